@@ -1,0 +1,1 @@
+"""Numerics: arrays in and arrays out, no estimator."""
