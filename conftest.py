@@ -1,0 +1,65 @@
+"""Fixtures shared by the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not os.environ.get("OTCATE_TEST_DATA"):
+        pytest.skip("OTCATE_TEST_DATA does not name the folder of real data sets")
+    return Path(os.environ["OTCATE_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def births(data_dir):
+    return pd.read_csv(data_dir / "births2014.csv.gz")
+
+
+@pytest.fixture(scope="session")
+def law_school(data_dir):
+    return pd.read_csv(data_dir / "law_school.csv.gz")
+
+
+@pytest.fixture(scope="session")
+def reference(data_dir):
+    """Look up values computed in base R: query points by mediators, and values."""
+    table = pd.read_csv(data_dir / "births2014_reference.csv", dtype={"at": str})
+
+    def look_up(quantity, mediators):
+        if not isinstance(mediators, str):
+            mediators = " ".join(mediators)
+        rows = table[(table["quantity"] == quantity) & (table.mediators == mediators)]
+        assert len(rows), f"no reference for {quantity} on {mediators}"
+        at = np.array([text.split() for text in rows["at"].fillna("")], dtype=float)
+        return at, rows["value"].to_numpy()
+
+    return look_up
+
+
+@pytest.fixture(params=["pandas", "nullable", "arrow", "polars"])
+def frame(request):
+    """Build each kind of data frame from a dict of columns."""
+    if request.param == "pandas":
+        return pd.DataFrame
+    if request.param == "polars":
+        return pytest.importorskip("polars").DataFrame
+    backend = {"nullable": "numpy_nullable", "arrow": "pyarrow"}[request.param]
+    return lambda columns: pd.DataFrame(columns).convert_dtypes(dtype_backend=backend)

@@ -1,0 +1,71 @@
+"""The one door for user data: frames, groups, column roles and weights."""
+
+from otcate._input._messages import (
+    check_integer,
+    check_option,
+    count_rows,
+    listing,
+    make_rng,
+    plain,
+    quoted,
+    warn,
+)
+from otcate._input._read import (
+    lacks_treatment,
+    read_fit_sample,
+    read_sample,
+    read_table,
+)
+from otcate._input._roles import Roles, find_column, find_columns
+from otcate._input._sample import Distribution, Group, Sample
+from otcate._input._table import Labels, Table, as_table
+from otcate._input._values import (
+    as_numbers,
+    check_complete,
+    distinct_rows,
+    factorize,
+    is_missing,
+)
+from otcate._input._vectors import (
+    Outcome,
+    effective_size,
+    is_whole,
+    read_target,
+    read_vector,
+    read_weights,
+)
+
+__all__ = [
+    "Distribution",
+    "Group",
+    "Labels",
+    "Outcome",
+    "Roles",
+    "Sample",
+    "Table",
+    "as_numbers",
+    "as_table",
+    "check_complete",
+    "check_integer",
+    "check_option",
+    "count_rows",
+    "distinct_rows",
+    "effective_size",
+    "factorize",
+    "find_column",
+    "find_columns",
+    "is_missing",
+    "is_whole",
+    "lacks_treatment",
+    "listing",
+    "make_rng",
+    "plain",
+    "quoted",
+    "read_fit_sample",
+    "read_sample",
+    "read_table",
+    "read_target",
+    "read_vector",
+    "read_weights",
+    "warn",
+]

@@ -1,0 +1,71 @@
+"""The wording of errors and warnings, and checks of plain parameters."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+_LIBRARIES = ("otcate", "sklearn", "joblib")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def plain(value: Any) -> Any:
+    """Return a NumPy scalar as the Python value that users wrote."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def listing(items: Iterable[str], most: int = 8) -> str:
+    """Join phrases as a sentence would, cutting a long list short."""
+    items = list(items)
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def quoted(values: Iterable[Any]) -> str:
+    """List labels or names as they would be typed."""
+    return listing(repr(plain(value)) for value in values)
+
+
+def count_rows(count: int) -> str:
+    """Return ``"1 row"`` or ``"3,250 rows"``."""
+    return f"{count:,} row{'' if count == 1 else 's'}"
+
+
+def check_option(name: str, value: Any, options: Iterable[str]) -> None:
+    """Raise unless the parameter `name` is one of `options`."""
+    options = list(options)
+    if not (isinstance(value, str) and value in options):
+        allowed = ", ".join(map(repr, options))
+        raise ValueError(f"`{name}` must be one of {allowed}; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, least: int) -> None:
+    """Raise unless the parameter `name` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {least}; got {value!r}."
+        )
+
+
+def make_rng(random_state: Any) -> np.random.Generator:
+    """Return a generator for `random_state`, leaving NumPy's global state alone."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "`random_state` must be None, a non-negative integer, or a NumPy "
+            f"Generator or RandomState; got {random_state!r}."
+        ) from None

@@ -1,0 +1,155 @@
+"""The door through which every estimator reads `X`, its groups and its weights."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from otcate._input._messages import count_rows, plain
+from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
+from otcate._input._sample import Sample
+from otcate._input._table import Table, as_table
+from otcate._input._values import check_complete, factorize, tidy
+from otcate._input._vectors import read_vector, read_weights
+
+_TWO_FORMS = (
+    "Name a column of X, as in {name}(treatment='smoker'), or else pass a vector, as "
+    "in fit(X, y, treatment=t)."
+)
+_TEXT_REMEDY = (
+    " If it holds categories, use SequentialTransport; if the treatment does not "
+    "change it, leave it out of `mediators`."
+)
+
+
+def read_table(estimator: Any, X: Any, *, reset: bool) -> Table:
+    """Wrap `X`; record its columns on `estimator` if `reset`, else check them."""
+    if not reset:
+        check_is_fitted(estimator)
+    table = as_table(X)
+    validate_data(estimator, table.native, reset=reset, skip_check_array=True)
+    return table
+
+
+def read_fit_sample(
+    estimator: Any,
+    X: Any,
+    treatment: Any,
+    sample_weight: Any,
+    *,
+    mediators: Any = (),
+    is_categorical: Callable[[Table, int], bool] | None = None,
+) -> Sample:
+    """Settle the roles of the columns, and read the rows given to `fit`.
+
+    Parameters
+    ----------
+    estimator : estimator with the parameters `treatment` and `control`
+    X, treatment, sample_weight : as passed to `fit`
+    mediators : names or positions, None for all covariates, or () for none
+    is_categorical : callable, optional
+        Says which mediators to read as labels; by default all must be numbers.
+    """
+    table = read_table(estimator, X, reset=True)
+    if (estimator.treatment is None) == (treatment is None):
+        fault = "is missing" if treatment is None else "was given twice"
+        forms = _TWO_FORMS.format(name=type(estimator).__name__)
+        raise ValueError(f"The treatment {fault}. {forms}")
+    if treatment is None:
+        position = find_column(estimator.treatment, table, "treatment")
+        values = table.column(position)
+    elif np.ndim(treatment) == 0 and not hasattr(treatment, "__array__"):
+        forms = _TWO_FORMS.format(name=type(estimator).__name__)
+        raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
+    else:
+        position, values = None, read_vector(treatment, table, "treatment")
+    labels = find_labels(values, estimator.control)
+
+    positions: tuple[int, ...] = ()
+    if not (isinstance(mediators, tuple) and not mediators):
+        positions = find_columns(mediators, table, "mediators", position)
+    levels = {
+        j: _find_levels(table, j)
+        for j in positions
+        if is_categorical and is_categorical(table, j)
+    }
+    names = table.names or [f"x{j}" for j in range(table.n_columns)]
+    roles = Roles(tuple(map(str, names)), position, labels, positions, levels)
+
+    sample = _assemble(table, roles, values == labels[1], sample_weight)
+    for treated, group in enumerate(sample.groups):
+        if group.size < 2:
+            raise ValueError(
+                f"The {roles.group_name(treated)} has {count_rows(len(group.rows))} "
+                "of positive weight. Each group needs at least 2."
+            )
+    return sample
+
+
+def read_sample(
+    estimator: Any, X: Any, treatment: Any, sample_weight: Any = None
+) -> Sample:
+    """Read rows given to a fitted estimator, whose groups are never guessed."""
+    check_is_fitted(estimator)
+    roles: Roles = estimator.roles_
+    table = as_table(X)
+    if roles.treatment is not None and (
+        treatment is not None or lacks_treatment(table, roles)
+    ):
+        name = roles.names[roles.treatment]
+        raise ValueError(
+            f"X has {table.n_columns} features, but {type(estimator).__name__} is "
+            f"expecting {len(roles.names)} features as input. "
+            * (table.n_columns != len(roles.names))
+            + f"The groups came from the column {name!r} at fit, so give them in that "
+            "column, not as an argument. For rows that are all controls: "
+            f"DataFrame({{..., {name!r}: {roles.labels[0]!r}}})."
+        )
+    read_table(estimator, table, reset=False)
+    if roles.treatment is not None:
+        values = table.column(roles.treatment)
+    elif treatment is None:
+        raise ValueError(
+            "The groups came as a vector at fit, so this call needs them too: pass "
+            f"treatment=t, or treatment={roles.labels[0]!r} if all rows are controls. "
+            "scikit-learn's tools pass it on only with metadata routing enabled, and "
+            "a search's predict and cross_val_predict never do; naming a column, as "
+            f"in {type(estimator).__name__}(treatment='smoker'), works everywhere."
+        )
+    elif np.isscalar(treatment):
+        values = np.repeat(tidy(np.array([treatment])), table.n_rows)
+    else:
+        values = read_vector(treatment, table, "treatment")
+    is_treated = encode(values, roles.labels, "The treatment") == 1
+    return _assemble(table, roles, is_treated, sample_weight)
+
+
+def lacks_treatment(table: Table, roles: Roles) -> bool:
+    """Whether `table` has the columns seen at `fit` except for the treatment."""
+    if table.names is None:
+        return table.n_columns == len(roles.names) - 1
+    return list(map(str, table.names)) == [roles.names[j] for j in roles.covariates]
+
+
+def _find_levels(table: Table, position: int) -> tuple[Any, ...]:
+    """Return the labels that a column holds, in their declared or sorted order."""
+    values = table.column(position)
+    check_complete(values, f"Column {table.label(position)}")
+    seen = [plain(level) for level in factorize(values)[0]]
+    return tuple(level for level in table.categories(position) or seen if level in seen)
+
+
+def _assemble(
+    table: Table, roles: Roles, is_treated: np.ndarray, sample_weight: Any
+) -> Sample:
+    mediators = np.empty((table.n_rows, len(roles.mediators)), order="F")
+    for k, position in enumerate(roles.mediators):
+        if position in roles.levels:
+            values, subject = table.column(position), f"Column {table.label(position)}"
+            check_complete(values, subject)
+            mediators[:, k] = encode(values, roles.levels[position], subject)
+        else:
+            mediators[:, k] = table.numbers([position], _TEXT_REMEDY)[:, 0]
+    weight = read_weights(sample_weight, table)
+    return Sample(table, roles, is_treated, mediators, weight)

@@ -1,0 +1,179 @@
+"""Which column is the treatment, which are mediators, and who is a control."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from otcate._input._messages import count_rows, listing, plain, quoted
+from otcate._input._table import Table
+from otcate._input._values import factorize, is_missing
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The part that each column of `X` plays, as settled at `fit`.
+
+    Attributes
+    ----------
+    names : tuple of str
+        Every column's name; ``x0``, ``x1``, ... for an array.
+    treatment : int or None
+        The treatment's position; None if it comes as a vector.
+    labels : tuple
+        The control label, then the treated one.
+    mediators : tuple of int
+        The mediators' positions, in the user's order.
+    levels : dict
+        The labels of each categorical mediator, by position.
+    """
+
+    names: tuple[str, ...]
+    treatment: int | None
+    labels: tuple[Any, Any]
+    mediators: tuple[int, ...]
+    levels: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+
+    @property
+    def covariates(self) -> list[int]:
+        """The positions of every column but the treatment."""
+        return [j for j in range(len(self.names)) if j != self.treatment]
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The positions of the covariates that are not mediators."""
+        return [j for j in self.covariates if j not in self.mediators]
+
+    @property
+    def mediator_names(self) -> list[str]:
+        """The mediators' names, in the user's order."""
+        return [self.names[j] for j in self.mediators]
+
+    def group_name(self, treated: int) -> str:
+        """Name a group in a message: ``"treated group ('yes')"``."""
+        return f"{('control', 'treated')[treated]} group ({self.labels[treated]!r})"
+
+
+def find_column(key: Any, table: Table, parameter: str) -> int:
+    """Return the position of the column that `key` names or numbers."""
+    names = table.names
+    if isinstance(key, str):
+        if names is None:
+            raise ValueError(
+                f"`{parameter}` names the column {key!r}, but X has no column names. "
+                "Pass a data frame, or give a position. In a Pipeline, keep the names "
+                "with set_output(transform='pandas')."
+            )
+        if key not in names:
+            raise ValueError(
+                f"`{parameter}` names {key!r}, which is not a column of X. "
+                f"The columns are {listing(map(repr, names), most=20)}."
+            )
+        return names.index(key)
+    if isinstance(key, bool) or not isinstance(key, Integral):
+        hint = " A vector goes to fit(X, y, treatment=t)." * (parameter == "treatment")
+        raise ValueError(
+            f"`{parameter}` takes column names or positions; got a "
+            f"{type(key).__name__}.{hint}"
+        )
+    if not -table.n_columns <= int(key) < table.n_columns:
+        raise ValueError(
+            f"`{parameter}` has the position {key}, but X has {table.n_columns} "
+            "feature(s). Positions count from 0."
+        )
+    position = int(key) % table.n_columns
+    if names is not None and key in names and names.index(key) != position:
+        raise ValueError(
+            f"In `{parameter}`, {key} could be a position or another column's name. "
+            "Give the columns text names."
+        )
+    return position
+
+
+def find_columns(
+    keys: Any, table: Table, parameter: str, treatment: int | None
+) -> tuple[int, ...]:
+    """Return the positions of some covariates; of all of them if `keys` is None."""
+    if keys is None:
+        keys = [j for j in range(table.n_columns) if j != treatment]
+        if not keys:
+            raise ValueError(
+                "X has 1 feature(s), the treatment. Add at least one covariate."
+            )
+        return tuple(keys)
+    if isinstance(keys, str) or not isinstance(keys, Iterable):
+        keys = [keys]
+    elif isinstance(keys, (set, frozenset)):
+        raise ValueError(f"`{parameter}` must have an order. Pass a list, not a set.")
+    positions = tuple(find_column(key, table, parameter) for key in keys)
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError(
+            f"`{parameter}` must list at least one column, each once; got {keys!r}."
+        )
+    if treatment in positions:
+        raise ValueError(
+            f"`{parameter}` includes the treatment, column {table.label(treatment)}. "
+            "Leave it out."
+        )
+    return positions
+
+
+def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
+    """Return the control label and the treated one."""
+    levels, codes = factorize(treatment)
+    missing = is_missing(levels)
+    if len(levels) != 2 or missing.any():
+        counts = listing(
+            f"{'missing' if gap else repr(plain(level))} ({count_rows(int(count))})"
+            for level, gap, count in zip(
+                levels, missing, np.bincount(codes), strict=True
+            )
+        )
+        remedy = "Recode it, or keep the rows of two groups."
+        if len(levels) == 1:
+            remedy = (
+                f"With n_samples={len(codes)} from one group there is nothing to "
+                "compare. If these rows are a training fold, use shuffled folds or "
+                "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
+            )
+        raise ValueError(
+            "The treatment must have two levels and no missing value; it has "
+            f"{counts}. {remedy}"
+        )
+    first, second = map(plain, levels)
+    if control is None:
+        if levels.dtype.kind == "O" or not first <= 0 <= second:
+            raise ValueError(
+                f"The treatment has the labels {quoted(levels)}. Say which is the "
+                f"control group, e.g. control={first!r}."
+            )
+        return first, second
+    if np.ndim(control) or control not in (first, second):
+        raise ValueError(
+            f"control={control!r} is not a label of the treatment, which has "
+            f"{quoted(levels)}. Give one of these; if an earlier step rescales a 0/1 "
+            "treatment, leave `control` out."
+        )
+    return (first, second) if control == first else (second, first)
+
+
+def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarray:
+    """Return each value's index in `levels`; any other value is an error."""
+    codes = np.full(len(values), -1)
+    for code, level in enumerate(levels):
+        codes[values == level] = code
+    if codes.min() < 0 and values.dtype.kind == "f":
+        # A scaler's fit_transform and transform may differ in the last digits.
+        for code, level in enumerate(levels):
+            if isinstance(level, float) and not level.is_integer():
+                codes[(codes < 0) & np.isclose(values, level, 1e-6, 0)] = code
+    if codes.min() < 0:
+        unknown = values[codes < 0]
+        raise ValueError(
+            f"{subject} has {quoted(factorize(unknown)[0])} in "
+            f"{count_rows(len(unknown))}, but at fit it had only {quoted(levels)}. "
+            "Use those labels, or drop the rows."
+        )
+    return codes

@@ -1,0 +1,133 @@
+"""Checked rows with their groups, mediators and weights: what estimators work on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from otcate._input._roles import Roles
+from otcate._input._table import Labels, Table
+from otcate._input._values import factorize
+from otcate._input._vectors import is_whole
+
+Distribution = tuple[np.ndarray, np.ndarray]
+"""Sorted distinct values, and the weight of each."""
+
+
+@dataclass
+class Group:
+    """The rows of one group that have a positive weight.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n,)
+        Their positions in the sample.
+    mediators : ndarray of shape (n, n_mediators)
+    weight : ndarray of shape (n,)
+    """
+
+    rows: np.ndarray
+    mediators: np.ndarray
+    weight: np.ndarray
+    _distributions: dict[int, Distribution] = field(default_factory=dict)
+
+    @cached_property
+    def size(self) -> float:
+        """The n of ``n - 1``: the sum of whole weights, else the count of rows."""
+        return float(self.weight.sum() if is_whole(self.weight) else len(self.weight))
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The mediators' means; exact for a constant one."""
+        origin = self.mediators[0]
+        return origin + self.weight @ (self.mediators - origin) / self.weight.sum()
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The mediators' covariance matrix, over ``n - 1``."""
+        centred = self.mediators - self.mean
+        spread = (centred.T * self.weight) @ centred / self.weight.sum()
+        return spread * self.size / (self.size - 1)
+
+    def distribution(self, mediator: int) -> Distribution:
+        """Return the empirical distribution of one mediator."""
+        if mediator not in self._distributions:
+            values, codes = factorize(self.mediators[:, mediator])
+            self._distributions[mediator] = values, np.bincount(codes, self.weight)
+        return self._distributions[mediator]
+
+
+@dataclass
+class Sample:
+    """The caller's rows, read according to `roles`.
+
+    Attributes
+    ----------
+    table : Table
+        The rows as they came.
+    roles : Roles
+    is_treated : ndarray of shape (n_rows,), bool
+    mediators : ndarray of shape (n_rows, n_mediators), float64
+        A categorical mediator holds indices into its ``roles.levels``.
+    weight : ndarray of shape (n_rows,)
+    """
+
+    table: Table
+    roles: Roles
+    is_treated: np.ndarray
+    mediators: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return self.table.n_rows
+
+    @cached_property
+    def groups(self) -> tuple[Group, Group]:
+        """The control group and the treated one, without rows of zero weight."""
+
+        def group(member: np.ndarray) -> Group:
+            rows = np.flatnonzero(member & (self.weight > 0))
+            return Group(rows, _take(self.mediators, rows), self.weight[rows])
+
+        return group(~self.is_treated), group(self.is_treated)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Return the rows at these integer positions."""
+        return replace(
+            self,
+            table=self.table.take(rows),
+            is_treated=self.is_treated[rows],
+            mediators=_take(self.mediators, rows),
+            weight=self.weight[rows],
+        )
+
+    def split(self) -> Iterator[tuple[bool, np.ndarray]]:
+        """Yield ``(treated, positions)`` for each group that has rows here."""
+        for treated in (False, True):
+            if len(rows := np.flatnonzero(self.is_treated == treated)):
+                yield treated, rows
+
+    def write(self, mediators: np.ndarray, treated: np.ndarray | None = None) -> Table:
+        """Return the caller's table with other mediators and, if given, groups."""
+        roles = self.roles
+        columns: dict[int, np.ndarray | Labels] = {}
+        for position, values in zip(roles.mediators, mediators.T, strict=True):
+            levels = roles.levels.get(position)
+            columns[position] = Labels(levels, values.astype(int)) if levels else values
+        if treated is not None and roles.treatment is not None:
+            columns[roles.treatment] = Labels(roles.labels, treated.astype(int))
+        return self.table.replace(columns)
+
+    def covariates(self, mediators: np.ndarray) -> Table:
+        """Return what an outcome model sees: these mediators, and no treatment."""
+        table = self.write(mediators)
+        if self.roles.treatment is None:
+            return table
+        return table.select(self.roles.covariates)
+
+
+def _take(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Take rows, keeping each column contiguous, which is faster for a tall matrix."""
+    return matrix.T.take(rows, axis=1).T

@@ -1,0 +1,235 @@
+"""One face for NumPy arrays and data frames, which keeps the caller's container."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import narwhals as nw
+import numpy as np
+from scipy import sparse
+
+from otcate._input._values import as_numbers, tidy
+
+
+class Labels(NamedTuple):
+    """A column to write whose row ``i`` is ``levels[codes[i]]``."""
+
+    levels: Sequence[Any]
+    codes: np.ndarray
+
+
+class Table(ABC):
+    """Rows and columns, addressed by position. Nothing here changes `native`."""
+
+    def __init__(self, native: Any) -> None:
+        self.native = native
+        self.n_rows, self.n_columns = native.shape
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Any]]:
+        return type(self), (self.native,)
+
+    @property
+    def names(self) -> list[Any] | None:
+        """The column names; None for an array."""
+        return None
+
+    @property
+    def index(self) -> Any:
+        """The pandas index, if there is one."""
+        return None
+
+    def label(self, position: int) -> str:
+        """Name a column in a message: ``"'age'"``, or ``"2"`` for an array."""
+        return repr(position if self.names is None else self.names[position])
+
+    def categories(self, position: int) -> list[Any] | None:
+        """The levels of a column whose dtype gives them an order."""
+        return None
+
+    def is_numeric(self, position: int) -> bool:
+        """Whether the values are numbers or booleans, whatever the dtype."""
+        return self.column(position).dtype.kind != "O"
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether a column holds labels: text, or anything of a categorical dtype."""
+        return not self.is_numeric(position)
+
+    def numbers(self, positions: Sequence[int], remedy: str = "") -> np.ndarray:
+        """Return columns as a finite float64 matrix; `remedy` ends a text error."""
+        matrix = np.empty((self.n_rows, len(positions)), order="F")
+        for k, position in enumerate(positions):
+            subject = f"Column {self.label(position)}"
+            matrix[:, k] = as_numbers(self.column(position), subject, remedy)
+        return matrix
+
+    @abstractmethod
+    def column(self, position: int) -> np.ndarray:
+        """Return numbers with NaN in the gaps, or else objects with None in them."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> Self:
+        """Return the rows at these integer positions."""
+
+    @abstractmethod
+    def select(self, positions: Sequence[int]) -> Self:
+        """Return the columns at these positions."""
+
+    @abstractmethod
+    def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
+        """Return a copy with new columns: floats, or labels in the old dtype."""
+
+
+class ArrayTable(Table):
+    """A two-dimensional NumPy array."""
+
+    def column(self, position: int) -> np.ndarray:
+        return tidy(self.native[:, position])
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.native.take(rows, axis=0))
+
+    def select(self, positions: Sequence[int]) -> Self:
+        return type(self)(self.native[:, list(positions)])
+
+    def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
+        dtype = np.float64 if self.native.dtype.kind in "biuf" else object
+        array = self.native.astype(dtype)
+        for position, new in columns.items():
+            if isinstance(new, Labels):
+                new = np.array(new.levels, dtype=dtype)[new.codes]
+            array[:, position] = new
+        return type(self)(array)
+
+
+class FrameTable(Table):
+    """Any eager data frame that narwhals reads."""
+
+    @cached_property
+    def _frame(self) -> nw.DataFrame:
+        return nw.from_native(self.native, eager_only=True)
+
+    @cached_property
+    def names(self) -> list[Any]:
+        return self._frame.columns
+
+    def _series(self, position: int) -> nw.Series:
+        return self._frame.get_column(self.names[position])
+
+    def categories(self, position: int) -> list[Any] | None:
+        series = self._series(position)
+        if nw.is_ordered_categorical(series):
+            return series.cat.get_categories().to_list()
+        return None
+
+    def is_categorical(self, position: int) -> bool:
+        declared = self._series(position).dtype in (nw.Categorical, nw.Enum)
+        return declared or super().is_categorical(position)
+
+    def column(self, position: int) -> np.ndarray:
+        return tidy(self._series(position).to_numpy())
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self._frame[rows].to_native())
+
+    def select(self, positions: Sequence[int]) -> Self:
+        names = [self.names[position] for position in positions]
+        return type(self)(self._frame[:, names].to_native())
+
+    def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
+        backend = self._frame.implementation
+        written = []
+        for position, new in columns.items():
+            name = self.names[position]
+            if isinstance(new, Labels):
+                levels = nw.new_series(name, list(new.levels), backend=backend)
+                dtype = self._series(position).dtype
+                if not isinstance(dtype, nw.Enum) or {*new.levels} <= {
+                    *dtype.categories
+                }:
+                    levels = levels.cast(dtype)
+                written.append(levels[new.codes])
+            else:
+                written.append(nw.new_series(name, new, backend=backend))
+        return type(self)(self._frame.with_columns(written).to_native())
+
+
+class PandasTable(FrameTable):
+    """A pandas frame, whose index, dtypes and non-text names need its own methods."""
+
+    @cached_property
+    def names(self) -> list[Any]:
+        return self.native.columns.tolist()
+
+    @property
+    def index(self) -> Any:
+        return self.native.index
+
+    def column(self, position: int) -> np.ndarray:
+        return tidy(self.native.iloc[:, position].to_numpy())
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.native.take(rows))
+
+    def select(self, positions: Sequence[int]) -> Self:
+        return type(self)(self.native.take(list(positions), axis=1))
+
+    def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
+        import pandas as pd
+
+        frame = self.native.copy(deep=False)
+        for position, new in columns.items():
+            if isinstance(new, Labels):
+                dtype = frame.dtypes.iloc[position]
+                if isinstance(dtype, pd.CategoricalDtype):
+                    levels = list(dict.fromkeys([*dtype.categories, *new.levels]))
+                    if len(levels) > len(dtype.categories):
+                        dtype = pd.CategoricalDtype(levels, dtype.ordered)
+                column = pd.Series(list(new.levels)).astype(dtype).take(new.codes)
+                new = column.set_axis(frame.index)
+            frame.isetitem(position, new)
+        return type(self)(frame)
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Like `np.asarray`, but numbers in a list with text stay numbers."""
+    array = np.asarray(values)
+    if np.ma.is_masked(values):
+        return np.where(values.mask, None, array)  # type: ignore[call-overload]
+    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
+        return np.asarray(values, dtype=object)
+    return array
+
+
+def as_table(X: Any, name: str = "X") -> Table:
+    """Wrap the caller's rows and columns, of which there must be some."""
+    table: Table
+    if isinstance(X, Table):
+        return X
+    if sparse.issparse(X):
+        raise TypeError(f"Sparse input is not supported. Pass {name}.toarray().")
+    if nw.dependencies.is_polars_lazyframe(X):
+        raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    if nw.dependencies.is_pandas_dataframe(X):
+        if not X.columns.is_unique:
+            repeated = X.columns[X.columns.duplicated()][0]
+            raise ValueError(f"{name} has several columns {repeated!r}. Rename them.")
+        table = PandasTable(X)
+    elif not isinstance(X, np.ndarray) and nw.dependencies.is_into_dataframe(X):
+        table = FrameTable(X)
+    else:
+        array = as_array(X)
+        if array.ndim != 2:
+            raise ValueError(
+                f"{name} must be a data frame or a 2D array; got a {type(X).__name__} "
+                f"of shape {array.shape}. Reshape your data to rows by columns, e.g. "
+                "with reshape(-1, 1) for one column."
+            )
+        table = ArrayTable(array)
+    shape = (table.n_rows, table.n_columns)
+    if 0 in shape:
+        unit = "feature" if table.n_rows else "sample"
+        raise ValueError(
+            f"{name} has 0 {unit}(s) (shape={shape}) while a minimum of 1 is required."
+        )
+    return table

@@ -1,0 +1,119 @@
+"""One column of values: its type, its gaps and its distinct levels."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from otcate._input._messages import count_rows, plain
+
+_NUMBERS = (Real, Decimal, np.bool_)
+
+
+def _is_gap(value: Any) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, (float, np.floating)) and bool(np.isnan(value))
+
+
+def tidy(values: np.ndarray) -> np.ndarray:
+    """Return numbers with NaN in the gaps, or else objects with None in the gaps."""
+    if values.dtype.kind in "biuf":
+        return values
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported. Pass real numbers.")
+    values = values.astype(object, copy=False)
+    types = set(map(type, values))
+    if types <= {str}:
+        return values
+    gaps = np.fromiter(map(_is_gap, values), bool, len(values))
+    if all(issubclass(kind, _NUMBERS) for kind in set(map(type, values[~gaps]))):
+        numbers = np.array(np.where(gaps, np.nan, values).tolist())
+        return numbers if numbers.dtype.kind in "biuf" else numbers.astype(float)
+    return np.where(gaps, None, values)  # type: ignore[call-overload]
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    """Flag the gaps of a tidy column."""
+    if values.dtype.kind == "O":
+        return np.equal(values, None)  # type: ignore[call-overload]
+    return np.isnan(values)
+
+
+def check_complete(values: np.ndarray, subject: str) -> None:
+    """Raise if a tidy column has gaps or infinities; `subject` names it."""
+    bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
+    if bad.any():
+        gaps = int(is_missing(values).sum())
+        fault = "missing (NaN)" if gaps else "infinite"
+        raise ValueError(
+            f"{subject} is {fault} in {count_rows(gaps or int(bad.sum()))}. "
+            "Drop or impute those rows first."
+        )
+
+
+def as_numbers(values: np.ndarray, subject: str, remedy: str = "") -> np.ndarray:
+    """Return a tidy column as finite float64, or say what is in the way."""
+    if values.dtype.kind == "O":
+        others = [v for v in values if v is not None and not isinstance(v, _NUMBERS)]
+        if not isinstance(others[0], str):
+            raise TypeError(
+                f"{subject} holds a {type(others[0]).__name__} in "
+                f"{count_rows(len(others))}. Each value of this argument must be a "
+                "string or a number; convert the column first."
+            )
+        example = next((v for v in others if not str(v).isdigit()), others[0])
+        raise ValueError(
+            f"{subject} holds text in {count_rows(len(others))}, such as "
+            f"{plain(example)!r}. Convert it to numbers first.{remedy}"
+        )
+    check_complete(values, subject)
+    return values.astype(np.float64, copy=False)
+
+
+def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a tidy column's sorted levels, and each row's index among them.
+
+    Gaps form the last level. Text and whole numbers in a narrow range take
+    linear time.
+    """
+    if values.dtype.kind == "O":
+        distinct = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
+        index = {level: code for code, level in enumerate(distinct)}
+        codes = np.fromiter(map(index.__getitem__, values), np.intp, len(values))
+        return np.fromiter(distinct, object, len(distinct)), codes
+    if len(values) and (values[:8] == np.floor(values[:8] * 1.0)).all():
+        low, high = float(values.min()), float(values.max())
+        if high - low <= 4 * len(values) and max(-low, high) < 2**52:
+            whole = values.astype(np.intp)
+            if values.dtype.kind != "f" or np.array_equal(whole, values):
+                whole -= int(low)
+                present = np.zeros(int(high - low) + 1, bool)
+                present[whole] = True
+                levels = (np.flatnonzero(present) + int(low)).astype(values.dtype)
+                return levels, whole if present.all() else (present.cumsum() - 1)[whole]
+    return np.unique(values, return_inverse=True)
+
+
+def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Find equal rows, given their columns (for a matrix, pass its transpose).
+
+    Returns
+    -------
+    first : ndarray of shape (n_distinct,)
+        Where each distinct row first occurs, in the rows' lexicographic order.
+    inverse : ndarray of shape (n_rows,)
+        Each row's index in `first`.
+    """
+    columns = iter(columns)
+    levels, inverse = factorize(next(columns))
+    for column in columns:
+        if len(levels) == len(inverse):
+            break
+        column_levels, codes = factorize(column)
+        levels, inverse = factorize(inverse * len(column_levels) + codes)
+    first = np.full(len(levels), len(inverse))
+    np.minimum.at(first, inverse, np.arange(len(inverse)))
+    return first, inverse

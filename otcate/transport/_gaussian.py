@@ -1,0 +1,93 @@
+"""The affine map that is optimal between two Gaussian groups."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Sample, warn
+from otcate._solvers._gaussian import gaussian_map, square_root
+from otcate.exceptions import DataWarning
+from otcate.transport._base import BaseTransport
+from otcate.transport._scale import find_divisors
+
+
+class GaussianTransport(BaseTransport):
+    """Match the groups' means and covariances: ``T(x) = mean1 + A (x - mean0)``.
+
+    Parameters
+    ----------
+    scale : None, "std" or array-like of shape (n_mediators,), default=None
+        The units of the cost, on which a map of several mediators depends: as
+        given, the pooled within-group deviations, or one divisor a mediator.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to move; by default all but the treatment.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_mediators, n_mediators)
+        The matrix `A`, in the units of `X`.
+    inverse_coef_ : ndarray of shape (n_mediators, n_mediators)
+        The matrix of the treated-to-control map.
+    control_mean_, treated_mean_ : ndarray of shape (n_mediators,)
+
+    Examples
+    --------
+    >>> from otcate import GaussianTransport
+    >>> X = [[1], [2], [3], [10], [20], [30]]
+    >>> transport = GaussianTransport().fit(X, treatment=[0, 0, 0, 1, 1, 1])
+    >>> transport.coef_
+    array([[10.]])
+    >>> transport.transform([[4]], treatment=0)
+    array([[40.]])
+    """
+
+    def __init__(
+        self,
+        scale: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.scale = scale
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _weights_equal_repeats(self) -> bool:
+        return True
+
+    def _fit(self, sample: Sample) -> None:
+        control, treated = sample.groups
+        divisors = find_divisors(self.scale, sample)
+        source, target = (
+            group.covariance / np.outer(divisors, divisors) for group in sample.groups
+        )
+        to_given_units = divisors[:, None] / divisors
+        self.coef_ = gaussian_map(source, target) * to_given_units
+        self.inverse_coef_ = gaussian_map(target, source) * to_given_units
+        self.control_mean_, self.treated_mean_ = control.mean, treated.mean
+
+        for group, covariance in enumerate([source, target]):
+            rank = square_root(covariance)[0].shape[1]
+            if rank < np.count_nonzero(np.diag(covariance)):
+                warn(
+                    f"The {len(covariance)} mediators span only {rank} dimension(s) "
+                    f"in the {sample.roles.group_name(group)}: they are collinear, "
+                    "or the rows are too few. The map only shifts rows in the other "
+                    "directions. Drop redundant mediators, or add rows.",
+                    DataWarning,
+                )
+
+    def _push(self, controls: Sample) -> np.ndarray:
+        centred = controls.mediators - self.control_mean_
+        return self.treated_mean_ + (self.coef_ @ centred.T).T
+
+    def _pull(self, treated: Sample) -> np.ndarray:
+        centred = treated.mediators - self.treated_mean_
+        return self.control_mean_ + (self.inverse_coef_ @ centred.T).T

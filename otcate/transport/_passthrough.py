@@ -1,0 +1,45 @@
+"""The transport behind ``transport="passthrough"``."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Sample, Table
+from otcate.transport._base import BaseTransport
+
+
+class Passthrough(BaseTransport):
+    """Move nothing, which leaves the ceteris paribus effect."""
+
+    def __init__(
+        self,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _weights_equal_repeats(self) -> bool:
+        return True
+
+    def _is_categorical(self, table: Table, position: int) -> bool:
+        return table.is_categorical(position)
+
+    def _conditions_on(self) -> set[int]:
+        """No exogenous column can bias a map that is not estimated."""
+        return set(self.roles_.exogenous)
+
+    def _check_variation(self, sample: Sample) -> None:
+        """Any mediator can stay where it is."""
+
+    def _fit(self, sample: Sample) -> None:
+        """There is nothing to learn."""
+
+    def _push(self, controls: Sample) -> np.ndarray:
+        return controls.mediators
+
+    def _pull(self, treated: Sample) -> np.ndarray:
+        return treated.mediators

@@ -1,0 +1,94 @@
+"""The optimal map in one dimension, which keeps each value's rank."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Distribution, Sample, check_option
+from otcate._solvers._univariate import (
+    barycentres,
+    cumulative_share,
+    interpolate,
+    quantile,
+)
+from otcate.transport._base import BaseTransport
+
+_Curve = tuple[np.ndarray, np.ndarray]
+
+
+class QuantileTransport(BaseTransport):
+    """Send each mediator, on its own, to the same rank in the other group.
+
+    Parameters
+    ----------
+    method : {"barycentric", "step"}, default="barycentric"
+        ``"barycentric"`` sends a control value to the mean of the treated
+        quantiles that its mass covers, and is linear in between. ``"step"`` is the
+        literal ``F1^-1(F0(x))``, which ties bias upward. Both stay within the
+        treated range.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to move; by default all but the treatment.
+
+    Examples
+    --------
+    >>> from otcate import QuantileTransport
+    >>> X = [[1], [2], [3], [10], [20], [40]]
+    >>> transport = QuantileTransport().fit(X, treatment=[0, 0, 0, 1, 1, 1])
+    >>> transport.transform([[1], [2.5]], treatment=0)
+    array([[10.],
+           [30.]])
+    """
+
+    def __init__(
+        self,
+        method: str = "barycentric",
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.method = method
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _weights_equal_repeats(self) -> bool:
+        return True
+
+    def _fit(self, sample: Sample) -> None:
+        check_option("method", self.method, ["barycentric", "step"])
+        control, treated = sample.groups
+        pairs = [
+            (control.distribution(k), treated.distribution(k))
+            for k in range(len(sample.roles.mediators))
+        ]
+        self._forward = [self._curve(source, target) for source, target in pairs]
+        self._backward = [self._curve(target, source) for source, target in pairs]
+
+    def _curve(self, source: Distribution, target: Distribution) -> _Curve:
+        """Return the source values, and their images."""
+        if self.method == "barycentric":
+            return source[0], barycentres(source, target)
+        ranks = np.append(0, cumulative_share(source[1]))
+        return np.append(-np.inf, source[0]), quantile(target, ranks)
+
+    def _follow(self, curves: list[_Curve], sample: Sample) -> np.ndarray:
+        moved = np.empty_like(sample.mediators)
+        for k, (knots, images) in enumerate(curves):
+            x = sample.mediators[:, k]
+            if self.method == "barycentric":
+                moved[:, k] = interpolate(x, knots, images)
+            else:
+                moved[:, k] = images[knots.searchsorted(x, side="right") - 1]
+        return moved
+
+    def _push(self, controls: Sample) -> np.ndarray:
+        return self._follow(self._forward, controls)
+
+    def _pull(self, treated: Sample) -> np.ndarray:
+        return self._follow(self._backward, treated)

@@ -1,0 +1,34 @@
+"""The units in which a multivariate transport measures its cost."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Sample
+
+
+def pooled_deviation(sample: Sample) -> np.ndarray:
+    """Return each mediator's within-group standard deviation; 1 if it has none."""
+    squares = sum((g.size - 1) * np.diag(g.covariance) for g in sample.groups)
+    deviation = np.sqrt(squares / sum(g.size - 1 for g in sample.groups))
+    return np.where(deviation > 0, deviation, 1.0)
+
+
+def find_divisors(scale: Any, sample: Sample) -> np.ndarray:
+    """Return what the parameter `scale` divides each mediator by."""
+    names = sample.roles.mediator_names
+    if scale is None:
+        return np.ones(len(names))
+    if isinstance(scale, str) and scale == "std":
+        return pooled_deviation(sample)
+    divisors = np.asarray(scale)
+    if not (
+        divisors.dtype.kind in "iuf"
+        and divisors.shape == (len(names),)
+        and (np.isfinite(divisors) & (divisors > 0)).all()
+    ):
+        raise ValueError(
+            "`scale` must be None, 'std', or one positive number for each of the "
+            f"{len(names)} mediators {names}; got {scale!r}."
+        )
+    return divisors.astype(float)

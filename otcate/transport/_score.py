@@ -1,0 +1,61 @@
+"""How far transported rows remain from the group that they were sent to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otcate._input import Roles, Sample
+from otcate._solvers._energy import energy_distance
+from otcate.transport._scale import pooled_deviation
+
+_KEPT_ROWS = 1_000
+
+
+@dataclass
+class Yardstick:
+    """What `score` needs from the training rows.
+
+    Attributes
+    ----------
+    deviation : ndarray of shape (n_mediators,)
+        The unit of each mediator.
+    stand_ins : list of (mediators, weight)
+        Evenly spaced rows of each group, for a test fold that lacks that group.
+    """
+
+    deviation: np.ndarray
+    stand_ins: list[tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Yardstick":
+        """Take the measure of the training rows."""
+        stand_ins = []
+        for group in sample.groups:
+            step = -(-len(group.rows) // _KEPT_ROWS)
+            stand_ins.append(
+                (group.mediators[::step].copy(), group.weight[::step].copy())
+            )
+        return cls(pooled_deviation(sample), stand_ins)
+
+    def distance(self, sample: Sample, moved: np.ndarray) -> float:
+        """Return the energy distance between the groups, given moved mediators."""
+        control, treated = (
+            (moved[group.rows], group.weight) if len(group.rows) else stand_in
+            for group, stand_in in zip(sample.groups, self.stand_ins, strict=True)
+        )
+        return energy_distance(
+            self._embed(control[0], sample.roles),
+            control[1],
+            self._embed(treated[0], sample.roles),
+            treated[1],
+        )
+
+    def _embed(self, mediators: np.ndarray, roles: Roles) -> np.ndarray:
+        """Standardise numbers, and give each category a 0/1 column."""
+        columns = []
+        for k, position in enumerate(roles.mediators):
+            if levels := roles.levels.get(position):
+                columns.append(mediators[:, [k]] == np.arange(len(levels)))
+            else:
+                columns.append(mediators[:, [k]] / self.deviation[k])
+        return np.hstack(columns, dtype=float)
