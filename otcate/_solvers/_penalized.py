@@ -1,0 +1,213 @@
+"""Penalised likelihood by Newton's method, and the choice of the penalty by REML."""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from otcate._solvers._design import Design
+
+UNDERSMOOTHING = 1.0
+MOST_SHRINKAGE = 1e3
+_MOST_STEPS = 200
+_DF_TOLERANCE = 1e-3
+_RIDGE = 1e-10  # For each unit of weight: keeps separable classes finite.
+
+
+@cache
+def _contrasts(n_classes: int) -> np.ndarray:
+    """Map outputs to class scores, alike for all classes; for two, by the logit."""
+    return -linalg.helmert(n_classes).T / np.sqrt(2)
+
+
+def softmax(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes' probabilities and their logarithms, a row a class."""
+    contrasts = _contrasts(len(outputs) + 1)
+    scores = contrasts * outputs if len(outputs) == 1 else contrasts @ outputs
+    scores -= scores.max(axis=0)
+    chance = np.exp(scores)
+    total = chance.sum(axis=0)
+    chance /= total
+    scores -= np.log(total)
+    return chance, scores
+
+
+class Squares:
+    """Half the sum of squares, for rows merged into `weight` and `mean`."""
+
+    is_quadratic, n_outputs, ridge = True, 1, 0.0
+
+    def __init__(
+        self, design: Design, weight: np.ndarray, mean: np.ndarray, within: float
+    ) -> None:
+        self.design, self.weight, self.mean, self.within = design, weight, mean, within
+        self.gram = design.gram(weight)
+        self.start = np.array([weight @ mean / weight.sum()])
+
+    def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss, and the residuals from which its derivatives follow."""
+        residual = self.mean - self.design.times(coef[None])[0]
+        return (self.within + self.weight @ residual**2) / 2, residual
+
+    def derivatives(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the gradient, and the Hessian."""
+        return self.design.project(self.weight * residual), self.gram
+
+
+class Multinomial:
+    """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows)."""
+
+    is_quadratic = False
+
+    def __init__(self, design: Design, counts: np.ndarray) -> None:
+        self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
+        self.contrasts = _contrasts(len(counts))
+        self.n_outputs = len(counts) - 1
+        self.ridge = _RIDGE * self.weight.sum()
+        self.start = 2 * np.log(counts.sum(axis=1) + self.ridge) @ self.contrasts
+
+    def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss, and the probabilities from which its derivatives follow."""
+        chance, logs = softmax(self.design.times(coef.reshape(self.n_outputs, -1)))
+        return -np.vdot(self.counts, logs), chance
+
+    def derivatives(self, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the gradient, and the Hessian."""
+        expected = self.weight * chance
+        residuals = self.contrasts.T @ (self.counts - expected)
+        descent = np.concatenate([self.design.project(row) for row in residuals])
+        if self.n_outputs == 1:
+            return descent, self.design.gram(expected[0] * chance[1])
+        size = len(self.design.penalty)
+        hessian = np.zeros((self.n_outputs, size, self.n_outputs, size))
+        for a, b in combinations(range(len(chance)), 2):
+            gram = self.design.gram(expected[a] * chance[b])
+            apart = self.contrasts[a] - self.contrasts[b]
+            hessian += np.outer(apart, apart)[:, None, :, None] * gram[:, None]
+        return descent, hessian.reshape(len(descent), -1)
+
+
+def _solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve the penalised equations; where they leave a choice, by the least norm."""
+    matrix = hessian + np.diag(penalty)
+    scale = np.maximum(matrix.diagonal(), 1e-20 * matrix[0, 0]) ** -0.5
+    matrix *= scale * scale[:, None]
+    factor, solution, failed = linalg.lapack.dposv(matrix, (right.T * scale).T)
+    if failed or factor.diagonal().min() < 1e-6:
+        values, vectors = np.linalg.eigh(matrix)
+        kept = values > 1e-13 * values[-1]
+        vectors = vectors[:, kept]
+        solution = vectors / values[kept] @ (vectors.T @ (right.T * scale).T)
+    return (solution.T * scale).T
+
+
+Loss = Squares | Multinomial
+
+
+def _start(loss: Loss) -> np.ndarray:
+    """Return the coefficients of the best constant."""
+    return np.outer(loss.start, np.eye(1, len(loss.design.penalty))).ravel()
+
+
+def _penalty(loss: Loss, lam: np.ndarray) -> np.ndarray:
+    """Return the diagonal of the penalty on every output's coefficients."""
+    penalty = lam[loss.design.owner] * loss.design.penalty + loss.ridge
+    return np.tile(penalty, loss.n_outputs)
+
+
+def _descend(
+    loss: Loss, coef: np.ndarray, step: np.ndarray, value: float, penalty: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Take as much of `step` as lowers the objective; return the point and its loss."""
+    ceiling = value + penalty @ coef**2 / 2 + 1e-13 * loss.weight.sum()
+    for halvings in range(40):
+        moved = coef + step / 2**halvings
+        value, state = loss.evaluate(moved)
+        if loss.is_quadratic or value + penalty @ moved**2 / 2 <= ceiling:
+            break
+    return moved, value, state
+
+
+def minimize(
+    loss: Loss, lam: np.ndarray, coef: np.ndarray | None = None
+) -> tuple[np.ndarray, bool, float]:
+    """Minimise the loss plus half of `lam` times each term's roughness.
+
+    Returns the coefficients, whether they converged, and the share of the weight at
+    which the fit rests on the ridge alone, as it does where classes are separable.
+    """
+    coef = _start(loss) if coef is None else coef
+    penalty, total = _penalty(loss, lam), loss.weight.sum()
+    value, state = loss.evaluate(coef)
+    for _ in range(_MOST_STEPS):
+        descent, hessian = loss.derivatives(state)
+        descent -= penalty * coef
+        step = _solve(hessian, penalty, descent)
+        if loss.is_quadratic:
+            return coef + step, True, 0.0
+        if descent @ step < 1e-12 * total:
+            # How far the scores would move with a ridge e times weaker.
+            drift = _solve(hessian, penalty, loss.ridge * coef)
+            drift = loss.design.times(drift.reshape(loss.n_outputs, -1))
+            adrift = np.abs(drift).max(axis=0) > 0.5
+            return coef + step, True, float(loss.weight @ adrift / total)
+        coef, value, state = _descend(loss, coef, step, value, penalty)
+    return coef, False, 0.0
+
+
+def _halving_lam(design: Design, hessian: np.ndarray) -> np.ndarray:
+    """Return, for each term, about the `lam` that halves its smoothest bend."""
+    size = len(design.penalty)
+    hessian, free = hessian[:size, :size], design.penalty == 0
+    cross = hessian[free][:, ~free]
+    explained = cross * _solve(hessian[free][:, free], np.zeros(free.sum()), cross)
+    alone = hessian.diagonal()[~free]
+    information = np.maximum(alone - explained.sum(axis=0), 1e-4 * alone)
+    lam = np.zeros(len(design.terms))
+    np.maximum.at(lam, design.owner[~free], information / design.penalty[~free])
+    return lam
+
+
+def choose_lam(loss: Loss, size: float) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Choose each term's `lam`, for data as informative as `size` equal rows.
+
+    The restricted likelihood (REML) of the loss's quadratic approximation is
+    maximised by Fellner-Schall updates, which alternate with Newton steps.
+    Returns `lam`, coefficients near their optimum, and whether the updates settled.
+    """
+    design, coef = loss.design, _start(loss)
+    owner = np.tile(design.owner, loss.n_outputs)
+    roughness = np.tile(design.penalty, loss.n_outputs)
+    unit = loss.weight.sum() / size  # The weight of one row's worth of information.
+    value, state = loss.evaluate(coef)
+    descent, hessian = loss.derivatives(state)
+    halving = _halving_lam(design, hessian)
+    lam, identity = 1e-3 * halving, np.eye(len(coef))
+    least_deviance = max(1e-14 * value, np.finfo(float).tiny)
+
+    df, settled = np.full(len(lam), np.inf), False
+    for _ in range(_MOST_STEPS):
+        df_before = df
+        for _ in range(_MOST_STEPS):
+            penalty = _penalty(loss, lam)
+            inverse = _solve(hessian, penalty, identity)
+            step = inverse @ (descent - penalty * coef)
+            used = (inverse * hessian).sum(axis=1)  # Each coefficient's share of df.
+            df, last = np.bincount(owner, used * (roughness > 0), len(lam)), df
+            dispersion = unit
+            if loss.is_quadratic:
+                deviance = 2 * value - step @ (2 * descent - hessian @ step)
+                dispersion = max(deviance, least_deviance) / max(size - used.sum(), 0.1)
+            rough = np.bincount(owner, roughness * (coef + step) ** 2, len(lam))
+            with np.errstate(all="ignore"):
+                best = np.where(rough > 0, dispersion * df / rough, np.inf)
+            lam = np.clip(best, 1e-9 * halving, 1e2 * halving)
+            if np.abs(df - last).max() < _DF_TOLERANCE:
+                break
+        gain = step @ (hessian @ step + penalty * step) / dispersion
+        coef, value, state = _descend(loss, coef, step, value, penalty)
+        if settled := gain < 0.1 and np.abs(df - df_before).max() < 10 * _DF_TOLERANCE:
+            break
+        descent, hessian = loss.derivatives(state)
+    return np.minimum(lam / UNDERSMOOTHING, MOST_SHRINKAGE * halving), coef, settled
