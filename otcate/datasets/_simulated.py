@@ -1,6 +1,5 @@
 """Simulated data in which each row's counterfactual and effect are known."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.linalg import sqrtm
 from scipy.special import expit
 from sklearn.utils import Bunch
 
+from otcate._input import check_integer, make_rng
 from otcate.datasets._pandas import import_pandas
 
 # Birth weight (g) and weight gain (lb) of non-smokers, then of smokers. The figures
@@ -66,10 +66,10 @@ def make_gaussian_sem(
     3.0
     """
     pd = import_pandas("make_gaussian_sem")
-    _check_size(n_samples)
+    check_integer("n_samples", n_samples, 1)
     if not -1 <= r <= 1:
-        raise ValueError(f"r is a correlation and must lie from -1 to 1; got {r!r}.")
-    rng = np.random.default_rng(random_state)
+        raise ValueError(f"`r` is a correlation, from -1 to 1; got {r!r}.")
+    rng = make_rng(random_state)
     treatment = rng.integers(2, size=n_samples)
     x1, residual, xc, noise = rng.standard_normal((4, n_samples))
     x2 = r * x1 + np.sqrt(1 - r**2) * residual
@@ -151,8 +151,8 @@ def make_births(n_samples: int = 100_000, *, random_state: Any = None) -> Bunch:
     [3300.0, 3100.0]
     """
     pd = import_pandas("make_births")
-    _check_size(n_samples)
-    rng = np.random.default_rng(random_state)
+    check_integer("n_samples", n_samples, 1)
+    rng = make_rng(random_state)
     smoker = rng.random(n_samples) < _SMOKER_SHARE
     control, treated = _draw_mediators(n_samples, rng)
 
@@ -216,8 +216,3 @@ def _risk(mediators: np.ndarray, smoker: int) -> np.ndarray:
     kg, gain = mediators[0] / 1000, mediators[1]
     log_odds = np.hypot(kg - 3.506, 0.5) - 1.4166 + 0.0067 * (gain - 30)
     return expit(log_odds + smoker * 0.12 * (kg - 3.2))
-
-
-def _check_size(n_samples: int) -> None:
-    if not isinstance(n_samples, Integral) or n_samples < 1:
-        raise ValueError(f"n_samples must be a positive integer; got {n_samples!r}.")

@@ -109,7 +109,7 @@ class TestEverySimulator:
 
     @pytest.mark.parametrize("n_samples", [0, 1e3, "10"])
     def test_a_bad_size_is_refused(self, make, n_samples):
-        with pytest.raises(ValueError, match="n_samples must be a positive integer"):
+        with pytest.raises(ValueError, match="`n_samples` must be an integer"):
             make(n_samples)
 
     def test_missing_pandas_is_named(self, make, monkeypatch):
