@@ -1,7 +1,25 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
+from otcate import datasets, exceptions, metrics
+from otcate.effects import IPWCATE, ModelAudit, MutatisMutandisCATE
+from otcate.inference import bootstrap, sample_size_curve
+from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
 from otcate.transport import GaussianTransport, QuantileTransport
 
 __version__ = "1.0.0"
 
-__all__ = ["GaussianTransport", "QuantileTransport"]
+__all__ = [
+    "IPWCATE",
+    "GAMClassifier",
+    "GAMRegressor",
+    "GaussianTransport",
+    "KernelRegressor",
+    "ModelAudit",
+    "MutatisMutandisCATE",
+    "QuantileTransport",
+    "bootstrap",
+    "datasets",
+    "exceptions",
+    "metrics",
+    "sample_size_curve",
+]

@@ -74,8 +74,8 @@ def read_fit_sample(
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
-    names = table.names or [f"x{j}" for j in range(table.n_columns)]
-    roles = Roles(tuple(map(str, names)), position, labels, positions, levels)
+    weighted = sample_weight is not None
+    roles = Roles(table.titles, position, labels, positions, levels, weighted)
 
     sample = _assemble(table, roles, values == labels[1], sample_weight)
     for treated, group in enumerate(sample.groups):
@@ -129,7 +129,7 @@ def lacks_treatment(table: Table, roles: Roles) -> bool:
     """Whether `table` has the columns seen at `fit` except for the treatment."""
     if table.names is None:
         return table.n_columns == len(roles.names) - 1
-    return list(map(str, table.names)) == [roles.names[j] for j in roles.covariates]
+    return list(table.titles) == [roles.names[j] for j in roles.covariates]
 
 
 def _find_levels(table: Table, position: int) -> tuple[Any, ...]:

@@ -28,6 +28,8 @@ class Roles:
         The mediators' positions, in the user's order.
     levels : dict
         The labels of each categorical mediator, by position.
+    weighted : bool
+        Whether the rows came with weights.
     """
 
     names: tuple[str, ...]
@@ -35,6 +37,7 @@ class Roles:
     labels: tuple[Any, Any]
     mediators: tuple[int, ...]
     levels: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    weighted: bool = False
 
     @property
     def covariates(self) -> list[int]:

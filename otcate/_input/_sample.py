@@ -51,6 +51,11 @@ class Group:
         spread = (centred.T * self.weight) @ centred / self.weight.sum()
         return spread * self.size / (self.size - 1)
 
+    @cached_property
+    def range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mediators' least and greatest values."""
+        return self.mediators.min(axis=0), self.mediators.max(axis=0)
+
     def distribution(self, mediator: int) -> Distribution:
         """Return the empirical distribution of one mediator."""
         if mediator not in self._distributions:
@@ -102,6 +107,13 @@ class Sample:
             mediators=_take(self.mediators, rows),
             weight=self.weight[rows],
         )
+
+    def reweight(self, factor: np.ndarray) -> Self:
+        """Multiply the weights by positive factors; the groups keep their sizes."""
+        sample = replace(self, weight=self.weight * factor)
+        for new, old in zip(sample.groups, self.groups, strict=True):
+            new.size = old.size
+        return sample
 
     def split(self) -> Iterator[tuple[bool, np.ndarray]]:
         """Yield ``(treated, positions)`` for each group that has rows here."""

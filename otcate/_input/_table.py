@@ -35,6 +35,11 @@ class Table(ABC):
         return None
 
     @property
+    def titles(self) -> tuple[str, ...]:
+        """The column names as text; ``x0``, ``x1``, ... for an array."""
+        return tuple(map(str, self.names or (f"x{j}" for j in range(self.n_columns))))
+
+    @property
     def index(self) -> Any:
         """The pandas index, if there is one."""
         return None
@@ -62,6 +67,10 @@ class Table(ABC):
             subject = f"Column {self.label(position)}"
             matrix[:, k] = as_numbers(self.column(position), subject, remedy)
         return matrix
+
+    def to_array(self) -> np.ndarray:
+        """Return the values without their names."""
+        return np.column_stack([self.column(j) for j in range(self.n_columns)])
 
     @abstractmethod
     def column(self, position: int) -> np.ndarray:

@@ -117,7 +117,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
             if position in sample.roles.levels:
                 continue
             columns = control.mediators[:, k], treated.mediators[:, k]
-            lows, highs = [c.min() for c in columns], [c.max() for c in columns]
+            lows, highs = np.array([control.range, treated.range])[:, :, k].T
             label = sample.table.label(position)
             if min(lows) < max(highs) and all(
                 ((c == min(lows)) | (c == max(highs))).all() for c in columns

@@ -1,0 +1,251 @@
+"""The same effect, asked of a model that is already fitted."""
+
+from copy import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from otcate._input import Outcome, Sample, quoted, read_sample
+from otcate.effects._diagnostics import check_exogenous
+from otcate.effects._transported import TransportedEffect
+from otcate.models._expectation import check_prediction, classifies, expected_outcome
+from otcate.models._pygam import is_pygam
+
+
+class ModelAudit(TransportedEffect):
+    """How a fitted model's prediction changes when a row changes group.
+
+    ``m_t(x)`` is the model's prediction with the treatment set to `t`. The direct
+    part comes from the attribute itself, and is zero for a model that is blind to
+    it. The indirect part comes through the mediators.
+
+    Parameters
+    ----------
+    model : fitted estimator, or function of `X`
+        It is never refitted or changed, and survives `clone`. An estimator gets the
+        columns that it was fitted on: by name if it knows their names, else all of
+        them, or all but the treatment if it takes one fewer. A classifier
+        contributes its probabilities. A function gets all of `X`, and returns one
+        number a row or one column a class.
+    transport : transport or "passthrough", optional
+        By default ``QuantileTransport()`` for one mediator and
+        ``GaussianTransport(scale="std")`` for several.
+    treatment : str or int, optional
+        The name or position of the sensitive attribute. Without it, pass a vector
+        as ``fit(X, treatment=t)``; the model cannot then see it.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns that the attribute changes; by default all the others.
+    pos_label : label, optional
+        The class whose probability is audited; by default the last of two.
+    random_state : int, Generator or RandomState, optional
+        Seeds the transport if it has no seed of its own.
+
+    Attributes
+    ----------
+    transport_ : transport
+    mediators_ : list of str
+    classes_ : ndarray of shape (n_classes,)
+        Only for a model with classes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from otcate import ModelAudit
+    >>> X = pd.DataFrame({"pay": [10, 20, 30, 20, 30, 40], "man": [0, 0, 0, 1, 1, 1]})
+    >>> audit = ModelAudit(lambda X: X["pay"] / 50, treatment="man").fit(X)
+    >>> audit.predict(X)
+    array([0.2, 0.2, 0.2, 0.2, 0.2, 0.2])
+    >>> audit.flips(X)
+    array([0., 1., 0., 0., 1., 0.])
+    """
+
+    _parts: ClassVar = {"transport": "transport_"}
+
+    def __init__(
+        self,
+        model: Any,
+        transport: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+        pos_label: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.model = model
+        self.transport = transport
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+        self.pos_label = pos_label
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        without_model = copy(self)
+        without_model.model = None
+        clone = TransportedEffect.__sklearn_clone__(without_model)
+        clone.model = self.model
+        return clone
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, without those inside the audited model."""
+        params = super().get_params(deep)
+        return {k: v for k, v in params.items() if not k.startswith("model__")}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, except for those inside the audited model."""
+        if inside := [key for key in params if key.startswith("model__")]:
+            raise ValueError(
+                f"The audited model is never changed, so {quoted(inside)} cannot be "
+                "set. Fit another model, and pass it as `model`."
+            )
+        return super().set_params(**params)
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        *,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Learn the transport. The model stays as it is.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : ignored
+        treatment : array-like of shape (n_rows,), optional
+            Each row's group, if the constructor's `treatment` names no column.
+        sample_weight : array-like of shape (n_rows,), optional
+            Integer weights equal repeated rows.
+
+        Returns
+        -------
+        self
+        """
+        rng = self._start_fit()
+        sample, transport = self._read(X, treatment, sample_weight, rng)
+        self._columns = self._find_model_columns(sample)
+        self.outcome_ = self._find_outcome(sample)
+        self._fit_transport(transport, sample, rng)
+        check_exogenous(
+            sample, transport, "Pass inverse propensity weights as `sample_weight`"
+        )
+        self.roles_ = sample.roles
+        return self
+
+    def _is_function(self) -> bool:
+        return not hasattr(self.model, "predict")
+
+    def _find_model_columns(self, sample: Sample) -> list[int]:
+        """Return the positions of the columns that the model takes, in its order."""
+        model, roles, names = self.model, sample.roles, sample.table.names
+        if self._is_function() and not callable(model):
+            raise TypeError(
+                f"`model` must be a fitted estimator or a function of X; got {model!r}."
+            )
+        if isinstance(model, BaseEstimator):
+            check_is_fitted(
+                model, msg="The audited %(name)s is not fitted. Fit it first."
+            )
+        elif is_pygam(model) and not hasattr(model, "statistics_"):
+            raise NotFittedError("The audited pygam model is not fitted. Fit it first.")
+        wanted = getattr(model, "feature_names_in_", None)
+        if wanted is not None and names is not None:
+            if missing := [name for name in wanted if name not in names]:
+                raise ValueError(
+                    f"The model was fitted on {quoted(missing)}, which X lacks. Pass "
+                    "all its columns; if one is the treatment, name it in `treatment`."
+                )
+            return [names.index(name) for name in wanted]
+        width = getattr(model, "n_features_in_", len(roles.names))
+        if is_pygam(model):
+            width = model.statistics_["m_features"]
+        for columns in (list(range(len(roles.names))), roles.covariates):
+            if len(columns) == width:
+                return columns
+        raise ValueError(
+            f"The model takes {width} columns, but X has {len(roles.names)}, and they "
+            "cannot be matched by name. Pass the model's columns in its order, with "
+            "or without the treatment."
+        )
+
+    def _find_outcome(self, sample: Sample) -> Outcome:
+        if self._is_function():
+            rows = sample.take(np.arange(min(len(sample), 3)))
+            shape = self._call(rows.write(rows.mediators).native, len(rows)).shape
+            labels = np.arange(shape[1]) if len(shape) > 1 else None
+        else:
+            labels = self.model.classes_ if classifies(self.model) else None
+        if labels is not None:
+            return Outcome.of_classes(labels, self.pos_label)
+        if self.pos_label is not None:
+            raise ValueError(
+                f"pos_label={self.pos_label!r} was given, but the model predicts one "
+                "number a row, not classes. Leave it out."
+            )
+        return Outcome()
+
+    def _call(self, X: Any, n_rows: int) -> np.ndarray:
+        values = check_prediction(np.atleast_1d(self.model(X)), "The function")
+        if len(values) != n_rows or values.ndim > 2:
+            raise ValueError(
+                f"The function returned shape {values.shape} for {n_rows} rows. It "
+                "must return one number a row, or one column a class."
+            )
+        return values
+
+    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+        table = sample.write(mediators, np.full(len(sample), treated))
+        if self._is_function():
+            return self.outcome_.report(self._call(table.native, len(sample)))
+        table = table.select(self._columns)
+        # scikit-learn records a width but no names when it is fitted on an array.
+        model = self.model
+        unnamed = hasattr(model, "n_features_in_") and not hasattr(
+            model, "feature_names_in_"
+        )
+        X = table.to_array() if unnamed else table.native
+        return expected_outcome(model, X, self.outcome_)
+
+    def flips(
+        self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5
+    ) -> np.ndarray:
+        """Return each row's decision as treated minus its decision as control.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+        threshold : float, default=0.5
+            The decision is positive where the prediction exceeds it.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
+            1, 0 or -1. With categorical mediators it is the expectation of that over
+            their draw, and so may lie in between.
+        """
+        sample = read_sample(self, X, treatment)
+        if np.ndim(threshold) or not np.isfinite(threshold):
+            raise ValueError(f"`threshold` must be a finite number; got {threshold!r}.")
+
+        def flip(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
+            as_treated = self._m(True, rows, tx) > threshold
+            return [1.0 * as_treated - (self._m(False, rows, x) > threshold)]
+
+        return self._expect(sample, flip)[0]

@@ -1,0 +1,133 @@
+"""What all effect estimators share."""
+
+from copy import deepcopy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+
+from otcate._input import Roles, Sample, find_column, find_columns, make_rng
+from otcate.models._nesting import fresh_copy, seed
+from otcate.models._pygam import find_pygams, set_pygam_parameter
+from otcate.models._refitting import hold_tuning, weights_equal_repeats
+from otcate.transport import GaussianTransport, QuantileTransport
+from otcate.transport._base import BaseTransport
+from otcate.transport._passthrough import Passthrough
+
+
+class BaseEffect(BaseEstimator):
+    """An estimator whose `predict` is a treatment effect."""
+
+    __metadata_request__fit: ClassVar = {"treatment": True}
+    __metadata_request__predict: ClassVar = {"treatment": True}
+
+    _parts: ClassVar[dict[str, str]]
+    """The fitted attribute that each estimator parameter becomes."""
+
+    treatment: str | int | None
+    control: Any
+    random_state: Any
+    roles_: Roles
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "roles_")
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        # A cloned pygam model has lost its terms.
+        gams = {name: deepcopy(gam) for name, gam in find_pygams(self).items()}
+        return copy.set_params(**gams) if gams else copy
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, those of a nested pygam model included."""
+        super().set_params(**params)
+        nested = [key for key in params if "__" in key]
+        gams = find_pygams(self) if nested else {}
+        for key in nested:
+            owner, _, name = key.rpartition("__")
+            if owner in gams:
+                set_pygam_parameter(gams[owner], name, params[key])
+        return self
+
+    def _start_fit(self) -> np.random.Generator:
+        """Forget an earlier fit, so that a failure cannot leave a mix of the two."""
+        if hasattr(self, "roles_"):
+            del self.roles_
+        return make_rng(self.random_state)
+
+    def _prepare(self, model: Any, parameter: str, rng: np.random.Generator) -> Any:
+        """Return a copy of `model` to fit, seeded if this estimator is."""
+        copy = fresh_copy(model, parameter)
+        return copy if self.random_state is None else seed(copy, rng)
+
+    def _tuned_params(self) -> dict[str, Any]:
+        fitted = {name: getattr(self, part) for name, part in self._parts.items()}
+        return {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
+
+    def _weights_equal_repeats(self) -> bool:
+        models = [getattr(self, name) for name in self._parts]
+        return all(weights_equal_repeats(m) for m in models if m is not None)
+
+    def _balanced(self, sample: Sample) -> Sample:
+        """Return the rows weighted as the transport's training rows were."""
+        return sample
+
+
+class TransportUser(BaseEffect):
+    """An effect estimator with a nested transport, which takes its roles."""
+
+    transport: Any
+    mediators: Any
+    transport_: BaseTransport
+
+    def _default_transport(self, n_mediators: int) -> BaseTransport:
+        """A map that does not depend on the mediators' units."""
+        return QuantileTransport() if n_mediators == 1 else GaussianTransport("std")
+
+    def _read(
+        self, X: Any, treatment: Any, sample_weight: Any, rng: np.random.Generator
+    ) -> tuple[Sample, BaseTransport]:
+        """Read the rows given to `fit`, and return the transport to fit on them."""
+        if isinstance(self.transport, str) and self.transport == "passthrough":
+            transport: BaseTransport = Passthrough()
+        elif self.transport is None:
+            transport = QuantileTransport()
+        elif isinstance(self.transport, BaseTransport):
+            transport = clone(self.transport)
+        else:
+            raise TypeError(
+                "`transport` must be None, 'passthrough' or an instance of an otcate "
+                f"transport, such as GaussianTransport(); got {self.transport!r}."
+            )
+        sample = transport._read(self, X, treatment, sample_weight)
+        if self.transport is None:
+            transport = self._default_transport(len(sample.roles.mediators))
+        self._hand_roles_to(transport, sample)
+        return sample, transport if self.random_state is None else seed(transport, rng)
+
+    def _hand_roles_to(self, transport: BaseTransport, sample: Sample) -> None:
+        roles, table = sample.roles, sample.table
+        agrees = {
+            "treatment": lambda key: (
+                find_column(key, table, "treatment") == roles.treatment
+            ),
+            "control": lambda label: label == roles.labels[0],
+            "mediators": lambda keys: (
+                find_columns(keys, table, "mediators", None) == roles.mediators
+            ),
+        }
+        for role, agree in agrees.items():
+            inner, outer = getattr(transport, role), getattr(self, role)
+            if inner is not None and not agree(inner):
+                raise ValueError(
+                    f"The transport has {role}={inner!r}, but {type(self).__name__} "
+                    f"has {role}={outer!r}. Set `{role}` on the outer estimator "
+                    "only; the transport takes it from there."
+                )
+            setattr(transport, role, outer)

@@ -1,0 +1,188 @@
+"""Warnings, at `fit`, about data that would make the effect misleading."""
+
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from otcate._input import (
+    Outcome,
+    Sample,
+    Table,
+    effective_size,
+    factorize,
+    listing,
+    plain,
+    quoted,
+    warn,
+)
+from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
+from otcate.models import GAMClassifier
+from otcate.transport._base import BaseTransport
+
+resampling: ContextVar[bool] = ContextVar("resampling", default=False)
+"""True in refits, where tests for confounding would only raise false alarms."""
+
+# A gap is reported if it is both this large and this many standard errors.
+_LARGE, _SIGNIFICANT = 0.1, 4.0
+_MOST_LEVELS = 20
+
+_Side = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""One group's values of an exogenous column, its mediators and its weights."""
+
+
+def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> None:
+    """Warn if the exogenous columns make the fitted transport misleading.
+
+    `remedy` says how this estimator can adjust for an imbalance.
+    """
+    check_levels(sample)
+    ignored = sorted(set(sample.roles.exogenous) - transport._conditions_on())
+    if resampling.get() or not ignored:
+        return
+    mediators = transport._as_treated(sample)
+    imbalances, ties = [], []
+    for name, values in _features(sample.table, ignored):
+        sides = []
+        for group in sample.groups:
+            rows = group.rows[np.isfinite(values[group.rows])]
+            sides.append((values[rows], mediators[rows], sample.weight[rows]))
+        if min(len(side[0]) for side in sides) < 2:
+            continue
+        if gap := _imbalance(*sides):
+            imbalances.append((gap, name))
+        ties += [(abs(r0 - r1), name, k, r0, r1) for k, r0, r1 in _broken_ties(*sides)]
+
+    findings = []
+    if imbalances:
+        gap, name = max(imbalances)
+        findings.append(
+            f"The exogenous column {name} differs between the groups by {gap:.2f} "
+            "standard deviations, so the transport may credit the treatment with "
+            f"what that column does. {remedy}, or condition on it with "
+            "SequentialTransport."
+        )
+    if ties:
+        _, name, k, r0, r1 = max(ties)
+        findings.append(
+            f"The correlation of the exogenous column {name} with the mediator "
+            f"{sample.table.label(sample.roles.mediators[k])} is {r0:.2f} in the "
+            f"transported controls but {r1:.2f} in the treated, so the map moves some "
+            "rows too far and others too little. SequentialTransport conditions on "
+            "exogenous columns."
+        )
+    if findings:
+        warn(" ".join(findings), ConfoundingWarning)
+
+
+def _categories(table: Table, position: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a column's levels and codes, if it holds categories."""
+    try:
+        return (
+            factorize(table.column(position))
+            if table.is_categorical(position)
+            else None
+        )
+    except TypeError:  # Lists and the like.
+        return None
+
+
+def _features(table: Table, positions: list[int]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each numeric column, and the indicator of each common category."""
+    for position in positions:
+        label = table.label(position)
+        if categories := _categories(table, position):
+            levels, codes = categories
+            for code in np.argsort(-np.bincount(codes))[:_MOST_LEVELS]:
+                yield f"{label} (level {plain(levels[code])!r})", 1.0 * (codes == code)
+        elif table.is_numeric(position):
+            yield label, table.column(position).astype(float)
+
+
+def check_levels(sample: Sample) -> None:
+    """Warn of exogenous categories that only one group has."""
+    one_sided = []
+    for position in sample.roles.exogenous:
+        if categories := _categories(sample.table, position):
+            levels, codes = categories
+            seen = [
+                np.bincount(codes[g.rows], None, len(levels)) > 0 for g in sample.groups
+            ]
+            one_sided += [
+                f"column {sample.table.label(position)} has {quoted(levels[only])} "
+                f"only in the {sample.roles.group_name(group)}"
+                for group in (0, 1)
+                if (only := seen[group] & ~seen[1 - group]).any()
+            ]
+    if one_sided:
+        warn(
+            f"The exogenous {listing(one_sided)}. The effect for such rows is an "
+            "extrapolation; merge rare levels, or drop those rows.",
+            OverlapWarning,
+        )
+
+
+def _imbalance(*sides: _Side) -> float:
+    """Return the standardised mean difference if it is large and certain, else 0."""
+    if min(x.min() for x, _, _ in sides) == max(x.max() for x, _, _ in sides):
+        return 0.0
+    means = np.array([np.average(x, weights=w) for x, _, w in sides])
+    variances = np.array(
+        [
+            np.average((x - m) ** 2, weights=w)
+            for (x, _, w), m in zip(sides, means, strict=True)
+        ]
+    )
+    sizes = np.array([effective_size(w) for _, _, w in sides])
+    gap, share = abs(means[1] - means[0]), sizes / sizes.sum()
+    overall = share @ variances + share.prod() * gap**2
+    # Either formula alone cries wolf at a rare level in a small group.
+    error = np.sqrt(max((variances / sizes).sum(), (overall / sizes).sum()))
+    standardised = gap / np.sqrt(variances.mean() or overall)
+    return standardised if standardised > _LARGE and gap > _SIGNIFICANT * error else 0.0
+
+
+def _broken_ties(*sides: _Side) -> Iterator[tuple[int, float, float]]:
+    """Yield the mediators whose correlation with the column differs by group."""
+    correlations, variance = [], np.zeros(sides[0][1].shape[1])
+    for values, mediators, weight in sides:
+        columns = np.column_stack([values, mediators])
+        columns -= np.average(columns, 0, weight)
+        deviation = np.sqrt(np.average(columns**2, 0, weight))
+        columns /= np.where(np.ptp(columns, axis=0) > 0, deviation, np.nan)
+        a, b = columns[:, :1], columns[:, 1:]
+        r = np.average(a * b, 0, weight)
+        influence = np.average((a * b - r * (a**2 + b**2) / 2) ** 2, 0, weight)
+        variance += np.maximum(influence, 1) / effective_size(weight)
+        correlations.append(r)
+    gap = np.abs(correlations[1] - correlations[0])
+    for k in np.flatnonzero(gap > np.maximum(_LARGE, _SIGNIFICANT * np.sqrt(variance))):
+        yield int(k), correlations[0][k], correlations[1][k]
+
+
+def check_classes(
+    model: Any, table: Table, y: np.ndarray, outcome: Outcome, group: str
+) -> int:
+    """Warn of classes that a group lacks or a column separates; count those present."""
+    present = [plain(label) for label in factorize(y)[0]]
+    if absent := [label for label in outcome.classes if label not in present]:
+        warn(
+            f"The outcome is never {quoted(absent)} in the {group}, so that "
+            "probability is taken as 0 there. Add rows, or merge rare classes.",
+            DataWarning,
+        )
+    if len(present) == 2 and not isinstance(model, GAMClassifier):  # It warns itself.
+        is_first = y == present[0]
+        for position in filter(table.is_numeric, range(table.n_columns)):
+            values = table.column(position)
+            first, second = values[is_first], values[~is_first]
+            if first.max() < second.min() or second.max() < first.min():
+                warn(
+                    f"Column {table.label(position)} separates the outcome's classes "
+                    f"in the {group}, so the probabilities there reflect the model's "
+                    "penalty more than the data. Check that it does not leak the "
+                    "outcome.",
+                    DataWarning,
+                )
+    return len(present)

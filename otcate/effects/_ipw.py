@@ -1,0 +1,167 @@
+"""The classical effect by inverse probability weighting."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.validation import check_is_fitted
+
+from otcate._input import (
+    Sample,
+    as_table,
+    find_columns,
+    lacks_treatment,
+    read_fit_sample,
+    read_table,
+)
+from otcate.effects._diagnostics import check_levels
+from otcate.effects._propensity import fit_propensity
+from otcate.effects._smoothed import SmoothedEffect
+from otcate.models import KernelRegressor
+
+
+class IPWCATE(SmoothedEffect):
+    """Smooth ``t y / p - (1 - t) y / (1 - p)``, where `p` is the propensity.
+
+    The propensity sees every column but the treatment. With mediators among them
+    this aims at the direct effect; without, at the total one.
+
+    Parameters
+    ----------
+    propensity : classifier, optional
+        By default an unpenalised logistic regression, with text and categorical
+        columns as factors. Its probabilities are never clipped.
+    smoother : regressor, optional
+        By default `KernelRegressor`. For the nearest-neighbour version, pass
+        `sklearn.neighbors.KNeighborsRegressor`.
+    features : list of str or int, optional
+        The columns to smooth over; by default all but the treatment.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, y, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    pos_label : label, optional
+        The class whose probability is the outcome, if `y` holds labels.
+    random_state : int, Generator or RandomState, optional
+        Seeds the propensity and the smoother if they have no seed of their own.
+
+    Attributes
+    ----------
+    average_effect_ : float
+    propensity_ : classifier
+    smoother_ : regressor
+
+    Examples
+    --------
+    >>> from otcate import IPWCATE
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(20_000, random_state=0)
+    >>> X = sem.data[["xc", "treatment"]]
+    >>> round(IPWCATE(treatment="treatment").fit(X, sem.target).average_effect_)
+    3
+    """
+
+    _parts: ClassVar = {"propensity": "propensity_", "smoother": "smoother_"}
+
+    def __init__(
+        self,
+        propensity: Any = None,
+        smoother: Any = None,
+        features: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        pos_label: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.propensity = propensity
+        self.smoother = smoother
+        self.features = features
+        self.treatment = treatment
+        self.control = control
+        self.pos_label = pos_label
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the propensity, and smooth the weighted outcomes.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+            The outcome.
+        treatment : array-like of shape (n_rows,), optional
+            Each row's group, if the constructor's `treatment` names no column.
+        sample_weight : array-like of shape (n_rows,), optional
+            Integer weights equal repeated rows, unless something is tuned.
+
+        Returns
+        -------
+        self
+        """
+        rng = self._start_fit()
+        sample = read_fit_sample(self, X, treatment, sample_weight)
+        table, roles = sample.table, sample.roles
+        outcome = self._read_outcome(y, sample)
+        self._features = find_columns(self.features, table, "features", roles.treatment)
+        if self.smoother is None:
+            table.numbers(self._features, " Or leave it out of `features`.")
+        check_levels(sample)
+
+        model = _logistic(sample) if self.propensity is None else self.propensity
+        model = self._prepare(model, "propensity", rng)
+        self.propensity_, own = fit_propensity(model, sample, roles.covariates)
+        difference = np.where(sample.is_treated, outcome, -outcome) / own
+        features = table.select(self._features)
+        self._smooth(KernelRegressor(), features, difference, sample.weight, rng)
+        self.roles_ = roles
+        return self
+
+    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return the effect at each row's `features`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+            The treatment column may be left out.
+        treatment : ignored
+            The effect does not depend on a row's group.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        check_is_fitted(self)
+        table, roles, features = as_table(X), self.roles_, self._features
+        if roles.treatment is not None and lacks_treatment(table, roles):
+            features = tuple(map(roles.covariates.index, features))
+        else:
+            read_table(self, table, reset=False)
+        return self._smoothed(table.select(features))
+
+
+def _logistic(sample: Sample) -> Any:
+    """Return an unpenalised logistic regression that suits the covariates."""
+    from sklearn.compose import make_column_transformer
+
+    table = sample.table.select(sample.roles.covariates)
+    factors = list(filter(table.is_categorical, range(table.n_columns)))
+    numbers = [j for j in range(table.n_columns) if j not in factors]
+    table.numbers(numbers)  # Its error names the column with gaps.
+    encoder = make_column_transformer(
+        (StandardScaler(), numbers), (OneHotEncoder(drop="first"), factors)
+    )
+    # A penalty this faint changes no printed digit, but lets collinear columns through.
+    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-10)
+    return make_pipeline(encoder if factors else StandardScaler(), logistic)

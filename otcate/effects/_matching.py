@@ -1,0 +1,189 @@
+"""The effect from matched outcomes, with no outcome model."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otcate._input import Group, Sample, Table, distinct_rows, read_sample, warn
+from otcate.effects._base import TransportUser
+from otcate.effects._diagnostics import check_exogenous
+from otcate.effects._smoothed import SmoothedEffect
+from otcate.exceptions import OverlapWarning
+from otcate.models._neighbors import NeighborsRegressor
+from otcate.transport import OTCouplingTransport
+from otcate.transport._base import BaseTransport
+
+
+class MatchingCATE(TransportUser, SmoothedEffect):
+    """Compare each control with its treated matches, and smooth the differences.
+
+    Control `i` gives ``sum_j P_ij y1_j - y0_i``, where `P` is the coupling with rows
+    that sum to 1. Under an optimal coupling, rows with equal mediators are pooled.
+    With a full coupling `average_effect_` is the plain difference in means: it
+    adjusts for nothing.
+
+    Parameters
+    ----------
+    transport : transport with a `coupling_`, optional
+        `OTCouplingTransport` or `GreedyMatchingTransport`; by default
+        ``OTCouplingTransport(scale="std")``.
+    smoother : regressor, optional
+        Fitted to the differences on the controls' mediators. By default, nearest
+        neighbours on standardised mediators, their number growing with the rows.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, y, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to match on; by default all but the treatment.
+    pos_label : label, optional
+        The class whose probability is the outcome, if `y` holds labels.
+    random_state : int, Generator or RandomState, optional
+        Seeds the transport and the smoother if they have no seed of their own.
+
+    Attributes
+    ----------
+    average_effect_ : float
+        The mean difference over the matched controls.
+    transport_ : transport
+    smoother_ : regressor
+
+    Examples
+    --------
+    >>> from otcate import MatchingCATE
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(20_000, random_state=0)
+    >>> cate = MatchingCATE(treatment="treatment", mediators=["x1"])
+    >>> round(cate.fit(sem.data, sem.target).average_effect_)
+    3
+    """
+
+    _parts: ClassVar = {"transport": "transport_", "smoother": "smoother_"}
+
+    def __init__(
+        self,
+        transport: Any = None,
+        smoother: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+        pos_label: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.transport = transport
+        self.smoother = smoother
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+        self.pos_label = pos_label
+        self.random_state = random_state
+
+    def _default_transport(self, n_mediators: int) -> BaseTransport:
+        return OTCouplingTransport(scale="std")
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Match the groups, and smooth the matched differences.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+            The outcome.
+        treatment : array-like of shape (n_rows,), optional
+            Each row's group, if the constructor's `treatment` names no column.
+        sample_weight : array-like of shape (n_rows,), optional
+            Integer weights equal repeated rows, unless something is tuned.
+
+        Returns
+        -------
+        self
+        """
+        rng = self._start_fit()
+        sample, transport = self._read(X, treatment, sample_weight, rng)
+        outcome = self._read_outcome(y, sample)
+        self.transport_ = transport._fit_sample(sample)
+        if not hasattr(transport, "coupling_"):
+            raise TypeError(
+                f"{type(transport).__name__} has no coupling to match with. Use "
+                "OTCouplingTransport or GreedyMatchingTransport, or use this transport "
+                "in MutatisMutandisCATE."
+            )
+        check_exogenous(
+            sample, transport, "Adjust for it with MutatisMutandisCATE's `propensity`"
+        )
+        matched, weight = _match(transport, sample, outcome)
+        controls = sample.take(sample.groups[0].rows)
+        difference = matched - outcome[sample.groups[0].rows]
+        table = _mediator_table(controls, controls.mediators)
+        self._smooth(NeighborsRegressor(), table, difference, weight, rng)
+        self.roles_ = sample.roles
+        return self
+
+    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return each row's effect; a treated row is first pulled back.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        sample = read_sample(self, X, treatment)
+        as_control = sample.mediators.copy()
+        if len(treated := np.flatnonzero(sample.is_treated)):
+            as_control[treated] = self.transport_._pull(sample.take(treated))
+        return self._smoothed(_mediator_table(sample, as_control))
+
+
+def _mediator_table(sample: Sample, mediators: np.ndarray) -> Table:
+    return sample.write(mediators).select(sample.roles.mediators)
+
+
+def _match(
+    transport: Any, sample: Sample, outcome: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each control's matched treated outcome, and its matched weight."""
+    control, treated = sample.groups
+    counts = sample.weight > 0
+    coupling = transport.coupling_.tocsr()[np.flatnonzero(counts[~sample.is_treated])]
+    coupling = coupling[:, np.flatnonzero(counts[sample.is_treated])]
+    mass = coupling.sum(axis=1)
+    divisor = np.where(mass > 0, mass, 1)
+    if getattr(transport, "_pools_ties", False):
+        matched = coupling @ _pool(treated, outcome[treated.rows]) / divisor
+        return _pool(control, matched), control.weight
+
+    # The coupling has mass 1; in the caller's units it has the lighter group's weight.
+    weight = mass * min(control.weight.sum(), treated.weight.sum())
+    weight = np.where(
+        np.isclose(weight, weight.round(), 1e-9, 0), weight.round(), weight
+    )
+    if unmatched := np.count_nonzero(mass == 0):
+        warn(
+            f"Only {len(mass) - unmatched:,} of the {len(mass):,} controls are "
+            "matched, and the effect is estimated on those alone. OTCouplingTransport "
+            "uses every row.",
+            OverlapWarning,
+        )
+    return coupling @ outcome[treated.rows] / divisor, weight
+
+
+def _pool(group: Group, values: np.ndarray) -> np.ndarray:
+    """Replace each row's value by the mean over the rows with equal mediators."""
+    _, tie = distinct_rows(group.mediators.T)
+    totals = np.bincount(tie, group.weight * values)
+    return (totals / np.bincount(tie, group.weight))[tie]

@@ -1,0 +1,331 @@
+"""The paper's estimator: two outcome models with a transport between them."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.dummy import DummyClassifier
+from sklearn.utils.validation import check_is_fitted
+
+from otcate._input import (
+    Outcome,
+    Sample,
+    distinct_rows,
+    is_whole,
+    read_sample,
+    read_target,
+)
+from otcate._solvers._univariate import quantile
+from otcate.effects._diagnostics import check_classes, check_exogenous
+from otcate.effects._propensity import fit_propensity, own_group_probability
+from otcate.effects._transported import TransportedEffect
+from otcate.models import GAMClassifier, GAMRegressor
+from otcate.models._expectation import classifies, expected_outcome
+from otcate.models._fitting import fit_model
+
+_ROWS_AT_ONCE = 500_000
+
+
+class MutatisMutandisCATE(TransportedEffect):
+    """The effect of a treatment that also moves covariates: ``m1(T(x)) - m0(x)``.
+
+    `predict` returns effects, not outcomes, so ``scoring="r2"`` would compare the
+    wrong things. Use the default `score` or `otcate.metrics.outcome_scorer` to tune
+    the outcome models. Both ignore the transport, for which there is
+    `otcate.metrics.transport_scorer`.
+
+    Parameters
+    ----------
+    estimator : regressor or classifier, optional
+        The outcome model, fitted once in each group on all columns but the
+        treatment. It may be a Pipeline, a search or a raw pygam model. A classifier
+        contributes its probabilities. By default `GAMClassifier` for a two-valued or
+        text outcome, else `GAMRegressor`.
+    treated_estimator : regressor or classifier, optional
+        Another model for the treated group.
+    transport : transport or "passthrough", optional
+        By default ``QuantileTransport()`` for one mediator and
+        ``GaussianTransport(scale="std")`` for several. ``"passthrough"`` moves
+        nothing.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, y, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns that the treatment changes; by default all but the treatment.
+        The others are exogenous, and reach the outcome models untouched.
+    propensity : classifier, optional
+        Predicts the group from the exogenous columns. The transport and both models
+        are then weighted by the inverse probability of each row's group.
+    pos_label : label, optional
+        The class whose probability is the outcome; by default the last of two.
+    random_state : int, Generator or RandomState, optional
+        Seeds every nested model and transport that has no seed of its own.
+
+    Attributes
+    ----------
+    control_estimator_, treated_estimator_ : estimator
+    transport_ : transport
+    propensity_ : classifier or None
+    mediators_ : list of str
+    classes_ : ndarray of shape (n_classes,)
+        Only for an outcome with classes.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from otcate import MutatisMutandisCATE
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(100_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(
+    ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
+    ... ).fit(sem.data, sem.target)
+    >>> parts = cate.decompose(sem.data)
+    >>> print(f"{parts.effect.mean():.1f} = {parts.direct.mean():.1f} + "
+    ...       f"{parts.indirect.mean():.1f}")
+    3.0 = 1.0 + 2.0
+    """
+
+    __metadata_request__score: ClassVar = {"treatment": True}
+
+    _parts: ClassVar = {
+        "estimator": "control_estimator_",
+        "treated_estimator": "treated_estimator_",
+        "transport": "transport_",
+        "propensity": "propensity_",
+    }
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        treated_estimator: Any = None,
+        transport: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+        propensity: Any = None,
+        pos_label: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.treated_estimator = treated_estimator
+        self.transport = transport
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+        self.propensity = propensity
+        self.pos_label = pos_label
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the transport, and one outcome model in each group.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+            The outcome.
+        treatment : array-like of shape (n_rows,), optional
+            Each row's group, if the constructor's `treatment` names no column.
+        sample_weight : array-like of shape (n_rows,), optional
+            Integer weights equal repeated rows, unless something is tuned.
+
+        Returns
+        -------
+        self
+        """
+        rng = self._start_fit()
+        sample, transport = self._read(X, treatment, sample_weight, rng)
+        target = read_target(y, sample.table)
+        counted = target[sample.weight > 0]
+        models = self._outcome_models(counted, rng)
+        classify = any([classifies(model) for model in models])  # noqa: C419
+        self.outcome_ = Outcome.of(counted, self.pos_label, classify=classify)
+
+        self.propensity_ = None
+        if self.propensity is not None:
+            if not sample.roles.exogenous:
+                raise ValueError(
+                    "`propensity` is fitted on the exogenous columns, but there are "
+                    "none. List the mediators in `mediators`, and keep the "
+                    "confounders as other columns of X."
+                )
+            model = self._prepare(self.propensity, "propensity", rng)
+            self.propensity_, own = fit_propensity(
+                model, sample, sample.roles.exogenous
+            )
+            sample = sample.reweight(1 / own)
+
+        self._fit_transport(transport, sample, rng)
+        check_exogenous(
+            sample, transport, _IMBALANCE_REMEDIES[self.propensity is not None]
+        )
+        self.control_estimator_, self.treated_estimator_ = (
+            self._fit_group(model, group, sample, target)
+            for group, model in enumerate(models)
+        )
+        self._keep_for_quantiles(sample)
+        self.roles_ = sample.roles
+        return self
+
+    def _outcome_models(self, y: np.ndarray, rng: np.random.Generator) -> list[Any]:
+        control = self.estimator
+        if control is None:
+            classify = self.pos_label is not None or _holds_labels(y)
+            control = GAMClassifier() if classify else GAMRegressor()
+        treated = control if self.treated_estimator is None else self.treated_estimator
+        return [
+            self._prepare(control, "estimator", rng),
+            self._prepare(treated, "treated_estimator", rng),
+        ]
+
+    def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
+        members, name = sample.groups[group], sample.roles.group_name(group)
+        table = sample.take(members.rows).covariates(members.mediators)
+        y = y[members.rows]
+        if not classifies(model):
+            y = self.outcome_.as_numbers(y)
+        elif check_classes(model, table, y, self.outcome_, name) == 1:
+            model = DummyClassifier()
+        try:
+            return fit_model(model, table, y, members.weight)
+        except Exception as error:
+            error.add_note(f"This arose in fitting the outcome model of the {name}.")
+            raise
+
+    def _keep_for_quantiles(self, sample: Sample) -> None:
+        """Keep a lone mediator's distributions, and the controls' other columns."""
+        self._quantile_data = None
+        if len(sample.roles.mediators) == 1 and not sample.roles.levels:
+            control, treated = sample.groups
+            rows = control.rows if sample.roles.exogenous else control.rows[:1]
+            distributions = control.distribution(0), treated.distribution(0)
+            self._quantile_data = distributions, sample.take(rows)
+
+    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+        model = self.treated_estimator_ if treated else self.control_estimator_
+        X = sample.covariates(mediators).native
+        return expected_outcome(model, X, self.outcome_)
+
+    def _balanced(self, sample: Sample) -> Sample:
+        if self.propensity_ is None:
+            return sample
+        exogenous = sample.roles.exogenous
+        return sample.reweight(
+            1 / own_group_probability(self.propensity_, sample, exogenous)
+        )
+
+    def _own_outcome(self, sample: Sample) -> np.ndarray:
+        positions, values = [], []
+        for treated, rows in sample.split():
+            group = sample.take(rows)
+            positions.append(rows)
+            values.append(self._m(treated, group, group.mediators))
+        expected = np.empty((len(sample), *values[0].shape[1:]))
+        expected[np.concatenate(positions)] = np.concatenate(values)
+        return expected
+
+    def predict_outcome(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return the expected outcome of each row in its own group.
+
+        The parameters and the shape of the result are as for `predict`.
+        """
+        return self._own_outcome(read_sample(self, X, treatment))
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        treatment: Any = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        """Return the R² of `predict_outcome`; for classes, the Brier skill.
+
+        It ignores the transport: a search over transports with this score picks the
+        first listed. Use `otcate.metrics.transport_scorer` for that.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+
+        Returns
+        -------
+        float
+        """
+        sample = read_sample(self, X, treatment, sample_weight)
+        outcome, weight = self.outcome_, sample.weight
+        observed = read_target(y, sample.table, numeric=not outcome.classes)
+        if outcome.classes:
+            observed = outcome.report(outcome.indicators(observed))
+        error = np.sum(weight @ (observed - self._own_outcome(sample)) ** 2)
+        spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
+        # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
+        return float(1 - error / spread) if spread > 0 else float(error == 0)
+
+    def quantile_effect(self, u: ArrayLike) -> np.ndarray:
+        """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one continuous mediator.
+
+        The quantiles are each group's own, whichever transport was fitted. The
+        result is averaged over the exogenous columns of the training controls.
+
+        Parameters
+        ----------
+        u : float or array-like of shape (n_quantiles,)
+            Ranks, from 0 to 1.
+
+        Returns
+        -------
+        ndarray shaped as `u`, with one more axis for more than two classes
+        """
+        check_is_fitted(self)
+        if self._quantile_data is None:
+            raise ValueError(
+                "quantile_effect needs exactly one continuous mediator; the fit has "
+                f"{self.mediators_}. Use `predict` at chosen rows."
+            )
+        ranks = np.asarray(u, dtype=float)
+        if not (ranks.size and ((ranks >= 0) & (ranks <= 1)).all()):
+            raise ValueError(f"`u` must hold ranks from 0 to 1; got {u!r}.")
+        distributions, controls = self._quantile_data
+        columns = [controls.table.column(j) for j in controls.roles.exogenous]
+        first, inverse = distinct_rows(columns or [controls.weight])
+        share = np.bincount(inverse, controls.weight) / controls.weight.sum()
+
+        effects = []
+        n_blocks = min(ranks.size, 1 + ranks.size * len(first) // _ROWS_AT_ONCE)
+        for block in np.array_split(ranks.ravel(), n_blocks):
+            rows = controls.take(np.repeat(first, len(block)))
+            x, tx = (np.tile(quantile(d, block), len(first)) for d in distributions)
+            effect = self._m(True, rows, tx[:, None]) - self._m(False, rows, x[:, None])
+            by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
+            effects.append(np.tensordot(share, by_row, 1))
+        return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
+
+
+_IMBALANCE_REMEDIES = {
+    False: "Adjust for it with propensity=LogisticRegression()",
+    True: "That is after weighting: try a more flexible `propensity`",
+}
+
+
+def _holds_labels(y: np.ndarray) -> bool:
+    """Whether `y` is text, or has exactly two whole values."""
+    if y.dtype.kind in "Ob":
+        return True
+    ends = np.array([y.min(), y.max()], dtype=float)
+    two = ends[0] < ends[1] and ((y == ends[0]) | (y == ends[1])).all()
+    return bool(two) and is_whole(ends)

@@ -1,0 +1,73 @@
+"""The probability of each row's own group, and whether the groups overlap."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Outcome, Sample, count_rows, effective_size, warn
+from otcate.exceptions import OverlapWarning
+from otcate.models._expectation import classifies, expected_outcome
+from otcate.models._fitting import fit_model
+
+_LEAST_EFFECTIVE_SHARE = 0.25
+# The share of rows whose odds of treatment may be this many times off the overall odds.
+_EXTREME_ODDS, _TOLERATED_SHARE = 100, 0.05
+
+
+def fit_propensity(
+    model: Any, sample: Sample, columns: Sequence[int]
+) -> tuple[Any, np.ndarray]:
+    """Fit `model`; return it, and the probability of each row's own group."""
+    if not classifies(model):
+        raise TypeError(
+            f"`propensity` must be a classifier, such as LogisticRegression(); "
+            f"got {model!r}."
+        )
+    rows = np.flatnonzero(sample.weight > 0)
+    table = sample.table.select(columns).take(rows)
+    fit_model(model, table, sample.is_treated[rows].astype(int), sample.weight[rows])
+    own = own_group_probability(model, sample, columns)
+    _check_weights(sample, own)
+    return model, own
+
+
+def own_group_probability(
+    model: Any, sample: Sample, columns: Sequence[int]
+) -> np.ndarray:
+    """Return the probability of each row's own group, which must not be 0 or 1."""
+    X = sample.table.select(columns).native
+    p = expected_outcome(model, X, Outcome(classes=(0, 1), positive=1))
+    p = np.where(sample.weight > 0, p, 0.5)
+    if certain := np.count_nonzero(np.minimum(p, 1 - p) < np.finfo(float).eps):
+        raise ValueError(
+            f"The groups do not overlap: the propensity is 0 or 1 for "
+            f"{count_rows(int(certain))} of {len(p):,}, which have no counterpart in the "
+            "other group. Drop those rows, or use a smoother `propensity` if it "
+            "overfits."
+        )
+    return np.where(sample.is_treated, p, 1 - p)
+
+
+def _check_weights(sample: Sample, own: np.ndarray) -> None:
+    before = np.array([effective_size(g.weight) for g in sample.groups])
+    after = np.array([effective_size(g.weight / own[g.rows]) for g in sample.groups])
+    treated_share = np.average(sample.is_treated, weights=sample.weight)
+    share = np.where(sample.is_treated, treated_share, 1 - treated_share)
+    log_odds_ratio = np.log(own / (1 - own) * (1 - share) / share)
+    extreme = np.average(
+        np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS), weights=sample.weight
+    )
+    worst = int(np.argmin(after / before))
+    if after[worst] < _LEAST_EFFECTIVE_SHARE * before[worst] or (
+        extreme > _TOLERATED_SHARE
+    ):
+        warn(
+            "The groups overlap poorly. Propensity weights take the effective sample "
+            f"size of the {sample.roles.group_name(worst)} from {before[worst]:,.0f} "
+            f"to {after[worst]:,.0f}, and {extreme:.0%} of the rows have odds of "
+            f"treatment more than {_EXTREME_ODDS} times off the overall odds, so "
+            "estimates are unstable. Keep the rows that have counterparts, or "
+            "regularise `propensity`.",
+            OverlapWarning,
+        )

@@ -1,0 +1,196 @@
+"""The effect ``m1(T(x)) - m0(x)`` and its parts, whatever `m0` and `m1` are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from otcate._input import Outcome, Sample, check_option, read_sample, warn
+from otcate._solvers._shapley import coalition_weights
+from otcate.effects._base import TransportUser
+from otcate.exceptions import OverlapWarning
+from otcate.transport._base import BaseTransport
+
+_TOLERATED_SHARE_OUTSIDE = 0.05
+
+_Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
+
+
+class TransportedEffect(TransportUser, ABC):
+    """A transport between two outcome functions; a subclass supplies those."""
+
+    outcome_: Outcome
+
+    @abstractmethod
+    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+        """Return one group's expected outcome for these rows with these mediators."""
+
+    def _fit_transport(
+        self, transport: BaseTransport, sample: Sample, rng: np.random.Generator
+    ) -> None:
+        self.transport_ = transport._fit_sample(sample)
+        self._ranges = np.array([group.range for group in sample.groups])
+        self._shapley_seed = int(rng.integers(2**31 - 1))
+
+    def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
+        """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""
+        totals: list[np.ndarray] = []
+        for rows, probability, moved in self.transport_._branches(sample):
+            part = sample if rows is None else sample.take(rows)
+            is_treated = part.is_treated[:, None]
+            as_control = np.where(is_treated, moved, part.mediators)
+            as_treated = np.where(is_treated, part.mediators, moved)
+            values = quantities(part, as_control, as_treated)
+            totals = totals or [np.zeros((len(sample), *v.shape[1:])) for v in values]
+            for total, value in zip(totals, values, strict=True):
+                total[slice(None) if rows is None else rows] += (
+                    probability * value.T
+                ).T
+        return totals
+
+    def _outcomes(self, sample: Sample) -> Bunch:
+        """Return the effect and its two terms."""
+        control, treated = self._expect(
+            sample,
+            lambda rows, x, tx: [self._m(False, rows, x), self._m(True, rows, tx)],
+        )
+        return Bunch(
+            effect=treated - control, outcome_control=control, outcome_treated=treated
+        )
+
+    def _decompose(self, sample: Sample, direct_at: str = "control") -> Bunch:
+        check_option("direct_at", direct_at, ["control", "treated"])
+        at_control = direct_at == "control"
+        low, high = self._ranges[int(at_control)]
+
+        def quantities(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
+            held = x if at_control else tx
+            outside = ((held < low) | (held > high)).any(axis=1)
+            crossed = self._m(at_control, rows, held)
+            return [self._m(False, rows, x), self._m(True, rows, tx), crossed, outside]
+
+        control, treated, crossed, outside = self._expect(sample, quantities)
+        share = np.average(outside, weights=sample.weight)
+        if share > _TOLERATED_SHARE_OUTSIDE:
+            warn(
+                f"{share:.0%} of the rows lie outside the "
+                f"{'treated' if at_control else 'control'} group's range, so `direct` "
+                "and `indirect` extrapolate there. Their sum, `effect`, does not.",
+                OverlapWarning,
+            )
+        first, second = crossed - control, treated - crossed
+        return Bunch(
+            effect=treated - control,
+            direct=first if at_control else second,
+            indirect=second if at_control else first,
+            outcome_control=control,
+            outcome_treated=treated,
+        )
+
+    def _mediator_effects(self, sample: Sample) -> np.ndarray:
+        # Sampled orderings start from an order that the columns' own does not affect.
+        names = sample.roles.mediator_names
+        order = np.lexsort([names, *self._ranges.reshape(4, -1)])
+        coalitions, weights = coalition_weights(order, self._shapley_seed)
+
+        def shares(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
+            start = self._m(True, rows, x)
+            total = np.zeros((len(names), *start.shape))
+            for moved, weight in zip(coalitions, weights, strict=True):
+                gain = self._m(True, rows, np.where(moved, tx, x)) - start
+                for k in np.flatnonzero(weight):
+                    total[k] += weight[k] * gain
+            return [total.swapaxes(0, 1)]
+
+        return self._expect(sample, shares)[0]
+
+    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return each row's effect, ``m1(T(x)) - m0(x)``.
+
+        For a treated row, `x` is its pull-back to the control group and ``T(x)`` is
+        the row itself. The sign is always treated minus control.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
+        """
+        return self._outcomes(read_sample(self, X, treatment)).effect
+
+    def decompose(
+        self, X: ArrayLike, *, treatment: Any = None, direct_at: str = "control"
+    ) -> Bunch:
+        """Split each row's effect into its direct and indirect parts.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+        direct_at : {"control", "treated"}, default="control"
+            Where the direct part holds the mediators: it is ``m1(x) - m0(x)``, or
+            ``m1(T(x)) - m0(T(x))``.
+
+        Returns
+        -------
+        Bunch
+            Arrays shaped as in `predict`: `effect`, `direct`, `indirect`,
+            `outcome_control` (``m0(x)``) and `outcome_treated` (``m1(T(x))``).
+        """
+        return self._decompose(read_sample(self, X, treatment), direct_at)
+
+    def mediator_effects(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return each mediator's Shapley share of each row's indirect effect.
+
+        The shares are exact for up to 10 mediators. Beyond, they average 128
+        orderings drawn with `random_state`, and still sum to the indirect effect.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_mediators) or (n_rows, n_mediators, n_classes)
+            The columns follow `mediators_`.
+        """
+        return self._mediator_effects(read_sample(self, X, treatment))
+
+    def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:
+        """Return every row as it would be in the other group.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        array or data frame like `X`
+            The mediators are moved, and a treatment column is flipped.
+        """
+        sample = read_sample(self, X, treatment)
+        return self.transport_._counterfactual(sample)
+
+    @property
+    def mediators_(self) -> list[str]:
+        """The mediators' names; ``x0``, ``x1``, ... for the columns of an array."""
+        return self.roles_.mediator_names
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The outcome's labels, if it has classes."""
+        if not self.outcome_.classes:
+            raise AttributeError("A numeric outcome has no classes_.")
+        return np.array(self.outcome_.classes)

@@ -1,0 +1,137 @@
+"""Intervals for any otcate estimator, by refitting it on resamples."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import check_integer, check_option
+from otcate.inference._intervals import (
+    band_margin,
+    check_level,
+    interval,
+    standard_error,
+)
+from otcate.inference._parallel import run_refits
+from otcate.inference._refit import fit_full_sample, read_rows
+from otcate.inference._results import BootstrapResult
+from otcate.inference._statistics import Statistics
+from otcate.inference._warning_log import WarningLog, collect_warnings
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    at: Any = None,
+    statistic: Any = "effect",
+    treatment: Any = None,
+    at_treatment: Any = None,
+    sample_weight: Any = None,
+    clusters: Any = None,
+    n_resamples: int = 999,
+    confidence_level: float = 0.95,
+    method: str = "percentile",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> BootstrapResult:
+    """Refit an estimator, transport included, on resamples drawn within each group.
+
+    What was tuned on the full sample (a search at any depth, ``"auto"`` smoothing) is
+    held at its chosen value. Intervals for matching and discrete couplings have no
+    theoretical guarantee.
+
+    Parameters
+    ----------
+    estimator : otcate estimator, or a Pipeline or search around one
+        It is cloned, so it need not be fitted and is never changed.
+    X : array-like or data frame of shape (n_rows, n_columns)
+    y : array-like of shape (n_rows,), optional
+    at : array-like or data frame with the columns of `X`, optional
+        The query rows. Without them, each refit is averaged over its own resample;
+        for `MatchingCATE` and `IPWCATE` that is their `average_effect_`.
+    statistic : str, callable, or a list of these, default="effect"
+        A key of `decompose`; ``"ratio"``, the treated over the control outcome
+        (without `at`, of their averages); ``"mediator_effects"``; or a function
+        ``(fitted, at)``. Without `at` a function gets the resample, and is averaged
+        if it returns one value a row. In place of a search it gets the best
+        estimator. A list shares one set of refits, and gives one row each.
+    treatment : array-like of shape (n_rows,), optional
+        Each row's group, if the estimator names no treatment column.
+    at_treatment : array-like or one label, optional
+        The groups of `at`, in that case.
+    sample_weight : array-like of shape (n_rows,), optional
+        Survey weights: rows are drawn with equal chances, and keep their weights.
+        They do not stand for repeated rows, which would narrow the intervals.
+    clusters : array-like of shape (n_rows,), optional
+        Rows with the same label are drawn together. If a cluster spans both groups,
+        the draws are not stratified.
+    n_resamples : int, default=999
+    confidence_level : float, default=0.95
+    method : {"percentile", "basic", "normal"}, default="percentile"
+    n_jobs : int, optional
+        The number of joblib workers. Results depend on `random_state` alone, not on
+        the workers or the backend.
+    random_state : int, Generator or RandomState, optional
+        Seeds the draws, and every part of `estimator` that has no seed.
+    verbose : int, default=0
+        If positive, show a progress bar with the time left.
+
+    Returns
+    -------
+    BootstrapResult
+        Refits that fail are counted in it, with a warning; over 10% are an error.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from otcate import MutatisMutandisCATE, bootstrap
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(5_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(
+    ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
+    ... )
+    >>> result = bootstrap(cate, sem.data, sem.target, n_resamples=99, random_state=0)
+    >>> bool(result.low < 3 < result.high)
+    True
+    """
+    check_integer("n_resamples", n_resamples, least=2)
+    check_level(confidence_level)
+    check_option("method", method, ["percentile", "basic", "normal"])
+    statistics = Statistics(statistic, at, at_treatment)
+    data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
+
+    log = WarningLog()
+    with collect_warnings() as caught:
+        estimate, axes, refitter = fit_full_sample(
+            estimator, data, clusters, statistics, random_state
+        )
+    log.add(caught, refit=False)
+    sizes = np.full(n_resamples, data.table.n_rows)
+    distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
+    failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
+    distribution = distribution[~failed]
+
+    low, high = interval(estimate, distribution, confidence_level, method)
+    band_low, band_high = low, high
+    if at is not None and len(axes) > 1:
+        axis = int(statistics.is_list)
+        margin = band_margin(estimate, distribution, confidence_level, axis)
+        varies = margin > 0
+        band_low = np.where(varies, np.minimum(estimate - margin, low), low)[()]
+        band_high = np.where(varies, np.maximum(estimate + margin, high), high)[()]
+    return BootstrapResult(
+        estimate=estimate[()],
+        standard_error=standard_error(distribution),
+        low=low,
+        high=high,
+        band_low=band_low,
+        band_high=band_high,
+        distribution=distribution,
+        confidence_level=confidence_level,
+        method=method,
+        n_failed=int(failed.sum()),
+        at=statistics.at_columns(),
+        _axes=axes,
+    )

@@ -1,0 +1,62 @@
+"""From a bootstrap distribution to standard errors, intervals and bands."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+
+def check_level(confidence_level: Any) -> None:
+    """Raise unless `confidence_level` is a probability."""
+    if not (isinstance(confidence_level, Real) and 0 < float(confidence_level) < 1):
+        raise ValueError(
+            "`confidence_level` must lie between 0 and 1, such as 0.95; got "
+            f"{confidence_level!r}."
+        )
+
+
+def standard_error(distribution: np.ndarray) -> np.ndarray:
+    """Return the deviation over resamples: exactly 0 if they all agree."""
+    return np.nanstd(distribution - np.nanmin(distribution, axis=0), axis=0, ddof=1)
+
+
+def percentiles(distribution: np.ndarray, level: float) -> np.ndarray:
+    """Return the ends of the central range.
+
+    The quantile at `p` of `B` resamples is the ``(B + 1) p``-th smallest. NumPy's
+    default rule would cover a point too little at 199 resamples.
+    """
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    return np.nanquantile(distribution, tails, axis=0, method="weibull")
+
+
+def interval(
+    estimate: np.ndarray, distribution: np.ndarray, level: float, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pointwise interval."""
+    if method == "normal":
+        margin = ndtri((1 + level) / 2) * standard_error(distribution)
+        return estimate - margin, estimate + margin
+    low, high = percentiles(distribution, level)
+    return (
+        (2 * estimate - high, 2 * estimate - low) if method == "basic" else (low, high)
+    )
+
+
+def band_margin(
+    estimate: np.ndarray, distribution: np.ndarray, level: float, axis: int
+) -> np.ndarray:
+    """Return the half-width that holds a whole curve, along `axis` of `estimate`.
+
+    It is the standard error times the quantile of each resample's largest
+    standardised departure from the estimate.
+    """
+    error = standard_error(distribution)
+    # A spread that is only rounding must not set the multiplier of the other points.
+    varies = (
+        error > 1e-10 * np.abs(distribution).max(axis=(0, axis + 1), keepdims=True)[0]
+    )
+    departure = np.abs(distribution - estimate) / np.where(varies, error, np.inf)
+    largest = departure.max(axis=axis + 1, keepdims=True)
+    return np.quantile(largest, level, axis=0, method="weibull") * error

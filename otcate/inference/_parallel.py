@@ -1,0 +1,117 @@
+"""Running many refits on any joblib backend, and accounting for their failures."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
+from threadpoolctl import ThreadpoolController
+
+from otcate._input import warn
+from otcate.effects._diagnostics import resampling
+from otcate.exceptions import RefitWarning
+from otcate.inference._refit import Refitter
+from otcate.inference._warning_log import Caught, WarningLog, collect_warnings
+
+# Each batch carries the data, so batches are few; several a worker keep the load
+# even, the progress bar moving, and the loss small if a worker dies.
+_BATCHES_A_WORKER = 10
+_MOST_FAILED = 0.1
+
+
+class _Refit(NamedTuple):
+    values: np.ndarray | None
+    failure: str
+    caught: Caught
+
+
+def run_refits(
+    refitter: Refitter, sizes: np.ndarray, log: WarningLog, n_jobs: Any, verbose: int
+) -> np.ndarray:
+    """Return the statistics of one resample of each size; NaN where a refit failed."""
+    from tqdm import tqdm
+
+    results = np.full((len(sizes), *refitter.shape), np.nan)
+    failures: list[str] = []
+    with (
+        tqdm(
+            total=len(sizes), desc="Resampling", unit="fit", disable=not verbose
+        ) as bar,
+        collect_warnings() as caught,
+        _thread_pools().limit(limits=1, user_api="blas"),
+    ):
+        refits = _refits(refitter, list(enumerate(sizes.tolist())), n_jobs)
+        try:
+            for number, refit in enumerate(refits):
+                log.add(refit.caught)
+                if refit.values is not None:
+                    results[number] = refit.values
+                else:
+                    failures.append(refit.failure)
+                if len(failures) > _MOST_FAILED * len(sizes):
+                    raise ValueError(
+                        f"{len(failures):,} of the first {number + 1:,} refits failed, "
+                        f"over {_MOST_FAILED:.0%} of the {len(sizes):,} asked for, so "
+                        "the rest would mislead. The first cause:\n" + failures[0]
+                    )
+                bar.update()
+        finally:
+            refits.close()  # type: ignore[attr-defined]
+    log.add(caught, refit=False)
+    log.give(len(sizes))
+    if failures:
+        warn(
+            f"{len(failures):,} of {len(sizes):,} refits failed and are left out, "
+            f"which may understate the spread. The first cause:\n{failures[0]}",
+            RefitWarning,
+        )
+    return results
+
+
+def _refits(
+    refitter: Refitter, tasks: list[tuple[int, int]], n_jobs: Any
+) -> Iterator[_Refit]:
+    """Yield the refits in order."""
+    n_workers = effective_n_jobs(n_jobs)
+    if n_workers == 1:
+        yield from (_attempt(refitter, *task) for task in tasks)
+        return
+    step = -(-len(tasks) // (_BATCHES_A_WORKER * n_workers))
+    batches = (
+        delayed(_attempt_batch)(refitter, tasks[start : start + step], get_config())
+        for start in range(0, len(tasks), step)
+    )
+    try:
+        parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
+    except ValueError:  # A backend that cannot stream its results.
+        parallel = Parallel(n_jobs, batch_size=1)
+    for batch in parallel(batches):
+        yield from batch
+
+
+def _attempt_batch(
+    refitter: Refitter, tasks: Iterable[tuple[int, int]], config: dict[str, Any]
+) -> list[_Refit]:
+    with config_context(**config), _thread_pools().limit(limits=1, user_api="blas"):
+        return [_attempt(refitter, *task) for task in tasks]
+
+
+def _attempt(refitter: Refitter, number: int, size: int) -> _Refit:
+    token = resampling.set(True)
+    with collect_warnings() as caught:
+        try:
+            return _Refit(refitter(number, size), "", caught)
+        except Exception as error:
+            notes = getattr(error, "__notes__", [])
+            cause = " ".join([f"{type(error).__name__}: {error}", *notes])
+            return _Refit(None, cause, caught)
+        finally:
+            resampling.reset(token)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """BLAS gets one thread in every refit, as its rounding depends on their number."""
+    return ThreadpoolController()

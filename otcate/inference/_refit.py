@@ -1,0 +1,147 @@
+"""One fit on the full sample, and the recipe for refitting it on a resample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from otcate._input import (
+    as_table,
+    distinct_rows,
+    is_whole,
+    make_rng,
+    read_sample,
+    read_vector,
+    read_weights,
+)
+from otcate.effects._base import BaseEffect
+from otcate.effects._wrapped import holds_ours, unwrap
+from otcate.inference._draws import Design, read_clusters
+from otcate.inference._statistics import Axis, Rows, Statistics
+from otcate.models._fitting import call_routed
+from otcate.models._nesting import is_search, seed
+from otcate.models._refitting import hold_tuning, weights_equal_repeats
+from otcate.transport._base import BaseTransport
+
+
+@dataclass
+class Refitter:
+    """All that a worker needs. A refit depends on `entropy` and its number alone.
+
+    Attributes
+    ----------
+    template : estimator
+        Unfitted and seeded, with its tuning held.
+    data : Rows
+    cell : ndarray of shape (n_rows,), optional
+        Given where a resample can be a weight vector. Then `data` has only the
+        distinct rows, and `cell` is each original row's place among them.
+    shape : tuple
+        The shape of the statistics on the full sample.
+    """
+
+    template: Any
+    data: Rows
+    cell: np.ndarray | None
+    design: Design
+    statistics: Statistics
+    shape: tuple[int, ...]
+    entropy: int
+
+    def __call__(self, number: int, size: int) -> np.ndarray:
+        """Return the statistics of resample `number`, which has about `size` rows."""
+        counts = self.design.draw(np.random.default_rng([self.entropy, number]), size)
+        if self.cell is None:
+            data = self.data.take(np.repeat(np.arange(len(counts)), counts))
+        else:
+            counts = np.bincount(self.cell, counts)
+            drawn = np.flatnonzero(counts)
+            data = self.data.take(drawn)
+            data.weight = counts[drawn] * (1 if data.weight is None else data.weight)
+        values = self.statistics(_fit(clone(self.template), data), data)
+        if values.shape != self.shape:
+            raise ValueError(
+                f"The statistic has shape {values.shape} on a resample but "
+                f"{self.shape} on the full sample, as when a rare class of the outcome "
+                "is not drawn. Merge rare classes."
+            )
+        return values
+
+
+def read_rows(
+    X: Any, y: Any, treatment: Any, sample_weight: Any, clusters: Any
+) -> tuple[Rows, np.ndarray | None]:
+    """Return the rows of positive weight, and their clusters."""
+    table = as_table(X)
+    data = Rows(
+        table,
+        None if y is None else read_vector(y, table, "y"),
+        None if treatment is None else read_vector(treatment, table, "treatment"),
+        None if sample_weight is None else read_weights(sample_weight, table),
+    )
+    clusters = None if clusters is None else read_clusters(clusters, table)
+    if data.weight is None or data.weight.all():
+        return data, clusters
+    kept = np.flatnonzero(data.weight)
+    return data.take(kept), None if clusters is None else clusters[kept]
+
+
+def fit_full_sample(
+    estimator: Any,
+    data: Rows,
+    clusters: np.ndarray | None,
+    statistics: Statistics,
+    random_state: Any,
+) -> tuple[np.ndarray, list[Axis], Refitter]:
+    """Return the estimate, the labels of its axes, and the means to refit."""
+    if not holds_ours(estimator):
+        raise TypeError(
+            "`estimator` must be an otcate estimator, or a Pipeline or search around "
+            f"one; got {estimator!r}."
+        )
+    rng = make_rng(random_state)
+    entropy = int(rng.integers(2**63))
+    fitted = _fit(seed(clone(estimator), rng), data)
+    inner, X = unwrap(fitted, data.table.native, data.treatment)
+    fitted = fitted.best_estimator_ if is_search(fitted) else fitted
+    design = Design.of(read_sample(inner, X, data.treatment).is_treated, clusters)
+
+    at = statistics.at
+    needs_groups = hasattr(inner, "transport_") and not statistics.has_callable
+    if at and needs_groups and at.treatment is None and data.treatment is not None:
+        raise ValueError(
+            "The groups came as a vector, so `at` needs its own: pass at_treatment="
+            f"{inner.roles_.labels[0]!r} if its rows are all controls."
+        )
+    estimate = statistics(fitted, data)
+
+    template, cell = hold_tuning(fitted), None
+    whole = data.weight is None or is_whole(data.weight)
+    if whole and weights_equal_repeats(template) and not statistics.has_callable:
+        data, cell = _collapse(data)
+    refitter = Refitter(
+        template, data, cell, design, statistics, estimate.shape, entropy
+    )
+    return estimate, statistics.label(inner, estimate), refitter
+
+
+def _collapse(data: Rows) -> tuple[Rows, np.ndarray | None]:
+    """Keep one of each set of equal rows."""
+    columns = [data.table.column(j) for j in range(data.table.n_columns)]
+    vectors = [v for v in (data.y, data.treatment, data.weight) if v is not None]
+    try:
+        first, cell = distinct_rows(columns + vectors)
+    except TypeError:  # Cells such as lists cannot be compared.
+        return data, None
+    return data.take(first), cell
+
+
+def _fit(estimator: Any, data: Rows) -> Any:
+    X, metadata = (
+        data.table.native,
+        {"treatment": data.treatment, "sample_weight": data.weight},
+    )
+    if isinstance(estimator, (BaseEffect, BaseTransport)):
+        return estimator.fit(X, data.y, **metadata)
+    return call_routed(estimator, "fit", X, data.y, **metadata)

@@ -1,0 +1,123 @@
+"""The results of `bootstrap` and `sample_size_curve`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otcate.inference._statistics import Axis
+from otcate.metrics._report import Report
+
+
+def _label_columns(axes: list[Axis]) -> list[tuple[str, np.ndarray]]:
+    """Label each entry of a flattened array that has these axes."""
+    shape = [len(next(iter(axis.values()))) for axis in axes]
+    positions = np.indices(shape).reshape(len(shape), -1)
+    return [
+        (name, labels[position])
+        for axis, position in zip(axes, positions, strict=True)
+        for name, labels in axis.items()
+    ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _ResamplingResult(Report):
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    distribution: np.ndarray
+    confidence_level: float
+    n_failed: int
+    at: Axis | None
+    _axes: list[Axis]
+
+    @property
+    def statistics(self) -> list[str]:
+        """The statistics' names. In a list, mediator shares are ``"via <name>"``."""
+        return self._axes[0]["statistic"].tolist()
+
+    def _failure_note(self) -> str:
+        return f"; {self.n_failed:,} failed refits left out" if self.n_failed else ""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BootstrapResult(_ResamplingResult):
+    """The result of `bootstrap`. It prints as a table; `to_frame` exports that.
+
+    The arrays have one axis for each of these that applies, in this order: a list of
+    statistics, the rows of `at`, the mediators (for ``"mediator_effects"`` outside a
+    list), and three or more classes. With none, they are single numbers.
+
+    Attributes
+    ----------
+    estimate : ndarray
+        The statistic on the full sample.
+    standard_error : ndarray
+    low, high : ndarray
+        The pointwise interval.
+    band_low, band_high : ndarray
+        A band that holds at all rows of `at` at once, for each statistic and class.
+        Without `at` it is the interval.
+    distribution : ndarray
+        The statistic of each successful refit, along a first axis.
+    confidence_level : float
+    method : str
+    n_failed : int
+        The number of refits that failed.
+    statistics : list of str
+    at : dict of ndarray, or None
+        The columns of the query rows.
+    """
+
+    band_low: np.ndarray
+    band_high: np.ndarray
+    method: str
+
+    def _title(self) -> str:
+        return (
+            f"{100 * self.confidence_level:g}% {self.method} intervals from "
+            f"{len(self.distribution):,} resamples{self._failure_note()}"
+        )
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        names = ["estimate", "standard_error", "low", "high"]
+        names += [] if self.at is None else ["band_low", "band_high"]
+        values = [(name, np.ravel(getattr(self, name))) for name in names]
+        return _label_columns(self._axes) + values
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SampleSizeResult(_ResamplingResult):
+    """The result of `sample_size_curve`. It prints as a table; see `to_frame`.
+
+    Attributes
+    ----------
+    sizes : ndarray of shape (n_sizes,)
+    estimate : ndarray
+        The statistic on the full sample, shaped as in `BootstrapResult`.
+    mean, standard_error : ndarray of shape (n_sizes, ...)
+        The mean and the standard deviation of the refits of each size.
+    low, high : ndarray of shape (n_sizes, ...)
+        The range of their central `confidence_level`.
+    distribution : ndarray of shape (n_resamples, n_sizes, ...)
+        NaN where a refit failed.
+    confidence_level : float
+    n_failed : int
+    statistics : list of str
+    at : dict of ndarray, or None
+        The columns of the query rows.
+    """
+
+    sizes: np.ndarray
+    mean: np.ndarray
+
+    def _title(self) -> str:
+        return (
+            f"Spread of {len(self.distribution):,} resamples of each size, with their "
+            f"central {100 * self.confidence_level:g}%{self._failure_note()}"
+        )
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        names = ["mean", "standard_error", "low", "high"]
+        values = [(name, np.ravel(getattr(self, name))) for name in names]
+        return _label_columns([{"size": self.sizes}, *self._axes]) + values

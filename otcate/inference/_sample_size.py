@@ -1,0 +1,101 @@
+"""How an estimate and its spread settle as the sample grows."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import check_integer
+from otcate.inference._intervals import check_level, percentiles, standard_error
+from otcate.inference._parallel import run_refits
+from otcate.inference._refit import fit_full_sample, read_rows
+from otcate.inference._results import SampleSizeResult
+from otcate.inference._statistics import Statistics
+from otcate.inference._warning_log import WarningLog, collect_warnings
+
+
+def sample_size_curve(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    sizes: Any = None,
+    at: Any = None,
+    statistic: Any = "effect",
+    treatment: Any = None,
+    at_treatment: Any = None,
+    sample_weight: Any = None,
+    clusters: Any = None,
+    n_resamples: int = 100,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> SampleSizeResult:
+    """Refit an estimator on resamples of several sizes.
+
+    Rows are drawn with replacement and the groups keep their shares, so the spread at
+    each size estimates that of a new study of that size. Tuning is held at its value
+    on the full sample. Parameters not listed here are those of `bootstrap`.
+
+    Parameters
+    ----------
+    sizes : array-like of int, optional
+        Numbers of rows. By default five, evenly spaced on a log scale, from a
+        sixteenth of the rows to all of them. With `clusters` they are met on average.
+    n_resamples : int, default=100
+        The number of refits of each size.
+
+    Returns
+    -------
+    SampleSizeResult
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from otcate import MutatisMutandisCATE, sample_size_curve
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(5_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(
+    ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
+    ... )
+    >>> curve = sample_size_curve(
+    ...     cate, sem.data, sem.target, sizes=[500, 4_500], random_state=0
+    ... )
+    >>> round(curve.standard_error[0] / curve.standard_error[1])
+    3
+    """
+    check_integer("n_resamples", n_resamples, least=2)
+    check_level(confidence_level)
+    statistics = Statistics(statistic, at, at_treatment)
+    data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
+    if sizes is None:
+        sizes = np.unique(np.maximum(data.table.n_rows // 2 ** np.arange(5), 4))
+    sizes = np.array(sizes)
+    if not (sizes.ndim == 1 and sizes.dtype.kind in "iu" and sizes.min(initial=4) >= 4):
+        raise ValueError(
+            "`sizes` must list whole numbers of rows, each at least 4, such as "
+            f"[1_000, 10_000]; got {sizes.tolist()!r}."
+        )
+
+    log = WarningLog()
+    with collect_warnings() as caught:
+        estimate, axes, refitter = fit_full_sample(
+            estimator, data, clusters, statistics, random_state
+        )
+    log.add(caught, refit=False)
+    refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs, verbose)
+    distribution = refits.reshape(n_resamples, len(sizes), *estimate.shape)
+    low, high = percentiles(distribution, confidence_level)
+    return SampleSizeResult(
+        sizes=sizes,
+        estimate=estimate[()],
+        mean=np.nanmean(distribution, axis=0),
+        standard_error=standard_error(distribution),
+        low=low,
+        high=high,
+        distribution=distribution,
+        confidence_level=confidence_level,
+        n_failed=int(np.isnan(refits.reshape(len(refits), -1)[:, 0]).sum()),
+        at=statistics.at_columns(),
+        _axes=axes,
+    )

@@ -1,0 +1,180 @@
+"""How alike the groups are in each column, before and after transport."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from otcate._input import (
+    Group,
+    Sample,
+    Table,
+    factorize,
+    is_missing,
+    plain,
+    read_sample,
+    warn,
+)
+from otcate.effects._base import BaseEffect
+from otcate.effects._wrapped import find_transport, unwrap
+from otcate.exceptions import DataWarning
+from otcate.metrics._report import Report
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BalanceResult(Report):
+    """The result of `balance`. Each attribute has one entry a column or level.
+
+    Attributes
+    ----------
+    column : ndarray of str
+        The column's name; ``name=level`` for a category's indicator.
+    role : ndarray of str
+        ``"mediator"`` or ``"exogenous"``.
+    smd_before, smd_after : ndarray
+        The treated mean minus the control mean, both over the root of the groups'
+        average variance before transport.
+    variance_ratio_before, variance_ratio_after : ndarray
+        The treated variance over the control variance.
+    ks_before, ks_after : ndarray
+        The Kolmogorov-Smirnov distance.
+    control_outside, treated_outside : ndarray
+        The share of that group outside the other's range, before transport.
+    """
+
+    column: np.ndarray
+    role: np.ndarray
+    smd_before: np.ndarray
+    smd_after: np.ndarray
+    variance_ratio_before: np.ndarray
+    variance_ratio_after: np.ndarray
+    ks_before: np.ndarray
+    ks_after: np.ndarray
+    control_outside: np.ndarray
+    treated_outside: np.ndarray
+
+    def _title(self) -> str:
+        return "Treated against controls, before and after transport"
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        return [(field.name, getattr(self, field.name)) for field in fields(self)]
+
+
+def balance(
+    estimator: Any, X: Any, *, treatment: Any = None, sample_weight: Any = None
+) -> BalanceResult:
+    """Compare the groups in each column, before and after the controls are moved.
+
+    Both comparisons use the weights of the fit: `sample_weight`, times the inverse
+    of the fitted `propensity` if there is one. Exogenous columns do not move. A
+    categorical column gives one row a level. A numeric column with gaps is compared
+    where it has values, and gives a row ``name=missing`` too.
+
+    Parameters
+    ----------
+    estimator : fitted transport or effect estimator, or a Pipeline or search around one
+    X : array-like or data frame of shape (n_rows, n_columns)
+    treatment : array-like of shape (n_rows,), optional
+        The groups, if they came as a vector at `fit`.
+    sample_weight : array-like of shape (n_rows,), optional
+        The weights of these rows. Pass them if the fit had some.
+
+    Returns
+    -------
+    BalanceResult
+
+    Examples
+    --------
+    >>> from otcate import QuantileTransport
+    >>> from otcate.metrics import balance
+    >>> X = [[0, 1], [0, 2], [0, 3], [1, 3], [1, 4], [1, 5]]
+    >>> result = balance(QuantileTransport(treatment=0).fit(X), X)
+    >>> result.smd_before, result.smd_after
+    (array([2.]), array([0.]))
+    """
+    sample, moved = transported_sample(estimator, X, treatment, sample_weight)
+    roles, rows = sample.roles, []
+    tables = sample.write(sample.mediators), sample.write(moved)
+    for position in [*roles.mediators, *roles.exogenous]:
+        role = "mediator" if position in roles.mediators else "exogenous"
+        for level, before, after in _features(*tables, position):
+            name = roles.names[position] + level
+            rows.append((name, role, *_compare(sample, before, after)))
+    return BalanceResult(*map(np.array, zip(*rows, strict=True)))
+
+
+def transported_sample(
+    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+) -> tuple[Sample, np.ndarray]:
+    """Return rows weighted as at `fit`, and their mediators with the controls moved."""
+    estimator, X = unwrap(estimator, X, treatment)
+    sample = read_sample(estimator, X, treatment, sample_weight)
+    transport = find_transport(estimator)
+    for treated, group in enumerate(sample.groups):
+        if group.size < 2:
+            raise ValueError(
+                "Balance compares the two groups, but X has fewer than 2 rows of the "
+                f"{sample.roles.group_name(treated)}. Pass rows of both."
+            )
+    if sample_weight is None and estimator.roles_.weighted:
+        warn(
+            "The fit had `sample_weight` but this comparison has none, so it may show "
+            "an imbalance that the weights remove. Pass the weights of these rows.",
+            DataWarning,
+        )
+    if isinstance(estimator, BaseEffect):
+        sample = estimator._balanced(sample)
+    return sample, transport._as_treated(sample)
+
+
+def _features(
+    before: Table, after: Table, position: int
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield a column as numbers, or as the indicator of each of its levels."""
+    old, new = before.column(position), after.column(position)
+    if before.is_categorical(position):
+        for level in map(plain, factorize(old)[0]):
+            if level is not None and level == level:
+                yield f"={level}", 1.0 * (old == level), 1.0 * (new == level)
+    else:
+        yield "", old.astype(float), new.astype(float)
+    if (gaps := is_missing(old)).any():
+        yield "=missing", 1.0 * gaps, 1.0 * gaps
+
+
+def _compare(sample: Sample, before: np.ndarray, after: np.ndarray) -> list[float]:
+    def observed(values: np.ndarray, group: Group) -> Group:
+        rows = group.rows[np.isfinite(values[group.rows])]
+        return Group(rows, values[rows, None], sample.weight[rows])
+
+    control, treated = (observed(before, group) for group in sample.groups)
+    moved = observed(after, sample.groups[0])
+    if min(control.size, treated.size) < 2:
+        return [np.nan] * 8
+    deviation = np.sqrt((control.covariance + treated.covariance).item() / 2)
+    sides = control, moved
+    return [
+        *(_ratio((treated.mean - side.mean).item(), deviation, 0) for side in sides),
+        *(_ratio(treated.covariance.item(), s.covariance.item(), 1) for s in sides),
+        *(_kolmogorov_smirnov(side, treated) for side in sides),
+        _share_outside(control, treated),
+        _share_outside(treated, control),
+    ]
+
+
+def _ratio(top: float, bottom: float, both_zero: float) -> float:
+    if bottom == 0:
+        return both_zero if top == 0 else float(np.copysign(np.inf, top))
+    return top / bottom
+
+
+def _kolmogorov_smirnov(first: Group, second: Group) -> float:
+    _, codes = factorize(np.append(first.mediators, second.mediators))
+    shares = first.weight / first.weight.sum(), -second.weight / second.weight.sum()
+    return float(np.abs(np.bincount(codes, np.concatenate(shares)).cumsum()).max())
+
+
+def _share_outside(group: Group, other: Group) -> float:
+    values, (low, high) = group.mediators[:, 0], other.range
+    return float(np.average((values < low) | (values > high), weights=group.weight))

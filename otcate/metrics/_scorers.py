@@ -1,0 +1,201 @@
+"""Scorers that judge the outcome models or the transport, and not the effect."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import get_scorer
+from sklearn.utils.metadata_routing import UNUSED
+
+from otcate._input import read_sample, read_target
+from otcate.effects import MutatisMutandisCATE
+from otcate.effects._base import BaseEffect
+from otcate.effects._wrapped import find_transport, unwrap
+
+
+class _Scorer(BaseEstimator):
+    """A scorer that sees through Pipelines. Its `score` declares what it is routed."""
+
+    __metadata_request__score: ClassVar = {
+        "estimator": UNUSED,
+        "treatment": True,
+        "sample_weight": True,
+    }
+
+    def _evaluate(
+        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+    ) -> float:
+        raise NotImplementedError
+
+    def _accept_sample_weight(self) -> bool:
+        """Searches ask this of each of several scorers when routing is off."""
+        return True
+
+    def score(
+        self,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """Score a fitted estimator on these rows."""
+        estimator, X = unwrap(estimator, X, treatment)
+        return self._evaluate(estimator, X, y, treatment, sample_weight)
+
+    __call__ = score
+
+
+class _OutcomeScorer(_Scorer):
+    def __init__(self, scoring: Any) -> None:
+        self.scoring = scoring
+
+    def __repr__(self) -> str:
+        return f"outcome_scorer({self.scoring!r})"
+
+    def _evaluate(
+        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+    ) -> float:
+        if not isinstance(estimator, MutatisMutandisCATE):
+            raise TypeError(
+                f"{type(estimator).__name__} has no outcome models to score. "
+                "outcome_scorer is for MutatisMutandisCATE."
+            )
+        scorer, outcome = get_scorer(self.scoring), estimator.outcome_
+        sample = read_sample(estimator, X, treatment, sample_weight)
+        expected = estimator._own_outcome(sample)
+        observed = read_target(y, sample.table, numeric=not outcome.classes)
+
+        stand_in: BaseEstimator
+        if not outcome.classes:
+            stand_in = _KnownMeans(expected)
+        elif _compares_numbers(scorer):
+            stand_in = _KnownMeans(expected)
+            observed = outcome.report(outcome.indicators(observed))
+        elif outcome.positive is None:
+            stand_in = _KnownProbabilities(expected, estimator.classes_)
+        elif isinstance(self.scoring, str) or len(outcome.classes) > 2:
+            # Named scorers take 1 to be the positive class.
+            both = np.column_stack([1 - expected, expected])
+            stand_in = _KnownProbabilities(both, np.arange(2))
+            observed = outcome.as_numbers(observed).astype(int)
+        else:
+            both = np.column_stack([1 - expected, expected])
+            in_order = both if outcome.positive else both[:, ::-1]
+            stand_in = _KnownProbabilities(in_order, estimator.classes_)
+        weights = {} if sample_weight is None else {"sample_weight": sample.weight}
+        return scorer(stand_in, X, observed, **weights)
+
+
+def _compares_numbers(scorer: Any) -> bool:
+    """Whether a scorer is built on a regression metric, which needs no labels."""
+    metric = getattr(scorer, "_score_func", None)
+    return getattr(metric, "__module__", "") == "sklearn.metrics._regression"
+
+
+class _KnownMeans(RegressorMixin, BaseEstimator):
+    """Shows a scorer the expected outcomes where it looks for predictions."""
+
+    def __init__(self, means: np.ndarray) -> None:
+        self.means = means
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.means
+
+
+class _KnownProbabilities(ClassifierMixin, BaseEstimator):
+    """The same for an outcome with classes."""
+
+    def __init__(self, probabilities: np.ndarray, classes_: np.ndarray) -> None:
+        self.probabilities = probabilities
+        self.classes_ = classes_
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self.probabilities
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.classes_[self.probabilities.argmax(axis=1)]
+
+
+def outcome_scorer(scoring: Any) -> Any:
+    """Turn a scikit-learn scorer into one on the observed outcome.
+
+    `MutatisMutandisCATE.predict` returns effects, which a plain scorer would compare
+    with outcomes. This one scores `predict_outcome` instead, through any Pipeline.
+    It ignores the transport, so a search over transports with it picks the first
+    listed: use `transport_scorer` for that.
+
+    Parameters
+    ----------
+    scoring : str or scorer
+        Such as ``"neg_log_loss"`` or the result of `sklearn.metrics.make_scorer`.
+        A regression metric on an outcome with classes compares their probabilities
+        with 0/1 indicators.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y, *, treatment=None, sample_weight=None)``, to pass as
+        `scoring`. With metadata routing on, it requests both keywords.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from otcate import MutatisMutandisCATE
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> from otcate.metrics import outcome_scorer
+    >>> sem = make_gaussian_sem(5_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
+    >>> scoring = outcome_scorer("neg_root_mean_squared_error")
+    >>> scores = cross_val_score(cate, sem.data, sem.target, scoring=scoring)
+    >>> print(scores.mean().round(1))
+    -1.0
+    """
+    if not (isinstance(scoring, str) or callable(scoring)):
+        raise TypeError(
+            f"`scoring` must be one scorer or its name, such as 'r2'; got {scoring!r}."
+        )
+    get_scorer(scoring)  # Its error lists the valid names.
+    return _OutcomeScorer(scoring)
+
+
+class _TransportScorer(_Scorer):
+    """Minus the energy distance between transported controls and treated rows.
+
+    Pass it as ``scoring=transport_scorer`` to choose a transport, on its own or
+    inside an effect estimator or a Pipeline. Rows are weighted by the fitted
+    `propensity`, if there is one. It measures balance, so it cannot choose `scale`
+    or `graph`, and it ignores the outcome models. With metadata routing on, it
+    requests `treatment` and `sample_weight`; ``transport_scorer()`` is a copy whose
+    requests can be changed.
+    """
+
+    def __repr__(self) -> str:
+        return "transport_scorer"
+
+    def __call__(
+        self,
+        estimator: Any = None,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+    ) -> Any:
+        if estimator is None:
+            return type(self)()
+        return self.score(
+            estimator, X, y, treatment=treatment, sample_weight=sample_weight
+        )
+
+    def _evaluate(
+        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+    ) -> float:
+        sample = read_sample(estimator, X, treatment, sample_weight)
+        if isinstance(estimator, BaseEffect):
+            sample = estimator._balanced(sample)
+        return find_transport(estimator)._score(sample)
+
+
+transport_scorer = _TransportScorer()

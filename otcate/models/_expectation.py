@@ -1,0 +1,58 @@
+"""The expected outcome according to any fitted model."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from otcate._input import Outcome, count_rows
+from otcate.models._pygam import is_pygam, predict_pygam
+
+
+def classifies(model: Any) -> bool:
+    """Whether `model` predicts labels, and so must contribute its probabilities."""
+    if is_pygam(model):
+        return False
+    try:
+        labels = is_classifier(model)
+    except AttributeError:
+        labels = hasattr(model, "predict_proba")
+    if labels and not hasattr(model, "predict_proba"):
+        raise TypeError(
+            f"{model!r} has no predict_proba, and effects are measured on "
+            "probabilities. Wrap it in sklearn.calibration.CalibratedClassifierCV."
+        )
+    return labels
+
+
+def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
+    """Return one finite value a row, or one a row and class."""
+    if is_pygam(model):
+        expected = predict_pygam(model, X)
+    elif outcome.classes and classifies(model):
+        probabilities = model.predict_proba(X)
+        expected = np.zeros((len(probabilities), len(outcome.classes)))
+        expected[:, [outcome.classes.index(c) for c in model.classes_]] = probabilities
+        expected = outcome.report(expected)
+    else:
+        expected = model.predict(X)
+    return check_prediction(expected, type(model).__name__)
+
+
+def check_prediction(prediction: Any, source: str) -> np.ndarray:
+    """Return a prediction as finite floats, with a single column flattened."""
+    values = np.asarray(prediction)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{source} predicted values of dtype {values.dtype}. It must return "
+            "numbers, such as scores or probabilities."
+        )
+    values = values.astype(np.float64, copy=False)
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        raise ValueError(
+            f"{source} predicted NaN or infinity for {count_rows(int(bad.sum()))}. "
+            "Transported rows may lie where it is undefined; use a model that "
+            "extrapolates, or a transport that stays within the observed range."
+        )
+    return values[:, 0] if values.shape[1:] == (1,) else values

@@ -1,0 +1,62 @@
+"""Estimators inside estimators: walking, copying and seeding them."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+
+from otcate.models._pygam import PygamAdapter, find_pygams, is_pygam
+
+
+def is_estimator(value: Any) -> bool:
+    """Whether `value` is an estimator instance."""
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def is_search(model: Any) -> bool:
+    """Whether `model` is a search over parameters, such as GridSearchCV."""
+    return hasattr(model, "estimator") and hasattr(model, "refit")
+
+
+def parts(value: Any) -> Iterator[Any]:
+    """Yield an estimator and all that are nested in it, grids' candidates included.
+
+    Frozen estimators belong to the user and are left out. An effect estimator looks
+    after its own parts, so the walk stops there.
+    """
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, (list, tuple)):
+        for item in value:
+            yield from parts(item)
+    elif is_estimator(value) and not isinstance(value, FrozenEstimator):
+        yield value
+        if not hasattr(value, "_prepare"):
+            yield from parts(value.get_params(deep=False))
+
+
+def seed(model: Any, rng: np.random.Generator) -> Any:
+    """Give every unseeded part of `model`, and its splitter, a seed. Works in place."""
+    for part in parts(model):
+        for holder in (part, getattr(part, "cv", None)):
+            if getattr(holder, "random_state", 0) is None:
+                holder.random_state = int(rng.integers(2**31 - 1))  # type: ignore[union-attr]
+    return model
+
+
+def fresh_copy(model: Any, parameter: str) -> Any:
+    """Return an unfitted copy of the user's model, with raw pygam models adapted."""
+    if is_pygam(model):
+        return PygamAdapter(deepcopy(model))
+    if not (is_estimator(model) and hasattr(model, "fit")):
+        hint = " Add parentheses to make an instance." * isinstance(model, type)
+        raise TypeError(
+            f"`{parameter}` must be a scikit-learn estimator; got {model!r}.{hint}"
+        )
+    copy = clone(model)
+    for name, gam in find_pygams(model).items():
+        copy.set_params(**{name: PygamAdapter(deepcopy(gam))})
+    return copy

@@ -1,0 +1,88 @@
+"""What resampling needs to know of an estimator."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.dummy import DummyClassifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+
+from otcate._input import warn
+from otcate.exceptions import RefitWarning
+from otcate.models._nesting import is_estimator, is_search, parts
+
+# In RidgeCV and its kin: the parameter that lists candidates, and the one chosen.
+_CANDIDATES = {
+    "alphas": "alpha_",
+    "Cs": "C_",
+    "l1_ratio": "l1_ratio_",
+    "l1_ratios": "l1_ratio_",
+}
+_NAMED_PARTS = ("named_steps", "named_estimators_", "named_transformers_")
+
+
+def hold_tuning(fitted: Any) -> Any:
+    """Return an unfitted copy that keeps whatever `fitted` chose from the data.
+
+    Tuning anew on a resample would go wrong: copies of a row fall in different
+    folds, and reward overfitting.
+    """
+    if isinstance(fitted, FrozenEstimator):
+        return fitted
+    if is_search(fitted):
+        return hold_tuning(fitted.best_estimator_)
+    if hasattr(fitted, "_tuned_params"):
+        return clone(fitted).set_params(**fitted._tuned_params())
+
+    params = fitted.get_params(deep=False)
+    inner = {name: getattr(fitted, f"{name}_", None) for name in params}
+    for attribute in _NAMED_PARTS:
+        inner.update(getattr(fitted, attribute, {}))
+    given = fitted.get_params(deep=True)
+    held = {
+        name: hold_tuning(part)
+        for name, part in inner.items()
+        if is_estimator(given.get(name)) and _is_fitted(part)
+    }
+    for name in {*params, *inner} - {*held}:
+        if is_estimator(given.get(name)) and any(map(_tunes, parts(given[name]))):
+            warn(
+                f"The tuning inside {type(fitted).__name__} cannot be held fixed, so "
+                "it is redone on each resample, where copies of a row leak between "
+                "folds. Set its parameters by hand.",
+                RefitWarning,
+            )
+    if type(fitted).__name__.endswith("CV"):
+        for name, chosen in _CANDIDATES.items():
+            if name in params and hasattr(fitted, chosen):
+                value = np.ravel(getattr(fitted, chosen))[0]
+                held.update({} if value is None else {name: [float(value)]})
+    return clone(fitted).set_params(**held)
+
+
+def _is_fitted(model: Any) -> bool:
+    if not is_estimator(model):
+        return False
+    if hasattr(model, "__sklearn_is_fitted__"):
+        return model.__sklearn_is_fitted__()
+    return any(name.endswith("_") for name in vars(model))
+
+
+def _tunes(model: Any) -> bool:
+    chooses = hasattr(model, "_tuned_params") and not weights_equal_repeats(model)
+    return chooses or is_search(model)
+
+
+def weights_equal_repeats(model: Any) -> bool:
+    """Whether integer weights are known to give exactly the fit of repeated rows."""
+    if hasattr(model, "_weights_equal_repeats"):
+        return model._weights_equal_repeats()
+    if type(model) is LogisticRegression:
+        exact = model.solver in ("lbfgs", "newton-cg", "newton-cholesky")
+        return exact and model.class_weight is None
+    if type(model) is Ridge:
+        return model.solver in ("auto", "cholesky", "svd")
+    if type(model) is DummyClassifier:
+        return model.strategy == "prior"
+    return type(model) is LinearRegression
