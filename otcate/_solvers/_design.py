@@ -88,6 +88,8 @@ class Term:
             return
         basis = basis if len(values) > 2 else LINE
         self.table, self.penalty = basis.table, basis.penalty
+        if len(self.penalty) <= 3:  # A polynomial has no inner knots to move.
+            self.axis = Axis(*[self.axis.low, self.axis.high] * 2)
         position = self.axis.position(values, len(self.table) - 1)
         self.functions = interpolate(self.table, position)
         if not self.axis.is_plain:
@@ -140,7 +142,7 @@ class Design:
         sizes = [len(term.penalty) for term in terms]
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum([1, *sizes]))]
         self.penalty = np.concatenate([[0.0], *(term.penalty for term in terms)])
-        self.owner = np.append(0, np.repeat(np.arange(len(terms)), sizes))
+        self.owner = np.repeat([0, *range(len(terms))], [1, *sizes])
         self.dense = None
         if n_rows <= _MOST_DENSE_ROWS:
             blocks = [term.functions.take(term.codes, axis=0) for term in terms]

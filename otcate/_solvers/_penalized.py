@@ -8,10 +8,17 @@ from scipy import linalg
 
 from otcate._solvers._design import Design
 
-UNDERSMOOTHING = 1.0
-MOST_SHRINKAGE = 1e3
+# The smoothing that predicts best has a bias as large as its standard error, and often
+# takes a weak bend for a straight line. Either breaks intervals, so it is divided by
+# _UNDERSMOOTHING and capped: it may shrink the smoothest bend by _MOST_SHRINKAGE at
+# most, which leaves a spline about _LEAST_DF degrees of freedom. The cap fades out
+# where each of those would have fewer than _ROWS_A_DF rows.
+_UNDERSMOOTHING = 4.0
+_MOST_SHRINKAGE = 0.003
+_LEAST_DF = 8
+_ROWS_A_DF = 18
+
 _MOST_STEPS = 200
-_DF_TOLERANCE = 1e-3
 _RIDGE = 1e-10  # For each unit of weight: keeps separable classes finite.
 
 
@@ -79,13 +86,11 @@ class Multinomial:
         descent = np.concatenate([self.design.project(row) for row in residuals])
         if self.n_outputs == 1:
             return descent, self.design.gram(expected[0] * chance[1])
-        size = len(self.design.penalty)
-        hessian = np.zeros((self.n_outputs, size, self.n_outputs, size))
-        for a, b in combinations(range(len(chance)), 2):
-            gram = self.design.gram(expected[a] * chance[b])
-            apart = self.contrasts[a] - self.contrasts[b]
-            hessian += np.outer(apart, apart)[:, None, :, None] * gram[:, None]
-        return descent, hessian.reshape(len(descent), -1)
+        pairs = list(combinations(range(len(chance)), 2))
+        grams = [self.design.gram(expected[a] * chance[b]) for a, b in pairs]
+        apart = [self.contrasts[a] - self.contrasts[b] for a, b in pairs]
+        blocks = np.tensordot([np.outer(d, d) for d in apart], grams, axes=(0, 0))
+        return descent, blocks.swapaxes(1, 2).reshape(len(descent), -1)
 
 
 def _solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -112,8 +117,8 @@ def _start(loss: Loss) -> np.ndarray:
 
 def _penalty(loss: Loss, lam: np.ndarray) -> np.ndarray:
     """Return the diagonal of the penalty on every output's coefficients."""
-    penalty = lam[loss.design.owner] * loss.design.penalty + loss.ridge
-    return np.tile(penalty, loss.n_outputs)
+    each = np.append(0, lam[loss.design.owner[1:]])
+    return np.tile(each * loss.design.penalty + loss.ridge, loss.n_outputs)
 
 
 def _descend(
@@ -158,15 +163,35 @@ def minimize(
 
 def _halving_lam(design: Design, hessian: np.ndarray) -> np.ndarray:
     """Return, for each term, about the `lam` that halves its smoothest bend."""
-    size = len(design.penalty)
-    hessian, free = hessian[:size, :size], design.penalty == 0
+    free = design.penalty == 0
     cross = hessian[free][:, ~free]
     explained = cross * _solve(hessian[free][:, free], np.zeros(free.sum()), cross)
     alone = hessian.diagonal()[~free]
-    information = np.maximum(alone - explained.sum(axis=0), 1e-4 * alone)
+    information = np.maximum(alone - explained.sum(axis=0), 0.01 * alone)
     lam = np.zeros(len(design.terms))
     np.maximum.at(lam, design.owner[~free], information / design.penalty[~free])
     return lam
+
+
+def _lam_range(
+    loss: Loss, hessian: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each term's least `lam`, a rough one to start from, and its largest."""
+    design, n_outputs = loss.design, loss.n_outputs
+    blocks = hessian.reshape((n_outputs, len(design.penalty)) * 2)
+    hessian = blocks.trace(axis1=0, axis2=2) / n_outputs
+    if not loss.is_quadratic:  # A row with even odds counts as one.
+        size *= 4 * hessian[0, 0] / loss.weight.sum()
+    wanted = sum(
+        _LEAST_DF if term.axis else len(term.penalty)
+        for term in design.terms
+        if term.penalty.any()
+    )
+    # A spline's degrees of freedom fall as the fourth root of `lam`.
+    shrinkage = _MOST_SHRINKAGE * np.clip(_ROWS_A_DF * wanted / size, 1, 10) ** 4
+    halving = _halving_lam(design, hessian)
+    most = _UNDERSMOOTHING * shrinkage * halving
+    return 1e-9 * halving, most / 10, most
 
 
 def choose_lam(loss: Loss, size: float) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -182,32 +207,37 @@ def choose_lam(loss: Loss, size: float) -> tuple[np.ndarray, np.ndarray, bool]:
     unit = loss.weight.sum() / size  # The weight of one row's worth of information.
     value, state = loss.evaluate(coef)
     descent, hessian = loss.derivatives(state)
-    halving = _halving_lam(design, hessian)
-    lam, identity = 1e-3 * halving, np.eye(len(coef))
-    least_deviance = max(1e-14 * value, np.finfo(float).tiny)
+    least, lam, most = _lam_range(loss, hessian, size)
+    if np.count_nonzero(design.penalty == 0) >= size:  # No row is left to judge by.
+        return most, coef, True
+    exact_fit = 1e-12 * value + 1e-26 * loss.weight.sum() * coef[0] ** 2
 
-    df, settled = np.full(len(lam), np.inf), False
-    for _ in range(_MOST_STEPS):
+    df = np.full(len(lam), np.inf)
+    for n_steps in range(_MOST_STEPS):
         df_before = df
-        for _ in range(_MOST_STEPS):
+        if n_steps >= 15:  # Nearly separable classes can cycle: take the smoother side.
+            least = lam
+        for _ in range(25):
             penalty = _penalty(loss, lam)
-            inverse = _solve(hessian, penalty, identity)
+            inverse = _solve(hessian, penalty, np.eye(len(coef)))
             step = inverse @ (descent - penalty * coef)
             used = (inverse * hessian).sum(axis=1)  # Each coefficient's share of df.
             df, last = np.bincount(owner, used * (roughness > 0), len(lam)), df
             dispersion = unit
             if loss.is_quadratic:
                 deviance = 2 * value - step @ (2 * descent - hessian @ step)
-                dispersion = max(deviance, least_deviance) / max(size - used.sum(), 0.1)
+                if deviance <= exact_fit:
+                    return lam / _UNDERSMOOTHING, coef + step, True
+                dispersion = deviance / max(size - used.sum(), 0.1)
             rough = np.bincount(owner, roughness * (coef + step) ** 2, len(lam))
             with np.errstate(all="ignore"):
                 best = np.where(rough > 0, dispersion * df / rough, np.inf)
-            lam = np.clip(best, 1e-9 * halving, 1e2 * halving)
-            if np.abs(df - last).max() < _DF_TOLERANCE:
+            lam = np.clip(best, least, most)
+            if np.abs(df - last).max() < 1e-3:
                 break
         gain = step @ (hessian @ step + penalty * step) / dispersion
         coef, value, state = _descend(loss, coef, step, value, penalty)
-        if settled := gain < 0.1 and np.abs(df - df_before).max() < 10 * _DF_TOLERANCE:
-            break
+        if gain < 0.1 and np.abs(df - df_before).max() < 0.01:
+            return lam / _UNDERSMOOTHING, coef, True
         descent, hessian = loss.derivatives(state)
-    return np.minimum(lam / UNDERSMOOTHING, MOST_SHRINKAGE * halving), coef, settled
+    return lam / _UNDERSMOOTHING, coef, False

@@ -70,6 +70,8 @@ class Axis:
         The column's range.
     start, stop : float
         The first and the last knot. Between them and the range lie only outliers.
+    gaps : tuple of (float, float, float)
+        The ends of each empty stretch between clusters, and the length it shrinks to.
     centre, width : float
         Knots are even in ``arcsinh((x - centre) / width)``; in `x` if `width` is 0.
     """
@@ -78,13 +80,26 @@ class Axis:
     high: float
     start: float
     stop: float
+    gaps: tuple[tuple[float, float, float], ...] = ()
     centre: float = 0.0
     width: float = 0.0
 
     @property
+    def has_outliers(self) -> bool:
+        """Whether some of the column lies outside the knots."""
+        return (self.start, self.stop) != (self.low, self.high)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the map is linear, so that the basis holds the straight line."""
-        return not self.width and (self.start, self.stop) == (self.low, self.high)
+        return not (self.has_outliers or self.gaps or self.width)
+
+    def close_gaps(self, x: np.ndarray) -> np.ndarray:
+        """Return `x` with the gaps shrunk."""
+        for left, right, length in reversed(self.gaps):
+            crossed = np.clip(x - left, 0, right - left)
+            x = x - crossed * (1 - length / (right - left))
+        return x
 
     def position(self, x: np.ndarray, n_steps: int) -> np.ndarray:
         """Return where `x` lies in a table of `n_steps` steps."""
@@ -95,6 +110,7 @@ class Axis:
         # Towards outliers the map is flat; past any other end it keeps its slope.
         slopes = 1.0 * (ends == [self.low, self.high])
         beyond = x - inside
+        inside, ends = self.close_gaps(inside), self.close_gaps(ends)
         if self.width:
             slopes /= np.hypot(ends - self.centre, self.width)
             inside = np.arcsinh((inside - self.centre) / self.width)
@@ -133,29 +149,44 @@ def _narrowest_quarter(quantiles: np.ndarray) -> np.ndarray:
 def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
     """Spread the knots over sorted distinct `values`; evenly, unless that wastes them.
 
-    If the data crowd into a few knots, first leave out the values beyond a gap as
-    wide as the data before it, then bend the axis as far as evens them out best.
+    While the data crowd into a few knots, try in turn: leaving out far outliers,
+    shrinking the gaps between clusters, and bending the axis to follow the skew.
     """
-    low, high = float(values[0]), float(values[-1])
+    axis = Axis(*values[[0, -1, 0, -1]].tolist())
     quantiles = _quantiles(values, mass)
     if _narrowest_quarter(quantiles) >= _CROWDED:
-        return Axis(low, high, low, high)
+        return axis
 
+    # An outlier lies beyond a gap wider than the way from there to the far quartile.
     left, right, lower, upper = values[:-1], values[1:], quantiles[4], quantiles[12]
     gap = 0.99 * (right - left)
     first = np.flatnonzero((right <= lower) & (gap > upper - right)).max(initial=-1) + 1
     last = np.flatnonzero((left >= upper) & (gap > left - lower)).min(initial=len(gap))
-    body = slice(first, last + 1)
-    axis = Axis(low, high, float(values[first]), float(values[last]))
-    quantiles = _quantiles(values[body], None if mass is None else mass[body])
+    values = values[first : last + 1]
+    mass = None if mass is None else mass[first : last + 1]
+    axis = replace(axis, start=float(values[0]), stop=float(values[-1]))
+    quantiles = _quantiles(values, mass)
     if _narrowest_quarter(quantiles) >= _CROWDED:
         return axis
 
-    widths = (quantiles[4:] - quantiles[:-4]).min() * 2.0 ** np.arange(-1, 5)
+    left, right, gap = values[:-1], values[1:], np.diff(values)
+    wide = gap > 0.201 * (axis.stop - axis.start)
+    wide &= (right > quantiles[1]) & (left < quantiles[-2])
+    if wide.any() and not wide.all():
+        ends = zip(left[wide].tolist(), right[wide].tolist(), strict=True)
+        length = float(gap[~wide].sum() / 5)
+        axis = replace(axis, gaps=tuple((a, b, length) for a, b in ends))
+        quantiles = _quantiles(axis.close_gaps(values), mass)
+        if _narrowest_quarter(quantiles) >= _CROWDED:
+            return axis
+
+    # The gentlest bend that leaves ample room, or failing that the most room.
+    widths = (quantiles[4:] - quantiles[:-4]).min() * 2.0 ** np.arange(4, -2, -1)
     offsets = quantiles - quantiles[:, None]
-    evenness = _narrowest_quarter(np.arcsinh(offsets[:, None] / widths[:, None]))
-    centre, width = np.unravel_index(evenness.round(9).argmax(), evenness.shape)
-    return replace(axis, centre=float(quantiles[centre]), width=float(widths[width]))
+    room = _narrowest_quarter(np.arcsinh(offsets / widths[:, None, None])).round(9)
+    bend = np.minimum(room.max(axis=1), 2 * _CROWDED).argmax()
+    centre = quantiles[room[bend].argmax()]
+    return replace(axis, centre=float(centre), width=float(widths[bend]))
 
 
 def discretize(
@@ -182,7 +213,7 @@ def discretize(
     position = axis.position(x, n_bins)
     position += 1e-6  # Rounding must not decide the bin of a value on an edge.
     codes = position.astype(np.intp)
-    if (axis.start, axis.stop) != (axis.low, axis.high):
+    if axis.has_outliers:
         outliers = values[(values < axis.start) | (values > axis.stop)]
         edges = np.sort(np.append(outliers[:: -(len(outliers) // 128 + 1)], axis.stop))
         rows = np.flatnonzero((x < axis.start) | (x > axis.stop))

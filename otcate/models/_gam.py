@@ -1,6 +1,8 @@
 """Generalised additive models, as scikit-learn estimators."""
 
+from datetime import date, timedelta
 from functools import cache
+from numbers import Number
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +24,7 @@ from otcate._input import (
     warn,
 )
 from otcate._solvers._additive import fit_additive
+from otcate._solvers._design import MOST_COEFFICIENTS
 from otcate._solvers._splines import Basis
 from otcate.exceptions import DataWarning
 
@@ -44,8 +47,9 @@ def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
     if not is_factor:
         return as_numbers(values, subject)
     check_complete(values, subject)
-    if values.dtype.kind == "O" and not set(map(type, values)) <= {str}:
-        # A mix is more likely a misread number, or a date, than a set of labels.
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else ()
+    if any(issubclass(kind, (Number, date, timedelta)) for kind in kinds):
+        # Dates, and numbers among text, are more likely misread than meant as labels.
         as_numbers(values, subject, " If it holds categories, make them all text.")
     return values
 
@@ -93,6 +97,11 @@ class _GAM(BaseEstimator):
             values = _read_column(table, j, is_factor)
             if is_factor:
                 levels, values = _factorize_weighted(values, weight)
+                if len(levels) >= MOST_COEFFICIENTS:
+                    raise ValueError(
+                        f"Column {table.label(j)} has {len(levels):,} levels, too many "
+                        "for a factor. Drop it, merge rare levels, or make it numeric."
+                    )
                 self._levels[j] = [plain(level) for level in levels]
             columns.append(values)
         self._model = fit_additive(
@@ -158,7 +167,8 @@ class GAMRegressor(RegressorMixin, _GAM):
     Parameters
     ----------
     n_splines : int, default=20
-        The number of B-splines for each numeric column; at least 4.
+        The number of B-splines for each numeric column; at least 4, which
+        is a cubic polynomial.
     lam : "auto", float or array-like of shape (n_features,), default="auto"
         The smoothing of each column, on pygam's scale. Large values leave a straight
         line, or equal effects for a factor's levels; 0 is no penalty. ``"auto"``
@@ -180,7 +190,12 @@ class GAMRegressor(RegressorMixin, _GAM):
     -----
     The basis and the penalty are those of ``pygam.s``. Knots are evenly spaced unless
     a quarter of a column crowds into a twentieth of its range. Then they skip far
-    outliers and follow the skew, and a straight line is fitted beside the spline.
+    outliers and empty gaps and follow the skew, and a straight line, which alone
+    reaches the outliers, is fitted beside the spline.
+
+    ``lam="auto"`` is a quarter of the REML choice, capped so that a spline keeps about
+    eight degrees of freedom if there are 150 rows or more a column. REML itself
+    predicts better, but its bias makes intervals too short.
 
     A column with over 2,048 distinct values is fitted at the means of 256 bins (more
     beyond 24 splines). Predictions are never binned: they interpolate the spline
@@ -189,7 +204,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     Examples
     --------
     >>> import numpy as np
-    >>> from otcate.models._gam import GAMRegressor
+    >>> from otcate import GAMRegressor
     >>> rng = np.random.default_rng(0)
     >>> X = rng.uniform(-2, 2, size=(2000, 1))
     >>> y = X[:, 0] ** 2 + rng.normal(scale=0.1, size=2000)
@@ -235,7 +250,8 @@ class GAMClassifier(ClassifierMixin, _GAM):
     Parameters
     ----------
     n_splines : int, default=20
-        The number of B-splines for each numeric column; at least 4.
+        The number of B-splines for each numeric column; at least 4, which
+        is a cubic polynomial.
     lam : "auto", float or array-like of shape (n_features,), default="auto"
         The smoothing of each column, on pygam's scale. Large values leave a straight
         line, or equal effects for a factor's levels; 0 is no penalty. ``"auto"``
@@ -258,7 +274,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
     Examples
     --------
     >>> import numpy as np
-    >>> from otcate.models._gam import GAMClassifier
+    >>> from otcate import GAMClassifier
     >>> rng = np.random.default_rng(0)
     >>> X = rng.uniform(-1, 1, size=(20_000, 1))
     >>> y = rng.random(20_000) < 0.2 + 0.6 * X[:, 0] ** 2
