@@ -92,42 +92,45 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     pd = import_pandas("load_natality")
     with _open_text(path) as file:
         delimiter, header = _read_header(file)
-        raw = pd.read_csv(
+        names = [name if name in _SOURCES else f"#{j}" for j, name in enumerate(header)]
+        chunks = pd.read_csv(
             file,
             sep=delimiter,
-            names=[
-                name if name in _SOURCES else f"#{j}" for j, name in enumerate(header)
-            ],
+            names=names,
             usecols=_SOURCES,
             index_col=False,
             dtype=object,
             na_filter=False,
             skipinitialspace=True,
+            chunksize=200_000,
         )
-    if raw.empty:
+        n_read, parts = 0, []
+        for chunk in chunks:
+            n_read += len(chunk)
+            filled = chunk[(chunk != "").any(axis=1)]
+            columns = {
+                name: _decode(filled[f.source], f) for name, f in _FIELDS.items()
+            }
+            parts.append(pd.DataFrame(columns))
+    n_filled = sum(map(len, parts))
+    if not n_filled:
         raise ValueError("The file has a header but no births. Is it complete?")
-    is_empty = (raw == "").all(axis=1).to_numpy()
-    columns = {
-        name: _decode(raw.pop(field.source)[~is_empty], field)
-        for name, field in _FIELDS.items()
-    }
-    births = pd.DataFrame(columns, copy=False).dropna(
-        subset="cesarean", ignore_index=True
-    )
     flags = dict.fromkeys(["black", "girl", "cesarean"], "int8")
-    births = births.astype({**flags, "smoker": "Int8"})
+    flags["smoker"] = "Int8"
+    parts = [part.dropna(subset="cesarean").astype(flags) for part in parts]
+    births = pd.concat(parts, ignore_index=True)
 
     dropped = {
-        "blank delivery method": int(np.isnan(columns["cesarean"]).sum()),
-        "nothing in the columns read": int(is_empty.sum()),
+        "blank delivery method": n_filled - len(births),
+        "nothing in the columns read": n_read - n_filled,
     }
     missing = {name: count for name, count in births.isna().sum().items() if count}
-    births.attrs = {"rows_read": len(raw), "dropped": dropped, "missing": missing}
-    if len(births) < len(raw):
+    births.attrs = {"rows_read": n_read, "dropped": dropped, "missing": missing}
+    if len(births) < n_read:
         reasons = listing(f"{n:,} for {reason}" for reason, n in dropped.items() if n)
         gaps = listing(f"{name} in {count_rows(n)}" for name, n in missing.items())
         warn(
-            f"Dropped {len(raw) - len(births):,} of {count_rows(len(raw))}: {reasons}."
+            f"Dropped {n_read - len(births):,} of {count_rows(n_read)}: {reasons}."
             + f" Unknown, and kept as missing values: {gaps}." * bool(missing),
             DataWarning,
         )
@@ -188,16 +191,15 @@ def _decode(column: Any, field: _Field) -> np.ndarray:
         return whole if whole in known else re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", text)
 
     codes = [tidy(text.strip().upper()) for text in texts]
-    is_unknown = np.array([code not in known for code in codes])[index]
+    is_unknown = np.array([code not in known for code in codes], bool)[index]
     if is_unknown.any():
         allowed = [code or "a blank" for code in field.codes]
         if field.measures:
             allowed.insert(0, f"{field.measures[0]} to {field.measures[-1]}")
         raise ValueError(
-            f"Column {field.source!r} has an unknown code in "
-            f"{count_rows(int(is_unknown.sum()))}, first in row "
-            f"{column.index[is_unknown.argmax()] + 1:,} below the header: "
-            f"{quoted(column[is_unknown].unique())}. Its codes are {listing(allowed)}. "
-            "Correct or remove those rows."
+            f"Column {field.source!r} has the unknown code "
+            f"{column[is_unknown].iloc[0]!r}, first in row "
+            f"{column.index[is_unknown][0] + 1:,} below the header. Its codes are "
+            f"{listing(allowed)}. Correct or remove the rows that hold any other."
         )
     return np.array([known.get(code, np.nan) for code in codes], float)[index]

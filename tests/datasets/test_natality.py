@@ -91,9 +91,9 @@ def test_dropped_rows_and_gaps_are_counted(path):
     [
         ("wtgain", "gain", "no column 'wtgain'"),
         ("year", "SEX", "repeats 'sex'"),
-        (",Y,", ",maybe,", "'cig_rec' has an unknown code in 1 row.*row 2.*'maybe'"),
+        (",Y,", ",maybe,", "'cig_rec' has the unknown code 'maybe', first in row 2 "),
         (",U,3", ",U,7", "'rdmeth_rec'.*'7'"),
-        (",F,", ",,", "'sex' has an unknown code in 2 rows"),
+        (",F,", ",,", "'sex' has the unknown code ''"),
         ("2000", "2.0", r"'dbwt'.*'2\.0'.*100 to 9998"),
         ("3250", "3250.5", r"'dbwt'.*'3250\.5'"),
         (",30,", ",-3,", "'wtgain'.*'-3'"),
@@ -105,6 +105,15 @@ def test_a_fault_is_named(path, old, new, message):
     path.write_bytes(TEXT.replace(old, new).encode())
     with pytest.raises(ValueError, match=message):
         load_natality(path)
+
+
+def test_a_long_file_is_read_whole(path):
+    header, _, rows = TEXT.partition("\n")
+    path.write_bytes(f"{header}\n{rows * 50_000}".encode())
+    with pytest.warns(DataWarning, match="Dropped 50,000 of 250,000 rows"):
+        births = load_natality(path)
+    expected = EXPECTED.iloc[np.tile(range(4), 50_000)].reset_index(drop=True)
+    assert births.equals(expected)
 
 
 def test_the_territories_equal_a_plain_recoding(data_dir):
