@@ -49,7 +49,7 @@ def kernel_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
         if not side.any():
             mean[members] = direct_mean(near, at[:1])
             continue
-        if len(at) * len(near.weight) <= _BLOCK or (len(at) <= 8 and side.max() < 4):
+        if len(at) * len(near.weight) <= _BLOCK or (len(at) <= 16 and side.max() < 8):
             mean[members] = direct_mean(near, at)
             continue
         if try_lattice and _lattice_pays(side, len(at), len(near.weight)):
