@@ -4,7 +4,12 @@ from otcate import datasets, exceptions, metrics
 from otcate.effects import IPWCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
-from otcate.transport import GaussianTransport, QuantileTransport
+from otcate.transport import (
+    GaussianTransport,
+    GreedyMatchingTransport,
+    OTCouplingTransport,
+    QuantileTransport,
+)
 
 __version__ = "1.0.0"
 
@@ -13,6 +18,8 @@ __all__ = [
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",
+    "GreedyMatchingTransport",
+    "OTCouplingTransport",
     "KernelRegressor",
     "ModelAudit",
     "MutatisMutandisCATE",

@@ -1,6 +1,13 @@
 """Transformers that move mediators from one group to the other."""
 
+from otcate.transport._coupling import OTCouplingTransport
 from otcate.transport._gaussian import GaussianTransport
+from otcate.transport._greedy import GreedyMatchingTransport
 from otcate.transport._quantile import QuantileTransport
 
-__all__ = ["GaussianTransport", "QuantileTransport"]
+__all__ = [
+    "GaussianTransport",
+    "GreedyMatchingTransport",
+    "OTCouplingTransport",
+    "QuantileTransport",
+]

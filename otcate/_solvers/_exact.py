@@ -1,0 +1,230 @@
+"""Exact optimal couplings, each proved optimal by its dual potentials.
+
+A plan is optimal if there are potentials with ``u[i] + v[j] <= cost[i, j]`` for all
+pairs, and equality for the pairs that it uses. For the squared Euclidean cost, the
+potentials of a coarser problem say which few pairs are worth giving to the network
+simplex, and pairs that break the inequality are added until none is left.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from otcate._solvers._memory import require_memory
+from otcate._solvers._partition import quantize
+from otcate._solvers._plans import (
+    Cloud,
+    Plan,
+    split_sources,
+    squared_distances,
+    squared_norms,
+)
+
+_DENSE_PAIRS = 100_000
+_CANDIDATES = 10
+_COARSER = 3
+_MOST_PIVOTS = 2**62
+_MOST_ROUNDS = 100
+_GAP = 1e-10
+
+
+class Solution(NamedTuple):
+    """A plan, and the potentials of its sources and targets."""
+
+    plan: Plan
+    u: np.ndarray
+    v: np.ndarray
+
+
+def network_simplex(
+    source_mass: np.ndarray, target_mass: np.ndarray, cost: Any
+) -> Solution:
+    """Run POT's solver on non-negative costs, dense or on the pairs of a COO matrix."""
+    import ot
+
+    # Its tolerances are absolute. Powers of two rescale without rounding.
+    mass_unit = 2.0 ** np.frexp(source_mass.sum())[1]
+    cost_unit = 2.0 ** np.frexp(cost.max())[1]
+    flow, log = ot.emd(
+        source_mass / mass_unit,
+        target_mass / mass_unit,
+        cost / cost_unit,
+        numItermax=_MOST_PIVOTS,
+        log=True,
+        center_dual=False,
+        check_marginals=False,
+    )
+    if log["warning"]:
+        raise RuntimeError(
+            f"The exact solver stopped early ({log['warning']}). Try "
+            "solver='multiscale'."
+        )
+    if sparse.issparse(flow):
+        plan = Plan(flow.row.astype(np.intp), flow.col.astype(np.intp), flow.data)
+    else:
+        used = np.flatnonzero(flow > 0)
+        plan = Plan(*np.divmod(used, len(target_mass)), flow.take(used))
+    plan = plan._replace(mass=np.rint(plan.mass * mass_unit))
+    level = np.median(log["u"])
+    u, v = (log["u"] - level) * cost_unit, (log["v"] + level) * cost_unit
+    return Solution(plan.take(plan.mass > 0), u, v)
+
+
+def cost_matrix(source: Cloud, target: Cloud, metric: Any, remedy: str) -> np.ndarray:
+    """Return the cost of every pair, if a dense solver can hold so many."""
+    n, m = len(source.mass), len(target.mass)
+    task = f"A dense coupling of {n:,} by {m:,} distinct rows"
+    require_memory(50 * n * m, task, remedy)
+    try:
+        cost = cdist(source.points, target.points, metric)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`metric` must be a name or a function that scipy.spatial.distance.cdist "
+            f"can use on these rows; got {metric!r} ({error})."
+        ) from error
+    if not np.isfinite(cost).all():
+        raise ValueError(
+            f"metric={metric!r} is undefined or infinite for "
+            f"{np.count_nonzero(~np.isfinite(cost)):,} pairs of rows. Choose another."
+        )
+    return cost
+
+
+def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
+    """Return an optimal plan under any metric, from the whole cost matrix."""
+    remedy = "Use metric='sqeuclidean', which needs no such matrix."
+    cost = cost_matrix(source, target, metric, remedy)
+    cost -= cost.min()
+    plan, _, v = network_simplex(source.mass, target.mass, cost)
+    spent = cost[plan.source, plan.target]
+    if not _is_optimal(plan, spent, (cost - v).min(axis=1), v, cost.max()):
+        raise _not_optimal()
+    return plan
+
+
+def solve_exact(source: Cloud, target: Cloud) -> Plan:
+    """Return an optimal plan for the squared Euclidean cost, in linear memory."""
+    n, m = len(source.mass), len(target.mass)
+    task = f"An exact coupling of {n:,} by {m:,} distinct rows"
+    require_memory(4_000 * (n + m), task, "Use solver='multiscale'.")
+    source, target = source.standardized(), target.standardized()
+    solution, pairs = _first_solution(source, target)
+    for _ in range(_MOST_ROUNDS):
+        plan, u, v = solution
+        lowest, partners = _best_partners(source.points, target.points, v)
+        if _is_optimal(plan, squared_distances(source, target, plan), lowest, v, 1):
+            return plan
+        _, backward = _best_partners(target.points, source.points, u)
+        pairs = _add_pairs(pairs, partners, backward)
+        # No cycle of pairs can gain more than this, so dearer pairs stay unused if
+        # their slack is capped there. The solver's rounding shrinks with the cap.
+        cap = (n + m) * np.abs(u - lowest).max()
+        solution = _solve_on(pairs, source, target, u, v, cap)
+    raise _not_optimal()
+
+
+def _is_optimal(
+    plan: Plan, spent: np.ndarray, lowest: np.ndarray, v: np.ndarray, unit: float
+) -> bool:
+    """Whether a plan's cost meets the bound that ``lowest = min(cost - v)`` proves."""
+    share = plan.mass / plan.mass.sum()
+    gap = share @ (spent - v[plan.target] - lowest[plan.source])
+    return bool(gap <= _GAP * (share @ spent) + 1e-13 * unit)
+
+
+def _not_optimal() -> RuntimeError:
+    return RuntimeError(
+        "The exact solver could not prove its plan optimal. Look for extreme values "
+        "in the mediators, or try scale='std' or solver='multiscale'."
+    )
+
+
+def _first_solution(source: Cloud, target: Cloud) -> tuple[Solution, np.ndarray]:
+    """Solve on the pairs that a coarser problem suggests; return those pairs too."""
+    n, m = len(source.mass), len(target.mass)
+    if n * m <= _DENSE_PAIRS:
+        cost = cdist(source.points, target.points, "sqeuclidean")
+        solution = network_simplex(source.mass, target.mass, cost)
+        return solution, solution.plan.source * m + solution.plan.target
+
+    coarse_source, source_cell = quantize(source, max(n // _COARSER, 100))
+    coarse_target, target_cell = quantize(target, max(m // _COARSER, 100))
+    (plan, u, v), _ = _first_solution(coarse_source, coarse_target)
+    # Shared among the cells' points, the coarse plan makes the pairs feasible.
+    for cloud, cell in [(source, source_cell), (target, target_cell)]:
+        order = np.argsort(cell, kind="stable")
+        plan = split_sources(plan, order, cloud.mass[order]).reversed()
+    u, v = (
+        _best_partners(source.points, coarse_target.points, v, 1)[0],
+        _best_partners(target.points, coarse_source.points, u, 1)[0],
+    )
+    pairs = _add_pairs(
+        plan.source * m + plan.target,
+        _best_partners(source.points, target.points, v)[1],
+        _best_partners(target.points, source.points, u)[1],
+    )
+    return _solve_on(pairs, source, target, u, v, np.inf), pairs
+
+
+def _add_pairs(
+    pairs: np.ndarray, forward: np.ndarray, backward: np.ndarray
+) -> np.ndarray:
+    """Add each point's partners to pairs that are coded as ``source * m + target``."""
+    n, m = len(forward), len(backward)
+    forward = np.arange(n)[:, None] * m + forward
+    backward = backward * m + np.arange(m)[:, None]
+    pairs = np.sort(np.concatenate([pairs, forward, backward], axis=None))
+    return pairs[np.diff(pairs, prepend=-1) > 0]
+
+
+def _solve_on(
+    pairs: np.ndarray,
+    source: Cloud,
+    target: Cloud,
+    u: np.ndarray,
+    v: np.ndarray,
+    cap: float,
+) -> Solution:
+    """Solve on some pairs alone, starting from a guess at the potentials."""
+    i, j = np.divmod(pairs, len(v))
+    # Taking the guess off the costs changes no plan, and spares most of the pivots.
+    slack = squared_distances(source, target, Plan(i, j, pairs)) - u[i] - v[j]
+    slack = np.minimum(slack, cap)
+    least = slack.min()
+    cost = sparse.coo_matrix((slack - least, (i, j)), shape=(len(u), len(v)))
+    plan, du, dv = network_simplex(source.mass, target.mass, cost)
+    return Solution(plan, u + du + least, v + dv)
+
+
+def _best_partners(
+    points: np.ndarray, others: np.ndarray, potential: np.ndarray, k: int = _CANDIDATES
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's least ``cost - potential``, and its `k` best partners.
+
+    All pairs are scanned, a few rows at a time. The best `k` lie in the `k` teams
+    of partners with the best minima, so only those teams are ranked.
+    """
+    m, k = len(others), min(k, len(others))
+    team_size = max(1, int(np.sqrt(m / k)))
+    n_teams = -(-m // team_size)
+    right = np.zeros((others.shape[1] + 1, team_size * n_teams))
+    right[:-1, :m] = -2 * others.T
+    right[-1, :m], right[-1, m:] = squared_norms(others) - potential, 1e300
+    left = np.column_stack([points, np.ones(len(points))])
+
+    lowest, partners = squared_norms(points), np.empty((len(points), k), np.intp)
+    step = max(8, 2**17 // m)
+    for start in range(0, len(points), step):
+        chunk = slice(start, start + step)
+        score = (left[chunk] @ right).reshape(-1, team_size, n_teams)
+        minima = score.min(axis=1)
+        teams = np.argpartition(minima, k - 1, axis=1)[:, :k]
+        rows = np.arange(len(score))[:, None]
+        finalists = score[rows, :, teams].reshape(len(score), -1)
+        best = np.argpartition(finalists, k - 1, axis=1)[:, :k]
+        team, member = np.divmod(best, team_size)
+        partners[chunk] = member * n_teams + teams[rows, team]
+        lowest[chunk] += minima.min(axis=1)
+    return lowest, partners

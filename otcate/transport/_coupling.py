@@ -1,0 +1,163 @@
+"""The optimal coupling of the two groups' rows."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from otcate._input import check_option, make_rng
+from otcate._solvers._exact import solve_dense, solve_exact
+from otcate._solvers._multiscale import solve_multiscale
+from otcate._solvers._plans import (
+    Cloud,
+    Plan,
+    check_marginals,
+    couple_in_order,
+    split_sources,
+    whole_masses,
+)
+from otcate._solvers._sinkhorn import solve_sinkhorn
+from otcate.transport._discrete import DiscreteTransport, SortedGroup
+
+# On a line, these costs are convex in the difference, so sorting is optimal.
+_SORTABLE = ("sqeuclidean", "euclidean", "cityblock", "chebyshev", "minkowski")
+
+
+class OTCouplingTransport(DiscreteTransport):
+    """Couple the controls with the treated rows at the least total cost.
+
+    A training row goes to its barycentre: the mean of the rows that it is coupled
+    with. Rows with equal mediators share one. Any other row gets its neighbours'
+    displacements, interpolated so that the map is continuous at the training rows.
+
+    Parameters
+    ----------
+    scale : None, "std" or array-like of shape (n_mediators,), default=None
+        The units of the cost, on which a map of several mediators depends: as
+        given, the pooled within-group deviations, or one divisor a mediator.
+    metric : str or callable, default="sqeuclidean"
+        The cost of a pair of rows, as for `scipy.spatial.distance.cdist`. Any but
+        the default needs a dense matrix, and is refused if that cannot fit.
+    solver : {"auto", "exact", "multiscale", "sinkhorn"}, default="auto"
+        - ``"exact"`` proves its plan optimal. Its memory is linear in the distinct
+          rows, and its time about quadratic.
+        - ``"multiscale"`` meets both marginals in ``n log n`` time, at a cost a
+          little above the least; the excess grows with the number of mediators.
+        - ``"sinkhorn"`` gives the dense entropic plan. It is blurred, so it draws
+          rows toward the mean, even between identical groups.
+        - ``"auto"`` is exact for one mediator, for another `metric`, and up to
+          100,000 distinct rows in all if they form at most 4e8 pairs (1.6e9 for
+          three mediators or more). Beyond that it is multiscale.
+    random_state : int, Generator or RandomState, optional
+        Draws the directions in which ``"multiscale"`` cuts. None stands for a
+        fixed seed, so every solver is reproducible.
+    regularization : float, default=0.05
+        For ``"sinkhorn"``: the weight of the entropy, in standard deviations of the
+        cost (net of its row and column means), and so free of units.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to move; by default all but the treatment.
+
+    Attributes
+    ----------
+    coupling_ : scipy.sparse.csr_array of shape (n_controls, n_treated)
+        The plan, of total mass 1, with each group in the order of `X`. To keep it
+        sparse, tied rows divide their partners among them instead of each taking a
+        share of all.
+    solver_ : str
+        The solver that ran.
+
+    Examples
+    --------
+    >>> from otcate import OTCouplingTransport
+    >>> X = [[0, 0], [4, 1], [5, 3], [1, 1], [7, 3], [1, 3]]
+    >>> transport = OTCouplingTransport().fit(X, treatment=[0, 0, 1, 1, 1, 1])
+    >>> transport.coupling_.toarray()
+    array([[0.  , 0.25, 0.  , 0.25],
+           [0.25, 0.  , 0.25, 0.  ]])
+    >>> transport.transform([[0, 0], [4, 1]], treatment=0)
+    array([[1., 2.],
+           [6., 3.]])
+    """
+
+    _pools_ties = True
+
+    def __init__(
+        self,
+        scale: Any = None,
+        metric: Any = "sqeuclidean",
+        solver: str = "auto",
+        random_state: Any = None,
+        *,
+        regularization: float = 0.05,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.scale = scale
+        self.metric = metric
+        self.solver = solver
+        self.random_state = random_state
+        self.regularization = regularization
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _weights_equal_repeats(self) -> bool:
+        return True
+
+    def _check_parameters(self) -> None:
+        check_option("solver", self.solver, ["auto", "exact", "multiscale", "sinkhorn"])
+        if self.solver == "multiscale" and self.metric != "sqeuclidean":
+            raise ValueError(
+                f"solver='multiscale' needs metric='sqeuclidean'; got {self.metric!r}. "
+                "Other metrics work with solver='exact' or 'sinkhorn'."
+            )
+        strength = self.regularization
+        if not (isinstance(strength, Real) and 0 < strength < np.inf):
+            raise ValueError(
+                f"`regularization` must be a positive number; got {strength!r}."
+            )
+
+    def _couple(
+        self, control: SortedGroup, treated: SortedGroup, divisors: np.ndarray
+    ) -> Plan:
+        self._check_parameters()
+        row_masses = whole_masses(control.weight, treated.weight)
+        source, target = (
+            Cloud(group.points / divisors, np.bincount(group.point, mass))
+            for group, mass in zip((control, treated), row_masses, strict=True)
+        )
+        self.solver_ = self._choose_solver(source, target)
+        plan = self._solve(source, target)
+        check_marginals(plan, source, target)
+        for mass in row_masses:
+            plan = split_sources(plan, np.arange(len(mass)), mass).reversed()
+        return plan
+
+    def _choose_solver(self, source: Cloud, target: Cloud) -> str:
+        if self.solver != "auto":
+            return self.solver
+        (n, d), m = source.points.shape, len(target.points)
+        # The multiscale plan is further from the optimum in more dimensions.
+        affordable = n + m <= 100_000 and n * m <= (4e8 if d <= 2 else 1.6e9)
+        if affordable or d == 1 or self.metric != "sqeuclidean":
+            return "exact"
+        return "multiscale"
+
+    def _solve(self, source: Cloud, target: Cloud) -> Plan:
+        rng = make_rng(0 if self.random_state is None else self.random_state)
+        if self.solver_ == "sinkhorn":
+            return solve_sinkhorn(source, target, self.metric, self.regularization)
+        identical = all(map(np.array_equal, source, target))
+        if self.metric in _SORTABLE and (source.points.shape[1] == 1 or identical):
+            return couple_in_order(source.mass, target.mass)
+        if self.metric != "sqeuclidean":
+            return solve_dense(source, target, self.metric)
+        if self.solver_ == "exact":
+            return solve_exact(source, target)
+        return solve_multiscale(source, target, rng)

@@ -1,0 +1,109 @@
+"""The classical 1:1 nearest-neighbour matching."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import is_whole, make_rng
+from otcate._solvers._greedy import match_greedily
+from otcate._solvers._memory import require_memory
+from otcate._solvers._plans import Plan
+from otcate.transport._discrete import DiscreteTransport, SortedGroup
+
+
+class GreedyMatchingTransport(DiscreteTransport):
+    """Let the controls, in random order, each take the nearest treated row left.
+
+    This makes ``min(n_controls, n_treated)`` pairs. A matched row goes to its
+    partner, and matched rows with equal mediators to the mean of theirs. Any other
+    row gets the displacements of its matched neighbours, interpolated.
+
+    With more treated rows than controls, the controls keep to the treated rows
+    that resemble them, so they do not take on the treated group's distribution.
+    `OTCouplingTransport` uses all rows, and does not depend on a random order.
+
+    Parameters
+    ----------
+    scale : None, "std" or array-like of shape (n_mediators,), default=None
+        The units of the Euclidean distance: as given, the pooled within-group
+        deviations, or one divisor a mediator.
+    random_state : int, Generator or RandomState, optional
+        Draws the order of the controls, and the choice among equally near rows.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to move; by default all but the treatment.
+
+    Attributes
+    ----------
+    coupling_ : scipy.sparse.csr_array of shape (n_controls, n_treated)
+        The pairs, of total mass 1, with each group in the order of `X`. The row or
+        column of an unmatched row is empty.
+
+    Notes
+    -----
+    Whole weights are repeated rows: each copy has its own turn, so the time grows
+    with their sum. If any weight is fractional, each control has one turn, in which
+    it takes its own weight from the nearest treated rows that have some left.
+
+    Examples
+    --------
+    >>> from otcate import GreedyMatchingTransport
+    >>> X = [[0], [10], [1], [5], [12]]
+    >>> transport = GreedyMatchingTransport().fit(X, treatment=[0, 0, 1, 1, 1])
+    >>> transport.coupling_.toarray()
+    array([[0.5, 0. , 0. ],
+           [0. , 0. , 0.5]])
+    """
+
+    def __init__(
+        self,
+        scale: Any = None,
+        random_state: Any = None,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.scale = scale
+        self.random_state = random_state
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _couple(
+        self, control: SortedGroup, treated: SortedGroup, divisors: np.ndarray
+    ) -> Plan:
+        rng = make_rng(self.random_state)
+        whole = is_whole(control.weight) and is_whole(treated.weight)
+        if whole:
+            n_copies = control.weight.sum() + treated.weight.sum()
+            remedy = "Use OTCouplingTransport, or scale the weights down."
+            require_memory(250 * n_copies, f"Matching {n_copies:,.0f} rows", remedy)
+        turns, demand = _shuffled_copies(control.weight, whole, rng)
+        offers, supply = _shuffled_copies(treated.weight, whole, rng)
+        # Tied treated rows stay shuffled, so that the order of X picks none of them.
+        order = np.argsort(treated.point[offers], kind="stable")
+        offers, supply = offers[order], supply[order]
+        turn, offer, mass = match_greedily(
+            control.points / divisors,
+            control.point[turns],
+            demand,
+            treated.points / divisors,
+            treated.point[offers],
+            supply,
+            priority=rng.permutation(len(treated.points)),
+        )
+        return Plan(turns[turn], offers[offer], mass)
+
+
+def _shuffled_copies(
+    weight: np.ndarray, whole: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the mass of each copy, in random order."""
+    rows = np.arange(len(weight))
+    rows = rng.permutation(rows.repeat(weight.astype(np.intp)) if whole else rows)
+    return rows, np.ones(len(rows)) if whole else weight[rows]
