@@ -89,7 +89,8 @@ class Term:
         basis = basis if len(values) > 2 else LINE
         self.table, self.penalty = basis.table, basis.penalty
         if len(self.penalty) <= 3:  # A polynomial has no inner knots to move.
-            self.axis = Axis(*[self.axis.low, self.axis.high] * 2)
+            low, high = self.axis.low, self.axis.high
+            self.axis = Axis(low, high, low, high)
         position = self.axis.position(values, len(self.table) - 1)
         self.functions = interpolate(self.table, position)
         if not self.axis.is_plain:

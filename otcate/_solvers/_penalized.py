@@ -19,7 +19,7 @@ _LEAST_DF = 8
 _ROWS_A_DF = 18
 
 _MOST_STEPS = 200
-_RIDGE = 1e-10  # For each unit of weight: keeps separable classes finite.
+_RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
 
 
 @cache
@@ -151,7 +151,7 @@ def minimize(
         step = _solve(hessian, penalty, descent)
         if loss.is_quadratic:
             return coef + step, True, 0.0
-        if descent @ step < 1e-12 * total:
+        if descent @ step < _RIDGE * total / 100:
             # How far the scores would move with a ridge e times weaker.
             drift = _solve(hessian, penalty, loss.ridge * coef)
             drift = loss.design.times(drift.reshape(loss.n_outputs, -1))
