@@ -21,15 +21,15 @@ from otcate._solvers._plans import (
     couple_in_order,
     join,
     squared_distances,
+    squared_norms,
 )
 
 _CENTROIDS = 8_000
-_NEIGHBOURS = 56
-_BLOCK = 128
-# The pairs that each sweep of step 3 revisits. In the plane the excess cost sits in
-# the few pairs where the data are thin; in more dimensions it is everywhere.
-_PLANE_SWEEPS = (2**17, 2**16, 2**16, 2**15, 2**15, 2**14, 2**14, 2**13, 2**13)
-_SPACE_SWEEPS = (2**62,) * 5
+# For each sweep of step 3, how many pairs it revisits and the size of its blocks. In
+# the plane, the excess cost sits in the few pairs where the data are thin. In more
+# dimensions it is everywhere.
+_PLANE_SWEEPS = [(2**17, 64), (2**16, 64), (2**15, 256), (2**14, 128), (2**13, 256)]
+_SPACE_SWEEPS = [(2**62, 128)] * 5
 
 
 def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> Plan:
@@ -39,29 +39,33 @@ def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> 
         return solve_multiscale(target, source, rng).reversed()
     task = f"A multiscale coupling of {n:,} by {m:,} distinct rows"
     require_memory((150 + 40 * d) * (n + m), task, "Use GaussianTransport.")
-    # Oblique axes do not run along the ties of whole-number mediators.
-    rotation = _rotation(d, rng)
-    source, target = (
-        Cloud(cloud.standardized().points @ rotation, cloud.mass)
-        for cloud in (source, target)
-    )
+    source, target = source.standardized(), target.standardized()
+
     n_centroids = max(2, min(_CENTROIDS, 2**19 // d**2, n // 4))
     centroids, cell = quantize(source, n_centroids)
-    coarse_target, _ = quantize(target, n_centroids)
-    _, images = barycentres(solve_exact(centroids, coarse_target), coarse_target.points)
-    moved = _follow(centroids.points, images, source.points, cell)
-    overlaid = Cloud(moved, source.mass)
+    # Two parallel grids of cells would lock together, and shear the plan. Oblique
+    # cuts also do not run along the ties of whole-number mediators.
+    rotation = _rotation(d, rng)
+    source, target, centroids = (
+        Cloud(points @ rotation, mass) for points, mass in (source, target, centroids)
+    )
+    intercept, slope = _smooth_map(centroids, quantize(target, n_centroids)[0])
+    overlaid = Cloud(intercept.take(cell, 0), source.mass)
+    for axis, column in enumerate(source.points.T):
+        overlaid.points[:] += column[:, None] * slope[:, axis].take(cell, 0)
     plan = _halve_together(overlaid, target)
 
     misfit = plan.mass * squared_distances(overlaid, target, plan)
     urgency = np.bincount(cell[plan.source], misfit) / np.bincount(cell[plan.source])
     settled = []
-    for n_pairs in _PLANE_SWEEPS if d <= 2 else _SPACE_SWEEPS:
+    for n_pairs, size in _PLANE_SWEEPS if d <= 2 else _SPACE_SWEEPS:
         if n_pairs < len(plan.mass):
             order = np.argpartition(-urgency[cell[plan.source]], n_pairs)
             settled.append(plan.take(order[n_pairs:]))
             plan = plan.take(order[:n_pairs])
-        plan = _sweep(plan, source, target, _rotation(d, rng))
+        midpoints = source.points[plan.source] + target.points[plan.target]
+        sweep = blocks(midpoints @ _rotation(d, rng), size)
+        plan = join([_recouple(plan.take(block), source, target) for block in sweep])
     return join([plan, *settled])
 
 
@@ -69,27 +73,38 @@ def _rotation(d: int, rng: np.random.Generator) -> np.ndarray:
     return np.linalg.qr(rng.normal(size=(d, d)))[0]
 
 
-def _follow(
-    centroids: np.ndarray, images: np.ndarray, points: np.ndarray, cell: np.ndarray
-) -> np.ndarray:
-    """Move each point by a linear fit to the images of the centroids near its own."""
-    n, d = centroids.shape
-    ranks = range(1, min(n, _NEIGHBOURS + 2 * d) + 1)
-    distance, near = KDTree(centroids).query(centroids, ranks)
-    weight = np.exp(-2 * (distance / (distance[:, -1:] + 1e-100)) ** 2)[..., None]
-    weight /= weight.sum(axis=1, keepdims=True)
-    x, y = centroids[near], images[near]
-    x_mean, y_mean = (weight * x).sum(axis=1), (weight * y).sum(axis=1)
-    x, y = x - x_mean[:, None], y - y_mean[:, None]
-    xx, xy = (weight * x).mT @ x, (weight * x).mT @ y
-    # Along a direction in which the neighbours do not vary, the slope tends to 1.
-    ridge = (1e-3 * np.einsum("nii->n", xx) + 1e-100)[:, None, None] * np.eye(d)
-    slope = np.linalg.solve(xx + ridge, xy + ridge)
+def _smooth_map(source: Cloud, target: Cloud) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each source, the intercept and slope of the optimal map near it.
 
-    moved = y_mean.take(cell, 0)
-    for axis, offset in enumerate((points - x_mean.take(cell, 0)).T):
-        moved += offset[:, None] * slope[:, axis].take(cell, 0)
-    return moved
+    A wide fit averages out the grain of the centroids. Where it errs by more than
+    that grain, the map bends or tears, and a narrower fit stands.
+    """
+    _, images = barycentres(solve_exact(source, target), target.points)
+    d = source.points.shape[1]
+    grain = KDTree(target.points).query(images, [min(4, len(target.mass))])[0][:, 0]
+    tree = KDTree(source.points)
+    intercept, slope, _ = _local_fits(tree, images, 4 * d)
+    for k in (20 + 4 * d, 64 + 4 * d):
+        wide_intercept, wide_slope, error = _local_fits(tree, images, k)
+        fits = error < 0.4 * grain**2
+        intercept[fits], slope[fits] = wide_intercept[fits], wide_slope[fits]
+    return intercept, slope
+
+
+def _local_fits(tree: KDTree, images: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+    """Regress the images on each point's `k` neighbours: intercept, slope and error."""
+    distance, near = tree.query(tree.data, range(1, min(k, tree.n) + 1))
+    weight = np.exp(-2 * (distance / (distance[:, -1:] + 1e-100)) ** 2)[:, None]
+    weight /= weight.sum(axis=2, keepdims=True)
+    x, y = tree.data.take(near, 0), images.take(near, 0)
+    x_mean, y_mean = weight @ x, weight @ y
+    x, y = x - x_mean, y - y_mean
+    xx, xy = (weight * x.mT) @ x, (weight * x.mT) @ y
+    # Along a direction in which the neighbours do not vary, the slope tends to 1.
+    ridge = (1e-3 * np.einsum("nii->n", xx) + 1e-100)[:, None, None] * np.eye(tree.m)
+    slope = np.linalg.solve(xx + ridge, xy + ridge)
+    error = (weight[:, 0] * squared_norms(y - x @ slope)).sum(axis=1)
+    return (y_mean - x_mean @ slope)[:, 0], slope, error
 
 
 def _halve_together(source: Cloud, target: Cloud) -> Plan:
@@ -107,16 +122,12 @@ def _halve_together(source: Cloud, target: Cloud) -> Plan:
     return Plan(sources[cell], targets, mass)
 
 
-def _sweep(plan: Plan, source: Cloud, target: Cloud, rotation: np.ndarray) -> Plan:
-    """Replace each block of neighbouring pairs by the best plan for its masses."""
-    midpoints = source.points[plan.source] + target.points[plan.target]
-    improved = []
-    for block in map(plan.take, blocks(midpoints @ rotation, _BLOCK)):
-        sources, i = np.unique(block.source, return_inverse=True)
-        targets, j = np.unique(block.target, return_inverse=True)
-        x, y = source.points[sources], target.points[targets]
-        cost = cdist(x - x.mean(axis=0), y - y.mean(axis=0), "sqeuclidean")
-        masses = np.bincount(i, block.mass), np.bincount(j, block.mass)
-        i, j, mass = network_simplex(*masses, cost).plan
-        improved.append(Plan(sources[i], targets[j], mass))
-    return join(improved)
+def _recouple(plan: Plan, source: Cloud, target: Cloud) -> Plan:
+    """Return the best plan that moves the same masses as these few pairs."""
+    sources, i = np.unique(plan.source, return_inverse=True)
+    targets, j = np.unique(plan.target, return_inverse=True)
+    x, y = source.points[sources], target.points[targets]
+    cost = cdist(x - x.mean(axis=0), y - y.mean(axis=0), "sqeuclidean")
+    masses = np.bincount(i, plan.mass), np.bincount(j, plan.mass)
+    i, j, mass = network_simplex(*masses, cost).plan
+    return Plan(sources[i], targets[j], mass)

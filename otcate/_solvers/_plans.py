@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from otcate._input import is_whole
-from otcate._solvers._univariate import monotone_coupling
 
 _MOST_UNITS = 2.0**44
 
@@ -83,9 +82,20 @@ def whole_masses(*weights: np.ndarray) -> list[np.ndarray]:
 
 
 def couple_in_order(source_mass: np.ndarray, target_mass: np.ndarray) -> Plan:
-    """Couple two lists of whole masses with one total, first to first."""
-    source, target, share = monotone_coupling(source_mass, target_mass)
-    return Plan(source, target, np.rint(share * source_mass.sum()))
+    """Couple two lists of positive whole masses with one total, first to first.
+
+    This is `monotone_coupling` without rounding, and quicker for few sources.
+    """
+    source_end, target_end = np.cumsum(source_mass), np.cumsum(target_mass)
+    last = target_end.searchsorted(source_end)
+    n_pairs = np.diff(last, prepend=-1)
+    n_pairs[1:] += (target_end[last] > source_end)[:-1]
+    stop = np.cumsum(n_pairs)
+    target = np.arange(stop[-1]) + np.repeat(last + 1 - stop, n_pairs)
+    ends = target_end[target]
+    ends[stop - 1] = source_end
+    source = np.repeat(np.arange(len(last)), n_pairs)
+    return Plan(source, target, np.diff(ends, prepend=0))
 
 
 def split_sources(plan: Plan, rows: np.ndarray, mass: np.ndarray) -> Plan:

@@ -62,11 +62,11 @@ def _scale(
 
 def _round(flow: np.ndarray, source_mass: np.ndarray, target_mass: np.ndarray) -> Plan:
     """Round a nearly feasible plan down to whole masses, and couple what is left."""
+    # The columns fit already. Every row and column keeps some mass to couple.
     flow *= np.minimum(1, source_mass / flow.sum(axis=1))[:, None] * (1 - 1e-12)
     np.floor(flow, out=flow)
-    rest = couple_in_order(
-        source_mass - flow.sum(axis=1), target_mass - flow.sum(axis=0)
-    )
-    flow[rest.source, rest.target] += rest.mass
+    unsent, unmet = source_mass - flow.sum(axis=1), target_mass - flow.sum(axis=0)
+    i, j, mass = couple_in_order(unsent, unmet)
+    flow[i, j] += mass
     i, j = np.nonzero(flow)
     return Plan(i, j, flow[i, j])
