@@ -1,0 +1,71 @@
+"""The effect of smoking on the chance of a cesarean, by birth weight.
+
+    python births.py [CSV]
+
+Smokers have lighter babies. So a non-smoker's baby is compared with the lighter one
+that she would have had as a smoker, and not with a smoker's baby of the same weight.
+
+The CSV file needs the columns birth_weight (g), smoker and cesarean (0 or 1).
+Without one, the births are simulated.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from otcate import MutatisMutandisCATE, bootstrap
+from otcate.datasets import make_births
+from otcate.plot import EffectDisplay, TransportDisplay
+
+
+def main(path=None, n_simulated=200_000, n_resamples=999):
+    if path is None:
+        births = make_births(n_simulated, random_state=0).frame
+        source = f"{len(births):,} simulated births"
+    else:
+        births = pd.read_csv(path, usecols=["birth_weight", "smoker", "cesarean"])
+        source = f"{len(births):,} births in {Path(path).name}"
+    X, y = births[["birth_weight", "smoker"]], births["cesarean"]
+
+    cate = MutatisMutandisCATE(treatment="smoker").fit(X, y)
+    at = pd.DataFrame({"birth_weight": range(2000, 4501, 50), "smoker": 0})
+    parts = cate.decompose(at)
+    result = bootstrap(cate, X, y, at=at, n_resamples=n_resamples, random_state=0)
+
+    table = pd.DataFrame(
+        {
+            "weight (g)": at["birth_weight"],
+            "transported": cate.counterfactual(at)["birth_weight"].round().astype(int),
+            "effect": 100 * parts.effect,
+            "direct": 100 * parts.direct,
+            "indirect": 100 * parts.indirect,
+            "95% interval": [
+                f"[{100 * low:+.2f}, {100 * high:+.2f}]"
+                for low, high in zip(result.low, result.high, strict=True)
+            ],
+        }
+    )
+    print(f"Smoking and the chance of a cesarean, in percentage points: {source}\n")
+    print(table[::10].to_string(index=False, float_format="{:+.2f}".format))
+    print("\nThe effect is causal only if nothing confounds smoking.")
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
+    TransportDisplay.from_estimator(cate, X, ax=left)
+    EffectDisplay.from_estimator(cate, X, intervals=result, ax=right)
+    left.set_xlabel("birth weight if the mother does not smoke (g)")
+    left.set_ylabel("birth weight if she smokes (g)")
+    right.set_xlabel("birth weight if the mother does not smoke (g)")
+    right.set_ylabel("effect on the chance of a cesarean (points)")
+    right.yaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}")
+    figure.suptitle(f"Smoking and cesareans: {source}", parse_math=False)
+    figure.savefig("births.png", dpi=130)
+    plt.close(figure)
+    print("Saved births.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("csv", nargs="?", help="real births; by default, simulated")
+    main(parser.parse_args().csv)

@@ -1,0 +1,160 @@
+"""The picture of how well a transport balances the groups."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from otcate._input import Group
+from otcate._solvers._univariate import quantile
+from otcate.metrics._balance import transported_sample
+from otcate.plot._density import densities
+from otcate.plot._display import (
+    CONTROL,
+    INK,
+    TREATED,
+    Display,
+    add_legend,
+    label_axes,
+    label_ticks,
+)
+from otcate.plot._scene import Scene
+
+_KEYS = ("control", "treated", "transported")
+_COLOURS = (CONTROL, TREATED, INK)
+_ENDS = np.array([0.001, 0.999])
+
+
+class _Panel(NamedTuple):
+    name: str
+    levels: tuple[Any, ...]
+    points: np.ndarray
+    heights: list[np.ndarray]
+
+
+class BalanceDisplay(Display):
+    """Each mediator in the controls, the treated and the transported controls.
+
+    A good transport lays the third on the second. Measurements are shown as smoothed
+    densities and categories as shares; `otcate.metrics.balance` gives the numbers.
+    Build it with `from_estimator`.
+
+    Attributes
+    ----------
+    grid : list of ndarray
+        The points along each panel's axis; labels are numbered from 0.
+    values : dict of list of ndarray
+        ``"control"``, ``"treated"`` and ``"transported"``: the heights in each panel.
+    artists_ : dict of list
+        The lines or bars of `values`.
+    ax_, figure_, note_ : matplotlib Axes (an array for several), Figure and Text
+
+    Examples
+    --------
+    >>> from otcate import GaussianTransport
+    >>> from otcate.datasets import make_births
+    >>> from otcate.plot import BalanceDisplay
+    >>> X = make_births(5_000, random_state=0).data
+    >>> transport = GaussianTransport(scale="std", treatment="smoker").fit(X)
+    >>> [ax.get_xlabel() for ax in BalanceDisplay.from_estimator(transport, X).ax_]
+    ['birth_weight', 'weight_gain']
+    """
+
+    def __init__(
+        self, panels: list[_Panel], labels: list[str], notes: list[str]
+    ) -> None:
+        self.grid = [panel.points for panel in panels]
+        self.values = {
+            key: [panel.heights[k] for panel in panels] for k, key in enumerate(_KEYS)
+        }
+        self._panels, self._labels, self._notes = panels, labels, notes
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        features: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw one panel a column, with the rows weighted as at `fit`.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A transport or anything that has one, or a Pipeline or search around it.
+        X : array-like or data frame of shape (n_rows, n_columns)
+            Rows of both groups. Rows that the fit did not see give a sterner test.
+        treatment : array-like of shape (n_rows,), optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weights of these rows. Pass them if the fit had some.
+        features : str, int, or a list of these, optional
+            The columns to draw; by default all mediators. Exogenous ones do not move.
+        ax : matplotlib Axes, or one for each column, optional
+
+        Returns
+        -------
+        BalanceDisplay
+        """
+        scene = Scene(estimator, X, treatment, sample_weight)
+        sample, moved = transported_sample(
+            scene.estimator, scene.sample.table, treatment, sample_weight
+        )
+        control, treated = sample.groups
+        notes = [
+            f"{len(control.rows):,} control and {len(treated.rows):,} treated rows. "
+            "Each panel shows one column on its own, over all values of the others."
+        ]
+        panels = []
+        for position in scene.positions if features is None else scene.find(features):
+            name, before = scene.names[position], scene.numbers([position])
+            groups = scene.split(before, sample.weight)
+            after = scene.split(scene.show(moved, [position], before), sample.weight)
+            panels.append(_measure(name, scene.levels(position), [*groups, after[0]]))
+            if gaps := np.count_nonzero(~np.isfinite(before)):
+                notes.append(f"{name} is missing in {gaps:,} rows, which are left out.")
+        labels = [*scene.group_names(), "transported controls"]
+        return cls(panels, labels, notes + scene.caveats()).plot(ax)
+
+    def _count_panels(self) -> int:
+        return len(self._panels)
+
+    def _draw(self, axes: list[Any]) -> list[str]:
+        self.artists_ = {key: [] for key in _KEYS}
+        for ax, (name, levels, points, heights) in zip(axes, self._panels, strict=True):
+            for k, (key, colour) in enumerate(zip(_KEYS, _COLOURS, strict=True)):
+                style = {"color": colour, "label": self._labels[k]}
+                if levels:
+                    artist = ax.bar(points + 0.27 * (k - 1), heights[k], 0.25, **style)
+                else:
+                    (artist,) = ax.plot(
+                        points, heights[k], ls=("-", "-", "--")[k], **style
+                    )
+                if key == "treated" and not levels:
+                    ax.fill_between(points, heights[k], color=colour, alpha=0.15, lw=0)
+                self.artists_[key].append(artist)
+            if levels:
+                label_ticks(ax.xaxis, levels)
+            else:
+                ax.set_xlim(points[[0, -1]])
+                ax.set_yticks([])
+            ax.set_ylim(0, 1.35 * np.max(heights))
+            label_axes(ax, name, "share" if levels else "density")
+        add_legend(axes[0], (self.artists_[key][0] for key in _KEYS))
+        return self._notes
+
+
+def _measure(name: str, levels: tuple[Any, ...], groups: list[Group]) -> _Panel:
+    if levels:
+        counts = [
+            np.bincount(group.mediators[:, 0].astype(int), group.weight, len(levels))
+            for group in groups
+        ]
+        return _Panel(
+            name, levels, np.arange(len(levels)), [c / c.sum() for c in counts]
+        )
+    ends = np.array([quantile(group.distribution(0), _ENDS) for group in groups])
+    return _Panel(name, levels, *densities(groups, ends.min(), ends.max()))

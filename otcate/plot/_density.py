@@ -1,0 +1,64 @@
+"""Where a group's rows lie, in time linear in their number."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, uniform_filter
+
+from otcate._input import Group, effective_size
+
+_FEW_ROWS = 20
+_STEPS = 10
+_BINS = 400
+
+THIN = (
+    f"Pale: a group has fewer than {_FEW_ROWS} rows within half a standard deviation."
+)
+
+
+def _deviation(group: Group) -> np.ndarray:
+    squares = (group.mediators - group.mean) ** 2
+    return np.sqrt(group.weight @ squares / group.weight.sum())
+
+
+def is_thin(group: Group, points: np.ndarray, is_labelled: bool) -> np.ndarray:
+    """Flag the points that have few rows of `group` near them, or at their level."""
+    radius = np.array([0.25]) if is_labelled else _deviation(group) / 2
+    radius = np.where(radius > 0, radius, 1e-9 * (1 + np.abs(group.mean)))
+    points = points.clip(group.range[0] - 2 * radius, group.range[1] + 2 * radius)
+    low, span = points.min(axis=0) - radius, np.ptp(points, axis=0) + 2 * radius
+    step = np.maximum(radius / _STEPS, span / 2_000)
+    shape = (span / step).astype(int) + 2
+
+    cells = np.floor((group.mediators - low) / step + 0.5)
+    inside = ((cells >= 0) & (cells < shape)).all(axis=1)
+    flat = np.ravel_multi_index(tuple(cells[inside].astype(int).T), shape)
+    counts = np.bincount(flat, group.weight[inside], shape.prod()).reshape(shape)
+    window = 2 * np.rint(radius / step).astype(int) + 1
+    near = uniform_filter(counts * 1.0, window, mode="constant") * window.prod()
+    near *= group.size / group.weight.sum()
+    return near[tuple(np.rint((points - low) / step).astype(int).T)] < _FEW_ROWS - 1e-6
+
+
+def densities(
+    groups: list[Group], low: float, high: float
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return points from `low` to `high`, and each group's smoothed density there."""
+    if low == high:
+        low, high = low - 0.5, high + 0.5
+    # One bandwidth for all, by Silverman's rule, keeps the curves comparable. Its
+    # floor irons out the heaping of rounded values in large samples.
+    rule = max(
+        0.9 * _deviation(g)[0] * effective_size(g.weight) ** -0.2 for g in groups
+    )
+    bandwidth = float(np.clip(rule, (high - low) / 60, (high - low) / 10))
+    start = max(low - 4 * bandwidth, min(low, *(g.range[0][0] for g in groups)))
+    stop = min(high + 4 * bandwidth, max(high, *(g.range[1][0] for g in groups)))
+    step, points = (stop - start) / _BINS, np.linspace(low, high, 200)
+    centres, curves = start + step * (np.arange(_BINS) + 0.5), []
+    for group in groups:
+        share = group.weight / group.weight.sum()
+        mass, _ = np.histogram(
+            group.mediators[:, 0], _BINS, (start, stop), False, share
+        )
+        smooth = gaussian_filter1d(mass / step, bandwidth / step, mode="reflect")
+        curves.append(np.interp(points, centres, smooth))
+    return points, curves

@@ -1,0 +1,143 @@
+"""What all displays share: axes, colours, and text that stays text."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+# Okabe and Ito's palette, which readers with any common colour blindness tell apart.
+CONTROL, TREATED, DIRECT, INDIRECT = "#0072B2", "#D55E00", "#E69F00", "#009E73"
+INK, GREY = "#1A1A1A", "#666666"
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which a user's ``$`` or ``_`` is not typeset."""
+
+_NOTE_POINTS = 7.5
+
+
+def import_pyplot() -> Any:
+    """Return pyplot, or say how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "otcate.plot needs matplotlib: pip install 'otcate[plot]'."
+        ) from error
+    return plt
+
+
+class Display(ABC):
+    """Numbers that are ready to draw, as often as wanted."""
+
+    @abstractmethod
+    def _draw(self, axes: list[Any]) -> list[str]:
+        """Fill the panels, and return the sentences of the note below them."""
+
+    def _count_panels(self) -> int:
+        return 1
+
+    def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
+        if n_columns == 1:
+            return 6.0, 4.6
+        return 1 + 3.4 * n_columns, 0.9 + 3 * n_rows
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each panel, optional
+            By default a new figure. A single Axes is divided among several panels.
+
+        Returns
+        -------
+        self
+            With `figure_`; `ax_`, an array if there are several panels; and `note_`,
+            the text below them.
+        """
+        axes = self._find_axes(ax)
+        self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
+        self.figure_ = axes[0].figure
+        self.artists_: dict[str, Any] = {}
+        for panel in axes:
+            panel.spines[["top", "right"]].set_visible(False)
+        note = " ".join(filter(None, self._draw(axes)))
+        self.note_ = _write_note(note, axes, is_own_figure=ax is None)
+        return self
+
+    def _find_axes(self, ax: Any) -> list[Any]:
+        plt, count = import_pyplot(), self._count_panels()
+        n_columns = 2 if count == 4 else min(count, 3)
+        shape = -(-count // n_columns), n_columns
+        if ax is None:
+            figure = plt.figure(figsize=self._figure_size(*shape), layout="constrained")
+            return [figure.add_subplot(*shape, k + 1) for k in range(count)]
+        axes = list(np.ravel(ax))
+        if not all(isinstance(one, plt.Axes) for one in axes):
+            raise TypeError(f"`ax` must be matplotlib Axes; got {ax!r}.")
+        if len(axes) == count:
+            return axes
+        if len(axes) > 1 or axes[0].get_subplotspec() is None:
+            raise ValueError(
+                f"This display has {count} panel(s), but `ax` holds {len(axes)} Axes. "
+                "Pass one for each panel, or a single subplot to divide."
+            )
+        axes[0].set_axis_off()
+        cells = axes[0].get_subplotspec().subgridspec(*shape)
+        return [axes[0].figure.add_subplot(cells[k]) for k in range(count)]
+
+
+def _write_note(note: str, axes: list[Any], is_own_figure: bool) -> Any:
+    """Write small print below the panels, where no layout cuts it off."""
+    figure = axes[0].figure
+    ax = min(axes, key=lambda one: (one.bbox.y0, one.bbox.x0))
+    points = 72 * (figure if is_own_figure else ax).bbox.width / figure.dpi
+    lines = textwrap.wrap(note, max(20, int(points / (0.55 * _NOTE_POINTS))))
+    text, style = "\n".join(lines), {"size": _NOTE_POINTS, "color": GREY, **LITERAL}
+    if is_own_figure:
+        return figure.supxlabel(text, x=0.01, ha="left", **style)
+    if figure.figure.get_layout_engine() is None:
+        height = (4 + 1.2 * _NOTE_POINTS * len(lines)) / 72 * figure.dpi
+        for panel in (one for one in axes if one.bbox.y0 == ax.bbox.y0 and one != ax):
+            _raise_floor(panel, height)
+        _raise_floor(ax, height)
+    anchor = {"xy": (0, 0), "xycoords": (ax.transAxes, ax.xaxis.label)}
+    offset = {"xytext": (0, -4), "textcoords": "offset points"}
+    return ax.annotate(text, va="top", **anchor, **offset, **style)
+
+
+def _raise_floor(ax: Any, pixels: float) -> None:
+    box = ax.get_position()
+    share = min(0.4, pixels / ax.bbox.height)
+    ax.set_position(box.shrunk(1, 1 - share).translated(0, share * box.height))
+    ax.set_in_layout(True)
+
+
+def label_axes(ax: Any, x: str, y: str = "", title: str = "") -> None:
+    """Name the axes and the panel."""
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
+    if title:
+        ax.set_title(title, size="medium", **LITERAL)
+
+
+def label_ticks(axis: Any, labels: Iterable[Any]) -> None:
+    """Name the positions 0, 1, 2, ... of an axis."""
+    texts = [str(label) for label in labels]
+    axis.set_ticks(range(len(texts)), texts, **LITERAL)
+
+
+def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
+    """List these artists by their labels, even one that starts with an underscore."""
+    artists = list(artists)
+    blanks = ["-"] * len(artists)
+    legend = ax.legend(artists, blanks, fontsize="small", frameon=False, **place)
+    for text, artist in zip(legend.get_texts(), artists, strict=True):
+        text.set(text=artist.get_label(), **LITERAL)
+
+
+def as_text(value: Any) -> str:
+    """Write a label as it is, and a number without needless digits."""
+    return f"{value:z.6g}" if isinstance(value, float) else str(value)

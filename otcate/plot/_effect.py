@@ -1,0 +1,240 @@
+"""The picture of an effect, with its intervals."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from otcate._input import check_option
+from otcate._solvers._univariate import cumulative_share
+from otcate.effects import IPWCATE
+from otcate.effects._smoothed import SmoothedEffect
+from otcate.plot._display import (
+    DIRECT,
+    GREY,
+    INK,
+    add_legend,
+    import_pyplot,
+    label_axes,
+)
+from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._quantities import (
+    check_has_outcomes,
+    check_result,
+    choose_class,
+    match_intervals,
+    outcomes_on,
+)
+from otcate.plot._scene import Scene
+
+
+class EffectDisplay(GridDisplay):
+    """The mutatis mutandis effect on a control, beside the ceteris paribus one.
+
+    They are curves over one column, or contours centred on zero over two.
+    `MatchingCATE` and `IPWCATE` have one effect only. Build it with `from_estimator`.
+
+    Attributes
+    ----------
+    grid : list of ndarray
+        The controls' values along each drawn column; labels are numbered from 0.
+    values : dict of ndarray
+        ``"effect"`` and ``"direct"``, each of the grid's shape.
+    artists_ : dict
+        One for each of `values`, and those of ``"effect_interval"``,
+        ``"effect_band"``, ``"direct_interval"``, ``"direct_band"``, ``"densities"``
+        and ``"colorbar"`` that are drawn.
+    ax_, figure_, note_ : matplotlib Axes (an array for two panels), Figure and Text
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from otcate import MutatisMutandisCATE, bootstrap
+    >>> from otcate.datasets import make_births
+    >>> from otcate.plot import EffectDisplay
+    >>> births = make_births(5_000, random_state=0)
+    >>> X, y = births.data[["birth_weight", "smoker"]], births.target
+    >>> cate = MutatisMutandisCATE(treatment="smoker").fit(X, y)
+    >>> at = pd.DataFrame({"birth_weight": range(2000, 4501, 500), "smoker": 0})
+    >>> result = bootstrap(cate, X, y, at=at, n_resamples=50, random_state=0)
+    >>> EffectDisplay.from_estimator(cate, X, intervals=result).grid
+    [array([2000., 2500., 3000., 3500., 4000., 4500.])]
+    """
+
+    _labels: dict[str, str]
+    _bounds: dict[str, np.ndarray]
+    _kind: str
+    _level = ""
+    _ranks: np.ndarray | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        features: Any = None,
+        pos_label: Any = None,
+        kind: str = "value",
+        intervals: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the effect over the central 99% of the controls, or at chosen rows.
+
+        The other columns are held at the controls' median or mode, as the note under
+        the plot says. They are not averaged over, as in `quantile_effect`.
+
+        Parameters
+        ----------
+        estimator : fitted effect estimator, or a Pipeline or search around one
+        X : array-like or data frame of shape (n_rows, n_columns)
+            Rows of both groups, usually those of the fit.
+        treatment : array-like of shape (n_rows,), optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weights of these rows. Pass them if the fit had some.
+        features : str, int, or a list of one or two, optional
+            The columns to draw, mediators or not. By default the first two
+            mediators, or the first alone if either is categorical.
+        pos_label : label, optional
+            The class to draw, if the estimator reports several.
+        kind : {"value", "quantile", "sign"}, default="value"
+            ``"quantile"`` places one numeric column by its rank among the controls.
+            ``"sign"`` maps where the effect is positive, over two columns.
+        intervals : result of `bootstrap`, optional
+            For ``"effect"``, ``"direct"`` or both, at control rows that form a grid
+            in one or two columns and are constant in the others. The display is then
+            drawn at exactly those rows, and it is an error if the result's estimates
+            are not this estimator's.
+        ax : matplotlib Axes, or one for each panel of contours, optional
+
+        Returns
+        -------
+        EffectDisplay
+        """
+        check_option("kind", kind, ["value", "quantile", "sign"])
+        scene = Scene(estimator, X, treatment, sample_weight)
+        is_smoothed = isinstance(scene.estimator, SmoothedEffect)
+        if not is_smoothed:
+            check_has_outcomes(scene.estimator)
+        index, outcome = choose_class(scene.estimator, pos_label)
+        rows = None
+        if intervals is not None:
+            check_result(intervals, at_rows=True)
+            rows = scene.query_rows(intervals.at)
+        grid = Grid(scene, features, uses_all=not is_smoothed, rows=rows)
+        if grid.sample.is_treated.any() and not isinstance(scene.estimator, IPWCATE):
+            raise ValueError(
+                "The axes show a control's values, but the rows `at` of `intervals` "
+                f"are not all in the {grid.sample.roles.group_name(0)}. Put them there."
+            )
+        _check_kind(kind, grid)
+
+        labels, values, thin = _effects_on(grid, index)
+        display = cls(grid.backdrop(), values, thin, f"effect on the {outcome}")
+        display._labels, display._kind, display._bounds = labels, kind, {}
+        if intervals is not None:
+            display._bounds = match_intervals(intervals, values, index, grid.order)
+            display._level = f"{100 * intervals.confidence_level:g}%"
+            display._backdrop.notes.append(f"{intervals._title()}.")
+        if kind == "quantile":
+            points, mass = grid.groups[0].distribution(0)
+            display._ranks = np.interp(grid.axes[0], points, cumulative_share(mass), 0)
+        return display.plot(ax)
+
+    def _count_panels(self) -> int:
+        return 1 if len(self.grid) == 1 else len(self.values)
+
+    def _draw(self, axes: list[Any]) -> list[str]:
+        draw = self._draw_curves if len(self.grid) == 1 else self._draw_maps
+        control, treated = self._backdrop.groups
+        return [f"The effect is {treated} minus {control}.", draw(axes), *self._notes()]
+
+    def _draw_curves(self, axes: list[Any]) -> str:
+        (ax,), listed = axes, []
+        x = self.grid[0] if self._ranks is None else self._ranks
+        ax.axhline(0, color=GREY, lw=0.6)
+        styles: Any = {
+            "effect": {"color": INK},
+            "direct": {"color": DIRECT, "ls": "--"},
+        }
+        for k, key in enumerate(self.values):
+            place = x + 0.12 * (k - 0.5) if self._backdrop.levels else x
+            label = self._labels[key]
+            listed.append(self._curve(ax, place, key, label=label, **styles[key]))
+            if key in self._bounds:
+                listed += self._draw_bounds(ax, place, key, styles[key]["color"])
+        add_legend(ax, listed)
+        if self._ranks is None:
+            return self._finish_curves(ax, self._quantity)
+        name, control = self._backdrop.names[0], self._backdrop.groups[0]
+        label_axes(ax, f"quantile of {name} in {control}", self._quantity)
+        ax.set_xlim(0, 1)
+        return ""
+
+    def _draw_bounds(self, ax: Any, x: np.ndarray, key: str, colour: str) -> list[Any]:
+        low, high, band_low, band_high = self._bounds[key]
+        if self._backdrop.levels:
+            interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
+            band = ax.vlines(x, band_low, band_high, colour, lw=0.8)
+        else:
+            interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
+            edges = np.r_[x, np.nan, x], np.r_[band_low, np.nan, band_high]
+            (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
+        interval.set_label(f"{self._level} pointwise interval")
+        band.set_label(f"{self._level} simultaneous band")
+        self.artists_ |= {f"{key}_interval": interval, f"{key}_band": band}
+        return [interval, band] if key == next(iter(self._bounds)) else []
+
+    def _draw_maps(self, axes: list[Any]) -> str:
+        reach = max(np.abs(values).max() for values in self.values.values()) or 1.0
+        ticks = import_pyplot().MaxNLocator(7).tick_values(0, reach)
+        style = {"levels": np.r_[-ticks[:0:-1], ticks], "cmap": "PuOr_r"}
+        if self._kind == "sign":
+            # Rounding error must not give a sign to an effect that is zero.
+            levels = reach * np.array([-2, -1e-9, 1e-9, 2])
+            style = {"levels": levels, "colors": ["#998EC3", "#F7F7F7", "#F1A340"]}
+        for ax, (key, values) in zip(axes, self.values.items(), strict=True):
+            filled = self._contours(ax, key, self._labels[key], 0, **style)
+            if values.min() < -1e-9 * reach and values.max() > 1e-9 * reach:
+                ax.contour(*self.grid, values.T, [0], colors=INK, linewidths=0.8)
+            if key in self._bounds:
+                low, high = self._bounds[key][2:]
+                dots = {"colors": "none", "hatches": [".."]}
+                band = self._shade(ax, (low <= 0) & (high >= 0), **dots)
+                self.artists_[f"{key}_band"] = band
+        bar = self._colorbar(axes, filled, self._quantity)
+        if self._kind == "sign":
+            bar.set_ticks([-reach, 0, reach], labels=["negative", "zero", "positive"])
+        tested = " and ".join(self._labels[key] for key in self._bounds)
+        dotted = f" Dots ({tested}): the {self._level} simultaneous band holds zero."
+        return "Dashed: the controls' 95% ellipse." + dotted * bool(tested)
+
+
+def _check_kind(kind: str, grid: Grid) -> None:
+    if kind == "sign" and len(grid.shape) == 1:
+        raise ValueError("kind='sign' maps two columns. Name two in `features`.")
+    if kind == "quantile" and (len(grid.shape) == 2 or grid.levels):
+        raise ValueError(
+            "kind='quantile' ranks one numeric column. Name it in `features`."
+        )
+
+
+def _effects_on(grid: Grid, index: Any) -> tuple[dict, dict, dict]:
+    """Return the effects' labels, their values, and where they rest on few rows."""
+    estimator, few_controls = grid.scene.estimator, grid.thin(False)
+    is_ipw = isinstance(estimator, IPWCATE)
+    thin = {"effect": few_controls | grid.thin(True, moved=not is_ipw)}
+    if isinstance(estimator, SmoothedEffect):
+        rows, roles = grid.sample.table.native, grid.sample.roles
+        group = roles.labels[0] if roles.treatment is None else None
+        effect = estimator.predict(rows, treatment=group).reshape(grid.shape)
+        label = "inverse probability weighting" if is_ipw else "matching"
+        return {"effect": label}, {"effect": effect}, thin
+    control, treated, transported = outcomes_on(grid, index)
+    return (
+        {"effect": "mutatis mutandis (total)", "direct": "ceteris paribus (direct)"},
+        {"effect": transported - control, "direct": treated - control},
+        thin | {"direct": few_controls | grid.thin(True)},
+    )

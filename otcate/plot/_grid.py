@@ -1,0 +1,247 @@
+"""Control rows that vary in one or two columns, and how to draw values on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Group, Labels, Table, factorize, quoted
+from otcate._solvers._univariate import quantile
+from otcate.plot._density import THIN, densities, is_thin
+from otcate.plot._display import (
+    CONTROL,
+    GREY,
+    LITERAL,
+    TREATED,
+    Display,
+    label_axes,
+    label_ticks,
+)
+from otcate.plot._scene import Scene
+
+_ENDS = np.array([0.005, 0.995])
+_FEW_VALUES = 25
+
+
+@dataclass
+class Backdrop:
+    """All that a display on a grid draws, apart from its values."""
+
+    grid: list[np.ndarray]
+    names: list[str]
+    levels: tuple[Any, ...]
+    groups: tuple[str, str]
+    notes: list[str]
+    densities: tuple[np.ndarray, list[np.ndarray]] | None
+    ellipses: list[np.ndarray]
+
+
+class Grid:
+    """The rows at which a display asks the estimator.
+
+    Parameters
+    ----------
+    scene : Scene
+    features : names or positions, or None
+    uses_all : bool
+        Whether the drawn values depend on more columns than the scene's `positions`.
+    rows : Table, optional
+        Rows to use as they are, in place of a regular grid of typical controls.
+    sizes : tuple of int
+        The number of points on an axis, for one column and for two.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        features: Any,
+        *,
+        uses_all: bool,
+        rows: Table | None = None,
+        sizes: tuple[int, int] = (200, 60),
+    ) -> None:
+        self.scene = scene
+        columns = [j for j in range(len(scene.names)) if j != scene.treatment]
+        used = columns if uses_all else scene.positions
+        self.positions = self._choose(features, used, rows)
+        self.levels = scene.levels(self.positions[0])
+        matrix = scene.numbers(self.positions)
+        self.groups = scene.split(matrix, scene.sample.weight)
+        self._counted = self.groups
+        if scene.sample is not scene.unbalanced:
+            self._counted = scene.split(matrix, scene.unbalanced.weight)
+
+        if rows is None:
+            rows = self._regular_rows(sizes[len(self.positions) - 1])
+        points = scene.numbers(self.positions, rows)
+        self.axes = [np.unique(column) for column in points.T]
+        self.shape = tuple(map(len, self.axes))
+        self.order = np.lexsort(points.T[::-1])
+        if not len(np.unique(points, axis=0)) == len(points) == np.prod(self.shape):
+            raise ValueError(
+                "The rows `at` of `intervals` must form a full grid, with each value "
+                "or pair of values once."
+            )
+        self.points = points[self.order]
+        self.sample = scene.read(rows.take(self.order))
+
+        held = [j for j in used if j not in self.positions]
+        self.notes = [f"Held at {scene.describe(rows, held)}." * bool(held)]
+        if unused := [scene.names[j] for j in columns if j not in used]:
+            self.notes.append(f"It does not depend on {quoted(unused)}.")
+        self.notes += scene.caveats()
+
+    def _choose(self, features: Any, used: list[int], rows: Table | None) -> list[int]:
+        scene = self.scene
+        positions = None if features is None else scene.find(features)
+        if rows is not None:
+            varying = [j for j in used if len(factorize(rows.column(j))[0]) > 1]
+            positions = positions or varying
+            if set(positions) != set(varying) or len(varying) not in (1, 2):
+                names = quoted(scene.names[j] for j in varying) or "no column"
+                raise ValueError(
+                    f"The rows `at` of `intervals` vary in {names}. They must vary in "
+                    "the one or two columns to draw, and be constant in the others."
+                )
+        if positions is None:
+            positions = scene.positions[:2]
+            positions = (
+                positions[:1] if any(map(scene.levels, positions)) else positions
+            )
+        if len(positions) > 2 or (positions[1:] and any(map(scene.levels, positions))):
+            raise ValueError(
+                "`features` must be one column, or two numeric ones; got "
+                f"{quoted(scene.names[j] for j in positions)}."
+            )
+        if unused := [scene.names[j] for j in positions if j not in used]:
+            raise ValueError(
+                f"This display does not depend on {quoted(unused)}. Choose `features` "
+                f"among {quoted(scene.names[j] for j in used)}."
+            )
+        return positions
+
+    def _regular_rows(self, size: int) -> Table:
+        """Span the controls' central 99%; a column with few values gets just those."""
+        axes = []
+        for k, position in enumerate(self.positions):
+            values, mass = self.groups[0].distribution(k)
+            if len(values) == 1 and not self.levels:
+                raise ValueError(
+                    f"Column {self.scene.names[position]!r} is constant among the "
+                    "controls. Choose another in `features`."
+                )
+            if not self.levels and len(values) > min(size, _FEW_VALUES):
+                low, high = quantile((values, mass), _ENDS)
+                ends = (low, high) if low < high else (values[0], values[-1])
+                values = np.linspace(*ends, size)
+            axes.append(values)
+        flat = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
+        columns: dict[int, Any] = dict(zip(self.positions, flat, strict=True))
+        if self.levels:
+            columns[self.positions[0]] = Labels(self.levels, flat[0].astype(int))
+        return self.scene.typical_rows(len(flat[0])).replace(columns)
+
+    def moved_points(self) -> np.ndarray:
+        """Return where the transport sends each point."""
+        moved = self.scene.mean_move(self.sample)
+        return self.scene.show(moved, self.positions, self.points)
+
+    def thin(self, treated: bool, *, moved: bool = False) -> np.ndarray:
+        """Flag where a group has few rows: at each point, or where it is sent."""
+        if moved and self.levels and self.positions[0] in self.scene.positions:
+            return np.zeros(self.shape, bool)  # Only levels of the treated are drawn.
+        points = self.moved_points() if moved else self.points
+        flags = is_thin(self._counted[treated], points, bool(self.levels))
+        return flags.reshape(self.shape)
+
+    def backdrop(self) -> Backdrop:
+        """Return what is needed to draw, without the estimator or the rows."""
+        is_line = len(self.axes) == 1
+        ends = self.axes[0][[0, -1]]
+        return Backdrop(
+            self.axes,
+            [self.scene.names[j] for j in self.positions],
+            self.levels,
+            self.scene.group_names(),
+            self.notes,
+            densities(self.groups, *ends) if is_line and not self.levels else None,
+            [] if is_line else list(map(_ellipse, self.groups)),
+        )
+
+
+def _ellipse(group: Group) -> np.ndarray:
+    """Outline the central 95% of the Gaussian that has the group's moments."""
+    variances, directions = np.linalg.eigh(group.covariance)
+    angle = np.linspace(0, 2 * np.pi, 200)
+    radii = np.sqrt(-2 * np.log(0.05) * variances.clip(0))
+    return group.mean[:, None] + directions * radii @ [np.cos(angle), np.sin(angle)]
+
+
+class GridDisplay(Display):
+    """Named values on a grid: curves over one column, or contours over two."""
+
+    def __init__(
+        self,
+        backdrop: Backdrop,
+        values: dict[str, np.ndarray],
+        thin: dict[str, np.ndarray],
+        quantity: str = "",
+    ) -> None:
+        self.grid, self.values = backdrop.grid, values
+        self._backdrop, self._thin, self._quantity = backdrop, thin, quantity
+
+    def _notes(self) -> list[str]:
+        pale = any(flags.any() for flags in self._thin.values())
+        return [*self._backdrop.notes, THIN * pale]
+
+    def _curve(self, ax: Any, x: np.ndarray, key: str, **style: Any) -> Any:
+        """Draw one curve, and fade it where it rests on few rows."""
+        y, thin = self.values[key], self._thin[key]
+        if self._backdrop.levels:
+            style |= {"ls": "none", "marker": "s" if "ls" in style else "o"}
+        (self.artists_[key],) = ax.plot(x, y, **{"lw": 1.8} | style)
+        if thin.any():
+            if not self._backdrop.levels:
+                thin = np.convolve(thin, [1, 1, 1])[1:-1] > 0
+            veil = {"color": "white", "alpha": 0.7, "lw": 2.2, "label": None}
+            ax.plot(x, np.where(thin, y, np.nan), **style | veil)
+        return self.artists_[key]
+
+    def _finish_curves(self, ax: Any, y_label: str) -> str:
+        """Label a panel of curves, and put the groups' densities above it."""
+        backdrop = self._backdrop
+        label_axes(ax, backdrop.names[0], y_label)
+        if backdrop.densities is None:
+            label_ticks(ax.xaxis, backdrop.levels)
+            ax.set_xlim(-0.5, len(backdrop.levels) - 0.5)
+            return ""
+        points, curves = backdrop.densities
+        strip = self.artists_["densities"] = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax)
+        for curve, colour, dash in zip(curves, (CONTROL, TREATED), "-:", strict=True):
+            strip.fill_between(points, curve, color=colour, alpha=0.18, lw=0)
+            strip.plot(points, curve, color=colour, lw=0.9, ls=dash)
+        strip.set_axis_off()
+        ax.set_xlim(self.grid[0][[0, -1]])
+        return "Top: densities of {}, solid, and {}, dotted.".format(*backdrop.groups)
+
+    def _contours(self, ax: Any, key: str, title: str, group: int, **style: Any) -> Any:
+        """Fill one panel, with a veil where rows are few and a group's ellipse."""
+        self.artists_[key] = ax.contourf(*self.grid, self.values[key].T, **style)
+        self._shade(ax, self._thin[key], colors="white", alpha=0.65)
+        ax.plot(*self._backdrop.ellipses[group], color=GREY, lw=0.9, ls="--")
+        ax.set(xlim=self.grid[0][[0, -1]], ylim=self.grid[1][[0, -1]])
+        label_axes(ax, self._backdrop.names[0], self._backdrop.names[1], title)
+        return self.artists_[key]
+
+    def _shade(self, ax: Any, flags: np.ndarray, **style: Any) -> Any:
+        if flags.any():
+            return ax.contourf(*self.grid, 1.0 * flags.T, [0.5, 1.5], **style)
+        return None
+
+    def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:
+        bar = self.figure_.colorbar(
+            contours, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1))
+        )
+        bar.set_label(label, **LITERAL)
+        self.artists_["colorbar"] = bar
+        return bar

@@ -1,0 +1,154 @@
+"""The picture of an average effect and its parts."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from otcate.plot._display import (
+    DIRECT,
+    GREY,
+    INDIRECT,
+    INK,
+    Display,
+    label_axes,
+    label_ticks,
+)
+from otcate.plot._quantities import (
+    check_has_outcomes,
+    check_result,
+    choose_class,
+    match_intervals,
+)
+from otcate.plot._scene import Scene
+
+
+class MediationDisplay(Display):
+    """The average effect, its direct part and each mediator's share.
+
+    Build it with `from_estimator`.
+
+    Attributes
+    ----------
+    values : dict of float
+        ``"effect"``, and the parts that sum to it: ``"direct"``, and ``"via <name>"``
+        for each mediator.
+    artists_ : dict
+        ``"bars"``, and ``"intervals"`` if there are any.
+    ax_, figure_, note_ : matplotlib Axes, Figure and Text
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from otcate import MutatisMutandisCATE, bootstrap
+    >>> from otcate.datasets import make_births
+    >>> from otcate.plot import MediationDisplay
+    >>> births = make_births(5_000, random_state=0)
+    >>> X, y = births.data, births.target
+    >>> cate = MutatisMutandisCATE(LinearRegression(), treatment="smoker").fit(X, y)
+    >>> parts = ["effect", "direct", "mediator_effects"]
+    >>> result = bootstrap(cate, X, y, statistic=parts, n_resamples=50, random_state=0)
+    >>> list(MediationDisplay.from_estimator(cate, X, intervals=result).values)
+    ['effect', 'direct', 'via birth_weight', 'via weight_gain']
+    """
+
+    def __init__(
+        self,
+        values: dict[str, float],
+        bounds: dict[str, np.ndarray],
+        quantity: str,
+        notes: list[str],
+    ) -> None:
+        self.values = values
+        self._bounds, self._quantity, self._notes = bounds, quantity, notes
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        pos_label: Any = None,
+        intervals: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the averages of `decompose` and `mediator_effects` over the rows.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            `MutatisMutandisCATE` or `ModelAudit`, or a Pipeline or search around one.
+        X : array-like or data frame of shape (n_rows, n_columns)
+            The rows to average over, of one group or of both.
+        treatment : array-like of shape (n_rows,), optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weights of these rows in the average.
+        pos_label : label, optional
+            The class to draw, if the estimator reports several.
+        intervals : result of `bootstrap`, optional
+            For ``statistic=["effect", "direct", "mediator_effects"]``, without `at`.
+            It is an error if its estimates are not those of this estimator on `X`.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        MediationDisplay
+        """
+        scene = Scene(estimator, X, treatment, sample_weight, needs_both=False)
+        inner, sample = scene.estimator, scene.unbalanced
+        check_has_outcomes(inner)
+        index, outcome = choose_class(inner, pos_label)
+        if intervals is not None:
+            check_result(intervals, at_rows=False)
+
+        parts = inner._decompose(sample)
+        rows = {"effect": parts.effect, "direct": parts.direct}
+        shares = inner._mediator_effects(sample).swapaxes(0, 1)
+        rows |= dict(zip((f"via {m}" for m in inner.mediators_), shares, strict=True))
+        values = {
+            name: float(np.average(part[index], weights=sample.weight))
+            for name, part in rows.items()
+        }
+        control, treated = scene.group_names()
+        bounds = {}
+        notes = [
+            f"The effect is {treated} minus {control}, averaged over "
+            f"{np.count_nonzero(sample.weight):,} rows with all their columns."
+        ]
+        if intervals is not None:
+            bounds = match_intervals(intervals, values, index)
+            notes.append(f"{intervals._title()}.")
+        names = [
+            "effect",
+            "direct",
+            *(f"via {scene.names[j]}" for j in scene.positions),
+        ]
+        shown = dict(zip(values, names, strict=True))
+        values = {shown[key]: value for key, value in values.items()}
+        bounds = {shown[key]: value for key, value in bounds.items()}
+        return cls(values, bounds, f"effect on the {outcome}", notes).plot(ax)
+
+    def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
+        return 6.0, 1.3 + 0.42 * len(self.values)
+
+    def _draw(self, axes: list[Any]) -> list[str]:
+        (ax,), names = axes, list(self.values)
+        colours = ["#B3B3B3", DIRECT] + [INDIRECT] * (len(names) - 2)
+        self.artists_["bars"] = ax.barh(
+            range(len(names)), list(self.values.values()), 0.6, color=colours
+        )
+        if self._bounds:
+            low, high = np.array(list(self._bounds.values())).T[:2]
+            places = list(map(names.index, self._bounds))
+            self.artists_["intervals"] = ax.hlines(places, low, high, INK, lw=1.3)
+        ax.axvline(0, color=GREY, lw=0.8)
+        ax.axhline(0.5, color=GREY, lw=0.5, ls=":")
+        label_ticks(ax.yaxis, ["total", *names[1:]])
+        label_axes(ax, self._quantity)
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        ax.spines["left"].set_visible(False)
+        ax.tick_params(axis="y", length=0)
+        ax.use_sticky_edges = False
+        return self._notes

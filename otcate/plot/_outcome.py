@@ -1,0 +1,120 @@
+"""The picture of the two outcome models."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
+from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._quantities import check_has_outcomes, choose_class, outcomes_on
+from otcate.plot._scene import Scene
+
+
+class OutcomeDisplay(GridDisplay):
+    """A control's expected outcomes: ``m0(x)``, ``m1(x)`` and ``m1(T(x))``.
+
+    They are curves over one column, or three panels of contours over two. Build it
+    with `from_estimator`.
+
+    Attributes
+    ----------
+    grid : list of ndarray
+        The controls' values along each drawn column; labels are numbered from 0.
+    values : dict of ndarray
+        ``"control"``, ``"treated"`` and ``"transported"``, each of the grid's shape.
+    artists_ : dict
+        One for each of `values`, and ``"densities"`` or ``"colorbar"``.
+    ax_, figure_, note_ : matplotlib Axes (an array for contours), Figure and Text
+
+    Examples
+    --------
+    >>> from otcate import MutatisMutandisCATE
+    >>> from otcate.datasets import make_births
+    >>> from otcate.plot import OutcomeDisplay
+    >>> births = make_births(5_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(treatment="smoker").fit(births.data, births.target)
+    >>> OutcomeDisplay.from_estimator(cate, births.data).ax_.shape
+    (3,)
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        features: Any = None,
+        pos_label: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the outcomes over the central 99% of the controls.
+
+        The other columns are held at the controls' median or mode, as the note under
+        the plot says.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            `MutatisMutandisCATE` or `ModelAudit`, or a Pipeline or search around one.
+        X : array-like or data frame of shape (n_rows, n_columns)
+            Rows of both groups, usually those of the fit.
+        treatment : array-like of shape (n_rows,), optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weights of these rows. Pass them if the fit had some.
+        features : str, int, or a list of one or two, optional
+            The columns to draw, mediators or not. By default the first two
+            mediators, or the first alone if either is categorical.
+        pos_label : label, optional
+            The class to draw, if the estimator reports several.
+        ax : matplotlib Axes, or three for contours, optional
+
+        Returns
+        -------
+        OutcomeDisplay
+        """
+        scene = Scene(estimator, X, treatment, sample_weight)
+        check_has_outcomes(scene.estimator)
+        index, outcome = choose_class(scene.estimator, pos_label)
+        grid = Grid(scene, features, uses_all=True)
+        few_controls = grid.thin(False)
+        thin = {
+            "control": few_controls,
+            "treated": grid.thin(True),
+            "transported": few_controls | grid.thin(True, moved=True),
+        }
+        values = dict(zip(thin, outcomes_on(grid, index), strict=True))
+        return cls(grid.backdrop(), values, thin, outcome).plot(ax)
+
+    def _count_panels(self) -> int:
+        return 1 if len(self.grid) == 1 else 3
+
+    def _draw(self, axes: list[Any]) -> list[str]:
+        control, treated = self._backdrop.groups
+        labels = {
+            "control": f"{control} at x",
+            "treated": f"{treated} at x",
+            "transported": f"{treated} at T(x)",
+        }
+        if len(self.grid) == 1:
+            styles = [{"color": CONTROL}, {"color": TREATED, "ls": "--", "lw": 1.2}]
+            styles.append({"color": TREATED})
+            lines = [
+                self._curve(axes[0], self.grid[0], key, label=label, **style)
+                for (key, label), style in zip(labels.items(), styles, strict=True)
+            ]
+            add_legend(axes[0], lines)
+            return [self._finish_curves(axes[0], self._quantity), *self._notes()]
+
+        every = np.array(list(self.values.values()))
+        levels = import_pyplot().MaxNLocator(12).tick_values(every.min(), every.max())
+        for ax, (key, label) in zip(axes, labels.items(), strict=True):
+            group = int(key == "treated")
+            filled = self._contours(
+                ax, key, label, group, levels=levels, cmap="viridis"
+            )
+        self._colorbar(axes, filled, self._quantity)
+        ellipses = "Dashed: 95% ellipse of the controls; in the middle, of the treated."
+        return [ellipses, *self._notes()]

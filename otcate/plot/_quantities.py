@@ -1,0 +1,114 @@
+"""Which numbers of an estimator or a result a display shows, and their names."""
+
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Outcome, quoted
+from otcate.effects import ModelAudit
+from otcate.effects._transported import TransportedEffect
+from otcate.inference._results import BootstrapResult
+from otcate.plot._display import as_text
+from otcate.plot._grid import Grid
+
+
+def check_has_outcomes(estimator: Any) -> None:
+    """Raise unless `estimator` has ``m0`` and ``m1``."""
+    if not isinstance(estimator, TransportedEffect):
+        raise TypeError(
+            f"{type(estimator).__name__} has no outcome models. Pass "
+            "MutatisMutandisCATE or ModelAudit."
+        )
+
+
+def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
+    """Return the index of the class to draw, and the name of the outcome.
+
+    The index suits any result of `estimator`, whether or not it has an axis of classes.
+    """
+    outcome = getattr(estimator, "outcome_", Outcome())
+    if outcome.classes and outcome.positive is None:
+        if pos_label not in outcome.classes:
+            raise ValueError(
+                f"The outcome has the classes {quoted(outcome.classes)}. Choose one to "
+                f"draw, e.g. pos_label={outcome.classes[0]!r}; got {pos_label!r}."
+            )
+        index = ..., outcome.classes.index(pos_label)
+        return index, f"probability of class {as_text(pos_label)}"
+    own = outcome.classes[outcome.positive] if outcome.classes else estimator.pos_label
+    if pos_label is not None and pos_label != own:
+        raise ValueError(
+            f"The estimator reports one outcome, which is not pos_label={pos_label!r}. "
+            "Leave it out, or set `pos_label` on the estimator and fit again."
+        )
+    if own is not None:
+        return ..., f"probability of class {as_text(own)}"
+    return ..., "prediction" if isinstance(estimator, ModelAudit) else "outcome"
+
+
+def outcomes_on(grid: Grid, index: Any) -> list[np.ndarray]:
+    """Return ``m0(x)``, ``m1(x)`` and ``m1(T(x))``, shaped as the grid."""
+    estimator = grid.scene.estimator
+    m = estimator._m
+    values = estimator._expect(
+        grid.sample,
+        lambda rows, x, tx: [m(False, rows, x), m(True, rows, x), m(True, rows, tx)],
+    )
+    return [value[index].reshape(grid.shape) for value in values]
+
+
+def check_result(intervals: Any, *, at_rows: bool) -> None:
+    """Raise unless `intervals` is a bootstrap result with, or without, query rows."""
+    if not isinstance(intervals, BootstrapResult):
+        raise TypeError(
+            "`intervals` must be the result of otcate.bootstrap; got a "
+            f"{type(intervals).__name__}."
+        )
+    if at_rows and intervals.at is None:
+        raise ValueError(
+            "`intervals` holds averages, but this display needs a value at each "
+            "point. Call bootstrap with at=<control rows that vary in the column>."
+        )
+    if not at_rows and intervals.at is not None:
+        raise ValueError(
+            "This display shows averages over X. Call bootstrap without `at`."
+        )
+
+
+def match_intervals(
+    intervals: BootstrapResult, values: dict[str, Any], index: Any, order: Any = ...
+) -> dict[str, np.ndarray]:
+    """Return ``[low, high, band_low, band_high]`` for the statistics in `values`.
+
+    The result's own estimates must equal `values`. That shows it to be of the same
+    estimator, data, weights, rows, groups and statistic.
+    """
+    names, found = intervals.statistics, {}
+    fields = ("estimate", "standard_error", "low", "high", "band_low", "band_high")
+    table = np.array([getattr(intervals, field) for field in fields])
+    if table.ndim == len(intervals._axes):  # A lone statistic has no axis of its own.
+        table = table[:, None]
+    for name in (name for name in values if name in names):
+        value = np.ravel(values[name])
+        columns = table[:, names.index(name)]
+        gap, room = np.inf, 0.0
+        if "class" in intervals._axes[-1] or index is ...:
+            columns = columns[index].reshape(len(fields), -1)[:, order]
+            if columns.shape[1] == len(value):
+                gap = np.abs(columns[0] - value)
+                room = 0.01 * columns[1] + 1e-9 * np.abs(table[0]).max()
+        if np.any(gap > room):
+            raise ValueError(
+                f"The {name!r} in `intervals` differs from this estimator's by up to "
+                f"{np.max(gap):.3g}, so its interval belongs to something else. "
+                "Bootstrap the same estimator on the data and weights of its fit, "
+                "with any rows `at` as controls, and give every random part of it a "
+                "`random_state`."
+            )
+        found[name] = columns[2:].reshape(4, *np.shape(values[name]))
+    if not found:
+        raise ValueError(
+            f"`intervals` is for {quoted(names)}, but this display draws "
+            f"{quoted(values)}. Change `statistic` in the call to bootstrap."
+        )
+    return found

@@ -1,0 +1,156 @@
+"""The picture of a transport map."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from otcate._input import quoted
+from otcate.effects._wrapped import find_transport
+from otcate.plot._display import (
+    CONTROL,
+    GREY,
+    INK,
+    TREATED,
+    add_legend,
+    label_axes,
+    label_ticks,
+)
+from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._scene import Scene
+
+
+class TransportDisplay(GridDisplay):
+    """Where the transport sends a control.
+
+    One mediator gives the map against the diagonal, or for a categorical one the
+    chance of each move. Two give arrows, and both groups' ellipses. Build it with
+    `from_estimator`.
+
+    Attributes
+    ----------
+    grid : list of ndarray
+        The controls' values along each drawn mediator; labels are numbered from 0.
+    values : dict of ndarray
+        ``"map"``, of the grid's shape, with a last axis for two mediators or for the
+        levels that a category may move to.
+    artists_ : dict
+        ``"map"``, and those of ``"diagonal"``, ``"densities"``, ``"control"`` and
+        ``"treated"`` that are drawn.
+    ax_, figure_, note_ : matplotlib Axes, Figure and Text
+
+    Examples
+    --------
+    >>> from otcate import QuantileTransport
+    >>> from otcate.datasets import make_births
+    >>> from otcate.plot import TransportDisplay
+    >>> X = make_births(5_000, random_state=0).data
+    >>> transport = QuantileTransport(treatment="smoker").fit(X)
+    >>> display = TransportDisplay.from_estimator(transport, X, features="birth_weight")
+    >>> display.ax_.get_xlabel()
+    'birth_weight as control (smoker = 0)'
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        features: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the map over the central 99% of the controls.
+
+        Other columns that the map depends on are held at the controls' median or
+        mode, as the note under the plot says.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A transport or anything that has one, or a Pipeline or search around it.
+        X : array-like or data frame of shape (n_rows, n_columns)
+            Rows of both groups, usually those of the fit.
+        treatment : array-like of shape (n_rows,), optional
+            The groups, if they came as a vector at `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weights of these rows. Pass them if the fit had some.
+        features : str, int, or a list of one or two, optional
+            The mediators to draw. By default the first two, or the first alone if
+            either is categorical.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        TransportDisplay
+        """
+        scene = Scene(estimator, X, treatment, sample_weight)
+        transport = find_transport(scene.estimator)
+        if features is not None and not {*scene.find(features)} <= {*scene.positions}:
+            raise ValueError(
+                "Only mediators are transported. Choose `features` among "
+                f"{quoted(scene.names[j] for j in scene.positions)}; got {features!r}."
+            )
+        uses_all = bool(transport._conditions_on())
+        grid = Grid(scene, features, uses_all=uses_all, sizes=(200, 8))
+        if grid.levels:
+            moved = np.zeros((len(grid.points), len(grid.levels)))
+            k = scene.positions.index(grid.positions[0])
+            for rows, chance, mediators in transport._branches(grid.sample):
+                rows = np.arange(len(moved)) if rows is None else rows
+                moved[rows, mediators[:, k].astype(int)] += chance
+        else:
+            moved = grid.moved_points().reshape(*grid.shape, -1)
+            moved = moved[:, 0] if len(grid.shape) == 1 else moved
+        thin = grid.thin(False) | grid.thin(True, moved=True)
+        return cls(grid.backdrop(), {"map": moved}, {"map": thin}).plot(ax)
+
+    def _draw(self, axes: list[Any]) -> list[str]:
+        if len(self.grid) == 2:
+            return [self._draw_arrows(axes[0]), *self._notes()]
+        (ax,), (x,), (name,) = axes, self.grid, self._backdrop.names
+        if self._backdrop.levels:
+            self._draw_moves(ax)
+        else:
+            (diagonal,) = ax.plot(x, x, color=GREY, lw=1, ls="--", label="no change")
+            self.artists_["diagonal"] = diagonal
+            line = self._curve(ax, x, "map", color=INK, label="transport")
+            add_legend(ax, [line, diagonal])
+        top = self._finish_curves(ax, "")
+        label_axes(ax, *(f"{name} as {group}" for group in self._backdrop.groups))
+        return [top, *self._notes()]
+
+    def _draw_moves(self, ax: Any) -> None:
+        chances, levels = self.values["map"], self._backdrop.levels
+        start, end = np.nonzero(chances > 0)
+        x, chance = self.grid[0][start], chances[start, end]
+        alpha = np.where(self._thin["map"][start], 0.15, 0.5)
+        area = 12_000 * chance / max(len(levels), 3) ** 2
+        self.artists_["map"] = ax.scatter(x, end, area, TREATED, alpha=alpha, lw=0)
+        for place in zip(x, end, chance, strict=True):
+            text = f"{place[2]:.0%}" if place[2] >= 0.005 else "<1%"
+            ax.text(*place[:2], text, ha="center", va="center", usetex=False)
+        label_ticks(ax.yaxis, levels)
+        ax.set_ylim(-0.5, len(levels) - 0.5)
+
+    def _draw_arrows(self, ax: Any) -> str:
+        start = np.stack(np.meshgrid(*self.grid, indexing="ij")).reshape(2, -1)
+        end = self.values["map"].reshape(-1, 2).T
+        colours = np.where(self._thin["map"].ravel(), "#C4C4C4", INK).tolist()
+        to_scale = {"angles": "xy", "scale_units": "xy", "scale": 1}
+        self.artists_["map"] = ax.quiver(
+            *start, *(end - start), color=colours, width=0.003, headwidth=5, **to_scale
+        )
+        ax.update_datalim(end.T)
+        styles = {"control": (CONTROL, "-"), "treated": (TREATED, "--")}
+        for k, (key, (colour, dash)) in enumerate(styles.items()):
+            outline, label = self._backdrop.ellipses[k], self._backdrop.groups[k]
+            (self.artists_[key],) = ax.plot(*outline, c=colour, ls=dash, label=label)
+        label_axes(ax, *self._backdrop.names)
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        add_legend(ax, [self.artists_[key] for key in styles], **above)
+        return (
+            "Arrows run from a control to its counterfactual, to scale. Ellipses hold "
+            "95% of a Gaussian with each group's mean and covariance."
+        )
