@@ -1,7 +1,7 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
 from otcate import datasets, exceptions, metrics
-from otcate.effects import IPWCATE, ModelAudit, MutatisMutandisCATE
+from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
 from otcate.transport import (
@@ -9,6 +9,7 @@ from otcate.transport import (
     GreedyMatchingTransport,
     OTCouplingTransport,
     QuantileTransport,
+    SequentialTransport,
 )
 
 __version__ = "1.0.0"
@@ -19,11 +20,13 @@ __all__ = [
     "GAMRegressor",
     "GaussianTransport",
     "GreedyMatchingTransport",
-    "OTCouplingTransport",
     "KernelRegressor",
+    "MatchingCATE",
     "ModelAudit",
     "MutatisMutandisCATE",
+    "OTCouplingTransport",
     "QuantileTransport",
+    "SequentialTransport",
     "bootstrap",
     "datasets",
     "exceptions",

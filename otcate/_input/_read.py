@@ -13,6 +13,7 @@ from otcate._input._table import Table, as_table
 from otcate._input._values import check_complete, factorize, tidy
 from otcate._input._vectors import read_vector, read_weights
 
+_NO_MEDIATORS = object()
 _TWO_FORMS = (
     "Name a column of X, as in {name}(treatment='smoker'), or else pass a vector, as "
     "in fit(X, y, treatment=t)."
@@ -38,7 +39,7 @@ def read_fit_sample(
     treatment: Any,
     sample_weight: Any,
     *,
-    mediators: Any = (),
+    mediators: Any = _NO_MEDIATORS,
     is_categorical: Callable[[Table, int], bool] | None = None,
 ) -> Sample:
     """Settle the roles of the columns, and read the rows given to `fit`.
@@ -47,7 +48,7 @@ def read_fit_sample(
     ----------
     estimator : estimator with the parameters `treatment` and `control`
     X, treatment, sample_weight : as passed to `fit`
-    mediators : names or positions, None for all covariates, or () for none
+    mediators : names or positions, or None for all covariates; by default none
     is_categorical : callable, optional
         Says which mediators to read as labels; by default all must be numbers.
     """
@@ -67,7 +68,7 @@ def read_fit_sample(
     labels = find_labels(values, estimator.control)
 
     positions: tuple[int, ...] = ()
-    if not (isinstance(mediators, tuple) and not mediators):
+    if mediators is not _NO_MEDIATORS:
         positions = find_columns(mediators, table, "mediators", position)
     levels = {
         j: _find_levels(table, j)

@@ -2,6 +2,7 @@
 
 from otcate.effects._audit import ModelAudit
 from otcate.effects._ipw import IPWCATE
+from otcate.effects._matching import MatchingCATE
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 
-__all__ = ["IPWCATE", "ModelAudit", "MutatisMutandisCATE"]
+__all__ = ["IPWCATE", "MatchingCATE", "ModelAudit", "MutatisMutandisCATE"]

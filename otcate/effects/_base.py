@@ -46,13 +46,14 @@ class BaseEffect(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, those of a nested pygam model included."""
+        nested = {key: params.pop(key) for key in list(params) if "__" in key}
         super().set_params(**params)
-        nested = [key for key in params if "__" in key]
-        gams = find_pygams(self) if nested else {}
-        for key in nested:
+        for key in sorted(nested, key=lambda key: key.count("__")):
             owner, _, name = key.rpartition("__")
-            if owner in gams:
-                set_pygam_parameter(gams[owner], name, params[key])
+            if (gam := find_pygams(self).get(owner)) is not None:
+                set_pygam_parameter(gam, name, nested[key])
+            else:
+                super().set_params(**{key: nested[key]})
         return self
 
     def _start_fit(self) -> np.random.Generator:

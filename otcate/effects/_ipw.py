@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import (
@@ -159,9 +159,12 @@ def _logistic(sample: Sample) -> Any:
     factors = list(filter(table.is_categorical, range(table.n_columns)))
     numbers = [j for j in range(table.n_columns) if j not in factors]
     table.numbers(numbers)  # Its error names the column with gaps.
-    encoder = make_column_transformer(
-        (StandardScaler(), numbers), (OneHotEncoder(drop="first"), factors)
-    )
+    to_float64 = FunctionTransformer(np.asarray, kw_args={"dtype": np.float64})
+    encoder = make_pipeline(to_float64, StandardScaler())
+    if factors:
+        encoder = make_column_transformer(
+            (encoder, numbers), (OneHotEncoder(drop="first"), factors)
+        )
     # A penalty this faint changes no printed digit, but lets collinear columns through.
-    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-10)
-    return make_pipeline(encoder if factors else StandardScaler(), logistic)
+    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-8)
+    return make_pipeline(encoder.set_output(transform="default"), logistic)

@@ -39,10 +39,10 @@ def own_group_probability(
     X = sample.table.select(columns).native
     p = expected_outcome(model, X, Outcome(classes=(0, 1), positive=1))
     p = np.where(sample.weight > 0, p, 0.5)
-    if certain := np.count_nonzero(np.minimum(p, 1 - p) < np.finfo(float).eps):
+    if certain := int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum()):
         raise ValueError(
             f"The groups do not overlap: the propensity is 0 or 1 for "
-            f"{count_rows(int(certain))} of {len(p):,}, which have no counterpart in the "
+            f"{count_rows(certain)} of {len(p):,}, which have no counterpart in the "
             "other group. Drop those rows, or use a smoother `propensity` if it "
             "overfits."
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from otcate._input import check_integer, check_option
 from otcate.inference._intervals import (
-    band_margin,
+    band,
     check_level,
     interval,
     standard_error,
@@ -117,10 +117,9 @@ def bootstrap(
     band_low, band_high = low, high
     if at is not None and len(axes) > 1:
         axis = int(statistics.is_list)
-        margin = band_margin(estimate, distribution, confidence_level, axis)
-        varies = margin > 0
-        band_low = np.where(varies, np.minimum(estimate - margin, low), low)[()]
-        band_high = np.where(varies, np.maximum(estimate + margin, high), high)[()]
+        band_low, band_high = band(
+            estimate, distribution, confidence_level, method, axis
+        )
     return BootstrapResult(
         estimate=estimate[()],
         standard_error=standard_error(distribution),

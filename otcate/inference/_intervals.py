@@ -44,19 +44,22 @@ def interval(
     )
 
 
-def band_margin(
-    estimate: np.ndarray, distribution: np.ndarray, level: float, axis: int
-) -> np.ndarray:
-    """Return the half-width that holds a whole curve, along `axis` of `estimate`.
+def band(
+    estimate: np.ndarray, distribution: np.ndarray, level: float, method: str, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return bounds that hold a whole curve, which runs along `axis` of `estimate`.
 
-    It is the standard error times the quantile of each resample's largest
-    standardised departure from the estimate.
+    Their half-width is the standard error times the quantile of each resample's
+    largest standardised departure. They always contain the pointwise interval.
     """
     error = standard_error(distribution)
     # A spread that is only rounding must not set the multiplier of the other points.
-    varies = (
-        error > 1e-10 * np.abs(distribution).max(axis=(0, axis + 1), keepdims=True)[0]
-    )
+    varies = error > 1e-10 * np.abs(distribution).max(axis=0)
     departure = np.abs(distribution - estimate) / np.where(varies, error, np.inf)
     largest = departure.max(axis=axis + 1, keepdims=True)
-    return np.quantile(largest, level, axis=0, method="weibull") * error
+    margin = np.quantile(largest, level, axis=0, method="weibull") * error
+    low, high = interval(estimate, distribution, level, method)
+    return (
+        np.where(varies, np.minimum(estimate - margin, low), low),
+        np.where(varies, np.maximum(estimate + margin, high), high),
+    )

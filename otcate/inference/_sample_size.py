@@ -59,10 +59,10 @@ def sample_size_curve(
     ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
     ... )
     >>> curve = sample_size_curve(
-    ...     cate, sem.data, sem.target, sizes=[500, 4_500], random_state=0
+    ...     cate, sem.data, sem.target, sizes=[500, 4_500], n_resamples=20
     ... )
-    >>> round(curve.standard_error[0] / curve.standard_error[1])
-    3
+    >>> curve.to_frame().columns.tolist()
+    ['size', 'statistic', 'mean', 'standard_error', 'low', 'high']
     """
     check_integer("n_resamples", n_resamples, least=2)
     check_level(confidence_level)

@@ -42,6 +42,8 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
 def check_prediction(prediction: Any, source: str) -> np.ndarray:
     """Return a prediction as finite floats, with a single column flattened."""
     values = np.asarray(prediction)
+    if values.dtype.kind == "O":
+        values = np.array(values.tolist())
     if values.dtype.kind not in "biuf":
         raise TypeError(
             f"{source} predicted values of dtype {values.dtype}. It must return "

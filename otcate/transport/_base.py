@@ -11,14 +11,12 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from otcate._input import (
     Sample,
     Table,
-    listing,
     read_fit_sample,
     read_sample,
     read_table,
-    warn,
 )
-from otcate.exceptions import DataWarning
 from otcate.transport._score import Yardstick
+from otcate.transport._variation import check_variation
 
 
 class Branch(NamedTuple):
@@ -110,37 +108,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         return self
 
     def _check_variation(self, sample: Sample) -> None:
-        """Warn of mediators that a continuous map moves badly."""
-        control, treated = sample.groups
-        constant, binary = [], []
-        for k, position in enumerate(sample.roles.mediators):
-            if position in sample.roles.levels:
-                continue
-            columns = control.mediators[:, k], treated.mediators[:, k]
-            lows, highs = np.array([control.range, treated.range])[:, :, k].T
-            label = sample.table.label(position)
-            if min(lows) < max(highs) and all(
-                ((c == min(lows)) | (c == max(highs))).all() for c in columns
-            ):
-                binary.append(label)
-            constant += [
-                f"{label} in the {sample.roles.group_name(group)}"
-                for group in (0, 1)
-                if lows[group] == highs[group]
-            ]
-        if binary:
-            warn(
-                f"{type(self).__name__} moves values continuously, so it may invent "
-                f"values between the only two of mediator {listing(binary)}. Use "
-                "SequentialTransport, which keeps categories.",
-                DataWarning,
-            )
-        if constant:
-            warn(
-                f"A mediator is constant: {listing(constant)}. The map cannot spread "
-                "one value out; consider leaving it out of `mediators`.",
-                DataWarning,
-            )
+        """Warn of mediators that this transport moves badly."""
+        check_variation(sample, type(self).__name__)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "roles_")
@@ -180,8 +149,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         sample_weight: ArrayLike | None = None,
     ) -> Any:
         """Call `fit`, then `transform` on the same rows and groups."""
-        self.fit(X, y, treatment=treatment, sample_weight=sample_weight)
-        return self.transform(X, treatment=treatment)
+        groups = {} if treatment is None else {"treatment": treatment}
+        return self.fit(X, y, sample_weight=sample_weight, **groups).transform(
+            X, **groups
+        )
 
     def transform(self, X: ArrayLike, *, treatment: Any = None) -> Any:
         """Move the control rows to the treated group's distribution.
@@ -198,7 +169,11 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
             Treated rows, exogenous columns and the treatment are unchanged.
         """
         sample = read_sample(self, X, treatment)
-        return sample.write(self._as_treated(sample)).native
+        moved = sample.write(self._as_treated(sample))
+        # Names that were not seen at fit would contradict get_feature_names_out.
+        named = moved.names and all(isinstance(name, str) for name in moved.names)
+        unseen = named and not hasattr(self, "feature_names_in_")
+        return moved.to_array() if unseen else moved.native
 
     def inverse_transform(self, X: ArrayLike, *, treatment: Any = None) -> Any:
         """Move the control rows by the treated-to-control map.

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample, warn
-from otcate._solvers._gaussian import gaussian_map, square_root
-from otcate.exceptions import DataWarning
+from otcate._input import Sample
+from otcate._solvers._gaussian import gaussian_map
 from otcate.transport._base import BaseTransport
 from otcate.transport._scale import find_divisors
 
@@ -72,17 +71,6 @@ class GaussianTransport(BaseTransport):
         self.coef_ = gaussian_map(source, target) * to_given_units
         self.inverse_coef_ = gaussian_map(target, source) * to_given_units
         self.control_mean_, self.treated_mean_ = control.mean, treated.mean
-
-        for group, covariance in enumerate([source, target]):
-            rank = square_root(covariance)[0].shape[1]
-            if rank < np.count_nonzero(np.diag(covariance)):
-                warn(
-                    f"The {len(covariance)} mediators span only {rank} dimension(s) "
-                    f"in the {sample.roles.group_name(group)}: they are collinear, "
-                    "or the rows are too few. The map only shifts rows in the other "
-                    "directions. Drop redundant mediators, or add rows.",
-                    DataWarning,
-                )
 
     def _push(self, controls: Sample) -> np.ndarray:
         centred = controls.mediators - self.control_mean_

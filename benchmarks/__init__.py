@@ -1,0 +1,1 @@
+"""Speed, accuracy and coverage studies. Each module runs with ``python -m``."""

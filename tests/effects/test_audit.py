@@ -1,0 +1,146 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.svm import LinearSVC
+
+from otcate import ModelAudit, OTCouplingTransport, bootstrap
+
+# Men earn exactly 1 more than the woman of the same rank.
+PAY = np.linspace(0, 30, 61)
+X = pd.DataFrame(
+    {
+        "pay": np.r_[PAY, PAY + 1],
+        "age": np.tile(np.arange(61) % 7, 2),
+        "man": np.repeat([0, 1], 61),
+    }
+)
+SCORE = 2 * X["pay"] + X["age"] + 5 * X["man"]
+ROLES = {"treatment": "man", "mediators": ["pay"]}
+
+
+def assert_parts(audit, data, direct, indirect):
+    parts = audit.fit(data).decompose(data)
+    assert_allclose(parts.direct, direct, atol=1e-6)
+    assert_allclose(parts.indirect, indirect, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+def test_the_law_school_figures(law_school):
+    def admit(rows):
+        white = rows["race"] == "White"
+        return expit(
+            -5.004967
+            + 0.499737 * rows["UGPA"]
+            + 0.059558 * rows["LSAT"]
+            + 1.228233 * white
+        )
+
+    data = law_school.query("race in ['Black', 'White']")[["UGPA", "LSAT", "race"]]
+    audit = ModelAudit(admit, OTCouplingTransport(), treatment="race", control="Black")
+    parts = audit.fit(data).decompose(data[data["race"] == "Black"])
+    assert parts.direct.mean() == pytest.approx(0.2159, abs=5e-5)
+    assert parts.effect.mean() == pytest.approx(0.3727, abs=5e-5)
+
+
+def test_a_model_gets_the_columns_it_was_fitted_on(frame):
+    data = frame(X.to_dict("list"))
+    aware = LinearRegression().fit(X[["man", "age", "pay"]], SCORE)
+    assert_parts(ModelAudit(aware, **ROLES), data, 5, 2)
+    blind = LinearRegression().fit(X[["pay"]], 3 * X["pay"])
+    assert_parts(ModelAudit(blind, **ROLES), data, 0, 3)
+
+
+@pytest.mark.parametrize(("width", "direct"), [(3, 5), (2, 0)])
+def test_a_model_without_names_is_matched_by_width(width, direct):
+    from pygam import LinearGAM
+
+    values = X.to_numpy()[:, :width]
+    target = values @ [2, 1, 5][:width]
+    model = LinearRegression().fit(values, target)
+    assert_parts(ModelAudit(model, **ROLES), X, direct, 2)
+    assert_parts(ModelAudit(model, treatment=2, mediators=[0]), X.to_numpy(), direct, 2)
+    gam = LinearGAM(n_splines=5).fit(values, target)
+    effect = clone(ModelAudit(gam, **ROLES)).fit(X).predict(X)
+    assert_allclose(effect, direct + 2, atol=0.01)
+
+
+def test_a_pipeline_that_encodes_a_text_attribute():
+    data = X.assign(man=X["man"].map({0: "F", 1: "M"}).astype("category"))
+    encode = make_column_transformer(
+        (OneHotEncoder(drop="first"), ["man"]), remainder="passthrough"
+    )
+    model = make_pipeline(encode, LinearRegression()).fit(data, SCORE)
+    assert_parts(ModelAudit(model, control="F", **ROLES), data, 5, 2)
+    reverse = ModelAudit(model, control="M", **ROLES)
+    assert_parts(reverse, data, -5, -2)
+
+
+def test_classifiers_functions_and_flips():
+    model = LogisticRegression().fit(X, np.where(SCORE > 36, "yes", "no"))
+    audit = ModelAudit(model, **ROLES).fit(X)
+    women = X[X["man"] == 0]
+    as_men = women.assign(pay=PAY + 1, man=1)
+    expected = model.predict_proba(as_men)[:, 1] - model.predict_proba(women)[:, 1]
+    assert_allclose(audit.predict(women), expected, atol=1e-12)
+    function = ModelAudit(model.predict_proba, **ROLES).fit(X)
+    assert_allclose(function.predict(women), expected, atol=1e-12)
+    refusal = ModelAudit(model, pos_label="no", **ROLES).fit(X)
+    assert_allclose(refusal.predict(women), -expected, atol=1e-12)
+
+    flips = 1 * (model.predict(as_men) == "yes") - (model.predict(women) == "yes")
+    assert flips.any()
+    assert_array_equal(audit.flips(X), np.tile(flips, 2))
+    assert_array_equal(refusal.flips(women), -flips)
+    assert not audit.flips(X, threshold=1).any()
+
+
+def test_the_model_is_never_refitted_or_changed():
+    model = RandomForestRegressor(3).fit(X, SCORE)
+    before = pickle.dumps(model)
+    audit = ModelAudit(model, random_state=0, **ROLES)
+    assert clone(audit).model is model
+    weight = np.linspace(1, 1.2, len(X))
+    result = bootstrap(
+        make_pipeline(audit), X, sample_weight=weight, n_resamples=5, random_state=0
+    )
+    effect = audit.fit(X, sample_weight=weight).predict(X)
+    assert result.estimate == pytest.approx(np.average(effect, weights=weight))
+    assert pickle.dumps(model) == before
+    with pytest.raises(ValueError, match="never changed"):
+        audit.set_params(model__max_depth=1)
+
+
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (LinearRegression(), NotFittedError, "audited LinearRegression is not fitted"),
+        (LinearSVC().fit(X, SCORE > 36), TypeError, "CalibratedClassifierCV"),
+        (
+            LinearRegression().fit(X.assign(debt=1), SCORE),
+            ValueError,
+            "'debt', which X lacks",
+        ),
+        (
+            LinearRegression().fit(np.c_[SCORE], SCORE),
+            ValueError,
+            "takes 1 columns, but X has 3",
+        ),
+        ("model.pkl", TypeError, "fitted estimator or a function"),
+        (lambda rows: 0.5, ValueError, "one number a row"),
+        (lambda rows: ["yes"] * len(rows), TypeError, "must return numbers"),
+    ],
+)
+def test_models_that_cannot_be_audited(model, error, message):
+    with pytest.raises(error, match=message):
+        ModelAudit(model, **ROLES).fit(X)

@@ -1,0 +1,91 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.dummy import DummyRegressor
+
+from otcate import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
+from otcate.exceptions import ConfoundingWarning, OverlapWarning
+
+ROLES = {"treatment": "t", "mediators": ["m"]}
+CATE = MutatisMutandisCATE(DummyRegressor(), **ROLES)
+each_estimator = pytest.mark.parametrize(
+    "estimator",
+    [CATE, MatchingCATE(**ROLES), ModelAudit(lambda X: X["m"], **ROLES)],
+    ids=lambda estimator: type(estimator).__name__,
+)
+
+
+def draw(n, seed=0, share=0.5):
+    rng = np.random.default_rng(seed)
+    return rng.random(n) < share, *rng.normal(size=(2, n))
+
+
+def warnings_at_fit(estimator, X):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(X, np.arange(len(X["t"])))
+    return [(w.category, str(w.message)) for w in caught]
+
+
+@each_estimator
+def test_an_imbalanced_column_gives_one_warning(estimator, frame):
+    t, m, c = draw(4_000)
+    X = frame({"t": t, "m": m, "c": c + 0.5 * t, "d": c[::-1] + 0.3 * t})
+    [(category, message)] = warnings_at_fit(estimator, X)
+    assert category is ConfoundingWarning
+    gap = (c[t].mean() + 0.5 - c[~t].mean()) / np.sqrt((c[t].var() + c[~t].var()) / 2)
+    assert f"'c' differs between the groups by {gap:.2f}" in message
+    assert "propensity" in message
+
+
+@each_estimator
+def test_a_tie_that_differs_gives_one_warning(estimator):
+    t, m, c = draw(4_000)
+    [(_, message)] = warnings_at_fit(
+        estimator, pd.DataFrame({"t": t, "m": m + t * c, "c": c})
+    )
+    assert "0.7" in message
+    assert "SequentialTransport" in message
+
+
+def test_an_imbalanced_category_is_named():
+    t, m, c = draw(4_000)
+    X = pd.DataFrame({"t": t, "m": m, "c": np.where(c + t > 1, "city", "farm")})
+    [(_, message)] = warnings_at_fit(CATE, X)
+    assert "'c' (level 'farm')" in message or "'c' (level 'city')" in message
+
+
+def test_no_warning_on_randomised_data():
+    for seed in range(60):
+        t, m, c = draw([30, 200, 2_000][seed % 3], seed, share=0.3)
+        mediator = np.where(t, np.exp(m + c), m + c)
+        X = pd.DataFrame({"t": t, "m": mediator, "c": c, "rare": c > 2, "one": 0.1})
+        assert warnings_at_fit(CATE, X) == []
+
+
+def test_no_warning_for_a_small_difference_on_a_million_rows():
+    t, m, c = draw(1_000_000)
+    X = pd.DataFrame({"t": t, "m": m + 0.03 * t * c, "c": c + 0.03 * t})
+    assert warnings_at_fit(CATE, X) == []
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        MutatisMutandisCATE(**ROLES),
+        MatchingCATE(**ROLES),
+        IPWCATE(features=["m"], treatment="t"),
+    ],
+)
+def test_a_category_in_one_group_only(estimator, frame):
+    t, m, c = draw(400)
+    region = np.where(c > 0, "east", "west")
+    region[np.flatnonzero(~t)[:2]] = "isle"
+    X = frame({"t": t, "m": m, "region": region.tolist()})
+    category, message = warnings_at_fit(estimator, X)[0]
+    assert category is OverlapWarning
+    assert "'region' has 'isle' only in the control group" in message
+    with warnings.catch_warnings(action="ignore"):
+        assert np.isfinite(estimator.predict(X)).all()

@@ -1,0 +1,148 @@
+"""scikit-learn's own checks, on every estimator that has groups.
+
+The checks pass no treatment, so each runs on a subclass that does nothing but supply
+groups derived from the rows' values. The outcome models have their checks in
+`tests/models`.
+"""
+
+import zlib
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.utils import estimator_checks
+
+import otcate
+from otcate import GAMRegressor, KernelRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+
+
+def groups(X):
+    """Hash each row, so that its group follows it through shuffles and subsets."""
+    try:
+        rows = np.asarray(X).real.astype(np.float32).round(3)
+    except (TypeError, ValueError):
+        return np.arange(np.shape(X)[0] if np.ndim(X) else 1) % 2  # Bad input.
+    return np.array([zlib.crc32(row.tobytes()) >> 7 & 1 for row in np.atleast_1d(rows)])
+
+
+class Fits:
+    def fit(self, X, y=None, sample_weight=None):
+        return super().fit(X, y, treatment=groups(X), sample_weight=sample_weight)
+
+
+class Scores:
+    def score(self, X, y=None):
+        return super().score(X, y, treatment=groups(X))
+
+
+class Transforms(Fits, Scores):
+    def transform(self, X):
+        return super().transform(X, treatment=groups(X))
+
+    def inverse_transform(self, X):
+        return super().inverse_transform(X, treatment=groups(X))
+
+
+class Predicts(Fits):
+    def predict(self, X):
+        return super().predict(X, treatment=groups(X))
+
+
+class Quantile(Transforms, otcate.QuantileTransport): ...
+
+
+class Gaussian(Transforms, otcate.GaussianTransport): ...
+
+
+class Coupling(Transforms, otcate.OTCouplingTransport): ...
+
+
+class Greedy(Transforms, otcate.GreedyMatchingTransport): ...
+
+
+class Sequential(Transforms, otcate.SequentialTransport): ...
+
+
+class MutatisMutandis(Predicts, Scores, otcate.MutatisMutandisCATE): ...
+
+
+class Audit(Predicts, otcate.ModelAudit): ...
+
+
+class Matching(Predicts, otcate.MatchingCATE): ...
+
+
+class IPW(Predicts, otcate.IPWCATE): ...
+
+
+def row_sums(X):
+    return np.asarray(X).sum(axis=1)
+
+
+TRANSPORTS = [
+    Quantile(),
+    Quantile("step"),
+    Gaussian(),
+    Coupling(),
+    Greedy(),
+    Sequential(),
+    Sequential(lam=1.0),
+]
+EFFECTS = [
+    MutatisMutandis(),
+    MutatisMutandis(GAMRegressor(5, lam=1.0)),
+    MutatisMutandis(Ridge()),
+    Audit(row_sums),
+    Matching(),
+    IPW(),
+    IPW(LogisticRegression(tol=1e-12), KernelRegressor(1.0)),
+]
+
+
+def expected_failures(estimator):
+    failures = {}
+    tuned = {Sequential: "lam", IPW: "smoother"}.get(type(estimator))
+    if tuned and getattr(estimator, tuned) in ("auto", None):
+        failures["check_sample_weight_equivalence_on_dense_data"] = (
+            "data-chosen smoothing reads weights as survey weights, not as counts"
+        )
+    if isinstance(estimator, IPW) and estimator.propensity is None:
+        for check in ("check_estimators_dtypes", "check_estimators_nan_inf"):
+            failures[check] = (
+                "the check's few rows are separable, so an unpenalised propensity is "
+                "0 or 1, which is refused"
+            )
+    return failures
+
+
+@estimator_checks.parametrize_with_checks(
+    TRANSPORTS + EFFECTS, expected_failed_checks=expected_failures
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("estimator", TRANSPORTS + EFFECTS, ids=repr)
+def test_column_names(estimator):
+    estimator_checks.check_dataframe_column_names_consistency("otcate", estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+@pytest.mark.parametrize("transport", TRANSPORTS, ids=repr)
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_get_feature_names_out_error",
+        "check_transformer_get_feature_names_out",
+        "check_transformer_get_feature_names_out_pandas",
+        "check_set_output_transform",
+        "check_set_output_transform_pandas",
+        "check_global_output_transform_pandas",
+        "check_set_output_transform_polars",
+        "check_global_set_output_transform_polars",
+    ],
+)
+def test_feature_names_and_set_output(transport, check):
+    getattr(estimator_checks, check)("otcate", transport)
