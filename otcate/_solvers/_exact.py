@@ -27,7 +27,10 @@ _CANDIDATES = 10
 _COARSER = 3
 _MOST_PIVOTS = 2**62
 _MOST_ROUNDS = 100
-_GAP = 1e-10
+_UNPROVED = (
+    "The exact solver could not prove its plan optimal. Look for extreme values in "
+    "the mediators, or try scale='std'."
+)
 
 
 class Solution(NamedTuple):
@@ -58,8 +61,8 @@ def network_simplex(
     )
     if log["warning"]:
         raise RuntimeError(
-            f"The exact solver stopped early ({log['warning']}). Try "
-            "solver='multiscale'."
+            f"The exact solver stopped early ({log['warning']}). Look for extreme "
+            "values in the mediators, or try solver='sinkhorn'."
         )
     if sparse.issparse(flow):
         plan = Plan(flow.row.astype(np.intp), flow.col.astype(np.intp), flow.data)
@@ -67,16 +70,17 @@ def network_simplex(
         used = np.flatnonzero(flow > 0)
         plan = Plan(*np.divmod(used, len(target_mass)), flow.take(used))
     plan = plan._replace(mass=np.rint(plan.mass * mass_unit))
-    level = np.median(log["u"])
-    u, v = (log["u"] - level) * cost_unit, (log["v"] + level) * cost_unit
+    u, v = log["u"] * cost_unit, log["v"] * cost_unit
     return Solution(plan.take(plan.mass > 0), u, v)
 
 
-def cost_matrix(source: Cloud, target: Cloud, metric: Any, remedy: str) -> np.ndarray:
+def cost_matrix(
+    source: Cloud, target: Cloud, metric: Any, bytes_per_pair: int, remedy: str
+) -> np.ndarray:
     """Return the cost of every pair, if a dense solver can hold so many."""
     n, m = len(source.mass), len(target.mass)
     task = f"A dense coupling of {n:,} by {m:,} distinct rows"
-    require_memory(50 * n * m, task, remedy)
+    require_memory(bytes_per_pair * n * m, task, remedy)
     try:
         cost = cdist(source.points, target.points, metric)
     except (TypeError, ValueError) as error:
@@ -95,50 +99,61 @@ def cost_matrix(source: Cloud, target: Cloud, metric: Any, remedy: str) -> np.nd
 def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
     """Return an optimal plan under any metric, from the whole cost matrix."""
     remedy = "Use metric='sqeuclidean', which needs no such matrix."
-    cost = cost_matrix(source, target, metric, remedy)
+    cost = cost_matrix(source, target, metric, 64, remedy)
     cost -= cost.min()
     plan, _, v = network_simplex(source.mass, target.mass, cost)
-    spent = cost[plan.source, plan.target]
-    if not _is_optimal(plan, spent, (cost - v).min(axis=1), v, cost.max()):
-        raise _not_optimal()
-    return plan
+    for _ in range(_MOST_ROUNDS):
+        v = _centred(v, target.mass)
+        slack = cost - v
+        u = slack.min(axis=1)
+        spent = cost[plan.source, plan.target]
+        if not (cap := _most_gain(Solution(plan, u, v), spent, cost.mean())):
+            return plan
+        np.minimum(slack - u[:, None], cap, out=slack)
+        plan, _, change = network_simplex(source.mass, target.mass, slack)
+        v += change
+    raise RuntimeError(_UNPROVED)
 
 
 def solve_exact(source: Cloud, target: Cloud) -> Plan:
     """Return an optimal plan for the squared Euclidean cost, in linear memory."""
-    n, m = len(source.mass), len(target.mass)
+    (n, d), m = source.points.shape, len(target.mass)
     task = f"An exact coupling of {n:,} by {m:,} distinct rows"
-    require_memory(4_000 * (n + m), task, "Use solver='multiscale'.")
+    require_memory((2_500 + 300 * d) * (n + m), task, "Use solver='multiscale'.")
     source, target = source.standardized(), target.standardized()
-    solution, pairs = _first_solution(source, target)
+    (plan, _, v), pairs = _first_solution(source, target)
     for _ in range(_MOST_ROUNDS):
-        plan, u, v = solution
-        lowest, partners = _best_partners(source.points, target.points, v)
-        if _is_optimal(plan, squared_distances(source, target, plan), lowest, v, 1):
+        v = _centred(v, target.mass)
+        u, forward = _best_partners(source.points, target.points, v)
+        spent = squared_distances(source, target, plan)
+        if not (cap := _most_gain(Solution(plan, u, v), spent, mean_cost=2)):
             return plan
         _, backward = _best_partners(target.points, source.points, u)
-        pairs = _add_pairs(pairs, partners, backward)
-        # No cycle of pairs can gain more than this, so dearer pairs stay unused if
-        # their slack is capped there. The solver's rounding shrinks with the cap.
-        cap = (n + m) * np.abs(u - lowest).max()
-        solution = _solve_on(pairs, source, target, u, v, cap)
-    raise _not_optimal()
+        pairs = _add_pairs(pairs, forward, backward)
+        plan, _, v = _solve_on(pairs, source, target, u, v, cap)
+    raise RuntimeError(_UNPROVED)
 
 
-def _is_optimal(
-    plan: Plan, spent: np.ndarray, lowest: np.ndarray, v: np.ndarray, unit: float
-) -> bool:
-    """Whether a plan's cost meets the bound that ``lowest = min(cost - v)`` proves."""
-    share = plan.mass / plan.mass.sum()
-    gap = share @ (spent - v[plan.target] - lowest[plan.source])
-    return bool(gap <= _GAP * (share @ spent) + 1e-13 * unit)
+def _centred(v: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Shift a potential to a median of 0, so that most of it keeps its last digits."""
+    centred = v - np.quantile(v, 0.5, weights=mass, method="inverted_cdf")
+    # Rounded down, a far point's huge potential breaks no inequality by rounding.
+    return centred - 2e-15 * np.abs(centred)
 
 
-def _not_optimal() -> RuntimeError:
-    return RuntimeError(
-        "The exact solver could not prove its plan optimal. Look for extreme values "
-        "in the mediators, or try scale='std' or solver='multiscale'."
-    )
+def _most_gain(solution: Solution, spent: np.ndarray, mean_cost: float) -> float:
+    """Return 0 if potentials that break no inequality prove the plan optimal.
+
+    That is, within 1e-10 of its cost, or within rounding. Otherwise return the most
+    that any cycle of pairs can gain. Capping the slacks there changes no optimum,
+    and the rounding errors of the next solution shrink with the cap.
+    """
+    (i, j, mass), u, v = solution
+    slack = spent - u[i] - v[j]
+    rounding = 1e-14 * (np.abs(u[i]) + np.abs(v[j]) + mean_cost)
+    if mass @ slack <= mass @ (1e-10 * spent + rounding):
+        return 0
+    return 2 * (len(u) + len(v)) * slack.max()
 
 
 def _first_solution(source: Cloud, target: Cloud) -> tuple[Solution, np.ndarray]:
@@ -194,8 +209,8 @@ def _solve_on(
     slack = np.minimum(slack, cap)
     least = slack.min()
     cost = sparse.coo_matrix((slack - least, (i, j)), shape=(len(u), len(v)))
-    plan, du, dv = network_simplex(source.mass, target.mass, cost)
-    return Solution(plan, u + du + least, v + dv)
+    plan, u_change, v_change = network_simplex(source.mass, target.mass, cost)
+    return Solution(plan, u + u_change + least, v + v_change)
 
 
 def _best_partners(

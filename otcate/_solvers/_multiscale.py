@@ -28,7 +28,7 @@ _CENTROIDS = 8_000
 # For each sweep of step 3, how many pairs it revisits and the size of its blocks. In
 # the plane, the excess cost sits in the few pairs where the data are thin. In more
 # dimensions it is everywhere.
-_PLANE_SWEEPS = [(2**17, 64), (2**16, 64), (2**15, 256), (2**14, 128), (2**13, 256)]
+_PLANE_SWEEPS = [(2**16, 64), (2**15, 128), (2**14, 256), (2**13, 128)]
 _SPACE_SWEEPS = [(2**62, 128)] * 5
 
 

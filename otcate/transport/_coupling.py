@@ -74,14 +74,16 @@ class OTCouplingTransport(DiscreteTransport):
     Examples
     --------
     >>> from otcate import OTCouplingTransport
-    >>> X = [[0, 0], [4, 1], [5, 3], [1, 1], [7, 3], [1, 3]]
-    >>> transport = OTCouplingTransport().fit(X, treatment=[0, 0, 1, 1, 1, 1])
-    >>> transport.coupling_.toarray()
-    array([[0.  , 0.25, 0.  , 0.25],
-           [0.25, 0.  , 0.25, 0.  ]])
-    >>> transport.transform([[0, 0], [4, 1]], treatment=0)
-    array([[1., 2.],
-           [6., 3.]])
+    >>> control = [[0, 0], [4, 1], [1, 5]]
+    >>> treated = [[5, 3], [1, 1], [7, 3], [2, 8]]
+    >>> groups = [0, 0, 0, 1, 1, 1, 1]
+    >>> transport = OTCouplingTransport().fit(control + treated, treatment=groups)
+    >>> 12 * transport.coupling_.toarray()
+    array([[1., 3., 0., 0.],
+           [1., 0., 3., 0.],
+           [1., 0., 0., 3.]])
+    >>> transport.transform([[0, 0]], treatment=0)
+    array([[2. , 1.5]])
     """
 
     _pools_ties = True

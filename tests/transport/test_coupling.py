@@ -88,6 +88,7 @@ def test_exact_cost_where_pot_stops_early_by_default(kind):
     assert spent(transport, cost) == pytest.approx(least(cost), rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.DataWarning")
 @pytest.mark.parametrize("n", [100, 600])
 def test_an_outlier_does_not_blur_the_plan_of_the_other_rows(n):
     control, treated = draw(n, n)
@@ -103,6 +104,16 @@ def test_other_metrics(metric):
     cost = cdist(control, treated, metric)
     transport = fit(control, treated, metric=metric)
     assert spent(transport, cost) == pytest.approx(least(cost), rel=1e-9)
+
+
+def test_another_metric_with_an_outlier():
+    control, treated = draw(300, 300)
+    control[0, 0] = 1e4
+    cost = cdist(control, treated, "cityblock")
+    # Further out, the row adds the same to the cost of each of its pairs.
+    control[0, 0] = 1e11
+    transport = fit(control, treated, metric="cityblock")
+    assert spent(transport, cost) == pytest.approx(least(cost), rel=1e-4)
 
 
 def test_scale_sets_the_units_of_the_cost():

@@ -54,7 +54,10 @@ def test_unmatched_rows_take_their_neighbours_displacement():
 
 
 def test_scale_decides_who_is_nearest():
-    control, treated = [[0, 0], [90, 90]], [[5, 0], [0, 1], [91, 91]]
+    control, treated = (
+        [[0, 0], [90, 90], [-90, 90]],
+        [[5, 0], [0, 1], [91, 91], [-91, 91]],
+    )
     for scale, partner in [(None, [0, 1]), ([10, 1], [5, 0])]:
         moved = fit(control, treated, scale=scale).transform([[0, 0]], treatment=0)
         assert_array_equal(moved, [partner])
