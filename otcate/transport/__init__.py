@@ -4,10 +4,12 @@ from otcate.transport._coupling import OTCouplingTransport
 from otcate.transport._gaussian import GaussianTransport
 from otcate.transport._greedy import GreedyMatchingTransport
 from otcate.transport._quantile import QuantileTransport
+from otcate.transport._sequential import SequentialTransport
 
 __all__ = [
     "GaussianTransport",
     "GreedyMatchingTransport",
     "OTCouplingTransport",
     "QuantileTransport",
+    "SequentialTransport",
 ]
