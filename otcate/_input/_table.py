@@ -126,10 +126,8 @@ class FrameTable(Table):
         return self._frame.get_column(self.names[position])
 
     def categories(self, position: int) -> list[Any] | None:
-        series = self._series(position)
-        if nw.is_ordered_categorical(series):
-            return series.cat.get_categories().to_list()
-        return None
+        dtype = self._series(position).dtype
+        return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
 
     def is_categorical(self, position: int) -> bool:
         declared = self._series(position).dtype in (nw.Categorical, nw.Enum)
@@ -152,11 +150,9 @@ class FrameTable(Table):
             name = self.names[position]
             if isinstance(new, Labels):
                 levels = nw.new_series(name, list(new.levels), backend=backend)
-                dtype = self._series(position).dtype
-                if not isinstance(dtype, nw.Enum) or {*new.levels} <= {
-                    *dtype.categories
-                }:
-                    levels = levels.cast(dtype)
+                allowed = self.categories(position)
+                if allowed is None or set(new.levels) <= set(allowed):
+                    levels = levels.cast(self._series(position).dtype)
                 written.append(levels[new.codes])
             else:
                 written.append(nw.new_series(name, new, backend=backend))
@@ -173,6 +169,10 @@ class PandasTable(FrameTable):
     @property
     def index(self) -> Any:
         return self.native.index
+
+    def categories(self, position: int) -> list[Any] | None:
+        dtype = self.native.dtypes.iloc[position]
+        return dtype.categories.tolist() if getattr(dtype, "ordered", False) else None
 
     def column(self, position: int) -> np.ndarray:
         return tidy(self.native.iloc[:, position].to_numpy())
