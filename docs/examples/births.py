@@ -14,13 +14,14 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.ticker import PercentFormatter
 
 from otcate import MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_births
 from otcate.plot import EffectDisplay, TransportDisplay
 
 
-def main(path=None, n_simulated=200_000, n_resamples=999):
+def main(path=None, n_simulated=200_000, n_resamples=499):
     if path is None:
         births = make_births(n_simulated, random_state=0).frame
         source = f"{len(births):,} simulated births"
@@ -51,15 +52,18 @@ def main(path=None, n_simulated=200_000, n_resamples=999):
     print(table[::10].to_string(index=False, float_format="{:+.2f}".format))
     print("\nThe effect is causal only if nothing confounds smoking.")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(10.5, 5.1), layout="constrained"
+    )
     TransportDisplay.from_estimator(cate, X, ax=left)
     EffectDisplay.from_estimator(cate, X, intervals=result, ax=right)
     left.set_xlabel("birth weight if the mother does not smoke (g)")
     left.set_ylabel("birth weight if she smokes (g)")
     right.set_xlabel("birth weight if the mother does not smoke (g)")
     right.set_ylabel("effect on the chance of a cesarean (points)")
-    right.yaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}")
+    right.yaxis.set_major_formatter(PercentFormatter(1, symbol=""))
     figure.suptitle(f"Smoking and cesareans: {source}", parse_math=False)
+    figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     figure.savefig("births.png", dpi=130)
     plt.close(figure)
     print("Saved births.png")

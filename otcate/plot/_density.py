@@ -9,9 +9,7 @@ _FEW_ROWS = 20
 _STEPS = 10
 _BINS = 400
 
-THIN = (
-    f"Pale: a group has fewer than {_FEW_ROWS} rows within half a standard deviation."
-)
+THIN = f"a group has fewer than {_FEW_ROWS} rows within half a standard deviation."
 
 
 def _deviation(group: Group) -> np.ndarray:
@@ -41,24 +39,19 @@ def is_thin(group: Group, points: np.ndarray, is_labelled: bool) -> np.ndarray:
 def densities(
     groups: list[Group], low: float, high: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return points from `low` to `high`, and each group's smoothed density there."""
-    if low == high:
-        low, high = low - 0.5, high + 0.5
+    """Return points that span `low` to `high`, and each group's density there."""
+    span = (high - low) or 1.0
     # One bandwidth for all, by Silverman's rule, keeps the curves comparable. Its
     # floor irons out the heaping of rounded values in large samples.
-    rule = max(
-        0.9 * _deviation(g)[0] * effective_size(g.weight) ** -0.2 for g in groups
-    )
-    bandwidth = float(np.clip(rule, (high - low) / 60, (high - low) / 10))
-    start = max(low - 4 * bandwidth, min(low, *(g.range[0][0] for g in groups)))
-    stop = min(high + 4 * bandwidth, max(high, *(g.range[1][0] for g in groups)))
-    step, points = (stop - start) / _BINS, np.linspace(low, high, 200)
-    centres, curves = start + step * (np.arange(_BINS) + 0.5), []
+    rule = max(_deviation(g)[0] * effective_size(g.weight) ** -0.2 for g in groups)
+    bandwidth = float(np.clip(0.9 * rule, span / 60, span / 10))
+    ends = low - 6 * bandwidth, high + 6 * bandwidth
+    step = (ends[1] - ends[0]) / _BINS
+    centres = ends[0] + step * (np.arange(_BINS) + 0.5)
+    kept = (centres > low - 2 * bandwidth) & (centres < high + 2 * bandwidth)
+    curves = []
     for group in groups:
         share = group.weight / group.weight.sum()
-        mass, _ = np.histogram(
-            group.mediators[:, 0], _BINS, (start, stop), False, share
-        )
-        smooth = gaussian_filter1d(mass / step, bandwidth / step, mode="reflect")
-        curves.append(np.interp(points, centres, smooth))
-    return points, curves
+        mass, _ = np.histogram(group.mediators[:, 0], _BINS, ends, weights=share)
+        curves.append(gaussian_filter1d(mass / step, bandwidth / step)[kept])
+    return centres[kept], curves

@@ -94,8 +94,10 @@ def _write_note(note: str, axes: list[Any], is_own_figure: bool) -> Any:
     figure = axes[0].figure
     ax = min(axes, key=lambda one: (one.bbox.y0, one.bbox.x0))
     points = 72 * (figure if is_own_figure else ax).bbox.width / figure.dpi
-    lines = textwrap.wrap(note, max(20, int(points / (0.55 * _NOTE_POINTS))))
-    text, style = "\n".join(lines), {"size": _NOTE_POINTS, "color": GREY, **LITERAL}
+    width = max(20, int(points / (0.53 * _NOTE_POINTS)))
+    lines = textwrap.wrap(note.replace(" = ", "\0=\0"), width, break_on_hyphens=False)
+    text = "\n".join(lines).replace("\0", " ")
+    style = {"size": _NOTE_POINTS, "color": GREY, **LITERAL}
     if is_own_figure:
         return figure.supxlabel(text, x=0.01, ha="left", **style)
     if figure.figure.get_layout_engine() is None:
@@ -133,11 +135,13 @@ def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
     """List these artists by their labels, even one that starts with an underscore."""
     artists = list(artists)
     blanks = ["-"] * len(artists)
-    legend = ax.legend(artists, blanks, fontsize="small", frameon=False, **place)
+    legend = ax.legend(artists, blanks, fontsize="small", edgecolor="none", **place)
     for text, artist in zip(legend.get_texts(), artists, strict=True):
         text.set(text=artist.get_label(), **LITERAL)
 
 
 def as_text(value: Any) -> str:
     """Write a label as it is, and a number without needless digits."""
-    return f"{value:z.6g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:z.4g}"

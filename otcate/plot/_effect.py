@@ -147,12 +147,13 @@ class EffectDisplay(GridDisplay):
         return 1 if len(self.grid) == 1 else len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        draw = self._draw_curves if len(self.grid) == 1 else self._draw_maps
-        control, treated = self._backdrop.groups
-        return [f"The effect is {treated} minus {control}.", draw(axes), *self._notes()]
+        sign = "The effect is {1} minus {0}.".format(*self._backdrop.groups)
+        if len(self.grid) == 1:
+            return [sign, self._draw_curves(axes), *self._notes()]
+        return [sign, self._draw_maps(axes), *self._notes("Hatched")]
 
     def _draw_curves(self, axes: list[Any]) -> str:
-        (ax,), listed = axes, []
+        (ax,), curves, bounds = axes, [], []
         x = self.grid[0] if self._ranks is None else self._ranks
         ax.axhline(0, color=GREY, lw=0.6)
         styles: Any = {
@@ -162,10 +163,10 @@ class EffectDisplay(GridDisplay):
         for k, key in enumerate(self.values):
             place = x + 0.12 * (k - 0.5) if self._backdrop.levels else x
             label = self._labels[key]
-            listed.append(self._curve(ax, place, key, label=label, **styles[key]))
+            curves.append(self._curve(ax, place, key, label=label, **styles[key]))
             if key in self._bounds:
-                listed += self._draw_bounds(ax, place, key, styles[key]["color"])
-        add_legend(ax, listed)
+                bounds += self._draw_bounds(ax, place, key, styles[key]["color"])
+        add_legend(ax, curves + bounds[:2])
         if self._ranks is None:
             return self._finish_curves(ax, self._quantity)
         name, control = self._backdrop.names[0], self._backdrop.groups[0]
@@ -185,14 +186,19 @@ class EffectDisplay(GridDisplay):
         interval.set_label(f"{self._level} pointwise interval")
         band.set_label(f"{self._level} simultaneous band")
         self.artists_ |= {f"{key}_interval": interval, f"{key}_band": band}
-        return [interval, band] if key == next(iter(self._bounds)) else []
+        return [interval, band]
 
     def _draw_maps(self, axes: list[Any]) -> str:
-        reach = max(np.abs(values).max() for values in self.values.values()) or 1.0
+        reach = np.abs(self._scale()).max() or 1.0
         ticks = import_pyplot().MaxNLocator(7).tick_values(0, reach)
-        style = {"levels": np.r_[-ticks[:0:-1], ticks], "cmap": "PuOr_r"}
+        style = {
+            "levels": np.r_[-ticks[:0:-1], ticks],
+            "cmap": "PuOr_r",
+            "extend": "both",
+        }
         if self._kind == "sign":
             # Rounding error must not give a sign to an effect that is zero.
+            reach = np.abs(list(self.values.values())).max() or 1.0
             levels = reach * np.array([-2, -1e-9, 1e-9, 2])
             style = {"levels": levels, "colors": ["#998EC3", "#F7F7F7", "#F1A340"]}
         for ax, (key, values) in zip(axes, self.values.items(), strict=True):
@@ -201,8 +207,7 @@ class EffectDisplay(GridDisplay):
                 ax.contour(*self.grid, values.T, [0], colors=INK, linewidths=0.8)
             if key in self._bounds:
                 low, high = self._bounds[key][2:]
-                dots = {"colors": "none", "hatches": [".."]}
-                band = self._shade(ax, (low <= 0) & (high >= 0), **dots)
+                band = self._hatch(ax, (low <= 0) & (high >= 0), "..")
                 self.artists_[f"{key}_band"] = band
         bar = self._colorbar(axes, filled, self._quantity)
         if self._kind == "sign":

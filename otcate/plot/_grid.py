@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_dilation, gaussian_filter
 
 from otcate._input import Group, Labels, Table, factorize, quoted
 from otcate._solvers._univariate import quantile
 from otcate.plot._density import THIN, densities, is_thin
 from otcate.plot._display import (
     CONTROL,
-    GREY,
+    INK,
     LITERAL,
     TREATED,
     Display,
@@ -190,21 +191,22 @@ class GridDisplay(Display):
         self.grid, self.values = backdrop.grid, values
         self._backdrop, self._thin, self._quantity = backdrop, thin, quantity
 
-    def _notes(self) -> list[str]:
-        pale = any(flags.any() for flags in self._thin.values())
-        return [*self._backdrop.notes, THIN * pale]
+    def _notes(self, mark: str = "Pale") -> list[str]:
+        is_marked = any(flags.any() for flags in self._thin.values())
+        return [*self._backdrop.notes, f"{mark}: {THIN}" * is_marked]
 
     def _curve(self, ax: Any, x: np.ndarray, key: str, **style: Any) -> Any:
         """Draw one curve, and fade it where it rests on few rows."""
         y, thin = self.values[key], self._thin[key]
+        veil: dict[str, Any] = {"color": "white", "alpha": 0.65, "lw": 2.2}
         if self._backdrop.levels:
-            style |= {"ls": "none", "marker": "s" if "ls" in style else "o"}
+            marks = {"ls": "none", "marker": "s" if "ls" in style else "o"}
+            style, veil = style | marks, veil | marks
+        else:
+            thin = binary_dilation(thin)
         (self.artists_[key],) = ax.plot(x, y, **{"lw": 1.8} | style)
         if thin.any():
-            if not self._backdrop.levels:
-                thin = np.convolve(thin, [1, 1, 1])[1:-1] > 0
-            veil = {"color": "white", "alpha": 0.7, "lw": 2.2, "label": None}
-            ax.plot(x, np.where(thin, y, np.nan), **style | veil)
+            ax.plot(x, np.where(thin, y, np.nan), **veil)
         return self.artists_[key]
 
     def _finish_curves(self, ax: Any, y_label: str) -> str:
@@ -222,21 +224,33 @@ class GridDisplay(Display):
             strip.plot(points, curve, color=colour, lw=0.9, ls=dash)
         strip.set_axis_off()
         ax.set_xlim(self.grid[0][[0, -1]])
-        return "Top: densities of {}, solid, and {}, dotted.".format(*backdrop.groups)
+        return "Top: densities of the controls (solid) and the treated (dotted)."
+
+    def _scale(self) -> np.ndarray:
+        """Return the values that set the colours: those with enough rows, if any."""
+        values, thin = (np.array(list(d.values())) for d in (self.values, self._thin))
+        return values if thin.all() else values[~thin]
 
     def _contours(self, ax: Any, key: str, title: str, group: int, **style: Any) -> Any:
-        """Fill one panel, with a veil where rows are few and a group's ellipse."""
+        """Fill one panel, hatch it where rows are few, and add a group's ellipse."""
         self.artists_[key] = ax.contourf(*self.grid, self.values[key].T, **style)
-        self._shade(ax, self._thin[key], colors="white", alpha=0.65)
-        ax.plot(*self._backdrop.ellipses[group], color=GREY, lw=0.9, ls="--")
+        # On a fine grid, smoothing takes the staircase out of the region's edge.
+        thin = gaussian_filter(
+            1.0 * self._thin[key], np.array(self._thin[key].shape) // 40
+        )
+        self._hatch(ax, thin, "///")
+        ax.plot(*self._backdrop.ellipses[group], c=INK, lw=0.9, ls="--")
         ax.set(xlim=self.grid[0][[0, -1]], ylim=self.grid[1][[0, -1]])
         label_axes(ax, self._backdrop.names[0], self._backdrop.names[1], title)
         return self.artists_[key]
 
-    def _shade(self, ax: Any, flags: np.ndarray, **style: Any) -> Any:
-        if flags.any():
-            return ax.contourf(*self.grid, 1.0 * flags.T, [0.5, 1.5], **style)
-        return None
+    def _hatch(self, ax: Any, flags: np.ndarray, pattern: str) -> Any:
+        if flags.max() <= 0.5:
+            return None
+        style = {"colors": "none", "hatches": [pattern]}
+        region = ax.contourf(*self.grid, 1.0 * flags.T, [0.5, 1.5], **style)
+        region.set(edgecolor="#999999", linewidth=0.4)
+        return region
 
     def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:
         bar = self.figure_.colorbar(

@@ -143,12 +143,24 @@ class MediationDisplay(Display):
             low, high = np.array(list(self._bounds.values())).T[:2]
             places = list(map(names.index, self._bounds))
             self.artists_["intervals"] = ax.hlines(places, low, high, INK, lw=1.3)
+        largest = max(map(abs, self.values.values())) or 1.0
+        decimals = max(0, 2 - int(np.floor(np.log10(largest))))
+        numbers = ax.secondary_yaxis("right")
+        label_ticks(
+            numbers.yaxis,
+            (
+                f"{v:+z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+                for v in self.values.values()
+            ),
+        )
         ax.axvline(0, color=GREY, lw=0.8)
         ax.axhline(0.5, color=GREY, lw=0.5, ls=":")
         label_ticks(ax.yaxis, ["total", *names[1:]])
         label_axes(ax, self._quantity)
         ax.set_ylim(len(names) - 0.5, -0.5)
-        ax.spines["left"].set_visible(False)
-        ax.tick_params(axis="y", length=0)
+        for side in (ax, numbers):
+            side.spines[["left", "right"]].set_visible(False)
+            side.tick_params(axis="y", length=0)
+        ax.locator_params(axis="x", nbins=5)
         ax.use_sticky_edges = False
         return self._notes

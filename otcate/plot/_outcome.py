@@ -2,8 +2,6 @@
 
 from typing import Any, Self
 
-import numpy as np
-
 from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
 from otcate.plot._grid import Grid, GridDisplay
 from otcate.plot._quantities import check_has_outcomes, choose_class, outcomes_on
@@ -99,8 +97,8 @@ class OutcomeDisplay(GridDisplay):
             "transported": f"{treated} at T(x)",
         }
         if len(self.grid) == 1:
-            styles = [{"color": CONTROL}, {"color": TREATED, "ls": "--", "lw": 1.2}]
-            styles.append({"color": TREATED})
+            dashed = {"color": TREATED, "ls": "--", "lw": 1.2}
+            styles: Any = [{"color": CONTROL}, dashed, {"color": TREATED}]
             lines = [
                 self._curve(axes[0], self.grid[0], key, label=label, **style)
                 for (key, label), style in zip(labels.items(), styles, strict=True)
@@ -108,13 +106,12 @@ class OutcomeDisplay(GridDisplay):
             add_legend(axes[0], lines)
             return [self._finish_curves(axes[0], self._quantity), *self._notes()]
 
-        every = np.array(list(self.values.values()))
-        levels = import_pyplot().MaxNLocator(12).tick_values(every.min(), every.max())
+        scale = self._scale()
+        levels = import_pyplot().MaxNLocator(12).tick_values(scale.min(), scale.max())
+        colours = {"levels": levels, "cmap": "YlGnBu", "extend": "both"}
         for ax, (key, label) in zip(axes, labels.items(), strict=True):
             group = int(key == "treated")
-            filled = self._contours(
-                ax, key, label, group, levels=levels, cmap="viridis"
-            )
+            filled = self._contours(ax, key, label, group, **colours)
         self._colorbar(axes, filled, self._quantity)
         ellipses = "Dashed: 95% ellipse of the controls; in the middle, of the treated."
-        return [ellipses, *self._notes()]
+        return [ellipses, *self._notes("Hatched")]

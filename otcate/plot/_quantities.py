@@ -26,7 +26,7 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
 
     The index suits any result of `estimator`, whether or not it has an axis of classes.
     """
-    outcome = getattr(estimator, "outcome_", Outcome())
+    outcome: Any = getattr(estimator, "outcome_", Outcome())
     if outcome.classes and outcome.positive is None:
         if pos_label not in outcome.classes:
             raise ValueError(
@@ -86,17 +86,19 @@ def match_intervals(
     names, found = intervals.statistics, {}
     fields = ("estimate", "standard_error", "low", "high", "band_low", "band_high")
     table = np.array([getattr(intervals, field) for field in fields])
-    if table.ndim == len(intervals._axes):  # A lone statistic has no axis of its own.
+    if names == ["mediator_effects"]:
+        names = [f"via {name}" for name in intervals._axes[1].get("mediator", [])]
+    elif table.ndim == len(intervals._axes):  # A lone statistic has no axis.
         table = table[:, None]
     for name in (name for name in values if name in names):
-        value = np.ravel(values[name])
-        columns = table[:, names.index(name)]
+        value, columns = np.ravel(values[name]), table[:, names.index(name)]
+        if "class" in intervals._axes[-1]:
+            columns = columns[index]
         gap, room = np.inf, 0.0
-        if "class" in intervals._axes[-1] or index is ...:
-            columns = columns[index].reshape(len(fields), -1)[:, order]
-            if columns.shape[1] == len(value):
-                gap = np.abs(columns[0] - value)
-                room = 0.01 * columns[1] + 1e-9 * np.abs(table[0]).max()
+        if columns[0].size == len(value):
+            columns = columns.reshape(len(fields), -1)[:, order]
+            gap = np.abs(columns[0] - value)
+            room = 0.01 * columns[1] + 1e-9 * np.abs(table[0]).max()
         if np.any(gap > room):
             raise ValueError(
                 f"The {name!r} in `intervals` differs from this estimator's by up to "
@@ -108,7 +110,7 @@ def match_intervals(
         found[name] = columns[2:].reshape(4, *np.shape(values[name]))
     if not found:
         raise ValueError(
-            f"`intervals` is for {quoted(names)}, but this display draws "
+            f"`intervals` is for {quoted(intervals.statistics)}, but this display draws "
             f"{quoted(values)}. Change `statistic` in the call to bootstrap."
         )
     return found

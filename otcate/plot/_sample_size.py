@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import factorize, listing, plain, quoted
+from otcate._input import listing, plain, quoted
 from otcate.inference import sample_size_curve
 from otcate.inference._results import SampleSizeResult, _label_columns
 from otcate.plot._display import (
@@ -127,8 +127,8 @@ class SampleSizeDisplay(Display):
         sizes, level = result.sizes[order], f"{100 * result.confidence_level:g}%"
         (_, statistics), *columns = _label_columns(result._axes)
         columns = [(name, values[self._entries]) for name, values in columns]
-        varying = [c for c in columns if len(factorize(c[1])[0]) > 1]
-        constant = [c for c in columns if len(factorize(c[1])[0]) == 1]
+        varying = [c for c in columns if len(set(map(str, c[1]))) > 1]
+        constant = [c for c in columns if len(set(map(str, c[1]))) == 1]
 
         self.artists_ = {"mean": [], "interval": [], "estimate": []}
         for k, (ax, entry) in enumerate(zip(axes, self._entries, strict=True)):
@@ -150,13 +150,13 @@ class SampleSizeDisplay(Display):
             ticks = sizes[:: 1 + (len(sizes) - 1) // 5]
             ax.set_xticks(ticks, [f"{size:,}" for size in ticks], size="small")
             ax.set_xticks([], minor=True)
-            label_axes(ax, "rows", statistics[entry], _describe(varying, k))
+            title = "\n".join(_describe(varying, k))
+            label_axes(ax, "rows", statistics[entry], title)
         add_legend(axes[0], (kept[0] for kept in self.artists_.values()))
-        where = f"At {_describe(constant, 0)}." * bool(constant)
+        where = f"At {listing(_describe(constant, 0))}." * bool(constant)
         average = "Averaged over the rows." * (result.at is None)
         return [f"{result._title()}.", average, where]
 
 
-def _describe(columns: list[tuple[str, np.ndarray]], row: int) -> str:
-    pairs = (f"{name} = {as_text(plain(values[row]))}" for name, values in columns)
-    return listing(pairs, most=6)
+def _describe(columns: list[tuple[str, np.ndarray]], row: int) -> list[str]:
+    return [f"{name} = {as_text(plain(values[row]))}" for name, values in columns]

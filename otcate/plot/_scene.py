@@ -124,8 +124,8 @@ class Scene:
             return roles.levels.get(roles.mediators[self.positions.index(position)], ())
         if not self.table.is_categorical(position):
             return ()
-        seen = factorize(self.table.column(position))[0]
-        seen = [plain(level) for level in seen[~is_missing(seen)]]
+        values = factorize(self.table.column(position))[0]
+        seen = [plain(level) for level in values[~is_missing(values)]]
         return tuple(v for v in self.table.categories(position) or seen if v in seen)
 
     def numbers(self, positions: Sequence[int], table: Any = None) -> np.ndarray:
@@ -160,7 +160,8 @@ class Scene:
             mediators.T, self.sources, strict=True
         ):
             if position in positions:
-                shown[:, positions.index(position)] = offset + slope * values
+                column = shown[:, positions.index(position)]
+                np.copyto(column, offset + slope * values, where=~np.isnan(column))
         return shown
 
     def typical_rows(self, n_rows: int) -> Table:
@@ -188,13 +189,16 @@ class Scene:
 
     def query_rows(self, at: dict[str, np.ndarray]) -> Table:
         """Rebuild a result's query rows, with the columns of `table`."""
-        if tuple(at) != self.given.titles:
+        titles, positions = self.given.titles, list(range(self.given.n_columns))
+        if isinstance(self.estimator, IPWCATE) and len(at) == len(titles) - 1:
+            positions = [j for j in positions if j != self.treatment]
+        elif tuple(at) != titles:
             raise ValueError(
                 f"`intervals` was computed at rows with the columns {list(at)}, but X "
                 f"has {list(self.given.titles)}. Pass the X that was bootstrapped."
             )
         columns: dict[int, Any] = {}
-        for j, values in enumerate(at.values()):
+        for j, values in zip(positions, at.values(), strict=True):
             columns[j] = values
             if self.given.is_categorical(j) or values.dtype.kind == "b":
                 columns[j] = Labels(values.tolist(), np.arange(len(values)))
@@ -210,7 +214,7 @@ class Scene:
         return unwrap(self._fitted, rows.native, self._control_labels(rows))[1]
 
     def read(self, rows: Table) -> Sample:
-        """Return control rows with the columns of `table` as the estimator sees them."""
+        """Return controls with the columns of `table` as the estimator sees them."""
         X = rows.native if self._is_inner else self._pass_on(rows)
         return read_sample(self.estimator, X, self._control_labels(rows))
 

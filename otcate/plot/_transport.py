@@ -10,6 +10,7 @@ from otcate.plot._display import (
     CONTROL,
     GREY,
     INK,
+    LITERAL,
     TREATED,
     add_legend,
     label_axes,
@@ -122,17 +123,19 @@ class TransportDisplay(GridDisplay):
         return [top, *self._notes()]
 
     def _draw_moves(self, ax: Any) -> None:
-        chances, levels = self.values["map"], self._backdrop.levels
-        start, end = np.nonzero(chances > 0)
-        x, chance = self.grid[0][start], chances[start, end]
-        alpha = np.where(self._thin["map"][start], 0.15, 0.5)
-        area = 12_000 * chance / max(len(levels), 3) ** 2
-        self.artists_["map"] = ax.scatter(x, end, area, TREATED, alpha=alpha, lw=0)
-        for place in zip(x, end, chance, strict=True):
-            text = f"{place[2]:.0%}" if place[2] >= 0.005 else "<1%"
-            ax.text(*place[:2], text, ha="center", va="center", usetex=False)
+        levels = self._backdrop.levels
+        chances = np.zeros((len(levels), len(levels)))
+        chances[self.grid[0].astype(int)] = self.values["map"]
+        edges = np.arange(len(levels) + 1) - 0.5
+        colours = {"cmap": "Blues", "vmin": 0, "vmax": 1.8, "edgecolors": "white"}
+        self.artists_["map"] = ax.pcolormesh(edges, edges, chances.T, **colours)
+        for start, end in zip(*np.nonzero(chances), strict=True):
+            chance = chances[start, end]
+            text = f"{chance:.0%}" if chance >= 0.005 else "<1%"
+            ax.text(start, end, text, ha="center", va="center", **LITERAL)
+        for x in self.grid[0][self._thin["map"]]:
+            ax.axvspan(x - 0.5, x + 0.5, color="white", alpha=0.6, lw=0, zorder=4)
         label_ticks(ax.yaxis, levels)
-        ax.set_ylim(-0.5, len(levels) - 0.5)
 
     def _draw_arrows(self, ax: Any) -> str:
         start = np.stack(np.meshgrid(*self.grid, indexing="ij")).reshape(2, -1)

@@ -1,0 +1,99 @@
+"""Each example runs in an empty folder, prints its results and saves its pictures."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from otcate.datasets import make_births
+
+EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Call an example's `main`; return its output, and each picture's title."""
+    monkeypatch.chdir(tmp_path)
+    titles, savefig = {}, plt.Figure.savefig
+
+    def save_small(figure, name, **_):
+        titles[name] = figure.get_suptitle()
+        savefig(figure, name, dpi=30)
+
+    monkeypatch.setattr(plt.Figure, "savefig", save_small)
+
+    def run(name, *args, **kwargs):
+        open_before = plt.get_fignums()
+        runpy.run_path(str(EXAMPLES / name))["main"](*args, **kwargs)
+        output = capsys.readouterr()
+        assert not output.err
+        assert plt.get_fignums() == open_before
+        assert {path.name for path in tmp_path.glob("*.png")} == set(titles)
+        assert all(plt.imread(name).std() > 0.02 for name in titles)
+        return output.out, titles
+
+    return run
+
+
+def row(output, label):
+    """Return the numbers in the first line that starts with `label`."""
+    line = re.search(rf"^ *{re.escape(label)} (.*)", output, re.MULTILINE)[1]
+    return np.array(re.findall(r"[-+]?\d[\d.e-]*", line), dtype=float)
+
+
+def test_simulated_births(run):
+    output, titles = run("births.py", n_simulated=30_000, n_resamples=20)
+    assert "simulated" in output
+    assert "simulated" in titles["births.png"]
+    for weight, published in [("2500", 2295), ("3500", 3314)]:
+        transported, effect, direct, indirect, low, high = row(output, weight)
+        assert transported == pytest.approx(published, abs=50)
+        assert effect == pytest.approx(direct + indirect, abs=0.011)
+        assert low < effect < high
+
+
+def test_births_from_a_file(run):
+    make_births(5_000, random_state=1).frame.to_csv("$_$.csv")
+    output, titles = run("births.py", "$_$.csv", n_resamples=3)
+    assert "5,000 births in $_$.csv" in output
+    assert "simulated" not in output + titles["births.png"]
+
+
+def test_audit(run):
+    output, titles = run("audit.py", n_applicants=2_000, n_resamples=3)
+    assert "simulated" in output
+    assert "simulated" in titles["audit.png"]
+    assert not row(output, "direct").any()
+    assert row(output, "effect")[0] < row(output, "via income")[0] < -0.01
+
+
+@pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
+def test_mediation(run):
+    pytest.importorskip("statsmodels")
+    output, titles = run("mediation.py", n_resamples=20)
+    assert "Brader" in output
+    assert "Brader" in titles["mediation.png"]
+    # The raw gap is 0.107; adjusting for age and income changes it little.
+    assert row(output, "effect")[0] == pytest.approx(0.107, abs=0.02)
+
+
+@pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
+def test_paper_on_simulated_births(run):
+    output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=3)
+    assert len(titles) == 10
+    assert all("simulated" in title for title in titles.values())
+    published = [1786, 2295, 2805, 3314, 3824, 4333]
+    assert row(output, "T_N(x)") == pytest.approx(published, abs=50)
+
+
+@pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
+def test_paper_on_a_raw_file_with_few_smokers(run, data_dir):
+    path = data_dir / "natality2013_territories_rawcodes.csv.gz"
+    output, titles = run("paper.py", path, ["smoker"], n_resamples=3)
+    assert "Note: Dropped 1,077 of 41,969 rows" in output
+    assert "304 treated" in output
+    assert "nan" not in output.lower()
+    assert path.name in titles["smoker_weight.png"]
