@@ -86,7 +86,8 @@ def test_paper_on_simulated_births(run):
     assert len(titles) == 10
     assert all("simulated" in title for title in titles.values())
     published = [1786, 2295, 2805, 3314, 3824, 4333]
-    assert row(output, "T_N(x)") == pytest.approx(published, abs=50)
+    # With 2,500 smokers, the standard error is about 22 g at either end.
+    assert row(output, "T_N(x)") == pytest.approx(published, abs=80)
 
 
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")

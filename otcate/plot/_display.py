@@ -100,21 +100,20 @@ def _write_note(note: str, axes: list[Any], is_own_figure: bool) -> Any:
     style = {"size": _NOTE_POINTS, "color": GREY, **LITERAL}
     if is_own_figure:
         return figure.supxlabel(text, x=0.01, ha="left", **style)
-    if figure.figure.get_layout_engine() is None:
-        height = (4 + 1.2 * _NOTE_POINTS * len(lines)) / 72 * figure.dpi
-        for panel in (one for one in axes if one.bbox.y0 == ax.bbox.y0 and one != ax):
-            _raise_floor(panel, height)
-        _raise_floor(ax, height)
+    pixels = (4 + 1.2 * _NOTE_POINTS * len(lines)) / 72 * figure.dpi
+    for panel in [one for one in axes if one.bbox.y0 == ax.bbox.y0]:
+        make_room(panel, below=min(0.4, pixels / panel.bbox.height))
     anchor = {"xy": (0, 0), "xycoords": (ax.transAxes, ax.xaxis.label)}
     offset = {"xytext": (0, -4), "textcoords": "offset points"}
     return ax.annotate(text, va="top", **anchor, **offset, **style)
 
 
-def _raise_floor(ax: Any, pixels: float) -> None:
-    box = ax.get_position()
-    share = min(0.4, pixels / ax.bbox.height)
-    ax.set_position(box.shrunk(1, 1 - share).translated(0, share * box.height))
-    ax.set_in_layout(True)
+def make_room(ax: Any, *, right: float = 0, below: float = 0) -> None:
+    """Give up these shares of a panel, unless a layout engine will see to it."""
+    if ax.figure.figure.get_layout_engine() is None:
+        box = ax.get_position()
+        ax.set_position(box.shrunk(1 - right, 1 - below).anchored("NW", box))
+        ax.set_in_layout(True)
 
 
 def label_axes(ax: Any, x: str, y: str = "", title: str = "") -> None:

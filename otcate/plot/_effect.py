@@ -212,9 +212,12 @@ class EffectDisplay(GridDisplay):
         bar = self._colorbar(axes, filled, self._quantity)
         if self._kind == "sign":
             bar.set_ticks([-reach, 0, reach], labels=["negative", "zero", "positive"])
-        tested = " and ".join(self._labels[key] for key in self._bounds)
-        dotted = f" Dots ({tested}): the {self._level} simultaneous band holds zero."
-        return "Dashed: the controls' 95% ellipse." + dotted * bool(tested)
+        note = "Dashed: the controls' 95% ellipse."
+        if self._bounds:
+            note += f" Dots: the {self._level} simultaneous band holds zero."
+            for key in self.values.keys() - self._bounds.keys():
+                note += f" No band is shown for {self._labels[key]}."
+        return note
 
 
 def _check_kind(kind: str, grid: Grid) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter
 
-from otcate._input import Group, Labels, Table, factorize, quoted
+from otcate._input import Group, Labels, Table, factorize, is_whole, quoted
 from otcate._solvers._univariate import quantile
 from otcate.plot._density import THIN, densities, is_thin
 from otcate.plot._display import (
@@ -17,6 +17,7 @@ from otcate.plot._display import (
     Display,
     label_axes,
     label_ticks,
+    make_room,
 )
 from otcate.plot._scene import Scene
 
@@ -134,7 +135,10 @@ class Grid:
             if not self.levels and len(values) > min(size, _FEW_VALUES):
                 low, high = quantile((values, mass), _ENDS)
                 ends = (low, high) if low < high else (values[0], values[-1])
-                values = np.linspace(*ends, size)
+                even = np.linspace(*ends, size)
+                # Between whole numbers, a map that moves in steps draws saw teeth.
+                is_count = is_whole(values) and ends[1] - ends[0] >= 10
+                values = np.unique(even.round()) if is_count else even
             axes.append(values)
         flat = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
         columns: dict[int, Any] = dict(zip(self.positions, flat, strict=True))
@@ -216,6 +220,8 @@ class GridDisplay(Display):
         if backdrop.densities is None:
             label_ticks(ax.xaxis, backdrop.levels)
             ax.set_xlim(-0.5, len(backdrop.levels) - 0.5)
+            low, high = ax.get_ylim()
+            ax.set_ylim(low, high + 0.3 * (high - low))  # Room for the legend.
             return ""
         points, curves = backdrop.densities
         strip = self.artists_["densities"] = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax)
@@ -253,6 +259,8 @@ class GridDisplay(Display):
         return region
 
     def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:
+        for ax in axes:
+            make_room(ax, right=0.15)
         bar = self.figure_.colorbar(
             contours, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1))
         )

@@ -110,7 +110,7 @@ def match_intervals(
         found[name] = columns[2:].reshape(4, *np.shape(values[name]))
     if not found:
         raise ValueError(
-            f"`intervals` is for {quoted(intervals.statistics)}, but this display draws "
-            f"{quoted(values)}. Change `statistic` in the call to bootstrap."
+            f"`intervals` is for {quoted(intervals.statistics)}, but this display "
+            f"draws {quoted(values)}. Change `statistic` in the call to bootstrap."
         )
     return found

@@ -127,6 +127,11 @@ def test_curves_are_the_true_ones_and_warn_of_nothing(cate, study):
     assert "does not depend on 'age'" in note(display)
 
 
+def test_whole_numbers_are_drawn_at_whole_numbers(cate, study):
+    display = OutcomeDisplay.from_estimator(cate, study[0], features="age")
+    assert_array_equal(display.grid[0], np.arange(20, 60))
+
+
 def test_arrows_and_ellipses(cate, study):
     X = study[0]
     display = TransportDisplay.from_estimator(cate, X, features=["b", "a"])
@@ -474,7 +479,7 @@ def test_names_stay_text(jobs):
     X = pd.DataFrame(jobs[0]).drop(columns="town").rename(columns=names)
     X["<b>x</b>"] = X["<b>x</b>"].map({"clerk": "$_$", "nurse": "_y"})
     X["$__$"] = np.random.default_rng(1).normal(size=1000)
-    y = np.where(jobs[1] + 3 * X["$__$"] > 1, "$^^$", "no")
+    y = np.where(np.random.default_rng(2).random(1000) < 0.5, "$^^$", "no")
     transport = SequentialTransport({"<b>x</b>": [], "$ paid_$": [], "$__$": []}, 0)
     cate = MutatisMutandisCATE(
         None, None, transport, treatment="_x $^$", pos_label="$^^$"
