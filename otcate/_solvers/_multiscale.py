@@ -38,7 +38,7 @@ def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> 
     if n < m:
         return solve_multiscale(target, source, rng).reversed()
     task = f"A multiscale coupling of {n:,} by {m:,} distinct rows"
-    require_memory((150 + 40 * d) * (n + m), task, "Use GaussianTransport.")
+    require_memory(180 * d * (n + m), task, "Use GaussianTransport.")
     source, target = source.standardized(), target.standardized()
 
     n_centroids = max(2, min(_CENTROIDS, 2**19 // d**2, n // 4))
@@ -63,7 +63,12 @@ def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> 
             order = np.argpartition(-urgency[cell[plan.source]], n_pairs)
             settled.append(plan.take(order[n_pairs:]))
             plan = plan.take(order[:n_pairs])
-        midpoints = source.points[plan.source] + target.points[plan.target]
+        ends = target.points[plan.target]
+        if len(plan.mass) > 2 * (n + m):
+            # Keeping each source's pairs in one block stops them from multiplying.
+            moved, images = barycentres(plan, target.points)
+            ends = images[moved.searchsorted(plan.source)]
+        midpoints = source.points[plan.source] + ends
         sweep = blocks(midpoints @ _rotation(d, rng), size)
         plan = join([_recouple(plan.take(block), source, target) for block in sweep])
     return join([plan, *settled])
