@@ -1,1 +1,1 @@
-"""Speed, accuracy and coverage studies. Each module runs with ``python -m``."""
+"""Speed, accuracy and coverage studies. Run them with ``python -m benchmarks``."""

@@ -1,6 +1,6 @@
 """The error against each row's true effect, beside DoWhy and EconML.
 
-Run with ``python -m benchmarks.accuracy``; the peers come with the extra ``bench``.
+Run with ``python -m benchmarks accuracy``; the peers come with the extra ``bench``.
 
 In every model the treatment `t` is random, `age` and `region` are exogenous, and the
 outcome's noise is additive. A row's true effect is the difference between its two
@@ -189,7 +189,3 @@ def table() -> str:
         f"the mean of {len(SEEDS)} samples and its standard error. The least is bold."
     )
     return "\n".join([*lines, "", note])
-
-
-if __name__ == "__main__":
-    print(table())

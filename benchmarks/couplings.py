@@ -1,16 +1,18 @@
 """How far the multiscale coupling's cost lies above the least, by dimension.
 
-Run it with ``python -m benchmarks.couplings``. It prints a Markdown table.
+Run it with ``python -m benchmarks couplings``.
 """
 
 import time
 
 import numpy as np
 
+from benchmarks._docs import markdown
+from benchmarks._measure import duration
 from otcate import OTCouplingTransport
 
 N_CONTROLS, N_TREATED = 25_000, 20_000
-DIMENSIONS = (1, 2, 5, 20)
+DIMENSIONS = (2, 5, 20)
 
 
 def skewed(n_controls, n_treated, d, seed=0):
@@ -39,32 +41,36 @@ def alike(n_controls, n_treated, d, seed=0):
     return rng.normal(size=(n_controls, d)), rng.normal(size=(n_treated, d))
 
 
-def measure(control, treated, solver):
+def coupling_cost(transport, control, treated):
+    """Return the mean squared distance that a fitted coupling spans."""
+    plan = transport.coupling_.tocoo()
+    return plan.data @ np.square(control[plan.row] - treated[plan.col]).sum(axis=1)
+
+
+def solve(control, treated, solver):
     """Return the cost of a solver's coupling, and the seconds that `fit` takes."""
     X = np.vstack([control, treated])
     treatment = np.arange(len(X)) >= len(control)
     start = time.perf_counter()
     transport = OTCouplingTransport(solver=solver).fit(X, treatment=treatment)
     seconds = time.perf_counter() - start
-    plan = transport.coupling_.tocoo()
-    return plan.data @ np.square(control[plan.row] - treated[plan.col]).sum(1), seconds
+    return coupling_cost(transport, control, treated), seconds
 
 
-def main():
-    print(f"{N_CONTROLS:,} controls and {N_TREATED:,} treated rows.\n")
-    print("| mediators | data | least cost | excess | exact | multiscale |")
-    print("|---:|---|---:|---:|---:|---:|")
+def table():
+    kinds, rows = (skewed, clustered, alike), []
     for d in DIMENSIONS:
-        for make in (skewed, clustered, alike):
-            groups = make(N_CONTROLS, N_TREATED, d)
-            least, exact_seconds = measure(*groups, "exact")
-            cost, seconds = measure(*groups, "multiscale")
-            print(
-                f"| {d} | {make.__name__} | {least:.3g} | {cost / least - 1:.3%} "
-                f"| {exact_seconds:.2f} s | {seconds:.2f} s |",
-                flush=True,
-            )
-
-
-if __name__ == "__main__":
-    main()
+        samples = [make(N_CONTROLS, N_TREATED, d) for make in kinds]
+        exact, multiscale = (
+            np.array([solve(*groups, solver) for groups in samples])
+            for solver in ("exact", "multiscale")
+        )
+        excess = [f"{e:.2%}" for e in multiscale[:, 0] / exact[:, 0] - 1]
+        times = [duration(runs[:, 1].mean()) for runs in (exact, multiscale)]
+        rows.append([str(d), *excess, *times])
+    header = ["mediators", *(make.__name__ for make in kinds), "exact", "multiscale"]
+    return (
+        f"{markdown(header, rows)}\n\n{N_CONTROLS:,} controls and {N_TREATED:,} "
+        'treated rows; times are means over the three kinds of data. "Alike" is two '
+        "samples of one Gaussian, where the least cost is only noise."
+    )

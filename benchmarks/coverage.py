@@ -1,9 +1,8 @@
-"""How often 95% intervals and bands hold the truth: ``python -m benchmarks.coverage``.
+"""How often 95% intervals and bands hold the truth: ``python -m benchmarks coverage``.
 
 Each design draws data sets from a model whose effect is known, and bootstraps each.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,11 +14,12 @@ from scipy.special import expit, ndtri
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks._docs import markdown, publish
+from benchmarks._docs import markdown
 from otcate import MutatisMutandisCATE, bootstrap
 from otcate.exceptions import OtcateWarning
 from otcate.inference._intervals import band
 
+N_DATA_SETS, N_RESAMPLES = 500, 199
 # The five query points are these ranks of a control's first mediator.
 Z = ndtri([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -188,10 +188,11 @@ def study(
 def table_row(name: str, design: Design, found: dict[str, np.ndarray]) -> list[str]:
     """Format one design's results."""
     covered, ratio = 100 * found["covered"], found["error_ratio"]
+    points = covered[:-1]
     return [
         name,
         f"{design.n_rows:,}",
-        f"{covered[:-1].mean():.1f} ({covered[:-1].min():.1f} to {covered[:-1].max():.1f})",
+        f"{points.mean():.1f} ({points.min():.1f} to {points.max():.1f})",
         f"{covered[-1]:.1f}",
         f"{100 * found['band']:.1f}",
         f"{ratio[:-1].min():.2f} to {ratio[:-1].max():.2f}",
@@ -199,28 +200,17 @@ def table_row(name: str, design: Design, found: dict[str, np.ndarray]) -> list[s
     ]
 
 
-def table(rows: list[list[str]], n_data_sets: int, n_resamples: int) -> str:
-    """Return the Markdown for the docs."""
+def table() -> str:
+    """Run every design and control, and return the Markdown for the docs."""
+    rows = []
+    for name, (key, flaw) in {**{k: (k, "") for k in DESIGNS}, **CONTROLS}.items():
+        found = study(DESIGNS[key], N_DATA_SETS, N_RESAMPLES, flaw, n_jobs=-1)
+        rows.append(table_row(name, DESIGNS[key], found))
+        print(*rows[-1], sep=" | ", flush=True)
     header = ["design", "rows", "points, % (range)", "average, %", "band, %"]
     header += ["SE / spread, points", "SE / spread, average"]
     return (
-        f"{markdown(header, rows)}\n\n{n_data_sets:,} data sets a design and "
-        f"{n_resamples} resamples each. A coverage of 95% has a Monte Carlo standard "
-        f"error of {100 * np.sqrt(0.95 * 0.05 / n_data_sets):.1f} points."
+        f"{markdown(header, rows)}\n\n{N_DATA_SETS:,} data sets a design and "
+        f"{N_RESAMPLES} resamples each. A coverage of 95% has a Monte Carlo standard "
+        f"error of {100 * np.sqrt(0.95 * 0.05 / N_DATA_SETS):.1f} points."
     )
-
-
-def main(n_data_sets: int = 1_000, n_resamples: int = 199) -> None:
-    """Run every design and control, and write the table."""
-    rows = []
-    for name, (key, flaw) in {**{k: (k, "") for k in DESIGNS}, **CONTROLS}.items():
-        found = study(DESIGNS[key], n_data_sets, n_resamples, flaw, n_jobs=-1)
-        rows.append(table_row(name, DESIGNS[key], found))
-        print(*rows[-1], sep=" | ", flush=True)
-    publish("coverage", table(rows, n_data_sets, n_resamples))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=1_000)
-    main(parser.parse_args().data_sets)

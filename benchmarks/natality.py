@@ -1,27 +1,19 @@
-"""Time and peak memory of `load_natality` on a generated file of the real size.
+"""Time and memory of `load_natality`: ``python -m benchmarks natality``.
 
-Run with ``python -m benchmarks.natality``. The births in the file are simulated.
+The file is generated at the real one's size. The births in it are simulated.
 """
 
-import argparse
-import multiprocessing
-import resource
-import sys
 import tempfile
-import time
-import warnings
 import zipfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks._measure import duration, measure, stopwatch
 from otcate.datasets import load_natality, make_births
-from otcate.exceptions import DataWarning
 
-N_COLUMNS = 240
+N_ROWS, N_COLUMNS = 3_900_000, 240
 BLOCK = 50_000
-LIMIT_MB = 1000
 
 
 def write_file(path: Path, n_rows: int) -> int:
@@ -54,30 +46,18 @@ def write_file(path: Path, n_rows: int) -> int:
     return size
 
 
-def measure(path: Path) -> tuple[int, float, float]:
-    """Load the file; return the rows kept, the seconds and this process's peak MB."""
-    warnings.simplefilter("ignore", DataWarning)
-    start = time.perf_counter()
-    births = load_natality(path)
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return len(births), seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+def load(path: Path) -> None:
+    with stopwatch():
+        load_natality(path)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=3_900_000)
-    n_rows = parser.parse_args().rows
+def table() -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "births.csv.zip")
-        size = write_file(path, n_rows)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            kept, seconds, peak = fresh.submit(measure, path).result()
-    print(f"{n_rows:,} simulated rows, {N_COLUMNS} columns, {size / 1e9:.1f} GB as CSV")
-    print(f"load_natality kept {kept:,} rows in {seconds:.1f} s; peak {peak:.0f} MB")
-    if peak >= LIMIT_MB:
-        sys.exit(f"The peak memory should be under {LIMIT_MB} MB.")
-
-
-if __name__ == "__main__":
-    main()
+        size = write_file(path, N_ROWS)
+        (seconds,), (peak,), _ = measure(load, path)
+    return (
+        f"A zipped file of {N_ROWS:,} simulated rows and {N_COLUMNS} columns "
+        f"({size / 1e9:.1f} GB as CSV) loads in {duration(seconds)}, with a peak of "
+        f"{peak:,.0f} MB. The target is under 1,000 MB."
+    )

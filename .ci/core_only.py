@@ -1,0 +1,33 @@
+"""Use every estimator where only the required dependencies are installed."""
+
+from importlib.resources import files
+from importlib.util import find_spec
+
+import numpy as np
+
+import otcate
+from otcate.metrics import balance
+
+for optional in ("pandas", "polars", "matplotlib", "dask"):
+    assert find_spec(optional) is None, f"{optional} is installed"
+assert files("otcate").joinpath("py.typed").is_file()
+
+rng = np.random.default_rng(0)
+t = np.arange(2_000) % 2
+X = np.column_stack([rng.normal(size=(2_000, 2)) + 0.5 * t[:, None], t])
+y = X.sum(axis=1) + rng.normal(size=2_000)
+
+for name in otcate.__all__:
+    if name.endswith("Transport"):
+        cate = otcate.MutatisMutandisCATE(
+            transport=getattr(otcate, name)(), treatment=2
+        )
+        assert abs(cate.fit(X, y).predict(X).mean() - 2) < 0.3, name
+for estimator, truth in [
+    (otcate.MatchingCATE(treatment=2), 2),
+    (otcate.ModelAudit(lambda rows: rows.sum(axis=1), treatment=2), 2),
+    (otcate.IPWCATE(treatment=2), 1),
+]:
+    result = otcate.bootstrap(estimator, X, y, n_resamples=3, random_state=0)
+    assert abs(result.estimate - truth) < 0.3, result
+print(balance(cate, X))

@@ -1,0 +1,17 @@
+"""Run the studies, and write their tables into docs/benchmarks.md."""
+
+import argparse
+from importlib import import_module
+
+from benchmarks._docs import publish
+
+STUDIES = ["speed", "growth", "couplings", "natality", "accuracy", "coverage"]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"any of {STUDIES}; by default all")
+    chosen = parser.parse_args().studies or STUDIES
+    if unknown := set(chosen) - set(STUDIES):
+        parser.error(f"no such study: {sorted(unknown)}")
+    for name in chosen:
+        publish(name, import_module(f"benchmarks.{name}").table())

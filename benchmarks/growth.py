@@ -1,0 +1,67 @@
+"""How every estimator scales in rows and columns: ``python -m benchmarks growth``."""
+
+import numpy as np
+import ot  # noqa: F401  (Loaded here so that no fit pays for the import.)
+import pygam  # noqa: F401
+from sklearn.base import clone
+
+import otcate
+from benchmarks._docs import markdown
+from benchmarks._measure import duration, measure, stopwatch
+
+SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20)]
+
+
+def risk(X):
+    return np.tanh(X.sum(axis=1))
+
+
+ESTIMATORS = [
+    otcate.QuantileTransport(),
+    otcate.GaussianTransport(),
+    otcate.OTCouplingTransport(),
+    otcate.GreedyMatchingTransport(),
+    otcate.SequentialTransport(),
+    otcate.MutatisMutandisCATE(),
+    otcate.ModelAudit(risk),
+    otcate.MatchingCATE(),
+    otcate.IPWCATE(),
+    otcate.GAMRegressor(),
+    otcate.GAMClassifier(),
+    otcate.KernelRegressor(),
+]
+
+
+def simulate(n_rows, width, seed):
+    """Return continuous, skewed columns that a treatment shifts, `y` and the groups."""
+    rng = np.random.default_rng(seed)
+    treated = rng.random(n_rows) < 0.4
+    X = rng.gamma(4, 0.5, (n_rows, width)) + treated[:, None] / width
+    return X, np.sin(X[:, 0]) + X[:, 1] + treated + rng.normal(size=n_rows), treated
+
+
+def run(estimator, n_rows, width):
+    """Fit, then predict or transform as many new rows, then score them if it can."""
+    estimator = clone(estimator)
+    for seed, step in enumerate([("fit",), ("predict", "counterfactual"), ("score",)]):
+        X, y, treated = simulate(n_rows, width, seed)
+        y = y > 3 if isinstance(estimator, otcate.GAMClassifier) else y
+        groups = {"treatment": treated} if hasattr(estimator, "treatment") else {}
+        if name := next((name for name in step if hasattr(estimator, name)), None):
+            with stopwatch():
+                getattr(estimator, name)(*((X,) if seed == 1 else (X, y)), **groups)
+
+
+def table() -> str:
+    rows = []
+    for estimator in ESTIMATORS:
+        runs = [measure(run, estimator, *shape) for shape in SHAPES]
+        cells = [" / ".join(duration(s)[:-2] for s in one.seconds) for one in runs]
+        growth = sum(runs[1].seconds) / sum(runs[0].seconds)
+        name, memory = type(estimator).__name__, runs[1].megabytes[-1]
+        rows.append(
+            [f"`{name}`", *cells[:2], f"{growth:.0f}x", f"{memory:,.0f}", *cells[2:]]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    shapes = [f"{n:,} by {width}" for n, width in SHAPES]
+    return markdown(["estimator", *shapes[:2], "growth", "peak MB", *shapes[2:]], rows)
