@@ -285,7 +285,9 @@ def test_text_among_the_numbers_of_a_mediator(estimator):
 @each(ALL)
 def test_a_mediator_read_from_a_file_as_text(estimator, table):
     X = table({**COLUMNS, "a": [f"{3_000 + 9 * k:,}" for k in range(N)]})
-    with pytest.raises(ValueError, match="('a'|0) (holds text in 120 rows|has 120 )"):
+    with pytest.raises(
+        ValueError, match="('a'|0) (holds text in 120 rows|holds 120 labels)"
+    ):
         result(estimator, X)
 
 

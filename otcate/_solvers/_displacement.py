@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from otcate._solvers._univariate import interpolate
+
 _NEIGHBOURS = 8
 _CHUNK = 2**15
 
@@ -15,7 +17,8 @@ class PointMap:
 
     Any other row gets a weighted mean of its neighbours' displacements. A weight is
     infinite at its own point and 0 where the point ceases to be a neighbour (Franke
-    and Little's form of Shepard's method), which makes the map continuous.
+    and Little's form of Shepard's method), which makes the map continuous. On a line,
+    where `points` are sorted, it is linear between them, and so stays monotone.
     """
 
     points: np.ndarray
@@ -24,6 +27,10 @@ class PointMap:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return the images of `rows`, each independent of the others."""
+        if self.points.shape[1] == 1:
+            x, knots = rows[:, 0], self.points[:, 0]
+            beyond = x - x.clip(knots[0], knots[-1])
+            return (interpolate(x, knots, self.images[:, 0]) + beyond)[:, None]
         tree = KDTree(self.points / self.divisors, balanced_tree=False)
         scaled = rows / self.divisors
         moved = np.empty_like(rows)

@@ -82,10 +82,7 @@ def whole_masses(*weights: np.ndarray) -> list[np.ndarray]:
 
 
 def couple_in_order(source_mass: np.ndarray, target_mass: np.ndarray) -> Plan:
-    """Couple two lists of positive whole masses with one total, first to first.
-
-    This is `monotone_coupling` without rounding, and quicker for few sources.
-    """
+    """Couple two lists of positive whole masses with one total, first to first."""
     source_end, target_end = np.cumsum(source_mass), np.cumsum(target_mass)
     last = target_end.searchsorted(source_end)
     n_pairs = np.diff(last, prepend=-1)

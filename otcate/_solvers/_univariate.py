@@ -11,21 +11,6 @@ def cumulative_share(mass: np.ndarray) -> np.ndarray:
     return running / running[-1]
 
 
-def monotone_coupling(
-    source: np.ndarray, target: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Couple two lists of masses in their order (the north-west corner rule).
-
-    Returns ``(i, j, mass)``: `mass` goes from ``source[i]`` to ``target[j]``, and
-    sums to 1.
-    """
-    ends = cumulative_share(source), cumulative_share(target)
-    cuts = np.sort(np.concatenate(ends), kind="stable")
-    mass = np.diff(cuts, prepend=0.0)
-    cuts = cuts[mass > 0]
-    return ends[0].searchsorted(cuts), ends[1].searchsorted(cuts), mass[mass > 0]
-
-
 def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
     """Return ``F^-1(u)``, the least value whose cumulative share reaches `u`."""
     values, mass = distribution
@@ -35,10 +20,14 @@ def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
 
 def barycentres(source: Distribution, target: Distribution) -> np.ndarray:
     """Return, for each source value, the mean of the target quantiles it covers."""
-    i, j, mass = monotone_coupling(source[1], target[1])
+    ends = cumulative_share(source[1]), cumulative_share(target[1])
+    # Between two consecutive ends, `mass` goes from source `i` to target `j`.
+    cuts = np.sort(np.concatenate(ends), kind="stable")
+    i, j = ends[0].searchsorted(cuts), ends[1].searchsorted(cuts)
+    mass = np.diff(cuts, prepend=0.0)
     # Offsets from the top of each value's span keep one-to-one matches exact, and
     # leave a finite answer for a value whose mass rounds to nothing.
-    top = quantile(target, cumulative_share(source[1]))
+    top = quantile(target, ends[0])
     offset = np.bincount(i, mass * (target[0][j] - top[i]), len(top))
     covered = np.bincount(i, mass, len(top))
     means = top + offset / np.where(covered > 0, covered, 1)

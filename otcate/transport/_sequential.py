@@ -152,13 +152,15 @@ class SequentialTransport(BaseTransport):
             columns = [(x, p in factors) for p in parents for x in values[p]]
             groups = [
                 Rows(
-                    f"{table.label(j)} in the {roles.group_name(treated)}",
+                    f"{table.label(j)} in the {name} group",
                     [x[group.rows] for x, _ in columns],
                     [k for k, (_, is_factor) in enumerate(columns) if is_factor],
                     group.weight,
                     choices,
                 )
-                for treated, group in enumerate(sample.groups)
+                for name, group in zip(
+                    ["control", "treated"], sample.groups, strict=True
+                )
             ]
             self._steps[j] = fit_step(sample, j, groups)
             too_few += [rows.name for rows in groups if parents and not rows.suffice()]

@@ -1,6 +1,7 @@
 """The building blocks of the couplings, each against its plain counterpart."""
 
 import numpy as np
+import ot
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,7 +16,6 @@ from otcate._solvers._plans import (
     squared_distances,
     whole_masses,
 )
-from otcate._solvers._univariate import monotone_coupling
 
 weights = st.lists(st.integers(1, 9), min_size=1, max_size=12).map(
     lambda values: np.array(values, float)
@@ -25,9 +25,11 @@ weights = st.lists(st.integers(1, 9), min_size=1, max_size=12).map(
 @given(weights, weights)
 def test_coupling_in_order_is_the_monotone_coupling(a, b):
     i, j, mass = couple_in_order(*whole_masses(a, b))
-    expected = monotone_coupling(a, b)
-    assert_array_equal([i, j], expected[:2])
-    assert_allclose(mass / mass.sum(), expected[2])
+    found = np.zeros((len(a), len(b)))
+    found[i, j] = mass / mass.sum()
+    positions = np.arange(len(a), dtype=float), np.arange(len(b), dtype=float)
+    expected = ot.emd_1d(*positions, a / a.sum(), b / b.sum())
+    np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 @given(weights, weights, st.sampled_from([1, 0.3, 1e-20, 1e20]))
