@@ -200,7 +200,7 @@ class EffectDisplay(GridDisplay):
             # Rounding error must not give a sign to an effect that is zero.
             reach = np.abs(list(self.values.values())).max() or 1.0
             levels = reach * np.array([-2, -1e-9, 1e-9, 2])
-            style = {"levels": levels, "colors": ["#998EC3", "#F7F7F7", "#F1A340"]}
+            style = {"levels": levels, "colors": ["#B2ABD2", "#F7F7F7", "#FDB863"]}
         for ax, (key, values) in zip(axes, self.values.items(), strict=True):
             filled = self._contours(ax, key, self._labels[key], 0, **style)
             if values.min() < -1e-9 * reach and values.max() > 1e-9 * reach:

@@ -11,6 +11,7 @@ from otcate._solvers._univariate import quantile
 from otcate.plot._density import THIN, densities, is_thin
 from otcate.plot._display import (
     CONTROL,
+    GREY,
     INK,
     LITERAL,
     TREATED,
@@ -255,7 +256,7 @@ class GridDisplay(Display):
             return None
         style = {"colors": "none", "hatches": [pattern]}
         region = ax.contourf(*self.grid, 1.0 * flags.T, [0.5, 1.5], **style)
-        region.set(edgecolor="#999999", linewidth=0.4)
+        region.set(edgecolor=GREY, linewidth=0.4)
         return region
 
     def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:

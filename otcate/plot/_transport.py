@@ -111,14 +111,14 @@ class TransportDisplay(GridDisplay):
         if len(self.grid) == 2:
             return [self._draw_arrows(axes[0]), *self._notes()]
         (ax,), (x,), (name,) = axes, self.grid, self._backdrop.names
-        if self._backdrop.levels:
-            self._draw_moves(ax)
-        else:
+        if not self._backdrop.levels:
             (diagonal,) = ax.plot(x, x, color=GREY, lw=1, ls="--", label="no change")
             self.artists_["diagonal"] = diagonal
             line = self._curve(ax, x, "map", color=INK, label="transport")
             add_legend(ax, [line, diagonal])
         top = self._finish_curves(ax, "")
+        if self._backdrop.levels:
+            self._draw_moves(ax)
         label_axes(ax, *(f"{name} as {group}" for group in self._backdrop.groups))
         return [top, *self._notes()]
 
@@ -136,6 +136,7 @@ class TransportDisplay(GridDisplay):
         for x in self.grid[0][self._thin["map"]]:
             ax.axvspan(x - 0.5, x + 0.5, color="white", alpha=0.6, lw=0, zorder=4)
         label_ticks(ax.yaxis, levels)
+        ax.set_ylim(edges[[0, -1]])
 
     def _draw_arrows(self, ax: Any) -> str:
         start = np.stack(np.meshgrid(*self.grid, indexing="ij")).reshape(2, -1)
