@@ -9,6 +9,7 @@ import zlib
 
 import numpy as np
 import pytest
+import sklearn
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils import estimator_checks
 
@@ -109,7 +110,10 @@ def expected_failures(estimator):
             "data-chosen smoothing reads weights as survey weights, not as counts"
         )
     if isinstance(estimator, IPW) and estimator.propensity is None:
-        for check in ("check_estimators_dtypes", "check_estimators_nan_inf"):
+        checks = ["check_estimators_dtypes", "check_estimators_nan_inf"]
+        if sklearn.__version__.startswith("1.6."):
+            checks.append("check_n_features_in_after_fitting")
+        for check in checks:
             failures[check] = (
                 "the check's few rows are separable, so an unpenalised propensity is "
                 "0 or 1, which is refused"

@@ -71,6 +71,8 @@ def test_a_search_with_two_workers(routing):
 
 
 def test_a_weighted_search_weights_its_scores(routing):
+    if not routing:  # Earlier versions give the weights to `fit` alone.
+        pytest.importorskip("sklearn", minversion="1.7")
     cate = clone(CATE).set_fit_request(sample_weight=True) if routing else CATE
     search = GridSearchCV(cate, {}, cv=FOLDS, scoring=SCORING, refit="r2")
     found = search.fit(X, y, sample_weight=WEIGHT).cv_results_

@@ -21,7 +21,7 @@ from otcate.datasets import make_births
 from otcate.plot import EffectDisplay, TransportDisplay
 
 
-def main(path=None, n_simulated=200_000, n_resamples=499):
+def main(path=None, n_simulated=1_000_000, n_resamples=499):
     if path is None:
         births = make_births(n_simulated, random_state=0).frame
         source = f"{len(births):,} simulated births"

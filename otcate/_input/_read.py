@@ -93,7 +93,7 @@ def read_sample(
 ) -> Sample:
     """Read rows given to a fitted estimator, whose groups are never guessed."""
     check_is_fitted(estimator)
-    roles: Roles = estimator.roles_
+    roles: Roles = estimator._roles
     table = as_table(X)
     if roles.treatment is not None and (
         treatment is not None or lacks_treatment(table, roles)

@@ -24,6 +24,8 @@ def tidy(values: np.ndarray) -> np.ndarray:
         return values
     if values.dtype.kind == "c":
         raise ValueError("Complex data not supported. Pass real numbers.")
+    if values.dtype.kind in "mM":  # Nanoseconds would turn into plain integers.
+        values = values.astype(f"{values.dtype.kind}8[us]")
     values = values.astype(object, copy=False)
     types = set(map(type, values))
     if types <= {str}:

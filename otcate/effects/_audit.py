@@ -139,12 +139,12 @@ class ModelAudit(TransportedEffect):
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
         self._columns = self._find_model_columns(sample)
-        self.outcome_ = self._find_outcome(sample)
+        self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
         check_exogenous(
             sample, transport, "Pass inverse propensity weights as `sample_weight`"
         )
-        self.roles_ = sample.roles
+        self._roles = sample.roles
         return self
 
     def _is_function(self) -> bool:
@@ -211,7 +211,7 @@ class ModelAudit(TransportedEffect):
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
-            return self.outcome_.report(self._call(table.native, len(sample)))
+            return self._outcome.report(self._call(table.native, len(sample)))
         table = table.select(self._columns)
         # scikit-learn records a width but no names when it is fitted on an array.
         model = self.model
@@ -219,7 +219,7 @@ class ModelAudit(TransportedEffect):
             model, "feature_names_in_"
         )
         X = table.to_array() if unnamed else table.native
-        return expected_outcome(model, X, self.outcome_)
+        return expected_outcome(model, X, self._outcome)
 
     def flips(
         self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5

@@ -28,7 +28,7 @@ class BaseEffect(BaseEstimator):
     treatment: str | int | None
     control: Any
     random_state: Any
-    roles_: Roles
+    _roles: Roles
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -36,7 +36,7 @@ class BaseEffect(BaseEstimator):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "roles_")
+        return hasattr(self, "_roles")
 
     def __sklearn_clone__(self) -> Self:
         copy = super().__sklearn_clone__()
@@ -58,8 +58,8 @@ class BaseEffect(BaseEstimator):
 
     def _start_fit(self) -> np.random.Generator:
         """Forget an earlier fit, so that a failure cannot leave a mix of the two."""
-        if hasattr(self, "roles_"):
-            del self.roles_
+        if hasattr(self, "_roles"):
+            del self._roles
         return make_rng(self.random_state)
 
     def _prepare(self, model: Any, parameter: str, rng: np.random.Generator) -> Any:

@@ -125,7 +125,7 @@ class IPWCATE(SmoothedEffect):
         difference = np.where(sample.is_treated, outcome, -outcome) / own
         features = table.select(self._features)
         self._smooth(KernelRegressor(), features, difference, sample.weight, rng)
-        self.roles_ = roles
+        self._roles = roles
         return self
 
     def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
@@ -143,7 +143,7 @@ class IPWCATE(SmoothedEffect):
         ndarray of shape (n_rows,)
         """
         check_is_fitted(self)
-        table, roles, features = as_table(X), self.roles_, self._features
+        table, roles, features = as_table(X), self._roles, self._features
         if roles.treatment is not None and lacks_treatment(table, roles):
             features = tuple(map(roles.covariates.index, features))
         else:

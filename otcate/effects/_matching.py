@@ -126,7 +126,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         difference = matched - outcome[sample.groups[0].rows]
         table = _mediator_table(controls, controls.mediators)
         self._smooth(NeighborsRegressor(), table, difference, weight, rng)
-        self.roles_ = sample.roles
+        self._roles = sample.roles
         return self
 
     def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:

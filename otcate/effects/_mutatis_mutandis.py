@@ -149,7 +149,7 @@ class MutatisMutandisCATE(TransportedEffect):
         counted = target[sample.weight > 0]
         models = self._outcome_models(counted, rng)
         classify = any([classifies(model) for model in models])  # noqa: C419
-        self.outcome_ = Outcome.of(counted, self.pos_label, classify=classify)
+        self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
 
         self.propensity_ = None
         if self.propensity is not None:
@@ -174,7 +174,7 @@ class MutatisMutandisCATE(TransportedEffect):
             for group, model in enumerate(models)
         )
         self._keep_for_quantiles(sample)
-        self.roles_ = sample.roles
+        self._roles = sample.roles
         return self
 
     def _outcome_models(self, y: np.ndarray, rng: np.random.Generator) -> list[Any]:
@@ -193,8 +193,8 @@ class MutatisMutandisCATE(TransportedEffect):
         table = sample.take(members.rows).covariates(members.mediators)
         y = y[members.rows]
         if not classifies(model):
-            y = self.outcome_.as_numbers(y)
-        elif check_classes(model, table, y, self.outcome_, name) == 1:
+            y = self._outcome.as_numbers(y)
+        elif check_classes(model, table, y, self._outcome, name) == 1:
             model = DummyClassifier()
         try:
             return fit_model(model, table, y, members.weight)
@@ -214,7 +214,7 @@ class MutatisMutandisCATE(TransportedEffect):
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         model = self.treated_estimator_ if treated else self.control_estimator_
         X = sample.covariates(mediators).native
-        return expected_outcome(model, X, self.outcome_)
+        return expected_outcome(model, X, self._outcome)
 
     def _balanced(self, sample: Sample) -> Sample:
         if self.propensity_ is None:
@@ -267,7 +267,7 @@ class MutatisMutandisCATE(TransportedEffect):
         float
         """
         sample = read_sample(self, X, treatment, sample_weight)
-        outcome, weight = self.outcome_, sample.weight
+        outcome, weight = self._outcome, sample.weight
         observed = read_target(y, sample.table, numeric=not outcome.classes)
         if outcome.classes:
             observed = outcome.report(outcome.indicators(observed))

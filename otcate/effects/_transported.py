@@ -22,7 +22,7 @@ _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
 class TransportedEffect(TransportUser, ABC):
     """A transport between two outcome functions; a subclass supplies those."""
 
-    outcome_: Outcome
+    _outcome: Outcome
 
     @abstractmethod
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
@@ -186,11 +186,11 @@ class TransportedEffect(TransportUser, ABC):
     @property
     def mediators_(self) -> list[str]:
         """The mediators' names; ``x0``, ``x1``, ... for the columns of an array."""
-        return self.roles_.mediator_names
+        return self._roles.mediator_names
 
     @property
     def classes_(self) -> np.ndarray:
         """The outcome's labels, if it has classes."""
-        if not self.outcome_.classes:
+        if not self._outcome.classes:
             raise AttributeError("A numeric outcome has no classes_.")
-        return np.array(self.outcome_.classes)
+        return np.array(self._outcome.classes)

@@ -112,7 +112,7 @@ def fit_full_sample(
     if at and needs_groups and at.treatment is None and data.treatment is not None:
         raise ValueError(
             "The groups came as a vector, so `at` needs its own: pass at_treatment="
-            f"{inner.roles_.labels[0]!r} if its rows are all controls."
+            f"{inner._roles.labels[0]!r} if its rows are all controls."
         )
     estimate = statistics(fitted, data)
 

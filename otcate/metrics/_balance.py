@@ -117,7 +117,7 @@ def transported_sample(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    if sample_weight is None and estimator.roles_.weighted:
+    if sample_weight is None and estimator._roles.weighted:
         warn(
             "The fit had `sample_weight` but this comparison has none, so it may show "
             "an imbalance that the weights remove. Pass the weights of these rows.",

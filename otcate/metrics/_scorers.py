@@ -62,7 +62,7 @@ class _OutcomeScorer(_Scorer):
                 f"{type(estimator).__name__} has no outcome models to score. "
                 "outcome_scorer is for MutatisMutandisCATE."
             )
-        scorer, outcome = get_scorer(self.scoring), estimator.outcome_
+        scorer, outcome = get_scorer(self.scoring), estimator._outcome
         sample = read_sample(estimator, X, treatment, sample_weight)
         expected = estimator._own_outcome(sample)
         observed = read_target(y, sample.table, numeric=not outcome.classes)

@@ -26,7 +26,7 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
 
     The index suits any result of `estimator`, whether or not it has an axis of classes.
     """
-    outcome: Any = getattr(estimator, "outcome_", Outcome())
+    outcome: Any = getattr(estimator, "_outcome", Outcome())
     if outcome.classes and outcome.positive is None:
         if pos_label not in outcome.classes:
             raise ValueError(

@@ -103,8 +103,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         read_table(self, sample.table, reset=True)
         self._check_variation(sample)
         self._fit(sample)
-        self.yardstick_ = Yardstick.of(sample)
-        self.roles_ = sample.roles
+        self._yardstick = Yardstick.of(sample)
+        self._roles = sample.roles
         return self
 
     def _check_variation(self, sample: Sample) -> None:
@@ -112,7 +112,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         check_variation(sample, type(self).__name__)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "roles_")
+        return hasattr(self, "_roles")
 
     def fit(
         self,
@@ -239,4 +239,4 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
     def _score(self, sample: Sample) -> float:
         both = all(len(group.rows) for group in sample.groups)
         moved = self._as_treated(sample) if both else self._move(sample)
-        return -self.yardstick_.distance(sample, moved)
+        return -self._yardstick.distance(sample, moved)

@@ -30,7 +30,7 @@ class Passthrough(BaseTransport):
 
     def _conditions_on(self) -> set[int]:
         """No exogenous column can bias a map that is not estimated."""
-        return set(self.roles_.exogenous)
+        return set(self._roles.exogenous)
 
     def _check_variation(self, sample: Sample) -> None:
         """Any mediator can stay where it is."""

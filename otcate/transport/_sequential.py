@@ -243,7 +243,7 @@ class SequentialTransport(BaseTransport):
         """Move the mediators in `todo`, forking at each categorical one."""
         for done, j in enumerate(todo, 1):
             moved = self._step(j, before, after, group)
-            if j not in self.roles_.levels:
+            if j not in self._roles.levels:
                 after = after | {j: [moved]}
                 continue
             # Each row's likeliest class, then the next for the rows that have one, ...

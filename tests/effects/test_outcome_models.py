@@ -171,7 +171,7 @@ def test_fractional_weights_reach_every_step_that_takes_them(routing):
 def test_a_model_that_takes_no_weights_is_named(model, routing):
     with (
         config_context(enable_metadata_routing=routing),
-        pytest.raises(TypeError, match="KNeighborsRegressor takes no sample_weight"),
+        pytest.raises(TypeError, match="KNeighborsRegressor .* sample.weight"),
     ):
         cate(model).fit(X, y, sample_weight=1 + np.arange(len(X)) % 2)
 

@@ -10,6 +10,8 @@ from scipy.stats import binom
 from benchmarks.coverage import DESIGNS, one_data_set, query_points, simulate, study
 from otcate import MutatisMutandisCATE, bootstrap
 
+pytestmark = pytest.mark.slow
+
 N_DATA_SETS, N_RESAMPLES = 40, 39
 # True 95% coverage falls below this once in 300 studies.
 FLOOR = binom.ppf(1 / 300, N_DATA_SETS, 0.95) / N_DATA_SETS

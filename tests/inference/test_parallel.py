@@ -19,6 +19,8 @@ from sklearn.linear_model import LinearRegression
 from otcate import MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_gaussian_sem
 
+pytestmark = pytest.mark.slow
+
 SEM = make_gaussian_sem(300, random_state=0)
 X, y = SEM.data, SEM.target
 ROLES = {"treatment": "treatment", "mediators": ["x1", "x2"]}

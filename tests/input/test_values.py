@@ -45,6 +45,23 @@ def test_decimals_and_masked_values():
         as_table(np.ma.masked_equal([[1.0], [99.0]], 99)).numbers([0])
 
 
+def test_dates_are_never_read_as_numbers():
+    days = pd.date_range("2020", periods=2).as_unit("ns")
+    with pytest.raises(TypeError, match="'day' holds a datetime in 2 rows"):
+        as_table(pd.DataFrame({"day": days})).numbers([0])
+
+
+def test_an_ordered_dtype_gives_its_own_order():
+    import polars as pl
+
+    order = ["low", "mid", "high"]
+    for X in (
+        pd.DataFrame({"a": pd.Categorical(["mid", "low"], order, ordered=True)}),
+        pl.DataFrame({"a": ["mid", "low"]}, schema={"a": pl.Enum(order)}),
+    ):
+        assert as_table(X).categories(0) == order
+
+
 def test_a_label_is_written_even_if_the_dtype_lacks_it():
     import polars as pl
 

@@ -1,0 +1,183 @@
+"""What a release promises: its names, its seeded results and its pickles.
+
+Running this file rewrites the names and the results, and adds this version's pickle.
+"""
+
+import gzip
+import inspect
+import json
+import pickle
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import otcate
+from otcate.datasets import make_births, make_gaussian_sem
+from otcate.metrics import balance, outcome_scorer, transport_scorer
+
+PINNED = Path(__file__).parent / "pinned"
+MODULES = ["", ".inference", ".metrics", ".plot", ".datasets", ".exceptions"]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters]
+    return str(inspect.Signature(bare))
+
+
+def public_api():
+    for module in (import_module(f"otcate{name}") for name in MODULES):
+        for name in sorted(module.__all__):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_class = inspect.isclass(thing)
+            built_by_users = not is_class or issubclass(thing, BaseEstimator)
+            yield path + (
+                signature(thing) if callable(thing) and built_by_users else ""
+            )
+            if not is_class:
+                continue
+            for member in sorted(
+                {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}
+            ):
+                value = getattr(thing, member, None)
+                if member.startswith(("_", "set_")) or hasattr(Warning, member):
+                    continue
+                if not callable(value):
+                    yield f"{path}.{member}"
+                elif value.__module__.startswith("otcate"):
+                    yield f"{path}.{member}{signature(value)}"
+
+
+def data():
+    """Return columns a, b, age, job and t, from a stream that NumPy keeps stable."""
+    rng = np.random.RandomState(0)
+    t = np.arange(300) % 2
+    a, b, age, noise = rng.standard_normal((4, 300))
+    a, b = a + t, np.exp(0.5 * b) + 0.3 * a * t
+    job = rng.random_sample(300) < 0.4 + 0.2 * t
+    return np.column_stack([a, b, age, job, t]), np.sin(a) + b + age + job + t + noise
+
+
+def fit_everything():
+    from pygam import LinearGAM
+
+    X, y = data()
+    roles = {"treatment": 4, "mediators": [0, 1]}
+    graph = {0: [], 1: [0, 2], 3: [2]}
+    cate = otcate.MutatisMutandisCATE
+    classes = np.digitize(y, [1.5, 3])
+    objects = {
+        "quantile": otcate.QuantileTransport(**roles).fit(X),
+        "gaussian": otcate.GaussianTransport("std", **roles).fit(X),
+        "exact": otcate.OTCouplingTransport(**roles).fit(X),
+        "sinkhorn": otcate.OTCouplingTransport(solver="sinkhorn", **roles).fit(X),
+        "greedy": otcate.GreedyMatchingTransport(random_state=0, **roles).fit(X),
+        "sequential": otcate.SequentialTransport(graph, 0, treatment=4).fit(X),
+        "gam": otcate.GAMRegressor().fit(X, y),
+        "gam classes": otcate.GAMClassifier().fit(X, classes),
+        "kernel": otcate.KernelRegressor().fit(X, y),
+        "cate": cate(treatment=4, mediators=[0], random_state=0).fit(X, y),
+        "cate classes": cate(propensity=LogisticRegression(), **roles).fit(X, classes),
+        "cate pygam": cate(LinearGAM(n_splines=5), None, "passthrough", **roles).fit(
+            X, y
+        ),
+        "audit": otcate.ModelAudit(LinearRegression().fit(X, y), **roles).fit(X),
+        "matching": otcate.MatchingCATE(**roles).fit(X, y),
+        "ipw": otcate.IPWCATE(features=[2], treatment=4).fit(X, y),
+    }
+    options = {"at": X[:2], "n_resamples": 9, "random_state": 0}
+    return objects | {
+        "bootstrap": otcate.bootstrap(objects["cate"], X, y, **options),
+        "curve": otcate.sample_size_curve(objects["audit"], X, sizes=[99], **options),
+        "balance": balance(objects["gaussian"], X),
+        "scorers": [objects["cate"], outcome_scorer("r2"), transport_scorer],
+    }
+
+
+def answers(thing):
+    """Return the numbers that a fitted object or a result gives."""
+    X, y = data()
+    if isinstance(thing, list):
+        return [scorer(thing[0], X, y) for scorer in thing[1:]]
+    if hasattr(thing, "to_frame"):
+        return thing.to_frame().select_dtypes("number").to_numpy().ravel().tolist()
+    rows = X[:4] + np.array([0.01, 0.01, 0, 0, 0])
+    methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
+    values = [getattr(thing, m)(rows) for m in methods if hasattr(thing, m)]
+    if hasattr(thing, "transform"):
+        values.append(thing.score(X))
+    if len(getattr(thing, "mediators_", ())) == 1:
+        values.append(thing.quantile_effect([0.3]))
+    return np.concatenate(values, axis=None).tolist()
+
+
+def seeded_results():
+    results = {name: answers(thing) for name, thing in fit_everything().items()}
+    for make in (make_gaussian_sem, make_births):
+        results[make.__name__] = np.ravel(make(3, random_state=0).data).tolist()
+    return results
+
+
+def test_public_names_and_signatures():
+    assert list(public_api()) == (PINNED / "api.txt").read_text().splitlines()
+
+
+def test_seeded_results():
+    expected, found = (
+        json.loads((PINNED / "results.json").read_text()),
+        seeded_results(),
+    )
+    assert found.keys() == expected.keys()
+    for name, values in expected.items():
+        assert_allclose(found[name], values, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(PINNED.glob("*.pkl.gz")), ids=lambda p: p.name)
+def test_a_released_pickle_gives_the_same_answers(path):
+    version, stored = pickle.loads(gzip.decompress(path.read_bytes()))
+    pytest.importorskip("sklearn", minversion=version)
+    for name, (pickled, expected) in stored.items():
+        assert_allclose(
+            answers(pickle.loads(pickled)), expected, atol=1e-9, err_msg=name
+        )
+
+
+def test_this_version_has_a_pickle():
+    assert (PINNED / f"{otcate.__version__}.pkl.gz").exists()
+
+
+@pytest.mark.slow
+def test_a_pickle_loads_in_a_new_process(tmp_path):
+    X, _ = data()
+    fitted = [thing for thing in fit_everything().values() if hasattr(thing, "fit")]
+    methods = [getattr(f, "predict", None) or f.counterfactual for f in fitted]
+    (tmp_path / "in").write_bytes(pickle.dumps((methods, X)))
+    script = (
+        "import pickle; methods, X = pickle.load(open('in', 'rb')); "
+        "pickle.dump([method(X) for method in methods], open('out', 'wb'))"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    for method, found in zip(
+        methods, pickle.loads((tmp_path / "out").read_bytes()), strict=True
+    ):
+        assert_allclose(found, method(X), atol=1e-12)
+
+
+if __name__ == "__main__":
+    (PINNED / "api.txt").write_text("\n".join(public_api()) + "\n")
+    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in seeded_results().items())
+    (PINNED / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    if not (path := PINNED / f"{otcate.__version__}.pkl.gz").exists():
+        stored = {k: (pickle.dumps(v), answers(v)) for k, v in fit_everything().items()}
+        path.write_bytes(
+            gzip.compress(pickle.dumps((sklearn.__version__, stored)), mtime=0)
+        )
