@@ -200,7 +200,7 @@ class ModelAudit(TransportedEffect):
         return Outcome()
 
     def _call(self, X: Any, n_rows: int) -> np.ndarray:
-        values = check_prediction(np.atleast_1d(self.model(X)), "The function")
+        values = check_prediction(np.array(self.model(X), ndmin=1), "The function")
         if len(values) != n_rows or values.ndim > 2:
             raise ValueError(
                 f"The function returned shape {values.shape} for {n_rows} rows. It "

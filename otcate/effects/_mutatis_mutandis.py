@@ -18,12 +18,10 @@ from otcate._input import (
 from otcate._solvers._univariate import quantile
 from otcate.effects._diagnostics import check_classes, check_exogenous
 from otcate.effects._propensity import fit_propensity, own_group_probability
-from otcate.effects._transported import TransportedEffect
+from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
-
-_ROWS_AT_ONCE = 500_000
 
 
 class MutatisMutandisCATE(TransportedEffect):
@@ -306,8 +304,8 @@ class MutatisMutandisCATE(TransportedEffect):
         share = np.bincount(inverse, controls.weight) / controls.weight.sum()
 
         effects = []
-        n_blocks = min(ranks.size, 1 + ranks.size * len(first) // _ROWS_AT_ONCE)
-        for block in np.array_split(ranks.ravel(), n_blocks):
+        for batch in batches(ranks.size, len(first)):
+            block = ranks.ravel()[batch]
             rows = controls.take(np.repeat(first, len(block)))
             x, tx = (np.tile(quantile(d, block), len(first)) for d in distributions)
             effect = self._m(True, rows, tx[:, None]) - self._m(False, rows, x[:, None])

@@ -1,12 +1,12 @@
 """The effect ``m1(T(x)) - m0(x)`` and its parts, whatever `m0` and `m1` are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, gen_batches
 
 from otcate._input import Outcome, Sample, check_option, read_sample, warn
 from otcate._solvers._shapley import coalition_weights
@@ -15,8 +15,14 @@ from otcate.exceptions import OverlapWarning
 from otcate.transport._base import BaseTransport
 
 _TOLERATED_SHARE_OUTSIDE = 0.05
+_ROWS_AT_ONCE = 100_000
 
 _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
+
+
+def batches(n_scenarios: int, n_rows: int) -> Iterator[slice]:
+    """Group scenarios of `n_rows` rows each, so that a model is called few times."""
+    return gen_batches(n_scenarios, max(1, _ROWS_AT_ONCE // n_rows))
 
 
 class TransportedEffect(TransportUser, ABC):
@@ -44,11 +50,11 @@ class TransportedEffect(TransportUser, ABC):
             as_control = np.where(is_treated, moved, part.mediators)
             as_treated = np.where(is_treated, part.mediators, moved)
             values = quantities(part, as_control, as_treated)
+            if rows is None:
+                return list(values)
             totals = totals or [np.zeros((len(sample), *v.shape[1:])) for v in values]
             for total, value in zip(totals, values, strict=True):
-                total[slice(None) if rows is None else rows] += (
-                    probability * value.T
-                ).T
+                total[rows] += (probability * value.T).T
         return totals
 
     def _outcomes(self, sample: Sample) -> Bunch:
@@ -99,10 +105,12 @@ class TransportedEffect(TransportUser, ABC):
         def shares(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
             start = self._m(True, rows, x)
             total = np.zeros((len(names), *start.shape))
-            for moved, weight in zip(coalitions, weights, strict=True):
-                gain = self._m(True, rows, np.where(moved, tx, x)) - start
-                for k in np.flatnonzero(weight):
-                    total[k] += weight[k] * gain
+            for batch in batches(len(coalitions), len(rows)):
+                moved = np.where(coalitions[batch, None], tx, x)
+                copies = rows.take(np.tile(np.arange(len(rows)), len(moved)))
+                worth = self._m(True, copies, np.concatenate(moved))
+                gain = worth.reshape(-1, *start.shape) - start
+                total += np.tensordot(weights[batch].T, gain, 1)
             return [total.swapaxes(0, 1)]
 
         return self._expect(sample, shares)[0]

@@ -9,6 +9,7 @@ from otcate._input import Table, check_complete, factorize, read_vector, warn
 from otcate.exceptions import RefitWarning
 
 _FEW_CLUSTERS = 10
+_BLOCK = 2**15
 
 
 @dataclass
@@ -54,11 +55,15 @@ class Design:
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Return how often each row occurs in a resample of about `size` rows."""
-        counts = np.zeros(sum(map(len, self.strata)), np.intp)
+        counts = np.empty(sum(map(len, self.strata)), np.int32)
         for units in self.strata:
             n_drawn = max(round(len(units) * size / self.n_rows), 1)
-            drawn = rng.integers(len(units), size=n_drawn)
-            counts[units] = np.bincount(drawn, minlength=len(units))
+            # Sharing the draws among blocks first keeps the counting in the cache.
+            blocks = np.split(units, range(_BLOCK, len(units), _BLOCK))
+            shares = [len(block) / len(units) for block in blocks]
+            for block, n in zip(blocks, rng.multinomial(n_drawn, shares), strict=True):
+                drawn = rng.integers(len(block), size=n)
+                counts[block] = np.bincount(drawn, minlength=len(block))
         return counts if self.cluster is None else counts[self.cluster]
 
 

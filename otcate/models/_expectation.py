@@ -30,9 +30,10 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     if is_pygam(model):
         expected = predict_pygam(model, X)
     elif outcome.classes and classifies(model):
-        probabilities = model.predict_proba(X)
-        expected = np.zeros((len(probabilities), len(outcome.classes)))
-        expected[:, [outcome.classes.index(c) for c in model.classes_]] = probabilities
+        expected = np.asarray(model.predict_proba(X))
+        places = [outcome.classes.index(label) for label in model.classes_]
+        if places != list(range(len(outcome.classes))):
+            expected = expected @ np.eye(len(outcome.classes))[places]
         expected = outcome.report(expected)
     else:
         expected = model.predict(X)

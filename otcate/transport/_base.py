@@ -26,7 +26,7 @@ class Branch(NamedTuple):
     """
 
     rows: np.ndarray | None
-    """Distinct positions in the sample; None for all rows."""
+    """Distinct positions in the sample; None for all rows, in the only branch."""
     probability: np.ndarray | float
     mediators: np.ndarray
 

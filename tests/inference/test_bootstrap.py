@@ -21,6 +21,7 @@ from otcate import (
 )
 from otcate.datasets import make_gaussian_sem
 from otcate.exceptions import RefitWarning
+from otcate.inference._draws import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* of the rows lie outside")
 
@@ -150,6 +151,16 @@ def test_clusters_are_drawn_whole(spanning):
     drawn = run(statistic=inspect, clusters=clusters.astype(str)).distribution
     assert_array_equal(drawn[:, 0], 30)
     assert (drawn[:, 1] == 15).all() != spanning
+
+
+def test_drawing_in_blocks_is_still_multinomial(monkeypatch):
+    monkeypatch.setattr("otcate.inference._draws._BLOCK", 7)
+    design, rng = Design.of(np.arange(30) >= 20, None), np.random.default_rng(0)
+    counts = np.array([design.draw(rng, 30) for _ in range(3_000)])
+    assert_array_equal(counts[:, :20].sum(axis=1), 20)
+    assert_allclose(counts.mean(axis=0), 1, atol=0.08)
+    first_block = counts[:, :7].sum(axis=1)
+    assert first_block.var() == pytest.approx(stats.binom.var(20, 7 / 20), rel=0.1)
 
 
 def test_too_few_clusters():
