@@ -73,11 +73,11 @@ def skewed(z: np.ndarray, other: np.ndarray) -> World:
 
 
 def confounded(z: np.ndarray, other: np.ndarray) -> World:
-    """An exogenous column that drives the treatment, the mediator and the outcome."""
+    """An exogenous column drives the treatment, mediator, outcome and effect."""
     x = 0.8 * z + 0.6 * other
     t = 1 + 1.2 * x
     return World(
-        ([x, other], [t, other]), (x + other, 1 + t + other), expit(0.8 * other)
+        ([x, other], [t, other]), (x + other, 1 + t + 3 * other), expit(0.8 * other)
     )
 
 

@@ -12,10 +12,15 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator",
-    "exclude-members": ",".join(
-        f"set_{method}_request"
-        for method in ("fit", "predict", "score", "transform", "inverse_transform")
-    ),
 }
 napoleon_use_ivar = True
 html_show_copyright = False
+
+
+def skip_scikit_learns_methods(app, what, name, member, skip, options):
+    """Leave inherited methods to scikit-learn's own manual."""
+    return str(getattr(member, "__module__", "")).startswith("sklearn") or None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_scikit_learns_methods)

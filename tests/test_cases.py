@@ -300,7 +300,7 @@ def test_gaps_in_y(estimator, table):
 @each(WITH_MEDIATORS, without=["sequential"])
 def test_categories_under_a_continuous_transport(estimator, table):
     with pytest.warns(
-        DataWarning, match="only two of mediator ('b'|2).*SequentialTransport"
+        DataWarning, match="looks categorical: ('b'|2).*SequentialTransport"
     ):
         result(estimator, table({**COLUMNS, "b": 1 * (B > 0)}))
     with pytest.raises(ValueError, match="('b'|2) holds text.*SequentialTransport"):

@@ -61,7 +61,7 @@ def data():
     rng = np.random.RandomState(0)
     t = np.arange(300) % 2
     a, b, age, noise = rng.standard_normal((4, 300))
-    a, b = a + t, np.exp(0.5 * b) + 0.3 * t
+    a, b = a + t, np.exp(0.5 * b) + 0.1 * t
     job = rng.random_sample(300) < 0.4 + 0.2 * t
     return np.column_stack([a, b, age, job, t]), np.sin(a) + b + age + job + t + noise
 
@@ -84,7 +84,7 @@ def fit_everything():
         "gam": otcate.GAMRegressor().fit(X, y),
         "gam classes": otcate.GAMClassifier().fit(X, classes),
         "kernel": otcate.KernelRegressor().fit(X, y),
-        "cate": cate(treatment=4, mediators=[1], random_state=0).fit(X, y),
+        "cate": cate(treatment=4, mediators=[0], random_state=0).fit(X, y),
         "cate classes": cate(propensity=LogisticRegression(), **roles).fit(X, classes),
         "cate pygam": cate(LinearGAM(n_splines=5), None, "passthrough", **roles).fit(
             X, y

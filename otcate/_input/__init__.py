@@ -15,6 +15,7 @@ from otcate._input._read import (
     read_fit_sample,
     read_sample,
     read_table,
+    read_weighted_as_fitted,
 )
 from otcate._input._roles import Roles, find_column, find_columns
 from otcate._input._sample import Distribution, Group, Sample
@@ -22,6 +23,7 @@ from otcate._input._table import Labels, Table, as_table
 from otcate._input._values import (
     as_numbers,
     check_complete,
+    common_levels,
     distinct_rows,
     factorize,
     is_missing,
@@ -48,6 +50,7 @@ __all__ = [
     "check_complete",
     "check_integer",
     "check_option",
+    "common_levels",
     "count_rows",
     "distinct_rows",
     "effective_size",
@@ -66,6 +69,7 @@ __all__ = [
     "read_table",
     "read_target",
     "read_vector",
+    "read_weighted_as_fitted",
     "read_weights",
     "warn",
 ]

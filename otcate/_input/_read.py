@@ -1,17 +1,19 @@
 """The door through which every estimator reads `X`, its groups and its weights."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otcate._input._messages import count_rows, plain
+from otcate._input._messages import count_rows, plain, warn
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table
 from otcate._input._values import check_complete, factorize, tidy
 from otcate._input._vectors import read_vector, read_weights
+from otcate.exceptions import DataWarning
 
 _NO_MEDIATORS = object()
 _TWO_FORMS = (
@@ -75,8 +77,7 @@ def read_fit_sample(
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
-    weighted = sample_weight is not None
-    roles = Roles(table.titles, position, labels, positions, levels, weighted)
+    roles = Roles(table.titles, position, labels, positions, levels)
 
     sample = _assemble(table, roles, values == labels[1], sample_weight)
     for treated, group in enumerate(sample.groups):
@@ -85,6 +86,10 @@ def read_fit_sample(
                 f"The {roles.group_name(treated)} has {count_rows(len(group.rows))} "
                 "of positive weight. Each group needs at least 2."
             )
+    if sample_weight is not None:
+        sample.roles = replace(
+            roles, weights=(sample.fingerprint, sample.weight.copy())
+        )
     return sample
 
 
@@ -124,6 +129,24 @@ def read_sample(
         values = read_vector(treatment, table, "treatment")
     is_treated = encode(values, roles.labels, "The treatment") == 1
     return _assemble(table, roles, is_treated, sample_weight)
+
+
+def read_weighted_as_fitted(
+    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+) -> Sample:
+    """Like `read_sample`, but the rows of a weighted fit get their weights back."""
+    sample = read_sample(estimator, X, treatment, sample_weight)
+    if sample_weight is not None or sample.roles.weights is None:
+        return sample
+    fingerprint, weight = sample.roles.weights
+    if (sample.fingerprint, len(sample)) == (fingerprint, len(weight)):
+        return replace(sample, weight=weight)
+    warn(
+        "The fit had `sample_weight`, but these are other rows and come without, so "
+        "they count equally. Pass their weights.",
+        DataWarning,
+    )
+    return sample
 
 
 def lacks_treatment(table: Table, roles: Roles) -> bool:

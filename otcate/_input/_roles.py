@@ -12,7 +12,7 @@ from otcate._input._table import Table
 from otcate._input._values import factorize, is_missing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Roles:
     """The part that each column of `X` plays, as settled at `fit`.
 
@@ -28,8 +28,8 @@ class Roles:
         The mediators' positions, in the user's order.
     levels : dict
         The labels of each categorical mediator, by position.
-    weighted : bool
-        Whether the rows came with weights.
+    weights : (int, ndarray) or None
+        If the rows came with weights: the rows' fingerprint, and those weights.
     """
 
     names: tuple[str, ...]
@@ -37,7 +37,7 @@ class Roles:
     labels: tuple[Any, Any]
     mediators: tuple[int, ...]
     levels: dict[int, tuple[Any, ...]] = field(default_factory=dict)
-    weighted: bool = False
+    weights: tuple[int, np.ndarray] | None = None
 
     @property
     def covariates(self) -> list[int]:

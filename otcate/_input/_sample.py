@@ -1,5 +1,6 @@
 """Checked rows with their groups, mediators and weights: what estimators work on."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -97,6 +98,12 @@ class Sample:
             return Group(rows, _take(self.mediators, rows), self.weight[rows])
 
         return group(~self.is_treated), group(self.is_treated)
+
+    @property
+    def fingerprint(self) -> int:
+        """A checksum of the groups and of some rows, to know the same data again."""
+        some = self.mediators[:: len(self) // 1_000 + 1].astype("<f4")
+        return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 
     def take(self, rows: np.ndarray) -> Self:
         """Return the rows at these integer positions."""

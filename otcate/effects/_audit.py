@@ -1,18 +1,21 @@
 """The same effect, asked of a model that is already fitted."""
 
 from copy import copy
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import Outcome, Sample, quoted, read_sample
+from otcate._input import Outcome, Sample, quoted, read_sample, warn
 from otcate.effects._diagnostics import check_exogenous
 from otcate.effects._transported import TransportedEffect
+from otcate.exceptions import DataWarning
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
 from otcate.models._pygam import is_pygam
 
@@ -164,6 +167,10 @@ class ModelAudit(TransportedEffect):
         elif is_pygam(model) and not hasattr(model, "statistics_"):
             raise NotFittedError("The audited pygam model is not fitted. Fit it first.")
         wanted = getattr(model, "feature_names_in_", None)
+        # A statsmodels result takes its columns by position, but knows their names.
+        design = getattr(getattr(model, "model", None), "exog_names", None)
+        if design and names and set(design) <= set(names):
+            wanted = design
         if wanted is not None and names is not None:
             if missing := [name for name in wanted if name not in names]:
                 raise ValueError(
@@ -190,6 +197,11 @@ class ModelAudit(TransportedEffect):
             labels = np.arange(shape[1]) if len(shape) > 1 else None
         else:
             labels = self.model.classes_ if classifies(self.model) else None
+        if labels is not None and np.ndim(labels[0]):
+            raise TypeError(
+                "The model has several outputs. Audit one at a time, through a "
+                "function such as lambda X: model.predict_proba(X)[0]."
+            )
         if labels is not None:
             return Outcome.of_classes(labels, self.pos_label)
         if self.pos_label is not None:
@@ -243,6 +255,15 @@ class ModelAudit(TransportedEffect):
         sample = read_sample(self, X, treatment)
         if np.ndim(threshold) or not np.isfinite(threshold):
             raise ValueError(f"`threshold` must be a finite number; got {threshold!r}.")
+
+        final = self.model[-1] if isinstance(self.model, Pipeline) else self.model
+        own = getattr(final, "best_threshold_", getattr(final, "threshold", None))
+        if threshold == 0.5 and isinstance(own, Real) and own != 0.5:
+            warn(
+                f"The model decides at {own:.3g}, but these flips are at 0.5. Pass "
+                "that value as `threshold` to count its own decisions.",
+                DataWarning,
+            )
 
         def flip(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
             as_treated = self._m(True, rows, tx) > threshold

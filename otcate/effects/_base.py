@@ -75,6 +75,12 @@ class BaseEffect(BaseEstimator):
         models = [getattr(self, name) for name in self._parts]
         return all(weights_equal_repeats(m) for m in models if m is not None)
 
+    def _adjusts(self) -> bool:
+        """Whether the fit allows the groups to differ in their exogenous columns."""
+        transport = getattr(self, "transport_", None)
+        conditions = transport is not None and transport._conditions_on()
+        return bool(conditions) or getattr(self, "propensity_", None) is not None
+
     def _balanced(self, sample: Sample) -> Sample:
         """Return the rows weighted as the transport's training rows were."""
         return sample

@@ -10,6 +10,7 @@ from otcate._input import (
     Outcome,
     Sample,
     Table,
+    common_levels,
     effective_size,
     factorize,
     listing,
@@ -22,11 +23,10 @@ from otcate.models import GAMClassifier
 from otcate.transport._base import BaseTransport
 
 resampling: ContextVar[bool] = ContextVar("resampling", default=False)
-"""True in refits, where tests for confounding would only raise false alarms."""
+"""True in refits, where checks of the full sample would only raise false alarms."""
 
 # A gap is reported if it is both this large and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.1, 4.0
-_MOST_LEVELS = 20
 
 _Side = tuple[np.ndarray, np.ndarray, np.ndarray]
 """One group's values of an exogenous column, its mediators and its weights."""
@@ -37,9 +37,11 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> No
 
     `remedy` says how this estimator can adjust for an imbalance.
     """
+    if resampling.get():
+        return
     check_levels(sample)
     ignored = sorted(set(sample.roles.exogenous) - transport._conditions_on())
-    if resampling.get() or not ignored:
+    if not ignored:
         return
     mediators = transport._as_treated(sample)
     imbalances, ties = [], []
@@ -91,13 +93,12 @@ def _categories(table: Table, position: int) -> tuple[np.ndarray, np.ndarray] | 
 def _features(table: Table, positions: list[int]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each numeric column, and the indicator of each common category."""
     for position in positions:
-        label = table.label(position)
-        if categories := _categories(table, position):
-            levels, codes = categories
-            for code in np.argsort(-np.bincount(codes))[:_MOST_LEVELS]:
-                yield f"{label} (level {plain(levels[code])!r})", 1.0 * (codes == code)
-        elif table.is_numeric(position):
-            yield label, table.column(position).astype(float)
+        label, values = table.label(position), table.column(position)
+        if not table.is_categorical(position):
+            yield label, values.astype(float)
+            continue
+        for level in common_levels(values):
+            yield f"{label} (level {level!r})", 1.0 * (values == level)
 
 
 def check_levels(sample: Sample) -> None:

@@ -11,6 +11,7 @@ from sklearn.utils import Bunch, gen_batches
 from otcate._input import Outcome, Sample, check_option, read_sample, warn
 from otcate._solvers._shapley import coalition_weights
 from otcate.effects._base import TransportUser
+from otcate.effects._diagnostics import resampling
 from otcate.exceptions import OverlapWarning
 from otcate.transport._base import BaseTransport
 
@@ -80,7 +81,7 @@ class TransportedEffect(TransportUser, ABC):
 
         control, treated, crossed, outside = self._expect(sample, quantities)
         share = np.average(outside, weights=sample.weight)
-        if share > _TOLERATED_SHARE_OUTSIDE:
+        if share > _TOLERATED_SHARE_OUTSIDE and not resampling.get():
             warn(
                 f"{share:.0%} of the rows lie outside the "
                 f"{'treated' if at_control else 'control'} group's range, so `direct` "

@@ -39,8 +39,9 @@ def bootstrap(
     """Refit an estimator, transport included, on resamples drawn within each group.
 
     What was tuned on the full sample (a search at any depth, ``"auto"`` smoothing) is
-    held at its chosen value. Intervals for matching and discrete couplings have no
-    theoretical guarantee.
+    held at its chosen value. Each group keeps its size, unless the estimator adjusts
+    for exogenous columns: then the groups' shares matter, and are drawn too. Intervals
+    for matching and discrete couplings have no theoretical guarantee.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ def bootstrap(
         (without `at`, of their averages); ``"mediator_effects"``; or a function
         ``(fitted, at)``. Without `at` a function gets the resample, and is averaged
         if it returns one value a row. In place of a search it gets the best
-        estimator. A list shares one set of refits, and gives one row each.
+        estimator; if it has the parameters `treatment` or `sample_weight`, it gets
+        those of the rows. A list shares one set of refits, and gives one row each.
     treatment : array-like of shape (n_rows,), optional
         Each row's group, if the estimator names no treatment column.
     at_treatment : array-like or one label, optional
@@ -66,7 +68,8 @@ def bootstrap(
         They do not stand for repeated rows, which would narrow the intervals.
     clusters : array-like of shape (n_rows,), optional
         Rows with the same label are drawn together. If a cluster spans both groups,
-        the draws are not stratified.
+        the draws are not stratified. A search with a group splitter gets them as
+        its `groups`.
     n_resamples : int, default=999
     confidence_level : float, default=0.95
     method : {"percentile", "basic", "normal"}, default="percentile"

@@ -22,11 +22,15 @@ class Design:
     strata : list of ndarray
         The units of each stratum.
     n_rows : int
+    sizes_vary : bool
+        Whether the strata's sizes are drawn too. If the groups are different kinds
+        of people, their shares are part of an average effect's sampling error.
     """
 
     cluster: np.ndarray | None
     strata: list[np.ndarray]
     n_rows: int
+    sizes_vary: bool = False
 
     @classmethod
     def of(cls, is_treated: np.ndarray, clusters: np.ndarray | None) -> "Design":
@@ -53,11 +57,20 @@ class Design:
             strata = [np.arange(len(share))]
         return cls(cluster, strata, len(is_treated))
 
+    def units_drawn(self, size: int) -> np.ndarray:
+        """Return how many units of each stratum make up about `size` rows."""
+        return np.array([round(len(s) * size / self.n_rows) for s in self.strata])
+
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Return how often each row occurs in a resample of about `size` rows."""
         counts = np.empty(sum(map(len, self.strata)), np.int32)
-        for units in self.strata:
-            n_drawn = max(round(len(units) * size / self.n_rows), 1)
+        sizes = self.units_drawn(size)
+        if self.sizes_vary and len(sizes) == 2:
+            least = np.minimum(sizes, np.maximum(sizes // 2, 2))
+            first = rng.binomial(sizes.sum(), sizes[0] / sizes.sum())
+            first = np.clip(first, least[0], sizes.sum() - least[1])
+            sizes = np.array([first, sizes.sum() - first])
+        for units, n_drawn in zip(self.strata, sizes, strict=True):
             # Sharing the draws among blocks first keeps the counting in the cache.
             blocks = np.split(units, range(_BLOCK, len(units), _BLOCK))
             shares = [len(block) / len(units) for block in blocks]

@@ -1,5 +1,6 @@
 """Running many refits on any joblib backend, and accounting for their failures."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
 from otcate._input import warn
+from otcate._solvers._memory import require_memory
 from otcate.effects._diagnostics import resampling
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
@@ -33,6 +35,10 @@ def run_refits(
     """Return the statistics of one resample of each size; NaN where a refit failed."""
     from tqdm import tqdm
 
+    n_values = len(sizes) * math.prod(refitter.shape)
+    # Summarising the results takes a few copies of them.
+    remedy = "Use fewer rows in `at`, or fewer resamples."
+    require_memory(4 * 8 * n_values, f"Keeping {n_values:,} resampled values", remedy)
     results = np.full((len(sizes), *refitter.shape), np.nan)
     failures: list[str] = []
     with (

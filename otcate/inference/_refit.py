@@ -102,10 +102,11 @@ def fit_full_sample(
         )
     rng = make_rng(random_state)
     entropy = int(rng.integers(2**63))
-    fitted = _fit(seed(clone(estimator), rng), data)
+    fitted = _fit(seed(clone(estimator), rng), data, clusters)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     design = Design.of(read_sample(inner, X, data.treatment).is_treated, clusters)
+    design.sizes_vary = isinstance(inner, BaseEffect) and inner._adjusts()
 
     at = statistics.at
     needs_groups = hasattr(inner, "transport_") and not statistics.has_callable
@@ -137,11 +138,12 @@ def _collapse(data: Rows) -> tuple[Rows, np.ndarray | None]:
     return data.take(first), cell
 
 
-def _fit(estimator: Any, data: Rows) -> Any:
+def _fit(estimator: Any, data: Rows, clusters: np.ndarray | None = None) -> Any:
+    """Fit in place. A search whose splitter asks for groups gets the clusters."""
     X, metadata = (
         data.table.native,
         {"treatment": data.treatment, "sample_weight": data.weight},
     )
     if isinstance(estimator, (BaseEffect, BaseTransport)):
         return estimator.fit(X, data.y, **metadata)
-    return call_routed(estimator, "fit", X, data.y, **metadata)
+    return call_routed(estimator, "fit", X, data.y, groups=clusters, **metadata)

@@ -74,9 +74,12 @@ class BootstrapResult(_ResamplingResult):
     method: str
 
     def _title(self) -> str:
+        count, level = len(self.distribution), self.confidence_level
+        too_few = self.method != "normal" and (count + 1) * (1 - level) < 2 - 1e-9
         return (
-            f"{100 * self.confidence_level:g}% {self.method} intervals from "
-            f"{len(self.distribution):,} resamples{self._failure_note()}"
+            f"{100 * level:g}% {self.method} intervals from {count:,} resamples"
+            + ", too few to reach that level" * too_few
+            + self._failure_note()
         )
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:

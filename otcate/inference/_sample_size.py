@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import check_integer
+from otcate._input import check_integer, is_whole
+from otcate.inference._draws import Design
 from otcate.inference._intervals import check_level, percentiles, standard_error
 from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
@@ -40,8 +41,9 @@ def sample_size_curve(
     Parameters
     ----------
     sizes : array-like of int, optional
-        Numbers of rows. By default five, evenly spaced on a log scale, from a
-        sixteenth of the rows to all of them. With `clusters` they are met on average.
+        Numbers of rows. By default five, evenly spaced on a log scale, from a sixteenth
+        of the rows to all of them, as far as each group keeps 10. With `clusters` they
+        are met on average.
     n_resamples : int, default=100
         The number of refits of each size.
 
@@ -68,14 +70,6 @@ def sample_size_curve(
     check_level(confidence_level)
     statistics = Statistics(statistic, at, at_treatment)
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
-    if sizes is None:
-        sizes = np.unique(np.maximum(data.table.n_rows // 2 ** np.arange(5), 4))
-    sizes = np.array(sizes)
-    if not (sizes.ndim == 1 and sizes.dtype.kind in "iu" and sizes.min(initial=4) >= 4):
-        raise ValueError(
-            "`sizes` must list whole numbers of rows, each at least 4, such as "
-            f"[1_000, 10_000]; got {sizes.tolist()!r}."
-        )
 
     log = WarningLog()
     with collect_warnings() as caught:
@@ -83,6 +77,7 @@ def sample_size_curve(
             estimator, data, clusters, statistics, random_state
         )
     log.add(caught, refit=False)
+    sizes = _read_sizes(sizes, refitter.design)
     refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs, verbose)
     distribution = refits.reshape(n_resamples, len(sizes), *estimate.shape)
     low, high = percentiles(distribution, confidence_level)
@@ -99,3 +94,24 @@ def sample_size_curve(
         at=statistics.at_columns(),
         _axes=axes,
     )
+
+
+def _read_sizes(sizes: Any, design: Design) -> np.ndarray:
+    if sizes is None:
+        halves = design.n_rows // 2 ** np.arange(4, 0, -1)
+        enough = [size for size in halves if design.units_drawn(size).min() >= 10]
+        return np.array([*enough, design.n_rows])
+    given = np.asarray(sizes)
+    is_list = given.ndim == 1 and given.size and given.dtype.kind in "iuf"
+    if not (is_list and np.isfinite(given).all() and is_whole(given)):
+        raise ValueError(
+            "`sizes` must list whole numbers of rows, such as [1_000, 10_000]; got "
+            f"{sizes!r}."
+        )
+    if design.units_drawn(given.min()).min() < 2:
+        raise ValueError(
+            f"A resample of {given.min():,.0f} rows would hold fewer than 2 "
+            f"{'rows' if design.cluster is None else 'clusters'} of a group. Use "
+            "larger `sizes`."
+        )
+    return given.astype(int)

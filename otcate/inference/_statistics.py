@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, as_table, check_option, read_sample
+from otcate._input import Table, as_table, check_option, read_sample, warn
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.effects._transported import TransportedEffect
 from otcate.effects._wrapped import unwrap
+from otcate.exceptions import RefitWarning
 
 _NAMES = (
     "effect",
@@ -58,6 +60,7 @@ class Statistics:
         if at is None and at_treatment is not None:
             raise ValueError("`at_treatment` gives the groups of `at`. Pass `at` too.")
         self.at = None if at is None else Rows(as_table(at, "at"), None, at_treatment)
+        self._sign: np.ndarray | None = None
 
     @property
     def has_callable(self) -> bool:
@@ -107,7 +110,7 @@ class Statistics:
         results = []
         for one in self.wanted:
             if callable(one):
-                value = np.asarray(one(fitted, rows.table.native), dtype=float)
+                value = _call(one, fitted, rows)
                 by_row = value.shape[:1] == (rows.table.n_rows,)
                 results.append(summarise(value) if by_row else value)
             elif one == "mediator_effects" and self.is_list:
@@ -141,9 +144,21 @@ class Statistics:
             parts["mediator_effects"] = estimator._mediator_effects(sample)
         values = {name: summarise(part) for name, part in parts.items()}
         if "ratio" in names:
+            self._check_denominator(values["outcome_control"])
             with np.errstate(divide="ignore", invalid="ignore"):
                 values["ratio"] = values["outcome_treated"] / values["outcome_control"]
         return values
+
+    def _check_denominator(self, control: np.ndarray) -> None:
+        """Keep its sign on the full sample, which comes first; compare the refits'."""
+        if self._sign is None:
+            self._sign = np.sign(control)
+        elif np.shape(control) == self._sign.shape and (self._sign * control < 0).any():
+            warn(
+                "The control outcome changes sign between resamples, so the ratio's "
+                "interval is meaningless. Use the difference, 'effect'.",
+                RefitWarning,
+            )
 
     def _stack(self, values: list[np.ndarray]) -> np.ndarray:
         if len(shapes := {value.shape for value in values}) > 1:
@@ -158,3 +173,11 @@ class Statistics:
                 "outcome is 0. Use a difference, or other query rows."
             )
         return stacked
+
+
+def _call(function: Callable, fitted: Any, rows: Rows) -> np.ndarray:
+    """Call the user's statistic, with the rows' groups and weights if it asks."""
+    weight = np.ones(rows.table.n_rows) if rows.weight is None else rows.weight
+    offered = {"treatment": rows.treatment, "sample_weight": weight}
+    asked = {k: offered[k] for k in signature(function).parameters if k in offered}
+    return np.asarray(function(fitted, rows.table.native, **asked), dtype=float)

@@ -55,25 +55,30 @@ def _divert_warnings() -> None:
 
 
 class WarningLog:
-    """Counts warnings by kind: two are alike if they differ only in their numbers."""
+    """Counts warnings by kind: two are alike if only their numbers and names differ."""
 
     def __init__(self) -> None:
-        self._first: dict[Any, str] = {}
+        self._messages: dict[Any, list[str]] = {}
         self._refits: Counter = Counter()
 
     def add(self, caught: Caught, *, refit: bool = True) -> None:
-        """Note the warnings of one fit."""
+        """Note one fit's warnings: all of the full sample's, and a refit's if new."""
         kinds = set()
         for category, message in caught:
-            # Quoted names are kept, so that columns 'x1' and 'x2' stay apart.
-            wording = re.sub(r"('[^' ]*')|-?\d[\d,.e+-]*", r"\1", message)
-            self._first.setdefault((category, wording), message)
-            kinds.add((category, wording))
+            words = re.findall(
+                r"[A-Za-z]+", re.sub(r"(?<!\w)'.*?'|\S*\d\S*", "", message)
+            )
+            kind = category, frozenset(words) - {"and", "more", "row", "rows"}
+            messages = self._messages.setdefault(kind, [message])
+            if not refit and message not in messages:
+                messages.append(message)
+            kinds.add(kind)
         self._refits.update(kinds if refit else ())
 
     def give(self, n_refits: int) -> None:
-        """Give each kind of warning once, with the number of refits that met it."""
-        for kind, message in self._first.items():
+        """Give each warning once, with the number of refits that met its kind."""
+        for kind, messages in self._messages.items():
             count = self._refits[kind]
             note = f" [In {count:,} of {n_refits:,} refits.]" if count else ""
-            warn(message + note, kind[0])
+            for message in messages:
+                warn(message + note, kind[0])

@@ -10,15 +10,13 @@ from otcate._input import (
     Group,
     Sample,
     Table,
+    common_levels,
     factorize,
     is_missing,
-    plain,
-    read_sample,
-    warn,
+    read_weighted_as_fitted,
 )
 from otcate.effects._base import BaseEffect
 from otcate.effects._wrapped import find_transport, unwrap
-from otcate.exceptions import DataWarning
 from otcate.metrics._report import Report
 
 
@@ -66,10 +64,11 @@ def balance(
 ) -> BalanceResult:
     """Compare the groups in each column, before and after the controls are moved.
 
-    Both comparisons use the weights of the fit: `sample_weight`, times the inverse
-    of the fitted `propensity` if there is one. Exogenous columns do not move. A
-    categorical column gives one row a level. A numeric column with gaps is compared
-    where it has values, and gives a row ``name=missing`` too.
+    Both comparisons use the weights of the fit: `sample_weight`, times the inverse of
+    the fitted `propensity` if there is one. Exogenous columns do not move. A
+    categorical column gives one row a level, pooling all but the 20 commonest. A
+    numeric column with gaps is compared where it has values, and gives a row
+    ``name=missing`` too.
 
     Parameters
     ----------
@@ -78,7 +77,7 @@ def balance(
     treatment : array-like of shape (n_rows,), optional
         The groups, if they came as a vector at `fit`.
     sample_weight : array-like of shape (n_rows,), optional
-        The weights of these rows. Pass them if the fit had some.
+        By default those of the fit, if `X` holds its rows.
 
     Returns
     -------
@@ -109,7 +108,7 @@ def transported_sample(
 ) -> tuple[Sample, np.ndarray]:
     """Return rows weighted as at `fit`, and their mediators with the controls moved."""
     estimator, X = unwrap(estimator, X, treatment)
-    sample = read_sample(estimator, X, treatment, sample_weight)
+    sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
     transport = find_transport(estimator)
     for treated, group in enumerate(sample.groups):
         if group.size < 2:
@@ -117,12 +116,6 @@ def transported_sample(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    if sample_weight is None and estimator._roles.weighted:
-        warn(
-            "The fit had `sample_weight` but this comparison has none, so it may show "
-            "an imbalance that the weights remove. Pass the weights of these rows.",
-            DataWarning,
-        )
     if isinstance(estimator, BaseEffect):
         sample = estimator._balanced(sample)
     return sample, transport._as_treated(sample)
@@ -133,12 +126,15 @@ def _features(
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield a column as numbers, or as the indicator of each of its levels."""
     old, new = before.column(position), after.column(position)
-    if before.is_categorical(position):
-        for level in map(plain, factorize(old)[0]):
-            if level is not None and level == level:
-                yield f"={level}", 1.0 * (old == level), 1.0 * (new == level)
-    else:
+    if not before.is_categorical(position):
         yield "", old.astype(float), new.astype(float)
+    else:
+        common = common_levels(old)
+        pairs = [(1.0 * (old == level), 1.0 * (new == level)) for level in common]
+        yield from ((f"={level}", *p) for level, p in zip(common, pairs, strict=True))
+        rest = [1.0 * ~is_missing(old) - sum(p[k] for p in pairs) for k in (0, 1)]
+        if rest[0].any():
+            yield "=(other)", rest[0], rest[1]
     if (gaps := is_missing(old)).any():
         yield "=missing", 1.0 * gaps, 1.0 * gaps
 

@@ -31,8 +31,12 @@ class Report(ABC):
                 "to_frame() needs pandas: pip install pandas. The same numbers are "
                 "attributes of this result."
             ) from error
-        names, columns = zip(*self._columns(), strict=True)
-        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+        columns: dict[str, np.ndarray] = {}
+        for name, values in reversed(self._columns()):
+            while name in columns:  # A user's column gives way to one of the result's.
+                name += "_"
+            columns[name] = values
+        return pd.DataFrame(dict(reversed(columns.items())))
 
     def _cells(self) -> list[list[str]]:
         """Return the text of each column, header first, with a long middle cut out."""

@@ -176,10 +176,10 @@ class GAMRegressor(RegressorMixin, _GAM):
 
     Attributes
     ----------
-    lam_ : ndarray of shape (n_features_in_,)
+    lam_ : ndarray of shape (n_features,)
         Each column's smoothing. If chosen, it is 0 for a column without a penalty.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Only if `X` had text column names.
 
     See Also
@@ -261,10 +261,10 @@ class GAMClassifier(ClassifierMixin, _GAM):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The sorted labels of the rows with positive weight.
-    lam_ : ndarray of shape (n_features_in_,)
+    lam_ : ndarray of shape (n_features,)
         Each column's smoothing. If chosen, it is 0 for a column without a penalty.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Only if `X` had text column names.
 
     See Also

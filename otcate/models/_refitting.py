@@ -45,20 +45,36 @@ def hold_tuning(fitted: Any) -> Any:
         for name, part in inner.items()
         if is_estimator(given.get(name)) and _is_fitted(part)
     }
-    for name in {*params, *inner} - {*held}:
-        if is_estimator(given.get(name)) and any(map(_tunes, parts(given[name]))):
-            warn(
-                f"The tuning inside {type(fitted).__name__} cannot be held fixed, so "
-                "it is redone on each resample, where copies of a row leak between "
-                "folds. Set its parameters by hand.",
-                RefitWarning,
-            )
-    if type(fitted).__name__.endswith("CV"):
-        for name, chosen in _CANDIDATES.items():
-            if name in params and hasattr(fitted, chosen):
-                value = np.ravel(getattr(fitted, chosen))[0]
-                held.update({} if value is None else {name: [float(value)]})
-    return clone(fitted).set_params(**held)
+    unheld = [given[name] for name in {*params, *inner} - {*held} if name in given]
+    chosen = _chosen_values(fitted, params)
+    if any(map(_tunes, parts(unheld))) or (_validates(fitted) and not chosen):
+        warn(
+            f"What {type(fitted).__name__} tunes or cross-validates cannot be held "
+            "fixed, so it is redone on each resample, where copies of a row leak "
+            "between folds. Set its parameters by hand, or use a model without folds.",
+            RefitWarning,
+        )
+    return clone(fitted).set_params(**held, **chosen)
+
+
+def _chosen_values(fitted: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """Return the parameters that pin a scikit-learn model's own choice."""
+    if hasattr(fitted, "do_early_stopping_"):  # Histogram gradient boosting.
+        return {"early_stopping": False, "max_iter": fitted.n_iter_}
+    values = {
+        name: np.ravel(getattr(fitted, attribute, None))[0]
+        for name, attribute in _CANDIDATES.items()
+        if name in params and "cv" in params
+    }
+    return {name: [float(v)] for name, v in values.items() if v is not None}
+
+
+def _validates(model: Any) -> bool:
+    """Whether a model sets rows aside to judge itself."""
+    cv = getattr(model, "cv", "prefit")
+    frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
+    folds = not (frozen or (isinstance(cv, str) and cv == "prefit"))
+    return folds or getattr(model, "early_stopping", False) is True
 
 
 def _is_fitted(model: Any) -> bool:
@@ -71,7 +87,7 @@ def _is_fitted(model: Any) -> bool:
 
 def _tunes(model: Any) -> bool:
     chooses = hasattr(model, "_tuned_params") and not weights_equal_repeats(model)
-    return chooses or is_search(model)
+    return chooses or _validates(model)
 
 
 def weights_equal_repeats(model: Any) -> bool:

@@ -90,7 +90,7 @@ class BalanceDisplay(Display):
         treatment : array-like of shape (n_rows,), optional
             The groups, if they came as a vector at `fit`.
         sample_weight : array-like of shape (n_rows,), optional
-            The weights of these rows. Pass them if the fit had some.
+            By default those of the fit, if `X` holds its rows.
         features : str, int, or a list of these, optional
             The columns to draw; by default all mediators. Exogenous ones do not move.
         ax : matplotlib Axes, or one for each column, optional

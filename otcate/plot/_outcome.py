@@ -61,7 +61,7 @@ class OutcomeDisplay(GridDisplay):
         treatment : array-like of shape (n_rows,), optional
             The groups, if they came as a vector at `fit`.
         sample_weight : array-like of shape (n_rows,), optional
-            The weights of these rows. Pass them if the fit had some.
+            By default those of the fit, if `X` holds its rows.
         features : str, int, or a list of one or two, optional
             The columns to draw, mediators or not. By default the first two
             mediators, or the first alone if either is categorical.

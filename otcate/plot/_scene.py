@@ -17,6 +17,7 @@ from otcate._input import (
     listing,
     plain,
     read_sample,
+    read_weighted_as_fitted,
 )
 from otcate._solvers._univariate import quantile
 from otcate.effects import IPWCATE
@@ -65,7 +66,9 @@ class Scene:
         import_pyplot()
         self._fitted, self.given = fitted, as_table(X)
         self.estimator, inner = unwrap(fitted, X, treatment)
-        self.sample = read_sample(self.estimator, inner, treatment, sample_weight)
+        self.sample = read_weighted_as_fitted(
+            self.estimator, inner, treatment, sample_weight
+        )
         self.unbalanced, roles = self.sample, self.sample.roles
         for treated, group in enumerate(self.sample.groups):
             if needs_both and group.size < 2:

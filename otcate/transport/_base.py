@@ -101,15 +101,15 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
     def _fit_sample(self, sample: Sample) -> Self:
         """Fit on rows that were already read."""
         read_table(self, sample.table, reset=True)
-        self._check_variation(sample)
         self._fit(sample)
+        self._check_variation(sample)
         self._yardstick = Yardstick.of(sample)
         self._roles = sample.roles
         return self
 
     def _check_variation(self, sample: Sample) -> None:
         """Warn of mediators that this transport moves badly."""
-        check_variation(sample, type(self).__name__)
+        check_variation(sample)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_roles")

@@ -13,6 +13,7 @@ from otcate.exceptions import DataWarning
 from otcate.transport._base import BaseTransport, Branch
 from otcate.transport._graph import Exogenous, holds_labels, order_mediators, read_graph
 from otcate.transport._steps import fit_step
+from otcate.transport._variation import check_variation
 
 _MOST_BRANCHES = 1024
 
@@ -61,7 +62,8 @@ class SequentialTransport(BaseTransport):
 
     A value that holds 10% of a group (2% at an end of the range, like a mass at zero)
     gets a probability of its own, and goes to the mean of the quantiles that it
-    covers. So counts stay whole only with an ordered categorical dtype. No result
+    covers. So counts stay whole only with an ordered categorical dtype, and zeros
+    stay zeros only with a 0/1 mediator for them as a parent. No result
     leaves the range seen at `fit`. Without parents, this is `QuantileTransport`.
 
     A gap in an exogenous parent is a level of its own. Labels are drawn by position,
@@ -116,6 +118,12 @@ class SequentialTransport(BaseTransport):
         x = table.column(position)
         low, high = x.min(), x.max()
         return x.dtype == bool or bool(low < high and ((x == low) | (x == high)).all())
+
+    def _check_variation(self, sample: Sample) -> None:
+        """Ties matter to a mediator's children; a categorical parent splits them."""
+        drawn = sample.roles.levels.keys()
+        unsplit = [j for j, parents in self._parents.items() if not drawn & {*parents}]
+        check_variation(sample, unsplit)
 
     def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
         if self.graph is not None:  # Blame the graph before its keys become mediators.
