@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otcate._input import effective_size
-from otcate._solvers._design import Curve, Design, Term, check_size, merge_rows
+from otcate._solvers._design import Curve, DesignMatrix, Term, check_size, merge_rows
 from otcate._solvers._penalized import (
     Loss,
     Multinomial,
@@ -128,7 +128,7 @@ def _build_loss(
 ) -> Loss:
     """Return the loss of `y`, on as few rows as the terms allow."""
     cell, n_cells = merge_rows(terms, len(y))
-    design = Design(terms, n_cells)
+    design = DesignMatrix(terms, n_cells)
     if n_classes:
         entry = y.astype(np.intp) * n_cells
         entry += cell

@@ -27,11 +27,11 @@ def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.nda
     # draws them anew, narrow in the columns that the first found to matter.
     bandwidth = np.ones(X.shape[1])
     for _ in range(2):
-        cell = assign_cells(rows.centers / bandwidth, rows.weight, _N_CELLS)
+        cell = assign_cells(rows.centres / bandwidth, rows.weight, _N_CELLS)
         cells = pool(rows, cell)
         # Cells tell nothing of a bandwidth below their own width.
-        width = 1.5 * np.median(np.abs(rows.centers - cells.centers[cell]), axis=0)
-        bandwidth = _search(cells.centers, cells.outcome, cells.weight).clip(width)
+        width = 1.5 * np.median(np.abs(rows.centres - cells.centres[cell]), axis=0)
+        bandwidth = _search(cells.centres, cells.outcome, cells.weight).clip(width)
     return spread * bandwidth
 
 
@@ -77,9 +77,9 @@ def _cells(X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         levels, codes = factorize(x)
         n_bins = min(len(levels), int(len(X) ** 0.5) * 4, _N_CELLS // X.shape[1])
         middles = (2 * np.arange(n_bins) + 1) * len(levels) // (2 * n_bins)
-        centers = levels[middles]
-        bins = np.searchsorted((centers[1:] + centers[:-1]) / 2, levels)
-        axes.append(centers[:, None])
+        centres = levels[middles]
+        bins = np.searchsorted((centres[1:] + centres[:-1]) / 2, levels)
+        axes.append(centres[:, None])
         index = index * n_bins + bins[codes]
     return axes, index
 
@@ -89,7 +89,7 @@ def _validation_error(
 ) -> Callable[[tuple[int, ...]], float]:
     """Return the leave-one-out squared error as a function of the exponents."""
     axes, cell = _cells(X)
-    shape = [len(centers) for centers in axes]
+    shape = [len(centres) for centres in axes]
     weight = weight / weight.mean()
     y = y - y[0]
     y -= np.average(y, weights=weight)
@@ -115,8 +115,8 @@ def _validation_error(
     def error(exponents: tuple[int, ...]) -> float:
         bandwidths = np.split(2 ** (np.array(exponents) / 4), len(axes))
         sums = totals
-        for centers, bandwidth in zip(axes, bandwidths, strict=True):
-            squared = cdist(centers / bandwidth, centers / bandwidth, "sqeuclidean")
+        for centres, bandwidth in zip(axes, bandwidths, strict=True):
+            squared = cdist(centres / bandwidth, centres / bandwidth, "sqeuclidean")
             sums = np.tensordot(sums, np.exp(np.maximum(squared / -2, -50)), (1, 0))
         total, weighted = sums.reshape(2, -1)[:, used]
         total += 1e-10 * own  # a row with no neighbour is predicted by the mean

@@ -12,7 +12,7 @@ from otcate._input import distinct_rows
 class Cells(NamedTuple):
     """Groups of rows: each one's centre, total weight and mean outcome."""
 
-    centers: np.ndarray
+    centres: np.ndarray
     weight: np.ndarray
     outcome: np.ndarray
 
@@ -24,14 +24,14 @@ def merge_ties(points: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> C
     return Cells(points[first], total, np.bincount(cell, weight * outcome) / total)
 
 
-def nearest_center(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
+def nearest_centre(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The index of the centre nearest to each point."""
     if points.shape[1] <= 5:
-        return KDTree(centers).query(points)[1]
-    middle = np.median(centers, axis=0)
+        return KDTree(centres).query(points)[1]
+    middle = np.median(centres, axis=0)
     # Row-major arrays let scikit-learn work in small blocks.
-    points, centers = (np.subtract(x, middle, order="C") for x in (points, centers))
-    return pairwise_distances_argmin(points, centers)
+    points, centres = (np.subtract(x, middle, order="C") for x in (points, centres))
+    return pairwise_distances_argmin(points, centres)
 
 
 def assign_cells(points: np.ndarray, weight: np.ndarray, n_cells: int) -> np.ndarray:
@@ -45,7 +45,7 @@ def assign_cells(points: np.ndarray, weight: np.ndarray, n_cells: int) -> np.nda
     # An irrational offset keeps the marks off the boundaries between rows.
     marks = (np.arange(n_cells) + np.sqrt(0.2)) / n_cells * weight.sum()
     seeds = points[np.unique(np.searchsorted(weight.cumsum(), marks))]
-    cell = nearest_center(points, seeds)
+    cell = nearest_centre(points, seeds)
     return (np.bincount(cell) > 0).cumsum()[cell] - 1
 
 
@@ -53,5 +53,5 @@ def pool(rows: Cells, cell: np.ndarray) -> Cells:
     """Replace the rows of each cell by their weighted mean."""
     total = np.bincount(cell, rows.weight)
     share = rows.weight / total[cell]
-    centers = np.column_stack([np.bincount(cell, share * x) for x in rows.centers.T])
-    return Cells(centers, total, np.bincount(cell, share * rows.outcome))
+    centres = np.column_stack([np.bincount(cell, share * x) for x in rows.centres.T])
+    return Cells(centres, total, np.bincount(cell, share * rows.outcome))

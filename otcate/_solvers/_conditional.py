@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from otcate._input import factorize
-from otcate._solvers._regression import Columns, Regression, Rows
+from otcate._solvers._regression import Columns, ParentRows, Regression
 from otcate._solvers._univariate import cumulative_share, interpolate
 
 _NEGLIGIBLE = 1e-9
@@ -40,7 +40,7 @@ class Unordered:
     model: Regression
 
     @classmethod
-    def fit(cls, rows: Rows, codes: np.ndarray, n_classes: int) -> Self:
+    def fit(cls, rows: ParentRows, codes: np.ndarray, n_classes: int) -> Self:
         """Fit the class codes 0, 1, ..."""
         present, codes = factorize(codes)
         return cls(n_classes, present, rows.search("classes", codes, len(present)))
@@ -75,7 +75,7 @@ class Ordered:
     steps: list[Regression]
 
     @classmethod
-    def fit(cls, rows: Rows, codes: np.ndarray, n_classes: int) -> Self:
+    def fit(cls, rows: ParentRows, codes: np.ndarray, n_classes: int) -> Self:
         """Fit the class codes 0, 1, ..."""
         present, codes = factorize(codes)
         steps = range(len(present) - 1)
@@ -135,7 +135,7 @@ class LocationScale:
     edges: np.ndarray
 
     @classmethod
-    def fit(cls, rows: Rows, x: np.ndarray) -> Self:
+    def fit(cls, rows: ParentRows, x: np.ndarray) -> Self:
         """Fit the mean, then the spread, then both again in the other's light."""
         law = cls(rows.search("mean", x), None, (0, 0), np.zeros(1), np.arange(2.0))
         typical = rows.mean(np.abs(law._standardise(x, rows.parents)))
@@ -158,7 +158,7 @@ class LocationScale:
         edges = np.append(0, cumulative_share(np.bincount(codes, rows.weight)))
         return replace(law, noise=noise, edges=edges)
 
-    def _working_spread(self, rows: Rows, x: np.ndarray) -> np.ndarray:
+    def _working_spread(self, rows: ParentRows, x: np.ndarray) -> np.ndarray:
         """Return the response whose regression is a scoring step for the log spread.
 
         The steps make ``E log(1 + |noise|)`` equal for all parents, which unlike a
@@ -172,7 +172,7 @@ class LocationScale:
         )
 
     def _with_spread(
-        self, rows: Rows, x: np.ndarray, name: str, form: str, typical: float
+        self, rows: ParentRows, x: np.ndarray, name: str, form: str, typical: float
     ) -> Self:
         model = rows.regress(name, self._working_spread(rows, x), [], form=form)
         logs = model.predict(rows.parents, len(x))
@@ -219,7 +219,7 @@ class Continuous:
     within: dict[int, LocationScale]
 
     @classmethod
-    def fit(cls, rows: Rows, x: np.ndarray, ties: np.ndarray) -> Self:
+    def fit(cls, rows: ParentRows, x: np.ndarray, ties: np.ndarray) -> Self:
         """Fit the numbers `x`. Without `ties` there is one piece."""
         codes = find_pieces(x, ties)
         piece, within = Ordered.fit(rows, codes, 2 * len(ties) + 1), {}

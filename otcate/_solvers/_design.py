@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import sparse
 
-from otcate._solvers._splines import LINE, Axis, Basis, discretize, interpolate
+from otcate._solvers._splines import LINE, Axis, Basis, discretize, look_up
 
 MOST_COEFFICIENTS = 5000
 _MOST_DENSE_ROWS = 4096
@@ -38,7 +38,7 @@ class Curve:
         elif self.axis.low < self.axis.high:
             position = self.axis.position(x, self.table.shape[1] - 1)
             for output, table in zip(outputs, self.table, strict=True):
-                output += interpolate(table, position)
+                output += look_up(table, position)
             if self.slope is not None:
                 outputs += np.outer(self.slope, self.axis.line(x))
 
@@ -92,7 +92,7 @@ class Term:
             low, high = self.axis.low, self.axis.high
             self.axis = Axis(low, high, low, high)
         position = self.axis.position(values, len(self.table) - 1)
-        self.functions = interpolate(self.table, position)
+        self.functions = look_up(self.table, position)
         if not self.axis.is_plain:
             self.functions = np.column_stack([self.functions, self.axis.line(values)])
             self.penalty = np.append(self.penalty, 0)
@@ -127,7 +127,7 @@ def merge_rows(terms: list[Term], n_rows: int) -> tuple[np.ndarray, int]:
     return (occupied.cumsum() - 1).take(cell), len(rest)
 
 
-class Design:
+class DesignMatrix:
     """The matrix ``[1, term, term, ...]``, which is formed only if it has few rows.
 
     Attributes

@@ -26,7 +26,7 @@ def kernel_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     reach, until a box is cheap to sum directly or on a lattice.
     """
     queries = queries.clip(-1e150, 1e150)  # squared distances must stay finite
-    points = rows.centers
+    points = rows.centres
     if points.shape[1] > 2 or len(queries) * len(points) <= 16 * _BLOCK:
         return direct_mean(rows, queries)
 
@@ -71,7 +71,7 @@ def direct_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     log_weight = np.log(rows.weight)
     size = max(1, _BLOCK // len(log_weight))
     for start in range(0, len(queries), size):
-        kernel = cdist(queries[start : start + size], rows.centers, "sqeuclidean")
+        kernel = cdist(queries[start : start + size], rows.centres, "sqeuclidean")
         kernel *= -0.5
         kernel += log_weight
         kernel -= kernel.max(axis=1, keepdims=True)
@@ -82,7 +82,7 @@ def direct_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
 
 def _within(rows: Cells, low: np.ndarray, high: np.ndarray, reach: float) -> Cells:
     """The rows within `reach` of the box from `low` to `high`."""
-    gaps = zip(rows.centers.T, low, high, strict=True)
+    gaps = zip(rows.centres.T, low, high, strict=True)
     kept = np.flatnonzero(sum((x - x.clip(a, b)) ** 2 for x, a, b in gaps) <= reach**2)
     return Cells(*(values.take(kept, axis=0) for values in rows))
 
@@ -99,7 +99,7 @@ def _tilt(
     rows: Cells, queries: np.ndarray, shift: np.ndarray
 ) -> tuple[Cells, np.ndarray]:
     """Move the queries up to the rows, reweighting these so that no mean changes."""
-    log_weight = np.log(rows.weight) - (rows.centers - rows.centers[0]) @ shift
+    log_weight = np.log(rows.weight) - (rows.centres - rows.centres[0]) @ shift
     return rows._replace(weight=np.exp(log_weight - log_weight.max())), queries + shift
 
 
@@ -112,7 +112,7 @@ def _lattice_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     left_out = rows.weight.sum() * np.exp(-(_CUTOFF**2) / 2)
     rows = _within(rows, low, high, 0.0)
     shape = ((high - low) / _STEP).astype(int) + 7
-    fraction, corner = np.modf((rows.centers - low).T / _STEP)
+    fraction, corner = np.modf((rows.centres - low).T / _STEP)
     base = np.ravel_multi_index(tuple(corner.astype(np.intp)), shape)
     basis = BSpline(np.arange(-5.0, 7), np.eye(6), 5)
     splines = [basis(t).T.copy() for t in fraction]

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg
 
-from otcate._solvers._design import Design
+from otcate._solvers._design import DesignMatrix
 
 # The smoothing that predicts best has a bias as large as its standard error, and often
 # takes a weak bend for a straight line. Either breaks intervals, so it is divided by
@@ -46,7 +46,7 @@ class Squares:
     is_quadratic, n_outputs, ridge = True, 1, 0.0
 
     def __init__(
-        self, design: Design, weight: np.ndarray, mean: np.ndarray, within: float
+        self, design: DesignMatrix, weight: np.ndarray, mean: np.ndarray, within: float
     ) -> None:
         self.design, self.weight, self.mean, self.within = design, weight, mean, within
         self.gram = design.gram(weight)
@@ -67,7 +67,7 @@ class Multinomial:
 
     is_quadratic = False
 
-    def __init__(self, design: Design, counts: np.ndarray) -> None:
+    def __init__(self, design: DesignMatrix, counts: np.ndarray) -> None:
         self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
         self.contrasts = _contrasts(len(counts))
         self.n_outputs = len(counts) - 1
@@ -161,7 +161,7 @@ def minimize(
     return coef, False, 0.0
 
 
-def _halving_lam(design: Design, hessian: np.ndarray) -> np.ndarray:
+def _halving_lam(design: DesignMatrix, hessian: np.ndarray) -> np.ndarray:
     """Return, for each term, about the `lam` that halves its smoothest bend."""
     free = design.penalty == 0
     cross = hessian[free][:, ~free]

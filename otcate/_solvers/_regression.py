@@ -28,8 +28,11 @@ class Choices:
     """
 
     lam: float | None = None
-    made: dict[str, Any] = field(default_factory=dict, repr=False)
+    made: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
+
+    def __repr__(self) -> str:
+        return "<the full fit's choices>"
 
     def size(self, weight: np.ndarray) -> float:
         """How many rows these weights count for."""
@@ -70,7 +73,7 @@ def _terms(parents: Columns, centres: list[float], pairs: Pairs) -> list[np.ndar
 
 
 @dataclass(frozen=True)
-class Rows:
+class ParentRows:
     """The parents and positive weights of some rows; `factors` hold level codes."""
 
     name: str

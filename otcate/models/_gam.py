@@ -54,6 +54,32 @@ def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
     return values
 
 
+class _HeldLam(list):
+    """The `lam_` of a full fit, as its refits get it."""
+
+    def match(self, columns: list[np.ndarray], weight: np.ndarray | None) -> np.ndarray:
+        """Return one value a column, though an encoder may have made fewer columns.
+
+        Indicators have no penalty, so the penalised columns are matched in order.
+        """
+        if len(self) == len(columns):
+            return np.array(self)
+        rows = slice(None) if weight is None else weight > 0
+        penalised = np.array([len(np.unique(x[rows])) > 2 for x in columns])
+        lam, held = np.zeros(len(columns)), [value for value in self if value > 0]
+        if len(held) == penalised.sum():
+            lam[penalised] = held
+        elif held:
+            raise ValueError(
+                f"The GAM got {len(columns)} columns in a refit but {len(self)} in the "
+                "full fit, so the smoothing chosen there cannot be matched to them. "
+                "An earlier step makes columns that depend on the rows, as an encoder "
+                "does when a rare level is not drawn. Give the GAM the text column "
+                "directly, or set `lam` to one number."
+            )
+        return lam
+
+
 class _GAM(BaseEstimator):
     """What the regressor and the classifier share: all but the outcome."""
 
@@ -61,24 +87,37 @@ class _GAM(BaseEstimator):
         self.n_splines = n_splines
         self.lam = lam
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def _start_fit(self, X: Any) -> Table:
+        """Forget an earlier fit, so that a failure cannot leave a mix of the two."""
+        self.__dict__.pop("_model", None)
+        return read_table(self, X, reset=True)
+
     def _tuned_params(self) -> dict[str, Any]:
-        return {"lam": self.lam_.tolist()} if isinstance(self.lam, str) else {}
+        is_chosen = isinstance(self.lam, str)
+        return {"lam": _HeldLam(self.lam_.tolist())} if is_chosen else {}
 
     def _weights_equal_repeats(self) -> bool:
         return not isinstance(self.lam, str)
 
-    def _read_lam(self, n_columns: int) -> np.ndarray | None:
+    def _read_lam(
+        self, columns: list[np.ndarray], weight: np.ndarray | None
+    ) -> np.ndarray | None:
+        if isinstance(self.lam, _HeldLam):
+            return self.lam.match(columns, weight)
         if isinstance(self.lam, str) and self.lam == "auto":
             return None
         lam = np.asarray(self.lam)
         if (
             lam.dtype.kind not in "iuf"
-            or lam.shape not in [(), (n_columns,)]
+            or lam.shape not in [(), (len(columns),)]
             or not (np.isfinite(lam) & (lam >= 0)).all()
         ):
             raise ValueError(
                 "`lam` must be 'auto', a non-negative number, or one such number for "
-                f"each of the {n_columns} columns; got {self.lam!r}."
+                f"each of the {len(columns)} columns; got {self.lam!r}."
             )
         return lam
 
@@ -90,7 +129,6 @@ class _GAM(BaseEstimator):
         n_classes: int | None = None,
     ) -> None:
         check_integer("n_splines", self.n_splines, 4)
-        lam = self._read_lam(table.n_columns)
         columns, self._levels = [], {}
         for j in range(table.n_columns):
             is_factor = table.is_categorical(j)
@@ -110,7 +148,7 @@ class _GAM(BaseEstimator):
             weight,
             n_classes=n_classes,
             factors=self._levels,
-            lam=lam,
+            lam=self._read_lam(columns, weight),
             basis=_pygam_basis(int(self.n_splines)),
         )
         self.lam_ = self._model.lam
@@ -197,9 +235,9 @@ class GAMRegressor(RegressorMixin, _GAM):
     eight degrees of freedom if there are 150 rows or more a column. REML itself
     predicts better, but its bias makes intervals too short.
 
-    A column with over 2,048 distinct values is fitted at the means of 256 bins (more
-    beyond 24 splines). Predictions are never binned: they interpolate the spline
-    between points a quarter of a bin apart.
+    A column with over 2,048 distinct values is fitted at the means of 256 bins (2,048
+    for a cubic polynomial, and more beyond 24 splines). Predictions are never binned:
+    they interpolate the spline between points a quarter of a bin apart.
 
     Examples
     --------
@@ -226,7 +264,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         -------
         self
         """
-        table = read_table(self, X, reset=True)
+        table = self._start_fit(X)
         y = read_target(y, table, numeric=True)
         weight = None if sample_weight is None else read_weights(sample_weight, table)
         self._fit(table, y, weight)
@@ -298,7 +336,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
         -------
         self
         """
-        table = read_table(self, X, reset=True)
+        table = self._start_fit(X)
         y = read_target(y, table)
         weight = None if sample_weight is None else read_weights(sample_weight, table)
         classes, codes = _factorize_weighted(y, weight)
@@ -307,8 +345,8 @@ class GAMClassifier(ClassifierMixin, _GAM):
                 f"Unknown label type: y is continuous, with values like {fractions[0]}."
                 " Pass class labels, or use GAMRegressor."
             )
-        self._fit(table, codes, weight, len(classes))
         self.classes_ = classes
+        self._fit(table, codes, weight, len(classes))
         if len(classes) == 1:
             warn(
                 f"y has only one class, {quoted(classes)}, so its probability is 1 "

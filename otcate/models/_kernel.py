@@ -35,8 +35,6 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
     ----------
     bandwidth_ : ndarray of shape (n_features,)
         The bandwidth of each column.
-    max_cells_ : int or None
-        The limit that was in force.
     n_features_in_ : int
         The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -74,6 +72,9 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         self.bandwidth = bandwidth
         self.max_cells = max_cells
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_outcome")
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Settle the bandwidth and keep the rows.
 
@@ -91,6 +92,7 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         self : KernelRegressor
             The fitted model.
         """
+        self.__dict__.pop("_outcome", None)  # A failure must not leave two fits mixed.
         X, y, weight = read_weighted_rows(self, X, y, sample_weight)
         max_cells: Any = self.max_cells
         if _is_auto(max_cells):
@@ -102,14 +104,14 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
             self.bandwidth_ = choose_bandwidth(X, y, weight)
         else:
             self.bandwidth_ = _read_bandwidth(self.bandwidth, X.shape[1])
-        self.max_cells_ = max_cells
+        self._max_cells = max_cells
 
         rows = merge_ties(X, weight, y)
-        self._origin = np.median(rows.centers, axis=0)
-        rows = rows._replace(centers=(rows.centers - self._origin) / self.bandwidth_)
+        self._origin = np.median(rows.centres, axis=0)
+        rows = rows._replace(centres=(rows.centres - self._origin) / self.bandwidth_)
         if max_cells is not None:
-            rows = pool(rows, assign_cells(rows.centers, rows.weight, max_cells))
-        self._centers, self._weight, self._outcome = rows
+            rows = pool(rows, assign_cells(rows.centres, rows.weight, max_cells))
+        self._centres, self._weight, self._outcome = rows
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -127,12 +129,12 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         """
         table = read_table(self, X, reset=False)
         queries = table.numbers(range(table.n_columns))
-        rows = Cells(self._centers, self._weight, self._outcome)
+        rows = Cells(self._centres, self._weight, self._outcome)
         mean = kernel_mean(rows, (queries - self._origin) / self.bandwidth_)
         return mean.clip(self._outcome.min(), self._outcome.max())
 
     def _tuned_params(self) -> dict[str, Any]:
-        return {"bandwidth": self.bandwidth_.tolist(), "max_cells": self.max_cells_}
+        return {"bandwidth": self.bandwidth_.tolist(), "max_cells": self._max_cells}
 
     def _weights_equal_repeats(self) -> bool:
         return not _is_auto(self.bandwidth)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from otcate._input import check_integer, distinct_rows, is_whole, read_table
-from otcate._solvers._cells import Cells, assign_cells, merge_ties, nearest_center, pool
+from otcate._input import distinct_rows, effective_size, read_table
+from otcate._solvers._cells import Cells, assign_cells, merge_ties, nearest_centre, pool
 from otcate.models._kernel import read_weighted_rows
 
 _MIN_CELLS = 2048
@@ -17,16 +17,12 @@ _CELLS_PER_NEIGHBORHOOD = 32
 class NeighborsRegressor(RegressorMixin, BaseEstimator):
     """The mean outcome of the nearest rows, on standardised columns.
 
-    Rows that tie for the last places share them. Integer weights count as repeated
-    rows; other weights are rescaled to a mean of 1.
+    For n rows it averages n^(3/4) of them in one column, and n^(2/3) in more. Rows that
+    tie for the last places share them. Only the ratios of the weights matter: they are
+    rescaled to sum to their effective size, which stands for n.
 
     Beyond 2,048 distinct rows, near ones are first pooled into cells, about 32 to a
     neighbourhood, and a query gets the prediction at the centre of its cell.
-
-    Parameters
-    ----------
-    n_neighbors : "auto" or int, default="auto"
-        For n rows, ``"auto"`` is n^(3/4) in one column and n^(2/3) in more.
 
     Attributes
     ----------
@@ -34,38 +30,31 @@ class NeighborsRegressor(RegressorMixin, BaseEstimator):
         The number of rows in each average.
     """
 
-    def __init__(self, n_neighbors: int | str = "auto") -> None:
-        self.n_neighbors = n_neighbors
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_outcome")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Standardise the rows of `X`, of shape (n_samples, n_features); keep them."""
+        self.__dict__.pop("_outcome", None)  # A failure must not leave two fits mixed.
         X, y, weight = read_weighted_rows(self, X, y, sample_weight)
-        rows = merge_ties(X, weight if is_whole(weight) else weight / weight.mean(), y)
-        n_rows = round(rows.weight.sum())
-        k: Any = self.n_neighbors
-        if k == "auto":
-            k = round(n_rows ** (3 / 4 if X.shape[1] == 1 else 2 / 3))
-        check_integer("n_neighbors", k, 1)
-        if k > n_rows:
-            raise ValueError(
-                f"n_neighbors={k} is more than the number of rows, {n_rows}. "
-                "Ask for fewer, or use n_neighbors='auto'."
-            )
-        self.n_neighbors_ = k
+        weight = weight / weight.max()
+        n_rows = round(effective_size(weight))
+        rows = merge_ties(X, weight * (n_rows / weight.sum()), y)
+        self.n_neighbors_ = k = round(n_rows ** (3 / 4 if X.shape[1] == 1 else 2 / 3))
 
-        self._origin = np.median(rows.centers, axis=0)
-        centers = rows.centers - self._origin
-        deviation = centers - np.average(centers, axis=0, weights=rows.weight)
+        self._origin = np.median(rows.centres, axis=0)
+        centres = rows.centres - self._origin
+        deviation = centres - np.average(centres, axis=0, weights=rows.weight)
         spread = np.sqrt(np.average(deviation**2, axis=0, weights=rows.weight))
         self._scale = np.where(spread > 0, spread, np.inf)
-        rows = rows._replace(centers=centers / self._scale)
+        rows = rows._replace(centres=centres / self._scale)
 
         n_cells = max(_MIN_CELLS, _CELLS_PER_NEIGHBORHOOD * n_rows // k)
         self._is_pooled = len(rows.weight) > n_cells
         if self._is_pooled:
-            rows = pool(rows, assign_cells(rows.centers, rows.weight, n_cells))
-            rows = rows._replace(outcome=_neighbor_mean(rows, rows.centers, k))
-        self._centers, self._weight, self._outcome = rows
+            rows = pool(rows, assign_cells(rows.centres, rows.weight, n_cells))
+            rows = rows._replace(outcome=_neighbor_mean(rows, rows.centres, k))
+        self._centres, self._weight, self._outcome = rows
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -74,18 +63,15 @@ class NeighborsRegressor(RegressorMixin, BaseEstimator):
         queries = table.numbers(range(table.n_columns))
         queries = ((queries - self._origin) / self._scale).clip(-1e150, 1e150)
         if self._is_pooled:
-            return self._outcome[nearest_center(queries, self._centers)]
+            return self._outcome[nearest_centre(queries, self._centres)]
         first, inverse = distinct_rows(queries.T)
-        rows = Cells(self._centers, self._weight, self._outcome)
+        rows = Cells(self._centres, self._weight, self._outcome)
         return _neighbor_mean(rows, queries[first], self.n_neighbors_)[inverse]
-
-    def _weights_equal_repeats(self) -> bool:
-        return True
 
 
 def _neighbor_mean(rows: Cells, queries: np.ndarray, k: int) -> np.ndarray:
     """Average over the nearest `k` units of weight, widening the search as needed."""
-    tree, mean = KDTree(rows.centers), np.empty(len(queries))
+    tree, mean = KDTree(rows.centres), np.empty(len(queries))
     pending = np.arange(len(queries))
     width = int(1.2 * k / rows.weight.mean()) + 2
     while len(pending):

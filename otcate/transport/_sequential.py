@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from otcate._input import Sample, Table, as_table, listing, make_rng, warn
-from otcate._solvers._regression import Choices, Rows
+from otcate._input import (
+    Sample,
+    Table,
+    as_table,
+    is_two_valued,
+    listing,
+    make_rng,
+    warn,
+)
+from otcate._solvers._regression import Choices, ParentRows
 from otcate.exceptions import DataWarning
 from otcate.transport._base import BaseTransport, Branch
 from otcate.transport._graph import Exogenous, holds_labels, order_mediators, read_graph
@@ -41,7 +49,8 @@ class SequentialTransport(BaseTransport):
     lam : "auto" or float, default="auto"
         The smoothing of the regressions on the parents; large values leave straight
         lines. With a number, integer weights equal repeated rows; with ``"auto"``
-        only their ratios matter. `bootstrap` holds all choices of the full fit.
+        only their ratios matter.
+        In the refits of `bootstrap`, `lam` holds all the choices of the full fit.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
         ``fit(X, treatment=t)``.
@@ -116,8 +125,7 @@ class SequentialTransport(BaseTransport):
         if table.is_categorical(position):
             return holds_labels(table, position)
         x = table.column(position)
-        low, high = x.min(), x.max()
-        return x.dtype == bool or bool(low < high and ((x == low) | (x == high)).all())
+        return x.dtype == bool or is_two_valued(x)
 
     def _check_variation(self, sample: Sample) -> None:
         """Ties matter to a mediator's children; a categorical parent splits them."""
@@ -159,7 +167,7 @@ class SequentialTransport(BaseTransport):
         for j, parents in self._parents.items():
             columns = [(x, p in factors) for p in parents for x in values[p]]
             groups = [
-                Rows(
+                ParentRows(
                     f"{table.label(j)} in the {name} group",
                     [x[group.rows] for x, _ in columns],
                     [k for k, (_, is_factor) in enumerate(columns) if is_factor],

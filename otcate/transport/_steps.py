@@ -11,7 +11,7 @@ import numpy as np
 
 from otcate._input import Sample, count_rows
 from otcate._solvers._conditional import Continuous, Ordered, Unordered, find_pieces
-from otcate._solvers._regression import Columns, Rows
+from otcate._solvers._regression import Columns, ParentRows
 from otcate._solvers._univariate import barycentres, interpolate
 
 _MOST_UNORDERED = 30
@@ -65,7 +65,7 @@ class CategoricalStep:
 Step = MarginalStep | ContinuousStep | CategoricalStep
 
 
-def fit_step(sample: Sample, position: int, groups: list[Rows]) -> Step:
+def fit_step(sample: Sample, position: int, groups: list[ParentRows]) -> Step:
     """Fit the mediator at this position of `X`, given each group's parents."""
     k, table = sample.roles.mediators.index(position), sample.table
     values = [group.mediators[:, k] for group in sample.groups]

@@ -7,17 +7,22 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.compose import make_column_transformer
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
 
+from otcate import GaussianTransport, MutatisMutandisCATE, QuantileTransport, bootstrap
 from otcate._solvers import _penalized
 from otcate.exceptions import DataWarning
 from otcate.models._gam import GAMClassifier, GAMRegressor
 
+BOTH = ["birth_weight", "weight_gain"]
 both = pytest.mark.parametrize("model", [GAMRegressor, GAMClassifier])
 small_samples = pytest.mark.filterwarnings("ignore::otcate.exceptions.DataWarning")
 
@@ -86,13 +91,23 @@ def test_chosen_smoothing_is_as_accurate_as_pygam():
     assert fitted.lam_[0] < fitted.lam_[1]
 
 
-def test_four_unpenalised_splines_are_the_papers_cubic(births, reference):
-    at, values = reference("ceteris_paribus_cubic", "weight_gain")
-    control, treated = (
-        GAMClassifier(4, lam=0).fit(group[["weight_gain"]].to_numpy(), group.cesarean)
-        for _, group in births.groupby("smoker")
-    )
-    assert_allclose(expected(treated, at) - expected(control, at), values, atol=1e-5)
+@pytest.mark.parametrize(
+    ("quantity", "transport", "mediators"),
+    [
+        *(("ceteris_paribus_cubic", "passthrough", [m]) for m in BOTH),
+        *(("effect_step_cubic", QuantileTransport("step"), [m]) for m in BOTH),
+        *(("effect_gaussian_cubic", GaussianTransport(), [m]) for m in BOTH),
+        ("effect_gaussian_cubic_unscaled", GaussianTransport(), BOTH),
+        ("effect_gaussian_cubic_scaled", GaussianTransport([100, 1]), BOTH),
+    ],
+)
+def test_four_unpenalised_splines_are_the_papers_cubic(
+    births, reference, quantity, transport, mediators
+):
+    at, values = reference(quantity, mediators)
+    cate = MutatisMutandisCATE(GAMClassifier(4, lam=0), transport=transport)
+    cate.fit(births[mediators].to_numpy(), births.cesarean, treatment=births.smoker)
+    assert_allclose(cate.predict(at, treatment=0), values, rtol=0, atol=1e-5)
 
 
 @both
@@ -258,3 +273,43 @@ def test_too_few_splines_and_too_many_levels_are_refused():
         GAMRegressor().fit(X, y)
     with pytest.raises(ValueError, match="coefficients and can have 5,000"):
         GAMClassifier().fit(y[:, None], y % 1000)
+
+
+@both
+def test_a_failed_refit_leaves_the_model_unfitted(model):
+    x1, x2 = np.random.default_rng(0).normal(size=(2, 400))
+    y = np.arange(400) % 2
+    fitted = model().fit(pd.DataFrame({"x1": x1, "x2": x2}), y)
+    other = pd.DataFrame({"x1": x1, "q": x2})
+    with pytest.raises(ValueError, match="'q'"):
+        fitted.fit(other.assign(q=np.nan), y)
+    with pytest.raises(NotFittedError):
+        fitted.predict(other)
+
+
+def test_held_smoothing_follows_its_columns_when_an_indicator_is_lost():
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 400))
+    X = np.column_stack([a, np.arange(400) == 0, noise > 0, b])
+    y = np.sin(3 * a) + b + noise / 5
+    full = GAMRegressor().fit(X, y)
+    held = clone(GAMRegressor(**full._tuned_params()))
+    assert_array_equal(held.fit(X[1:, [0, 2, 3]], y[1:]).lam_, full.lam_[[0, 2, 3]])
+    with pytest.raises(ValueError, match=r"3 columns in a refit but 4 .* directly"):
+        held.fit(X[:, :3], y)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+def test_bootstrap_behind_an_encoder_that_loses_a_rare_level():
+    rng = np.random.default_rng(0)
+    t, site = np.arange(400) % 2, rng.choice(["a", "b"], 400)
+    site[:2] = "c"
+    X = pd.DataFrame({"site": site, "x": rng.normal(size=400) + t, "t": t})
+    y = 2 * X["x"] + rng.normal(size=400)
+    encoder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    columns = make_column_transformer((encoder, ["site"]), remainder="passthrough")
+    model = make_pipeline(columns, GAMRegressor())
+    cate = MutatisMutandisCATE(model, treatment="t", mediators=["x"])
+    at = pd.DataFrame({"site": ["a"], "x": 0.0, "t": 0})
+    result = bootstrap(cate, X, y, at=at, n_resamples=39, random_state=0)
+    assert abs(result.estimate[0] - 2) < 3 * result.standard_error[0] < 1.5

@@ -1,10 +1,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
@@ -149,7 +151,7 @@ def test_integer_weights_are_repeated_rows(max_cells):
 def test_tuned_parameters_and_pickles_reproduce_the_fit(n_columns, max_cells):
     X, y = sample(3000, n_columns)
     model = KernelRegressor().fit(X, y)
-    assert model.max_cells_ == max_cells
+    assert model._tuned_params()["max_cells"] == max_cells
     held = clone(model).set_params(**model._tuned_params()).fit(X, y)
     for copy in (held, pickle.loads(pickle.dumps(model))):
         assert_array_equal(copy.predict(X[:99]), model.predict(X[:99]))
@@ -160,7 +162,7 @@ def test_pooling_many_columns_costs_little_accuracy():
     at = X[:300]
     pooled = KernelRegressor().fit(X, y)
     exact = KernelRegressor(pooled.bandwidth_).fit(X, y)
-    assert exact.max_cells_ is None
+    assert exact._tuned_params()["max_cells"] is None
     assert 0 < rmse(pooled.predict(at), exact.predict(at)) < 0.08  # as documented
     assert rmse(pooled.predict(at), wave(at)) < 0.15
 
@@ -200,3 +202,14 @@ def test_a_bad_bandwidth_is_refused(bandwidth):
 def test_a_bad_max_cells_is_refused():
     with pytest.raises(ValueError, match="`max_cells` must be an integer"):
         KernelRegressor(max_cells=0).fit(*sample(9, 2))
+
+
+def test_a_failed_refit_leaves_the_model_unfitted():
+    x1, x2 = np.random.default_rng(0).normal(size=(2, 400))
+    y = np.arange(400) % 2
+    fitted = KernelRegressor().fit(pd.DataFrame({"x1": x1, "x2": x2}), y)
+    other = pd.DataFrame({"x1": x1, "q": x2})
+    with pytest.raises(ValueError, match="'q'"):
+        fitted.fit(other.assign(q=np.nan), y)
+    with pytest.raises(NotFittedError):
+        fitted.predict(other)

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 from otcate._solvers import _penalized, _splines
 from otcate._solvers._additive import fit_additive
-from otcate._solvers._design import Design, Term
+from otcate._solvers._design import DesignMatrix, Term
 from otcate._solvers._splines import cubic_basis
 
 seeds = st.integers(0, 10_000)
@@ -53,7 +53,7 @@ def test_look_up_tables_multiply_as_the_matrix_does(seed, n_rows, decimals):
     columns = [*rng.normal(size=(2, n_rows)).round(decimals), np.ones(n_rows)]
     terms = [Term(x, weight, cubic_basis()) for x in columns]
     terms.append(Term(rng.integers(0, 5, n_rows), weight, None))
-    design = Design(terms, n_rows)
+    design = DesignMatrix(terms, n_rows)
     X = np.column_stack([np.ones(n_rows), *(t.functions[t.codes] for t in terms)])
     coef = rng.normal(size=(2, X.shape[1]))
     assert_allclose(design.gram(weight), X.T * weight @ X, atol=1e-9)

@@ -18,7 +18,7 @@ SHAPES = {
 
 
 def plain_mean(rows, queries):
-    squared = ((queries[:, None] - rows.centers) ** 2).sum(axis=2)
+    squared = ((queries[:, None] - rows.centres) ** 2).sum(axis=2)
     return softmax(np.log(rows.weight) - squared / 2, axis=1) @ rows.outcome
 
 
@@ -66,7 +66,7 @@ def test_few_pairs_are_visited_even_far_from_the_rows(monkeypatch, n_columns, sh
     monkeypatch.setattr(_kernel_mean, "direct_mean", counted)
     rng, n = np.random.default_rng(0), 40_000
     rows = Cells(rng.uniform(0, 8, (n, n_columns)), np.ones(n), rng.random(n))
-    queries = rows.centers + shift
+    queries = rows.centres + shift
     mean = _kernel_mean.kernel_mean(rows, queries)
     assert sum(pairs) < 0.01 * n**2
     assert_allclose(mean[:30], plain_mean(rows, queries[:30]), atol=1e-5)

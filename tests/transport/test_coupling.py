@@ -198,6 +198,7 @@ def test_coupling_follows_interleaved_groups():
     assert_allclose(3 * transport.coupling_.toarray(), np.eye(3)[[2, 1, 0]])
 
 
+@pytest.mark.filterwarnings("ignore:A mediator looks categorical")
 def test_heavy_ties_keep_the_coupling_linear():
     rng = np.random.default_rng(0)
     transport = fit(

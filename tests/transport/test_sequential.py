@@ -1,6 +1,7 @@
 """SequentialTransport on numbers: its maps, its graph and its place in estimators."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
 from otcate.metrics import transport_scorer
 
 GRAPH = {"x": ["a", "b"]}
+tied_x = pytest.mark.filterwarnings(
+    r"ignore:Mediator ('x'|2) is \S+ in \d+% of:otcate.exceptions.DataWarning"
+)
 
 
 def simulate(mediator, n=20_000, seed=0):
@@ -123,7 +127,8 @@ def test_finds_an_effect_that_depends_on_an_exogenous_column():
 
 def test_a_mass_at_zero_is_kept():
     X, truth = simulate(lambda t, a, b, e: np.maximum(0, a + t + e / 2))
-    moved, treated = fit(X).counterfactual(X)["x"], X["t"] == 1
+    with pytest.warns(DataWarning, match="'x' is 0 in 49% of the control group"):
+        moved, treated = fit(X).counterfactual(X)["x"], X["t"] == 1
     assert moved.min() == 0
     assert (moved[treated] == 0).mean() == pytest.approx(0.5, abs=0.02)
     assert rmse(moved[treated], truth[treated]) < 0.1
@@ -131,7 +136,28 @@ def test_a_mass_at_zero_is_kept():
     assert moved[~treated].mean() == pytest.approx(truth[~treated].mean(), abs=0.02)
 
 
+def test_an_indicator_as_parent_splits_a_heavy_tie():
+    rng = np.random.default_rng(0)
+    t = rng.integers(2, size=20_000)
+    positive = rng.random(20_000) < 0.3 + 0.4 * t
+    c = positive * rng.lognormal(0, 0.5, 20_000)
+    X = pd.DataFrame({"c": c, "a": 3 * positive + rng.normal(size=20_000), "t": t})
+    y = X["a"] + rng.normal(size=20_000)
+    cate = MutatisMutandisCATE(LinearRegression(), treatment="t")
+    cate.set_params(transport=SequentialTransport({"c": [], "a": ["c"]}))
+    with (
+        pytest.warns(DataWarning, match="does not reproduce the treated group"),
+        pytest.warns(DataWarning, match="'c' is 0 in .* Add a 0/1 column"),
+    ):
+        cate.fit(X, y)
+
+    X["any"] = 1 * positive
+    cate.set_params(transport__graph={"any": [], "c": ["any"], "a": ["any", "c"]})
+    assert cate.fit(X, y).predict(X[t == 0]).mean() == pytest.approx(1.2, abs=0.08)
+
+
 @pytest.mark.parametrize("unit", [0.2, 1, 3])
+@tied_x
 def test_rounded_values_keep_the_conditional_mean(unit):
     X, truth = simulate(
         lambda t, a, b, e: np.round((a * (1 + t) + t + e) / unit) * unit
@@ -187,6 +213,7 @@ def test_an_exact_function_of_its_parents_stays_one():
     assert_allclose(moved["z"], 2 * moved["x"] + X["b"], atol=1e-6)
 
 
+@tied_x
 def test_ignores_the_order_of_columns_keys_and_parents():
     X = pd.DataFrame(mixed())
     backwards = {key: MIXED[key][::-1] for key in reversed(MIXED)}
@@ -195,6 +222,7 @@ def test_ignores_the_order_of_columns_keys_and_parents():
     assert_same_rows(moved[X.columns], fit(X, MIXED).counterfactual(X), 1e-12)
 
 
+@tied_x
 def test_ignores_units():
     def rescale(X):
         return X.assign(age=X["age"] * 1e6 + 5e6, x=X["x"] / 1e3 - 1, z=X["z"] * 7 + 3)
@@ -204,6 +232,7 @@ def test_ignores_units():
     assert_same_rows(moved, rescale(fit(X, MIXED).counterfactual(X)), 1e-5)
 
 
+@tied_x
 def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     X = pd.DataFrame(mixed())
     graph = {"z": ["age", "site", "job"], "x": ["z", "age", "site", "job", "t"]}
@@ -211,6 +240,7 @@ def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     assert_same_rows(moved, fit(X, graph).transform(X), 0)
 
 
+@tied_x
 def test_frames_and_arrays_agree(frame):
     columns = mixed()
     expected = fit(pd.DataFrame(columns), MIXED).counterfactual(pd.DataFrame(columns))
@@ -228,6 +258,7 @@ def test_frames_and_arrays_agree(frame):
 
 
 @pytest.mark.parametrize("held", [False, True])
+@tied_x
 def test_whole_weights_equal_repeated_rows(held):
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).poisson(size=len(X))
@@ -238,6 +269,7 @@ def test_whole_weights_equal_repeated_rows(held):
     assert_same_rows(weighted.counterfactual(X), repeated.counterfactual(X), 1e-5)
 
 
+@tied_x
 def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).integers(0, 4, len(X))
@@ -250,16 +282,19 @@ def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     )
 
 
+@tied_x
 def test_held_choices_reproduce_the_fit_and_are_not_made_again():
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)
     held = clone(transport).set_params(**transport._tuned_params())
     assert_same_rows(held.fit(X).counterfactual(X), transport.counterfactual(X), 1e-5)
+    assert "lam=<the full fit's choices>" in repr(held)
     resample = X.sample(frac=1, replace=True, random_state=0)
     assert held.fit(resample)._tuned_params() == transport._tuned_params()
     assert fit(resample, MIXED)._tuned_params() != transport._tuned_params()
 
 
+@tied_x
 def test_pickles():
     X = pd.DataFrame(mixed())
     transport = SequentialTransport(MIXED, treatment="t").fit(X)
@@ -303,6 +338,7 @@ def test_a_factor_as_parent():
     ("change", "message"),
     [({"age": np.nan}, "'age' has gaps in 5 rows"), ({"site": "moon"}, "'moon' in 5")],
 )
+@tied_x
 def test_unseen_parent_values_warn(change, message):
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)
@@ -311,6 +347,7 @@ def test_unseen_parent_values_warn(change, message):
     assert np.isfinite(moved["z"]).all()
 
 
+@tied_x
 def test_poor_overlap_of_a_parent_warns():
     X = pd.DataFrame(mixed())
     with pytest.warns(OverlapWarning, match=r"'age', \d+% of the control group"):
@@ -318,6 +355,18 @@ def test_poor_overlap_of_a_parent_warns():
     with pytest.warns(OverlapWarning, match="'site' has 'west' only in the control"):
         transport = fit(X[(X["t"] == 0) | (X["site"] != "west")], MIXED)
     assert np.isfinite(transport.counterfactual(X)["z"]).all()
+
+
+def test_recurring_overlap_warnings_differ_only_in_names_and_numbers():
+    X, _ = simulate(MEDIATORS["nonlinear"], 600)
+    with pytest.warns(OverlapWarning) as caught:  # noqa: PT031
+        for parent, level, end in [("a", "moon", 0.5), ("b", "sun", 0.0)]:
+            rows = X[(X["t"] == 0) | (X[parent] < end)]
+            site = np.where(rows[parent] < end, "earth", level)
+            fit(rows.assign(site=site), {"x": [parent, "site"]})
+    messages = {str(warning.message) for warning in caught}
+    assert len(messages) == 4
+    assert len({re.sub(r"'\w+'|\d+", "", message) for message in messages}) == 2
 
 
 def test_tiny_groups_warn_and_move_marginally():
