@@ -9,7 +9,8 @@ import otcate
 from benchmarks._docs import markdown
 from benchmarks._measure import duration, measure, stopwatch
 
-SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20)]
+# The last is about the largest that the couplings still solve exactly.
+SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20), (80_000, 5)]
 
 
 def risk(X):

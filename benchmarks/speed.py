@@ -5,6 +5,9 @@ folder that ``OTCATE_TEST_DATA`` names; without it, their rows are left out.
 """
 
 import os
+import subprocess
+import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -220,6 +223,21 @@ def kernel() -> Iterator[list[str]]:
         yield row(work, "statsmodels", ours, theirs, 20, accuracy)
 
 
+def import_time() -> str:
+    def seconds(module: str) -> float:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+        return time.perf_counter() - start
+
+    ratio = np.median(
+        [seconds("otcate") / seconds("sklearn.linear_model") for _ in range(9)]
+    )
+    return (
+        f"`import otcate` takes {ratio:.2f}x as long as `import sklearn.linear_model` "
+        "(the median of 9 pairs; the target is at most 1.3x)."
+    )
+
+
 def table() -> str:
     rows = [*gam(), *births()]
     if folder := os.environ.get("OTCATE_TEST_DATA"):
@@ -234,4 +252,4 @@ def table() -> str:
     rows += [*multiscale(), *kernel()]
     header = ["work", "otcate", "peer", "faster by", "target", "accuracy"]
     packages = "numpy", "scipy", "scikit-learn", "POT", "pygam", "econml", "statsmodels"
-    return f"{markdown(header, rows)}\n\n{hardware(*packages)}"
+    return f"{markdown(header, rows)}\n\n{import_time()}\n\n{hardware(*packages)}"

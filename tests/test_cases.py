@@ -307,6 +307,30 @@ def test_categories_under_a_continuous_transport(estimator, table):
         result(estimator, table({**COLUMNS, "b": np.where(B > 0, "y", "n").tolist()}))
 
 
+@each(WITH_MEDIATORS, without=["sequential"])
+@pytest.mark.parametrize("dtype", ["category", int])
+def test_codes_under_a_continuous_transport(estimator, dtype):
+    X = pd.DataFrame({**COLUMNS, "b": np.arange(N) % 4}).astype({"b": dtype})
+    with pytest.warns(DataWarning, match="looks categorical: 'b'"):
+        result(estimator, X)
+
+
+@each(ALL)
+def test_a_failed_refit_leaves_no_old_fit_behind(estimator, table):
+    fitted = make(estimator).fit(table(COLUMNS), Y)
+    with pytest.raises(ValueError, match="missing"):
+        fitted.fit(table({**COLUMNS, "a": [None, *A[1:]]}), Y)
+    with pytest.raises(NotFittedError):
+        output(fitted, table(COLUMNS))
+
+
+@each(WITH_MEDIATORS)
+def test_columns_with_number_names_may_not_be_reordered(estimator):
+    X = pd.DataFrame(ARRAY)
+    with pytest.raises(ValueError, match="not that seen at fit"):
+        output(make(estimator).fit(X, Y), X[[2, 1, 0, 3]])
+
+
 # Weights
 
 
@@ -314,6 +338,7 @@ UNTUNED = {
     **ALL,
     "sequential": SequentialTransport(lam=1.0),
     "cate": MutatisMutandisCATE(Ridge(10)),
+    "matching": MatchingCATE(smoother=KernelRegressor(1.0)),
     "ipw": IPWCATE(smoother=KernelRegressor(1.0)),
 }
 
@@ -343,9 +368,9 @@ def test_integer_weights_repeat_rows_and_zeros_drop_them(estimator, table):
         (1 - T, r"treated group \(1(.0)?\) has 0 rows"),
     ],
 )
-def test_bad_weights(estimator, weight, message):
+def test_bad_weights(estimator, weight, message, table):
     with pytest.raises(ValueError, match=message):
-        result(estimator, ARRAY, sample_weight=weight)
+        result(estimator, table(COLUMNS), sample_weight=weight)
 
 
 # Degenerate data

@@ -97,6 +97,7 @@ EFFECTS = [
     MutatisMutandis(Ridge()),
     Audit(row_sums),
     Matching(),
+    Matching(smoother=KernelRegressor(1.0)),
     IPW(),
     IPW(LogisticRegression(tol=1e-12), KernelRegressor(1.0)),
 ]
@@ -104,7 +105,9 @@ EFFECTS = [
 
 def expected_failures(estimator):
     failures = {}
-    tuned = {Sequential: "lam", IPW: "smoother"}.get(type(estimator))
+    tuned = {Sequential: "lam", IPW: "smoother", Matching: "smoother"}.get(
+        type(estimator)
+    )
     if tuned and getattr(estimator, tuned) in ("auto", None):
         failures["check_sample_weight_equivalence_on_dense_data"] = (
             "data-chosen smoothing reads weights as survey weights, not as counts"

@@ -13,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
@@ -56,6 +57,16 @@ def public_api():
                     yield f"{path}.{member}{signature(value)}"
 
 
+def fitted_attributes():
+    for thing in fit_everything().values():
+        names = vars(thing) if isinstance(thing, BaseEstimator) else ()
+        yield from (f"{type(thing).__name__}().{n}" for n in names if n.endswith("_"))
+
+
+def pinned_names():
+    return [*public_api(), *sorted(set(fitted_attributes()))]
+
+
 def data():
     """Return columns a, b, age, job and t, from a stream that NumPy keeps stable."""
     rng = np.random.RandomState(0)
@@ -64,6 +75,11 @@ def data():
     a, b = a + t, np.exp(0.5 * b) + 0.1 * t
     job = rng.random_sample(300) < 0.4 + 0.2 * t
     return np.column_stack([a, b, age, job, t]), np.sin(a) + b + age + job + t + noise
+
+
+def as_frame(X):
+    frame = pd.DataFrame(X, columns=["a", "b", "age", "job", "t"])
+    return frame.assign(job=frame["job"].map({0: "clerk", 1: "nurse"}))
 
 
 def fit_everything():
@@ -92,6 +108,10 @@ def fit_everything():
         "audit": otcate.ModelAudit(LinearRegression().fit(X, y), **roles).fit(X),
         "matching": otcate.MatchingCATE(**roles).fit(X, y),
         "ipw": otcate.IPWCATE(features=[2], treatment=4).fit(X, y),
+        "cate frame": cate(treatment="t", mediators=["a"]).fit(as_frame(X), y),
+        "sequential frame": otcate.SequentialTransport(
+            {"a": ["age"], "job": ["a"]}, 0, treatment="t"
+        ).fit(as_frame(X)),
     }
     options = {"at": X[:2], "n_resamples": 9, "random_state": 0}
     return objects | {
@@ -110,8 +130,11 @@ def answers(thing):
     if hasattr(thing, "to_frame"):
         return thing.to_frame().select_dtypes("number").to_numpy().ravel().tolist()
     rows = X[:4] + np.array([0.01, 0.01, 0, 0, 0])
+    if hasattr(thing, "feature_names_in_"):
+        X, rows = as_frame(X), as_frame(rows)
     methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
     values = [getattr(thing, m)(rows) for m in methods if hasattr(thing, m)]
+    values = [v.select_dtypes("number") if hasattr(v, "iloc") else v for v in values]
     if hasattr(thing, "transform"):
         values.append(thing.score(X))
     if len(getattr(thing, "mediators_", ())) == 1:
@@ -127,7 +150,7 @@ def seeded_results():
 
 
 def test_public_names_and_signatures():
-    assert list(public_api()) == (PINNED / "api.txt").read_text().splitlines()
+    assert pinned_names() == (PINNED / "api.txt").read_text().splitlines()
 
 
 def test_seeded_results():
@@ -159,6 +182,7 @@ def test_this_version_has_a_pickle():
 def test_a_pickle_loads_in_a_new_process(tmp_path):
     X, _ = data()
     fitted = [thing for thing in fit_everything().values() if hasattr(thing, "fit")]
+    fitted = [thing for thing in fitted if not hasattr(thing, "feature_names_in_")]
     methods = [getattr(f, "predict", None) or f.counterfactual for f in fitted]
     (tmp_path / "in").write_bytes(pickle.dumps((methods, X)))
     script = (
@@ -173,7 +197,7 @@ def test_a_pickle_loads_in_a_new_process(tmp_path):
 
 
 if __name__ == "__main__":
-    (PINNED / "api.txt").write_text("\n".join(public_api()) + "\n")
+    (PINNED / "api.txt").write_text("\n".join(pinned_names()) + "\n")
     lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in seeded_results().items())
     (PINNED / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     if not (path := PINNED / f"{otcate.__version__}.pkl.gz").exists():

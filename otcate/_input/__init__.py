@@ -1,5 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
+from otcate._input._features import as_features, find_levels, holds_categories
 from otcate._input._messages import (
     check_integer,
     check_option,
@@ -10,6 +11,7 @@ from otcate._input._messages import (
     quoted,
     warn,
 )
+from otcate._input._packing import PackedTable
 from otcate._input._read import (
     lacks_treatment,
     read_fit_sample,
@@ -23,10 +25,10 @@ from otcate._input._table import Labels, Table, as_table
 from otcate._input._values import (
     as_numbers,
     check_complete,
-    common_levels,
     distinct_rows,
     factorize,
     is_missing,
+    is_two_valued,
 )
 from otcate._input._vectors import (
     Outcome,
@@ -42,22 +44,26 @@ __all__ = [
     "Group",
     "Labels",
     "Outcome",
+    "PackedTable",
     "Roles",
     "Sample",
     "Table",
+    "as_features",
     "as_numbers",
     "as_table",
     "check_complete",
     "check_integer",
     "check_option",
-    "common_levels",
     "count_rows",
     "distinct_rows",
     "effective_size",
     "factorize",
     "find_column",
     "find_columns",
+    "find_levels",
+    "holds_categories",
     "is_missing",
+    "is_two_valued",
     "is_whole",
     "lacks_treatment",
     "listing",

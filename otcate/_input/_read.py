@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otcate._input._messages import count_rows, plain, warn
+from otcate._input._features import find_levels
+from otcate._input._messages import count_rows, warn
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table
-from otcate._input._values import check_complete, factorize, tidy
+from otcate._input._values import check_complete, tidy
 from otcate._input._vectors import read_vector, read_weights
 from otcate.exceptions import DataWarning
 
@@ -73,7 +74,7 @@ def read_fit_sample(
     if mediators is not _NO_MEDIATORS:
         positions = find_columns(mediators, table, "mediators", position)
     levels = {
-        j: _find_levels(table, j)
+        j: find_levels(table, j)
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
@@ -113,6 +114,16 @@ def read_sample(
             f"DataFrame({{..., {name!r}: {roles.labels[0]!r}}})."
         )
     read_table(estimator, table, reset=False)
+    # scikit-learn checks only names that are text.
+    if (
+        table.names
+        and table.titles != roles.names
+        and {*table.titles} == {*roles.names}
+    ):
+        raise ValueError(
+            f"X has its columns in the order {table.names}, which is not that seen at "
+            f"fit: {', '.join(roles.names)}. Reorder them."
+        )
     if roles.treatment is not None:
         values = table.column(roles.treatment)
     elif treatment is None:
@@ -154,14 +165,6 @@ def lacks_treatment(table: Table, roles: Roles) -> bool:
     if table.names is None:
         return table.n_columns == len(roles.names) - 1
     return list(table.titles) == [roles.names[j] for j in roles.covariates]
-
-
-def _find_levels(table: Table, position: int) -> tuple[Any, ...]:
-    """Return the labels that a column holds, in their declared or sorted order."""
-    values = table.column(position)
-    check_complete(values, f"Column {table.label(position)}")
-    seen = [plain(level) for level in factorize(values)[0]]
-    return tuple(level for level in table.categories(position) or seen if level in seen)
 
 
 def _assemble(

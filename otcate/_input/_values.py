@@ -99,14 +99,10 @@ def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(values, return_inverse=True)
 
 
-def common_levels(values: np.ndarray, most: int = 20) -> list[Any]:
-    """Return the `most` commonest levels, sorted; none for cells such as lists."""
-    try:
-        levels, codes = factorize(values[~is_missing(values)])
-    except TypeError:
-        return []
-    commonest = np.argsort(-np.bincount(codes), kind="stable")[:most]
-    return [plain(level) for level in levels[np.sort(commonest)]]
+def is_two_valued(values: np.ndarray) -> bool:
+    """Whether numbers take exactly two values."""
+    low, high = values.min(), values.max()
+    return bool(low < high and ((values == low) | (values == high)).all())
 
 
 def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

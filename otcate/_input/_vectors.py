@@ -1,5 +1,6 @@
 """Arguments with one value a row: outcomes, weights, treatments and clusters."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from otcate._input._table import Table, as_array
 from otcate._input._values import as_numbers, check_complete, factorize, tidy
 from otcate.exceptions import DataWarning
 
-_AFFIRMATIVE = ("yes", "y", "true", "t", "1")
+_AFFIRMATIVE = ("yes", "y", "true", "t")
+_MANY_CLASSES = 10
 
 
 def read_vector(values: Any, table: Table, name: str) -> np.ndarray:
@@ -81,6 +83,10 @@ def read_target(y: Any, table: Table, *, numeric: bool = False) -> np.ndarray:
     return values
 
 
+def _is_numeral(label: Any) -> bool:
+    return isinstance(label, str) and bool(re.fullmatch(r"\s*[-+]?[\d.,]+\s*", label))
+
+
 @dataclass(frozen=True)
 class Outcome:
     """What an effect is measured on: `y` itself, or the chance of its classes.
@@ -112,13 +118,21 @@ class Outcome:
                     f"Choose one of {quoted(classes)}."
                 )
             return cls(classes, classes.index(pos_label))
+        if len(classes) > _MANY_CLASSES and all(map(_is_numeral, classes)):
+            raise ValueError(
+                f"y holds {len(classes):,} different numbers as text, such as "
+                f"{classes[0]!r}. Convert it to numbers first."
+            )
         if len(classes) > 2:
             return cls(classes)
-        if isinstance(classes[1], str) and classes[1].lower() not in _AFFIRMATIVE:
+        if (
+            classes not in [(0, 1), ("0", "1")]
+            and str(classes[1]).lower() not in _AFFIRMATIVE
+        ):
             warn(
                 f"The outcome has the labels {quoted(classes)}. Effects are on the "
-                f"probability of {classes[1]!r}, which sorts last; set `pos_label` to "
-                "choose.",
+                f"probability of {classes[1]!r}, which sorts last. Set `pos_label` to "
+                "choose, or use a regressor for an effect on the values of numbers.",
                 DataWarning,
             )
         return cls(classes, 1)

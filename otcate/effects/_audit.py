@@ -13,7 +13,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import Outcome, Sample, quoted, read_sample, warn
-from otcate.effects._diagnostics import check_exogenous
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
@@ -144,9 +143,7 @@ class ModelAudit(TransportedEffect):
         self._columns = self._find_model_columns(sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
-        check_exogenous(
-            sample, transport, "Pass inverse propensity weights as `sample_weight`"
-        )
+        self._check_fit(sample, "Pass inverse propensity weights as `sample_weight`")
         self._roles = sample.roles
         return self
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import Roles, Sample, find_column, find_columns, make_rng
 from otcate.models._nesting import fresh_copy, seed
@@ -21,6 +22,9 @@ class BaseEffect(BaseEstimator):
 
     __metadata_request__fit: ClassVar = {"treatment": True}
     __metadata_request__predict: ClassVar = {"treatment": True}
+
+    _otcate_effect = True
+    """Tells the walk over nested estimators to stop here."""
 
     _parts: ClassVar[dict[str, str]]
     """The fitted attribute that each estimator parameter becomes."""
@@ -50,6 +54,11 @@ class BaseEffect(BaseEstimator):
         super().set_params(**params)
         for key in sorted(nested, key=lambda key: key.count("__")):
             owner, _, name = key.rpartition("__")
+            if getattr(self, first := key.split("__")[0], "") is None:
+                raise ValueError(
+                    f"{key!r} cannot be set while `{first}` is None, as the default is "
+                    f"chosen at fit. Give `{first}` to the constructor."
+                )
             if (gam := find_pygams(self).get(owner)) is not None:
                 set_pygam_parameter(gam, name, nested[key])
             else:
@@ -92,6 +101,12 @@ class TransportUser(BaseEffect):
     transport: Any
     mediators: Any
     transport_: BaseTransport
+
+    @property
+    def mediators_(self) -> list[str]:
+        """The mediators' names; ``x0``, ``x1``, ... for the columns of an array."""
+        check_is_fitted(self)
+        return self._roles.mediator_names
 
     def _default_transport(self, n_mediators: int) -> BaseTransport:
         """A map that does not depend on the mediators' units."""

@@ -10,9 +10,11 @@ from otcate._input import (
     Outcome,
     Sample,
     Table,
-    common_levels,
+    as_features,
     effective_size,
     factorize,
+    holds_categories,
+    is_two_valued,
     listing,
     plain,
     quoted,
@@ -32,17 +34,17 @@ _Side = tuple[np.ndarray, np.ndarray, np.ndarray]
 """One group's values of an exogenous column, its mediators and its weights."""
 
 
-def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> None:
-    """Warn if the exogenous columns make the fitted transport misleading.
+def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> bool:
+    """Warn if the exogenous columns make the transport misleading; say if they do.
 
     `remedy` says how this estimator can adjust for an imbalance.
     """
     if resampling.get():
-        return
-    check_levels(sample)
+        return False
+    one_sided = check_levels(sample)
     ignored = sorted(set(sample.roles.exogenous) - transport._conditions_on())
     if not ignored:
-        return
+        return one_sided
     mediators = transport._as_treated(sample)
     imbalances, ties = [], []
     for name, values in _features(sample.table, ignored):
@@ -54,6 +56,8 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> No
             continue
         if gap := _imbalance(*sides):
             imbalances.append((gap, name))
+        elif gap := _imbalance(*map(_distances, sides)) * (not is_two_valued(values)):
+            imbalances.append((gap, f"{name} (in its spread)"))
         ties += [(abs(r0 - r1), name, k, r0, r1) for k, r0, r1 in _broken_ties(*sides)]
 
     findings = []
@@ -76,37 +80,23 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> No
         )
     if findings:
         warn(" ".join(findings), ConfoundingWarning)
-
-
-def _categories(table: Table, position: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a column's levels and codes, if it holds categories."""
-    try:
-        return (
-            factorize(table.column(position))
-            if table.is_categorical(position)
-            else None
-        )
-    except TypeError:  # Lists and the like.
-        return None
+    return one_sided or bool(findings)
 
 
 def _features(table: Table, positions: list[int]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each numeric column, and the indicator of each common category."""
+    """Yield each column as numbers, under a name for messages."""
     for position in positions:
-        label, values = table.label(position), table.column(position)
-        if not table.is_categorical(position):
-            yield label, values.astype(float)
-            continue
-        for level in common_levels(values):
-            yield f"{label} (level {level!r})", 1.0 * (values == level)
+        label = table.label(position)
+        for level, values in as_features(table, position).items():
+            yield label if level is None else f"{label} (level {level!r})", values
 
 
-def check_levels(sample: Sample) -> None:
-    """Warn of exogenous categories that only one group has."""
+def check_levels(sample: Sample) -> bool:
+    """Warn of exogenous categories that only one group has; say if there are any."""
     one_sided = []
     for position in sample.roles.exogenous:
-        if categories := _categories(sample.table, position):
-            levels, codes = categories
+        if holds_categories(sample.table, position):
+            levels, codes = factorize(sample.table.column(position))
             seen = [
                 np.bincount(codes[g.rows], None, len(levels)) > 0 for g in sample.groups
             ]
@@ -119,9 +109,18 @@ def check_levels(sample: Sample) -> None:
     if one_sided:
         warn(
             f"The exogenous {listing(one_sided)}. The effect for such rows is an "
-            "extrapolation; merge rare levels, or drop those rows.",
+            "extrapolation; merge rare levels, or drop those rows. Leave out a "
+            "column that only identifies rows.",
             OverlapWarning,
         )
+    return bool(one_sided)
+
+
+def _distances(side: _Side) -> _Side:
+    """Replace the column by its distance from the group's mean."""
+    values, mediators, weight = side
+    offsets = values - values[0]  # Keeps a constant column at exactly 0.
+    return np.abs(offsets - np.average(offsets, weights=weight)), mediators, weight
 
 
 def _imbalance(*sides: _Side) -> float:

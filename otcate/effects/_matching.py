@@ -49,6 +49,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         The mean difference over the matched controls.
     transport_ : transport
     smoother_ : regressor
+    mediators_ : list of str
 
     Examples
     --------
@@ -143,9 +144,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         ndarray of shape (n_rows,)
         """
         sample = read_sample(self, X, treatment)
-        as_control = sample.mediators.copy()
-        if len(treated := np.flatnonzero(sample.is_treated)):
-            as_control[treated] = self.transport_._pull(sample.take(treated))
+        as_control = self.transport_._as_control(sample)
         return self._smoothed(_mediator_table(sample, as_control))
 
 
@@ -172,13 +171,14 @@ def _match(
     weight = np.where(
         np.isclose(weight, weight.round(), 1e-9, 0), weight.round(), weight
     )
-    if unmatched := np.count_nonzero(mass == 0):
-        warn(
-            f"Only {len(mass) - unmatched:,} of the {len(mass):,} controls are "
-            "matched, and the effect is estimated on those alone. OTCouplingTransport "
-            "uses every row.",
-            OverlapWarning,
-        )
+    for name, matched in [("controls", mass), ("treated", coupling.sum(axis=0))]:
+        if not matched.all():
+            warn(
+                f"Only {np.count_nonzero(matched):,} of the {len(matched):,} {name} "
+                "are matched, and the effect is estimated on those alone. "
+                "OTCouplingTransport uses every row.",
+                OverlapWarning,
+            )
     return coupling @ outcome[treated.rows] / divisor, weight
 
 

@@ -9,14 +9,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import (
     Outcome,
+    PackedTable,
     Sample,
     distinct_rows,
+    is_two_valued,
     is_whole,
     read_sample,
     read_target,
 )
 from otcate._solvers._univariate import quantile
-from otcate.effects._diagnostics import check_classes, check_exogenous
+from otcate.effects._diagnostics import check_classes
 from otcate.effects._propensity import fit_propensity, own_group_probability
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
@@ -164,13 +166,11 @@ class MutatisMutandisCATE(TransportedEffect):
             sample = sample.reweight(1 / own)
 
         self._fit_transport(transport, sample, rng)
-        check_exogenous(
-            sample, transport, _IMBALANCE_REMEDIES[self.propensity is not None]
-        )
         self.control_estimator_, self.treated_estimator_ = (
             self._fit_group(model, group, sample, target)
             for group, model in enumerate(models)
         )
+        self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
         self._keep_for_quantiles(sample)
         self._roles = sample.roles
         return self
@@ -206,8 +206,9 @@ class MutatisMutandisCATE(TransportedEffect):
         if len(sample.roles.mediators) == 1 and not sample.roles.levels:
             control, treated = sample.groups
             rows = control.rows if sample.roles.exogenous else control.rows[:1]
+            kept = PackedTable.of(sample.table.take(rows), sample.roles.exogenous)
             distributions = control.distribution(0), treated.distribution(0)
-            self._quantile_data = distributions, sample.take(rows)
+            self._quantile_data = distributions, kept, sample.weight[rows]
 
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         model = self.treated_estimator_ if treated else self.control_estimator_
@@ -277,8 +278,9 @@ class MutatisMutandisCATE(TransportedEffect):
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
         """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one continuous mediator.
 
-        The quantiles are each group's own, whichever transport was fitted. The
-        result is averaged over the exogenous columns of the training controls.
+        The result is averaged over the exogenous columns of the training controls.
+        The treated quantile is that group's own, unless the transport conditions on
+        exogenous columns or is ``"passthrough"``: then it is ``T(F0^-1(u))``.
 
         Parameters
         ----------
@@ -298,32 +300,36 @@ class MutatisMutandisCATE(TransportedEffect):
         ranks = np.asarray(u, dtype=float)
         if not (ranks.size and ((ranks >= 0) & (ranks <= 1)).all()):
             raise ValueError(f"`u` must hold ranks from 0 to 1; got {u!r}.")
-        distributions, controls = self._quantile_data
-        columns = [controls.table.column(j) for j in controls.roles.exogenous]
-        first, inverse = distinct_rows(columns or [controls.weight])
-        share = np.bincount(inverse, controls.weight) / controls.weight.sum()
+        (control, treated), kept, weight = self._quantile_data
+        table = kept.unpack()
+        first, inverse = distinct_rows(map(table.column, range(table.n_columns)))
+        share = np.bincount(inverse, weight) / weight.sum()
 
         effects = []
         for batch in batches(ranks.size, len(first)):
             block = ranks.ravel()[batch]
-            rows = controls.take(np.repeat(first, len(block)))
-            x, tx = (np.tile(quantile(d, block), len(first)) for d in distributions)
-            effect = self._m(True, rows, tx[:, None]) - self._m(False, rows, x[:, None])
+            x, tx = (
+                np.tile(quantile(d, block), len(first))[:, None]
+                for d in (control, treated)
+            )
+            copies = table.take(np.repeat(first, len(block)))
+            rows = Sample(
+                copies, self._roles, np.zeros(len(x), bool), x, np.ones(len(x))
+            )
+            if not self.transport_._matches_marginals():
+                tx = self.transport_._push(rows)
+            effect = self._m(True, rows, tx) - self._m(False, rows, x)
             by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
             effects.append(np.tensordot(share, by_row, 1))
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
 
 
 _IMBALANCE_REMEDIES = {
-    False: "Adjust for it with propensity=LogisticRegression()",
+    False: "Adjust for it with propensity=GAMClassifier() or another classifier",
     True: "That is after weighting: try a more flexible `propensity`",
 }
 
 
 def _holds_labels(y: np.ndarray) -> bool:
     """Whether `y` is text, or has exactly two whole values."""
-    if y.dtype.kind in "Ob":
-        return True
-    ends = np.array([y.min(), y.max()], dtype=float)
-    two = ends[0] < ends[1] and ((y == ends[0]) | (y == ends[1])).all()
-    return bool(two) and is_whole(ends)
+    return y.dtype.kind in "Ob" or (is_two_valued(y) and is_whole(y))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Outcome, Sample, count_rows, effective_size, warn
+from otcate._input import Outcome, Sample, count_rows, effective_size, listing, warn
 from otcate.exceptions import OverlapWarning
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
@@ -26,7 +26,16 @@ def fit_propensity(
         )
     rows = np.flatnonzero(sample.weight > 0)
     table = sample.table.select(columns).take(rows)
-    fit_model(model, table, sample.is_treated[rows].astype(int), sample.weight[rows])
+    try:
+        fit_model(model, table, 1 * sample.is_treated[rows], sample.weight[rows])
+    except Exception as error:
+        text = [j for j in range(table.n_columns) if not table.is_numeric(j)]
+        error.add_note(
+            "This arose in fitting `propensity`."
+            + f" It gets text in {listing(map(table.label, text))}: encode that in a "
+            "Pipeline, or use GAMClassifier(), which takes text." * bool(text)
+        )
+        raise
     own = own_group_probability(model, sample, columns)
     _check_weights(sample, own)
     return model, own
@@ -43,8 +52,8 @@ def own_group_probability(
         raise ValueError(
             f"The groups do not overlap: the propensity is 0 or 1 for "
             f"{count_rows(certain)} of {len(p):,}, which have no counterpart in the "
-            "other group. Drop those rows, or use a smoother `propensity` if it "
-            "overfits."
+            "other group. If `propensity` may overfit, as trees do, use a smoother "
+            "one; otherwise drop those rows."
         )
     return np.where(sample.is_treated, p, 1 - p)
 
@@ -59,15 +68,17 @@ def _check_weights(sample: Sample, own: np.ndarray) -> None:
         np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS), weights=sample.weight
     )
     worst = int(np.argmin(after / before))
-    if after[worst] < _LEAST_EFFECTIVE_SHARE * before[worst] or (
-        extreme > _TOLERATED_SHARE
-    ):
+    is_extreme = bool(extreme > _TOLERATED_SHARE)
+    if is_extreme or after[worst] < _LEAST_EFFECTIVE_SHARE * before[worst]:
+        odds = (
+            f" {extreme:.0%} of the rows have odds of treatment over {_EXTREME_ODDS} "
+            "times off the overall odds."
+        )
         warn(
-            "The groups overlap poorly. Propensity weights take the effective sample "
-            f"size of the {sample.roles.group_name(worst)} from {before[worst]:,.0f} "
-            f"to {after[worst]:,.0f}, and {extreme:.0%} of the rows have odds of "
-            f"treatment more than {_EXTREME_ODDS} times off the overall odds, so "
-            "estimates are unstable. Keep the rows that have counterparts, or "
-            "regularise `propensity`.",
+            f"The groups overlap poorly, so estimates are unstable.{odds * is_extreme} "
+            "Propensity weights take the effective sample size of the "
+            f"{sample.roles.group_name(worst)} from {before[worst]:,.0f} to "
+            f"{after[worst]:,.0f}. Keep the rows that have counterparts, or regularise "
+            "`propensity`.",
             OverlapWarning,
         )

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, gen_batches
+from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import Outcome, Sample, check_option, read_sample, warn
 from otcate._solvers._shapley import coalition_weights
 from otcate.effects._base import TransportUser
-from otcate.effects._diagnostics import resampling
+from otcate.effects._diagnostics import check_exogenous, resampling
+from otcate.effects._outcome_balance import check_outcome_balance, spot_check
 from otcate.exceptions import OverlapWarning
 from otcate.transport._base import BaseTransport
 
 _TOLERATED_SHARE_OUTSIDE = 0.05
+_OVERSHOOT = 0.05
 _ROWS_AT_ONCE = 100_000
 
 _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
@@ -41,6 +44,20 @@ class TransportedEffect(TransportUser, ABC):
         self.transport_ = transport._fit_sample(sample)
         self._ranges = np.array([group.range for group in sample.groups])
         self._shapley_seed = int(rng.integers(2**31 - 1))
+
+    def _check_fit(self, sample: Sample, remedy: str) -> None:
+        """Warn if the transport would make the effect misleading.
+
+        `remedy` says how this estimator can adjust for a confounder.
+        """
+        confounded = check_exogenous(sample, self.transport_, remedy)
+        # Categories are matched by construction, and may move in very many ways.
+        if confounded or resampling.get() or sample.roles.levels:
+            return
+        if self.transport_._matches_marginals():
+            rows = spot_check(sample)
+            parts = self._outcomes(rows)
+            check_outcome_balance(rows, parts.outcome_control, parts.outcome_treated)
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""
@@ -71,21 +88,29 @@ class TransportedEffect(TransportUser, ABC):
     def _decompose(self, sample: Sample, direct_at: str = "control") -> Bunch:
         check_option("direct_at", direct_at, ["control", "treated"])
         at_control = direct_at == "control"
-        low, high = self._ranges[int(at_control)]
 
         def quantities(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
             held = x if at_control else tx
-            outside = ((held < low) | (held > high)).any(axis=1)
-            crossed = self._m(at_control, rows, held)
-            return [self._m(False, rows, x), self._m(True, rows, tx), crossed, outside]
+            return [
+                self._m(False, rows, x),
+                self._m(True, rows, tx),
+                self._m(at_control, rows, held),
+                self._outside(at_control, rows, held),
+                self._outside(False, rows, x) | self._outside(True, rows, tx),
+            ]
 
-        control, treated, crossed, outside = self._expect(sample, quantities)
-        share = np.average(outside, weights=sample.weight)
-        if share > _TOLERATED_SHARE_OUTSIDE and not resampling.get():
+        control, treated, crossed, *outside = self._expect(sample, quantities)
+        split, whole = np.average(outside, axis=1, weights=sample.weight)
+        if split > _TOLERATED_SHARE_OUTSIDE and not resampling.get():
             warn(
-                f"{share:.0%} of the rows lie outside the "
+                f"{split:.0%} of the rows lie outside the "
                 f"{'treated' if at_control else 'control'} group's range, so `direct` "
-                "and `indirect` extrapolate there. Their sum, `effect`, does not.",
+                "and `indirect` extrapolate there. Their sum, `effect`, "
+                + (
+                    "does not."
+                    if whole <= _TOLERATED_SHARE_OUTSIDE
+                    else f"does so for {whole:.0%} of the rows."
+                ),
                 OverlapWarning,
             )
         first, second = crossed - control, treated - crossed
@@ -96,6 +121,14 @@ class TransportedEffect(TransportUser, ABC):
             outcome_control=control,
             outcome_treated=treated,
         )
+
+    def _outside(
+        self, treated: bool, rows: Sample, mediators: np.ndarray
+    ) -> np.ndarray:
+        """Flag the rows beyond a group's range; moved values may overshoot a bit."""
+        low, high = self._ranges[int(treated)]
+        slack = _OVERSHOOT * (high - low) * (mediators != rows.mediators)
+        return ((mediators < low - slack) | (mediators > high + slack)).any(axis=1)
 
     def _mediator_effects(self, sample: Sample) -> np.ndarray:
         # Sampled orderings start from an order that the columns' own does not affect.
@@ -193,13 +226,9 @@ class TransportedEffect(TransportUser, ABC):
         return self.transport_._counterfactual(sample)
 
     @property
-    def mediators_(self) -> list[str]:
-        """The mediators' names; ``x0``, ``x1``, ... for the columns of an array."""
-        return self._roles.mediator_names
-
-    @property
     def classes_(self) -> np.ndarray:
         """The outcome's labels, if it has classes."""
+        check_is_fitted(self)
         if not self._outcome.classes:
             raise AttributeError("A numeric outcome has no classes_.")
         return np.array(self._outcome.classes)

@@ -99,7 +99,7 @@ def sample_size_curve(
 def _read_sizes(sizes: Any, design: Design) -> np.ndarray:
     if sizes is None:
         halves = design.n_rows // 2 ** np.arange(4, 0, -1)
-        enough = [size for size in halves if design.units_drawn(size).min() >= 10]
+        enough = [size for size in halves if design.units_drawn(int(size)).min() >= 10]
         return np.array([*enough, design.n_rows])
     given = np.asarray(sizes)
     is_list = given.ndim == 1 and given.size and given.dtype.kind in "iuf"

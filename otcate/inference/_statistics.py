@@ -132,7 +132,9 @@ class Statistics:
                 return {"effect": estimator.average_effect_}
             return {"effect": estimator.predict(X, treatment=rows.treatment)}
         if not isinstance(estimator, TransportedEffect):
-            offers = "'effect' or " * isinstance(estimator, SmoothedEffect)
+            has_effect = isinstance(estimator, SmoothedEffect)
+            offers = "'effect' or " * has_effect
+            names = names - {"effect"} if has_effect else names
             raise ValueError(
                 f"{type(estimator).__name__} has no statistic {sorted(names)}. Pass "
                 f"{offers}a callable (fitted, at)."

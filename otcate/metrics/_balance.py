@@ -1,6 +1,5 @@
 """How alike the groups are in each column, before and after transport."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,10 +8,8 @@ import numpy as np
 from otcate._input import (
     Group,
     Sample,
-    Table,
-    common_levels,
+    as_features,
     factorize,
-    is_missing,
     read_weighted_as_fitted,
 )
 from otcate.effects._base import BaseEffect
@@ -68,7 +65,7 @@ def balance(
     the fitted `propensity` if there is one. Exogenous columns do not move. A
     categorical column gives one row a level, pooling all but the 20 commonest. A
     numeric column with gaps is compared where it has values, and gives a row
-    ``name=missing`` too.
+    ``name=(missing)`` too.
 
     Parameters
     ----------
@@ -97,9 +94,10 @@ def balance(
     tables = sample.write(sample.mediators), sample.write(moved)
     for position in [*roles.mediators, *roles.exogenous]:
         role = "mediator" if position in roles.mediators else "exogenous"
-        for level, before, after in _features(*tables, position):
-            name = roles.names[position] + level
-            rows.append((name, role, *_compare(sample, before, after)))
+        after = as_features(tables[1], position, like=tables[0])
+        for level, before in as_features(tables[0], position).items():
+            name = roles.names[position] + ("" if level is None else f"={level}")
+            rows.append((name, role, *_compare(sample, before, after[level])))
     return BalanceResult(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -119,24 +117,6 @@ def transported_sample(
     if isinstance(estimator, BaseEffect):
         sample = estimator._balanced(sample)
     return sample, transport._as_treated(sample)
-
-
-def _features(
-    before: Table, after: Table, position: int
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield a column as numbers, or as the indicator of each of its levels."""
-    old, new = before.column(position), after.column(position)
-    if not before.is_categorical(position):
-        yield "", old.astype(float), new.astype(float)
-    else:
-        common = common_levels(old)
-        pairs = [(1.0 * (old == level), 1.0 * (new == level)) for level in common]
-        yield from ((f"={level}", *p) for level, p in zip(common, pairs, strict=True))
-        rest = [1.0 * ~is_missing(old) - sum(p[k] for p in pairs) for k in (0, 1)]
-        if rest[0].any():
-            yield "=(other)", rest[0], rest[1]
-    if (gaps := is_missing(old)).any():
-        yield "=missing", 1.0 * gaps, 1.0 * gaps
 
 
 def _compare(sample: Sample, before: np.ndarray, after: np.ndarray) -> list[float]:

@@ -76,4 +76,8 @@ def _format(values: np.ndarray) -> list[str]:
     decimals = int(np.clip(2 - np.floor(np.log10(finite.max())), 1, 12))
     if decimals > 8:
         return [f"{value:z.2e}" for value in values]
-    return [f"{value:z.{decimals + (decimals < 4)}f}" for value in values]
+    decimals += decimals < 4
+    # A value too small for those decimals keeps two digits, unless it is rounding.
+    small = (np.abs(values) < 10.0**-decimals) & (np.abs(values) > 1e-9 * finite.max())
+    styles = np.where(small, ".1e", f"z.{decimals}f")
+    return list(map(format, values, styles))

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.metrics import get_scorer
+from sklearn.metrics import get_scorer, r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
 from otcate._input import read_sample, read_target
@@ -91,7 +91,7 @@ class _OutcomeScorer(_Scorer):
 def _compares_numbers(scorer: Any) -> bool:
     """Whether a scorer is built on a regression metric, which needs no labels."""
     metric = getattr(scorer, "_score_func", None)
-    return getattr(metric, "__module__", "") == "sklearn.metrics._regression"
+    return getattr(metric, "__module__", "") == r2_score.__module__
 
 
 class _KnownMeans(RegressorMixin, BaseEstimator):

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from otcate._input import Table, count_rows, is_whole
-from otcate.models._nesting import is_search, parts
+from otcate.models._nesting import is_search, parts, validates
 
 # Preprocessing sees literally repeated rows while that takes at most this many rows,
 # or this many times the rows.
@@ -43,11 +43,16 @@ def _fit_preprocessing(
     """Fit all steps but the last, and return their output.
 
     Many transformers, such as imputers, take no weights. Repeating the rows serves
-    them all; where it cannot be done, those that take weights get them.
+    them all. Where it cannot be done, or copies would leak between the folds of a step
+    such as TargetEncoder, the steps that take weights get them.
     """
     head = pipeline[:-1]
     most = max(_REPEATED_ROWS, _REPEAT_FACTOR * table.n_rows)
-    if is_whole(weight) and weight.sum() <= most:
+    if (
+        is_whole(weight)
+        and weight.sum() <= most
+        and not any(map(validates, parts(head)))
+    ):
         rows = np.repeat(np.arange(table.n_rows), weight.astype(int))
         features = head.fit(table.take(rows).native, y[rows]).transform(table.native)
     else:
@@ -96,7 +101,9 @@ def call_routed(model: Any, method: str, *data: Any, **metadata: Any) -> Any:
             for part in parts(model):
                 _request_weights(part)
         taken = model.get_metadata_routing().consumes(method, metadata)
-        return getattr(model, method)(*data, **{k: metadata[k] for k in taken})
+        if taken:
+            return getattr(model, method)(*data, **{k: metadata[k] for k in taken})
+    return getattr(model, method)(*data)
 
 
 def _request_weights(part: Any) -> None:

@@ -18,7 +18,16 @@ def is_estimator(value: Any) -> bool:
 
 def is_search(model: Any) -> bool:
     """Whether `model` is a search over parameters, such as GridSearchCV."""
-    return hasattr(model, "estimator") and hasattr(model, "refit")
+    signs = ("param_grid", "param_distributions", "search_spaces", "best_estimator_")
+    return hasattr(model, "refit") and any(hasattr(model, sign) for sign in signs)
+
+
+def validates(model: Any) -> bool:
+    """Whether a model sets rows aside to judge itself."""
+    cv = getattr(model, "cv", "prefit")
+    frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
+    folds = not (frozen or (isinstance(cv, str) and cv == "prefit"))
+    return folds or getattr(model, "early_stopping", False) is True
 
 
 def parts(value: Any) -> Iterator[Any]:
@@ -34,7 +43,7 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(item)
     elif is_estimator(value) and not isinstance(value, FrozenEstimator):
         yield value
-        if not hasattr(value, "_prepare"):
+        if not hasattr(value, "_otcate_effect"):
             yield from parts(value.get_params(deep=False))
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags, Tags
+from sklearn.utils.metaestimators import available_if
 
-from otcate._input import as_table
+from otcate._input import as_table, warn
+from otcate.exceptions import DataWarning
 
 # pygam hands these to the terms at fit, but its set_params may drop them silently.
 _TERM_PARAMETERS = (
@@ -82,8 +84,11 @@ class PygamAdapter(BaseEstimator):
             tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
         return tags
 
+    def __repr__(self) -> str:
+        return f"PygamAdapter({self.gam!r})"
+
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or "gam_" not in vars(self):
+        if name.startswith(("_", "predict_proba")) or "gam_" not in vars(self):
             raise AttributeError(name)
         return getattr(self.gam_, name)
 
@@ -106,6 +111,12 @@ class PygamAdapter(BaseEstimator):
                 "grid. Pass the model to the constructor and search over its "
                 "parameters, e.g. {'estimator__lam': [0.1, 10]}."
             )
+        if hasattr(self.gam, "coef_"):
+            warn(
+                f"This {type(self.gam).__name__} is already fitted, so it keeps the "
+                "knots of that fit. Pass a new one unless that was on like data.",
+                DataWarning,
+            )
         if self._is_logistic():
             self.classes_, y = np.unique(y, return_inverse=True)
             if len(self.classes_) != 2:
@@ -116,6 +127,7 @@ class PygamAdapter(BaseEstimator):
         self.gam_ = deepcopy(self.gam).fit(_numbers(X), y, weights=sample_weight)
         return self
 
+    @available_if(_is_logistic)
     def predict_proba(self, X: Any) -> np.ndarray:
         probability = predict_pygam(self.gam_, X)
         return np.column_stack([1 - probability, probability])

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 from otcate._input import warn
 from otcate.exceptions import RefitWarning
-from otcate.models._nesting import is_estimator, is_search, parts
+from otcate.models._nesting import is_estimator, is_search, parts, validates
 
 # In RidgeCV and its kin: the parameter that lists candidates, and the one chosen.
 _CANDIDATES = {
@@ -45,9 +45,11 @@ def hold_tuning(fitted: Any) -> Any:
         for name, part in inner.items()
         if is_estimator(given.get(name)) and _is_fitted(part)
     }
-    unheld = [given[name] for name in {*params, *inner} - {*held} if name in given]
+    unheld = [
+        given[k] for k in {*params, *inner} - {*held} if is_estimator(given.get(k))
+    ]
     chosen = _chosen_values(fitted, params)
-    if any(map(_tunes, parts(unheld))) or (_validates(fitted) and not chosen):
+    if any(map(_tunes, parts(unheld))) or (validates(fitted) and not chosen):
         warn(
             f"What {type(fitted).__name__} tunes or cross-validates cannot be held "
             "fixed, so it is redone on each resample, where copies of a row leak "
@@ -62,19 +64,11 @@ def _chosen_values(fitted: Any, params: dict[str, Any]) -> dict[str, Any]:
     if hasattr(fitted, "do_early_stopping_"):  # Histogram gradient boosting.
         return {"early_stopping": False, "max_iter": fitted.n_iter_}
     values = {
-        name: np.ravel(getattr(fitted, attribute, None))[0]
+        name: np.ravel(vars(fitted).get(attribute, [None]))[0]
         for name, attribute in _CANDIDATES.items()
         if name in params and "cv" in params
     }
     return {name: [float(v)] for name, v in values.items() if v is not None}
-
-
-def _validates(model: Any) -> bool:
-    """Whether a model sets rows aside to judge itself."""
-    cv = getattr(model, "cv", "prefit")
-    frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
-    folds = not (frozen or (isinstance(cv, str) and cv == "prefit"))
-    return folds or getattr(model, "early_stopping", False) is True
 
 
 def _is_fitted(model: Any) -> bool:
@@ -87,7 +81,7 @@ def _is_fitted(model: Any) -> bool:
 
 def _tunes(model: Any) -> bool:
     chooses = hasattr(model, "_tuned_params") and not weights_equal_repeats(model)
-    return chooses or _validates(model)
+    return chooses or validates(model)
 
 
 def weights_equal_repeats(model: Any) -> bool:

@@ -1,7 +1,7 @@
 """What all transports share. A subclass supplies its fit and its two maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 
 from otcate._input import (
+    Roles,
     Sample,
     Table,
     read_fit_sample,
@@ -42,6 +43,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
     treatment: str | int | None
     control: Any
     mediators: Any
+    _roles: Roles
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -67,6 +69,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         """The positions of the exogenous columns that the fitted maps account for."""
         return set()
 
+    def _matches_marginals(self) -> bool:
+        """Whether the moved controls, as a whole, should resemble the treated."""
+        return not self._conditions_on()
+
     def _branches(self, sample: Sample) -> Iterator[Branch]:
         """Yield every way the rows may move; a map that draws nothing has one."""
         yield Branch(None, 1.0, self._move(sample))
@@ -81,10 +87,11 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
 
     def _as_treated(self, sample: Sample) -> np.ndarray:
         """Return the mediators with the controls moved and the treated left."""
-        mediators = sample.mediators.copy(order="F")
-        if len(controls := np.flatnonzero(~sample.is_treated)):
-            mediators[controls] = self._push(sample.take(controls))
-        return mediators
+        return _move_some(sample, ~sample.is_treated, self._push)
+
+    def _as_control(self, sample: Sample) -> np.ndarray:
+        """Return the mediators with the treated moved and the controls left."""
+        return _move_some(sample, sample.is_treated, self._pull)
 
     def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
@@ -138,6 +145,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         -------
         self
         """
+        if hasattr(self, "_roles"):  # A failure must not leave a mix of two fits.
+            del self._roles
         return self._fit_sample(self._read(self, X, treatment, sample_weight))
 
     def fit_transform(
@@ -182,10 +191,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         parameters and the result are as for `transform`.
         """
         sample = read_sample(self, X, treatment)
-        mediators = sample.mediators.copy(order="F")
-        if len(controls := np.flatnonzero(~sample.is_treated)):
-            mediators[controls] = self._pull(sample.take(controls))
-        return sample.write(mediators).native
+        return sample.write(_move_some(sample, ~sample.is_treated, self._pull)).native
 
     def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:
         """Return every row as it would be in the other group.
@@ -240,3 +246,12 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         both = all(len(group.rows) for group in sample.groups)
         moved = self._as_treated(sample) if both else self._move(sample)
         return -self._yardstick.distance(sample, moved)
+
+
+def _move_some(
+    sample: Sample, chosen: np.ndarray, move: Callable[[Sample], np.ndarray]
+) -> np.ndarray:
+    mediators = sample.mediators.copy(order="F")
+    if len(rows := np.flatnonzero(chosen)):
+        mediators[rows] = move(sample.take(rows))
+    return mediators

@@ -30,8 +30,6 @@ class GaussianTransport(BaseTransport):
     ----------
     coef_ : ndarray of shape (n_mediators, n_mediators)
         The matrix `A`, in the units of `X`.
-    inverse_coef_ : ndarray of shape (n_mediators, n_mediators)
-        The matrix of the treated-to-control map.
     control_mean_, treated_mean_ : ndarray of shape (n_mediators,)
 
     Examples
@@ -69,7 +67,7 @@ class GaussianTransport(BaseTransport):
         )
         to_given_units = divisors[:, None] / divisors
         self.coef_ = gaussian_map(source, target) * to_given_units
-        self.inverse_coef_ = gaussian_map(target, source) * to_given_units
+        self._inverse_coef = gaussian_map(target, source) * to_given_units
         self.control_mean_, self.treated_mean_ = control.mean, treated.mean
 
     def _push(self, controls: Sample) -> np.ndarray:
@@ -78,4 +76,4 @@ class GaussianTransport(BaseTransport):
 
     def _pull(self, treated: Sample) -> np.ndarray:
         centred = treated.mediators - self.treated_mean_
-        return self.control_mean_ + (self.inverse_coef_ @ centred.T).T
+        return self.control_mean_ + (self._inverse_coef @ centred.T).T

@@ -32,6 +32,9 @@ class Passthrough(BaseTransport):
         """No exogenous column can bias a map that is not estimated."""
         return set(self._roles.exogenous)
 
+    def _matches_marginals(self) -> bool:
+        return False
+
     def _check_variation(self, sample: Sample) -> None:
         """Any mediator can stay where it is."""
 

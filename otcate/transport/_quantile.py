@@ -62,6 +62,7 @@ class QuantileTransport(BaseTransport):
 
     def _fit(self, sample: Sample) -> None:
         check_option("method", self.method, ["barycentric", "step"])
+        self._is_step = self.method == "step"
         control, treated = sample.groups
         pairs = [
             (control.distribution(k), treated.distribution(k))
@@ -72,7 +73,7 @@ class QuantileTransport(BaseTransport):
 
     def _curve(self, source: Distribution, target: Distribution) -> _Curve:
         """Return the source values, and their images."""
-        if self.method == "barycentric":
+        if not self._is_step:
             return source[0], barycentres(source, target)
         ranks = np.append(0, cumulative_share(source[1]))
         return np.append(-np.inf, source[0]), quantile(target, ranks)
@@ -81,7 +82,7 @@ class QuantileTransport(BaseTransport):
         moved = np.empty_like(sample.mediators)
         for k, (knots, images) in enumerate(curves):
             x = sample.mediators[:, k]
-            if self.method == "barycentric":
+            if not self._is_step:
                 moved[:, k] = interpolate(x, knots, images)
             else:
                 moved[:, k] = images[knots.searchsorted(x, side="right") - 1]

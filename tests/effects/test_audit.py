@@ -10,11 +10,13 @@ from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import LinearSVC
 
 from otcate import ModelAudit, OTCouplingTransport, bootstrap
+from otcate.exceptions import DataWarning
 
 # Men earn exactly 1 more than the woman of the same rank.
 PAY = np.linspace(0, 30, 61)
@@ -144,3 +146,19 @@ def test_the_model_is_never_refitted_or_changed():
 def test_models_that_cannot_be_audited(model, error, message):
     with pytest.raises(error, match=message):
         ModelAudit(model, **ROLES).fit(X)
+
+
+def test_a_model_with_its_own_threshold_warns():
+    model = FixedThresholdClassifier(LogisticRegression(), threshold=0.8)
+    audit = ModelAudit(model.fit(X, SCORE > 36), **ROLES).fit(X)
+    with pytest.warns(DataWarning, match="decides at 0.8"):
+        audit.flips(X)
+    women = X[X["man"] == 0]
+    flips = 1 * model.predict(women.assign(pay=PAY + 1, man=1)) - model.predict(women)
+    assert_array_equal(audit.flips(women, threshold=0.8), flips)
+
+
+def test_a_statsmodels_result_gets_its_columns_by_name():
+    import statsmodels.api as sm
+
+    assert_parts(ModelAudit(sm.OLS(SCORE, X.iloc[:, ::-1]).fit(), **ROLES), X, 5, 2)

@@ -89,3 +89,11 @@ def test_a_category_in_one_group_only(estimator, frame):
     assert "'region' has 'isle' only in the control group" in message
     with warnings.catch_warnings(action="ignore"):
         assert np.isfinite(estimator.predict(X)).all()
+
+
+def test_a_confounder_that_differs_only_in_spread():
+    t, m, c = draw(4_000)
+    [(_, message)] = warnings_at_fit(
+        CATE, pd.DataFrame({"t": t, "m": m, "c": c * (1 + t)})
+    )
+    assert "'c' (in its spread)" in message

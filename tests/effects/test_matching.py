@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -47,6 +48,8 @@ def test_greedy_matching_uses_the_matched_controls_and_warns():
     )
     with pytest.warns(OverlapWarning, match="Only 50 of the 450 controls"):
         cate.fit(X, y, treatment=t)
+    with pytest.warns(OverlapWarning, match="Only 50 of the 450 treated"):
+        clone(cate).fit(X, y, treatment=~t)
     controls, treated = cate.transport_.coupling_.nonzero()
     differences = y[450 + treated] - y[controls]
     assert len(differences) == 50

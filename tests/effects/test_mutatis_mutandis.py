@@ -1,8 +1,12 @@
+import pickle
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, ndtri
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import brier_score_loss, r2_score
@@ -15,10 +19,12 @@ from otcate import (
     GaussianTransport,
     KernelRegressor,
     MutatisMutandisCATE,
+    OTCouplingTransport,
     QuantileTransport,
+    SequentialTransport,
 )
 from otcate.datasets import make_gaussian_sem
-from otcate.exceptions import ConfoundingWarning, OverlapWarning
+from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
 
 BOTH = ["birth_weight", "weight_gain"]
 ROLES = {"treatment": "treatment", "mediators": ["x1", "x2"]}
@@ -208,7 +214,7 @@ def test_quantile_effect_averages_over_the_controls_exogenous_columns():
     with pytest.raises(ValueError, match="ranks from 0 to 1"):
         cate.quantile_effect([50])
     with pytest.raises(ValueError, match="exactly one continuous mediator"):
-        cate.set_params(mediators=None).fit(X, y).quantile_effect(u)
+        cate.set_params(mediators=None).fit(X.assign(c=z[::-1]), y).quantile_effect(u)
 
 
 @pytest.mark.parametrize(
@@ -237,3 +243,79 @@ def test_a_nested_transport_may_not_have_other_roles(sem, role):
 def test_bad_parts(sem, params, message):
     with pytest.raises(TypeError, match=message):
         MutatisMutandisCATE(**params, **ROLES).fit(sem.data[:200], sem.target[:200])
+
+
+def test_quantile_effect_follows_a_transport_that_conditions():
+    rng = np.random.default_rng(0)
+    c, noise = rng.normal(size=(2, 20_000))
+    t = rng.random(20_000) < expit(c)
+    X = np.c_[c + t + noise, c, t]
+    cate = MutatisMutandisCATE(
+        LinearRegression(), None, SequentialTransport(), treatment=2, mediators=[0]
+    )
+    assert_allclose(cate.fit(X, X.sum(axis=1)).quantile_effect([0.3, 0.7]), 2, atol=0.1)
+
+
+def test_quantile_effect_keeps_dtypes_without_pickling_a_frame(frame):
+    rng = np.random.default_rng(0)
+    t, town = np.arange(200) % 2, rng.choice(["a", "b", None], 200).tolist()
+    X = frame(
+        {"x": rng.normal(size=200), "t": t, "town": town, "n": [None, *range(199)]}
+    )
+    X = (
+        X.astype({"town": "category"})
+        if hasattr(X, "iloc")
+        else X.cast({"town": pl.Categorical})
+    )
+    in_a = np.equal(town, "a")
+    cate = MutatisMutandisCATE(InTownA(), treatment="t", mediators=["x"]).fit(X, t)
+    stored = pickle.dumps(cate._quantile_data)
+    assert not any(name in stored for name in (b"pandas.", b"polars.", b"pyarrow."))
+    assert cate.quantile_effect(0.5) == pytest.approx(in_a[t == 0].mean())
+
+
+class InTownA(RegressorMixin, BaseEstimator):
+    """Predicts its mean outcome in town a, and insists on the dtypes of its fit."""
+
+    def fit(self, X, y):
+        self.mean_, self.dtypes_ = y.mean(), list(map(str, X.dtypes))
+        return self
+
+    def predict(self, X):
+        assert list(map(str, X.dtypes)) == self.dtypes_
+        return self.mean_ * np.array([str(town) == "a" for town in X["town"]])
+
+
+@pytest.mark.parametrize("kind", ["skewed", "counts"])
+def test_a_map_that_biases_the_effect_warns_and_its_advice_works(kind):
+    rng = np.random.default_rng(0)
+    t = np.arange(4_000) % 2
+    if kind == "skewed":
+        m = np.exp(rng.normal(size=(4_000, 2)) * (0.5 + 0.5 * t[:, None]))
+        X, mean = (
+            pd.DataFrame({"a": m[:, 0], "b": m[:, 1], "t": t}),
+            np.log(m).sum(axis=1),
+        )
+        better, mended = OTCouplingTransport("std"), X
+    else:
+        X = pd.DataFrame({"a": rng.poisson(0.3 + 1.2 * t), "t": t})
+        mean, ordered = 2.0 * (X["a"] > 0), pd.CategoricalDtype(ordered=True)
+        better, mended = SequentialTransport(), X.astype({"a": ordered})
+    y, truth = (
+        mean + 0.3 * rng.normal(size=4_000),
+        mean[t == 1].mean() - mean[t == 0].mean(),
+    )
+    cate = MutatisMutandisCATE(treatment="t")
+    with pytest.warns(DataWarning, match="does not reproduce the .* off by about"):
+        assert abs(cate.fit(X, y).predict(X).mean() - truth) > 0.1
+    cate.set_params(transport=better).fit(mended, y)
+    assert cate.predict(mended).mean() == pytest.approx(truth, abs=0.05)
+
+
+def test_the_overlap_warning_reassures_only_when_it_may():
+    X = np.c_[np.r_[0:10, 3:13], np.repeat([0, 1], 10)]
+    cate = MutatisMutandisCATE(LinearRegression(), treatment=1)
+    with pytest.warns(OverlapWarning, match="`effect`, does not"):
+        cate.fit(X, X[:, 0]).decompose(X)
+    with pytest.warns(OverlapWarning, match="`effect`, does so for 30%"):
+        cate.set_params(transport="passthrough").fit(X, X[:, 0]).decompose(X)

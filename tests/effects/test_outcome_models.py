@@ -16,15 +16,20 @@ from sklearn.ensemble import (
 )
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    StandardScaler,
+    TargetEncoder,
+)
 from sklearn.svm import LinearSVC
 
 from otcate import MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_gaussian_sem
-from otcate.exceptions import DataWarning
+from otcate.exceptions import DataWarning, OverlapWarning
 
 SEM = make_gaussian_sem(500, random_state=1)
 X, y = SEM.data, SEM.target
@@ -132,15 +137,12 @@ def test_gaps_in_an_exogenous_column_reach_a_model_that_accepts_them(frame):
         TransformedTargetRegressor(Ridge(50)),
     ],
 )
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 def test_integer_weights_repeat_rows_inside_composites(model, routing):
     data = X.assign(xc=X["xc"].mask(X["xc"] > 1)) if "Imputer" in repr(model) else X
     counts = np.where(y > 3, 4, np.arange(len(X)) % 2)
     rows = np.repeat(np.arange(len(X)), counts)
-    with (
-        config_context(enable_metadata_routing=routing),
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        patch.setattr("otcate.effects._diagnostics._LARGE", np.inf)
+    with config_context(enable_metadata_routing=routing):
         before = get_config()
         weighted = cate(model).fit(data, y, sample_weight=counts)
         repeated = cate(model).fit(data.iloc[rows], y.iloc[rows])
@@ -174,6 +176,40 @@ def test_a_model_that_takes_no_weights_is_named(model, routing):
         pytest.raises(TypeError, match="KNeighborsRegressor .* sample.weight"),
     ):
         cate(model).fit(X, y, sample_weight=1 + np.arange(len(X)) % 2)
+
+
+@pytest.mark.parametrize("weight", [2, 2.5])
+def test_weights_do_not_undo_a_target_encoders_folds(weight):
+    pytest.importorskip("sklearn", minversion="1.9")  # For a splitter as `cv`.
+    data = X.assign(zip=np.random.default_rng(0).integers(60, size=len(X)).astype(str))
+    encode = make_column_transformer(
+        (TargetEncoder(cv=KFold(5)), ["zip"]), remainder="passthrough"
+    )
+    plain, weighted = (
+        cate(make_pipeline(encode, LinearRegression()), random_state=0)
+        for _ in range(2)
+    )
+    with pytest.warns(OverlapWarning, match="'zip'"):
+        expected = plain.fit(data, y).predict(data)
+    with pytest.warns(OverlapWarning, match="'zip'"):
+        weighted.fit(data, y, sample_weight=np.full(len(X), weight))
+    assert_allclose(weighted.predict(data), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("values", [(0, 100), (1, 2), (-1, 1)])
+def test_two_numbers_read_as_classes_warn(values):
+    with pytest.warns(DataWarning, match=f"probability of {values[1]}.*regressor"):
+        cate().fit(X, np.where(y > 3.5, *values))
+
+
+def test_numbers_as_text_in_y():
+    with pytest.raises(ValueError, match="different numbers as text"):
+        cate().fit(X, y.round(1).astype(str))
+
+
+def test_a_default_estimator_has_no_parameters_to_set():
+    with pytest.raises(ValueError, match="Give `estimator` to the constructor"):
+        cate().set_params(estimator__lam=1)
 
 
 def test_more_neighbours_than_rows():
@@ -248,6 +284,11 @@ class TestRawPygam:
         assert_allclose(fitted.predict_outcome(self.data[TREATED]), expected)
         with pytest.raises(ValueError, match="Invalid parameter 'lambda'"):
             fitted.set_params(estimator__lambda=1)
+
+    def test_a_fitted_model_warns_of_its_knots(self):
+        gam = self.gam().fit(self.data.iloc[:, :2], y)
+        with pytest.warns(DataWarning, match="keeps the knots"):
+            self.cate(gam).fit(self.data, y)
 
     def test_a_model_that_lost_its_terms_is_refused(self):
         with pytest.raises(ValueError, match="has no terms"):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn import config_context
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -163,6 +164,48 @@ def test_drawing_in_blocks_is_still_multinomial(monkeypatch):
     assert first_block.var() == pytest.approx(stats.binom.var(20, 7 / 20), rel=0.1)
 
 
+def test_group_sizes_vary_only_under_adjustment():
+    def treated(fitted, rows):
+        return rows["treatment"].sum()
+
+    assert_array_equal(run(statistic=treated).distribution, T.sum())
+    adjusted = clone(CATE).set_params(propensity=LogisticRegression())
+    result = run(adjusted, statistic=treated, n_resamples=60)
+    assert result.standard_error == pytest.approx(np.sqrt(600 * T.var()), rel=0.3)
+
+
+def test_a_callable_may_ask_for_groups_and_weights():
+    def on_everyone(fitted, rows, treatment, sample_weight):
+        return np.average(
+            fitted.predict(rows, treatment=treatment), weights=sample_weight
+        )
+
+    vector = MutatisMutandisCATE(LinearRegression(), mediators=[0, 1])
+    options = {
+        "treatment": T,
+        "sample_weight": np.linspace(1, 3, 600),
+        "n_resamples": 3,
+    }
+    result = run(vector, X.iloc[:, :3], statistic=["effect", on_everyone], **options)
+    assert_allclose(*result.distribution.T)
+
+
+def test_results_that_would_mislead_say_so():
+    centred = y - run(statistic="outcome_control", n_resamples=2).estimate + 1e-3
+    with pytest.warns(RefitWarning, match="changes sign"):
+        run(y=centred, statistic="ratio")
+    assert "too few" in repr(run(n_resamples=18, confidence_level=0.9))
+    assert "too few" not in repr(run(n_resamples=19, confidence_level=0.9))
+    with pytest.raises(MemoryError, match="fewer resamples"):
+        run(statistic=lambda *_: np.zeros(10**6), n_resamples=10**6)
+
+
+def test_a_query_column_gives_way_to_the_results_own():
+    names = {"x1": "low"}
+    result = run(X=X.rename(columns=names), at=AT.rename(columns=names), n_resamples=2)
+    assert_array_equal(result.to_frame()[["low_", "low"]].T, [AT["x1"], result.low])
+
+
 def test_too_few_clusters():
     with pytest.raises(ValueError, match="single cluster"):
         run(clusters=T)
@@ -203,7 +246,11 @@ def test_failures_are_counted_and_many_are_an_error():
 
 def test_a_recurring_warning_is_given_once_with_its_count():
     def noisy(fitted, rows):
-        warnings.warn(f"mean {rows['x1'].mean()} is odd", RuntimeWarning, stacklevel=1)
+        warnings.warn(
+            f"mean {rows['x1'].mean()} of 'row{rows.index[9]}' is odd",
+            RuntimeWarning,
+            stacklevel=1,
+        )
         return 0.1
 
     with pytest.warns(RuntimeWarning, match=r"odd \[In 20 of 20 refits") as caught:
@@ -291,3 +338,5 @@ def test_the_spread_falls_as_the_root_of_the_sample_size():
     assert_allclose(drawn.mean, np.outer(drawn.sizes, [1, T.mean()]), atol=1)
     with pytest.raises(ValueError, match="whole numbers of rows"):
         sample_size_curve(CATE, X, y, sizes=[0.1, 0.5])
+    with pytest.raises(ValueError, match="fewer than 2 clusters of a group"):
+        sample_size_curve(CATE, X, y, sizes=[20], clusters=np.arange(600) // 25)

@@ -7,15 +7,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import BaggingRegressor, VotingRegressor
+from sklearn.ensemble import (
+    BaggingRegressor,
+    HistGradientBoostingRegressor,
+    StackingRegressor,
+    VotingRegressor,
+)
 from sklearn.linear_model import (
     ElasticNetCV,
+    LassoLarsCV,
     LinearRegression,
     LogisticRegression,
     Ridge,
     RidgeCV,
 )
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -53,6 +59,10 @@ def alpha(model):
         (VotingRegressor([("a", SEARCH)]), lambda model: alpha(model.estimators_[0])),
         (RidgeCV(np.geomspace(0.01, 100, 50)), lambda model: model.alpha_),
         (ElasticNetCV(l1_ratio=[0.5, 0.9], cv=2), lambda model: model.alpha_),
+        (
+            HistGradientBoostingRegressor(early_stopping=True),
+            lambda model: model.n_iter_,
+        ),
         (GAMRegressor(), lambda model: model.lam_),
         (KernelRegressor(), lambda model: model.bandwidth_),
     ],
@@ -77,10 +87,27 @@ def test_an_outer_search_equals_its_best_estimator():
     assert not hasattr(search, "best_estimator_")
 
 
-def test_tuning_out_of_reach_warns():
-    model = BaggingRegressor(GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=2), 1)
-    with pytest.warns(RefitWarning, match="inside BaggingRegressor cannot be held"):
+@pytest.mark.parametrize(
+    "model",
+    [
+        BaggingRegressor(GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=2), 1),
+        StackingRegressor([("a", Ridge())], Ridge(), cv=2),
+        LassoLarsCV(cv=2),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_tuning_out_of_reach_warns(model):
+    with pytest.warns(RefitWarning, match=f"What {type(model).__name__} tunes"):
         bootstrap(cate(model), X, y, n_resamples=2, random_state=0)
+
+
+def test_a_search_with_a_group_splitter_gets_the_clusters():
+    search = GridSearchCV(
+        cate(Ridge()), {"estimator__alpha": [1e4, 1]}, cv=GroupKFold(2)
+    )
+    options = {"clusters": np.arange(300) // 5, "n_resamples": 3, "random_state": 0}
+    expected = bootstrap(cate(Ridge(1)), X, y, **options).distribution
+    assert_allclose(bootstrap(search, X, y, **options).distribution, expected)
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")

@@ -28,7 +28,7 @@ def test_each_figure_against_numpy_and_scipy(frame):
     assert list(table.index) == [
         "<b>m</b>",
         "age",
-        "age=missing",
+        "age=(missing)",
         "region=n",
         "region=s",
     ]
@@ -56,19 +56,23 @@ def test_each_figure_against_numpy_and_scipy(frame):
     assert "<b>" not in result._repr_html_()
 
 
-def test_integer_weights_repeat_rows_and_forgetting_them_warns():
+def test_integer_weights_repeat_rows_and_the_fits_rows_keep_theirs():
     X, counts = pd.DataFrame(COLUMNS), RNG.integers(4, size=300)
     repeated = X.loc[X.index.repeat(counts)]
     expected = balance(TRANSPORT.fit(repeated), repeated).to_frame()
     TRANSPORT.fit(X, sample_weight=counts)
     found = balance(TRANSPORT, X, sample_weight=counts).to_frame()
     if not counts[0]:
-        found = found[found["column"] != "age=missing"].reset_index(drop=True)
+        found = found[found["column"] != "age=(missing)"].reset_index(drop=True)
     pd.testing.assert_frame_equal(found, expected)
+    assert_allclose(
+        balance(TRANSPORT, X).ks_after,
+        balance(TRANSPORT, X, sample_weight=counts).ks_after,
+    )
     with pytest.warns(DataWarning, match="The fit had `sample_weight`"):
-        balance(TRANSPORT, X)
+        balance(TRANSPORT, X[::-1])
     with pytest.raises(ValueError, match="fewer than 2 rows of the treated"):
-        balance(TRANSPORT, X[~T])
+        balance(TRANSPORT, X[~T], sample_weight=counts[~T])
 
 
 def test_propensity_weights_apply():
@@ -80,3 +84,15 @@ def test_propensity_weights_apply():
     ).fit(X, m)
     assert_allclose(balance(cate, X).smd_after, 0, atol=0.08)
     assert transport_scorer(cate, X) > -1e-3 > cate.transport_.score(X)
+
+
+def test_dates_identifiers_and_lists_give_few_rows():
+    day = pd.date_range("2020", periods=300)
+    extra = {"day": day, "id": [f"p{k}" for k in range(300)], "tags": [[1]] * 300}
+    X = pd.DataFrame({**COLUMNS, **extra})
+    table = balance(TRANSPORT.fit(X), X).to_frame().set_index("column")
+    assert len(table) == 5 + 1 + 21 + 1
+    days = np.arange(300)
+    assert table["ks_before"]["day"] == pytest.approx(
+        ks_2samp(days[T], days[~T]).statistic
+    )

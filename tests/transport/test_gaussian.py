@@ -109,3 +109,11 @@ def test_bad_scale(scale):
     X, t = two_groups(0, 2)
     with pytest.raises(ValueError, match="one positive number for each of the 2"):
         GaussianTransport(scale).fit(X, treatment=t)
+
+
+def test_a_scale_with_names_is_read_by_name():
+    X, t = two_groups(0, 2)
+    named = GaussianTransport({"x1": 1, "x0": 100}).fit(X, treatment=t)
+    assert_array_equal(
+        named.coef_, GaussianTransport([100, 1]).fit(X, treatment=t).coef_
+    )

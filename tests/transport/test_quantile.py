@@ -83,3 +83,8 @@ def test_a_vanishing_weight_leaves_the_map_finite():
 def test_unknown_method():
     with pytest.raises(ValueError, match="'barycentric', 'step'; got 'linear'"):
         fit([1, 2], [3, 4], "linear")
+
+
+def test_a_fitted_map_ignores_later_parameters():
+    transport = fit([1, 2, 3], [10, 20, 40]).set_params(method="step")
+    assert_array_equal(move(transport, [0, 2.5]), [10, 30])

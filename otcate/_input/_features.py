@@ -1,0 +1,61 @@
+"""Any column as numbers that two groups can be compared on."""
+
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from otcate._input._messages import plain
+from otcate._input._table import Table
+from otcate._input._values import factorize, is_missing
+
+_MOST_LEVELS = 20
+
+
+def find_levels(table: Table, position: int) -> tuple[Any, ...]:
+    """Return the labels that a column holds, in their declared or sorted order."""
+    values = table.column(position)
+    seen = [plain(level) for level in factorize(values[~is_missing(values)])[0]]
+    declared = table.categories(position)
+    return tuple(level for level in declared if level in seen) if declared else (*seen,)
+
+
+def holds_categories(table: Table, position: int) -> bool:
+    """Whether a column is text or of a categorical dtype, and not dates or lists."""
+    if table.is_numeric(position):
+        return table.is_categorical(position)
+    return set(map(type, table.column(position))) <= {str, type(None)}
+
+
+def as_features(
+    table: Table, position: int, like: Table | None = None
+) -> dict[Any, np.ndarray]:
+    """Return a column as floats under the key None, or as indicators under its levels.
+
+    Dates become days. Levels beyond the 20 commonest, in `like` if it is given, are
+    pooled as ``"(other)"``. Gaps are NaN among numbers, and get the indicator
+    ``"(missing)"``, which is all that is known of lists and other objects.
+    """
+    values = table.column(position)
+    gaps, features = is_missing(values), dict[Any, np.ndarray]()
+    if holds_categories(table, position):
+        model = values if like is None else like.column(position)
+        levels, codes = factorize(model[~is_missing(model)])
+        commonest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
+        for level in levels[np.sort(commonest)]:
+            features[plain(level)] = 1.0 * (values == level)
+        if len(levels) > _MOST_LEVELS:
+            features["(other)"] = 1.0 * ~gaps - sum(features.values())
+    elif values.dtype.kind != "O":
+        features[None] = values.astype(float)
+    elif all(isinstance(value, (date, timedelta)) for value in values[~gaps]):
+        features[None] = np.array([_days(value) for value in values])
+    if gaps.any() or not features:
+        features["(missing)"] = 1.0 * gaps
+    return features
+
+
+def _days(value: date | timedelta | None) -> float:
+    if isinstance(value, timedelta):
+        return value.total_seconds() / 86_400
+    return np.nan if value is None else float(value.toordinal())
