@@ -8,9 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from otcate import ModelAudit
 from otcate.datasets import make_births
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -62,10 +65,13 @@ def test_births_from_a_file(run):
     assert "simulated" not in output + titles["births.png"]
 
 
-def test_audit(run):
+def test_audit(run, monkeypatch):
+    fractional = np.array([-1, -0.5, 0.25, 0.25])
+    monkeypatch.setattr(ModelAudit, "flips", lambda *_, **__: fractional)
     output, titles = run("audit.py", n_applicants=2_000, n_resamples=3)
     assert "simulated" in output
     assert "simulated" in titles["audit.png"]
+    assert "25.0 points higher as men" in output
     assert not row(output, "direct").any()
     assert row(output, "effect")[0] < row(output, "via income")[0] < -0.01
 
@@ -83,7 +89,8 @@ def test_mediation(run):
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_paper_on_simulated_births(run):
     output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=3)
-    assert len(titles) == 10
+    assert "Note" not in output
+    assert len(titles) == 11
     assert all("simulated" in title for title in titles.values())
     published = [1786, 2295, 2805, 3314, 3824, 4333]
     # With 2,500 smokers, the standard error is about 22 g at either end.
@@ -94,7 +101,7 @@ def test_paper_on_simulated_births(run):
 def test_paper_on_a_raw_file_with_few_smokers(run, data_dir):
     path = data_dir / "natality2013_territories_rawcodes.csv.gz"
     output, titles = run("paper.py", path, ["smoker"], n_resamples=3)
-    assert "Note: Dropped 1,077 of 41,969 rows" in output
-    assert "304 treated" in output
-    assert "nan" not in output.lower()
-    assert path.name in titles["smoker_weight.png"]
+    assert "Note on the file: Dropped 1,077 of 41,969 rows" in output
+    assert not re.search(r"\bnan\b", output.lower())
+    assert "Note on the table for smokers, birth weight (g): 17% " in output
+    assert titles["smoker_weight.png"].startswith("304 smokers and 39,760 non-smokers")

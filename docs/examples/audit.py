@@ -38,7 +38,7 @@ def simulate_applicants(n, rng):
         "sex": np.where(woman, "woman", "man"),
         "age": age,
         "hours": np.where(part_time, "part time", "full time"),
-        "years_employed": years,
+        "years employed": years,
         "income": income,
     }
     return pd.DataFrame(applicants), repaid.astype(int)
@@ -54,8 +54,8 @@ def main(n_applicants=5_000, n_resamples=99):
 
     graph = {
         "hours": ["age"],
-        "years_employed": ["age"],
-        "income": ["hours", "years_employed"],
+        "years employed": ["age"],
+        "income": ["hours", "years employed"],
     }
     transport = SequentialTransport(graph, random_state=0)
     audit = ModelAudit(model, transport, treatment="sex", control="man").fit(X)
@@ -65,13 +65,15 @@ def main(n_applicants=5_000, n_resamples=99):
     )
 
     women = X[X["sex"] == "woman"]
+    # A woman may work either kind of hours as a man, so her flip is an expectation
+    # between -1 and 1. Average the flips: counting those equal to -1 would miss some.
     flips = audit.flips(women, threshold=APPROVE_ABOVE)
     print(f"A credit model that is blind to sex, on {len(X):,} simulated applicants")
     print("Predicted chance of repaying, as a woman minus as a man\n")
     print(result)
     print(
-        f"\nWith approval above {APPROVE_ABOVE:.0%}, a net {-flips.mean():.1%} of the "
-        "women are refused but would be approved as men.\n"
+        f"\nWith approval above {APPROVE_ABOVE:.0%}, the women's expected approval "
+        f"rate would be {-100 * flips.mean():.1f} points higher as men.\n"
         "Whether that is unfair depends on which mediators may rightly count."
     )
 
@@ -82,6 +84,8 @@ def main(n_applicants=5_000, n_resamples=99):
     axes[1].set_xlabel("income as a man (thousands)")
     axes[1].set_ylabel("effect on the prediction")
     axes[2].set_xlabel("effect on the predicted chance of repaying")
+    for letter, ax in zip("abc", figure.axes, strict=True):
+        ax.set_title(letter, loc="left", weight="bold")
     figure.suptitle(f"Audit of a credit model: {len(X):,} simulated applicants")
     figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     figure.savefig("audit.png", dpi=150)

@@ -10,6 +10,7 @@ Without one, the births are simulated.
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -55,13 +56,20 @@ def main(path=None, n_simulated=1_000_000, n_resamples=499):
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(10.5, 5.1), layout="constrained"
     )
-    TransportDisplay.from_estimator(cate, X, ax=left)
-    EffectDisplay.from_estimator(cate, X, intervals=result, ax=right)
+    TransportDisplay.from_estimator(cate, X, ax=left).note_.remove()
+    effect = EffectDisplay.from_estimator(cate, X, intervals=result, ax=right)
+    caption = " ".join(effect.note_.get_text().split())
+    caption = caption.replace("treated (smoker = 1)", "smokers")
+    caption = caption.replace("control (smoker = 0)", "non-smokers")
+    effect.note_.remove()
+    figure.supxlabel(textwrap.fill(caption, 160), x=0.01, ha="left", size=8.5)
     left.set_xlabel("birth weight if the mother does not smoke (g)")
     left.set_ylabel("birth weight if she smokes (g)")
     right.set_xlabel("birth weight if the mother does not smoke (g)")
     right.set_ylabel("effect on the chance of a cesarean (points)")
     right.yaxis.set_major_formatter(PercentFormatter(1, symbol=""))
+    for letter, ax in zip("ab", figure.axes, strict=True):
+        ax.set_title(letter, loc="left", weight="bold")
     figure.suptitle(f"Smoking and cesareans: {source}", parse_math=False)
     figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     figure.savefig("births.png", dpi=130)

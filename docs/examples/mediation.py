@@ -38,15 +38,17 @@ Read with care:
 
 def main(n_resamples=499):
     people = pd.read_csv(files("statsmodels") / "stats/tests/results/framing.csv")
-    names = {"treat": "story", "emo": "emotion", "p_harm": "perceived_harm"}
+    names = {"treat": "story", "emo": "emotion", "p_harm": "perceived harm"}
     X = people[[*names, "age", "income"]].rename(columns=names)
+    X["story"] = X["story"].map({0: "other", 1: "negative Latino"})
     y = people["cong_mesg"]
 
     cate = MutatisMutandisCATE(
         LogisticRegression(solver="newton-cholesky"),
         transport=QuantileTransport(),
         treatment="story",
-        mediators=["emotion", "perceived_harm"],
+        control="other",
+        mediators=["emotion", "perceived harm"],
     ).fit(X, y)
     parts = ["effect", "direct", "indirect", "mediator_effects"]
     with warnings.catch_warnings(record=True) as notes:
@@ -57,7 +59,7 @@ def main(n_resamples=499):
     source = "Brader, Valentino and Suhay (2008)"
     print(f"The story's effect on the chance of writing to Congress. Data: {source}\n")
     print(result)
-    print(CAVEATS.format(treated=X["story"].sum()))
+    print(CAVEATS.format(treated=people["treat"].sum()))
     for note in notes:
         print(textwrap.fill(f"- {note.message}", 88, subsequent_indent="  "))
 
@@ -65,6 +67,8 @@ def main(n_resamples=499):
     BalanceDisplay.from_estimator(cate, X, ax=axes[:2])
     MediationDisplay.from_estimator(cate, X, intervals=result, ax=axes[2])
     axes[2].set_xlabel("effect on the chance of writing to Congress")
+    for letter, ax in zip("abc", figure.axes, strict=True):
+        ax.set_title(letter, loc="left", weight="bold")
     figure.suptitle(f"How a news story works, in the experiment of {source}")
     figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     figure.savefig("mediation.png", dpi=150)

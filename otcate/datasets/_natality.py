@@ -6,6 +6,7 @@ import io
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, NamedTuple
@@ -48,7 +49,7 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     ----------
     path : str or path-like
         A CSV file, plain, zipped or gzipped, with the columns named below among any
-        others. It may have been saved from a spreadsheet.
+        others. It may have been saved from a spreadsheet, or from R: ``NA`` is a blank.
 
     Returns
     -------
@@ -90,7 +91,7 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     0        3250.0          NaN      0       0     1         1
     """
     pd = import_pandas("load_natality")
-    with _open_text(path) as file:
+    with _naming_damage(), _open_text(path) as file:
         delimiter, header = _read_header(file)
         names = [name if name in _SOURCES else f"#{j}" for j, name in enumerate(header)]
         chunks = pd.read_csv(
@@ -107,7 +108,7 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
         n_read, parts = 0, []
         for chunk in chunks:
             n_read += len(chunk)
-            filled = chunk[(chunk != "").any(axis=1)]
+            filled = chunk[~chunk.isin(["", "NA"]).all(axis=1)]
             columns = {
                 name: _decode(filled[f.source], f) for name, f in _FIELDS.items()
             }
@@ -135,6 +136,17 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
             DataWarning,
         )
     return births
+
+
+@contextmanager
+def _naming_damage() -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"The compressed file is cut short or damaged ({error}). Download or copy "
+            "it again."
+        ) from error
 
 
 @contextmanager
@@ -191,6 +203,7 @@ def _decode(column: Any, field: _Field) -> np.ndarray:
         return whole if whole in known else re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", text)
 
     codes = [tidy(text.strip().upper()) for text in texts]
+    codes = ["" if code == "NA" else code for code in codes]
     is_unknown = np.array([code not in known for code in codes], bool)[index]
     if is_unknown.any():
         allowed = [code or "a blank" for code in field.codes]

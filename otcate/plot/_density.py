@@ -52,6 +52,10 @@ def densities(
     curves = []
     for group in groups:
         share = group.weight / group.weight.sum()
-        mass, _ = np.histogram(group.mediators[:, 0], _BINS, ends, weights=share)
-        curves.append(gaussian_filter1d(mass / step, bandwidth / step)[kept])
+        mass, edges = np.histogram(group.mediators[:, 0], _BINS, ends, weights=share)
+        # Reflection at a group's extremes puts no mass where it can have no rows.
+        first, last = np.searchsorted(edges[1:], np.ravel(group.range), "right")
+        own, curve = slice(first, last + 1), np.zeros(_BINS)
+        curve[own] = gaussian_filter1d(mass[own] / step, bandwidth / step)
+        curves.append(curve[kept])
     return centres[kept], curves

@@ -16,7 +16,7 @@ from otcate.plot._display import (
     import_pyplot,
     label_axes,
 )
-from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
 from otcate.plot._quantities import (
     check_has_outcomes,
     check_result,
@@ -150,7 +150,7 @@ class EffectDisplay(GridDisplay):
         sign = "The effect is {1} minus {0}.".format(*self._backdrop.groups)
         if len(self.grid) == 1:
             return [sign, self._draw_curves(axes), *self._notes()]
-        return [sign, self._draw_maps(axes), *self._notes("Hatched")]
+        return [sign, self._draw_maps(axes), *self._notes()]
 
     def _draw_curves(self, axes: list[Any]) -> str:
         (ax,), curves, bounds = axes, [], []
@@ -198,21 +198,27 @@ class EffectDisplay(GridDisplay):
         }
         if self._kind == "sign":
             # Rounding error must not give a sign to an effect that is zero.
-            reach = np.abs(list(self.values.values())).max() or 1.0
+            sizes = np.abs(list(self.values.values()))
+            reach = sizes.max() or 1.0
             levels = reach * np.array([-2, -1e-9, 1e-9, 2])
-            style = {"levels": levels, "colors": ["#B2ABD2", "#F7F7F7", "#FDB863"]}
+            signs = {"negative": "#998EC3", "zero": "#FFFFFF", "positive": "#F1A340"}
+            if sizes.min() > 1e-9 * reach:
+                levels = reach * np.array([-2, 0, 2])
+                del signs["zero"]
+            style = {"levels": levels, "colors": list(signs.values())}
         for ax, (key, values) in zip(axes, self.values.items(), strict=True):
             filled = self._contours(ax, key, self._labels[key], 0, **style)
             if values.min() < -1e-9 * reach and values.max() > 1e-9 * reach:
                 ax.contour(*self.grid, values.T, [0], colors=INK, linewidths=0.8)
             if key in self._bounds:
                 low, high = self._bounds[key][2:]
-                band = self._hatch(ax, (low <= 0) & (high >= 0), "..")
+                dots = {"colors": "none", "hatches": [".."], "zorder": 2.2}
+                band = self._cover(ax, (low <= 0) & (high >= 0), **dots)
                 self.artists_[f"{key}_band"] = band
         bar = self._colorbar(axes, filled, self._quantity)
         if self._kind == "sign":
-            bar.set_ticks([-reach, 0, reach], labels=["negative", "zero", "positive"])
-        note = "Dashed: the controls' 95% ellipse."
+            bar.set_ticks((levels[1:] + levels[:-1]) / 2, labels=list(signs))
+        note = ELLIPSE
         if self._bounds:
             note += f" Dots: the {self._level} simultaneous band holds zero."
             for key in self.values.keys() - self._bounds.keys():

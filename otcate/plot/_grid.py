@@ -25,6 +25,8 @@ from otcate.plot._scene import Scene
 _ENDS = np.array([0.005, 0.995])
 _FEW_VALUES = 25
 
+ELLIPSE = "Dashed: the controls' 95% ellipse."
+
 
 @dataclass
 class Backdrop:
@@ -196,9 +198,9 @@ class GridDisplay(Display):
         self.grid, self.values = backdrop.grid, values
         self._backdrop, self._thin, self._quantity = backdrop, thin, quantity
 
-    def _notes(self, mark: str = "Pale") -> list[str]:
+    def _notes(self) -> list[str]:
         is_marked = any(flags.any() for flags in self._thin.values())
-        return [*self._backdrop.notes, f"{mark}: {THIN}" * is_marked]
+        return [*self._backdrop.notes, f"Pale: {THIN}" * is_marked]
 
     def _curve(self, ax: Any, x: np.ndarray, key: str, **style: Any) -> Any:
         """Draw one curve, and fade it where it rests on few rows."""
@@ -239,24 +241,27 @@ class GridDisplay(Display):
         return values if thin.all() else values[~thin]
 
     def _contours(self, ax: Any, key: str, title: str, group: int, **style: Any) -> Any:
-        """Fill one panel, hatch it where rows are few, and add a group's ellipse."""
+        """Fill one panel, fade it where rows are few, and add a group's ellipse."""
         self.artists_[key] = ax.contourf(*self.grid, self.values[key].T, **style)
         # On a fine grid, smoothing takes the staircase out of the region's edge.
         thin = gaussian_filter(
-            1.0 * self._thin[key], np.array(self._thin[key].shape) // 40
+            1.0 * self._thin[key], np.array(self._thin[key].shape) // 30
         )
-        self._hatch(ax, thin, "///")
-        ax.plot(*self._backdrop.ellipses[group], c=INK, lw=0.9, ls="--")
+        self._cover(ax, thin, colors=[(0.94, 0.94, 0.94, 0.82)], zorder=2.1)
+        # White under the dashes shows them on any fill.
+        ellipse = self._backdrop.ellipses[group]
+        ax.plot(*ellipse, c="white", lw=2, zorder=2.3)
+        ax.plot(*ellipse, c=INK, lw=0.9, ls="--", zorder=2.3)
         ax.set(xlim=self.grid[0][[0, -1]], ylim=self.grid[1][[0, -1]])
         label_axes(ax, self._backdrop.names[0], self._backdrop.names[1], title)
         return self.artists_[key]
 
-    def _hatch(self, ax: Any, flags: np.ndarray, pattern: str) -> Any:
+    def _cover(self, ax: Any, flags: np.ndarray, **style: Any) -> Any:
+        """Mark and outline the flagged region, if there is one."""
         if flags.max() <= 0.5:
             return None
-        style = {"colors": "none", "hatches": [pattern]}
         region = ax.contourf(*self.grid, 1.0 * flags.T, [0.5, 1.5], **style)
-        region.set(edgecolor=GREY, linewidth=0.4)
+        region.set(edgecolor=GREY, linewidth=0.4, antialiased=True)
         return region
 
     def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
-from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
 from otcate.plot._quantities import check_has_outcomes, choose_class, outcomes_on
 from otcate.plot._scene import Scene
 
@@ -113,5 +113,5 @@ class OutcomeDisplay(GridDisplay):
             group = int(key == "treated")
             filled = self._contours(ax, key, label, group, **colours)
         self._colorbar(axes, filled, self._quantity)
-        ellipses = "Dashed: 95% ellipse of the controls; in the middle, of the treated."
-        return [ellipses, *self._notes("Hatched")]
+        ellipses = f"{ELLIPSE} For {treated} at x, it is their own."
+        return [ellipses, *self._notes()]

@@ -13,6 +13,7 @@ from otcate._input import (
     as_table,
     factorize,
     find_columns,
+    find_levels,
     is_missing,
     listing,
     plain,
@@ -125,11 +126,8 @@ class Scene:
         roles = self.sample.roles
         if roles.mediators and position in self.positions:
             return roles.levels.get(roles.mediators[self.positions.index(position)], ())
-        if not self.table.is_categorical(position):
-            return ()
-        values = factorize(self.table.column(position))[0]
-        seen = [plain(level) for level in values[~is_missing(values)]]
-        return tuple(v for v in self.table.categories(position) or seen if v in seen)
+        is_labelled = self.table.is_categorical(position)
+        return find_levels(self.table, position) if is_labelled else ()
 
     def numbers(self, positions: Sequence[int], table: Any = None) -> np.ndarray:
         """Return columns as a matrix, with labels as their indices and gaps as NaN."""

@@ -45,6 +45,7 @@ SAVED_AS = {
     "headers as words": TEXT.replace("_rec", " Rec").encode(),
     "leading zeros": re.sub(r"(\d+)", r"0\1", TEXT).encode(),
     "quotes and spaces": re.sub(r"(\w+)", r' "\1 "', TEXT).encode(),
+    "from R": TEXT.replace(",,", ",NA,").replace("9999", "NA").encode(),
     "title": f"sep=;\nBirths, by sex\n\n{SEMICOLONS}".encode(),
     "trailing delimiters": TEXT.replace("2013", "2013,").encode(),
 }
@@ -72,6 +73,18 @@ def test_a_zip_must_hold_one_table(path):
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("2014.csv", TEXT)
     with pytest.raises(ValueError, match=r"one CSV file.*2014\.csv"):
+        load_natality(path)
+
+
+@pytest.mark.parametrize("kept", [0.1, 0.9])
+@pytest.mark.parametrize("form", ["gzip", "zip"])
+def test_a_truncated_download_is_named(path, form, kept):
+    text = TEXT + "".join(f"a,M,{w},30,1,N,1,2013\n" for w in range(1000, 5000))
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("2013.csv", text)
+    whole = gzip.compress(text.encode()) if form == "gzip" else path.read_bytes()
+    path.write_bytes(whole[: int(kept * len(whole))])
+    with pytest.raises(ValueError, match="cut short or damaged"):
         load_natality(path)
 
 

@@ -151,9 +151,18 @@ def test_contours_are_centred_on_zero_and_the_sign_map_splits_at_it(cate, study)
     assert_allclose(levels, -levels[::-1])
     assert_array_equal(levels, display.artists_["direct"].levels)
     display = EffectDisplay.from_estimator(cate, study[0], kind="sign")
-    negative, _, positive = display.artists_["effect"].get_paths()
+    negative, positive = display.artists_["effect"].get_paths()
     assert negative.vertices[:, 0].max() == pytest.approx(-0.25)
     assert positive.vertices[:, 0].min() == pytest.approx(-0.25)
+
+
+def test_the_sign_map_lists_zero_only_where_it_is_drawn(cate, study):
+    X = study[0]
+    no_direct = linear().fit(X, X["a"])
+    for fitted, middle in [(cate, []), (no_direct, ["zero"])]:
+        display = EffectDisplay.from_estimator(fitted, X, kind="sign")
+        labels = display.artists_["colorbar"].ax.get_yticklabels()
+        assert [text.get_text() for text in labels] == ["negative", *middle, "positive"]
 
 
 def test_by_quantile(cate, study):
@@ -330,6 +339,22 @@ def test_integer_weights_are_repeated_rows(cate, study):
     assert first.values == pytest.approx(second.values)
 
 
+@pytest.mark.parametrize("Display", DISPLAYS)
+def test_the_rows_of_a_weighted_fit_get_its_weights(study, Display):
+    X, y = study
+    weight = np.where(X["b"] > X.groupby("t")["b"].transform("median"), 5.0, 1.0)
+    cate = linear().fit(X, y + X["b"] * X["t"], sample_weight=weight)
+
+    def drawn(**weights):
+        values = Display.from_estimator(cate, X, **weights).values
+        return np.hstack(
+            [np.ravel(v[-1] if np.iterable(v) else v) for v in values.values()]
+        )
+
+    assert_array_equal(drawn(), drawn(sample_weight=weight))
+    assert not np.array_equal(drawn(), drawn(sample_weight=np.ones(len(X))))
+
+
 def test_a_propensity_weights_the_distributions():
     rng = np.random.default_rng(0)
     z = rng.normal(size=5000)
@@ -471,7 +496,21 @@ def test_densities_match_scipy():
     points, (curve,) = densities(
         [Group(np.arange(500), x[:, None], np.ones(500))], 1, 8
     )
-    assert_allclose(curve, gaussian_kde(x, 0.9 * 500**-0.2)(points), atol=0.002)
+    kde = gaussian_kde(x, 0.9 * 500**-0.2)
+    reflected = sum(map(kde, [points, 2 * x.min() - points, 2 * x.max() - points]))
+    # The mirror stands at the edge of a bin, which shows only close to it.
+    for margin, tolerance in [(0, 0.01), (0.5, 0.002)]:
+        inside = points > x.min() + margin
+        assert_allclose(curve[inside], reflected[inside], atol=tolerance)
+
+
+def test_no_density_is_drawn_beyond_a_groups_rows():
+    x = np.random.default_rng(0).exponential(size=(500, 1))
+    groups = [Group(np.arange(500), x + shift, np.ones(500)) for shift in (0, -1)]
+    points, curves = densities(groups, -1, x.max())
+    step = points[1] - points[0]
+    assert not curves[0][points < -step].any()
+    assert_allclose(step * np.sum(curves, axis=1), 1)
 
 
 def test_names_stay_text(jobs):
