@@ -5,7 +5,7 @@ Each design draws data sets from a model whose effect is known, and bootstraps e
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from otcate import MutatisMutandisCATE, bootstrap
 from otcate.exceptions import OtcateWarning
 from otcate.inference._intervals import band
 
-N_DATA_SETS, N_RESAMPLES = 500, 199
+N_RESAMPLES = 199
 # The five query points are these ranks of a control's first mediator.
 Z = ndtri([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -43,6 +43,7 @@ class Design:
     binary: bool = False
     cluster_size: int = 1
     noise: float = 1.0
+    n_data_sets: int = 1_000
 
 
 def linear(z: np.ndarray, other: np.ndarray) -> World:
@@ -89,7 +90,9 @@ DESIGNS = {
     "binary outcome, default GAM": Design(binary, 2_000, binary=True),
     "skewed mediator, 10% treated, default GAM": Design(skewed, 2_000),
     "100 clusters of 10 rows": Design(linear, 1_000, LINEAR, cluster_size=10),
-    "confounded, with `propensity`": Design(confounded, 1_000, WEIGHTED),
+    "confounded, with `propensity`": Design(
+        confounded, 1_000, WEIGHTED, n_data_sets=500
+    ),
 }
 # Wrong methods, which must fall short: the design, and what is done wrong.
 CONTROLS = {
@@ -192,6 +195,7 @@ def table_row(name: str, design: Design, found: dict[str, np.ndarray]) -> list[s
     return [
         name,
         f"{design.n_rows:,}",
+        f"{design.n_data_sets:,}",
         f"{points.mean():.1f} ({points.min():.1f} to {points.max():.1f})",
         f"{covered[-1]:.1f}",
         f"{100 * found['band']:.1f}",
@@ -202,15 +206,18 @@ def table_row(name: str, design: Design, found: dict[str, np.ndarray]) -> list[s
 
 def table() -> str:
     """Run every design and control, and return the Markdown for the docs."""
+    runs = [(name, design, "") for name, design in DESIGNS.items()]
+    for name, (key, flaw) in CONTROLS.items():
+        runs.append((name, replace(DESIGNS[key], n_data_sets=500), flaw))
     rows = []
-    for name, (key, flaw) in {**{k: (k, "") for k in DESIGNS}, **CONTROLS}.items():
-        found = study(DESIGNS[key], N_DATA_SETS, N_RESAMPLES, flaw, n_jobs=-1)
-        rows.append(table_row(name, DESIGNS[key], found))
+    for name, design, flaw in runs:
+        found = study(design, design.n_data_sets, N_RESAMPLES, flaw, n_jobs=-1)
+        rows.append(table_row(name, design, found))
         print(*rows[-1], sep=" | ", flush=True)
-    header = ["design", "rows", "points, % (range)", "average, %", "band, %"]
-    header += ["SE / spread, points", "SE / spread, average"]
+    header = ["design", "rows", "data sets", "points, % (range)", "average, %"]
+    header += ["band, %", "SE / spread, points", "SE / spread, average"]
     return (
-        f"{markdown(header, rows)}\n\n{N_DATA_SETS:,} data sets a design and "
-        f"{N_RESAMPLES} resamples each. A coverage of 95% has a Monte Carlo standard "
-        f"error of {100 * np.sqrt(0.95 * 0.05 / N_DATA_SETS):.1f} points."
+        f"{markdown(header, rows)}\n\nEach data set has {N_RESAMPLES} resamples. The "
+        "Monte Carlo standard error of a 95% coverage is 0.7 points with 1,000 data "
+        "sets, and 1.0 with 500."
     )

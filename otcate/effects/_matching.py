@@ -56,8 +56,8 @@ class MatchingCATE(TransportUser, SmoothedEffect):
     >>> from otcate import MatchingCATE
     >>> from otcate.datasets import make_gaussian_sem
     >>> sem = make_gaussian_sem(20_000, random_state=0)
-    >>> cate = MatchingCATE(treatment="treatment", mediators=["x1"])
-    >>> round(cate.fit(sem.data, sem.target).average_effect_)
+    >>> X = sem.data[["x1", "treatment"]]
+    >>> round(MatchingCATE(treatment="treatment").fit(X, sem.target).average_effect_)
     3
     """
 
