@@ -227,6 +227,9 @@ def one_mediator(X, y, treatment, mediator, title, resampling):
     for ax, cate, name in zip(maps, fits, ["quantile", "Gaussian"], strict=False):
         displays.append(TransportDisplay.from_estimator(cate, X, ax=ax))
         ax.set(xlabel=mediator, ylabel=f"transported {mediator}", title=f"{name} map")
+    x, chance = np.vstack([c.get_xydata() for ax in outcomes for c in ax.lines]).T
+    seen = chance[(points[0] <= x) & (x <= points[-1])]
+    outcomes[0].set_ylim(np.nanmin(seen) - 0.01, np.nanmax(seen) + 0.01)
     in_percent(outcomes, CHANCE)
     in_percent(effects, EFFECT)
 

@@ -35,8 +35,8 @@ class BalanceDisplay(Display):
     """Each mediator in the controls, the treated and the transported controls.
 
     A good transport lays the third on the second. Measurements are shown as smoothed
-    densities and categories as shares; `otcate.metrics.balance` gives the numbers.
-    Build it with `from_estimator`.
+    densities, each reflected at its group's extremes, and categories as shares;
+    `otcate.metrics.balance` gives the numbers. Build it with `from_estimator`.
 
     Attributes
     ----------
