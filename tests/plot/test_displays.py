@@ -98,7 +98,9 @@ def jobs():
 
 def fit_jobs(X, y):
     encoder = make_column_transformer(
-        (OneHotEncoder(), ["job", "town"]), ("passthrough", ["pay"]), sparse_threshold=0
+        (OneHotEncoder(sparse_output=False), ["job", "town"]),
+        ("passthrough", ["pay"]),
+        sparse_threshold=0,
     )
     model = make_pipeline(encoder, LinearRegression())
     transport = SequentialTransport({"job": [], "pay": []}, random_state=0)
