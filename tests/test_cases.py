@@ -356,6 +356,9 @@ def test_integer_weights_repeat_rows_and_zeros_drop_them(estimator, table):
         result(estimator, X, sample_weight=counts), output(repeated, X), atol=1e-7
     )
     assert not np.allclose(result(estimator, X), output(repeated, X), atol=1e-3)
+    if hasattr(repeated, "average_effect_"):
+        weighted = make(estimator).fit(X, Y, sample_weight=counts)
+        assert weighted.average_effect_ == pytest.approx(repeated.average_effect_)
 
 
 @each(ALL)

@@ -50,6 +50,13 @@ def test_the_standard_error_of_a_difference_in_means():
     assert (result.band_low, result.band_high) == (result.low, result.high)
 
 
+def test_each_refit_is_a_fresh_fit_on_its_resample():
+    def by_hand(fitted, rows):
+        return clone(CATE).fit(rows, y[rows.index]).predict(rows)
+
+    assert_allclose(*run(statistic=["effect", by_hand], n_resamples=3).distribution.T)
+
+
 def test_the_three_methods_and_the_band():
     options = {"at": AT, "n_resamples": 99, "confidence_level": 0.9}
     percentile, basic, normal = (
