@@ -6,6 +6,7 @@ groups derived from the rows' values. The outcome models have their checks in
 """
 
 import zlib
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -78,8 +79,12 @@ class Matching(Predicts, otcate.MatchingCATE): ...
 class IPW(Predicts, otcate.IPWCATE): ...
 
 
-def row_sums(X):
-    return np.asarray(X).sum(axis=1)
+@dataclass
+class RowSums:
+    """A function to audit, whose repr is the same in every process."""
+
+    def __call__(self, X):
+        return np.asarray(X).sum(axis=1)
 
 
 TRANSPORTS = [
@@ -95,7 +100,7 @@ EFFECTS = [
     MutatisMutandis(),
     MutatisMutandis(GAMRegressor(5, lam=1.0)),
     MutatisMutandis(Ridge()),
-    Audit(row_sums),
+    Audit(RowSums()),
     Matching(),
     Matching(smoother=KernelRegressor(1.0)),
     IPW(),
