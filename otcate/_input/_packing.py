@@ -8,6 +8,7 @@ import narwhals as nw
 import numpy as np
 
 from otcate._input._table import ArrayTable, FrameTable, PandasTable, Table
+from otcate._input._values import is_missing
 
 
 @dataclass
@@ -80,10 +81,8 @@ def _pandas_series(values: np.ndarray, dtype: Any) -> Any:
 
 
 def _series(name: str, values: np.ndarray, dtype: Any, backend: Any) -> nw.Series:
-    cells = values.tolist() if values.dtype.kind == "O" else values
-    series = nw.new_series(name, cells, backend=backend)
-    if values.dtype.kind == "f":
-        series = series.fill_nan(None)
+    cells = np.where(is_missing(values), None, values)  # type: ignore[call-overload]
+    series = nw.new_series(name, cells.tolist(), backend=backend)
     if isinstance(dtype, tuple):
         return series.cast(nw.Enum(dtype[0]) if dtype[1] else nw.Categorical())
     kind = getattr(nw, dtype or "Float64")
