@@ -49,6 +49,14 @@ def measure(work: Callable[..., Any], *args: Any) -> Measured:
         return fresh.submit(_run, work, *args).result()
 
 
+def measure_steadily(work: Callable[..., Any], *args: Any) -> Measured:
+    """Like `measure`, but for work under 3 s, return the median of five runs."""
+    runs = [measure(work, *args)]
+    if runs[0].seconds[0] < 3:
+        runs += [measure(work, *args) for _ in range(4)]
+    return sorted(runs, key=lambda run: run.seconds[0])[len(runs) // 2]
+
+
 def duration(seconds: float) -> str:
     """Format a time with two or three significant digits."""
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"

@@ -10,7 +10,7 @@ from benchmarks._docs import markdown
 from benchmarks._measure import duration, measure, stopwatch
 
 # The last is about the largest that the couplings still solve exactly.
-SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20), (80_000, 5)]
+SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20), (40_000, 5)]
 
 
 def risk(X):

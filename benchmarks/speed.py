@@ -19,7 +19,13 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 from benchmarks._docs import markdown
-from benchmarks._measure import Measured, duration, hardware, measure, stopwatch
+from benchmarks._measure import (
+    Measured,
+    duration,
+    hardware,
+    measure_steadily,
+    stopwatch,
+)
 from benchmarks.couplings import coupling_cost, skewed
 from otcate import (
     GAMClassifier,
@@ -69,7 +75,7 @@ def gam() -> Iterator[list[str]]:
     X = rng.normal(size=(1_000_000, 2))
     truth = expit(np.sin(2 * X[:, 0]) + 0.3 * X[:, 1] ** 2 - 1)
     y = rng.random(len(X)) < truth
-    ours, theirs = measure(our_gam, X, y), measure(their_gam, X, y)
+    ours, theirs = measure_steadily(our_gam, X, y), measure_steadily(their_gam, X, y)
     errors = [error(side.result, truth[:CHECKED]) for side in (ours, theirs)]
     accuracy = f"error {errors[0] / errors[1]:.2f}x the peer's"
     yield row("`GAMClassifier`, 1,000,000 by 2", "pygam", ours, theirs, 50, accuracy)
@@ -102,12 +108,15 @@ def their_births(X, y):
 def births() -> Iterator[list[str]]:
     simulated = make_births(3_381_298, random_state=0)
     data = simulated.data, simulated.target
-    ours, theirs = measure(our_births, *data), measure(their_births, *data)
+    ours, theirs = (
+        measure_steadily(our_births, *data),
+        measure_steadily(their_births, *data),
+    )
     errors = [error(side.result, simulated.effect[:CHECKED]) for side in (ours, theirs)]
     accuracy = f"error {errors[0] / errors[1]:.2f}x the peer's"
     work = "`MutatisMutandisCATE`, 3,381,298 simulated births"
     yield row(work, "two pygam fits", ours, theirs, 100, accuracy)
-    ours = measure(our_resampled_births, *data)
+    ours = measure_steadily(our_resampled_births, *data)
     interval = f"{ours.result.low:.4f} to {ours.result.high:.4f}"
     accuracy = f"{interval}; truth {simulated.effect.mean():.4f}"
     yield row(
@@ -150,8 +159,8 @@ def linear_bootstrap(folder: Path) -> Iterator[list[str]]:
     at = pd.DataFrame(
         {"birth_weight": range(2000, 4501, 500), "weight_gain": 30, "smoker": 0}
     )
-    ours = measure(our_linear_bootstrap, data, at)
-    theirs = measure(their_linear_bootstrap, data, at)
+    ours = measure_steadily(our_linear_bootstrap, data, at)
+    theirs = measure_steadily(their_linear_bootstrap, data, at)
     accuracy = f"`direct` intervals {np.mean(ours.result / theirs.result):.2f}x as wide"
     work = "999 resamples, `LinearRegression`, 90,912 births, two workers"
     yield row(work, "EconML `TLearner`", ours, theirs, 2, accuracy)
@@ -180,7 +189,10 @@ def bsp(control, treated):
 
 
 def exact(work: str, groups, target: int) -> Iterator[list[str]]:
-    ours, theirs = measure(our_coupling, *groups, "exact"), measure(dense_emd, *groups)
+    ours, theirs = (
+        measure_steadily(our_coupling, *groups, "exact"),
+        measure_steadily(dense_emd, *groups),
+    )
     accuracy = f"costs differ by {abs(ours.result / theirs.result - 1):.0e}"
     yield row(
         f"Exact coupling, {work}", "dense `ot.emd`", ours, theirs, target, accuracy
@@ -189,12 +201,17 @@ def exact(work: str, groups, target: int) -> Iterator[list[str]]:
 
 def multiscale() -> Iterator[list[str]]:
     groups = skewed(1_000_000, 1_000_000, 2)
-    ours, theirs = measure(our_coupling, *groups, "multiscale"), measure(bsp, *groups)
+    ours, theirs = (
+        measure_steadily(our_coupling, *groups, "multiscale"),
+        measure_steadily(bsp, *groups),
+    )
     accuracy = f"cost {ours.result / theirs.result:.4f}x the peer's"
     work = "Multiscale coupling, 1,000,000 by 1,000,000"
     yield row(work, "`ot.bsp`, 32 plans", ours, theirs, 2, accuracy)
     weight = np.random.default_rng(0).uniform(0.5, 2, 1_700_000)
-    ours = measure(our_coupling, groups[0], groups[1][:700_000], "multiscale", weight)
+    ours = measure_steadily(
+        our_coupling, groups[0], groups[1][:700_000], "multiscale", weight
+    )
     cost = f"{duration(ours.seconds[0])}, {ours.megabytes[0]:,.0f} MB"
     yield ["The same, 1,000,000 by 700,000, weighted", cost, "none", "", "", ""]
 
@@ -217,7 +234,10 @@ def kernel() -> Iterator[list[str]]:
     for width in (1, 2):
         X, at = rng.normal(size=(100_000, width)), rng.normal(size=(1_000, width))
         data = X, np.sin(X.sum(axis=1)) + rng.normal(size=len(X)), at
-        ours, theirs = measure(our_kernel, *data), measure(their_kernel, *data)
+        ours, theirs = (
+            measure_steadily(our_kernel, *data),
+            measure_steadily(their_kernel, *data),
+        )
         accuracy = f"within {np.abs(ours.result - theirs.result).max():.0e}"
         work = f"`KernelRegressor`, 100,000 by {width}, 1,000 queries"
         yield row(work, "statsmodels", ours, theirs, 20, accuracy)

@@ -12,7 +12,7 @@ from otcate._input._messages import count_rows, warn
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table
-from otcate._input._values import check_complete, tidy
+from otcate._input._values import as_numbers, check_complete, tidy
 from otcate._input._vectors import read_vector, read_weights
 from otcate.exceptions import DataWarning
 
@@ -172,11 +172,11 @@ def _assemble(
 ) -> Sample:
     mediators = np.empty((table.n_rows, len(roles.mediators)), order="F")
     for k, position in enumerate(roles.mediators):
+        values, subject = table.column(position), f"Column {table.label(position)}"
         if position in roles.levels:
-            values, subject = table.column(position), f"Column {table.label(position)}"
             check_complete(values, subject)
             mediators[:, k] = encode(values, roles.levels[position], subject)
         else:
-            mediators[:, k] = table.numbers([position], _TEXT_REMEDY)[:, 0]
+            mediators[:, k] = as_numbers(values, subject, _TEXT_REMEDY)
     weight = read_weights(sample_weight, table)
     return Sample(table, roles, is_treated, mediators, weight)

@@ -164,7 +164,7 @@ def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
 
 def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarray:
     """Return each value's index in `levels`; any other value is an error."""
-    codes = np.full(len(values), -1)
+    codes = np.full(len(values), -1, np.int32)
     for code, level in enumerate(levels):
         codes[values == level] = code
     if codes.min() < 0 and values.dtype.kind == "f":

@@ -10,7 +10,7 @@ import numpy as np
 
 from otcate._input._roles import Roles
 from otcate._input._table import Labels, Table
-from otcate._input._values import factorize
+from otcate._input._values import blocks, factorize
 from otcate._input._vectors import is_whole
 
 Distribution = tuple[np.ndarray, np.ndarray]
@@ -43,14 +43,18 @@ class Group:
     def mean(self) -> np.ndarray:
         """The mediators' means; exact for a constant one."""
         origin = self.mediators[0]
-        return origin + self.weight @ (self.mediators - origin) / self.weight.sum()
+        total = sum(weight @ offsets for offsets, weight in self._offsets(origin))
+        return origin + total / self.weight.sum()
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """The mediators' covariance matrix, over ``n - 1``."""
-        centred = self.mediators - self.mean
-        spread = (centred.T * self.weight) @ centred / self.weight.sum()
-        return spread * self.size / (self.size - 1)
+        total = sum((x.T * weight) @ x for x, weight in self._offsets(self.mean))
+        return total / self.weight.sum() * self.size / (self.size - 1)
+
+    def _offsets(self, origin: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for rows in blocks(len(self.weight)):
+            yield self.mediators[rows] - origin, self.weight[rows]
 
     @cached_property
     def range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +99,8 @@ class Sample:
 
         def group(member: np.ndarray) -> Group:
             rows = np.flatnonzero(member & (self.weight > 0))
-            return Group(rows, _take(self.mediators, rows), self.weight[rows])
+            picked = _as_slice(rows)
+            return Group(rows, _take(self.mediators, picked), self.weight[picked])
 
         return group(~self.is_treated), group(self.is_treated)
 
@@ -107,12 +112,13 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> Self:
         """Return the rows at these integer positions."""
+        picked = _as_slice(rows)
         return replace(
             self,
-            table=self.table.take(rows),
-            is_treated=self.is_treated[rows],
-            mediators=_take(self.mediators, rows),
-            weight=self.weight[rows],
+            table=self.table.take(picked),
+            is_treated=self.is_treated[picked],
+            mediators=_take(self.mediators, picked),
+            weight=self.weight[picked],
         )
 
     def reweight(self, factor: np.ndarray) -> Self:
@@ -147,6 +153,16 @@ class Sample:
         return table.select(self.roles.covariates)
 
 
-def _take(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Return consecutive positions as a slice, which takes rows without a copy."""
+    spans = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return (
+        slice(int(rows[0]), int(rows[-1]) + 1)
+        if spans and (rows[1:] > rows[:-1]).all()
+        else rows
+    )
+
+
+def _take(matrix: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     """Take rows, keeping each column contiguous, which is faster for a tall matrix."""
-    return matrix.T.take(rows, axis=1).T
+    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T

@@ -77,7 +77,7 @@ class Table(ABC):
         """Return numbers with NaN in the gaps, or else objects with None in them."""
 
     @abstractmethod
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: np.ndarray | slice) -> Self:
         """Return the rows at these integer positions."""
 
     @abstractmethod
@@ -95,8 +95,8 @@ class ArrayTable(Table):
     def column(self, position: int) -> np.ndarray:
         return tidy(self.native[:, position])
 
-    def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.native.take(rows, axis=0))
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return type(self)(self.native[rows])
 
     def select(self, positions: Sequence[int]) -> Self:
         return type(self)(self.native[:, list(positions)])
@@ -136,7 +136,7 @@ class FrameTable(Table):
     def column(self, position: int) -> np.ndarray:
         return tidy(self._series(position).to_numpy())
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: np.ndarray | slice) -> Self:
         return type(self)(self._frame[rows].to_native())
 
     def select(self, positions: Sequence[int]) -> Self:
@@ -177,11 +177,11 @@ class PandasTable(FrameTable):
     def column(self, position: int) -> np.ndarray:
         return tidy(self.native.iloc[:, position].to_numpy())
 
-    def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.native.take(rows))
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return type(self)(self.native.iloc[rows])
 
     def select(self, positions: Sequence[int]) -> Self:
-        return type(self)(self.native.take(list(positions), axis=1))
+        return type(self)(self.native.iloc[:, list(positions)])
 
     def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
         import pandas as pd

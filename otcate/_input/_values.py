@@ -1,6 +1,6 @@
 """One column of values: its type, its gaps and its distinct levels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,6 +10,11 @@ import numpy as np
 from otcate._input._messages import count_rows, plain
 
 _NUMBERS = (Real, Decimal, np.bool_)
+
+
+def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
+    """Cut rows into blocks whose temporary arrays stay in the cache."""
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def _is_gap(value: Any) -> bool:
@@ -46,6 +51,8 @@ def is_missing(values: np.ndarray) -> np.ndarray:
 
 def check_complete(values: np.ndarray, subject: str) -> None:
     """Raise if a tidy column has gaps or infinities; `subject` names it."""
+    if values.dtype.kind in "biu":
+        return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
     if bad.any():
         gaps = int(is_missing(values).sum())

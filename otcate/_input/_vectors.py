@@ -9,7 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from otcate._input._messages import count_rows, plain, quoted, warn
 from otcate._input._table import Table, as_array
-from otcate._input._values import as_numbers, check_complete, factorize, tidy
+from otcate._input._values import as_numbers, blocks, check_complete, factorize, tidy
 from otcate.exceptions import DataWarning
 
 _AFFIRMATIVE = ("yes", "y", "true", "t")
@@ -61,7 +61,7 @@ def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
 
 def is_whole(weight: np.ndarray) -> bool:
     """Whether the weights can be read as counts of rows."""
-    return bool((weight == np.rint(weight)).all())
+    return all((weight[b] == np.rint(weight[b])).all() for b in blocks(len(weight)))
 
 
 def effective_size(weight: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from otcate._input import (
     Outcome,
     PackedTable,
     Sample,
+    Table,
     distinct_rows,
     is_two_valued,
     is_whole,
@@ -146,7 +147,7 @@ class MutatisMutandisCATE(TransportedEffect):
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
         target = read_target(y, sample.table)
-        counted = target[sample.weight > 0]
+        counted = target if sample.weight.all() else target[sample.weight > 0]
         models = self._outcome_models(counted, rng)
         classify = any([classifies(model) for model in models])  # noqa: C419
         self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
@@ -166,8 +167,9 @@ class MutatisMutandisCATE(TransportedEffect):
             sample = sample.reweight(1 / own)
 
         self._fit_transport(transport, sample, rng)
+        covariates = sample.covariates(sample.mediators)
         self.control_estimator_, self.treated_estimator_ = (
-            self._fit_group(model, group, sample, target)
+            self._fit_group(model, group, sample, covariates, target)
             for group, model in enumerate(models)
         )
         self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
@@ -186,10 +188,11 @@ class MutatisMutandisCATE(TransportedEffect):
             self._prepare(treated, "treated_estimator", rng),
         ]
 
-    def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
+    def _fit_group(
+        self, model: Any, group: int, sample: Sample, covariates: Table, y: np.ndarray
+    ) -> Any:
         members, name = sample.groups[group], sample.roles.group_name(group)
-        table = sample.take(members.rows).covariates(members.mediators)
-        y = y[members.rows]
+        table, y = covariates.take(members.rows), y[members.rows]
         if not classifies(model):
             y = self._outcome.as_numbers(y)
         elif check_classes(model, table, y, self._outcome, name) == 1:

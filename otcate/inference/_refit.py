@@ -55,10 +55,11 @@ class Refitter:
         if self.cell is None:
             data = self.data.take(np.repeat(np.arange(len(counts)), counts))
         else:
-            counts = np.bincount(self.cell, counts)
-            drawn = np.flatnonzero(counts)
+            totals = np.zeros(self.data.table.n_rows, counts.dtype)
+            np.add.at(totals, self.cell, counts)
+            drawn = np.flatnonzero(totals)
             data = self.data.take(drawn)
-            data.weight = counts[drawn] * (1 if data.weight is None else data.weight)
+            data.weight = totals[drawn] * (1.0 if data.weight is None else data.weight)
         values = self.statistics(_fit(clone(self.template), data), data)
         if values.shape != self.shape:
             raise ValueError(
@@ -105,7 +106,8 @@ def fit_full_sample(
     fitted = _fit(seed(clone(estimator), rng), data, clusters)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
-    design = Design.of(read_sample(inner, X, data.treatment).is_treated, clusters)
+    is_treated = read_sample(inner, X, data.treatment).is_treated
+    design = Design.of(is_treated, clusters)
     design.sizes_vary = isinstance(inner, BaseEffect) and inner._adjusts()
 
     at = statistics.at
@@ -120,19 +122,19 @@ def fit_full_sample(
     template, cell = hold_tuning(fitted), None
     whole = data.weight is None or is_whole(data.weight)
     if whole and weights_equal_repeats(template) and not statistics.has_callable:
-        data, cell = _collapse(data)
+        data, cell = _collapse(data, is_treated)
     refitter = Refitter(
         template, data, cell, design, statistics, estimate.shape, entropy
     )
     return estimate, statistics.label(inner, estimate), refitter
 
 
-def _collapse(data: Rows) -> tuple[Rows, np.ndarray | None]:
-    """Keep one of each set of equal rows."""
+def _collapse(data: Rows, is_treated: np.ndarray) -> tuple[Rows, np.ndarray | None]:
+    """Keep one of each set of equal rows, with each group in one stretch."""
     columns = [data.table.column(j) for j in range(data.table.n_columns)]
     vectors = [v for v in (data.y, data.treatment, data.weight) if v is not None]
     try:
-        first, cell = distinct_rows(columns + vectors)
+        first, cell = distinct_rows([is_treated, *columns, *vectors])
     except TypeError:  # Cells such as lists cannot be compared.
         return data, None
     return data.take(first), cell

@@ -46,8 +46,8 @@ class OTCouplingTransport(DiscreteTransport):
         - ``"sinkhorn"`` gives the dense entropic plan. It is blurred, so it draws
           rows toward the mean, even between identical groups.
         - ``"auto"`` is exact for one mediator, for another `metric`, and up to
-          100,000 distinct rows in all if they form at most 4e8 pairs (1.6e9 for
-          three mediators or more). Beyond that it is multiscale.
+          100,000 distinct rows in all if they form at most 4e8 pairs. Beyond that it
+          is multiscale.
     random_state : int, Generator or RandomState, optional
         Draws the directions in which ``"multiscale"`` cuts. None stands for a
         fixed seed, so every solver is reproducible.
@@ -145,8 +145,7 @@ class OTCouplingTransport(DiscreteTransport):
         if self.solver != "auto":
             return self.solver
         (n, d), m = source.points.shape, len(target.points)
-        # The multiscale plan is further from the optimum in more dimensions.
-        affordable = n + m <= 100_000 and n * m <= (4e8 if d <= 2 else 1.6e9)
+        affordable = n + m <= 100_000 and n * m <= 4e8
         if affordable or d == 1 or self.metric != "sqeuclidean":
             return "exact"
         return "multiscale"
