@@ -20,20 +20,22 @@ from otcate._input._read import (
     read_weighted_as_fitted,
 )
 from otcate._input._roles import Roles, find_column, find_columns
+from otcate._input._rows import blocks, put_rows, recode, take_rows
 from otcate._input._sample import Distribution, Group, Sample
 from otcate._input._table import Labels, Table, as_table
 from otcate._input._values import (
     as_numbers,
     check_complete,
+    distinct,
     distinct_rows,
     factorize,
     is_missing,
     is_two_valued,
+    is_whole,
 )
 from otcate._input._vectors import (
     Outcome,
     effective_size,
-    is_whole,
     read_target,
     read_vector,
     read_weights,
@@ -51,10 +53,12 @@ __all__ = [
     "as_features",
     "as_numbers",
     "as_table",
+    "blocks",
     "check_complete",
     "check_integer",
     "check_option",
     "count_rows",
+    "distinct",
     "distinct_rows",
     "effective_size",
     "factorize",
@@ -69,6 +73,7 @@ __all__ = [
     "listing",
     "make_rng",
     "plain",
+    "put_rows",
     "quoted",
     "read_fit_sample",
     "read_sample",
@@ -77,5 +82,7 @@ __all__ = [
     "read_vector",
     "read_weighted_as_fitted",
     "read_weights",
+    "recode",
+    "take_rows",
     "warn",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from otcate._input._messages import plain
 from otcate._input._table import Table
-from otcate._input._values import factorize, is_missing
+from otcate._input._values import distinct, factorize, is_missing
 
 _MOST_LEVELS = 20
 
@@ -15,7 +15,7 @@ _MOST_LEVELS = 20
 def find_levels(table: Table, position: int) -> tuple[Any, ...]:
     """Return the labels that a column holds, in their declared or sorted order."""
     values = table.column(position)
-    seen = [plain(level) for level in factorize(values[~is_missing(values)])[0]]
+    seen = [plain(level) for level in distinct(values[~is_missing(values)])]
     declared = table.categories(position)
     return tuple(level for level in declared if level in seen) if declared else (*seen,)
 

@@ -12,7 +12,7 @@ from otcate._input._messages import count_rows, warn
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table
-from otcate._input._values import as_numbers, check_complete, tidy
+from otcate._input._values import check_complete, check_numbers, tidy
 from otcate._input._vectors import read_vector, read_weights
 from otcate.exceptions import DataWarning
 
@@ -177,6 +177,7 @@ def _assemble(
             check_complete(values, subject)
             mediators[:, k] = encode(values, roles.levels[position], subject)
         else:
-            mediators[:, k] = as_numbers(values, subject, _TEXT_REMEDY)
+            check_numbers(values, subject, _TEXT_REMEDY)
+            mediators[:, k] = values
     weight = read_weights(sample_weight, table)
     return Sample(table, roles, is_treated, mediators, weight)

@@ -9,7 +9,7 @@ import numpy as np
 
 from otcate._input._messages import count_rows, listing, plain, quoted
 from otcate._input._table import Table
-from otcate._input._values import factorize, is_missing
+from otcate._input._values import distinct, factorize, is_missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,19 +125,18 @@ def find_columns(
 
 def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
     """Return the control label and the treated one."""
-    levels, codes = factorize(treatment)
+    levels = distinct(treatment)
     missing = is_missing(levels)
     if len(levels) != 2 or missing.any():
+        sizes = np.bincount(factorize(treatment)[1])
         counts = listing(
             f"{'missing' if gap else repr(plain(level))} ({count_rows(int(count))})"
-            for level, gap, count in zip(
-                levels, missing, np.bincount(codes), strict=True
-            )
+            for level, gap, count in zip(levels, missing, sizes, strict=True)
         )
         remedy = "Recode it, or keep the rows of two groups."
         if len(levels) == 1:
             remedy = (
-                f"With n_samples={len(codes)} from one group there is nothing to "
+                f"With n_samples={sizes[0]} from one group there is nothing to "
                 "compare. If these rows are a training fold, use shuffled folds or "
                 "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
             )
@@ -175,7 +174,7 @@ def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarra
     if codes.min() < 0:
         unknown = values[codes < 0]
         raise ValueError(
-            f"{subject} has {quoted(factorize(unknown)[0])} in "
+            f"{subject} has {quoted(distinct(unknown))} in "
             f"{count_rows(len(unknown))}, but at fit it had only {quoted(levels)}. "
             "Use those labels, or drop the rows."
         )

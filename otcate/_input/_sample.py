@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 
 from otcate._input._roles import Roles
+from otcate._input._rows import as_slice, blocks, take_rows
 from otcate._input._table import Labels, Table
-from otcate._input._values import blocks, factorize
-from otcate._input._vectors import is_whole
+from otcate._input._values import factorize, is_whole
 
 Distribution = tuple[np.ndarray, np.ndarray]
 """Sorted distinct values, and the weight of each."""
@@ -96,11 +96,13 @@ class Sample:
     @cached_property
     def groups(self) -> tuple[Group, Group]:
         """The control group and the treated one, without rows of zero weight."""
+        are_equal = self.weight.min() == self.weight.max()  # Then none need copying.
 
         def group(member: np.ndarray) -> Group:
             rows = np.flatnonzero(member & (self.weight > 0))
-            picked = _as_slice(rows)
-            return Group(rows, _take(self.mediators, picked), self.weight[picked])
+            picked = as_slice(rows)
+            weight = self.weight[slice(len(rows)) if are_equal else picked]
+            return Group(rows, take_rows(self.mediators, picked), weight)
 
         return group(~self.is_treated), group(self.is_treated)
 
@@ -112,12 +114,12 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> Self:
         """Return the rows at these integer positions."""
-        picked = _as_slice(rows)
+        picked = as_slice(rows)
         return replace(
             self,
             table=self.table.take(picked),
             is_treated=self.is_treated[picked],
-            mediators=_take(self.mediators, picked),
+            mediators=take_rows(self.mediators, picked),
             weight=self.weight[picked],
         )
 
@@ -136,33 +138,27 @@ class Sample:
 
     def write(self, mediators: np.ndarray, treated: np.ndarray | None = None) -> Table:
         """Return the caller's table with other mediators and, if given, groups."""
-        roles = self.roles
-        columns: dict[int, np.ndarray | Labels] = {}
-        for position, values in zip(roles.mediators, mediators.T, strict=True):
-            levels = roles.levels.get(position)
-            columns[position] = Labels(levels, values.astype(int)) if levels else values
+        columns, roles = self._as_columns(mediators), self.roles
         if treated is not None and roles.treatment is not None:
             columns[roles.treatment] = Labels(roles.labels, treated.astype(int))
         return self.table.replace(columns)
 
-    def covariates(self, mediators: np.ndarray) -> Table:
-        """Return what an outcome model sees: these mediators, and no treatment."""
-        table = self.write(mediators)
+    def covariates(
+        self, mediators: np.ndarray, rows: np.ndarray | None = None
+    ) -> Table:
+        """Return what an outcome model sees: these mediators, and no treatment.
+
+        If they are those of some rows only, `rows` gives their positions.
+        """
+        table = self.table if rows is None else self.table.take(as_slice(rows))
+        table = table.replace(self._as_columns(mediators))
         if self.roles.treatment is None:
             return table
         return table.select(self.roles.covariates)
 
-
-def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
-    """Return consecutive positions as a slice, which takes rows without a copy."""
-    spans = len(rows) and rows[-1] - rows[0] == len(rows) - 1
-    return (
-        slice(int(rows[0]), int(rows[-1]) + 1)
-        if spans and (rows[1:] > rows[:-1]).all()
-        else rows
-    )
-
-
-def _take(matrix: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-    """Take rows, keeping each column contiguous, which is faster for a tall matrix."""
-    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+    def _as_columns(self, mediators: np.ndarray) -> dict[int, np.ndarray | Labels]:
+        columns: dict[int, np.ndarray | Labels] = {}
+        for position, values in zip(self.roles.mediators, mediators.T, strict=True):
+            levels = self.roles.levels.get(position)
+            columns[position] = Labels(levels, values.astype(int)) if levels else values
+        return columns

@@ -9,7 +9,9 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
-from otcate._input._values import as_numbers, tidy
+from otcate._input._values import check_numbers, tidy
+
+_PANDAS_CATEGORIES = ("category", "dictionary")  # The second is Arrow's.
 
 
 class Labels(NamedTuple):
@@ -64,8 +66,9 @@ class Table(ABC):
         """Return columns as a finite float64 matrix; `remedy` ends a text error."""
         matrix = np.empty((self.n_rows, len(positions)), order="F")
         for k, position in enumerate(positions):
-            subject = f"Column {self.label(position)}"
-            matrix[:, k] = as_numbers(self.column(position), subject, remedy)
+            values = self.column(position)
+            check_numbers(values, f"Column {self.label(position)}", remedy)
+            matrix[:, k] = values
         return matrix
 
     def to_array(self) -> np.ndarray:
@@ -173,6 +176,10 @@ class PandasTable(FrameTable):
     def categories(self, position: int) -> list[Any] | None:
         dtype = self.native.dtypes.iloc[position]
         return dtype.categories.tolist() if getattr(dtype, "ordered", False) else None
+
+    def is_categorical(self, position: int) -> bool:
+        declared = self.native.dtypes.iloc[position].name.startswith(_PANDAS_CATEGORIES)
+        return declared or not self.is_numeric(position)
 
     def column(self, position: int) -> np.ndarray:
         return tidy(self.native.iloc[:, position].to_numpy())

@@ -1,6 +1,6 @@
 """One column of values: its type, its gaps and its distinct levels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from otcate._input._messages import count_rows, plain
+from otcate._input._rows import blocks, recode
 
 _NUMBERS = (Real, Decimal, np.bool_)
-
-
-def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
-    """Cut rows into blocks whose temporary arrays stay in the cache."""
-    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def _is_gap(value: Any) -> bool:
@@ -63,8 +59,8 @@ def check_complete(values: np.ndarray, subject: str) -> None:
         )
 
 
-def as_numbers(values: np.ndarray, subject: str, remedy: str = "") -> np.ndarray:
-    """Return a tidy column as finite float64, or say what is in the way."""
+def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
+    """Raise unless a tidy column holds finite numbers; `remedy` ends a text error."""
     if values.dtype.kind == "O":
         others = [v for v in values if v is not None and not isinstance(v, _NUMBERS)]
         if not isinstance(others[0], str):
@@ -79,31 +75,67 @@ def as_numbers(values: np.ndarray, subject: str, remedy: str = "") -> np.ndarray
             f"{plain(example)!r}. Convert it to numbers first.{remedy}"
         )
     check_complete(values, subject)
+
+
+def as_numbers(values: np.ndarray, subject: str, remedy: str = "") -> np.ndarray:
+    """Return a tidy column as finite float64, or say what is in the way."""
+    check_numbers(values, subject, remedy)
     return values.astype(np.float64, copy=False)
 
 
-def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a tidy column's sorted levels, and each row's index among them.
+def distinct(values: np.ndarray) -> np.ndarray:
+    """Return a tidy column's sorted levels. Gaps form the last one."""
+    if values.dtype.kind == "O":
+        levels = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
+        return np.fromiter(levels, object, len(levels))
+    whole = _whole_levels(values)
+    return np.unique(values) if whole is None else whole
 
-    Gaps form the last level. Text and whole numbers in a narrow range take
-    linear time.
+
+def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `distinct` levels of a tidy column, and each row's index among them.
+
+    Text and whole numbers in a narrow range take linear time.
     """
     if values.dtype.kind == "O":
-        distinct = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
-        index = {level: code for code, level in enumerate(distinct)}
-        codes = np.fromiter(map(index.__getitem__, values), np.intp, len(values))
-        return np.fromiter(distinct, object, len(distinct)), codes
-    if len(values) and (values[:8] == np.floor(values[:8] * 1.0)).all():
-        low, high = float(values.min()), float(values.max())
-        if high - low <= 4 * len(values) and max(-low, high) < 2**52:
-            whole = values.astype(np.intp)
-            if values.dtype.kind != "f" or np.array_equal(whole, values):
-                whole -= int(low)
-                present = np.zeros(int(high - low) + 1, bool)
-                present[whole] = True
-                levels = (np.flatnonzero(present) + int(low)).astype(values.dtype)
-                return levels, whole if present.all() else (present.cumsum() - 1)[whole]
-    return np.unique(values, return_inverse=True)
+        levels = distinct(values)
+        index = {level: code for code, level in enumerate(levels)}
+        return levels, np.fromiter(map(index.__getitem__, values), np.intp, len(values))
+    if (whole := _whole_levels(values)) is None:
+        return np.unique(values, return_inverse=True)
+    codes, low = values.astype(np.intp), int(whole[0])
+    if low:
+        codes -= low
+    if (span := int(whole[-1]) - low + 1) > len(whole):
+        code_of = np.empty(span, np.intp)
+        code_of[whole.astype(np.intp) - low] = np.arange(len(whole))
+        recode(codes, code_of)
+    return whole, codes
+
+
+def _whole_levels(values: np.ndarray) -> np.ndarray | None:
+    """Tick off whole numbers in a narrow range, with no sort; None for any others."""
+    if not len(values) or not is_whole(values[:8]):
+        return None
+    low, high = float(values.min()), float(values.max())
+    if not (high - low <= 4 * len(values) and max(-low, high) < 2**52):
+        return None
+    if values.dtype.kind != "f" and high - low <= 1:
+        return np.arange(int(low), int(high) + 1).astype(values.dtype)
+    present = np.zeros(int(high) - int(low) + 1, bool)
+    for rows in blocks(len(values)):
+        whole = values[rows].astype(np.intp)
+        if values.dtype.kind == "f" and (whole != values[rows]).any():
+            return None
+        whole -= int(low)
+        present[whole] = True
+    return (np.flatnonzero(present) + int(low)).astype(values.dtype)
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether numbers have no fractions, so that weights can be read as counts."""
+    parts = (values[rows] for rows in blocks(len(values)))
+    return values.dtype.kind != "f" or all((x == np.rint(x)).all() for x in parts)
 
 
 def is_two_valued(values: np.ndarray) -> bool:

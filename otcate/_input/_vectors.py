@@ -9,7 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from otcate._input._messages import count_rows, plain, quoted, warn
 from otcate._input._table import Table, as_array
-from otcate._input._values import as_numbers, blocks, check_complete, factorize, tidy
+from otcate._input._values import as_numbers, check_complete, distinct, tidy
 from otcate.exceptions import DataWarning
 
 _AFFIRMATIVE = ("yes", "y", "true", "t")
@@ -57,11 +57,6 @@ def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
     if not weight.any():
         raise ValueError("Every sample weight is zero. Give some rows a positive one.")
     return weight
-
-
-def is_whole(weight: np.ndarray) -> bool:
-    """Whether the weights can be read as counts of rows."""
-    return all((weight[b] == np.rint(weight[b])).all() for b in blocks(len(weight)))
 
 
 def effective_size(weight: np.ndarray) -> float:
@@ -141,7 +136,7 @@ class Outcome:
     def of(cls, y: np.ndarray, pos_label: Any, *, classify: bool = False) -> "Outcome":
         """Describe `y`: classes if asked for, named by `pos_label`, or text."""
         if classify or pos_label is not None or y.dtype.kind == "O":
-            return cls.of_classes(factorize(y)[0], pos_label)
+            return cls.of_classes(distinct(y), pos_label)
         return cls()
 
     def indicators(self, y: np.ndarray) -> np.ndarray:
@@ -149,7 +144,7 @@ class Outcome:
         columns = np.column_stack([y == label for label in self.classes])
         if not (known := columns.any(axis=1)).all():
             raise ValueError(
-                f"y has labels not seen at fit: {quoted(factorize(y[~known])[0])}. "
+                f"y has labels not seen at fit: {quoted(distinct(y[~known]))}. "
                 f"It may hold {quoted(self.classes)}; use stratified folds if a class "
                 "is rare."
             )

@@ -5,19 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._input import effective_size
+from otcate._input import blocks, effective_size
 from otcate._solvers._design import Curve, DesignMatrix, Term, check_size, merge_rows
 from otcate._solvers._penalized import (
     Loss,
     Multinomial,
     Squares,
+    chances,
     choose_lam,
     minimize,
-    softmax,
 )
 from otcate._solvers._splines import Basis, cubic_basis
-
-_CHUNK = 2**15  # Rows predicted at a time, so that temporaries stay in cache.
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,11 @@ class AdditiveFit:
         """
         n_rows = len(columns[0]) if n_rows is None else n_rows
         result = np.empty((self.n_classes or 1, n_rows))
-        for start in range(0, n_rows, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            outputs = self.intercept[:, None].repeat(min(_CHUNK, n_rows - start), 1)
+        for rows in blocks(n_rows):
+            outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
             for curve, x in zip(self.curves, columns, strict=True):
                 curve.add_to(outputs, x[rows])
-            result[:, rows] = softmax(outputs)[0] if self.n_classes else outputs
+            result[:, rows] = chances(outputs) if self.n_classes else outputs
         return result.T if self.n_classes else result[0]
 
 

@@ -7,6 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import sparse
 
+from otcate._input import recode
 from otcate._solvers._splines import LINE, Axis, Basis, discretize, look_up
 
 MOST_COEFFICIENTS = 5000
@@ -116,15 +117,16 @@ def merge_rows(terms: list[Term], n_rows: int) -> tuple[np.ndarray, int]:
     """
     if not terms or 2 * math.prod(len(term.functions) for term in terms) > n_rows:
         return np.arange(n_rows), n_rows
-    cell = terms[0].codes
+    cell = terms[0].codes.copy()
     for term in terms[1:]:
-        cell = cell * len(term.functions)
+        cell *= len(term.functions)
         cell += term.codes
     occupied = np.bincount(cell) > 0
     rest = np.flatnonzero(occupied)
     for term in reversed(terms):
         rest, term.codes = np.divmod(rest, len(term.functions))
-    return (occupied.cumsum() - 1).take(cell), len(rest)
+    recode(cell, occupied.cumsum() - 1)
+    return cell, len(rest)
 
 
 class DesignMatrix:
@@ -146,8 +148,8 @@ class DesignMatrix:
         self.owner = np.repeat([0, *range(len(terms))], [1, *sizes])
         self.dense = None
         if n_rows <= _MOST_DENSE_ROWS:
-            blocks = [term.functions.take(term.codes, axis=0) for term in terms]
-            self.dense = np.hstack([np.ones((n_rows, 1)), *blocks])
+            parts = [term.functions.take(term.codes, axis=0) for term in terms]
+            self.dense = np.hstack([np.ones((n_rows, 1)), *parts])
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """Return ``coef @ X.T``, of shape (n_outputs, n_rows)."""
@@ -175,12 +177,12 @@ class DesignMatrix:
             return scaled.T @ scaled
         gram = np.empty((len(self.penalty),) * 2)
         gram[0, 0] = weight.sum()
-        blocks = list(zip(self.terms, self.spans, strict=True))
-        for term, span in blocks:
+        parts = list(zip(self.terms, self.spans, strict=True))
+        for term, span in parts:
             mass = np.bincount(term.codes, weight, len(term.functions))
             gram[0, span] = gram[span, 0] = mass @ term.functions
             gram[span, span] = (term.functions.T * mass) @ term.functions
-        for (one, rows), (other, columns) in combinations(blocks, 2):
+        for (one, rows), (other, columns) in combinations(parts, 2):
             shape = len(one.functions), len(other.functions)
             if math.prod(shape) > 4 * self.n_rows:
                 table = sparse.coo_array((weight, (one.codes, other.codes)), shape)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from otcate._input import blocks
 from otcate._solvers._univariate import interpolate
 
 _NEIGHBOURS = 8
-_CHUNK = 2**15
 
 
 @dataclass
@@ -36,8 +36,8 @@ class PointMap:
         moved = np.empty_like(rows)
         # Neighbouring rows, taken in turn, find their part of the tree in the cache.
         order = KDTree(scaled, leafsize=256, balanced_tree=False).indices
-        for start in range(0, len(rows), _CHUNK):
-            chunk = order[start : start + _CHUNK]
+        for block in blocks(len(rows)):
+            chunk = order[block]
             distance, same = tree.query(scaled[chunk], distance_upper_bound=1e-150)
             seen = distance == 0
             moved[chunk[seen]] = self.images[same[seen]]

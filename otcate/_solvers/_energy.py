@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
-from otcate._input import distinct_rows
+from otcate._input import blocks, distinct_rows
 
 _MOST_EXACT_ROWS = 6_000
 _BLOCK = 500
@@ -32,8 +32,8 @@ def energy_distance(
     if dimension == 1:
         return _on_a_line(points[:, 0], signed)
     if len(points) <= _MOST_EXACT_ROWS:
-        blocks = (slice(i, i + _BLOCK) for i in range(0, len(points), _BLOCK))
-        total = sum(signed[b] @ cdist(points[b], points) @ signed for b in blocks)
+        parts = blocks(len(points), _BLOCK)
+        total = sum(signed[b] @ cdist(points[b], points) @ signed for b in parts)
         return max(-float(total), 0.0)
     log_ratio = gammaln((dimension + 1) / 2) - gammaln(dimension / 2)
     sliced = [_on_a_line(points @ axis, signed) for axis in _directions(dimension)]

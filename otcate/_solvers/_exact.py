@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from otcate._input import blocks
 from otcate._solvers._memory import require_memory
 from otcate._solvers._partition import quantize
 from otcate._solvers._plans import (
@@ -230,9 +231,7 @@ def _best_partners(
     left = np.column_stack([points, np.ones(len(points))])
 
     lowest, partners = squared_norms(points), np.empty((len(points), k), np.intp)
-    step = max(8, 2**17 // m)
-    for start in range(0, len(points), step):
-        chunk = slice(start, start + step)
+    for chunk in blocks(len(points), max(8, 2**17 // m)):
         score = (left[chunk] @ right).reshape(-1, team_size, n_teams)
         minima = score.min(axis=1)
         teams = np.argpartition(minima, k - 1, axis=1)[:, :k]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otcate._solvers._partition import blocks
+from otcate._solvers._partition import compact_blocks
 from otcate._solvers._plans import Plan
 
 
@@ -10,7 +10,7 @@ class _Pool:
     """Points in boxed blocks, which can be searched while they are taken away."""
 
     def __init__(self, points: np.ndarray, priority: np.ndarray) -> None:
-        members = blocks(points, max(16, int(np.sqrt(len(points)) / 2)))
+        members = compact_blocks(points, max(16, int(np.sqrt(len(points)) / 2)))
         self.priority = priority
         self.width = max(map(len, members))
         self.member = np.zeros((len(members), self.width), np.intp)

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from otcate._input import blocks
 from otcate._solvers._cells import Cells
 
 _BLOCK = 2**16  # pairs of a query and a row that are held at once
@@ -69,14 +70,13 @@ def direct_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     """The plain formula, a block of queries at a time."""
     mean = np.empty(len(queries))
     log_weight = np.log(rows.weight)
-    size = max(1, _BLOCK // len(log_weight))
-    for start in range(0, len(queries), size):
-        kernel = cdist(queries[start : start + size], rows.centres, "sqeuclidean")
+    for block in blocks(len(queries), max(1, _BLOCK // len(log_weight))):
+        kernel = cdist(queries[block], rows.centres, "sqeuclidean")
         kernel *= -0.5
         kernel += log_weight
         kernel -= kernel.max(axis=1, keepdims=True)
         np.exp(np.maximum(kernel, -200, out=kernel), out=kernel)
-        mean[start : start + size] = kernel @ rows.outcome / kernel.sum(axis=1)
+        mean[block] = kernel @ rows.outcome / kernel.sum(axis=1)
     return mean
 
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from otcate._solvers._exact import network_simplex, solve_exact
 from otcate._solvers._memory import require_memory
-from otcate._solvers._partition import blocks, halve, quantize, sort_within
+from otcate._solvers._partition import compact_blocks, halve, quantize, sort_within
 from otcate._solvers._plans import (
     Cloud,
     Plan,
@@ -69,7 +69,7 @@ def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> 
             moved, images = barycentres(plan, target.points)
             ends = images[moved.searchsorted(plan.source)]
         midpoints = source.points[plan.source] + ends
-        sweep = blocks(midpoints @ _rotation(d, rng), size)
+        sweep = compact_blocks(midpoints @ _rotation(d, rng), size)
         plan = join([_recouple(plan.take(block), source, target) for block in sweep])
     return join([plan, *settled])
 

@@ -55,7 +55,7 @@ def halve(points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     return sort_within(points, cell, axis), halves, axis
 
 
-def blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
+def compact_blocks(points: np.ndarray, size: int) -> list[np.ndarray]:
     """Return the positions of the points in compact blocks of at most `size`."""
     order, starts = np.arange(len(points)), np.zeros(1, np.intp)
     while len(points) > size * len(starts):

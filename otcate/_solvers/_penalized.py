@@ -1,5 +1,6 @@
 """Penalised likelihood by Newton's method, and the choice of the penalty by REML."""
 
+from contextlib import suppress
 from functools import cache
 from itertools import combinations
 
@@ -38,6 +39,15 @@ def softmax(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     chance /= total
     scores -= np.log(total)
     return chance, scores
+
+
+def chances(outputs: np.ndarray) -> np.ndarray:
+    """Return the probabilities alone; for two classes, from a single exponential."""
+    if len(outputs) != 1:
+        return softmax(outputs)[0]
+    odds = np.exp(outputs[0].clip(-700, 700))
+    first = 1 / (1 + odds)
+    return np.array([first, odds * first])
 
 
 class Squares:
@@ -98,12 +108,14 @@ def _solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.nd
     matrix = hessian + np.diag(penalty)
     scale = np.maximum(matrix.diagonal(), 1e-20 * matrix[0, 0]) ** -0.5
     matrix *= scale * scale[:, None]
-    factor, solution, failed = linalg.lapack.dposv(matrix, (right.T * scale).T)
-    if failed or factor.diagonal().min() < 1e-6:
-        values, vectors = np.linalg.eigh(matrix)
-        kept = values > 1e-13 * values[-1]
-        vectors = vectors[:, kept]
-        solution = vectors / values[kept] @ (vectors.T @ (right.T * scale).T)
+    right = (right.T * scale).T
+    # SciPy's solvers have their own BLAS, whose threads would contend with NumPy's.
+    with suppress(np.linalg.LinAlgError):
+        if np.linalg.cholesky(matrix).diagonal().min() >= 1e-6:
+            return (np.linalg.solve(matrix, right).T * scale).T
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    solution = vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ right)
     return (solution.T * scale).T
 
 

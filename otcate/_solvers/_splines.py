@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from otcate._input import factorize
+from otcate._input import blocks, distinct, factorize
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_A_BIN = 4
@@ -200,8 +200,7 @@ def discretize(
     on the rows only through the total weight at each distinct value.
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
-    values = np.sort(x)
-    values = values[np.append(True, values[1:] != values[:-1])]
+    values = distinct(x)
     if len(values) <= MOST_EXACT_VALUES:
         codes = factorize(x)[1]
         if len(values) <= 2:
@@ -212,9 +211,10 @@ def discretize(
 
     axis = choose_axis(values, None)
     n_bins = len(basis.table) // _STEPS_A_BIN
-    position = axis.position(x, n_bins)
-    position += 1e-6  # Rounding must not decide the bin of a value on an edge.
-    codes = position.astype(np.intp)
+    codes = np.empty(len(x), np.intp)
+    for block in blocks(len(x)):
+        # Rounding must not decide the bin of a value on an edge.
+        codes[block] = axis.position(x[block], n_bins) + 1e-6
     if axis.has_outliers:
         outliers = values[(values < axis.start) | (values > axis.stop)]
         edges = np.sort(np.append(outliers[:: -(len(outliers) // 128 + 1)], axis.stop))

@@ -18,7 +18,7 @@ def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
     return values[cumulative_share(mass).searchsorted(u - 1e-13)]
 
 
-def barycentres(source: Distribution, target: Distribution) -> np.ndarray:
+def mean_quantiles(source: Distribution, target: Distribution) -> np.ndarray:
     """Return, for each source value, the mean of the target quantiles it covers."""
     ends = cumulative_share(source[1]), cumulative_share(target[1])
     # Between two consecutive ends, `mass` goes from source `i` to target `j`.

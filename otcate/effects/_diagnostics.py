@@ -11,6 +11,7 @@ from otcate._input import (
     Sample,
     Table,
     as_features,
+    distinct,
     effective_size,
     factorize,
     holds_categories,
@@ -165,7 +166,7 @@ def check_classes(
     model: Any, table: Table, y: np.ndarray, outcome: Outcome, group: str
 ) -> int:
     """Warn of classes that a group lacks or a column separates; count those present."""
-    present = [plain(label) for label in factorize(y)[0]]
+    present = [plain(label) for label in distinct(y)]
     if absent := [label for label in outcome.classes if label not in present]:
         warn(
             f"The outcome is never {quoted(absent)} in the {group}, so that "

@@ -11,7 +11,6 @@ from otcate._input import (
     Outcome,
     PackedTable,
     Sample,
-    Table,
     distinct_rows,
     is_two_valued,
     is_whole,
@@ -167,9 +166,8 @@ class MutatisMutandisCATE(TransportedEffect):
             sample = sample.reweight(1 / own)
 
         self._fit_transport(transport, sample, rng)
-        covariates = sample.covariates(sample.mediators)
         self.control_estimator_, self.treated_estimator_ = (
-            self._fit_group(model, group, sample, covariates, target)
+            self._fit_group(model, group, sample, target)
             for group, model in enumerate(models)
         )
         self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
@@ -188,11 +186,9 @@ class MutatisMutandisCATE(TransportedEffect):
             self._prepare(treated, "treated_estimator", rng),
         ]
 
-    def _fit_group(
-        self, model: Any, group: int, sample: Sample, covariates: Table, y: np.ndarray
-    ) -> Any:
+    def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
         members, name = sample.groups[group], sample.roles.group_name(group)
-        table, y = covariates.take(members.rows), y[members.rows]
+        table, y = sample.covariates(members.mediators, members.rows), y[members.rows]
         if not classifies(model):
             y = self._outcome.as_numbers(y)
         elif check_classes(model, table, y, self._outcome, name) == 1:

@@ -66,8 +66,8 @@ class TransportedEffect(TransportUser, ABC):
             part = sample if rows is None else sample.take(rows)
             is_treated = part.is_treated[:, None]
             as_control = np.where(is_treated, moved, part.mediators)
-            as_treated = np.where(is_treated, part.mediators, moved)
-            values = quantities(part, as_control, as_treated)
+            np.copyto(moved, part.mediators, where=is_treated)
+            values = quantities(part, as_control, moved)
             if rows is None:
                 return list(values)
             totals = totals or [np.zeros((len(sample), *v.shape[1:])) for v in values]

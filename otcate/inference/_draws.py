@@ -1,15 +1,15 @@
 """Drawing resamples: rows or whole clusters, within the two groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, check_complete, factorize, read_vector, warn
+from otcate._input import Table, blocks, check_complete, factorize, read_vector, warn
 from otcate.exceptions import RefitWarning
 
 _FEW_CLUSTERS = 10
-_BLOCK = 2**15
+_BLOCK = 2**15  # Seeded results depend on it.
 
 
 @dataclass
@@ -20,24 +20,28 @@ class Design:
     ----------
     cluster : ndarray of shape (n_rows,), or None if each row is its own unit
     strata : list of ndarray
-        The units of each stratum.
-    n_rows : int
+        For each stratum, the tally that each of its units counts towards.
+    n_tallies, n_rows : int
     sizes_vary : bool
         Whether the strata's sizes are drawn too. If the groups are different kinds
         of people, their shares are part of an average effect's sampling error.
+    cell : ndarray of shape (n_rows,), optional
+        Each row's place among the distinct rows, if clusters are drawn and `pooled`.
     """
 
     cluster: np.ndarray | None
     strata: list[np.ndarray]
+    n_tallies: int
     n_rows: int
     sizes_vary: bool = False
+    cell: np.ndarray | None = None
 
     @classmethod
     def of(cls, is_treated: np.ndarray, clusters: np.ndarray | None) -> "Design":
         """Stratify by group, unless a cluster spans both."""
         if clusters is None:
             strata = [np.flatnonzero(~is_treated), np.flatnonzero(is_treated)]
-            return cls(None, strata, len(is_treated))
+            return cls(None, strata, len(is_treated), len(is_treated))
         _, cluster = factorize(clusters)
         share = np.bincount(cluster, is_treated) / np.bincount(cluster)
         strata = [np.flatnonzero(share < 1), np.flatnonzero(share > 0)]
@@ -55,15 +59,22 @@ class Design:
             )
         if sum(map(len, strata)) > len(share):
             strata = [np.arange(len(share))]
-        return cls(cluster, strata, len(is_treated))
+        return cls(cluster, strata, len(share), len(is_treated))
+
+    def pooled(self, cell: np.ndarray) -> "Design":
+        """Make the same draws, but count the rows of each `cell` together."""
+        if self.cluster is not None:
+            return replace(self, cell=cell)
+        strata = [cell[units] for units in self.strata]
+        return replace(self, strata=strata, n_tallies=int(cell.max()) + 1)
 
     def units_drawn(self, size: int) -> np.ndarray:
         """Return how many units of each stratum make up about `size` rows."""
         return np.array([round(len(s) * size / self.n_rows) for s in self.strata])
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Return how often each row occurs in a resample of about `size` rows."""
-        counts = np.empty(sum(map(len, self.strata)), np.int32)
+        """Return how often each row or cell occurs among about `size` drawn rows."""
+        counts = np.zeros(self.n_tallies, np.int32)
         sizes = self.units_drawn(size)
         if self.sizes_vary and len(sizes) == 2:
             least = np.minimum(sizes, np.maximum(sizes // 2, 2))
@@ -72,12 +83,15 @@ class Design:
             sizes = np.array([first, sizes.sum() - first])
         for units, n_drawn in zip(self.strata, sizes, strict=True):
             # Sharing the draws among blocks first keeps the counting in the cache.
-            blocks = np.split(units, range(_BLOCK, len(units), _BLOCK))
-            shares = [len(block) / len(units) for block in blocks]
-            for block, n in zip(blocks, rng.multinomial(n_drawn, shares), strict=True):
-                drawn = rng.integers(len(block), size=n)
-                counts[block] = np.bincount(drawn, minlength=len(block))
-        return counts if self.cluster is None else counts[self.cluster]
+            parts = [units[block] for block in blocks(len(units), _BLOCK)]
+            shares = [len(part) / len(units) for part in parts]
+            for part, n in zip(parts, rng.multinomial(n_drawn, shares), strict=True):
+                drawn = np.bincount(rng.integers(len(part), size=n), None, len(part))
+                np.add.at(counts, part, drawn.astype(counts.dtype))
+        if self.cluster is None:
+            return counts
+        counts = counts[self.cluster]
+        return counts if self.cell is None else np.bincount(self.cell, counts)
 
 
 def read_clusters(clusters: Any, table: Table) -> np.ndarray:

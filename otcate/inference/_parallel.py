@@ -105,6 +105,7 @@ def _attempt_batch(
 
 
 def _attempt(refitter: Refitter, number: int, size: int) -> _Refit:
+    _keep_freed_memory()
     token = resampling.set(True)
     with collect_warnings() as caught:
         try:
@@ -115,6 +116,15 @@ def _attempt(refitter: Refitter, number: int, size: int) -> _Refit:
             return _Refit(None, cause, caught)
         finally:
             resampling.reset(token)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc's allocator keeps up to twice as much.
+
+    Otherwise it returns each refit's arrays to the system, and faults them in anew.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 @cache

@@ -34,16 +34,15 @@ class Refitter:
     template : estimator
         Unfitted and seeded, with its tuning held.
     data : Rows
-    cell : ndarray of shape (n_rows,), optional
-        Given where a resample can be a weight vector. Then `data` has only the
-        distinct rows, and `cell` is each original row's place among them.
+    is_pooled : bool
+        Whether a resample is a weight vector. Then `data` has only the distinct rows.
     shape : tuple
         The shape of the statistics on the full sample.
     """
 
     template: Any
     data: Rows
-    cell: np.ndarray | None
+    is_pooled: bool
     design: Design
     statistics: Statistics
     shape: tuple[int, ...]
@@ -51,15 +50,7 @@ class Refitter:
 
     def __call__(self, number: int, size: int) -> np.ndarray:
         """Return the statistics of resample `number`, which has about `size` rows."""
-        counts = self.design.draw(np.random.default_rng([self.entropy, number]), size)
-        if self.cell is None:
-            data = self.data.take(np.repeat(np.arange(len(counts)), counts))
-        else:
-            totals = np.zeros(self.data.table.n_rows, counts.dtype)
-            np.add.at(totals, self.cell, counts)
-            drawn = np.flatnonzero(totals)
-            data = self.data.take(drawn)
-            data.weight = totals[drawn] * (1.0 if data.weight is None else data.weight)
+        data = self._resample(np.random.default_rng([self.entropy, number]), size)
         values = self.statistics(_fit(clone(self.template), data), data)
         if values.shape != self.shape:
             raise ValueError(
@@ -68,6 +59,15 @@ class Refitter:
                 "is not drawn. Merge rare classes."
             )
         return values
+
+    def _resample(self, rng: np.random.Generator, size: int) -> Rows:
+        counts = self.design.draw(rng, size)
+        if not self.is_pooled:
+            return self.data.take(np.repeat(np.arange(len(counts)), counts))
+        drawn = np.flatnonzero(counts > 0)
+        data = self.data.take(drawn)
+        data.weight = counts[drawn] * (1.0 if data.weight is None else data.weight)
+        return data
 
 
 def read_rows(
@@ -123,8 +123,9 @@ def fit_full_sample(
     whole = data.weight is None or is_whole(data.weight)
     if whole and weights_equal_repeats(template) and not statistics.has_callable:
         data, cell = _collapse(data, is_treated)
+    design = design if cell is None else design.pooled(cell)
     refitter = Refitter(
-        template, data, cell, design, statistics, estimate.shape, entropy
+        template, data, cell is not None, design, statistics, estimate.shape, entropy
     )
     return estimate, statistics.label(inner, estimate), refitter
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter
 
-from otcate._input import Group, Labels, Table, factorize, is_whole, quoted
+from otcate._input import Group, Labels, Table, distinct, is_whole, quoted
 from otcate._solvers._univariate import quantile
 from otcate.plot._density import THIN, densities, is_thin
 from otcate.plot._display import (
@@ -100,7 +100,7 @@ class Grid:
         scene = self.scene
         positions = None if features is None else scene.find(features)
         if rows is not None:
-            varying = [j for j in used if len(factorize(rows.column(j))[0]) > 1]
+            varying = [j for j in used if len(distinct(rows.column(j))) > 1]
             positions = positions or varying
             if set(positions) != set(varying) or len(varying) not in (1, 2):
                 names = quoted(scene.names[j] for j in varying) or "no column"

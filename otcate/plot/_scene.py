@@ -19,6 +19,7 @@ from otcate._input import (
     plain,
     read_sample,
     read_weighted_as_fitted,
+    take_rows,
 )
 from otcate._solvers._univariate import quantile
 from otcate.effects import IPWCATE
@@ -150,7 +151,7 @@ class Scene:
                 "A column of `features` is missing in all rows of one group. Draw "
                 "another."
             )
-        return [Group(rows, matrix.T.take(rows, 1).T, weight[rows]) for rows in kept]
+        return [Group(rows, take_rows(matrix, rows), weight[rows]) for rows in kept]
 
     def show(
         self, mediators: np.ndarray, positions: Sequence[int], rest: np.ndarray

@@ -12,6 +12,7 @@ from otcate._input import (
     Roles,
     Sample,
     Table,
+    put_rows,
     read_fit_sample,
     read_sample,
     read_table,
@@ -30,6 +31,7 @@ class Branch(NamedTuple):
     """Distinct positions in the sample; None for all rows, in the only branch."""
     probability: np.ndarray | float
     mediators: np.ndarray
+    """A new array, which the caller may overwrite."""
 
 
 class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
@@ -82,7 +84,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         moved = np.empty_like(sample.mediators)
         for treated, rows in sample.split():
             group = sample if len(rows) == len(sample) else sample.take(rows)
-            moved[rows] = self._pull(group) if treated else self._push(group)
+            put_rows(moved, rows, self._pull(group) if treated else self._push(group))
         return moved
 
     def _as_treated(self, sample: Sample) -> np.ndarray:
@@ -253,5 +255,5 @@ def _move_some(
 ) -> np.ndarray:
     mediators = sample.mediators.copy(order="F")
     if len(rows := np.flatnonzero(chosen)):
-        mediators[rows] = move(sample.take(rows))
+        put_rows(mediators, rows, move(sample.take(rows)))
     return mediators

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample
+from otcate._input import Sample, blocks
 from otcate._solvers._gaussian import gaussian_map
 from otcate.transport._base import BaseTransport
 from otcate.transport._scale import find_divisors
@@ -71,9 +71,18 @@ class GaussianTransport(BaseTransport):
         self.control_mean_, self.treated_mean_ = control.mean, treated.mean
 
     def _push(self, controls: Sample) -> np.ndarray:
-        centred = controls.mediators - self.control_mean_
-        return self.treated_mean_ + (self.coef_ @ centred.T).T
+        means = self.control_mean_, self.treated_mean_
+        return _affine(controls.mediators, self.coef_, *means)
 
     def _pull(self, treated: Sample) -> np.ndarray:
-        centred = treated.mediators - self.treated_mean_
-        return self.control_mean_ + (self._inverse_coef @ centred.T).T
+        means = self.treated_mean_, self.control_mean_
+        return _affine(treated.mediators, self._inverse_coef, *means)
+
+
+def _affine(
+    x: np.ndarray, coef: np.ndarray, old_mean: np.ndarray, new_mean: np.ndarray
+) -> np.ndarray:
+    moved = np.empty_like(x)
+    for rows in blocks(len(x)):
+        moved[rows] = new_mean + (coef @ (x[rows] - old_mean).T).T
+    return moved

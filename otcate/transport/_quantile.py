@@ -6,9 +6,9 @@ import numpy as np
 
 from otcate._input import Distribution, Sample, check_option
 from otcate._solvers._univariate import (
-    barycentres,
     cumulative_share,
     interpolate,
+    mean_quantiles,
     quantile,
 )
 from otcate.transport._base import BaseTransport
@@ -74,7 +74,7 @@ class QuantileTransport(BaseTransport):
     def _curve(self, source: Distribution, target: Distribution) -> _Curve:
         """Return the source values, and their images."""
         if not self._is_step:
-            return source[0], barycentres(source, target)
+            return source[0], mean_quantiles(source, target)
         ranks = np.append(0, cumulative_share(source[1]))
         return np.append(-np.inf, source[0]), quantile(target, ranks)
 

@@ -12,7 +12,7 @@ import numpy as np
 from otcate._input import Sample, count_rows
 from otcate._solvers._conditional import Continuous, Ordered, Unordered, find_pieces
 from otcate._solvers._regression import Columns, ParentRows
-from otcate._solvers._univariate import barycentres, interpolate
+from otcate._solvers._univariate import interpolate, mean_quantiles
 
 _MOST_UNORDERED = 30
 # A tie is heavy if it has this share of a group, or less at an end, and enough rows.
@@ -86,7 +86,7 @@ def fit_step(sample: Sample, position: int, groups: list[ParentRows]) -> Step:
     control, treated = (group.distribution(k) for group in sample.groups)
     if not groups[0].parents:
         pairs = (control, treated), (treated, control)
-        return MarginalStep([(one[0], barycentres(one, other)) for one, other in pairs])
+        return MarginalStep([(a[0], mean_quantiles(a, b)) for a, b in pairs])
 
     seen = np.sort(np.append(control[0], treated[0]), kind="stable")
     heavy = set()

@@ -1,0 +1,36 @@
+"""Handling millions of rows with few copies, and with work that stays in the cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+
+def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
+    """Cut rows into consecutive blocks of at most `size`."""
+    return (slice(k, min(k + size, n_rows)) for k in range(0, n_rows, size))
+
+
+def as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Return consecutive positions as a slice, which takes rows without a copy."""
+    spans = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    if spans and (rows[1:] > rows[:-1]).all():
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return rows
+
+
+def take_rows(matrix: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """Return ``matrix[rows]`` with contiguous columns, which suits a tall matrix."""
+    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+
+
+def put_rows(matrix: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """Do ``matrix[rows] = values`` a column at a time, which suits a tall matrix."""
+    picked = as_slice(rows)
+    for column, new in zip(matrix.T, values.T, strict=True):
+        column[picked] = new
+
+
+def recode(codes: np.ndarray, new_codes: np.ndarray) -> None:
+    """Replace each code by ``new_codes[code]``, in place."""
+    for rows in blocks(len(codes)):
+        codes[rows] = new_codes.take(codes[rows])
