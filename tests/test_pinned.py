@@ -12,6 +12,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +22,7 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import otcate
+from otcate import plot
 from otcate.datasets import make_births, make_gaussian_sem
 from otcate.metrics import balance, outcome_scorer, transport_scorer
 
@@ -63,8 +65,24 @@ def fitted_attributes():
         yield from (f"{type(thing).__name__}().{n}" for n in names if n.endswith("_"))
 
 
+def display_attributes():
+    X, y = data()
+    cate = otcate.MutatisMutandisCATE(treatment=4, mediators=[0]).fit(X, y)
+    for name in plot.__all__:
+        options = (
+            {"y": y, "n_resamples": 2, "sizes": [300], "random_state": 0}
+            if name == "SampleSizeDisplay"
+            else {}
+        )
+        display = getattr(plot, name).from_estimator(cate, X, **options)
+        plt.close(display.figure_)
+        yield from (f"{name}().{n}" for n in vars(display) if not n.startswith("_"))
+        for field in ("values", "artists_"):
+            yield from (f"{name}().{field}[{k!r}]" for k in getattr(display, field, ()))
+
+
 def pinned_names():
-    return [*public_api(), *sorted(set(fitted_attributes()))]
+    return [*public_api(), *sorted({*fitted_attributes(), *display_attributes()})]
 
 
 def data():

@@ -5,12 +5,14 @@ from otcate._input._messages import (
     check_integer,
     check_option,
     count_rows,
+    import_pandas,
     listing,
     make_rng,
     plain,
     quoted,
     warn,
 )
+from otcate._input._outcome import Outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
     lacks_treatment,
@@ -34,8 +36,8 @@ from otcate._input._values import (
     is_whole,
 )
 from otcate._input._vectors import (
-    Outcome,
     effective_size,
+    has_other_index,
     read_target,
     read_vector,
     read_weights,
@@ -65,7 +67,9 @@ __all__ = [
     "find_column",
     "find_columns",
     "find_levels",
+    "has_other_index",
     "holds_categories",
+    "import_pandas",
     "is_missing",
     "is_two_valued",
     "is_whole",

@@ -21,8 +21,11 @@ def find_levels(table: Table, position: int) -> tuple[Any, ...]:
 
 
 def holds_categories(table: Table, position: int) -> bool:
-    """Whether a column is text or of a categorical dtype, and not dates or lists."""
-    if table.is_numeric(position):
+    """Whether a column is text or of a categorical dtype, and not dates or lists.
+
+    An ordered dtype makes categories of anything, such as the intervals of `pd.cut`.
+    """
+    if table.is_numeric(position) or table.categories(position):
         return table.is_categorical(position)
     return set(map(type, table.column(position))) <= {str, type(None)}
 

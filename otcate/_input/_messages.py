@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,17 @@ def check_integer(name: str, value: Any, least: int) -> None:
         raise ValueError(
             f"`{name}` must be an integer of at least {least}; got {value!r}."
         )
+
+
+def import_pandas(caller: str) -> ModuleType:
+    """Return pandas, which is optional, or say who needs it and how to get it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            f"{caller} needs pandas, which is not installed: pip install pandas."
+        ) from error
+    return pandas
 
 
 def make_rng(random_state: Any) -> np.random.Generator:

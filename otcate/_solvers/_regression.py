@@ -14,7 +14,8 @@ _ROWS_A_PARENT = 3
 _MOST_PRODUCTS = 4
 _BENDS_A_SPLINE = 7  # About the degrees of freedom that a spline adds to a line.
 _SIGNIFICANT = 4.0  # Standard errors at which a product of two parents is added.
-_LINE = Basis(np.linspace(-0.5, 0.5, 1025)[:, None], np.zeros(1))
+# A straight line, in enough steps that a column of many values gets many bins.
+_FINE_LINE = Basis(np.linspace(-0.5, 0.5, 1025)[:, None], np.zeros(1))
 
 Columns = Sequence[np.ndarray]
 Pairs = list[tuple[int, int]]
@@ -120,7 +121,7 @@ class ParentRows:
             n_classes=n_classes,
             factors=self.factors,
             lam=self.choices.made.get(name, self.choices.lam) if varies else None,
-            basis=_LINE if form == "line" else None,
+            basis=_FINE_LINE if form == "line" else None,
         )
         if varies:
             self.choices.made[name] = fit.lam.tolist()

@@ -12,7 +12,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import Outcome, Sample, quoted, read_sample, warn
+from otcate._input import (
+    Outcome,
+    Sample,
+    Table,
+    has_other_index,
+    quoted,
+    read_sample,
+    warn,
+)
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
@@ -190,7 +198,7 @@ class ModelAudit(TransportedEffect):
     def _find_outcome(self, sample: Sample) -> Outcome:
         if self._is_function():
             rows = sample.take(np.arange(min(len(sample), 3)))
-            shape = self._call(rows.write(rows.mediators).native, len(rows)).shape
+            shape = self._call(rows.write(rows.mediators)).shape
             labels = np.arange(shape[1]) if len(shape) > 1 else None
         else:
             labels = self.model.classes_ if classifies(self.model) else None
@@ -208,19 +216,30 @@ class ModelAudit(TransportedEffect):
             )
         return Outcome()
 
-    def _call(self, X: Any, n_rows: int) -> np.ndarray:
-        values = check_prediction(np.array(self.model(X), ndmin=1), "The function")
+    def _call(self, table: Table) -> np.ndarray:
+        answer, n_rows = self.model(table.native), table.n_rows
+        values = check_prediction(np.array(answer, ndmin=1), "The function")
         if len(values) != n_rows or values.ndim > 2:
             raise ValueError(
                 f"The function returned shape {values.shape} for {n_rows} rows. It "
                 "must return one number a row, or one column a class."
+            )
+        # An index of 0, 1, 2, ... is what pandas gives a Series made from an array.
+        if has_other_index(answer, table) and not np.array_equal(
+            answer.index, np.arange(n_rows)
+        ):
+            warn(
+                "The function returned another index than that of X, as after a sort "
+                "or a groupby. Its values are read by position; end it with "
+                ".loc[X.index], or with .to_numpy() if their order is right.",
+                DataWarning,
             )
         return values
 
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
-            return self._outcome.report(self._call(table.native, len(sample)))
+            return self._outcome.report(self._call(table))
         table = table.select(self._columns)
         # scikit-learn records a width but no names when it is fitted on an array.
         model = self.model

@@ -17,7 +17,7 @@ from otcate._input import (
     read_fit_sample,
     read_table,
 )
-from otcate.effects._diagnostics import check_levels
+from otcate.effects._confounding import check_levels
 from otcate.effects._propensity import fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.models import KernelRegressor

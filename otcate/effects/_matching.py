@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from otcate._input import Group, Sample, Table, distinct_rows, read_sample, warn
 from otcate.effects._base import TransportUser
-from otcate.effects._diagnostics import check_exogenous
+from otcate.effects._confounding import check_exogenous
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._neighbors import NeighborsRegressor

@@ -18,7 +18,7 @@ from otcate._input import (
     read_target,
 )
 from otcate._solvers._univariate import quantile
-from otcate.effects._diagnostics import check_classes
+from otcate.effects._classes import check_classes
 from otcate.effects._propensity import fit_propensity, own_group_probability
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor

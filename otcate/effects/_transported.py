@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from otcate._input import Outcome, Sample, check_option, read_sample, warn
 from otcate._solvers._shapley import coalition_weights
 from otcate.effects._base import TransportUser
-from otcate.effects._diagnostics import check_exogenous, resampling
+from otcate.effects._confounding import check_exogenous
 from otcate.effects._outcome_balance import check_outcome_balance, spot_check
 from otcate.exceptions import OverlapWarning
+from otcate.models._refitting import resampling
 from otcate.transport._base import BaseTransport
 
 _TOLERATED_SHARE_OUTSIDE = 0.05

@@ -15,7 +15,7 @@ from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
 from otcate.inference._results import BootstrapResult
 from otcate.inference._statistics import Statistics
-from otcate.inference._warning_log import WarningLog, collect_warnings
+from otcate.inference._warning_log import WarningLog
 
 
 def bootstrap(
@@ -106,11 +106,10 @@ def bootstrap(
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
 
     log = WarningLog()
-    with collect_warnings() as caught:
+    with log.collecting():
         estimate, axes, refitter = fit_full_sample(
             estimator, data, clusters, statistics, random_state
         )
-    log.add(caught, refit=False)
     sizes = np.full(n_resamples, data.table.n_rows)
     distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])

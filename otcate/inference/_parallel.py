@@ -12,10 +12,10 @@ from threadpoolctl import ThreadpoolController
 
 from otcate._input import warn
 from otcate._solvers._memory import require_memory
-from otcate.effects._diagnostics import resampling
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
 from otcate.inference._warning_log import Caught, WarningLog, collect_warnings
+from otcate.models._refitting import resampling
 
 # Each batch carries the data, so batches are few; several a worker keep the load
 # even, the progress bar moving, and the loss small if a worker dies.
@@ -45,7 +45,7 @@ def run_refits(
         tqdm(
             total=len(sizes), desc="Resampling", unit="fit", disable=not verbose
         ) as bar,
-        collect_warnings() as caught,
+        log.collecting(),
         _thread_pools().limit(limits=1, user_api="blas"),
     ):
         refits = _refits(refitter, list(enumerate(sizes.tolist())), n_jobs)
@@ -65,7 +65,6 @@ def run_refits(
                 bar.update()
         finally:
             refits.close()  # type: ignore[attr-defined]
-    log.add(caught, refit=False)
     log.give(len(sizes))
     if failures:
         warn(

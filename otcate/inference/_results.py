@@ -8,7 +8,7 @@ from otcate.inference._statistics import Axis
 from otcate.metrics._report import Report
 
 
-def _label_columns(axes: list[Axis]) -> list[tuple[str, np.ndarray]]:
+def label_columns(axes: list[Axis]) -> list[tuple[str, np.ndarray]]:
     """Label each entry of a flattened array that has these axes."""
     shape = [len(next(iter(axis.values()))) for axis in axes]
     positions = np.indices(shape).reshape(len(shape), -1)
@@ -86,7 +86,7 @@ class BootstrapResult(_ResamplingResult):
         names = ["estimate", "standard_error", "low", "high"]
         names += [] if self.at is None else ["band_low", "band_high"]
         values = [(name, np.ravel(getattr(self, name))) for name in names]
-        return _label_columns(self._axes) + values
+        return label_columns(self._axes) + values
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -123,4 +123,4 @@ class SampleSizeResult(_ResamplingResult):
     def _columns(self) -> list[tuple[str, np.ndarray]]:
         names = ["mean", "standard_error", "low", "high"]
         values = [(name, np.ravel(getattr(self, name))) for name in names]
-        return _label_columns([{"size": self.sizes}, *self._axes]) + values
+        return label_columns([{"size": self.sizes}, *self._axes]) + values

@@ -11,7 +11,7 @@ from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
 from otcate.inference._results import SampleSizeResult
 from otcate.inference._statistics import Statistics
-from otcate.inference._warning_log import WarningLog, collect_warnings
+from otcate.inference._warning_log import WarningLog
 
 
 def sample_size_curve(
@@ -72,11 +72,10 @@ def sample_size_curve(
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
 
     log = WarningLog()
-    with collect_warnings() as caught:
+    with log.collecting():
         estimate, axes, refitter = fit_full_sample(
             estimator, data, clusters, statistics, random_state
         )
-    log.add(caught, refit=False)
     sizes = _read_sizes(sizes, refitter.design)
     refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs, verbose)
     distribution = refits.reshape(n_resamples, len(sizes), *estimate.shape)

@@ -61,6 +61,13 @@ class WarningLog:
         self._messages: dict[Any, list[str]] = {}
         self._refits: Counter = Counter()
 
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Note the warnings of work that is no refit, such as the full fit."""
+        with collect_warnings() as caught:
+            yield
+        self.add(caught, refit=False)
+
     def add(self, caught: Caught, *, refit: bool = True) -> None:
         """Note one fit's warnings: all of the full sample's, and a refit's if new."""
         kinds = set()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import plain
+from otcate._input import import_pandas, plain
 
 _MOST_ROWS = 40
 
@@ -24,13 +24,7 @@ class Report(ABC):
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError(
-                "to_frame() needs pandas: pip install pandas. The same numbers are "
-                "attributes of this result."
-            ) from error
+        pd = import_pandas("to_frame()")
         columns: dict[str, np.ndarray] = {}
         for name, values in reversed(self._columns()):
             while name in columns:  # A user's column gives way to one of the result's.

@@ -1,5 +1,6 @@
 """What resampling needs to know of an estimator."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from otcate._input import warn
 from otcate.exceptions import RefitWarning
 from otcate.models._nesting import is_estimator, is_search, parts, validates
+
+resampling: ContextVar[bool] = ContextVar("resampling", default=False)
+"""True in refits, where checks of the full sample would only raise false alarms."""
 
 # In RidgeCV and its kin: the parameter that lists candidates, and the one chosen.
 _CANDIDATES = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from otcate._input import listing, plain, quoted
 from otcate.inference import sample_size_curve
-from otcate.inference._results import SampleSizeResult, _label_columns
+from otcate.inference._results import SampleSizeResult, label_columns
 from otcate.plot._display import (
     CONTROL,
     INK,
@@ -125,7 +125,7 @@ class SampleSizeDisplay(Display):
     def _draw(self, axes: list[Any]) -> list[str]:
         result, order = self.result, np.argsort(self.result.sizes)
         sizes, level = result.sizes[order], f"{100 * result.confidence_level:g}%"
-        (_, statistics), *columns = _label_columns(result._axes)
+        (_, statistics), *columns = label_columns(result._axes)
         columns = [(name, values[self._entries]) for name, values in columns]
         varying = [c for c in columns if len(set(map(str, c[1]))) > 1]
         constant = [c for c in columns if len(set(map(str, c[1]))) == 1]

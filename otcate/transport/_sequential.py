@@ -11,6 +11,7 @@ from otcate._input import (
     Sample,
     Table,
     as_table,
+    holds_categories,
     is_two_valued,
     listing,
     make_rng,
@@ -19,7 +20,8 @@ from otcate._input import (
 from otcate._solvers._regression import Choices, ParentRows
 from otcate.exceptions import DataWarning
 from otcate.transport._base import BaseTransport, Branch
-from otcate.transport._graph import Exogenous, holds_labels, order_mediators, read_graph
+from otcate.transport._exogenous import Exogenous
+from otcate.transport._graph import order_mediators, read_graph
 from otcate.transport._steps import fit_step
 from otcate.transport._variation import check_variation
 
@@ -123,7 +125,7 @@ class SequentialTransport(BaseTransport):
 
     def _is_categorical(self, table: Table, position: int) -> bool:
         if table.is_categorical(position):
-            return holds_labels(table, position)
+            return holds_categories(table, position)
         x = table.column(position)
         return x.dtype == bool or is_two_valued(x)
 

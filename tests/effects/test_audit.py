@@ -162,3 +162,12 @@ def test_a_statsmodels_result_gets_its_columns_by_name():
     import statsmodels.api as sm
 
     assert_parts(ModelAudit(sm.OLS(SCORE, X.iloc[:, ::-1]).fit(), **ROLES), X, 5, 2)
+
+
+def test_a_function_that_reorders_its_rows_is_reported():
+    shuffled = X.sample(frac=1, random_state=0)
+    by_position = ModelAudit(lambda X: pd.Series(X["pay"].to_numpy()), **ROLES)
+    assert_allclose(by_position.fit(shuffled).predict(shuffled), 1)
+    sorts = ModelAudit(lambda X: X["pay"].sort_values(), **ROLES)
+    with pytest.warns(DataWarning, match=r"another index.*\.loc\[X.index\]"):
+        sorts.fit(shuffled).predict(shuffled)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from otcate._input import Labels, as_table, distinct_rows, factorize
+from otcate._input import Labels, as_table, distinct, distinct_rows, factorize, is_whole
 
 
 @given(
@@ -22,6 +22,16 @@ def test_factorize_is_numpys_unique(values):
     expected_levels, expected_codes = np.unique(values, return_inverse=True)
     assert_array_equal(levels, expected_levels)
     assert_array_equal(codes, expected_codes)
+    assert_array_equal(distinct(values), expected_levels)
+
+
+@pytest.mark.parametrize("last", [-4, 9, 0.5, np.nan])
+def test_the_last_of_many_rows_counts(last):
+    values = np.append(3.0 * (np.arange(70_000) % 3), last)
+    expected = np.unique(values, return_inverse=True)
+    for found, wanted in zip(factorize(values), expected, strict=True):
+        assert_array_equal(found, wanted)
+    assert is_whole(values) == (last % 1 == 0)
 
 
 @given(arrays(float, (25, 3), elements=st.sampled_from([-1, 0, 0.5, 2])))

@@ -1,32 +1,24 @@
-"""Warnings, at `fit`, about data that would make the effect misleading."""
+"""Warnings, at `fit`, about exogenous columns that differ between the groups."""
 
 from collections.abc import Iterator
-from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 
 from otcate._input import (
-    Outcome,
     Sample,
     Table,
     as_features,
-    distinct,
     effective_size,
     factorize,
     holds_categories,
     is_two_valued,
     listing,
-    plain,
     quoted,
     warn,
 )
-from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
-from otcate.models import GAMClassifier
+from otcate.exceptions import ConfoundingWarning, OverlapWarning
+from otcate.models._refitting import resampling
 from otcate.transport._base import BaseTransport
-
-resampling: ContextVar[bool] = ContextVar("resampling", default=False)
-"""True in refits, where checks of the full sample would only raise false alarms."""
 
 # A gap is reported if it is both this large and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.1, 4.0
@@ -160,30 +152,3 @@ def _broken_ties(*sides: _Side) -> Iterator[tuple[int, float, float]]:
     gap = np.abs(correlations[1] - correlations[0])
     for k in np.flatnonzero(gap > np.maximum(_LARGE, _SIGNIFICANT * np.sqrt(variance))):
         yield int(k), correlations[0][k], correlations[1][k]
-
-
-def check_classes(
-    model: Any, table: Table, y: np.ndarray, outcome: Outcome, group: str
-) -> int:
-    """Warn of classes that a group lacks or a column separates; count those present."""
-    present = [plain(label) for label in distinct(y)]
-    if absent := [label for label in outcome.classes if label not in present]:
-        warn(
-            f"The outcome is never {quoted(absent)} in the {group}, so that "
-            "probability is taken as 0 there. Add rows, or merge rare classes.",
-            DataWarning,
-        )
-    if len(present) == 2 and not isinstance(model, GAMClassifier):  # It warns itself.
-        is_first = y == present[0]
-        for position in filter(table.is_numeric, range(table.n_columns)):
-            values = table.column(position)
-            first, second = values[is_first], values[~is_first]
-            if first.max() < second.min() or second.max() < first.min():
-                warn(
-                    f"Column {table.label(position)} separates the outcome's classes "
-                    f"in the {group}, so the probabilities there reflect the model's "
-                    "penalty more than the data. Check that it does not leak the "
-                    "outcome.",
-                    DataWarning,
-                )
-    return len(present)
