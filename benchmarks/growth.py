@@ -9,7 +9,7 @@ import otcate
 from benchmarks._docs import markdown
 from benchmarks._measure import duration, measure, stopwatch
 
-# The last is about the largest that the couplings still solve exactly.
+# The last is about the largest that the couplings solve exactly, for even groups.
 SHAPES = [(100_000, 2), (1_000_000, 2), (100_000, 5), (100_000, 20), (40_000, 5)]
 
 
@@ -58,11 +58,11 @@ def table() -> str:
     for estimator in ESTIMATORS:
         runs = [measure(run, estimator, *shape) for shape in SHAPES]
         cells = [" / ".join(duration(s)[:-2] for s in one.seconds) for one in runs]
-        growth = sum(runs[1].seconds) / sum(runs[0].seconds)
-        name, memory = type(estimator).__name__, runs[1].megabytes[-1]
-        rows.append(
-            [f"`{name}`", *cells[:2], f"{growth:.0f}x", f"{memory:,.0f}", *cells[2:]]
+        growth = " / ".join(
+            f"{x:.0f}x" for x in np.divide(runs[1].seconds, runs[0].seconds)
         )
+        name, memory = type(estimator).__name__, runs[1].megabytes[-1]
+        rows.append([f"`{name}`", *cells[:2], growth, f"{memory:,.0f}", *cells[2:]])
         print(*rows[-1], sep=" | ", flush=True)
     shapes = [f"{n:,} by {width}" for n, width in SHAPES]
     return markdown(["estimator", *shapes[:2], "growth", "peak MB", *shapes[2:]], rows)

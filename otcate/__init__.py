@@ -1,6 +1,6 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
-from otcate import datasets, exceptions, metrics
+from otcate import datasets, exceptions, metrics, plot
 from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
@@ -31,5 +31,6 @@ __all__ = [
     "datasets",
     "exceptions",
     "metrics",
+    "plot",
     "sample_size_curve",
 ]

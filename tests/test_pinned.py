@@ -9,12 +9,14 @@ import json
 import pickle
 import subprocess
 import sys
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
@@ -55,7 +57,7 @@ def public_api():
                     continue
                 if not callable(value):
                     yield f"{path}.{member}"
-                elif value.__module__.startswith("otcate"):
+                elif value.__module__.startswith("otcate") or "feature_names" in member:
                     yield f"{path}.{member}{signature(value)}"
 
 
@@ -81,8 +83,21 @@ def display_attributes():
             yield from (f"{name}().{field}[{k!r}]" for k in getattr(display, field, ()))
 
 
+def keys_and_columns():
+    fitted = fit_everything()
+    for name in ("bootstrap", "curve", "balance"):
+        result = fitted[name]
+        yield f"{type(result).__name__}().to_frame(): {[*result.to_frame()]}"
+    yield f"decompose(): {[*fitted['cate'].decompose(data()[0][:4])]}"
+    for make in (make_gaussian_sem, make_births):
+        yield f"{make.__name__}(): {[*make(3)]}"
+    for name in ("effects", "models", "transport"):
+        yield f"otcate.{name}: {import_module(f'otcate.{name}').__all__}"
+
+
 def pinned_names():
-    return [*public_api(), *sorted({*fitted_attributes(), *display_attributes()})]
+    attributes = sorted({*fitted_attributes(), *display_attributes()})
+    return [*public_api(), *attributes, *keys_and_columns()]
 
 
 def data():
@@ -100,6 +115,7 @@ def as_frame(X):
     return frame.assign(job=frame["job"].map({0: "clerk", 1: "nurse"}))
 
 
+@cache
 def fit_everything():
     from pygam import LinearGAM
 
@@ -127,6 +143,10 @@ def fit_everything():
         "matching": otcate.MatchingCATE(**roles).fit(X, y),
         "ipw": otcate.IPWCATE(features=[2], treatment=4).fit(X, y),
         "cate frame": cate(treatment="t", mediators=["a"]).fit(as_frame(X), y),
+        "weighted": cate(**roles).fit(X, y, sample_weight=1 + np.arange(300) % 3),
+        "cate polars": cate(treatment="t", mediators=["a"]).fit(
+            pl.from_pandas(as_frame(X)), y
+        ),
         "sequential frame": otcate.SequentialTransport(
             {"a": ["age"], "job": ["a"]}, 0, treatment="t"
         ).fit(as_frame(X)),
@@ -155,6 +175,8 @@ def answers(thing):
     values = [v.select_dtypes("number") if hasattr(v, "iloc") else v for v in values]
     if hasattr(thing, "transform"):
         values.append(thing.score(X))
+    if hasattr(thing, "transport_"):
+        values.append(balance(thing, X).ks_after)
     if len(getattr(thing, "mediators_", ())) == 1:
         values.append(thing.quantile_effect([0.3]))
     return np.concatenate(values, axis=None).tolist()

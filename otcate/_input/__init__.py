@@ -24,10 +24,11 @@ from otcate._input._read import (
 from otcate._input._roles import Roles, find_column, find_columns
 from otcate._input._rows import blocks, put_rows, recode, take_rows
 from otcate._input._sample import Distribution, Group, Sample
-from otcate._input._table import Labels, Table, as_table
+from otcate._input._table import Labels, Table, as_table, private_copy
 from otcate._input._values import (
     as_numbers,
     check_complete,
+    count_distinct_rows,
     distinct,
     distinct_rows,
     factorize,
@@ -59,6 +60,7 @@ __all__ = [
     "check_complete",
     "check_integer",
     "check_option",
+    "count_distinct_rows",
     "count_rows",
     "distinct",
     "distinct_rows",
@@ -77,6 +79,7 @@ __all__ = [
     "listing",
     "make_rng",
     "plain",
+    "private_copy",
     "put_rows",
     "quoted",
     "read_fit_sample",

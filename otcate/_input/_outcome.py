@@ -90,13 +90,17 @@ class Outcome:
         """Keep the positive class, if there is one, of one column a class."""
         return expected if self.positive is None else expected[:, self.positive]
 
-    def as_numbers(self, y: np.ndarray) -> np.ndarray:
-        """Return the one number a row that a regressor is to predict."""
+    def observed(self, y: np.ndarray) -> np.ndarray:
+        """Return `y` in the form of an expected outcome: numbers, or indicators."""
         if not self.classes:
             return y.astype(np.float64, copy=False)
-        if self.positive is None:
+        return self.report(self.indicators(y))
+
+    def as_numbers(self, y: np.ndarray) -> np.ndarray:
+        """Return the one number a row that a regressor is to predict."""
+        if self.classes and self.positive is None:
             raise ValueError(
                 f"y has the labels {quoted(self.classes)}, where one number a row is "
                 "needed. Convert it to numbers, or name one class with `pos_label`."
             )
-        return self.report(self.indicators(y))
+        return self.observed(y)

@@ -207,6 +207,17 @@ class PandasTable(FrameTable):
         return type(self)(frame)
 
 
+def private_copy(X: Any) -> Any:
+    """Return `X` for code that may work in place, as a scaler with copy=False does.
+
+    Our tables share memory with the caller's, and serve several calls. Frames other
+    than pandas' do not change in place.
+    """
+    if nw.dependencies.is_pandas_dataframe(X):
+        return X.copy()
+    return np.copy(X) if isinstance(X, np.ndarray) else X
+
+
 def as_array(values: Any) -> np.ndarray:
     """Like `np.asarray`, but numbers in a list with text stay numbers."""
     array = np.asarray(values)

@@ -164,3 +164,14 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     first = np.full(len(levels), len(inverse))
     np.minimum.at(first, inverse, np.arange(len(inverse)))
     return first, inverse
+
+
+def count_distinct_rows(matrix: np.ndarray) -> int:
+    """Count the distinct rows of a float64 matrix quickly, by a 64-bit checksum."""
+    checksum = np.zeros(len(matrix), np.uint64)
+    for column in matrix.T:
+        checksum ^= (column + 0.0).view(np.uint64)  # The sum turns -0.0 into 0.0.
+        checksum ^= checksum >> np.uint64(32)
+        checksum *= np.uint64(0x9E3779B97F4A7C15)
+    checksum.sort()
+    return 1 + int(np.count_nonzero(checksum[1:] != checksum[:-1]))

@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from otcate._input import blocks
-from otcate._solvers._memory import require_memory
 from otcate._solvers._partition import quantize
 from otcate._solvers._plans import (
     Cloud,
@@ -75,13 +74,8 @@ def network_simplex(
     return Solution(plan.take(plan.mass > 0), u, v)
 
 
-def cost_matrix(
-    source: Cloud, target: Cloud, metric: Any, bytes_per_pair: int, remedy: str
-) -> np.ndarray:
-    """Return the cost of every pair, if a dense solver can hold so many."""
-    n, m = len(source.mass), len(target.mass)
-    task = f"A dense coupling of {n:,} by {m:,} distinct rows"
-    require_memory(bytes_per_pair * n * m, task, remedy)
+def cost_matrix(source: Cloud, target: Cloud, metric: Any) -> np.ndarray:
+    """Return the cost of every pair."""
     try:
         cost = cdist(source.points, target.points, metric)
     except (TypeError, ValueError) as error:
@@ -99,8 +93,7 @@ def cost_matrix(
 
 def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
     """Return an optimal plan under any metric, from the whole cost matrix."""
-    remedy = "Use metric='sqeuclidean', which needs no such matrix."
-    cost = cost_matrix(source, target, metric, 64, remedy)
+    cost = cost_matrix(source, target, metric)
     cost -= cost.min()
     plan, _, v = network_simplex(source.mass, target.mass, cost)
     for _ in range(_MOST_ROUNDS):
@@ -118,9 +111,6 @@ def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
 
 def solve_exact(source: Cloud, target: Cloud) -> Plan:
     """Return an optimal plan for the squared Euclidean cost, in linear memory."""
-    (n, d), m = source.points.shape, len(target.mass)
-    task = f"An exact coupling of {n:,} by {m:,} distinct rows"
-    require_memory((2_500 + 300 * d) * (n + m), task, "Use solver='multiscale'.")
     source, target = source.standardized(), target.standardized()
     (plan, _, v), pairs = _first_solution(source, target)
     for _ in range(_MOST_ROUNDS):

@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from otcate._solvers._exact import network_simplex, solve_exact
-from otcate._solvers._memory import require_memory
 from otcate._solvers._partition import compact_blocks, halve, quantize, sort_within
 from otcate._solvers._plans import (
     Cloud,
@@ -37,8 +36,6 @@ def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> 
     (n, d), m = source.points.shape, len(target.mass)
     if n < m:
         return solve_multiscale(target, source, rng).reversed()
-    task = f"A multiscale coupling of {n:,} by {m:,} distinct rows"
-    require_memory(180 * d * (n + m), task, "Use GaussianTransport.")
     source, target = source.standardized(), target.standardized()
 
     n_centroids = max(2, min(_CENTROIDS, 2**19 // d**2, n // 4))

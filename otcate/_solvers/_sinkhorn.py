@@ -20,8 +20,7 @@ def solve_sinkhorn(
     means of rows and of columns, which change no plan, are taken off. Rounding the
     result onto the exact marginals moves about 1e-4 of a point's mass at most.
     """
-    remedy = "Use solver='auto' and metric='sqeuclidean', which need no such matrix."
-    cost = cost_matrix(source, target, metric, 100, remedy)
+    cost = cost_matrix(source, target, metric)
     total = source.mass.sum()
     a, b = source.mass / total, target.mass / total
     cost -= (cost @ b)[:, None]

@@ -17,12 +17,14 @@ from otcate._input import (
     Sample,
     Table,
     has_other_index,
+    private_copy,
     quoted,
     read_sample,
     warn,
 )
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
+from otcate.models._columns import ModelColumns
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
 from otcate.models._pygam import is_pygam
 
@@ -39,9 +41,9 @@ class ModelAudit(TransportedEffect):
     model : fitted estimator, or function of `X`
         It is never refitted or changed, and survives `clone`. An estimator gets the
         columns that it was fitted on: by name if it knows their names, else all of
-        them, or all but the treatment if it takes one fewer. A classifier
-        contributes its probabilities. A function gets all of `X`, and returns one
-        number a row or one column a class.
+        them, or all but the treatment if it takes one fewer. A statsmodels result
+        gets its constant too. A classifier contributes its probabilities. A function
+        gets all of `X`, and returns one number a row or one column a class.
     transport : transport or "passthrough", optional
         By default ``QuantileTransport()`` for one mediator and
         ``GaussianTransport(scale="std")`` for several.
@@ -148,7 +150,8 @@ class ModelAudit(TransportedEffect):
         """
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
-        self._columns = self._find_model_columns(sample)
+        self._check_model()
+        self._columns = ModelColumns.of(self.model, sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
         self._check_fit(sample, "Pass inverse propensity weights as `sample_weight`")
@@ -158,9 +161,8 @@ class ModelAudit(TransportedEffect):
     def _is_function(self) -> bool:
         return not hasattr(self.model, "predict")
 
-    def _find_model_columns(self, sample: Sample) -> list[int]:
-        """Return the positions of the columns that the model takes, in its order."""
-        model, roles, names = self.model, sample.roles, sample.table.names
+    def _check_model(self) -> None:
+        model = self.model
         if self._is_function() and not callable(model):
             raise TypeError(
                 f"`model` must be a fitted estimator or a function of X; got {model!r}."
@@ -171,29 +173,6 @@ class ModelAudit(TransportedEffect):
             )
         elif is_pygam(model) and not hasattr(model, "statistics_"):
             raise NotFittedError("The audited pygam model is not fitted. Fit it first.")
-        wanted = getattr(model, "feature_names_in_", None)
-        # A statsmodels result takes its columns by position, but knows their names.
-        design = getattr(getattr(model, "model", None), "exog_names", None)
-        if design and names and set(design) <= set(names):
-            wanted = design
-        if wanted is not None and names is not None:
-            if missing := [name for name in wanted if name not in names]:
-                raise ValueError(
-                    f"The model was fitted on {quoted(missing)}, which X lacks. Pass "
-                    "all its columns; if one is the treatment, name it in `treatment`."
-                )
-            return [names.index(name) for name in wanted]
-        width = getattr(model, "n_features_in_", len(roles.names))
-        if is_pygam(model):
-            width = model.statistics_["m_features"]
-        for columns in (list(range(len(roles.names))), roles.covariates):
-            if len(columns) == width:
-                return columns
-        raise ValueError(
-            f"The model takes {width} columns, but X has {len(roles.names)}, and they "
-            "cannot be matched by name. Pass the model's columns in its order, with "
-            "or without the treatment."
-        )
 
     def _find_outcome(self, sample: Sample) -> Outcome:
         if self._is_function():
@@ -217,7 +196,7 @@ class ModelAudit(TransportedEffect):
         return Outcome()
 
     def _call(self, table: Table) -> np.ndarray:
-        answer, n_rows = self.model(table.native), table.n_rows
+        answer, n_rows = self.model(private_copy(table.native)), table.n_rows
         values = check_prediction(np.array(answer, ndmin=1), "The function")
         if len(values) != n_rows or values.ndim > 2:
             raise ValueError(
@@ -240,14 +219,7 @@ class ModelAudit(TransportedEffect):
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
             return self._outcome.report(self._call(table))
-        table = table.select(self._columns)
-        # scikit-learn records a width but no names when it is fitted on an array.
-        model = self.model
-        unnamed = hasattr(model, "n_features_in_") and not hasattr(
-            model, "feature_names_in_"
-        )
-        X = table.to_array() if unnamed else table.native
-        return expected_outcome(model, X, self._outcome)
+        return expected_outcome(self.model, self._columns.select(table), self._outcome)
 
     def flips(
         self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5

@@ -16,11 +16,15 @@ from otcate._input import (
     lacks_treatment,
     read_fit_sample,
     read_table,
+    warn,
 )
 from otcate.effects._confounding import check_levels
 from otcate.effects._propensity import fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
+from otcate.exceptions import DataWarning
 from otcate.models import KernelRegressor
+
+_FAR_FROM_ZERO = 3
 
 
 class IPWCATE(SmoothedEffect):
@@ -28,6 +32,9 @@ class IPWCATE(SmoothedEffect):
 
     The propensity sees every column but the treatment. With mediators among them
     this aims at the direct effect; without, at the total one.
+
+    The formula is noisy for an outcome that lies far from 0, such as a weight in
+    grams. Subtract its mean first, which leaves the effect as it is.
 
     Parameters
     ----------
@@ -118,6 +125,7 @@ class IPWCATE(SmoothedEffect):
         if self.smoother is None:
             table.numbers(self._features, " Or leave it out of `features`.")
         check_levels(sample)
+        _check_origin(outcome, sample.weight)
 
         model = _logistic(sample) if self.propensity is None else self.propensity
         model = self._prepare(model, "propensity", rng)
@@ -149,6 +157,18 @@ class IPWCATE(SmoothedEffect):
         else:
             read_table(self, table, reset=False)
         return self._smoothed(table.select(features))
+
+
+def _check_origin(outcome: np.ndarray, weight: np.ndarray) -> None:
+    """Warn if the weighted outcomes' noise comes mostly from their distance to 0."""
+    mean = np.average(outcome, weights=weight)
+    if mean**2 > _FAR_FROM_ZERO**2 * np.average((outcome - mean) ** 2, weights=weight):
+        warn(
+            f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard "
+            "deviations from 0. Weighting multiplies that level too, so chance can "
+            "swamp the effect. Pass y - y.mean(), which has the same effect.",
+            DataWarning,
+        )
 
 
 def _logistic(sample: Sample) -> Any:

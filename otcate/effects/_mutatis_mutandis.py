@@ -18,12 +18,15 @@ from otcate._input import (
     read_target,
 )
 from otcate._solvers._univariate import quantile
+from otcate.effects._calibration import check_calibration
 from otcate.effects._classes import check_classes
+from otcate.effects._outcome_balance import spot_check
 from otcate.effects._propensity import fit_propensity, own_group_probability
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
+from otcate.models._refitting import resampling
 
 
 class MutatisMutandisCATE(TransportedEffect):
@@ -170,6 +173,7 @@ class MutatisMutandisCATE(TransportedEffect):
             self._fit_group(model, group, sample, target)
             for group, model in enumerate(models)
         )
+        self._check_calibration(sample, target)
         self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
         self._keep_for_quantiles(sample)
         self._roles = sample.roles
@@ -198,6 +202,20 @@ class MutatisMutandisCATE(TransportedEffect):
         except Exception as error:
             error.add_note(f"This arose in fitting the outcome model of the {name}.")
             raise
+
+    def _check_calibration(self, sample: Sample, y: np.ndarray) -> None:
+        if resampling.get():
+            return
+        chosen = spot_check(sample)
+        for treated in (False, True):
+            rows = chosen[sample.is_treated[chosen] == treated]
+            own, name = sample.take(rows), sample.roles.group_name(treated)
+            check_calibration(
+                self._outcome.observed(y[rows]),
+                self._m(treated, own, own.mediators),
+                own.weight,
+                f"The outcome model of the {name}",
+            )
 
     def _keep_for_quantiles(self, sample: Sample) -> None:
         """Keep a lone mediator's distributions, and the controls' other columns."""
@@ -266,9 +284,8 @@ class MutatisMutandisCATE(TransportedEffect):
         """
         sample = read_sample(self, X, treatment, sample_weight)
         outcome, weight = self._outcome, sample.weight
-        observed = read_target(y, sample.table, numeric=not outcome.classes)
-        if outcome.classes:
-            observed = outcome.report(outcome.indicators(observed))
+        y = read_target(y, sample.table, numeric=not outcome.classes)
+        observed = outcome.observed(y)
         error = np.sum(weight @ (observed - self._own_outcome(sample)) ** 2)
         spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
         # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otcate._input import Outcome, Sample, count_rows, effective_size, listing, warn
+from otcate.effects._calibration import check_calibration
 from otcate.exceptions import OverlapWarning
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
@@ -37,6 +38,8 @@ def fit_propensity(
         )
         raise
     own = own_group_probability(model, sample, columns)
+    chance = np.where(sample.is_treated, own, 1 - own)
+    check_calibration(1.0 * sample.is_treated, chance, sample.weight, "`propensity`")
     _check_weights(sample, own)
     return model, own
 

@@ -30,6 +30,26 @@ def batches(n_scenarios: int, n_rows: int) -> Iterator[slice]:
     return gen_batches(n_scenarios, max(1, _ROWS_AT_ONCE // n_rows))
 
 
+def _check_overlap(split: float, whole: float, group: str) -> None:
+    """Warn, given the shares of rows at which the split and the effect extrapolate."""
+    findings = []
+    if split > _TOLERATED_SHARE_OUTSIDE:
+        findings.append(
+            f"{split:.0%} of the rows lie outside the {group} group's range, so "
+            "`direct` and `indirect` extrapolate there."
+        )
+    if whole > _TOLERATED_SHARE_OUTSIDE:
+        findings.append(
+            f"As controls or as treated, {whole:.0%} of the rows lie outside that "
+            "group's range, so `effect` itself extrapolates there. If the map "
+            "overshoots bounded mediators, try OTCouplingTransport(scale='std')."
+        )
+    elif findings:
+        findings.append("Their sum, `effect`, does not.")
+    if findings:
+        warn(" ".join(findings), OverlapWarning)
+
+
 class TransportedEffect(TransportUser, ABC):
     """A transport between two outcome functions; a subclass supplies those."""
 
@@ -56,9 +76,12 @@ class TransportedEffect(TransportUser, ABC):
         if confounded or resampling.get() or sample.roles.levels:
             return
         if self.transport_._matches_marginals():
-            rows = spot_check(sample)
-            parts = self._outcomes(rows)
-            check_outcome_balance(rows, parts.outcome_control, parts.outcome_treated)
+            rows = sample.take(spot_check(sample))
+            x, tx, m0, m1 = self._expect(
+                rows,
+                lambda r, x, tx: [x, tx, self._m(False, r, x), self._m(True, r, tx)],
+            )
+            check_outcome_balance(rows, [x, tx], [m0, m1])
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""
@@ -101,19 +124,9 @@ class TransportedEffect(TransportUser, ABC):
             ]
 
         control, treated, crossed, *outside = self._expect(sample, quantities)
-        split, whole = np.average(outside, axis=1, weights=sample.weight)
-        if split > _TOLERATED_SHARE_OUTSIDE and not resampling.get():
-            warn(
-                f"{split:.0%} of the rows lie outside the "
-                f"{'treated' if at_control else 'control'} group's range, so `direct` "
-                "and `indirect` extrapolate there. Their sum, `effect`, "
-                + (
-                    "does not."
-                    if whole <= _TOLERATED_SHARE_OUTSIDE
-                    else f"does so for {whole:.0%} of the rows."
-                ),
-                OverlapWarning,
-            )
+        if not resampling.get():
+            split, whole = np.average(outside, axis=1, weights=sample.weight)
+            _check_overlap(split, whole, "treated" if at_control else "control")
         first, second = crossed - control, treated - crossed
         return Bunch(
             effect=treated - control,

@@ -6,7 +6,7 @@ from sklearn.pipeline import Pipeline
 
 from otcate.effects._base import BaseEffect
 from otcate.models._fitting import call_routed
-from otcate.models._nesting import is_search, parts
+from otcate.models._nesting import is_search, parts, safe_for
 from otcate.transport._base import BaseTransport
 
 _OURS = (BaseEffect, BaseTransport)
@@ -33,7 +33,7 @@ def unwrap(fitted: Any, X: Any, treatment: Any = None) -> tuple[Any, Any]:
         for _, step in fitted.steps[:last]:
             if step not in (None, "passthrough"):
                 groups = treatment if holds_ours(step) else None
-                X = call_routed(step, "transform", X, treatment=groups)
+                X = call_routed(step, "transform", safe_for(step, X), treatment=groups)
         return unwrap(fitted[last], X, treatment)
     raise TypeError(
         "Expected an otcate estimator, or a Pipeline or search around one; got "

@@ -20,7 +20,7 @@ from otcate.effects._wrapped import holds_ours, unwrap
 from otcate.inference._draws import Design, read_clusters
 from otcate.inference._statistics import Axis, Rows, Statistics
 from otcate.models._fitting import call_routed
-from otcate.models._nesting import is_search, seed
+from otcate.models._nesting import is_search, safe_for, seed
 from otcate.models._refitting import hold_tuning, weights_equal_repeats
 from otcate.transport._base import BaseTransport
 
@@ -143,10 +143,8 @@ def _collapse(data: Rows, is_treated: np.ndarray) -> tuple[Rows, np.ndarray | No
 
 def _fit(estimator: Any, data: Rows, clusters: np.ndarray | None = None) -> Any:
     """Fit in place. A search whose splitter asks for groups gets the clusters."""
-    X, metadata = (
-        data.table.native,
-        {"treatment": data.treatment, "sample_weight": data.weight},
-    )
+    X, y = safe_for(estimator, data.table.native), safe_for(estimator, data.y)
+    metadata = {"treatment": data.treatment, "sample_weight": data.weight}
     if isinstance(estimator, (BaseEffect, BaseTransport)):
-        return estimator.fit(X, data.y, **metadata)
-    return call_routed(estimator, "fit", X, data.y, groups=clusters, **metadata)
+        return estimator.fit(X, y, **metadata)
+    return call_routed(estimator, "fit", X, y, groups=clusters, **metadata)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, as_table, check_option, read_sample, warn
+from otcate._input import Table, as_table, check_option, private_copy, read_sample, warn
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.effects._transported import TransportedEffect
 from otcate.effects._wrapped import unwrap
@@ -181,5 +181,6 @@ def _call(function: Callable, fitted: Any, rows: Rows) -> np.ndarray:
     """Call the user's statistic, with the rows' groups and weights if it asks."""
     weight = np.ones(rows.table.n_rows) if rows.weight is None else rows.weight
     offered = {"treatment": rows.treatment, "sample_weight": weight}
-    asked = {k: offered[k] for k in signature(function).parameters if k in offered}
-    return np.asarray(function(fitted, rows.table.native, **asked), dtype=float)
+    wanted = offered.keys() & signature(function).parameters.keys()
+    asked = {name: private_copy(offered[name]) for name in wanted}
+    return np.asarray(function(fitted, private_copy(rows.table.native), **asked), float)

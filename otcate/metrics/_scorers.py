@@ -72,7 +72,7 @@ class _OutcomeScorer(_Scorer):
             stand_in = _KnownMeans(expected)
         elif _compares_numbers(scorer):
             stand_in = _KnownMeans(expected)
-            observed = outcome.report(outcome.indicators(observed))
+            observed = outcome.observed(observed)
         elif outcome.positive is None:
             stand_in = _KnownProbabilities(expected, estimator.classes_)
         elif isinstance(self.scoring, str) or len(outcome.classes) > 2:

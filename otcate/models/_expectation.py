@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from otcate._input import Outcome, count_rows
+from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
 
 
@@ -30,13 +31,13 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     if is_pygam(model):
         expected = predict_pygam(model, X)
     elif outcome.classes and classifies(model):
-        expected = np.asarray(model.predict_proba(X))
+        expected = np.asarray(model.predict_proba(safe_for(model, X)))
         places = [outcome.classes.index(label) for label in model.classes_]
         if places != list(range(len(outcome.classes))):
             expected = expected @ np.eye(len(outcome.classes))[places]
         expected = outcome.report(expected)
     else:
-        expected = model.predict(X)
+        expected = model.predict(safe_for(model, X))
     return check_prediction(expected, type(model).__name__)
 
 

@@ -10,8 +10,8 @@ from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from otcate._input import Table, count_rows, is_whole
-from otcate.models._nesting import is_search, parts, validates
+from otcate._input import Table, as_table, count_rows, is_whole
+from otcate.models._nesting import is_search, parts, safe_for, validates
 
 # Preprocessing sees literally repeated rows while that takes at most this many rows,
 # or this many times the rows.
@@ -27,13 +27,14 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
             f"{type(final).__name__} asks for n_neighbors={neighbors}, but has only "
             f"{count_rows(table.n_rows)} to choose from. Ask for fewer."
         )
+    X, y, weight = (safe_for(model, data) for data in (table.native, y, weight))
     if (weight == 1).all():
-        model.fit(table.native, y)
+        model.fit(X, y)
     elif isinstance(model, Pipeline) and len(model) > 1:
-        features = _fit_preprocessing(model, table, y, weight)
+        features = _fit_preprocessing(model, as_table(X), y, weight)
         _fit_weighted(final, features, y, weight)
     else:
-        _fit_weighted(final, table.native, y, weight)
+        _fit_weighted(final, X, y, weight)
     return model
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from otcate._input import private_copy
 from otcate.models._pygam import PygamAdapter, find_pygams, is_pygam
 
 
@@ -28,6 +29,11 @@ def validates(model: Any) -> bool:
     frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
     folds = not (frozen or (isinstance(cv, str) and cv == "prefit"))
     return folds or getattr(model, "early_stopping", False) is True
+
+
+def safe_for(model: Any, X: Any) -> Any:
+    """Return `X`, copied unless `model` is ours and so known to leave it alone."""
+    return X if type(model).__module__.startswith("otcate.") else private_copy(X)
 
 
 def parts(value: Any) -> Iterator[Any]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import check_option, make_rng
+from otcate._input import Group, check_option, count_distinct_rows, make_rng
 from otcate._solvers._exact import solve_dense, solve_exact
+from otcate._solvers._memory import require_memory
 from otcate._solvers._multiscale import solve_multiscale
 from otcate._solvers._plans import (
     Cloud,
@@ -125,26 +126,44 @@ class OTCouplingTransport(DiscreteTransport):
                 f"`regularization` must be a positive number; got {strength!r}."
             )
 
+    def _check_size(self, control: Group, treated: Group) -> None:
+        self._check_parameters()
+        n, m = (count_distinct_rows(group.mediators) for group in (control, treated))
+        d = control.mediators.shape[1]
+        solver, is_sorted = (
+            self._choose_solver(n, m, d),
+            d == 1 and self.metric in _SORTABLE,
+        )
+        if solver == "sinkhorn" or not (is_sorted or self.metric == "sqeuclidean"):
+            kind, n_bytes = "A dense", (100 if solver == "sinkhorn" else 64) * n * m
+            remedy = "Use solver='auto' and metric='sqeuclidean', which need no matrix."
+        elif solver == "exact" and not is_sorted:
+            kind, n_bytes = "An exact", (2_500 + 300 * d) * (n + m)
+            remedy = "Use solver='multiscale'."
+        else:
+            kind, n_bytes, remedy = "A", 180 * d * (n + m), "Use GaussianTransport."
+        require_memory(
+            n_bytes, f"{kind} coupling of {n:,} by {m:,} distinct rows", remedy
+        )
+
     def _couple(
         self, control: SortedGroup, treated: SortedGroup, divisors: np.ndarray
     ) -> Plan:
-        self._check_parameters()
         row_masses = whole_masses(control.weight, treated.weight)
         source, target = (
             Cloud(group.points / divisors, np.bincount(group.point, mass))
             for group, mass in zip((control, treated), row_masses, strict=True)
         )
-        self.solver_ = self._choose_solver(source, target)
+        self.solver_ = self._choose_solver(len(source.mass), *target.points.shape)
         plan = self._solve(source, target)
         check_marginals(plan, source, target)
         for mass in row_masses:
             plan = split_sources(plan, np.arange(len(mass)), mass).reversed()
         return plan
 
-    def _choose_solver(self, source: Cloud, target: Cloud) -> str:
+    def _choose_solver(self, n: int, m: int, d: int) -> str:
         if self.solver != "auto":
             return self.solver
-        (n, d), m = source.points.shape, len(target.points)
         affordable = n + m <= 100_000 and n * m <= 4e8
         if affordable or d == 1 or self.metric != "sqeuclidean":
             return "exact"

@@ -50,7 +50,12 @@ class DiscreteTransport(BaseTransport):
     ) -> Plan:
         """Return a plan between the two groups' sorted rows."""
 
+    @abstractmethod
+    def _check_size(self, control: Group, treated: Group) -> None:
+        """Refuse what cannot fit in memory, before the rows are even sorted."""
+
     def _fit(self, sample: Sample) -> None:
+        self._check_size(*sample.groups)
         divisors = find_divisors(self.scale, sample)
         if isinstance(self.scale, str):
             # A deviation's last digits vary with the order of the rows, and would

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import is_whole, make_rng
+from otcate._input import Group, is_whole, make_rng
 from otcate._solvers._greedy import match_greedily
 from otcate._solvers._memory import require_memory
 from otcate._solvers._plans import Plan
@@ -45,6 +45,9 @@ class GreedyMatchingTransport(DiscreteTransport):
 
     Notes
     -----
+    The search is exact, so its time grows as about ``n^1.5`` with a few mediators, and
+    as ``n^2`` with many.
+
     Whole weights are repeated rows: each copy has its own turn, so the time grows
     with their sum. If any weight is fractional, each control has one turn, in which
     it takes its own weight from the nearest treated rows that have some left.
@@ -74,15 +77,21 @@ class GreedyMatchingTransport(DiscreteTransport):
         self.control = control
         self.mediators = mediators
 
+    def _check_size(self, control: Group, treated: Group) -> None:
+        n_copies = control.size + treated.size
+        if not (is_whole(control.weight) and is_whole(treated.weight)):
+            n_copies = len(control.rows) + len(treated.rows)
+        remedy = "Use GaussianTransport."
+        if n_copies > len(control.rows) + len(treated.rows):
+            remedy = "Use OTCouplingTransport, or scale the weights down."
+        n_bytes = (250 + 30 * control.mediators.shape[1]) * n_copies
+        require_memory(n_bytes, f"Matching {n_copies:,.0f} rows", remedy)
+
     def _couple(
         self, control: SortedGroup, treated: SortedGroup, divisors: np.ndarray
     ) -> Plan:
         rng = make_rng(self.random_state)
         whole = is_whole(control.weight) and is_whole(treated.weight)
-        if whole:
-            n_copies = control.weight.sum() + treated.weight.sum()
-            remedy = "Use OTCouplingTransport, or scale the weights down."
-            require_memory(250 * n_copies, f"Matching {n_copies:,.0f} rows", remedy)
         turns, demand = _shuffled_copies(control.weight, whole, rng)
         offers, supply = _shuffled_copies(treated.weight, whole, rng)
         # Tied treated rows stay shuffled, so that the order of X picks none of them.

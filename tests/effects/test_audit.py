@@ -164,6 +164,25 @@ def test_a_statsmodels_result_gets_its_columns_by_name():
     assert_parts(ModelAudit(sm.OLS(SCORE, X.iloc[:, ::-1]).fit(), **ROLES), X, 5, 2)
 
 
+def test_a_statsmodels_result_gets_its_constant():
+    import statsmodels.api as sm
+
+    blind, with_ones = SCORE - 5 * X["man"], sm.add_constant(X)
+    for y, design, direct in [
+        (blind, sm.add_constant(X[["age", "pay"]]), 0),
+        (blind, sm.add_constant(X[["pay", "age"]].to_numpy(), prepend=False), 0),
+        (SCORE, with_ones, 5),
+    ]:
+        assert_parts(ModelAudit(sm.OLS(y, design).fit(), **ROLES), X, direct, 2)
+    for design in (with_ones, with_ones.to_numpy()):
+        assert_parts(ModelAudit(sm.OLS(SCORE, design).fit(), **ROLES), with_ones, 5, 2)
+    formula = sm.OLS.from_formula("y ~ man + I(2 * pay) + age", X.assign(y=SCORE)).fit()
+    assert_parts(ModelAudit(formula, **ROLES), X, 5, 2)
+    renamed = sm.OLS(SCORE, X.rename(columns={"age": "years"})).fit()
+    with pytest.raises(ValueError, match="fitted on 'years', which X lacks"):
+        ModelAudit(renamed, **ROLES).fit(X)
+
+
 def test_a_function_that_reorders_its_rows_is_reported():
     shuffled = X.sample(frac=1, random_state=0)
     by_position = ModelAudit(lambda X: pd.Series(X["pay"].to_numpy()), **ROLES)

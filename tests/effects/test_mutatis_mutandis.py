@@ -317,5 +317,5 @@ def test_the_overlap_warning_reassures_only_when_it_may():
     cate = MutatisMutandisCATE(LinearRegression(), treatment=1)
     with pytest.warns(OverlapWarning, match="`effect`, does not"):
         cate.fit(X, X[:, 0]).decompose(X)
-    with pytest.warns(OverlapWarning, match="`effect`, does so for 30%"):
+    with pytest.warns(OverlapWarning, match="30% of .* `effect` itself extrapolates"):
         cate.set_params(transport="passthrough").fit(X, X[:, 0]).decompose(X)

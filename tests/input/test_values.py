@@ -8,7 +8,15 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from otcate._input import Labels, as_table, distinct, distinct_rows, factorize, is_whole
+from otcate._input import (
+    Labels,
+    as_table,
+    count_distinct_rows,
+    distinct,
+    distinct_rows,
+    factorize,
+    is_whole,
+)
 
 
 @given(
@@ -34,13 +42,14 @@ def test_the_last_of_many_rows_counts(last):
     assert is_whole(values) == (last % 1 == 0)
 
 
-@given(arrays(float, (25, 3), elements=st.sampled_from([-1, 0, 0.5, 2])))
+@given(arrays(float, (25, 3), elements=st.sampled_from([-1, -0.0, 0, 0.5, 1, 2])))
 def test_distinct_rows_are_numpys(matrix):
     _, first, inverse = np.unique(
         matrix, axis=0, return_index=True, return_inverse=True
     )
     assert_array_equal(distinct_rows(matrix.T)[0], first)
     assert_array_equal(distinct_rows(matrix.T)[1], inverse.ravel())
+    assert count_distinct_rows(matrix) == len(first)
 
 
 def test_every_kind_of_gap_is_read_as_missing(frame):

@@ -262,7 +262,7 @@ def test_an_audit(study):
 
 
 def test_matching_and_weighting(study):
-    X, y = study[0][["a", "t"]], study[1]
+    X, y = study[0][["a", "t"]], study[1] - study[1].mean()
     for estimator in [MatchingCATE(treatment="t"), IPWCATE(treatment="t")]:
         estimator.set_params(smoother=LinearRegression()).fit(X[:600], y[:600])
         display = EffectDisplay.from_estimator(estimator, X)

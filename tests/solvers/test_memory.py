@@ -3,8 +3,10 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from otcate import GreedyMatchingTransport, OTCouplingTransport
 from otcate._solvers import _memory
 
 UNDER_A_CAP = """
@@ -40,6 +42,23 @@ def test_under_a_cap_dense_solvers_refuse_and_the_default_runs():
         assert "metric='sqeuclidean'" in message
     assert int(peak) < 10_000_000
     assert solver == "exact"
+
+
+@pytest.mark.parametrize(
+    "transport",
+    [
+        GreedyMatchingTransport(),
+        *(OTCouplingTransport(solver=name) for name in ("auto", "exact", "sinkhorn")),
+    ],
+)
+def test_the_refusal_comes_before_the_rows_are_sorted(transport, monkeypatch):
+    monkeypatch.setattr(_memory, "_headrooms", lambda: [1e7])
+    monkeypatch.delattr("otcate.transport._discrete.SortedGroup")
+    X = np.random.default_rng(0).normal(size=(200_000, 2))
+    with pytest.raises(
+        MemoryError, match=r"00,000 (distinct )?rows needs about .* Use"
+    ):
+        transport.fit(X, treatment=np.arange(200_000) % 2)
 
 
 @pytest.mark.parametrize(
