@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from otcate import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE, bootstrap
 
@@ -92,3 +93,19 @@ def test_steps_and_statistics_in_a_bootstrap(data):
         return bootstrap(cate, X, y, statistic=statistic, **options).distribution
 
     assert_allclose(run(False), run(True), atol=1e-9)
+
+
+def test_a_step_that_assigns_to_a_polars_frame():
+    def double(X):
+        X[["m"]] = 2 * X[["m"]].to_numpy()
+        return X
+
+    m = np.random.default_rng(0).normal(size=100)
+    X = pl.DataFrame({"m": m, "t": np.arange(100) % 2})
+    cate = MutatisMutandisCATE(LinearRegression(), treatment="t")
+    pipeline = make_pipeline(FunctionTransformer(double), cate)
+    result = bootstrap(
+        pipeline, X, (m + 1) * X["t"].to_numpy(), at=X[:1], n_resamples=3
+    )
+    assert_array_equal(X["m"], m)
+    assert_array_equal(result.at["m"], m[:1])

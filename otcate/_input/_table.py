@@ -210,9 +210,10 @@ class PandasTable(FrameTable):
 def private_copy(X: Any) -> Any:
     """Return `X` for code that may work in place, as a scaler with copy=False does.
 
-    Our tables share memory with the caller's, and serve several calls. Frames other
-    than pandas' do not change in place.
+    Our tables share memory with the caller's, and serve several calls.
     """
+    if nw.dependencies.is_polars_dataframe(X):
+        return X.clone()
     if nw.dependencies.is_pandas_dataframe(X):
         return X.copy()
     return np.copy(X) if isinstance(X, np.ndarray) else X

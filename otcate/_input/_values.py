@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from decimal import Decimal
+from itertools import repeat
 from numbers import Real
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,7 @@ def tidy(values: np.ndarray) -> np.ndarray:
 def is_missing(values: np.ndarray) -> np.ndarray:
     """Flag the gaps of a tidy column."""
     if values.dtype.kind == "O":
-        return np.equal(values, None)  # type: ignore[call-overload]
+        return np.fromiter(map(is_, values, repeat(None)), bool, len(values))
     return np.isnan(values)
 
 

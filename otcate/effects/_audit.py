@@ -173,6 +173,8 @@ class ModelAudit(TransportedEffect):
             )
         elif is_pygam(model) and not hasattr(model, "statistics_"):
             raise NotFittedError("The audited pygam model is not fitted. Fit it first.")
+        elif hasattr(model, "exog_names") and not hasattr(model, "params"):
+            raise NotFittedError("Pass the result of the statsmodels model's fit().")
 
     def _find_outcome(self, sample: Sample) -> Outcome:
         if self._is_function():

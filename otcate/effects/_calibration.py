@@ -6,7 +6,7 @@ from otcate._input import effective_size, warn
 from otcate.exceptions import DataWarning
 
 # A gap is reported if it is both this many deviations and this many standard errors.
-_LARGE, _SIGNIFICANT = 0.1, 4.0
+_LARGE, _SIGNIFICANT = 0.05, 4.0
 
 
 def check_calibration(

@@ -166,7 +166,8 @@ def _check_origin(outcome: np.ndarray, weight: np.ndarray) -> None:
         warn(
             f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard "
             "deviations from 0. Weighting multiplies that level too, so chance can "
-            "swamp the effect. Pass y - y.mean(), which has the same effect.",
+            "swamp the effect. Pass y - y.mean(), which has the same effect; for "
+            "labels, name the rarer one in `pos_label`.",
             DataWarning,
         )
 

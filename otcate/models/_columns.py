@@ -5,8 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import Sample, Table, quoted
+from otcate._input import Sample, Table, quoted, warn
+from otcate.exceptions import DataWarning
 from otcate.models._pygam import is_pygam
+
+_WRAP = "To supply the rest, audit a function such as lambda X: result.predict(...)."
 
 
 @dataclass(frozen=True)
@@ -25,19 +28,21 @@ class ModelColumns:
 
     positions: list[int]
     as_array: bool
-    constant: int | None
+    constant: int | None = None
 
     @classmethod
     def of(cls, model: Any, sample: Sample) -> Self:
         """Match by name if both sides have names, else by the number of columns."""
         names = getattr(model, "feature_names_in_", None)
-        width, constant = getattr(model, "n_features_in_", None), None
+        width = getattr(model, "n_features_in_", None)
         if is_pygam(model):
             width = model.statistics_["m_features"]
-        elif _is_positional_statsmodels(model):
-            names, width, constant = _statsmodels_columns(model.model, sample.table)
+        elif hasattr(design := getattr(model, "model", None), "exog_names"):
+            _check_statsmodels(design)
+            if not getattr(design, "formula", None):
+                return cls(*_match_statsmodels(design, sample))
         as_array = width is not None and names is None
-        return cls(_match(names, width, sample), as_array, constant)
+        return cls(_match(names, width, sample), as_array)
 
     def select(self, table: Table) -> Any:
         """Return what to hand to the model."""
@@ -48,28 +53,44 @@ class ModelColumns:
         return table.to_array() if self.as_array else table.native
 
 
-def _is_positional_statsmodels(model: Any) -> bool:
-    """Whether this is a statsmodels result without a formula, which ignores names."""
-    design = getattr(model, "model", None)
-    return hasattr(design, "exog_names") and not getattr(design, "formula", None)
+def _check_statsmodels(design: Any) -> None:
+    """Raise or warn if a result's prediction takes more than one table of columns."""
+    is_unknown = design.exog is None and not getattr(design, "formula", None)
+    if is_unknown or getattr(design, "k_inflate", 1) > 1:
+        raise ValueError(
+            "The columns of this statsmodels result cannot be told, as it has a second "
+            f"set of them or its data were removed. {_WRAP}"
+        )
+    if any(getattr(design, name, None) is not None for name in ("exposure", "offset")):
+        warn(
+            "The model was fitted with an exposure or an offset, which its predictions "
+            f"leave out, so effects are for one unit of exposure. {_WRAP}",
+            DataWarning,
+        )
 
 
-def _statsmodels_columns(
-    design: Any, table: Table
-) -> tuple[list[str] | None, int, int | None]:
-    """Return the names, if it saw any; their number; and where to add a constant."""
-    # Parameters such as a dispersion follow the columns' names.
-    names, constant = list(design.exog_names[: design.exog.shape[1]]), None
-    is_named = not isinstance(design.data.orig_exog, np.ndarray)
-    if "const" in names:
-        if is_named and table.names:
-            is_given = "const" in table.names
-        else:
-            is_given = any(np.all(table.column(j) == 1) for j in range(table.n_columns))
-        if not is_given:
-            constant = names.index("const")
-            del names[constant]
-    return names if is_named else None, len(names), constant
+def _match_statsmodels(
+    design: Any, sample: Sample
+) -> tuple[list[int], bool, int | None]:
+    """Without a formula it reads columns by position, its constant among them."""
+    table, width = sample.table, design.exog.shape[1]
+    fitted_on, names = design.data.orig_exog, None
+    if table.names and not isinstance(fitted_on, np.ndarray):
+        names = list(fitted_on.columns) if fitted_on.ndim == 2 else [fitted_on.name]
+    constant = next(iter(np.flatnonzero((design.exog == 1).all(axis=0)).tolist()), None)
+    if constant is None or (names and names[constant] in (table.names or ())):
+        return _match(names, width, sample), True, None
+    if names:
+        del names[constant]
+    elif ones := [j for j in range(table.n_columns) if np.all(table.column(j) == 1)]:
+        positions = _match(None, width, sample)
+        if positions[constant] not in ones:
+            raise ValueError(
+                f"The model has its constant in column {constant}, but X has it in "
+                f"column {ones[0]}. Leave it out of X."
+            )
+        return positions, True, None
+    return _match(names, width - 1, sample), True, constant
 
 
 def _match(wanted: Any, width: int | None, sample: Sample) -> list[int]:

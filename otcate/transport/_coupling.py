@@ -142,6 +142,7 @@ class OTCouplingTransport(DiscreteTransport):
             remedy = "Use solver='multiscale'."
         else:
             kind, n_bytes, remedy = "A", 180 * d * (n + m), "Use GaussianTransport."
+        n_bytes += 100 * (len(control.rows) + len(treated.rows))  # Tied or not.
         require_memory(
             n_bytes, f"{kind} coupling of {n:,} by {m:,} distinct rows", remedy
         )

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -181,6 +182,39 @@ def test_a_statsmodels_result_gets_its_constant():
     renamed = sm.OLS(SCORE, X.rename(columns={"age": "years"})).fit()
     with pytest.raises(ValueError, match="fitted on 'years', which X lacks"):
         ModelAudit(renamed, **ROLES).fit(X)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+def test_statsmodels_results_that_need_care():
+    import statsmodels.api as sm
+
+    rng, design = np.random.default_rng(0), sm.add_constant(X)
+    counts = rng.poisson(np.exp(SCORE / 40)) * (rng.random(len(X)) < 0.7)
+    for given in (design, design.to_numpy()):
+        inflated = sm.ZeroInflatedPoisson(counts, given).fit(disp=0, maxiter=500)
+        expected = inflated.predict(design.to_numpy(), exog_infl=np.ones((len(X), 1)))
+        parts = ModelAudit(inflated, **ROLES).fit(X).decompose(X)
+        assert_allclose(parts.outcome_control[:61], expected[:61])
+    with pytest.raises(
+        ValueError, match="constant in column 0, but X has it in column"
+    ):
+        ModelAudit(inflated, **ROLES).fit(X.assign(const=1))
+
+    rates = sm.GLM(counts, design, sm.families.Poisson(), exposure=1 + X["age"])
+    with pytest.raises(NotFittedError, match="result of"):
+        ModelAudit(rates, **ROLES).fit(X)
+    with pytest.warns(DataWarning, match="one unit of exposure"):
+        ModelAudit(rates.fit(), **ROLES).fit(X)
+    stripped = sm.OLS(SCORE, design).fit()
+    stripped.remove_data()
+    with pytest.raises(ValueError, match="data were removed.*audit a function"):
+        ModelAudit(stripped, **ROLES).fit(X)
+
+
+def test_an_exogenous_column_of_ragged_lists():
+    data = pl.from_pandas(X).with_columns(tags=pl.Series([[1], [1, 2]] * 61))
+    audit = ModelAudit(lambda X: X["pay"].to_numpy(), **ROLES)
+    assert_allclose(audit.fit(data).predict(data), 1)
 
 
 def test_a_function_that_reorders_its_rows_is_reported():
