@@ -150,11 +150,11 @@ class Sample:
 
         If they are those of some rows only, `rows` gives their positions.
         """
-        table = self.table if rows is None else self.table.take(as_slice(rows))
-        table = table.replace(self._as_columns(mediators))
-        if self.roles.treatment is None:
-            return table
-        return table.select(self.roles.covariates)
+        roles, picked = self.roles, slice(None) if rows is None else as_slice(rows)
+        if list(roles.mediators) == roles.covariates and not roles.levels:
+            return self.table.of_numbers(roles.mediators, mediators, picked)
+        table = self.table.take(picked).replace(self._as_columns(mediators))
+        return table if roles.treatment is None else table.select(roles.covariates)
 
     def _as_columns(self, mediators: np.ndarray) -> dict[int, np.ndarray | Labels]:
         columns: dict[int, np.ndarray | Labels] = {}

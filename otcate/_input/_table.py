@@ -75,6 +75,12 @@ class Table(ABC):
         """Return the values without their names."""
         return np.column_stack([self.column(j) for j in range(self.n_columns)])
 
+    def of_numbers(
+        self, positions: Sequence[int], matrix: np.ndarray, rows: np.ndarray | slice
+    ) -> Self:
+        """Return some rows and columns, with the values of `matrix` in their place."""
+        return self.select(positions).take(rows).replace(dict(enumerate(matrix.T)))
+
     @abstractmethod
     def column(self, position: int) -> np.ndarray:
         """Return numbers with NaN in the gaps, or else objects with None in them."""
@@ -169,17 +175,25 @@ class PandasTable(FrameTable):
     def names(self) -> list[Any]:
         return self.native.columns.tolist()
 
+    @cached_property
+    def _dtypes(self) -> list[Any]:
+        return self.native.dtypes.tolist()
+
     @property
     def index(self) -> Any:
         return self.native.index
 
     def categories(self, position: int) -> list[Any] | None:
-        dtype = self.native.dtypes.iloc[position]
+        dtype = self._dtypes[position]
         return dtype.categories.tolist() if getattr(dtype, "ordered", False) else None
 
     def is_categorical(self, position: int) -> bool:
-        declared = self.native.dtypes.iloc[position].name.startswith(_PANDAS_CATEGORIES)
-        return declared or not self.is_numeric(position)
+        dtype = self._dtypes[position]
+        if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+            return False
+        return dtype.name.startswith(_PANDAS_CATEGORIES) or not self.is_numeric(
+            position
+        )
 
     def column(self, position: int) -> np.ndarray:
         return tidy(self.native.iloc[:, position].to_numpy())
@@ -188,7 +202,17 @@ class PandasTable(FrameTable):
         return type(self)(self.native.iloc[rows])
 
     def select(self, positions: Sequence[int]) -> Self:
-        return type(self)(self.native.iloc[:, list(positions)])
+        return type(self)(self.native.take(list(positions), axis=1))
+
+    def of_numbers(
+        self, positions: Sequence[int], matrix: np.ndarray, rows: np.ndarray | slice
+    ) -> Self:
+        import pandas as pd
+
+        labels = self.index[rows], self.native.columns.take(list(positions))
+        return type(self)(
+            pd.DataFrame(np.array(matrix, order="F"), *labels, copy=False)
+        )
 
     def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
         import pandas as pd
