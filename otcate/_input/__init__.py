@@ -22,7 +22,7 @@ from otcate._input._read import (
     read_weighted_as_fitted,
 )
 from otcate._input._roles import Roles, find_column, find_columns
-from otcate._input._rows import blocks, put_rows, recode, take_rows
+from otcate._input._rows import blocks, narrow, put_rows, recode, take_rows
 from otcate._input._sample import Distribution, Group, Sample
 from otcate._input._table import Labels, Table, as_table, private_copy
 from otcate._input._values import (
@@ -78,6 +78,7 @@ __all__ = [
     "lacks_treatment",
     "listing",
     "make_rng",
+    "narrow",
     "plain",
     "private_copy",
     "put_rows",

@@ -34,3 +34,8 @@ def recode(codes: np.ndarray, new_codes: np.ndarray) -> None:
     """Replace each code by ``new_codes[code]``, in place."""
     for rows in blocks(len(codes)):
         codes[rows] = new_codes.take(codes[rows])
+
+
+def narrow(codes: np.ndarray, n_levels: int) -> np.ndarray:
+    """Return codes in the least memory, to keep; widen them before any arithmetic."""
+    return codes.astype(np.min_scalar_type(n_levels))

@@ -78,7 +78,7 @@ class Table(ABC):
     def of_numbers(
         self, positions: Sequence[int], matrix: np.ndarray, rows: np.ndarray | slice
     ) -> Self:
-        """Return some rows and columns, with the values of `matrix` in their place."""
+        """Return some rows and columns, whose values are `matrix`, or a view of it."""
         return self.select(positions).take(rows).replace(dict(enumerate(matrix.T)))
 
     @abstractmethod
@@ -209,10 +209,12 @@ class PandasTable(FrameTable):
     ) -> Self:
         import pandas as pd
 
-        labels = self.index[rows], self.native.columns.take(list(positions))
-        return type(self)(
-            pd.DataFrame(np.array(matrix, order="F"), *labels, copy=False)
-        )
+        index, names = self.index, self.native.columns.take(list(positions))
+        if isinstance(rows, np.ndarray) and index.identical(pd.RangeIndex(self.n_rows)):
+            index = pd.Index(rows, copy=False)  # As index[rows], without new memory.
+        else:
+            index = index[rows]
+        return type(self)(pd.DataFrame(matrix, index, names, copy=False))
 
     def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
         import pandas as pd

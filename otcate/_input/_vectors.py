@@ -44,9 +44,12 @@ def has_other_index(values: Any, table: Table) -> bool:
 
 
 def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
-    """Return one non-negative float weight a row; ones if none were given."""
+    """Return one non-negative float weight a row; ones if none were given.
+
+    They are never to be changed: they are the caller's, or take no memory.
+    """
     if sample_weight is None:
-        return np.ones(table.n_rows)
+        return np.broadcast_to(1.0, table.n_rows)
     values = read_vector(sample_weight, table, "sample_weight")
     weight = as_numbers(values, "`sample_weight`")
     if weight.min() < 0:

@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import sparse
 
-from otcate._input import recode
+from otcate._input import narrow, recode
 from otcate._solvers._splines import LINE, Axis, Basis, discretize, look_up
 
 MOST_COEFFICIENTS = 5000
@@ -82,7 +82,8 @@ class Term:
             self.functions = functions
             self.penalty = np.full(functions.shape[1], float(len(seen) > 2))
             return
-        self.axis, values, self.codes = discretize(x, weight, basis)
+        self.axis, values, codes = discretize(x, weight, basis)
+        self.codes = narrow(codes, len(values))
         if len(values) == 1:
             self.table, self.penalty = np.zeros((1, 0)), np.zeros(0)
             self.functions = self.table
@@ -117,7 +118,7 @@ def merge_rows(terms: list[Term], n_rows: int) -> tuple[np.ndarray, int]:
     """
     if not terms or 2 * math.prod(len(term.functions) for term in terms) > n_rows:
         return np.arange(n_rows), n_rows
-    cell = terms[0].codes.copy()
+    cell = terms[0].codes.astype(np.intp)
     for term in terms[1:]:
         cell *= len(term.functions)
         cell += term.codes
@@ -142,6 +143,8 @@ class DesignMatrix:
 
     def __init__(self, terms: list[Term], n_rows: int) -> None:
         self.terms, self.n_rows = terms, n_rows
+        for term in terms:
+            term.codes = term.codes.astype(np.intp, copy=False)
         sizes = [len(term.penalty) for term in terms]
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum([1, *sizes]))]
         self.penalty = np.concatenate([[0.0], *(term.penalty for term in terms)])

@@ -16,6 +16,7 @@ from otcate._input import (
     check_integer,
     count_rows,
     factorize,
+    narrow,
     plain,
     quoted,
     read_table,
@@ -345,7 +346,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
                 f"Unknown label type: y is continuous, with values like {fractions[0]}."
                 " Pass class labels, or use GAMRegressor."
             )
-        self.classes_ = classes
+        self.classes_, codes = classes, narrow(codes, len(classes))
         self._fit(table, codes, weight, len(classes))
         if len(classes) == 1:
             warn(
