@@ -39,6 +39,7 @@ from otcate._input._values import (
 from otcate._input._vectors import (
     effective_size,
     has_other_index,
+    moments,
     read_target,
     read_vector,
     read_weights,
@@ -78,6 +79,7 @@ __all__ = [
     "lacks_treatment",
     "listing",
     "make_rng",
+    "moments",
     "narrow",
     "plain",
     "private_copy",

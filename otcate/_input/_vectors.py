@@ -64,7 +64,14 @@ def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
 
 def effective_size(weight: np.ndarray) -> float:
     """Kish's effective sample size: as many equal weights would be as precise."""
+    weight = weight / weight.max()  # Squares must neither overflow nor vanish.
     return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted mean and variance, over n, of each column."""
+    mean = np.average(values, 0, weight)
+    return mean, np.average((values - mean) ** 2, 0, weight)
 
 
 def read_target(y: Any, table: Table, *, numeric: bool = False) -> np.ndarray:

@@ -108,7 +108,7 @@ def fit_additive(
     loss = _build_loss(terms, y, weight, n_classes)
     coef, settled = None, True
     if lam is None and loss.design.penalty.any():
-        size = len(y) if weight is None else effective_size(weight / weight.max())
+        size = len(y) if weight is None else effective_size(weight)
         lams, coef, settled = choose_lam(loss, size)
     coef, converged, separated = minimize(loss, lams, coef)
 

@@ -38,7 +38,7 @@ class Choices:
     def size(self, weight: np.ndarray) -> float:
         """How many rows these weights count for."""
         if self.lam is None:
-            return round(effective_size(weight / weight.max()), 6)
+            return round(effective_size(weight), 6)
         return float(weight.sum() if is_whole(weight) else len(weight))
 
     def make(self, name: str, choose: Callable[[], Any]) -> Any:

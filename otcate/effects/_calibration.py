@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otcate._input import effective_size, warn
+from otcate._input import effective_size, moments, warn
 from otcate.exceptions import DataWarning
 
 # A gap is reported if it is both this many deviations and this many standard errors.
@@ -14,9 +14,9 @@ def check_calibration(
 ) -> None:
     """Warn if the model that `subject` names misses the mean of its own rows."""
     observed, expected = (x.reshape(len(weight), -1) for x in (observed, expected))
-    mean, predicted = (np.average(x, 0, weight) for x in (observed, expected))
-    deviation = np.sqrt(np.average((observed - mean) ** 2, 0, weight))
-    share = max(_LARGE, _SIGNIFICANT / np.sqrt(effective_size(weight / weight.max())))
+    mean, variance = moments(observed, weight)
+    predicted, deviation = np.average(expected, 0, weight), np.sqrt(variance)
+    share = max(_LARGE, _SIGNIFICANT / np.sqrt(effective_size(weight)))
     excess = (np.abs(predicted - mean) - share * deviation) * (deviation > 0)
     if excess[k := excess.argmax()] > 1e-9 * abs(mean[k]):
         warn(

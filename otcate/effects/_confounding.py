@@ -13,6 +13,7 @@ from otcate._input import (
     holds_categories,
     is_two_valued,
     listing,
+    moments,
     quoted,
     warn,
 )
@@ -120,13 +121,7 @@ def _imbalance(*sides: _Side) -> float:
     """Return the standardised mean difference if it is large and certain, else 0."""
     if min(x.min() for x, _, _ in sides) == max(x.max() for x, _, _ in sides):
         return 0.0
-    means = np.array([np.average(x, weights=w) for x, _, w in sides])
-    variances = np.array(
-        [
-            np.average((x - m) ** 2, weights=w)
-            for (x, _, w), m in zip(sides, means, strict=True)
-        ]
-    )
+    means, variances = np.array([moments(x, w) for x, _, w in sides]).T
     sizes = np.array([effective_size(w) for _, _, w in sides])
     gap, share = abs(means[1] - means[0]), sizes / sizes.sum()
     overall = share @ variances + share.prod() * gap**2

@@ -14,6 +14,7 @@ from otcate._input import (
     as_table,
     find_columns,
     lacks_treatment,
+    moments,
     read_fit_sample,
     read_table,
     warn,
@@ -161,8 +162,8 @@ class IPWCATE(SmoothedEffect):
 
 def _check_origin(outcome: np.ndarray, weight: np.ndarray) -> None:
     """Warn if the weighted outcomes' noise comes mostly from their distance to 0."""
-    mean = np.average(outcome, weights=weight)
-    if mean**2 > _FAR_FROM_ZERO**2 * np.average((outcome - mean) ** 2, weights=weight):
+    mean, variance = moments(outcome, weight)
+    if mean**2 > _FAR_FROM_ZERO**2 * variance:
         warn(
             f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard "
             "deviations from 0. Weighting multiplies that level too, so chance can "

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from otcate._input import Sample, as_features, effective_size, warn
+from otcate._input import Sample, as_features, effective_size, moments, warn
 from otcate.exceptions import DataWarning
 
 _ROWS_A_GROUP = 5_000
@@ -44,7 +44,7 @@ def check_outcome_balance(
     findings: list[tuple[float, int, float]] = []
     for treated, own in enumerate(sample.groups):
         outcome = outcomes[treated].reshape(len(sample), -1)
-        mean, variance = _moments(outcome[own.rows], own.weight)
+        mean, variance = moments(outcome[own.rows], own.weight)
         rounding = 1e-9 * np.abs(outcome).max()
         tests = [(outcome, _LARGE)]
         columns = np.column_stack([mediators[treated], *exogenous])
@@ -70,14 +70,9 @@ def check_outcome_balance(
         )
 
 
-def _moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.average(values, 0, weight)
-    return mean, np.average((values - mean) ** 2, 0, weight)
-
-
 def _detrend(values: np.ndarray, columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return the residuals of a linear regression on the columns."""
-    mean, variance = _moments(columns, weight)
+    mean, variance = moments(columns, weight)
     columns = (columns - mean) / np.sqrt(np.where(variance > 0, variance, 1))
     columns = np.column_stack([np.ones(len(columns)), columns])
     weighted = columns.T * weight
@@ -90,7 +85,7 @@ def _gaps(
     """Yield the columns whose means differ by group, surely and by over `least`."""
     groups = sample.groups
     means, variances = zip(
-        *(_moments(values[g.rows], g.weight) for g in groups), strict=True
+        *(moments(values[g.rows], g.weight) for g in groups), strict=True
     )
     error = np.sqrt(
         np.maximum(*variances) * sum(1 / effective_size(g.weight) for g in groups)

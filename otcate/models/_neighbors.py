@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from otcate._input import distinct_rows, effective_size, read_table
+from otcate._input import distinct_rows, effective_size, moments, read_table
 from otcate._solvers._cells import Cells, assign_cells, merge_ties, nearest_centre, pool
 from otcate.models._kernel import read_weighted_rows
 
@@ -44,8 +44,7 @@ class NeighborsRegressor(RegressorMixin, BaseEstimator):
 
         self._origin = np.median(rows.centres, axis=0)
         centres = rows.centres - self._origin
-        deviation = centres - np.average(centres, axis=0, weights=rows.weight)
-        spread = np.sqrt(np.average(deviation**2, axis=0, weights=rows.weight))
+        spread = np.sqrt(moments(centres, rows.weight)[1])
         self._scale = np.where(spread > 0, spread, np.inf)
         rows = rows._replace(centres=centres / self._scale)
 

@@ -78,11 +78,11 @@ class GreedyMatchingTransport(DiscreteTransport):
         self.mediators = mediators
 
     def _check_size(self, control: Group, treated: Group) -> None:
-        n_copies = control.size + treated.size
-        if not (is_whole(control.weight) and is_whole(treated.weight)):
-            n_copies = len(control.rows) + len(treated.rows)
+        n_rows = len(control.rows) + len(treated.rows)
+        whole = is_whole(control.weight) and is_whole(treated.weight)
+        n_copies = control.size + treated.size if whole else n_rows
         remedy = "Use GaussianTransport."
-        if n_copies > len(control.rows) + len(treated.rows):
+        if n_copies > n_rows:
             remedy = "Use OTCouplingTransport, or scale the weights down."
         n_bytes = (250 + 30 * control.mediators.shape[1]) * n_copies
         require_memory(n_bytes, f"Matching {n_copies:,.0f} rows", remedy)
