@@ -1,0 +1,243 @@
+"""What users stored with a release opens in this one, and gives the same answers.
+
+Running this file adds a pickle of every class that this version can store. It uses
+public names only, so that it runs against a released commit too.
+"""
+
+import gzip
+import pickle
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import otcate
+from otcate import plot
+from otcate.metrics import balance, outcome_scorer, transport_scorer
+
+STORED = Path(__file__).parent / "pinned" / "classes"
+NUMBERS = ["skewed", "spend", "product", "age", "size", "t"]
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.InconsistentVersionWarning",
+    "ignore::otcate.exceptions.OtcateWarning",
+)
+
+
+def data(seed=0, n=600):
+    """Return columns of every kind, from a stream that NumPy keeps stable."""
+    rng = np.random.RandomState(seed)
+    t = np.arange(n) % 2
+    age, size, e1, e2, e3, e4, noise = rng.standard_normal((7, n))
+    grade = np.array(["low", "mid", "high"])[np.digitize(age + t + e4, [0, 1])]
+    X = pd.DataFrame(
+        {
+            "skewed": np.exp(1.5 * e1 + 0.3 * t),
+            "spend": (e2 + 0.5 * t + 0.3 * age > 0) * np.exp(0.3 * age + 0.4 * e3),
+            "product": 2 * age * size + t + np.exp(0.5 * age) * e3,
+            "age": age,
+            "size": size,
+            "far": np.where(np.arange(n) < 2, 9999, e4 + 40 * (e2 > 0)),
+            "holes": np.where(e1 > 1, np.nan, e2),
+            "site": rng.choice(["north", "south", "west"], n),
+            "job": np.array(["clerk", "nurse", "smith"])[np.digitize(e2 + t, [0, 1])],
+            "grade": pd.Categorical(grade, ["low", "mid", "high"], ordered=True),
+            "owner": e1 + t > 0.5,
+            "t": t,
+        }
+    )
+    return X, np.log1p(X["skewed"]) + np.sqrt(X["spend"]) + age + t + noise
+
+
+def store_everything():
+    """Return ``{name: (object, the columns that it was fitted on)}``."""
+    import statsmodels.api as sm
+    from pygam import LogisticGAM
+
+    X, y = data()
+    cate, sequential = otcate.MutatisMutandisCATE, otcate.SequentialTransport
+    roles = {"treatment": "t", "mediators": ["skewed", "product"]}
+    labels = np.array(["a", "b", "c"])[np.digitize(y, [1, 3])]
+    complete = [name for name in X if name != "holes"]
+    graph = {
+        "skewed": [],
+        "spend": ["age", "site"],
+        "product": ["age", "size", "holes"],
+        "job": ["age"],
+        "grade": ["age", "job"],
+        "owner": ["skewed", "far"],
+    }
+    plain = {k: [p for p in v if p != "holes"] for k, v in graph.items()}
+    ols = sm.OLS(y, sm.add_constant(X[NUMBERS])).fit()
+    search = GridSearchCV(
+        make_pipeline(
+            StandardScaler().set_output(transform="pandas"),
+            cate(otcate.GAMRegressor(), **roles),
+        ),
+        {"mutatismutandiscate__estimator__n_splines": [5, 6]},
+        scoring=outcome_scorer("r2"),
+        cv=2,
+    )
+    coupling = otcate.OTCouplingTransport
+    recipes = {
+        "step": (otcate.QuantileTransport("step", **roles), NUMBERS),
+        "scaled": (otcate.GaussianTransport([2, 1], **roles), NUMBERS),
+        "multiscale": (coupling("std", solver="multiscale", **roles), NUMBERS),
+        "cityblock": (coupling(metric="cityblock", **roles), NUMBERS),
+        "sequential": (sequential(graph, 0, treatment="t"), list(X)),
+        "sequential, fixed": (sequential(lam=5.0, **roles), NUMBERS),
+        "cate, sequential": (
+            cate(transport=sequential(plain, 1), treatment="t"),
+            complete,
+        ),
+        "cate, one conditional": (
+            cate(transport=sequential(), treatment="t", mediators=["spend"]),
+            NUMBERS,
+        ),
+        "cate, default": (cate(**roles), complete),
+        "cate, two models": (
+            cate(LinearRegression(), otcate.KernelRegressor(), coupling(), **roles),
+            NUMBERS,
+        ),
+        "cate, passthrough": (cate(transport="passthrough", treatment="t"), complete),
+        "search": (search, NUMBERS),
+        "audit, statsmodels": (otcate.ModelAudit(ols, **roles), NUMBERS),
+        "audit, classes": (
+            otcate.ModelAudit(LogisticRegression().fit(X[NUMBERS], labels), **roles),
+            NUMBERS,
+        ),
+        "matching, greedy": (
+            otcate.MatchingCATE(otcate.GreedyMatchingTransport("std", 0), **roles),
+            NUMBERS,
+        ),
+        "ipw, factors": (otcate.IPWCATE(features="age", treatment="t"), complete[3:]),
+        "gam": (otcate.GAMRegressor(), complete),
+        "gam, cubic": (otcate.GAMRegressor(4, 0), NUMBERS),
+        "kernel, pooled": (otcate.KernelRegressor(1.0, max_cells=50), NUMBERS),
+    }
+    stored = {k: (v.fit(X[columns], y), columns) for k, (v, columns) in recipes.items()}
+    weight = np.linspace(0.5, 2, len(X))
+    stored |= {
+        "cate, labels": (cate(**roles).fit(X[NUMBERS], labels), NUMBERS),
+        "cate, one class in a group": (
+            cate(**roles).fit(X[NUMBERS], (y > 2) & (X["t"] == 1)),
+            NUMBERS,
+        ),
+        "cate, pygam": (
+            cate(LogisticGAM(n_splines=5), **roles).fit(X[NUMBERS], y > 2),
+            NUMBERS,
+        ),
+        "cate, weights": (
+            cate(propensity=otcate.GAMClassifier(), **roles).fit(
+                X[complete], y, sample_weight=weight
+            ),
+            complete,
+        ),
+        "cate, polars": (
+            cate(treatment="t", mediators=["spend"]).fit(
+                pl.from_pandas(X[complete]), y.to_numpy()
+            ),
+            complete,
+        ),
+        "gam, labels": (otcate.GAMClassifier().fit(X[complete], labels), complete),
+        "unfitted": (cate(otcate.GAMRegressor(8), None, coupling(), **roles), NUMBERS),
+    }
+
+    refits, few = [], {"n_resamples": 4, "random_state": 0}
+    otcate.bootstrap(
+        stored["cate, one conditional"][0],
+        X[NUMBERS],
+        y,
+        statistic=lambda fitted, _: refits.append(fitted) or 0.0,
+        **few,
+    )
+    stored["a refit"] = refits[-1], NUMBERS
+    fitted, X = stored["cate, two models"][0], X[NUMBERS]
+    parts = ["effect", "direct", "mediator_effects"]
+    curve = otcate.sample_size_curve(cate(**roles), X, y, sizes=[300, 600], **few)
+    others = {
+        "averages": otcate.bootstrap(cate(**roles), X, labels, statistic=parts, **few),
+        "points": otcate.bootstrap(cate(**roles), X, y, at=X[:3], **few),
+        "curve": curve,
+        "balance": balance(fitted, X),
+        "transport scorer": transport_scorer,
+        "SampleSizeDisplay": plot.SampleSizeDisplay.from_result(curve),
+    }
+    for name in ("Balance", "Effect", "Mediation", "Outcome", "Transport"):
+        others[name] = getattr(plot, f"{name}Display").from_estimator(fitted, X)
+    for thing in others.values():  # matplotlib's own objects are not ours to keep.
+        for name in ("ax_", "figure_", "note_", "artists_"):
+            vars(thing).pop(name, None)
+    plt.close("all")
+    return stored | {name: (thing, NUMBERS) for name, thing in others.items()}
+
+
+def as_numbers(values):
+    """Flatten numbers, and labels as the sums of their characters."""
+    cells = np.ravel(np.asarray(values, object))
+    return [sum(map(ord, v)) if isinstance(v, str) else float(v) for v in cells]
+
+
+def answers(thing, columns):
+    """Return all that a stored object can say of new rows, some far outside."""
+    X, y = data(seed=1, n=40)
+    X = X.assign(product=3 * X["product"])[columns]
+    if repr(thing) == "transport_scorer":
+        return [thing(otcate.QuantileTransport(treatment="t").fit(X[:20]), X)]
+    if hasattr(thing, "plot"):
+        note = thing.plot().note_.get_text()
+        lines = [line.get_ydata() for ax in np.ravel(thing.ax_) for line in ax.lines]
+        plt.close("all")
+        return [len(note.split()), *np.concatenate([[0], *lines])]
+    if hasattr(thing, "to_frame"):
+        return as_numbers(thing.to_frame()) + as_numbers([repr(thing)])
+    if not hasattr(thing, "n_features_in_"):
+        thing = clone(thing).fit(X, y)
+    methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
+    methods += ["transform", "inverse_transform", "predict_outcome", "flips"]
+    values = [getattr(thing, m)(X) for m in methods if hasattr(thing, m)]
+    if hasattr(thing, "decompose"):
+        values += thing.decompose(X, direct_at="treated").values()
+    if hasattr(thing, "quantile_effect") and len(thing.mediators_) == 1:
+        values.append(thing.quantile_effect([0.2, 0.7]))
+    if hasattr(thing, "transport_") or hasattr(thing, "transform"):
+        values += [transport_scorer(thing, X), balance(thing, X).smd_after]
+    return [number for value in values for number in as_numbers(value)]
+
+
+def released():
+    for path in sorted(STORED.glob("*.pickle.gz")):
+        version, stored = pickle.loads(gzip.decompress(path.read_bytes()))
+        for name, entry in stored.items():
+            yield pytest.param(version, *entry, id=f"{path.name[:-10]}: {name}")
+
+
+@pytest.mark.parametrize(("version", "pickled", "columns", "expected"), [*released()])
+def test_a_released_object_gives_the_same_answers(version, pickled, columns, expected):
+    pytest.importorskip("sklearn", minversion=version)
+    thing = pickle.loads(pickled)
+    assert_allclose(answers(thing, columns), expected, atol=1e-9)
+    stored_again = pickle.loads(pickle.dumps(pickle.loads(pickled)))
+    assert_allclose(answers(stored_again, columns), expected, atol=1e-9)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    STORED.mkdir(exist_ok=True)
+    entries = {
+        name: (pickle.dumps(thing), columns, answers(thing, columns))
+        for name, (thing, columns) in store_everything().items()
+    }
+    with open(STORED / f"{otcate.__version__}.pickle.gz", "xb") as file:
+        file.write(gzip.compress(pickle.dumps((sklearn.__version__, entries)), mtime=0))
