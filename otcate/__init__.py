@@ -1,10 +1,11 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
-from otcate import datasets, exceptions, metrics, plot
+from otcate import _storage, datasets, exceptions, metrics, plot
 from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
 from otcate.transport import (
+    ArrayTransport,
     GaussianTransport,
     GreedyMatchingTransport,
     OTCouplingTransport,
@@ -12,10 +13,13 @@ from otcate.transport import (
     SequentialTransport,
 )
 
+_storage.alias_old_paths()
+
 __version__ = "1.0.0"
 
 __all__ = [
     "IPWCATE",
+    "ArrayTransport",
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",

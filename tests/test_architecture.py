@@ -1,6 +1,7 @@
 """Who may import what, and what ``import otcate`` loads."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,10 +12,15 @@ import otcate
 
 LAYERS = [
     "exceptions",
+    "_storage",
+    "_utils",
     "_input",
-    "_solvers",
-    "transport",
+    "_ot",
+    "_smoothing",
+    "_additive",
+    "_laws",
     "models",
+    "transport",
     "effects",
     "metrics",
     "inference",
@@ -22,23 +28,47 @@ LAYERS = [
     "datasets",
 ]
 ONLY_IN = {
-    "narwhals": "_input",
-    "ot": "_solvers",
-    "pygam": "models",
-    "matplotlib": "plot",
+    "narwhals": ["_input"],
+    "ot": ["_ot"],
+    "pygam": ["_additive"],
+    "matplotlib": ["plot"],
 }
+# Other libraries' attributes, which docs/contributing.md lists; and NamedTuple's.
+FOREIGN = {"_score_func", "_replace"}
 PACKAGE = Path(otcate.__file__).parent
+
+
+def nodes(layer):
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def imports(layer):
     """Yield the dotted parts of everything that a layer imports, anywhere."""
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} has a relative import"
-                yield from ([*node.module.split("."), a.name] for a in node.names)
+    for node in nodes(layer):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{layer} has a relative import"
+            yield from ([*node.module.split("."), a.name] for a in node.names)
+
+
+def foreign_private_names(tree):
+    """Return the private attributes that code uses on others, and does not define."""
+    defined, used = set(), set()
+    for node in tree:
+        if isinstance(node, ast.FunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                used.add(node.attr)
+            elif isinstance(node.ctx, ast.Store):
+                defined.add(node.attr)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+            used |= {a.value for a in node.args[1:2] if isinstance(a, ast.Constant)}
+    return {name for name in used - defined if re.match("_[a-z]", name)}
 
 
 def test_every_part_of_the_package_has_a_layer():
@@ -53,7 +83,27 @@ def test_a_layer_imports_only_what_it_may(layer):
             assert inside[0] in LAYERS[: LAYERS.index(layer) + 1]
         if package == "sklearn":
             assert not any(name.startswith("_") for name in inside)
-        assert ONLY_IN.get(package, layer) == layer
+        assert layer in ONLY_IN.get(package, [layer])
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_keeps_out_of_the_others_private_attributes(layer):
+    # The door reads the `_roles` that every fitted estimator keeps.
+    allowed = FOREIGN | ({"_roles"} if layer == "_input" else set())
+    allowed |= {"_otcate_effect"} if layer == "models" else set()
+    assert foreign_private_names(nodes(layer)) <= allowed
+    others = (parts for parts in imports(layer) if parts[0] == "otcate")
+    assert not [p for p in others if p[1] != layer and p[-1].startswith("_")]
+
+
+def test_a_reach_into_another_layer_is_seen():
+    code = "def _own(): ...\nx._own(); x._m(); self._n; getattr(x, '_o')"
+    assert foreign_private_names(ast.walk(ast.parse(code))) == {"_m", "_o"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_stays_small(layer):
+    assert len([*PACKAGE.glob(f"{layer}/*.py")]) <= 16
 
 
 def test_importing_loads_no_heavy_library():

@@ -6,6 +6,8 @@ public names only, so that it runs against a released commit too.
 
 import gzip
 import pickle
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -230,6 +232,33 @@ def test_a_released_object_gives_the_same_answers(version, pickled, columns, exp
     assert_allclose(answers(thing, columns), expected, atol=1e-9)
     stored_again = pickle.loads(pickle.dumps(pickle.loads(pickled)))
     assert_allclose(answers(stored_again, columns), expected, atol=1e-9)
+
+
+def test_every_estimator_and_result_carries_its_format():
+    pytest.importorskip("sklearn", minversion=next(released()).values[0])
+    things = [pickle.loads(case.values[1]) for case in released()]
+    for thing in (t for t in things if type(t).__module__.startswith("otcate")):
+        state = thing.__getstate__()
+        assert state["_otcate_format"] == otcate._storage.FORMAT
+        with pytest.raises(ValueError, match=r"a later release .* Upgrade otcate"):
+            thing.__setstate__(state | {"_otcate_format": state["_otcate_format"] + 1})
+
+
+def test_a_later_format_is_refused_before_its_unknown_classes(monkeypatch):
+    fitted = otcate.GAMRegressor().fit([[0], [1], [2]], [0, 1, 2])
+    with monkeypatch.context() as later:
+        later.setattr("otcate._storage.FORMAT", 99)
+        pickled = pickle.dumps(fitted).replace(b"AdditiveFit", b"UnheardOfIt")
+    with pytest.raises(ValueError, match="format 99: a later release"):
+        pickle.loads(pickled)
+
+
+@pytest.mark.slow
+def test_old_paths_open_before_otcate_is_imported():
+    script = (
+        "import pickle; print(pickle.loads(b'cotcate._solvers._design\\nCurve\\n.'))"
+    )
+    assert b"Curve" in subprocess.check_output([sys.executable, "-c", script])
 
 
 if __name__ == "__main__":

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input._messages import plain
 from otcate._input._table import Table
-from otcate._input._values import distinct, factorize, is_missing
+from otcate._input._values import is_missing
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._messages import plain
 
 _MOST_LEVELS = 20
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input._messages import plain, quoted, warn
-from otcate._input._values import distinct
+from otcate._utils._levels import distinct
+from otcate._utils._messages import plain, quoted, warn
 from otcate.exceptions import DataWarning
 
 _AFFIRMATIVE = ("yes", "y", "true", "t")

@@ -8,12 +8,12 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from otcate._input._features import find_levels
-from otcate._input._messages import count_rows, warn
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table
 from otcate._input._values import check_complete, check_numbers, tidy
 from otcate._input._vectors import read_vector, read_weights
+from otcate._utils._messages import count_rows, warn
 from otcate.exceptions import DataWarning
 
 _NO_MEDIATORS = object()

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input._messages import count_rows, listing, plain, quoted
 from otcate._input._table import Table
-from otcate._input._values import distinct, factorize, is_missing
+from otcate._input._values import is_missing
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._messages import count_rows, listing, plain, quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,10 @@ from typing import Self
 import numpy as np
 
 from otcate._input._roles import Roles
-from otcate._input._rows import as_slice, blocks, take_rows
 from otcate._input._table import Labels, Table
-from otcate._input._values import factorize, is_whole
-
-Distribution = tuple[np.ndarray, np.ndarray]
-"""Sorted distinct values, and the weight of each."""
+from otcate._utils._levels import factorize
+from otcate._utils._rows import as_slice, blocks, take_rows
+from otcate._utils._weights import Distribution, effective_size
 
 
 @dataclass
@@ -36,8 +34,8 @@ class Group:
 
     @cached_property
     def size(self) -> float:
-        """The n of ``n - 1``: the sum of whole weights, else the count of rows."""
-        return float(self.weight.sum() if is_whole(self.weight) else len(self.weight))
+        """The n of ``n - 1``."""
+        return effective_size(self.weight, as_counts=True)
 
     @cached_property
     def mean(self) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from otcate._input._messages import count_rows, warn
 from otcate._input._table import Table, as_array
 from otcate._input._values import as_numbers, check_complete, tidy
+from otcate._utils._messages import count_rows, warn
 from otcate.exceptions import DataWarning
 
 
@@ -60,18 +60,6 @@ def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
     if not weight.any():
         raise ValueError("Every sample weight is zero. Give some rows a positive one.")
     return weight
-
-
-def effective_size(weight: np.ndarray) -> float:
-    """Kish's effective sample size: as many equal weights would be as precise."""
-    weight = weight / weight.max()  # Squares must neither overflow nor vanish.
-    return float(weight.sum() ** 2 / (weight @ weight))
-
-
-def moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weighted mean and variance, over n, of each column."""
-    mean = np.average(values, 0, weight)
-    return mean, np.average((values - mean) ** 2, 0, weight)
 
 
 def read_target(y: Any, table: Table, *, numeric: bool = False) -> np.ndarray:

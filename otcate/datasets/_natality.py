@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from otcate._input import count_rows, import_pandas, listing, quoted, warn
+from otcate._utils._messages import count_rows, import_pandas, listing, quoted, warn
 from otcate.exceptions import DataWarning
 
 

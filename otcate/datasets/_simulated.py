@@ -7,7 +7,7 @@ from scipy.linalg import sqrtm
 from scipy.special import expit
 from sklearn.utils import Bunch
 
-from otcate._input import check_integer, import_pandas, make_rng
+from otcate._utils._messages import check_integer, import_pandas, make_rng
 
 # Birth weight (g) and weight gain (lb) of non-smokers, then of smokers. The figures
 # for the gain are those that give the published ones once it is kept within 0 to 98.

@@ -18,10 +18,9 @@ from otcate._input import (
     Table,
     has_other_index,
     private_copy,
-    quoted,
     read_sample,
-    warn,
 )
+from otcate._utils._messages import quoted, warn
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns

@@ -4,20 +4,21 @@ from copy import deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import Roles, Sample, find_column, find_columns, make_rng
+from otcate._input import Roles, Sample, find_column, find_columns
+from otcate._utils._messages import make_rng
 from otcate.models._nesting import fresh_copy, seed
 from otcate.models._pygam import find_pygams, set_pygam_parameter
-from otcate.models._refitting import hold_tuning, weights_equal_repeats
+from otcate.models._refitting import Refittable, hold_tuning, weights_equal_repeats
 from otcate.transport import GaussianTransport, QuantileTransport
-from otcate.transport._base import BaseTransport
+from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._passthrough import Passthrough
 
 
-class BaseEffect(BaseEstimator):
+class BaseEffect(Refittable):
     """An estimator whose `predict` is a treatment effect."""
 
     __metadata_request__fit: ClassVar = {"treatment": True}
@@ -76,19 +77,14 @@ class BaseEffect(BaseEstimator):
         copy = fresh_copy(model, parameter)
         return copy if self.random_state is None else seed(copy, rng)
 
-    def _tuned_params(self) -> dict[str, Any]:
+    def _for_refits(self) -> Self:
         fitted = {name: getattr(self, part) for name, part in self._parts.items()}
-        return {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
+        held = {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
+        return super()._for_refits().set_params(**held)
 
     def _weights_equal_repeats(self) -> bool:
         models = [getattr(self, name) for name in self._parts]
         return all(weights_equal_repeats(m) for m in models if m is not None)
-
-    def _adjusts(self) -> bool:
-        """Whether the fit allows the groups to differ in their exogenous columns."""
-        transport = getattr(self, "transport_", None)
-        conditions = transport is not None and transport._conditions_on()
-        return bool(conditions) or getattr(self, "propensity_", None) is not None
 
     def _balanced(self, sample: Sample) -> Sample:
         """Return the rows weighted as the transport's training rows were."""
@@ -127,7 +123,7 @@ class TransportUser(BaseEffect):
                 "`transport` must be None, 'passthrough' or an instance of an otcate "
                 f"transport, such as GaussianTransport(); got {self.transport!r}."
             )
-        sample = transport._read(self, X, treatment, sample_weight)
+        sample = read_for(transport, self, X, treatment, sample_weight)
         if self.transport is None:
             transport = self._default_transport(len(sample.roles.mediators))
         self._hand_roles_to(transport, sample)

@@ -1,9 +1,15 @@
-"""Whether a fitted model is right on average, as a model of the mean must be."""
+"""Whether a fitted model can be right on average: its mean, and its classes."""
+
+from typing import Any
 
 import numpy as np
 
-from otcate._input import effective_size, moments, warn
+from otcate._input import Outcome, Table
+from otcate._utils._levels import distinct
+from otcate._utils._messages import plain, quoted, warn
+from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import DataWarning
+from otcate.models._gam import GAMClassifier
 
 # A gap is reported if it is both this many deviations and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.05, 4.0
@@ -25,3 +31,30 @@ def check_calibration(
             "rebalance classes, as `class_weight` does, or fit a median or a log.",
             DataWarning,
         )
+
+
+def check_classes(
+    model: Any, table: Table, y: np.ndarray, outcome: Outcome, group: str
+) -> int:
+    """Warn of classes that a group lacks or a column separates; count those present."""
+    present = [plain(label) for label in distinct(y)]
+    if absent := [label for label in outcome.classes if label not in present]:
+        warn(
+            f"The outcome is never {quoted(absent)} in the {group}, so that "
+            "probability is taken as 0 there. Add rows, or merge rare classes.",
+            DataWarning,
+        )
+    if len(present) == 2 and not isinstance(model, GAMClassifier):  # It warns itself.
+        is_first = y == present[0]
+        for position in filter(table.is_numeric, range(table.n_columns)):
+            values = table.column(position)
+            first, second = values[is_first], values[~is_first]
+            if first.max() < second.min() or second.max() < first.min():
+                warn(
+                    f"Column {table.label(position)} separates the outcome's classes "
+                    f"in the {group}, so the probabilities there reflect the model's "
+                    "penalty more than the data. Check that it does not leak the "
+                    "outcome.",
+                    DataWarning,
+                )
+    return len(present)

@@ -4,22 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from otcate._input import (
-    Sample,
-    Table,
-    as_features,
-    effective_size,
-    factorize,
-    holds_categories,
-    is_two_valued,
-    listing,
-    moments,
-    quoted,
-    warn,
-)
+from otcate._input import Sample, Table, as_features, holds_categories
+from otcate._utils._levels import factorize, is_two_valued
+from otcate._utils._messages import listing, quoted, warn
+from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import ConfoundingWarning, OverlapWarning
 from otcate.models._refitting import resampling
-from otcate.transport._base import BaseTransport
+from otcate.transport._base import BaseTransport, conditions_on, move
 
 # A gap is reported if it is both this large and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.1, 4.0
@@ -36,11 +27,11 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> bo
     if resampling.get():
         return False
     one_sided = check_levels(sample)
-    ignored = sorted(set(sample.roles.exogenous) - transport._conditions_on())
+    ignored = sorted(set(sample.roles.exogenous) - conditions_on(transport))
     if not ignored:
         return one_sided
-    mediators = transport._as_treated(sample)
-    imbalances, ties = [], []
+    mediators = move(transport, sample, to=True)
+    imbalances, changes = [], []
     for name, values in _features(sample.table, ignored):
         sides = []
         for group in sample.groups:
@@ -52,7 +43,10 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> bo
             imbalances.append((gap, name))
         elif gap := _imbalance(*map(_distances, sides)) * (not is_two_valued(values)):
             imbalances.append((gap, f"{name} (in its spread)"))
-        ties += [(abs(r0 - r1), name, k, r0, r1) for k, r0, r1 in _broken_ties(*sides)]
+        changes += [
+            (abs(r0 - r1), name, k, r0, r1)
+            for k, r0, r1 in _changed_correlations(*sides)
+        ]
 
     findings = []
     if imbalances:
@@ -63,8 +57,8 @@ def check_exogenous(sample: Sample, transport: BaseTransport, remedy: str) -> bo
             f"what that column does. {remedy}, or condition on it with "
             "SequentialTransport."
         )
-    if ties:
-        _, name, k, r0, r1 = max(ties)
+    if changes:
+        _, name, k, r0, r1 = max(changes)
         findings.append(
             f"The correlation of the exogenous column {name} with the mediator "
             f"{sample.table.label(sample.roles.mediators[k])} is {r0:.2f} in the "
@@ -131,7 +125,7 @@ def _imbalance(*sides: _Side) -> float:
     return standardised if standardised > _LARGE and gap > _SIGNIFICANT * error else 0.0
 
 
-def _broken_ties(*sides: _Side) -> Iterator[tuple[int, float, float]]:
+def _changed_correlations(*sides: _Side) -> Iterator[tuple[int, float, float]]:
     """Yield the mediators whose correlation with the column differs by group."""
     correlations, variance = [], np.zeros(sides[0][1].shape[1])
     for values, mediators, weight in sides:

@@ -14,11 +14,11 @@ from otcate._input import (
     as_table,
     find_columns,
     lacks_treatment,
-    moments,
     read_fit_sample,
     read_table,
-    warn,
 )
+from otcate._utils._messages import warn
+from otcate._utils._weights import moments
 from otcate.effects._confounding import check_levels
 from otcate.effects._propensity import fit_propensity
 from otcate.effects._smoothed import SmoothedEffect

@@ -5,14 +5,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otcate._input import Group, Sample, Table, distinct_rows, read_sample, warn
+from otcate._input import Group, Sample, Table, read_sample
+from otcate._utils._levels import distinct_rows
+from otcate._utils._messages import warn
 from otcate.effects._base import TransportUser
 from otcate.effects._confounding import check_exogenous
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._neighbors import NeighborsRegressor
 from otcate.transport import OTCouplingTransport
-from otcate.transport._base import BaseTransport
+from otcate.transport._base import BaseTransport, fit_sample, move
 
 
 class MatchingCATE(TransportUser, SmoothedEffect):
@@ -112,7 +114,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
         outcome = self._read_outcome(y, sample)
-        self.transport_ = transport._fit_sample(sample)
+        self.transport_ = fit_sample(transport, sample)
         if not hasattr(transport, "coupling_"):
             raise TypeError(
                 f"{type(transport).__name__} has no coupling to match with. Use "
@@ -144,7 +146,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         ndarray of shape (n_rows,)
         """
         sample = read_sample(self, X, treatment)
-        as_control = self.transport_._as_control(sample)
+        as_control = move(self.transport_, sample, to=False)
         return self._smoothed(_mediator_table(sample, as_control))
 
 
@@ -162,7 +164,7 @@ def _match(
     coupling = coupling[:, np.flatnonzero(counts[sample.is_treated])]
     mass = coupling.sum(axis=1)
     divisor = np.where(mass > 0, mass, 1)
-    if getattr(transport, "_pools_ties", False):
+    if isinstance(transport, OTCouplingTransport):
         matched = coupling @ _pool(treated, outcome[treated.rows]) / divisor
         return _pool(control, matched), control.weight
 

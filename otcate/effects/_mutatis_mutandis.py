@@ -7,19 +7,10 @@ from numpy.typing import ArrayLike
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import (
-    Outcome,
-    PackedTable,
-    Sample,
-    distinct_rows,
-    is_two_valued,
-    is_whole,
-    read_sample,
-    read_target,
-)
-from otcate._solvers._univariate import quantile
-from otcate.effects._calibration import check_calibration
-from otcate.effects._classes import check_classes
+from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
+from otcate._ot._univariate import quantile
+from otcate._utils._levels import distinct_rows, is_two_valued, is_whole
+from otcate.effects._calibration import check_calibration, check_classes
 from otcate.effects._outcome_balance import spot_check
 from otcate.effects._propensity import fit_propensity, own_group_probability
 from otcate.effects._transported import TransportedEffect, batches
@@ -27,6 +18,7 @@ from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
 from otcate.models._refitting import resampling
+from otcate.transport._base import matches_marginals, move
 
 
 class MutatisMutandisCATE(TransportedEffect):
@@ -240,22 +232,19 @@ class MutatisMutandisCATE(TransportedEffect):
             1 / own_group_probability(self.propensity_, sample, exogenous)
         )
 
-    def _own_outcome(self, sample: Sample) -> np.ndarray:
-        positions, values = [], []
-        for treated, rows in sample.split():
-            group = sample.take(rows)
-            positions.append(rows)
-            values.append(self._m(treated, group, group.mediators))
-        expected = np.empty((len(sample), *values[0].shape[1:]))
-        expected[np.concatenate(positions)] = np.concatenate(values)
-        return expected
-
     def predict_outcome(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
         """Return the expected outcome of each row in its own group.
 
         The parameters and the shape of the result are as for `predict`.
         """
-        return self._own_outcome(read_sample(self, X, treatment))
+        sample, expected = read_sample(self, X, treatment), np.empty(0)
+        for treated, rows in sample.split():
+            group = sample.take(rows)
+            values = self._m(treated, group, group.mediators)
+            if not expected.size:
+                expected = np.empty((len(sample), *values.shape[1:]))
+            expected[rows] = values
+        return expected
 
     def score(
         self,
@@ -286,7 +275,8 @@ class MutatisMutandisCATE(TransportedEffect):
         outcome, weight = self._outcome, sample.weight
         y = read_target(y, sample.table, numeric=not outcome.classes)
         observed = outcome.observed(y)
-        error = np.sum(weight @ (observed - self._own_outcome(sample)) ** 2)
+        expected = self.predict_outcome(X, treatment=treatment)
+        error = np.sum(weight @ (observed - expected) ** 2)
         spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
         # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
         return float(1 - error / spread) if spread > 0 else float(error == 0)
@@ -332,8 +322,8 @@ class MutatisMutandisCATE(TransportedEffect):
             rows = Sample(
                 copies, self._roles, np.zeros(len(x), bool), x, np.ones(len(x))
             )
-            if not self.transport_._matches_marginals():
-                tx = self.transport_._push(rows)
+            if not matches_marginals(self.transport_):
+                tx = move(self.transport_, rows)
             effect = self._m(True, rows, tx) - self._m(False, rows, x)
             by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
             effects.append(np.tensordot(share, by_row, 1))

@@ -9,7 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from otcate._input import Sample, as_features, effective_size, moments, warn
+from otcate._input import Sample, as_features
+from otcate._utils._messages import warn
+from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import DataWarning
 
 _ROWS_A_GROUP = 5_000

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Outcome, Sample, count_rows, effective_size, listing, warn
+from otcate._input import Outcome, Sample
+from otcate._utils._messages import count_rows, listing, warn
+from otcate._utils._weights import effective_size
 from otcate.effects._calibration import check_calibration
 from otcate.exceptions import OverlapWarning
 from otcate.models._expectation import classifies, expected_outcome

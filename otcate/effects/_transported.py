@@ -9,14 +9,21 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import Outcome, Sample, check_option, read_sample, warn
-from otcate._solvers._shapley import coalition_weights
+from otcate._input import Outcome, Sample, read_sample
+from otcate._utils._messages import check_option, warn
 from otcate.effects._base import TransportUser
 from otcate.effects._confounding import check_exogenous
 from otcate.effects._outcome_balance import check_outcome_balance, spot_check
+from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
 from otcate.models._refitting import resampling
-from otcate.transport._base import BaseTransport
+from otcate.transport._base import (
+    BaseTransport,
+    branches,
+    counterfactual_rows,
+    fit_sample,
+    matches_marginals,
+)
 
 _TOLERATED_SHARE_OUTSIDE = 0.05
 _OVERSHOOT = 0.05
@@ -62,7 +69,7 @@ class TransportedEffect(TransportUser, ABC):
     def _fit_transport(
         self, transport: BaseTransport, sample: Sample, rng: np.random.Generator
     ) -> None:
-        self.transport_ = transport._fit_sample(sample)
+        self.transport_ = fit_sample(transport, sample)
         self._ranges = np.array([group.range for group in sample.groups])
         self._shapley_seed = int(rng.integers(2**31 - 1))
 
@@ -75,7 +82,7 @@ class TransportedEffect(TransportUser, ABC):
         # Categories are matched by construction, and may move in very many ways.
         if confounded or resampling.get() or sample.roles.levels:
             return
-        if self.transport_._matches_marginals():
+        if matches_marginals(self.transport_):
             rows = sample.take(spot_check(sample))
             x, tx, m0, m1 = self._expect(
                 rows,
@@ -86,7 +93,7 @@ class TransportedEffect(TransportUser, ABC):
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""
         totals: list[np.ndarray] = []
-        for rows, probability, moved in self.transport_._branches(sample):
+        for rows, probability, moved in branches(self.transport_, sample):
             part = sample if rows is None else sample.take(rows)
             is_treated = part.is_treated[:, None]
             as_control = np.where(is_treated, moved, part.mediators)
@@ -236,8 +243,7 @@ class TransportedEffect(TransportUser, ABC):
         array or data frame like `X`
             The mediators are moved, and a treatment column is flipped.
         """
-        sample = read_sample(self, X, treatment)
-        return self.transport_._counterfactual(sample)
+        return counterfactual_rows(self.transport_, read_sample(self, X, treatment))
 
     @property
     def classes_(self) -> np.ndarray:

@@ -4,13 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import check_integer, check_option
-from otcate.inference._intervals import (
-    band,
-    check_level,
-    interval,
-    standard_error,
-)
+from otcate._utils._messages import check_integer, check_option
+from otcate.inference._intervals import band, check_level, interval, standard_error
 from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
 from otcate.inference._results import BootstrapResult

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, blocks, check_complete, factorize, read_vector, warn
+from otcate._input import Table, check_complete, read_vector
+from otcate._utils._levels import factorize
+from otcate._utils._messages import warn
+from otcate._utils._rows import blocks
 from otcate.exceptions import RefitWarning
 
 _FEW_CLUSTERS = 10
@@ -13,7 +16,7 @@ _BLOCK = 2**15  # Seeded results depend on it.
 
 
 @dataclass
-class Design:
+class SamplingScheme:
     """How the rows were sampled, and so how they are resampled.
 
     Attributes
@@ -37,7 +40,9 @@ class Design:
     cell: np.ndarray | None = None
 
     @classmethod
-    def of(cls, is_treated: np.ndarray, clusters: np.ndarray | None) -> "Design":
+    def of(
+        cls, is_treated: np.ndarray, clusters: np.ndarray | None
+    ) -> "SamplingScheme":
         """Stratify by group, unless a cluster spans both."""
         if clusters is None:
             strata = [np.flatnonzero(~is_treated), np.flatnonzero(is_treated)]
@@ -61,7 +66,7 @@ class Design:
             strata = [np.arange(len(share))]
         return cls(cluster, strata, len(share), len(is_treated))
 
-    def pooled(self, cell: np.ndarray) -> "Design":
+    def pooled(self, cell: np.ndarray) -> "SamplingScheme":
         """Make the same draws, but count the rows of each `cell` together."""
         if self.cluster is not None:
             return replace(self, cell=cell)

@@ -10,8 +10,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
-from otcate._input import warn
-from otcate._solvers._memory import require_memory
+from otcate._utils._memory import require_memory
+from otcate._utils._messages import warn
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
 from otcate.inference._warning_log import Caught, WarningLog, collect_warnings

@@ -6,19 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from otcate._input import (
-    as_table,
-    distinct_rows,
-    is_whole,
-    make_rng,
-    read_sample,
-    read_vector,
-    read_weights,
-)
+from otcate._input import as_table, read_sample, read_vector, read_weights
+from otcate._utils._levels import distinct_rows, is_whole
+from otcate._utils._messages import make_rng
 from otcate.effects._base import BaseEffect
-from otcate.effects._wrapped import holds_ours, unwrap
-from otcate.inference._draws import Design, read_clusters
-from otcate.inference._statistics import Axis, Rows, Statistics
+from otcate.effects._operations import adjusts, holds_ours, unwrap
+from otcate.inference._draws import SamplingScheme, read_clusters
+from otcate.inference._statistics import AxisLabels, Rows, Statistics
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, safe_for, seed
 from otcate.models._refitting import hold_tuning, weights_equal_repeats
@@ -43,7 +37,7 @@ class Refitter:
     template: Any
     data: Rows
     is_pooled: bool
-    design: Design
+    scheme: SamplingScheme
     statistics: Statistics
     shape: tuple[int, ...]
     entropy: int
@@ -61,7 +55,7 @@ class Refitter:
         return values
 
     def _resample(self, rng: np.random.Generator, size: int) -> Rows:
-        counts = self.design.draw(rng, size)
+        counts = self.scheme.draw(rng, size)
         if not self.is_pooled:
             return self.data.take(np.repeat(np.arange(len(counts)), counts))
         drawn = np.flatnonzero(counts > 0)
@@ -94,7 +88,7 @@ def fit_full_sample(
     clusters: np.ndarray | None,
     statistics: Statistics,
     random_state: Any,
-) -> tuple[np.ndarray, list[Axis], Refitter]:
+) -> tuple[np.ndarray, list[AxisLabels], Refitter]:
     """Return the estimate, the labels of its axes, and the means to refit."""
     if not holds_ours(estimator):
         raise TypeError(
@@ -106,16 +100,17 @@ def fit_full_sample(
     fitted = _fit(seed(clone(estimator), rng), data, clusters)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
-    is_treated = read_sample(inner, X, data.treatment).is_treated
-    design = Design.of(is_treated, clusters)
-    design.sizes_vary = isinstance(inner, BaseEffect) and inner._adjusts()
+    sample = read_sample(inner, X, data.treatment)
+    is_treated = sample.is_treated
+    scheme = SamplingScheme.of(is_treated, clusters)
+    scheme.sizes_vary = adjusts(inner)
 
     at = statistics.at
     needs_groups = hasattr(inner, "transport_") and not statistics.has_callable
     if at and needs_groups and at.treatment is None and data.treatment is not None:
         raise ValueError(
             "The groups came as a vector, so `at` needs its own: pass at_treatment="
-            f"{inner._roles.labels[0]!r} if its rows are all controls."
+            f"{sample.roles.labels[0]!r} if its rows are all controls."
         )
     estimate = statistics(fitted, data)
 
@@ -123,9 +118,9 @@ def fit_full_sample(
     whole = data.weight is None or is_whole(data.weight)
     if whole and weights_equal_repeats(template) and not statistics.has_callable:
         data, cell = _collapse(data, is_treated)
-    design = design if cell is None else design.pooled(cell)
+    scheme = scheme if cell is None else scheme.pooled(cell)
     refitter = Refitter(
-        template, data, cell is not None, design, statistics, estimate.shape, entropy
+        template, data, cell is not None, scheme, statistics, estimate.shape, entropy
     )
     return estimate, statistics.label(inner, estimate), refitter
 

@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate.inference._statistics import Axis
-from otcate.metrics._report import Report
+from otcate._utils._report import Report
+from otcate.inference._statistics import AxisLabels
 
 
-def label_columns(axes: list[Axis]) -> list[tuple[str, np.ndarray]]:
+def axes_of(result: "_ResamplingResult") -> list[AxisLabels]:
+    """Return the statistics' names, then the labels of each axis of one of them."""
+    return result._axes
+
+
+def label_columns(axes: list[AxisLabels]) -> list[tuple[str, np.ndarray]]:
     """Label each entry of a flattened array that has these axes."""
     shape = [len(next(iter(axis.values()))) for axis in axes]
     positions = np.indices(shape).reshape(len(shape), -1)
@@ -28,8 +33,8 @@ class _ResamplingResult(Report):
     distribution: np.ndarray
     confidence_level: float
     n_failed: int
-    at: Axis | None
-    _axes: list[Axis]
+    at: AxisLabels | None
+    _axes: list[AxisLabels]
 
     @property
     def statistics(self) -> list[str]:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import check_integer, is_whole
-from otcate.inference._draws import Design
+from otcate._utils._levels import is_whole
+from otcate._utils._messages import check_integer
+from otcate.inference._draws import SamplingScheme
 from otcate.inference._intervals import check_level, percentiles, standard_error
 from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
@@ -76,7 +77,7 @@ def sample_size_curve(
         estimate, axes, refitter = fit_full_sample(
             estimator, data, clusters, statistics, random_state
         )
-    sizes = _read_sizes(sizes, refitter.design)
+    sizes = _read_sizes(sizes, refitter.scheme)
     refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs, verbose)
     distribution = refits.reshape(n_resamples, len(sizes), *estimate.shape)
     low, high = percentiles(distribution, confidence_level)
@@ -95,11 +96,11 @@ def sample_size_curve(
     )
 
 
-def _read_sizes(sizes: Any, design: Design) -> np.ndarray:
+def _read_sizes(sizes: Any, scheme: SamplingScheme) -> np.ndarray:
     if sizes is None:
-        halves = design.n_rows // 2 ** np.arange(4, 0, -1)
-        enough = [size for size in halves if design.units_drawn(int(size)).min() >= 10]
-        return np.array([*enough, design.n_rows])
+        halves = scheme.n_rows // 2 ** np.arange(4, 0, -1)
+        enough = [size for size in halves if scheme.units_drawn(int(size)).min() >= 10]
+        return np.array([*enough, scheme.n_rows])
     given = np.asarray(sizes)
     is_list = given.ndim == 1 and given.size and given.dtype.kind in "iuf"
     if not (is_list and np.isfinite(given).all() and is_whole(given)):
@@ -107,10 +108,10 @@ def _read_sizes(sizes: Any, design: Design) -> np.ndarray:
             "`sizes` must list whole numbers of rows, such as [1_000, 10_000]; got "
             f"{sizes!r}."
         )
-    if design.units_drawn(given.min()).min() < 2:
+    if scheme.units_drawn(given.min()).min() < 2:
         raise ValueError(
             f"A resample of {given.min():,.0f} rows would hold fewer than 2 "
-            f"{'rows' if design.cluster is None else 'clusters'} of a group. Use "
+            f"{'rows' if scheme.cluster is None else 'clusters'} of a group. Use "
             "larger `sizes`."
         )
     return given.astype(int)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, as_table, check_option, private_copy, read_sample, warn
+from otcate._input import Table, as_table, private_copy, read_sample
+from otcate._utils._messages import check_option, warn
+from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.effects._transported import TransportedEffect
-from otcate.effects._wrapped import unwrap
 from otcate.exceptions import RefitWarning
 
 _NAMES = (
@@ -23,7 +24,7 @@ _NAMES = (
     "mediator_effects",
 )
 
-Axis = dict[str, np.ndarray]
+AxisLabels = dict[str, np.ndarray]
 """The columns that label the entries along one axis of a result."""
 
 
@@ -70,14 +71,14 @@ class Statistics:
     def __call__(self, fitted: Any, data: Rows) -> np.ndarray:
         return self._stack(self._evaluate(fitted, data))
 
-    def at_columns(self) -> Axis | None:
+    def at_columns(self) -> AxisLabels | None:
         """Return the query rows as plain arrays, by name."""
         if self.at is None:
             return None
         table = self.at.table
         return {name: table.column(j).copy() for j, name in enumerate(table.titles)}
 
-    def label(self, estimator: Any, estimate: np.ndarray) -> list[Axis]:
+    def label(self, estimator: Any, estimate: np.ndarray) -> list[AxisLabels]:
         """Return the statistics' names, then the labels of each axis of one of them."""
         names = []
         for one in self.wanted:
@@ -86,14 +87,14 @@ class Statistics:
             else:
                 names.append(getattr(one, "__name__", str(one)))
 
-        meanings: list[Axis] = [at] if (at := self.at_columns()) else []
+        meanings: list[AxisLabels] = [at] if (at := self.at_columns()) else []
         if not all(map(callable, self.wanted)):
             if self.wanted == ["mediator_effects"] and not self.is_list:
                 meanings.append({"mediator": np.array(estimator.mediators_)})
             if hasattr(estimator, "classes_"):
                 meanings.append({"class": estimator.classes_})
 
-        axes: list[Axis] = [{"statistic": np.array(names)}]
+        axes: list[AxisLabels] = [{"statistic": np.array(names)}]
         for k, size in enumerate(estimate.shape[self.is_list :]):
             known = k < len(meanings) and len(next(iter(meanings[k].values()))) == size
             axes.append(meanings[k] if known else {f"axis_{k}": np.arange(size)})
@@ -101,31 +102,21 @@ class Statistics:
 
     def _evaluate(self, fitted: Any, data: Rows) -> list[np.ndarray]:
         rows = self.at or data
-
-        def summarise(values: np.ndarray) -> np.ndarray:
-            return values if self.at else np.average(values, 0, data.weight)
-
         names = {one for one in self.wanted if not callable(one)}
-        named = self._named(fitted, rows, names, summarise) if names else {}
+        named = self._named(fitted, rows, names) if names else {}
         results = []
         for one in self.wanted:
             if callable(one):
                 value = _call(one, fitted, rows)
-                by_row = value.shape[:1] == (rows.table.n_rows,)
-                results.append(summarise(value) if by_row else value)
+                by_row = value.shape[:1] == (rows.table.n_rows,) and not self.at
+                results.append(np.average(value, 0, data.weight) if by_row else value)
             elif one == "mediator_effects" and self.is_list:
                 results.extend(np.moveaxis(named[one], int(self.at is not None), 0))
             else:
                 results.append(np.asarray(named[one]))
         return results
 
-    def _named(
-        self,
-        fitted: Any,
-        rows: Rows,
-        names: set[str],
-        summarise: Callable[[np.ndarray], np.ndarray],
-    ) -> dict[str, Any]:
+    def _named(self, fitted: Any, rows: Rows, names: set[str]) -> dict[str, Any]:
         estimator, X = unwrap(fitted, rows.table.native, rows.treatment)
         if isinstance(estimator, SmoothedEffect) and names == {"effect"}:
             if self.at is None:
@@ -140,15 +131,9 @@ class Statistics:
                 f"{offers}a callable (fitted, at)."
             )
         sample = read_sample(estimator, X, rows.treatment, rows.weight)
-        split = names & {"direct", "indirect"}
-        parts = estimator._decompose(sample) if split else estimator._outcomes(sample)
-        if "mediator_effects" in names:
-            parts["mediator_effects"] = estimator._mediator_effects(sample)
-        values = {name: summarise(part) for name, part in parts.items()}
+        values = effect_statistics(estimator, sample, names, average=not self.at)
         if "ratio" in names:
             self._check_denominator(values["outcome_control"])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                values["ratio"] = values["outcome_treated"] / values["outcome_control"]
         return values
 
     def _check_denominator(self, control: np.ndarray) -> None:

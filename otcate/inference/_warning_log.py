@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from otcate._input import warn
+from otcate._utils._messages import warn
 
 Caught = list[tuple[type[Warning], str]]
 

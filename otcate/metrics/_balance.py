@@ -5,16 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import (
-    Group,
-    Sample,
-    as_features,
-    factorize,
-    read_weighted_as_fitted,
-)
-from otcate.effects._base import BaseEffect
-from otcate.effects._wrapped import find_transport, unwrap
-from otcate.metrics._report import Report
+from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
+from otcate._utils._levels import factorize
+from otcate._utils._report import Report
+from otcate.effects._operations import find_transport, unwrap, weighted_as_fitted
+from otcate.transport._base import move
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,9 +109,7 @@ def transported_sample(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    if isinstance(estimator, BaseEffect):
-        sample = estimator._balanced(sample)
-    return sample, transport._as_treated(sample)
+    return weighted_as_fitted(estimator, sample), move(transport, sample, to=True)
 
 
 def _compare(sample: Sample, before: np.ndarray, after: np.ndarray) -> list[float]:

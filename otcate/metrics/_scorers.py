@@ -8,12 +8,18 @@ from sklearn.metrics import get_scorer, r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
 from otcate._input import read_sample, read_target
+from otcate._storage import Stored
 from otcate.effects import MutatisMutandisCATE
-from otcate.effects._base import BaseEffect
-from otcate.effects._wrapped import find_transport, unwrap
+from otcate.effects._operations import (
+    find_transport,
+    outcome_of,
+    unwrap,
+    weighted_as_fitted,
+)
+from otcate.transport._base import score_sample
 
 
-class _Scorer(BaseEstimator):
+class _Scorer(Stored, BaseEstimator):
     """A scorer that sees through Pipelines. Its `score` declares what it is routed."""
 
     __metadata_request__score: ClassVar = {
@@ -62,9 +68,9 @@ class _OutcomeScorer(_Scorer):
                 f"{type(estimator).__name__} has no outcome models to score. "
                 "outcome_scorer is for MutatisMutandisCATE."
             )
-        scorer, outcome = get_scorer(self.scoring), estimator._outcome
+        scorer, outcome = get_scorer(self.scoring), outcome_of(estimator)
         sample = read_sample(estimator, X, treatment, sample_weight)
-        expected = estimator._own_outcome(sample)
+        expected = estimator.predict_outcome(X, treatment=treatment)
         observed = read_target(y, sample.table, numeric=not outcome.classes)
 
         stand_in: BaseEstimator
@@ -193,9 +199,8 @@ class _TransportScorer(_Scorer):
         self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
     ) -> float:
         sample = read_sample(estimator, X, treatment, sample_weight)
-        if isinstance(estimator, BaseEffect):
-            sample = estimator._balanced(sample)
-        return find_transport(estimator)._score(sample)
+        sample = weighted_as_fitted(estimator, sample)
+        return score_sample(find_transport(estimator), sample)
 
 
 transport_scorer = _TransportScorer()

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import Sample, Table, quoted, warn
+from otcate._input import Sample, Table
+from otcate._utils._messages import quoted, warn
 from otcate.exceptions import DataWarning
 from otcate.models._pygam import is_pygam
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from otcate._input import Outcome, count_rows
+from otcate._input import Outcome
+from otcate._utils._messages import count_rows
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
 

@@ -10,7 +10,9 @@ from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from otcate._input import Table, as_table, count_rows, is_whole
+from otcate._input import Table, as_table
+from otcate._utils._levels import is_whole
+from otcate._utils._messages import count_rows
 from otcate.models._nesting import is_search, parts, safe_for, validates
 
 # Preprocessing sees literally repeated rows while that takes at most this many rows,

@@ -1,45 +1,29 @@
 """Generalised additive models, as scikit-learn estimators."""
 
 from datetime import date, timedelta
-from functools import cache
 from numbers import Number
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 
+from otcate._additive._design import MOST_COEFFICIENTS
+from otcate._additive._fit import fit_additive
+from otcate._additive._splines import cubic_basis
 from otcate._input import (
     Table,
     as_numbers,
     check_complete,
-    check_integer,
-    count_rows,
-    factorize,
-    narrow,
-    plain,
-    quoted,
     read_table,
     read_target,
     read_weights,
-    warn,
 )
-from otcate._solvers._additive import fit_additive
-from otcate._solvers._design import MOST_COEFFICIENTS
-from otcate._solvers._splines import Basis
+from otcate._utils._levels import factorize
+from otcate._utils._messages import check_integer, count_rows, plain, quoted, warn
+from otcate._utils._rows import narrow
 from otcate.exceptions import DataWarning
-
-
-@cache
-def _pygam_basis(n_splines: int) -> Basis:
-    """Tabulate the basis and the penalty of pygam's spline term."""
-    from pygam import s
-
-    term = s(0, n_splines=n_splines, lam=1.0).compile(np.array([[0.0], [1.0]]))
-    return Basis.tabulate(
-        lambda points: term.build_columns(points[:, None]).toarray(),
-        term.build_penalties().toarray(),
-    )
+from otcate.models._refitting import Refittable
 
 
 def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
@@ -55,33 +39,32 @@ def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
     return values
 
 
-class _HeldLam(list):
-    """The `lam_` of a full fit, as its refits get it."""
+def _match_lam(
+    chosen: list[float], columns: list[np.ndarray], weight: np.ndarray | None
+) -> np.ndarray:
+    """Return the full fit's smoothing, though an encoder may have made fewer columns.
 
-    def match(self, columns: list[np.ndarray], weight: np.ndarray | None) -> np.ndarray:
-        """Return one value a column, though an encoder may have made fewer columns.
-
-        Indicators have no penalty, so the penalised columns are matched in order.
-        """
-        if len(self) == len(columns):
-            return np.array(self)
-        rows = slice(None) if weight is None else weight > 0
-        penalised = np.array([len(np.unique(x[rows])) > 2 for x in columns])
-        lam, held = np.zeros(len(columns)), [value for value in self if value > 0]
-        if len(held) == penalised.sum():
-            lam[penalised] = held
-        elif held:
-            raise ValueError(
-                f"The GAM got {len(columns)} columns in a refit but {len(self)} in the "
-                "full fit, so the smoothing chosen there cannot be matched to them. "
-                "An earlier step makes columns that depend on the rows, as an encoder "
-                "does when a rare level is not drawn. Give the GAM the text column "
-                "directly, or set `lam` to one number."
-            )
-        return lam
+    Indicators have no penalty, so the penalised columns are matched in order.
+    """
+    if len(chosen) == len(columns):
+        return np.array(chosen)
+    rows = slice(None) if weight is None else weight > 0
+    penalised = np.array([len(np.unique(x[rows])) > 2 for x in columns])
+    lam, held = np.zeros(len(columns)), [value for value in chosen if value > 0]
+    if len(held) == penalised.sum():
+        lam[penalised] = held
+    elif held:
+        raise ValueError(
+            f"The GAM got {len(columns)} columns in a refit but {len(chosen)} in the "
+            "full fit, so the smoothing chosen there cannot be matched to them. "
+            "An earlier step makes columns that depend on the rows, as an encoder "
+            "does when a rare level is not drawn. Give the GAM the text column "
+            "directly, or set `lam` to one number."
+        )
+    return lam
 
 
-class _GAM(BaseEstimator):
+class _GAM(Refittable):
     """What the regressor and the classifier share: all but the outcome."""
 
     def __init__(self, n_splines: int = 20, lam: Any = "auto") -> None:
@@ -96,20 +79,16 @@ class _GAM(BaseEstimator):
         self.__dict__.pop("_model", None)
         return read_table(self, X, reset=True)
 
-    def _tuned_params(self) -> dict[str, Any]:
-        is_chosen = isinstance(self.lam, str)
-        return {"lam": _HeldLam(self.lam_.tolist())} if is_chosen else {}
-
-    def _weights_equal_repeats(self) -> bool:
-        return not isinstance(self.lam, str)
+    def _tunes(self) -> bool:
+        return isinstance(self.lam, str) and self._held is None
 
     def _read_lam(
         self, columns: list[np.ndarray], weight: np.ndarray | None
     ) -> np.ndarray | None:
-        if isinstance(self.lam, _HeldLam):
-            return self.lam.match(columns, weight)
         if isinstance(self.lam, str) and self.lam == "auto":
-            return None
+            held = self._start_choices().get("lam")
+            return None if held is None else _match_lam(held, columns, weight)
+        self._start_choices()
         lam = np.asarray(self.lam)
         if (
             lam.dtype.kind not in "iuf"
@@ -150,9 +129,10 @@ class _GAM(BaseEstimator):
             n_classes=n_classes,
             factors=self._levels,
             lam=self._read_lam(columns, weight),
-            basis=_pygam_basis(int(self.n_splines)),
+            basis=cubic_basis(int(self.n_splines)),
         )
         self.lam_ = self._model.lam
+        self._choices["lam"] = self.lam_.tolist()
         if not self._model.converged:
             warn(
                 f"{type(self).__name__} did not converge, so its predictions may be "

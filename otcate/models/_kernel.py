@@ -3,17 +3,19 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 
-from otcate._input import check_integer, read_table, read_target, read_weights
-from otcate._solvers._bandwidth import choose_bandwidth
-from otcate._solvers._cells import Cells, assign_cells, merge_ties, pool
-from otcate._solvers._kernel_mean import kernel_mean
+from otcate._input import read_table, read_target, read_weights
+from otcate._smoothing._bandwidth import choose_bandwidth
+from otcate._smoothing._cells import Cells, assign_cells, merge_ties, pool
+from otcate._smoothing._kernel_mean import kernel_mean
+from otcate._utils._messages import check_integer
+from otcate.models._refitting import Refittable
 
 _AUTO_CELLS = 2048
 
 
-class KernelRegressor(RegressorMixin, BaseEstimator):
+class KernelRegressor(RegressorMixin, Refittable):
     """A local average under a Gaussian kernel (Nadaraya-Watson).
 
     The prediction at ``x`` is the mean of the outcomes, row ``i`` weighing
@@ -101,10 +103,12 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         elif max_cells is not None:
             check_integer("max_cells", max_cells, 1)
         if _is_auto(self.bandwidth):
-            self.bandwidth_ = choose_bandwidth(X, y, weight)
+            chosen = self._start_choices().make(
+                "bandwidth", lambda: choose_bandwidth(X, y, weight)
+            )
+            self.bandwidth_ = _read_bandwidth(chosen, X.shape[1])
         else:
             self.bandwidth_ = _read_bandwidth(self.bandwidth, X.shape[1])
-        self._max_cells = max_cells
 
         rows = merge_ties(X, weight, y)
         self._origin = np.median(rows.centres, axis=0)
@@ -133,11 +137,8 @@ class KernelRegressor(RegressorMixin, BaseEstimator):
         mean = kernel_mean(rows, (queries - self._origin) / self.bandwidth_)
         return mean.clip(self._outcome.min(), self._outcome.max())
 
-    def _tuned_params(self) -> dict[str, Any]:
-        return {"bandwidth": self.bandwidth_.tolist(), "max_cells": self._max_cells}
-
-    def _weights_equal_repeats(self) -> bool:
-        return not _is_auto(self.bandwidth)
+    def _tunes(self) -> bool:
+        return _is_auto(self.bandwidth) and self._held is None
 
 
 def read_weighted_rows(

@@ -6,15 +6,24 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from otcate._input import distinct_rows, effective_size, moments, read_table
-from otcate._solvers._cells import Cells, assign_cells, merge_ties, nearest_centre, pool
+from otcate._input import read_table
+from otcate._smoothing._cells import (
+    Cells,
+    assign_cells,
+    merge_ties,
+    nearest_centre,
+    pool,
+)
+from otcate._storage import Stored
+from otcate._utils._levels import distinct_rows
+from otcate._utils._weights import effective_size, moments
 from otcate.models._kernel import read_weighted_rows
 
 _MIN_CELLS = 2048
 _CELLS_PER_NEIGHBORHOOD = 32
 
 
-class NeighborsRegressor(RegressorMixin, BaseEstimator):
+class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
     """The mean outcome of the nearest rows, on standardised columns.
 
     For n rows it averages n^(3/4) of them in one column, and n^(2/3) in more. Rows that

@@ -10,7 +10,9 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from otcate._input import as_table, warn
+from otcate._input import as_table
+from otcate._storage import Stored
+from otcate._utils._messages import warn
 from otcate.exceptions import DataWarning
 
 # pygam hands these to the terms at fit, but its set_params may drop them silently.
@@ -59,7 +61,7 @@ def _numbers(X: Any) -> np.ndarray:
     return table.numbers(range(table.n_columns), " pygam takes numbers only.")
 
 
-class PygamAdapter(BaseEstimator):
+class PygamAdapter(Stored, BaseEstimator):
     """Give a pygam model tags, a faithful clone and a two-column `predict_proba`.
 
     The fitted model is `gam_`, and its attributes can be read from here too.

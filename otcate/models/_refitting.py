@@ -1,29 +1,56 @@
 """What resampling needs to know of an estimator."""
 
 from contextvars import ContextVar
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
-from otcate._input import warn
+from otcate._storage import Stored
+from otcate._utils._choices import Choices
+from otcate._utils._messages import warn
 from otcate.exceptions import RefitWarning
 from otcate.models._nesting import is_estimator, is_search, parts, validates
 
 resampling: ContextVar[bool] = ContextVar("resampling", default=False)
 """True in refits, where checks of the full sample would only raise false alarms."""
 
-# In RidgeCV and its kin: the parameter that lists candidates, and the one chosen.
-_CANDIDATES = {
-    "alphas": "alpha_",
-    "Cs": "C_",
-    "l1_ratio": "l1_ratio_",
-    "l1_ratios": "l1_ratio_",
-}
 _NAMED_PARTS = ("named_steps", "named_estimators_", "named_transformers_")
+
+
+class Refittable(Stored, BaseEstimator):
+    """The base of our estimators, which can repeat in a refit what they chose."""
+
+    _held: Choices | None = None
+    """In a refit, the choices of the full fit. Clones keep them."""
+
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__()._holding(self._held)
+
+    def _holding(self, choices: Choices | None) -> Self:
+        if choices is not None:
+            self._held = choices
+        return self
+
+    def _start_choices(self) -> Choices:
+        """Return the record for this fit to fill."""
+        self._choices = Choices(self._held or {})
+        return self._choices
+
+    def _for_refits(self) -> Self:
+        """Return an unfitted copy that holds the choices of this fit."""
+        return clone(self)._holding(getattr(self, "_choices", None))
+
+    def _tunes(self) -> bool:
+        """Whether `fit` would choose anything from the data."""
+        return False
+
+    def _weights_equal_repeats(self) -> bool:
+        return not self._tunes()
 
 
 def hold_tuning(fitted: Any) -> Any:
@@ -36,8 +63,8 @@ def hold_tuning(fitted: Any) -> Any:
         return fitted
     if is_search(fitted):
         return hold_tuning(fitted.best_estimator_)
-    if hasattr(fitted, "_tuned_params"):
-        return clone(fitted).set_params(**fitted._tuned_params())
+    if isinstance(fitted, Refittable):
+        return fitted._for_refits()
 
     params = fitted.get_params(deep=False)
     inner = {name: getattr(fitted, f"{name}_", None) for name in params}
@@ -67,12 +94,13 @@ def _chosen_values(fitted: Any, params: dict[str, Any]) -> dict[str, Any]:
     """Return the parameters that pin a scikit-learn model's own choice."""
     if hasattr(fitted, "do_early_stopping_"):  # Histogram gradient boosting.
         return {"early_stopping": False, "max_iter": fitted.n_iter_}
-    values = {
-        name: np.ravel(vars(fitted).get(attribute, [None]))[0]
-        for name, attribute in _CANDIDATES.items()
-        if name in params and "cv" in params
+    # RidgeCV and its kin choose `alpha_` among `alphas`, and so on.
+    values = {name: vars(fitted).get(f"{name.removesuffix('s')}_") for name in params}
+    is_linear_cv = "cv" in params and hasattr(fitted, "coef_")
+    firsts = {
+        k: np.ravel(v)[0] for k, v in values.items() if k != "cv" and is_linear_cv
     }
-    return {name: [float(v)] for name, v in values.items() if v is not None}
+    return {k: [float(v)] for k, v in firsts.items() if isinstance(v, Real)}
 
 
 def _is_fitted(model: Any) -> bool:
@@ -84,13 +112,12 @@ def _is_fitted(model: Any) -> bool:
 
 
 def _tunes(model: Any) -> bool:
-    chooses = hasattr(model, "_tuned_params") and not weights_equal_repeats(model)
-    return chooses or validates(model)
+    return model._tunes() if isinstance(model, Refittable) else validates(model)
 
 
 def weights_equal_repeats(model: Any) -> bool:
     """Whether integer weights are known to give exactly the fit of repeated rows."""
-    if hasattr(model, "_weights_equal_repeats"):
+    if isinstance(model, Refittable):
         return model._weights_equal_repeats()
     if type(model) is LogisticRegression:
         exact = model.solver in ("lbfgs", "newton-cg", "newton-cholesky")

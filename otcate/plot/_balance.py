@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from otcate._input import Group
-from otcate._solvers._univariate import quantile
+from otcate._ot._univariate import quantile
 from otcate.metrics._balance import transported_sample
+from otcate.plot._data import PlotData
 from otcate.plot._density import densities
 from otcate.plot._display import (
     CONTROL,
@@ -17,7 +18,6 @@ from otcate.plot._display import (
     label_axes,
     label_ticks,
 )
-from otcate.plot._scene import Scene
 
 _KEYS = ("control", "treated", "transported")
 _COLOURS = (CONTROL, TREATED, INK)
@@ -99,9 +99,9 @@ class BalanceDisplay(Display):
         -------
         BalanceDisplay
         """
-        scene = Scene(estimator, X, treatment, sample_weight)
+        data = PlotData(estimator, X, treatment, sample_weight)
         sample, moved = transported_sample(
-            scene.estimator, scene.sample.table, treatment, sample_weight
+            data.estimator, data.sample.table, treatment, sample_weight
         )
         control, treated = sample.groups
         notes = [
@@ -109,15 +109,15 @@ class BalanceDisplay(Display):
             "Each panel shows one column on its own, over all values of the others."
         ]
         panels = []
-        for position in scene.positions if features is None else scene.find(features):
-            name, before = scene.names[position], scene.numbers([position])
-            groups = scene.split(before, sample.weight)
-            after = scene.split(scene.show(moved, [position], before), sample.weight)
-            panels.append(_measure(name, scene.levels(position), [*groups, after[0]]))
+        for position in data.positions if features is None else data.find(features):
+            name, before = data.names[position], data.numbers([position])
+            groups = data.split(before, sample.weight)
+            after = data.split(data.show(moved, [position], before), sample.weight)
+            panels.append(_measure(name, data.levels(position), [*groups, after[0]]))
             if gaps := np.count_nonzero(~np.isfinite(before)):
                 notes.append(f"{name} is missing in {gaps:,} rows, which are left out.")
-        labels = [*scene.group_names(), "transported controls"]
-        return cls(panels, labels, notes + scene.caveats()).plot(ax)
+        labels = [*data.group_names(), "transported controls"]
+        return cls(panels, labels, notes + data.caveats()).plot(ax)
 
     def _count_panels(self) -> int:
         return len(self._panels)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
-from otcate._input import Group, effective_size
+from otcate._input import Group
+from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
 _STEPS = 10
@@ -13,8 +14,7 @@ THIN = f"a group has fewer than {_FEW_ROWS} rows within half a standard deviatio
 
 
 def _deviation(group: Group) -> np.ndarray:
-    squares = (group.mediators - group.mean) ** 2
-    return np.sqrt(group.weight @ squares / group.weight.sum())
+    return np.sqrt(moments(group.mediators, group.weight)[1])
 
 
 def is_thin(group: Group, points: np.ndarray, is_labelled: bool) -> np.ndarray:

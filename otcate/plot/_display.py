@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from otcate._storage import Stored
+
 # Okabe and Ito's palette, which readers with any common colour blindness tell apart.
 CONTROL, TREATED, DIRECT, INDIRECT = "#0072B2", "#D55E00", "#E69F00", "#009E73"
 INK, GREY = "#1A1A1A", "#666666"
@@ -28,7 +30,7 @@ def import_pyplot() -> Any:
     return plt
 
 
-class Display(ABC):
+class Display(Stored, ABC):
     """Numbers that are ready to draw, as often as wanted."""
 
     @abstractmethod

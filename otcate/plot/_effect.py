@@ -4,10 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import check_option
-from otcate._solvers._univariate import cumulative_share
+from otcate._ot._univariate import cumulative_share
+from otcate._utils._messages import check_option
+from otcate._utils._report import title_of
 from otcate.effects import IPWCATE
 from otcate.effects._smoothed import SmoothedEffect
+from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
     GREY,
@@ -24,7 +26,6 @@ from otcate.plot._quantities import (
     match_intervals,
     outcomes_on,
 )
-from otcate.plot._scene import Scene
 
 
 class EffectDisplay(GridDisplay):
@@ -114,17 +115,17 @@ class EffectDisplay(GridDisplay):
         EffectDisplay
         """
         check_option("kind", kind, ["value", "quantile", "sign"])
-        scene = Scene(estimator, X, treatment, sample_weight)
-        is_smoothed = isinstance(scene.estimator, SmoothedEffect)
+        data = PlotData(estimator, X, treatment, sample_weight)
+        is_smoothed = isinstance(data.estimator, SmoothedEffect)
         if not is_smoothed:
-            check_has_outcomes(scene.estimator)
-        index, outcome = choose_class(scene.estimator, pos_label)
+            check_has_outcomes(data.estimator)
+        index, outcome = choose_class(data.estimator, pos_label)
         rows = None
         if intervals is not None:
             check_result(intervals, at_rows=True)
-            rows = scene.query_rows(intervals.at)
-        grid = Grid(scene, features, uses_all=not is_smoothed, rows=rows)
-        if grid.sample.is_treated.any() and not isinstance(scene.estimator, IPWCATE):
+            rows = data.query_rows(intervals.at)
+        grid = Grid(data, features, uses_all=not is_smoothed, rows=rows)
+        if grid.sample.is_treated.any() and not isinstance(data.estimator, IPWCATE):
             raise ValueError(
                 "The axes show a control's values, but the rows `at` of `intervals` "
                 f"are not all in the {grid.sample.roles.group_name(0)}. Put them there."
@@ -132,12 +133,12 @@ class EffectDisplay(GridDisplay):
         _check_kind(kind, grid)
 
         labels, values, thin = _effects_on(grid, index)
-        display = cls(grid.backdrop(), values, thin, f"effect on the {outcome}")
+        display = cls(grid.layout(), values, thin, f"effect on the {outcome}")
         display._labels, display._kind, display._bounds = labels, kind, {}
         if intervals is not None:
             display._bounds = match_intervals(intervals, values, index, grid.order)
             display._level = f"{100 * intervals.confidence_level:g}%"
-            display._backdrop.notes.append(f"{intervals._title()}.")
+            display._layout.notes.append(f"{title_of(intervals)}.")
         if kind == "quantile":
             points, mass = grid.groups[0].distribution(0)
             display._ranks = np.interp(grid.axes[0], points, cumulative_share(mass), 0)
@@ -147,7 +148,7 @@ class EffectDisplay(GridDisplay):
         return 1 if len(self.grid) == 1 else len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        sign = "The effect is {1} minus {0}.".format(*self._backdrop.groups)
+        sign = "The effect is {1} minus {0}.".format(*self._layout.groups)
         if len(self.grid) == 1:
             return [sign, self._draw_curves(axes), *self._notes()]
         return [sign, self._draw_maps(axes), *self._notes()]
@@ -161,7 +162,7 @@ class EffectDisplay(GridDisplay):
             "direct": {"color": DIRECT, "ls": "--"},
         }
         for k, key in enumerate(self.values):
-            place = x + 0.12 * (k - 0.5) if self._backdrop.levels else x
+            place = x + 0.12 * (k - 0.5) if self._layout.levels else x
             label = self._labels[key]
             curves.append(self._curve(ax, place, key, label=label, **styles[key]))
             if key in self._bounds:
@@ -169,14 +170,14 @@ class EffectDisplay(GridDisplay):
         add_legend(ax, curves + bounds[:2])
         if self._ranks is None:
             return self._finish_curves(ax, self._quantity)
-        name, control = self._backdrop.names[0], self._backdrop.groups[0]
+        name, control = self._layout.names[0], self._layout.groups[0]
         label_axes(ax, f"quantile of {name} in {control}", self._quantity)
         ax.set_xlim(0, 1)
         return ""
 
     def _draw_bounds(self, ax: Any, x: np.ndarray, key: str, colour: str) -> list[Any]:
         low, high, band_low, band_high = self._bounds[key]
-        if self._backdrop.levels:
+        if self._layout.levels:
             interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
             band = ax.vlines(x, band_low, band_high, colour, lw=0.8)
         else:
@@ -237,7 +238,7 @@ def _check_kind(kind: str, grid: Grid) -> None:
 
 def _effects_on(grid: Grid, index: Any) -> tuple[dict, dict, dict]:
     """Return the effects' labels, their values, and where they rest on few rows."""
-    estimator, few_controls = grid.scene.estimator, grid.thin(False)
+    estimator, few_controls = grid.data.estimator, grid.thin(False)
     is_ipw = isinstance(estimator, IPWCATE)
     thin = {"effect": few_controls | grid.thin(True, moved=not is_ipw)}
     if isinstance(estimator, SmoothedEffect):

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter
 
-from otcate._input import Group, Labels, Table, distinct, is_whole, quoted
-from otcate._solvers._univariate import quantile
+from otcate._input import Group, Labels, Table
+from otcate._ot._univariate import quantile
+from otcate._utils._levels import distinct, is_whole
+from otcate._utils._messages import quoted
+from otcate.plot._data import PlotData
 from otcate.plot._density import THIN, densities, is_thin
 from otcate.plot._display import (
     CONTROL,
@@ -20,7 +23,6 @@ from otcate.plot._display import (
     label_ticks,
     make_room,
 )
-from otcate.plot._scene import Scene
 
 _ENDS = np.array([0.005, 0.995])
 _FEW_VALUES = 25
@@ -29,7 +31,7 @@ ELLIPSE = "Dashed: the controls' 95% ellipse."
 
 
 @dataclass
-class Backdrop:
+class GridLayout:
     """All that a display on a grid draws, apart from its values."""
 
     grid: list[np.ndarray]
@@ -46,10 +48,10 @@ class Grid:
 
     Parameters
     ----------
-    scene : Scene
+    data : PlotData
     features : names or positions, or None
     uses_all : bool
-        Whether the drawn values depend on more columns than the scene's `positions`.
+        Whether the drawn values depend on more columns than the data's `positions`.
     rows : Table, optional
         Rows to use as they are, in place of a regular grid of typical controls.
     sizes : tuple of int
@@ -58,27 +60,27 @@ class Grid:
 
     def __init__(
         self,
-        scene: Scene,
+        data: PlotData,
         features: Any,
         *,
         uses_all: bool,
         rows: Table | None = None,
         sizes: tuple[int, int] = (200, 60),
     ) -> None:
-        self.scene = scene
-        columns = [j for j in range(len(scene.names)) if j != scene.treatment]
-        used = columns if uses_all else scene.positions
+        self.data = data
+        columns = [j for j in range(len(data.names)) if j != data.treatment]
+        used = columns if uses_all else data.positions
         self.positions = self._choose(features, used, rows)
-        self.levels = scene.levels(self.positions[0])
-        matrix = scene.numbers(self.positions)
-        self.groups = scene.split(matrix, scene.sample.weight)
+        self.levels = data.levels(self.positions[0])
+        matrix = data.numbers(self.positions)
+        self.groups = data.split(matrix, data.sample.weight)
         self._counted = self.groups
-        if scene.sample is not scene.unbalanced:
-            self._counted = scene.split(matrix, scene.unbalanced.weight)
+        if data.sample is not data.unbalanced:
+            self._counted = data.split(matrix, data.unbalanced.weight)
 
         if rows is None:
             rows = self._regular_rows(sizes[len(self.positions) - 1])
-        points = scene.numbers(self.positions, rows)
+        points = data.numbers(self.positions, rows)
         self.axes = [np.unique(column) for column in points.T]
         self.shape = tuple(map(len, self.axes))
         self.order = np.lexsort(points.T[::-1])
@@ -88,40 +90,38 @@ class Grid:
                 "or pair of values once."
             )
         self.points = points[self.order]
-        self.sample = scene.read(rows.take(self.order))
+        self.sample = data.read(rows.take(self.order))
 
         held = [j for j in used if j not in self.positions]
-        self.notes = [f"Held at {scene.describe(rows, held)}." * bool(held)]
-        if unused := [scene.names[j] for j in columns if j not in used]:
+        self.notes = [f"Held at {data.describe(rows, held)}." * bool(held)]
+        if unused := [data.names[j] for j in columns if j not in used]:
             self.notes.append(f"It does not depend on {quoted(unused)}.")
-        self.notes += scene.caveats()
+        self.notes += data.caveats()
 
     def _choose(self, features: Any, used: list[int], rows: Table | None) -> list[int]:
-        scene = self.scene
-        positions = None if features is None else scene.find(features)
+        data = self.data
+        positions = None if features is None else data.find(features)
         if rows is not None:
             varying = [j for j in used if len(distinct(rows.column(j))) > 1]
             positions = positions or varying
             if set(positions) != set(varying) or len(varying) not in (1, 2):
-                names = quoted(scene.names[j] for j in varying) or "no column"
+                names = quoted(data.names[j] for j in varying) or "no column"
                 raise ValueError(
                     f"The rows `at` of `intervals` vary in {names}. They must vary in "
                     "the one or two columns to draw, and be constant in the others."
                 )
         if positions is None:
-            positions = scene.positions[:2]
-            positions = (
-                positions[:1] if any(map(scene.levels, positions)) else positions
-            )
-        if len(positions) > 2 or (positions[1:] and any(map(scene.levels, positions))):
+            positions = data.positions[:2]
+            positions = positions[:1] if any(map(data.levels, positions)) else positions
+        if len(positions) > 2 or (positions[1:] and any(map(data.levels, positions))):
             raise ValueError(
                 "`features` must be one column, or two numeric ones; got "
-                f"{quoted(scene.names[j] for j in positions)}."
+                f"{quoted(data.names[j] for j in positions)}."
             )
-        if unused := [scene.names[j] for j in positions if j not in used]:
+        if unused := [data.names[j] for j in positions if j not in used]:
             raise ValueError(
                 f"This display does not depend on {quoted(unused)}. Choose `features` "
-                f"among {quoted(scene.names[j] for j in used)}."
+                f"among {quoted(data.names[j] for j in used)}."
             )
         return positions
 
@@ -132,7 +132,7 @@ class Grid:
             values, mass = self.groups[0].distribution(k)
             if len(values) == 1 and not self.levels:
                 raise ValueError(
-                    f"Column {self.scene.names[position]!r} is constant among the "
+                    f"Column {self.data.names[position]!r} is constant among the "
                     "controls. Choose another in `features`."
                 )
             if not self.levels and len(values) > min(size, _FEW_VALUES):
@@ -147,30 +147,30 @@ class Grid:
         columns: dict[int, Any] = dict(zip(self.positions, flat, strict=True))
         if self.levels:
             columns[self.positions[0]] = Labels(self.levels, flat[0].astype(int))
-        return self.scene.typical_rows(len(flat[0])).replace(columns)
+        return self.data.typical_rows(len(flat[0])).replace(columns)
 
     def moved_points(self) -> np.ndarray:
         """Return where the transport sends each point."""
-        moved = self.scene.mean_move(self.sample)
-        return self.scene.show(moved, self.positions, self.points)
+        moved = self.data.mean_move(self.sample)
+        return self.data.show(moved, self.positions, self.points)
 
     def thin(self, treated: bool, *, moved: bool = False) -> np.ndarray:
         """Flag where a group has few rows: at each point, or where it is sent."""
-        if moved and self.levels and self.positions[0] in self.scene.positions:
+        if moved and self.levels and self.positions[0] in self.data.positions:
             return np.zeros(self.shape, bool)  # Only levels of the treated are drawn.
         points = self.moved_points() if moved else self.points
         flags = is_thin(self._counted[treated], points, bool(self.levels))
         return flags.reshape(self.shape)
 
-    def backdrop(self) -> Backdrop:
+    def layout(self) -> GridLayout:
         """Return what is needed to draw, without the estimator or the rows."""
         is_line = len(self.axes) == 1
         ends = self.axes[0][[0, -1]]
-        return Backdrop(
+        return GridLayout(
             self.axes,
-            [self.scene.names[j] for j in self.positions],
+            [self.data.names[j] for j in self.positions],
             self.levels,
-            self.scene.group_names(),
+            self.data.group_names(),
             self.notes,
             densities(self.groups, *ends) if is_line and not self.levels else None,
             [] if is_line else list(map(_ellipse, self.groups)),
@@ -190,23 +190,23 @@ class GridDisplay(Display):
 
     def __init__(
         self,
-        backdrop: Backdrop,
+        layout: GridLayout,
         values: dict[str, np.ndarray],
         thin: dict[str, np.ndarray],
         quantity: str = "",
     ) -> None:
-        self.grid, self.values = backdrop.grid, values
-        self._backdrop, self._thin, self._quantity = backdrop, thin, quantity
+        self.grid, self.values = layout.grid, values
+        self._layout, self._thin, self._quantity = layout, thin, quantity
 
     def _notes(self) -> list[str]:
         is_marked = any(flags.any() for flags in self._thin.values())
-        return [*self._backdrop.notes, f"Pale: {THIN}" * is_marked]
+        return [*self._layout.notes, f"Pale: {THIN}" * is_marked]
 
     def _curve(self, ax: Any, x: np.ndarray, key: str, **style: Any) -> Any:
         """Draw one curve, and fade it where it rests on few rows."""
         y, thin = self.values[key], self._thin[key]
         veil: dict[str, Any] = {"color": "white", "alpha": 0.65, "lw": 2.2}
-        if self._backdrop.levels:
+        if self._layout.levels:
             marks = {"ls": "none", "marker": "s" if "ls" in style else "o"}
             style, veil = style | marks, veil | marks
         else:
@@ -218,15 +218,15 @@ class GridDisplay(Display):
 
     def _finish_curves(self, ax: Any, y_label: str) -> str:
         """Label a panel of curves, and put the groups' densities above it."""
-        backdrop = self._backdrop
-        label_axes(ax, backdrop.names[0], y_label)
-        if backdrop.densities is None:
-            label_ticks(ax.xaxis, backdrop.levels)
-            ax.set_xlim(-0.5, len(backdrop.levels) - 0.5)
+        layout = self._layout
+        label_axes(ax, layout.names[0], y_label)
+        if layout.densities is None:
+            label_ticks(ax.xaxis, layout.levels)
+            ax.set_xlim(-0.5, len(layout.levels) - 0.5)
             low, high = ax.get_ylim()
             ax.set_ylim(low, high + 0.3 * (high - low))  # Room for the legend.
             return ""
-        points, curves = backdrop.densities
+        points, curves = layout.densities
         strip = self.artists_["densities"] = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax)
         for curve, colour, dash in zip(curves, (CONTROL, TREATED), "-:", strict=True):
             strip.fill_between(points, curve, color=colour, alpha=0.18, lw=0)
@@ -249,11 +249,11 @@ class GridDisplay(Display):
         )
         self._cover(ax, thin, colors=[(0.94, 0.94, 0.94, 0.82)], zorder=2.1)
         # White under the dashes shows them on any fill.
-        ellipse = self._backdrop.ellipses[group]
+        ellipse = self._layout.ellipses[group]
         ax.plot(*ellipse, c="white", lw=2, zorder=2.3)
         ax.plot(*ellipse, c=INK, lw=0.9, ls="--", zorder=2.3)
         ax.set(xlim=self.grid[0][[0, -1]], ylim=self.grid[1][[0, -1]])
-        label_axes(ax, self._backdrop.names[0], self._backdrop.names[1], title)
+        label_axes(ax, self._layout.names[0], self._layout.names[1], title)
         return self.artists_[key]
 
     def _cover(self, ax: Any, flags: np.ndarray, **style: Any) -> Any:

@@ -4,6 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from otcate._utils._report import title_of
+from otcate.effects._operations import effect_statistics
+from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
     GREY,
@@ -19,7 +22,6 @@ from otcate.plot._quantities import (
     choose_class,
     match_intervals,
 )
-from otcate.plot._scene import Scene
 
 
 class MediationDisplay(Display):
@@ -96,22 +98,19 @@ class MediationDisplay(Display):
         -------
         MediationDisplay
         """
-        scene = Scene(estimator, X, treatment, sample_weight, needs_both=False)
-        inner, sample = scene.estimator, scene.unbalanced
+        data = PlotData(estimator, X, treatment, sample_weight, needs_both=False)
+        inner, sample = data.estimator, data.unbalanced
         check_has_outcomes(inner)
         index, outcome = choose_class(inner, pos_label)
         if intervals is not None:
             check_result(intervals, at_rows=False)
 
-        parts = inner._decompose(sample)
-        rows = {"effect": parts.effect, "direct": parts.direct}
-        shares = inner._mediator_effects(sample).swapaxes(0, 1)
-        rows |= dict(zip((f"via {m}" for m in inner.mediators_), shares, strict=True))
-        values = {
-            name: float(np.average(part[index], weights=sample.weight))
-            for name, part in rows.items()
-        }
-        control, treated = scene.group_names()
+        wanted = ["direct", "mediator_effects"]
+        parts = effect_statistics(inner, sample, wanted, average=True)
+        means = [parts["effect"], parts["direct"], *parts["mediator_effects"]]
+        keys = ["effect", "direct", *(f"via {name}" for name in inner.mediators_)]
+        values = {k: float(v[index]) for k, v in zip(keys, means, strict=True)}
+        control, treated = data.group_names()
         bounds = {}
         notes = [
             f"The effect is {treated} minus {control}, averaged over "
@@ -119,12 +118,8 @@ class MediationDisplay(Display):
         ]
         if intervals is not None:
             bounds = match_intervals(intervals, values, index)
-            notes.append(f"{intervals._title()}.")
-        names = [
-            "effect",
-            "direct",
-            *(f"via {scene.names[j]}" for j in scene.positions),
-        ]
+            notes.append(f"{title_of(intervals)}.")
+        names = [*keys[:2], *(f"via {data.names[j]}" for j in data.positions)]
         shown = dict(zip(values, names, strict=True))
         values = {shown[key]: value for key, value in values.items()}
         bounds = {shown[key]: value for key, value in bounds.items()}

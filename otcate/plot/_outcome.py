@@ -2,10 +2,10 @@
 
 from typing import Any, Self
 
+from otcate.plot._data import PlotData
 from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
 from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
 from otcate.plot._quantities import check_has_outcomes, choose_class, outcomes_on
-from otcate.plot._scene import Scene
 
 
 class OutcomeDisplay(GridDisplay):
@@ -73,10 +73,10 @@ class OutcomeDisplay(GridDisplay):
         -------
         OutcomeDisplay
         """
-        scene = Scene(estimator, X, treatment, sample_weight)
-        check_has_outcomes(scene.estimator)
-        index, outcome = choose_class(scene.estimator, pos_label)
-        grid = Grid(scene, features, uses_all=True)
+        data = PlotData(estimator, X, treatment, sample_weight)
+        check_has_outcomes(data.estimator)
+        index, outcome = choose_class(data.estimator, pos_label)
+        grid = Grid(data, features, uses_all=True)
         few_controls = grid.thin(False)
         thin = {
             "control": few_controls,
@@ -84,13 +84,13 @@ class OutcomeDisplay(GridDisplay):
             "transported": few_controls | grid.thin(True, moved=True),
         }
         values = dict(zip(thin, outcomes_on(grid, index), strict=True))
-        return cls(grid.backdrop(), values, thin, outcome).plot(ax)
+        return cls(grid.layout(), values, thin, outcome).plot(ax)
 
     def _count_panels(self) -> int:
         return 1 if len(self.grid) == 1 else 3
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        control, treated = self._backdrop.groups
+        control, treated = self._layout.groups
         labels = {
             "control": f"{control} at x",
             "treated": f"{treated} at x",

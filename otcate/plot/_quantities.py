@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Outcome, quoted
+from otcate._utils._messages import quoted
 from otcate.effects import ModelAudit
+from otcate.effects._operations import outcome_of, potential_outcomes
 from otcate.effects._transported import TransportedEffect
-from otcate.inference._results import BootstrapResult
+from otcate.inference._results import BootstrapResult, axes_of
 from otcate.plot._display import as_text
 from otcate.plot._grid import Grid
 
@@ -26,7 +27,7 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
 
     The index suits any result of `estimator`, whether or not it has an axis of classes.
     """
-    outcome: Any = getattr(estimator, "_outcome", Outcome())
+    outcome: Any = outcome_of(estimator)
     if outcome.classes and outcome.positive is None:
         if pos_label not in outcome.classes:
             raise ValueError(
@@ -48,12 +49,7 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
 
 def outcomes_on(grid: Grid, index: Any) -> list[np.ndarray]:
     """Return ``m0(x)``, ``m1(x)`` and ``m1(T(x))``, shaped as the grid."""
-    estimator = grid.scene.estimator
-    m = estimator._m
-    values = estimator._expect(
-        grid.sample,
-        lambda rows, x, tx: [m(False, rows, x), m(True, rows, x), m(True, rows, tx)],
-    )
+    values = potential_outcomes(grid.data.estimator, grid.sample)
     return [value[index].reshape(grid.shape) for value in values]
 
 
@@ -87,12 +83,12 @@ def match_intervals(
     fields = ("estimate", "standard_error", "low", "high", "band_low", "band_high")
     table = np.array([getattr(intervals, field) for field in fields])
     if names == ["mediator_effects"]:
-        names = [f"via {name}" for name in intervals._axes[1].get("mediator", [])]
-    elif table.ndim == len(intervals._axes):  # A lone statistic has no axis.
+        names = [f"via {name}" for name in axes_of(intervals)[1].get("mediator", [])]
+    elif table.ndim == len(axes_of(intervals)):  # A lone statistic has no axis.
         table = table[:, None]
     for name in (name for name in values if name in names):
         value, columns = np.ravel(values[name]), table[:, names.index(name)]
-        if "class" in intervals._axes[-1]:
+        if "class" in axes_of(intervals)[-1]:
             columns = columns[index]
         gap, room = np.inf, 0.0
         if columns[0].size == len(value):

@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import listing, plain, quoted
+from otcate._utils._messages import listing, plain, quoted
+from otcate._utils._report import title_of
 from otcate.inference import sample_size_curve
-from otcate.inference._results import SampleSizeResult, label_columns
+from otcate.inference._results import SampleSizeResult, axes_of, label_columns
 from otcate.plot._display import (
     CONTROL,
     INK,
@@ -74,7 +75,7 @@ class SampleSizeDisplay(Display):
             )
         entries = np.arange(np.size(result.estimate))
         if pos_label is not None:
-            classes = list(map(plain, result._axes[-1].get("class", [])))
+            classes = list(map(plain, axes_of(result)[-1].get("class", [])))
             if pos_label not in classes:
                 raise ValueError(
                     f"pos_label={pos_label!r} is not among the classes of the result, "
@@ -125,7 +126,7 @@ class SampleSizeDisplay(Display):
     def _draw(self, axes: list[Any]) -> list[str]:
         result, order = self.result, np.argsort(self.result.sizes)
         sizes, level = result.sizes[order], f"{100 * result.confidence_level:g}%"
-        (_, statistics), *columns = label_columns(result._axes)
+        (_, statistics), *columns = label_columns(axes_of(result))
         columns = [(name, values[self._entries]) for name, values in columns]
         varying = [c for c in columns if len(set(map(str, c[1]))) > 1]
         constant = [c for c in columns if len(set(map(str, c[1]))) == 1]
@@ -155,7 +156,7 @@ class SampleSizeDisplay(Display):
         add_legend(axes[0], (kept[0] for kept in self.artists_.values()))
         where = f"At {listing(_describe(constant, 0))}." * bool(constant)
         average = "Averaged over the rows." * (result.at is None)
-        return [f"{result._title()}.", average, where]
+        return [f"{title_of(result)}.", average, where]
 
 
 def _describe(columns: list[tuple[str, np.ndarray]], row: int) -> list[str]:

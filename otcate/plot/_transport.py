@@ -4,8 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import quoted
-from otcate.effects._wrapped import find_transport
+from otcate._utils._messages import quoted
+from otcate.effects._operations import find_transport
+from otcate.plot._data import PlotData
 from otcate.plot._display import (
     CONTROL,
     GREY,
@@ -17,7 +18,7 @@ from otcate.plot._display import (
     label_ticks,
 )
 from otcate.plot._grid import Grid, GridDisplay
-from otcate.plot._scene import Scene
+from otcate.transport._base import branches, conditions_on
 
 
 class TransportDisplay(GridDisplay):
@@ -86,44 +87,44 @@ class TransportDisplay(GridDisplay):
         -------
         TransportDisplay
         """
-        scene = Scene(estimator, X, treatment, sample_weight)
-        transport = find_transport(scene.estimator)
-        if features is not None and not {*scene.find(features)} <= {*scene.positions}:
+        data = PlotData(estimator, X, treatment, sample_weight)
+        transport = find_transport(data.estimator)
+        if features is not None and not {*data.find(features)} <= {*data.positions}:
             raise ValueError(
                 "Only mediators are transported. Choose `features` among "
-                f"{quoted(scene.names[j] for j in scene.positions)}; got {features!r}."
+                f"{quoted(data.names[j] for j in data.positions)}; got {features!r}."
             )
-        uses_all = bool(transport._conditions_on())
-        grid = Grid(scene, features, uses_all=uses_all, sizes=(200, 8))
+        uses_all = bool(conditions_on(transport))
+        grid = Grid(data, features, uses_all=uses_all, sizes=(200, 8))
         if grid.levels:
             moved = np.zeros((len(grid.points), len(grid.levels)))
-            k = scene.positions.index(grid.positions[0])
-            for rows, chance, mediators in transport._branches(grid.sample):
+            k = data.positions.index(grid.positions[0])
+            for rows, chance, mediators in branches(transport, grid.sample):
                 rows = np.arange(len(moved)) if rows is None else rows
                 moved[rows, mediators[:, k].astype(int)] += chance
         else:
             moved = grid.moved_points().reshape(*grid.shape, -1)
             moved = moved[:, 0] if len(grid.shape) == 1 else moved
         thin = grid.thin(False) | grid.thin(True, moved=True)
-        return cls(grid.backdrop(), {"map": moved}, {"map": thin}).plot(ax)
+        return cls(grid.layout(), {"map": moved}, {"map": thin}).plot(ax)
 
     def _draw(self, axes: list[Any]) -> list[str]:
         if len(self.grid) == 2:
             return [self._draw_arrows(axes[0]), *self._notes()]
-        (ax,), (x,), (name,) = axes, self.grid, self._backdrop.names
-        if not self._backdrop.levels:
+        (ax,), (x,), (name,) = axes, self.grid, self._layout.names
+        if not self._layout.levels:
             (diagonal,) = ax.plot(x, x, color=GREY, lw=1, ls="--", label="no change")
             self.artists_["diagonal"] = diagonal
             line = self._curve(ax, x, "map", color=INK, label="transport")
             add_legend(ax, [line, diagonal])
         top = self._finish_curves(ax, "")
-        if self._backdrop.levels:
+        if self._layout.levels:
             self._draw_moves(ax)
-        label_axes(ax, *(f"{name} as {group}" for group in self._backdrop.groups))
+        label_axes(ax, *(f"{name} as {group}" for group in self._layout.groups))
         return [top, *self._notes()]
 
     def _draw_moves(self, ax: Any) -> None:
-        levels = self._backdrop.levels
+        levels = self._layout.levels
         chances = np.zeros((len(levels), len(levels)))
         chances[self.grid[0].astype(int)] = self.values["map"]
         edges = np.arange(len(levels) + 1) - 0.5
@@ -149,9 +150,9 @@ class TransportDisplay(GridDisplay):
         ax.update_datalim(end.T)
         styles = {"control": (CONTROL, "-"), "treated": (TREATED, "--")}
         for k, (key, (colour, dash)) in enumerate(styles.items()):
-            outline, label = self._backdrop.ellipses[k], self._backdrop.groups[k]
+            outline, label = self._layout.ellipses[k], self._layout.groups[k]
             (self.artists_[key],) = ax.plot(*outline, c=colour, ls=dash, label=label)
-        label_axes(ax, *self._backdrop.names)
+        label_axes(ax, *self._layout.names)
         above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
         add_legend(ax, [self.artists_[key] for key in styles], **above)
         return (

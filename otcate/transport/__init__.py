@@ -1,5 +1,6 @@
 """Transformers that move mediators from one group to the other."""
 
+from otcate.transport._array import ArrayTransport
 from otcate.transport._coupling import OTCouplingTransport
 from otcate.transport._gaussian import GaussianTransport
 from otcate.transport._greedy import GreedyMatchingTransport
@@ -7,6 +8,7 @@ from otcate.transport._quantile import QuantileTransport
 from otcate.transport._sequential import SequentialTransport
 
 __all__ = [
+    "ArrayTransport",
     "GaussianTransport",
     "GreedyMatchingTransport",
     "OTCouplingTransport",

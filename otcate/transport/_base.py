@@ -1,24 +1,21 @@
-"""What all transports share. A subclass supplies its fit and its two maps."""
+"""What all transports share, and the operations that other folders may ask of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from otcate._input import (
-    Roles,
-    Sample,
-    Table,
-    put_rows,
-    read_fit_sample,
-    read_sample,
-    read_table,
-)
-from otcate.transport._score import Yardstick
+from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
+from otcate._utils._rows import put_rows
+from otcate.models._refitting import Refittable
+from otcate.transport._score import TrainingSummary
 from otcate.transport._variation import check_variation
+
+_T = TypeVar("_T", bound="BaseTransport")
 
 
 class Branch(NamedTuple):
@@ -34,7 +31,7 @@ class Branch(NamedTuple):
     """A new array, which the caller may overwrite."""
 
 
-class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
+class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     """A map from the controls' mediators to the treated group's, and one back."""
 
     __metadata_request__fit: ClassVar = {"treatment": True}
@@ -42,10 +39,19 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
     __metadata_request__inverse_transform: ClassVar = {"treatment": True}
     __metadata_request__score: ClassVar = {"treatment": True}
 
-    treatment: str | int | None
-    control: Any
-    mediators: Any
     _roles: Roles
+    _training: TrainingSummary
+
+    def __init__(
+        self,
+        *,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -77,23 +83,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
         """Yield every way the rows may move; a map that draws nothing has one."""
-        yield Branch(None, 1.0, self._move(sample))
-
-    def _move(self, sample: Sample) -> np.ndarray:
-        """Return each row's mediators in the other group."""
-        moved = np.empty_like(sample.mediators)
-        for treated, rows in sample.split():
-            group = sample if len(rows) == len(sample) else sample.take(rows)
-            put_rows(moved, rows, self._pull(group) if treated else self._push(group))
-        return moved
-
-    def _as_treated(self, sample: Sample) -> np.ndarray:
-        """Return the mediators with the controls moved and the treated left."""
-        return _move_some(sample, ~sample.is_treated, self._push)
-
-    def _as_control(self, sample: Sample) -> np.ndarray:
-        """Return the mediators with the treated moved and the controls left."""
-        return _move_some(sample, sample.is_treated, self._pull)
+        yield Branch(None, 1.0, move(self, sample))
 
     def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
@@ -106,15 +96,6 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
             mediators=self._default_mediators() if mediators is None else mediators,
             is_categorical=self._is_categorical,
         )
-
-    def _fit_sample(self, sample: Sample) -> Self:
-        """Fit on rows that were already read."""
-        read_table(self, sample.table, reset=True)
-        self._fit(sample)
-        self._check_variation(sample)
-        self._yardstick = Yardstick.of(sample)
-        self._roles = sample.roles
-        return self
 
     def _check_variation(self, sample: Sample) -> None:
         """Warn of mediators that this transport moves badly."""
@@ -149,7 +130,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         """
         if hasattr(self, "_roles"):  # A failure must not leave a mix of two fits.
             del self._roles
-        return self._fit_sample(self._read(self, X, treatment, sample_weight))
+        return fit_sample(self, self._read(self, X, treatment, sample_weight))
 
     def fit_transform(
         self,
@@ -180,7 +161,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
             Treated rows, exogenous columns and the treatment are unchanged.
         """
         sample = read_sample(self, X, treatment)
-        moved = sample.write(self._as_treated(sample))
+        moved = sample.write(move(self, sample, to=True))
         # Names that were not seen at fit would contradict get_feature_names_out.
         named = moved.names and all(isinstance(name, str) for name in moved.names)
         unseen = named and not hasattr(self, "feature_names_in_")
@@ -193,7 +174,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         parameters and the result are as for `transform`.
         """
         sample = read_sample(self, X, treatment)
-        return sample.write(_move_some(sample, ~sample.is_treated, self._pull)).native
+        flipped = replace(sample, is_treated=~sample.is_treated)
+        return sample.write(move(self, flipped, to=False)).native
 
     def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:
         """Return every row as it would be in the other group.
@@ -209,10 +191,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         array or data frame like `X`
             The mediators are moved, and a treatment column is flipped.
         """
-        return self._counterfactual(read_sample(self, X, treatment))
-
-    def _counterfactual(self, sample: Sample) -> Any:
-        return sample.write(self._move(sample), ~sample.is_treated).native
+        return counterfactual_rows(self, read_sample(self, X, treatment))
 
     def score(
         self,
@@ -242,18 +221,62 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, BaseEstimator, ABC):
         float
             At most 0; higher is better.
         """
-        return self._score(read_sample(self, X, treatment, sample_weight))
-
-    def _score(self, sample: Sample) -> float:
-        both = all(len(group.rows) for group in sample.groups)
-        moved = self._as_treated(sample) if both else self._move(sample)
-        return -self._yardstick.distance(sample, moved)
+        return score_sample(self, read_sample(self, X, treatment, sample_weight))
 
 
-def _move_some(
-    sample: Sample, chosen: np.ndarray, move: Callable[[Sample], np.ndarray]
+def read_for(
+    transport: BaseTransport, owner: Any, X: Any, treatment: Any, sample_weight: Any
+) -> Sample:
+    """Read the rows given to the `fit` of an estimator that holds `transport`."""
+    return transport._read(owner, X, treatment, sample_weight)
+
+
+def fit_sample(transport: _T, sample: Sample) -> _T:
+    """Fit on rows that were already read."""
+    read_table(transport, sample.table, reset=True)
+    transport._fit(sample)
+    transport._check_variation(sample)
+    transport._training = TrainingSummary.of(sample)
+    transport._roles = sample.roles
+    return transport
+
+
+def move(
+    transport: BaseTransport, sample: Sample, to: bool | None = None
 ) -> np.ndarray:
-    mediators = sample.mediators.copy(order="F")
-    if len(rows := np.flatnonzero(chosen)):
-        put_rows(mediators, rows, move(sample.take(rows)))
-    return mediators
+    """Return each row's mediators in the other group, or in the group `to`."""
+    moved = sample.mediators.copy(order="F")
+    for treated, rows in sample.split():
+        if treated != to:
+            group = sample if len(rows) == len(sample) else sample.take(rows)
+            put_rows(
+                moved, rows, (transport._pull if treated else transport._push)(group)
+            )
+    return moved
+
+
+def branches(transport: BaseTransport, sample: Sample) -> Iterator[Branch]:
+    """Yield every way in which the rows may move to the other group."""
+    return transport._branches(sample)
+
+
+def counterfactual_rows(transport: BaseTransport, sample: Sample) -> Any:
+    """Return the caller's rows as they would be in the other group."""
+    return sample.write(move(transport, sample), ~sample.is_treated).native
+
+
+def conditions_on(transport: BaseTransport) -> set[int]:
+    """Return the positions of the exogenous columns that the maps account for."""
+    return transport._conditions_on()
+
+
+def matches_marginals(transport: BaseTransport) -> bool:
+    """Whether the moved controls, as a whole, should resemble the treated."""
+    return transport._matches_marginals()
+
+
+def score_sample(transport: BaseTransport, sample: Sample) -> float:
+    """Return the `score` of rows that were already read."""
+    both = all(len(group.rows) for group in sample.groups)
+    moved = move(transport, sample, to=True if both else None)
+    return -transport._training.distance(sample, moved)

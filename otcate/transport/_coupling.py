@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Group, check_option, count_distinct_rows, make_rng
-from otcate._solvers._exact import solve_dense, solve_exact
-from otcate._solvers._memory import require_memory
-from otcate._solvers._multiscale import solve_multiscale
-from otcate._solvers._plans import (
+from otcate._input import Group
+from otcate._ot._exact import solve_dense, solve_exact
+from otcate._ot._multiscale import solve_multiscale
+from otcate._ot._plans import (
     Cloud,
     Plan,
     check_marginals,
@@ -17,7 +16,10 @@ from otcate._solvers._plans import (
     split_sources,
     whole_masses,
 )
-from otcate._solvers._sinkhorn import solve_sinkhorn
+from otcate._ot._sinkhorn import solve_sinkhorn
+from otcate._utils._levels import count_distinct_rows
+from otcate._utils._memory import require_memory
+from otcate._utils._messages import check_option, make_rng
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
 
 # On a line, these costs are convex in the difference, so sorting is optimal.
@@ -87,8 +89,6 @@ class OTCouplingTransport(DiscreteTransport):
     array([[2. , 1.5]])
     """
 
-    _pools_ties = True
-
     def __init__(
         self,
         scale: Any = None,
@@ -109,9 +109,6 @@ class OTCouplingTransport(DiscreteTransport):
         self.treatment = treatment
         self.control = control
         self.mediators = mediators
-
-    def _weights_equal_repeats(self) -> bool:
-        return True
 
     def _check_parameters(self) -> None:
         check_option("solver", self.solver, ["auto", "exact", "multiscale", "sinkhorn"])

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from otcate._input import Group, Sample, distinct_rows
-from otcate._solvers._displacement import PointMap
-from otcate._solvers._plans import Plan, barycentres
+from otcate._input import Group, Sample
+from otcate._ot._displacement import PointMap
+from otcate._ot._plans import Plan, barycentres
+from otcate._utils._levels import distinct_rows
 from otcate.transport._base import BaseTransport
 from otcate.transport._scale import find_divisors
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample, blocks
-from otcate._solvers._gaussian import gaussian_map
+from otcate._input import Sample
+from otcate._ot._gaussian import gaussian_map
+from otcate._utils._rows import blocks
 from otcate.transport._base import BaseTransport
 from otcate.transport._scale import find_divisors
 
@@ -55,9 +56,6 @@ class GaussianTransport(BaseTransport):
         self.treatment = treatment
         self.control = control
         self.mediators = mediators
-
-    def _weights_equal_repeats(self) -> bool:
-        return True
 
     def _fit(self, sample: Sample) -> None:
         control, treated = sample.groups

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Group, is_whole, make_rng
-from otcate._solvers._greedy import match_greedily
-from otcate._solvers._memory import require_memory
-from otcate._solvers._plans import Plan
+from otcate._input import Group
+from otcate._ot._greedy import match_greedily
+from otcate._ot._plans import Plan
+from otcate._utils._levels import is_whole
+from otcate._utils._memory import require_memory
+from otcate._utils._messages import make_rng
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
 
 
@@ -76,6 +78,10 @@ class GreedyMatchingTransport(DiscreteTransport):
         self.treatment = treatment
         self.control = control
         self.mediators = mediators
+
+    def _weights_equal_repeats(self) -> bool:
+        """Copies take their turns in another random order."""
+        return False
 
     def _check_size(self, control: Group, treated: Group) -> None:
         n_rows = len(control.rows) + len(treated.rows)

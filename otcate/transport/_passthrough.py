@@ -1,7 +1,5 @@
 """The transport behind ``transport="passthrough"``."""
 
-from typing import Any
-
 import numpy as np
 
 from otcate._input import Sample, Table
@@ -10,20 +8,6 @@ from otcate.transport._base import BaseTransport
 
 class Passthrough(BaseTransport):
     """Move nothing, which leaves the ceteris paribus effect."""
-
-    def __init__(
-        self,
-        *,
-        treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
-    ) -> None:
-        self.treatment = treatment
-        self.control = control
-        self.mediators = mediators
-
-    def _weights_equal_repeats(self) -> bool:
-        return True
 
     def _is_categorical(self, table: Table, position: int) -> bool:
         return table.is_categorical(position)

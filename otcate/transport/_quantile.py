@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Distribution, Sample, check_option
-from otcate._solvers._univariate import (
+from otcate._input import Sample
+from otcate._ot._univariate import (
     cumulative_share,
     interpolate,
     mean_quantiles,
     quantile,
 )
+from otcate._utils._messages import check_option
+from otcate._utils._weights import Distribution
 from otcate.transport._base import BaseTransport
 
 _Curve = tuple[np.ndarray, np.ndarray]
@@ -56,9 +58,6 @@ class QuantileTransport(BaseTransport):
         self.treatment = treatment
         self.control = control
         self.mediators = mediators
-
-    def _weights_equal_repeats(self) -> bool:
-        return True
 
     def _fit(self, sample: Sample) -> None:
         check_option("method", self.method, ["barycentric", "step"])

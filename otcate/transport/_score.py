@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from otcate._input import Roles, Sample
-from otcate._solvers._energy import energy_distance
+from otcate._ot._energy import energy_distance
 from otcate.transport._scale import pooled_deviation
 
 _KEPT_ROWS = 1_000
 
 
 @dataclass
-class Yardstick:
+class TrainingSummary:
     """What `score` needs from the training rows.
 
     Attributes
@@ -27,8 +27,8 @@ class Yardstick:
     stand_ins: list[tuple[np.ndarray, np.ndarray]]
 
     @classmethod
-    def of(cls, sample: Sample) -> "Yardstick":
-        """Take the measure of the training rows."""
+    def of(cls, sample: Sample) -> "TrainingSummary":
+        """Summarise the training rows."""
         stand_ins = []
         for group in sample.groups:
             step = -(-len(group.rows) // _KEPT_ROWS)

@@ -8,20 +8,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from otcate._input import (
+    Exogenous,
     Sample,
     Table,
     as_table,
     holds_categories,
-    is_two_valued,
-    listing,
-    make_rng,
-    warn,
+    order_mediators,
+    read_graph,
 )
-from otcate._solvers._regression import Choices, ParentRows
+from otcate._laws._regression import ParentRows
+from otcate._utils._levels import is_two_valued
+from otcate._utils._messages import listing, make_rng, warn
 from otcate.exceptions import DataWarning
 from otcate.transport._base import BaseTransport, Branch
-from otcate.transport._exogenous import Exogenous
-from otcate.transport._graph import order_mediators, read_graph
 from otcate.transport._steps import fit_step
 from otcate.transport._variation import check_variation
 
@@ -52,7 +51,6 @@ class SequentialTransport(BaseTransport):
         The smoothing of the regressions on the parents; large values leave straight
         lines. With a number, integer weights equal repeated rows; with ``"auto"``
         only their ratios matter.
-        In the refits of `bootstrap`, `lam` holds all the choices of the full fit.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
         ``fit(X, treatment=t)``.
@@ -111,11 +109,8 @@ class SequentialTransport(BaseTransport):
         self.control = control
         self.mediators = mediators
 
-    def _tuned_params(self) -> dict[str, Any]:
-        return {"lam": self._choices}
-
-    def _weights_equal_repeats(self) -> bool:
-        return not isinstance(self.lam, str)
+    def _tunes(self) -> bool:
+        return isinstance(self.lam, str) and self._held is None
 
     def _default_mediators(self) -> Any:
         return None if self.graph is None else list(self.graph)
@@ -140,13 +135,11 @@ class SequentialTransport(BaseTransport):
             read_graph(self.graph, as_table(X), owner.treatment)
         return super()._read(owner, X, treatment, sample_weight)
 
-    def _start_choices(self) -> Choices:
-        if isinstance(self.lam, Choices):
-            return Choices(self.lam.lam, dict(self.lam.made))
+    def _read_lam(self) -> float | None:
         if isinstance(self.lam, str) and self.lam == "auto":
-            return Choices()
+            return None
         if isinstance(self.lam, Real) and 0 <= float(self.lam) < np.inf:
-            return Choices(float(self.lam))
+            return float(self.lam)
         raise ValueError(
             f"`lam` must be 'auto' or a non-negative number; got {self.lam!r}."
         )
@@ -155,10 +148,13 @@ class SequentialTransport(BaseTransport):
         if not sample.weight.all():
             sample = sample.take(np.flatnonzero(sample.weight))
         roles, table, choices = sample.roles, sample.table, self._start_choices()
+        lam, choices["converged"] = self._read_lam(), True
         self._seed = int(make_rng(self.random_state).integers(2**63))
         self._parents = order_mediators(self.graph, self.treatment, sample)
         used = set(roles.exogenous) & set().union(*self._parents.values())
-        self._exogenous = {j: Exogenous.of(sample, j, choices) for j in sorted(used)}
+        self._exogenous = {
+            j: Exogenous.of(sample, j, choices, lam is not None) for j in sorted(used)
+        }
         factors = {j for j, parent in self._exogenous.items() if parent.is_factor} | {
             j
             for j in roles.levels
@@ -175,6 +171,7 @@ class SequentialTransport(BaseTransport):
                     [k for k, (_, is_factor) in enumerate(columns) if is_factor],
                     group.weight,
                     choices,
+                    lam,
                 )
                 for name, group in zip(
                     ["control", "treated"], sample.groups, strict=True
@@ -182,7 +179,6 @@ class SequentialTransport(BaseTransport):
             ]
             self._steps[j] = fit_step(sample, j, groups)
             too_few += [rows.name for rows in groups if parents and not rows.suffice()]
-        self._choices = choices
         if too_few:
             warn(
                 f"There are too few rows to condition mediator {listing(too_few, 3)} "
@@ -190,7 +186,7 @@ class SequentialTransport(BaseTransport):
                 "`graph` with fewer parents.",
                 DataWarning,
             )
-        if not choices.converged:
+        if not choices["converged"]:
             warn(
                 "A regression on the parents did not converge, so the map may be off. "
                 "Try a fixed `lam`, fewer parents, or merging rare categories.",

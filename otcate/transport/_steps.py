@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._input import Sample, count_rows
-from otcate._solvers._conditional import Continuous, Ordered, Unordered, find_pieces
-from otcate._solvers._regression import Columns, ParentRows
-from otcate._solvers._univariate import interpolate, mean_quantiles
+from otcate._input import Sample
+from otcate._laws._laws import Continuous, Ordered, Unordered, find_pieces
+from otcate._laws._regression import Columns, ParentRows
+from otcate._ot._univariate import interpolate, mean_quantiles
+from otcate._utils._messages import count_rows
 
 _MOST_UNORDERED = 30
 # A tie is heavy if it has this share of a group, or less at an end, and enough rows.
@@ -92,7 +93,7 @@ def fit_step(sample: Sample, position: int, groups: list[ParentRows]) -> Step:
     heavy = set()
     for rows, (x, mass) in zip(groups, (control, treated), strict=True):
         least = np.where(np.isin(x, seen[[0, -1]]), _HEAVY_AT_AN_END, _HEAVY)
-        least = least.clip(_LEAST_TIED_ROWS / rows.choices.size(rows.weight))
+        least = least.clip(_LEAST_TIED_ROWS / rows.size)
         heavy.update(x[mass / mass.sum() > least - 1e-12].tolist())
     name = f"ties in {table.label(position)}"
     ties = np.array(groups[0].choices.make(name, lambda: sorted(heavy)))

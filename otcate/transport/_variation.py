@@ -4,9 +4,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from otcate._input import Group, Sample, effective_size, listing, warn
-from otcate._solvers._gaussian import square_root
-from otcate._solvers._univariate import cumulative_share
+from otcate._input import Group, Sample
+from otcate._ot._gaussian import square_root
+from otcate._ot._univariate import cumulative_share
+from otcate._utils._messages import listing, warn
+from otcate._utils._weights import effective_size
 from otcate.exceptions import DataWarning
 
 # A mediator looks like categories if it has this few values, with this many rows each.

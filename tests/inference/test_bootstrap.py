@@ -22,7 +22,7 @@ from otcate import (
 )
 from otcate.datasets import make_gaussian_sem
 from otcate.exceptions import RefitWarning
-from otcate.inference._draws import Design
+from otcate.inference._draws import SamplingScheme
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* of the rows lie outside")
 
@@ -163,7 +163,7 @@ def test_clusters_are_drawn_whole(spanning):
 
 def test_drawing_in_blocks_is_still_multinomial(monkeypatch):
     monkeypatch.setattr("otcate.inference._draws._BLOCK", 7)
-    design, rng = Design.of(np.arange(30) >= 20, None), np.random.default_rng(0)
+    design, rng = SamplingScheme.of(np.arange(30) >= 20, None), np.random.default_rng(0)
     counts = np.array([design.draw(rng, 30) for _ in range(3_000)])
     assert_array_equal(counts[:, :20].sum(axis=1), 20)
     assert_allclose(counts.mean(axis=0), 1, atol=0.08)
@@ -347,3 +347,19 @@ def test_the_spread_falls_as_the_root_of_the_sample_size():
         sample_size_curve(CATE, X, y, sizes=[0.1, 0.5])
     with pytest.raises(ValueError, match="fewer than 2 clusters of a group"):
         sample_size_curve(CATE, X, y, sizes=[20], clusters=np.arange(600) // 25)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+def test_each_statistic_of_a_list_has_a_band_over_the_query_rows():
+    sem = make_gaussian_sem(400, random_state=0)
+    cate = MutatisMutandisCATE(LinearRegression(), treatment="treatment")
+    data, names = (cate, sem.data, sem.target), ["effect", "direct", "indirect"]
+    options = {"at": sem.data[:7], "n_resamples": 39, "random_state": 0}
+    together = bootstrap(*data, statistic=names, **options)
+    for k, name in enumerate(names):
+        alone = bootstrap(*data, statistic=name, **options)
+        departure = np.abs(alone.distribution - alone.estimate) / alone.standard_error
+        margin = np.sort(departure.max(axis=1))[37] * alone.standard_error
+        high = np.maximum(alone.estimate + margin, alone.high)
+        assert_allclose(together.band_high[k], high)
+        assert_allclose(together.band_low[k], alone.band_low)

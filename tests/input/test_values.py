@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from otcate._input import (
-    Labels,
-    as_table,
+from otcate._input import Labels, as_table
+from otcate._utils._levels import (
     count_distinct_rows,
     distinct,
     distinct_rows,

@@ -18,9 +18,10 @@ from sklearn.utils.estimator_checks import (
 )
 
 from otcate import GaussianTransport, MutatisMutandisCATE, QuantileTransport, bootstrap
-from otcate._solvers import _penalized
+from otcate._additive import _penalized
 from otcate.exceptions import DataWarning
 from otcate.models._gam import GAMClassifier, GAMRegressor
+from otcate.models._refitting import hold_tuning
 
 BOTH = ["birth_weight", "weight_gain"]
 both = pytest.mark.parametrize("model", [GAMRegressor, GAMClassifier])
@@ -219,7 +220,7 @@ def test_held_smoothing_reproduces_the_fit_and_suits_any_resample(model):
     X, y = pd.DataFrame(columns), y + (np.arange(len(y)) % 3 == 0)
     weight = np.linspace(100, 900, len(y))
     fitted = model().fit(X, y, weight)
-    held = clone(fitted).set_params(**fitted._tuned_params())
+    held = hold_tuning(fitted)
     assert held._weights_equal_repeats()
     assert not fitted._weights_equal_repeats()
     assert_allclose(expected(held.fit(X, y, weight), X), expected(fitted, X), 1e-6)
@@ -293,7 +294,7 @@ def test_held_smoothing_follows_its_columns_when_an_indicator_is_lost():
     X = np.column_stack([a, np.arange(400) == 0, noise > 0, b])
     y = np.sin(3 * a) + b + noise / 5
     full = GAMRegressor().fit(X, y)
-    held = clone(GAMRegressor(**full._tuned_params()))
+    held = clone(hold_tuning(full))
     assert_array_equal(held.fit(X[1:, [0, 2, 3]], y[1:]).lam_, full.lam_[[0, 2, 3]])
     with pytest.raises(ValueError, match=r"3 columns in a refit but 4 .* directly"):
         held.fit(X[:, :3], y)

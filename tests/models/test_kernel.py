@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 from otcate.models._kernel import KernelRegressor
+from otcate.models._refitting import hold_tuning
 
 
 def wave(X):
@@ -151,8 +152,9 @@ def test_integer_weights_are_repeated_rows(max_cells):
 def test_tuned_parameters_and_pickles_reproduce_the_fit(n_columns, max_cells):
     X, y = sample(3000, n_columns)
     model = KernelRegressor().fit(X, y)
-    assert model._tuned_params()["max_cells"] == max_cells
-    held = clone(model).set_params(**model._tuned_params()).fit(X, y)
+    assert len(model._centres) == pytest.approx(max_cells or 3000, rel=0.2)
+    held = hold_tuning(model).fit(X, y)
+    assert_array_equal(clone(held).fit(X[:99], y[:99]).bandwidth_, model.bandwidth_)
     for copy in (held, pickle.loads(pickle.dumps(model))):
         assert_array_equal(copy.predict(X[:99]), model.predict(X[:99]))
 
@@ -162,7 +164,7 @@ def test_pooling_many_columns_costs_little_accuracy():
     at = X[:300]
     pooled = KernelRegressor().fit(X, y)
     exact = KernelRegressor(pooled.bandwidth_).fit(X, y)
-    assert exact._tuned_params()["max_cells"] is None
+    assert len(exact._centres) == len(X)
     assert 0 < rmse(pooled.predict(at), exact.predict(at)) < 0.08  # as documented
     assert rmse(pooled.predict(at), wave(at)) < 0.15
 

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from otcate import OTCouplingTransport, QuantileTransport
-from otcate._solvers import _exact, _sinkhorn
-from otcate._solvers._plans import Plan, couple_in_order
+from otcate._ot import _exact, _sinkhorn
+from otcate._ot._plans import Plan, couple_in_order
 from otcate.transport import _coupling
 
 SOLVERS = ["exact", "multiscale", "sinkhorn"]

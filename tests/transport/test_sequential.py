@@ -24,6 +24,7 @@ from otcate import (
 )
 from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
 from otcate.metrics import transport_scorer
+from otcate.models._refitting import hold_tuning
 
 GRAPH = {"x": ["a", "b"]}
 tied_x = pytest.mark.filterwarnings(
@@ -262,9 +263,9 @@ def test_frames_and_arrays_agree(frame):
 def test_whole_weights_equal_repeated_rows(held):
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).poisson(size=len(X))
-    params = fit(X, MIXED)._tuned_params() if held else {"lam": 3.0}
-    weighted = fit(X, MIXED, weight, **params)
-    repeated = fit(X.loc[X.index.repeat(weight)][::-1], MIXED, **params)
+    transport = hold_tuning(fit(X, MIXED)) if held else fit(X, MIXED, lam=3.0)
+    weighted = clone(transport).fit(X, sample_weight=weight)
+    repeated = clone(transport).fit(X.loc[X.index.repeat(weight)][::-1])
     assert weighted._weights_equal_repeats()
     assert_same_rows(weighted.counterfactual(X), repeated.counterfactual(X), 1e-5)
 
@@ -286,12 +287,12 @@ def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
 def test_held_choices_reproduce_the_fit_and_are_not_made_again():
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)
-    held = clone(transport).set_params(**transport._tuned_params())
+    held = hold_tuning(transport)
     assert_same_rows(held.fit(X).counterfactual(X), transport.counterfactual(X), 1e-5)
-    assert "lam=<the full fit's choices>" in repr(held)
+    assert held.get_params() == transport.get_params()
     resample = X.sample(frac=1, replace=True, random_state=0)
-    assert held.fit(resample)._tuned_params() == transport._tuned_params()
-    assert fit(resample, MIXED)._tuned_params() != transport._tuned_params()
+    assert held.fit(resample)._choices == transport._choices
+    assert fit(resample, MIXED)._choices != transport._choices
 
 
 @tied_x

@@ -1,0 +1,1 @@
+"""The additive-model engine behind the GAMs and the conditional laws."""

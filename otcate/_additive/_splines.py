@@ -1,0 +1,218 @@
+"""One numeric column of an additive model: its knots, its bins and its basis.
+
+The basis is tabulated once, on evenly spaced knots. A column only supplies an
+`Axis`, which says where in that table each of its values lies.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._rows import blocks
+
+MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
+_STEPS_A_BIN = 4
+_CROWDED = 0.049  # A quarter of the data in less of the range swallows the knots.
+_QUANTILES = np.linspace(0, 1, 17)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions on [0, 1], without the constant, whose penalty is diagonal.
+
+    Attributes
+    ----------
+    table : ndarray of shape (n_steps + 1, n_functions)
+        Their values at evenly spaced points; they are linear in between.
+    penalty : ndarray of shape (n_functions,)
+        The roughness of each; 0 for the straight line.
+    """
+
+    table: np.ndarray
+    penalty: np.ndarray
+
+
+LINE = Basis(np.array([[-0.5], [0.5]]), np.zeros(1))
+
+
+@cache
+def cubic_basis(n_splines: int = 20) -> Basis:
+    """Tabulate pygam's cubic B-splines, and their penalty on second differences."""
+    from pygam import s
+
+    term = s(0, n_splines=n_splines, lam=1.0).compile(np.array([[0.0], [1.0]]))
+    # The splines sum to 1, so contrasts among them leave out the constant.
+    contrasts = np.linalg.qr(np.ones((n_splines, 1)), mode="complete")[0][:, 1:]
+    penalty = contrasts.T @ term.build_penalties().toarray() @ contrasts
+    roughness, rotation = np.linalg.eigh(penalty)
+    roughness[roughness < 1e-13 * roughness[-1]] = 0
+    # A plain cubic is compared with other software, so its steps and bins are fine.
+    n_steps = 8192 if n_splines == 4 else 1024 * -(-n_splines // 24)
+    splines = term.build_columns(np.linspace(0, 1, n_steps + 1)[:, None]).toarray()
+    return Basis(splines @ contrasts @ rotation, roughness)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A smooth, increasing map of a column onto the knots' span, [0, 1].
+
+    Attributes
+    ----------
+    low, high : float
+        The column's range.
+    start, stop : float
+        The first and the last knot. Between them and the range lie only outliers.
+    gaps : tuple of (float, float, float)
+        The ends of each empty stretch between clusters, and the length it shrinks to.
+    centre, width : float
+        Knots are even in ``arcsinh((x - centre) / width)``; in `x` if `width` is 0.
+    """
+
+    low: float
+    high: float
+    start: float
+    stop: float
+    gaps: tuple[tuple[float, float, float], ...] = ()
+    centre: float = 0.0
+    width: float = 0.0
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether some of the column lies outside the knots."""
+        return (self.start, self.stop) != (self.low, self.high)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the map is linear, so that the basis holds the straight line."""
+        return not (self.has_outliers or self.gaps or self.width)
+
+    def close_gaps(self, x: np.ndarray) -> np.ndarray:
+        """Return `x` with the gaps shrunk."""
+        for left, right, length in reversed(self.gaps):
+            crossed = np.clip(x - left, 0, right - left)
+            x = x - crossed * (1 - length / (right - left))
+        return x
+
+    def position(self, x: np.ndarray, n_steps: int) -> np.ndarray:
+        """Return where `x` lies in a table of `n_steps` steps."""
+        if self.is_plain:
+            return (x - self.start) * (n_steps / (self.stop - self.start))
+        inside = np.clip(x, self.start, self.stop)
+        ends = np.array([self.start, self.stop])
+        # Towards outliers the map is flat; past any other end it keeps its slope.
+        slopes = 1.0 * (ends == [self.low, self.high])
+        beyond = x - inside
+        inside, ends = self.close_gaps(inside), self.close_gaps(ends)
+        if self.width:
+            slopes /= np.hypot(ends - self.centre, self.width)
+            inside = np.arcsinh((inside - self.centre) / self.width)
+            ends = np.arcsinh((ends - self.centre) / self.width)
+        inside += beyond * np.where(beyond < 0, *slopes)
+        return (inside - ends[0]) * (n_steps / (ends[1] - ends[0]))
+
+    def line(self, x: np.ndarray) -> np.ndarray:
+        """Return `x` itself, free of its units."""
+        return (x - (self.start + self.stop) / 2) / (self.high - self.low)
+
+
+def look_up(table: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Read `table` at fractional rows, continuing its end steps in straight lines."""
+    row = np.clip(position, 0, len(table) - 2).astype(np.intp)
+    result = (table[1:] - table[:-1]).take(row, axis=0)
+    result *= (position - row).reshape((-1,) + (1,) * (table.ndim - 1))
+    result += table.take(row, axis=0)
+    return result
+
+
+def _quantiles(values: np.ndarray, mass: np.ndarray | None) -> np.ndarray:
+    """Return strictly increasing quantiles of distinct values with these masses."""
+    if mass is None:
+        return values[(_QUANTILES * (len(values) - 1)).astype(np.intp)]
+    reached = np.append(0, np.cumsum(mass[1:] + mass[:-1]))
+    return np.interp(_QUANTILES * reached[-1], reached, values)
+
+
+def _narrowest_quarter(quantiles: np.ndarray) -> np.ndarray:
+    """Return the least share of the range that holds a quarter of the data."""
+    narrowest = (quantiles[..., 4:] - quantiles[..., :-4]).min(axis=-1)
+    return narrowest / (quantiles[..., -1] - quantiles[..., 0])
+
+
+def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
+    """Spread the knots over sorted distinct `values`; evenly, unless that wastes them.
+
+    While the data crowd into a few knots, try in turn: leaving out far outliers,
+    shrinking the gaps between clusters, and bending the axis to follow the skew.
+    """
+    axis = Axis(*values[[0, -1, 0, -1]].tolist())
+    quantiles = _quantiles(values, mass)
+    if _narrowest_quarter(quantiles) >= _CROWDED:
+        return axis
+
+    # An outlier lies beyond a gap wider than the way from there to the far quartile.
+    left, right, lower, upper = values[:-1], values[1:], quantiles[4], quantiles[12]
+    gap = 0.99 * (right - left)
+    first = np.flatnonzero((right <= lower) & (gap > upper - right)).max(initial=-1) + 1
+    last = np.flatnonzero((left >= upper) & (gap > left - lower)).min(initial=len(gap))
+    values = values[first : last + 1]
+    mass = None if mass is None else mass[first : last + 1]
+    axis = replace(axis, start=float(values[0]), stop=float(values[-1]))
+    quantiles = _quantiles(values, mass)
+    if _narrowest_quarter(quantiles) >= _CROWDED:
+        return axis
+
+    left, right, gap = values[:-1], values[1:], np.diff(values)
+    wide = gap > 0.201 * (axis.stop - axis.start)
+    wide &= (right > quantiles[1]) & (left < quantiles[-2])
+    if wide.any() and not wide.all():
+        ends = zip(left[wide].tolist(), right[wide].tolist(), strict=True)
+        length = float(gap[~wide].sum() / 5)
+        axis = replace(axis, gaps=tuple((a, b, length) for a, b in ends))
+        quantiles = _quantiles(axis.close_gaps(values), mass)
+        if _narrowest_quarter(quantiles) >= _CROWDED:
+            return axis
+
+    # The gentlest bend that leaves ample room, or failing that the most room.
+    widths = (quantiles[4:] - quantiles[:-4]).min() * 2.0 ** np.arange(4, -2, -1)
+    offsets = quantiles - quantiles[:, None]
+    room = _narrowest_quarter(np.arcsinh(offsets / widths[:, None, None])).round(9)
+    bend = np.minimum(room.max(axis=1), 2 * _CROWDED).argmax()
+    centre = quantiles[room[bend].argmax()]
+    return replace(axis, centre=float(centre), width=float(widths[bend]))
+
+
+def discretize(
+    x: np.ndarray, weight: np.ndarray | None, basis: Basis
+) -> tuple[Axis, np.ndarray, np.ndarray]:
+    """Reduce a column to few values: its distinct ones, or else the means of bins.
+
+    Returns its axis, those values, and each row's index among them. All three depend
+    on the rows only through the total weight at each distinct value.
+    """
+    x = np.ascontiguousarray(x, dtype=np.float64)
+    values = distinct(x)
+    if len(values) <= MOST_EXACT_VALUES:
+        codes = factorize(x)[1]
+        if len(values) <= 2:
+            return Axis(*values[[0, -1, 0, -1]].tolist()), values, codes
+        mass = np.bincount(codes, weight)
+        # A heavy tie is one point, and needs no more knots than a light one.
+        return choose_axis(values, np.minimum(mass / mass.sum(), 0.05)), values, codes
+
+    axis = choose_axis(values, None)
+    n_bins = len(basis.table) // _STEPS_A_BIN
+    codes = np.empty(len(x), np.intp)
+    for block in blocks(len(x)):
+        # Rounding must not decide the bin of a value on an edge.
+        codes[block] = axis.position(x[block], n_bins) + 1e-6
+    if axis.has_outliers:
+        outliers = values[(values < axis.start) | (values > axis.stop)]
+        edges = np.sort(np.append(outliers[:: -(len(outliers) // 128 + 1)], axis.stop))
+        rows = np.flatnonzero((x < axis.start) | (x > axis.stop))
+        codes[rows] = n_bins + 1 + np.searchsorted(edges, x[rows], side="right")
+    mass = np.bincount(codes, weight)
+    total = np.bincount(codes, x if weight is None else weight * x)
+    means = np.divide(total, mass, out=np.full(len(mass), axis.start), where=mass > 0)
+    return axis, means, codes

@@ -1,0 +1,1 @@
+"""The law of one mediator given its parents, in each group."""

@@ -1,0 +1,1 @@
+"""Optimal transport: arrays in, plans and maps out."""

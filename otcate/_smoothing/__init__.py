@@ -1,0 +1,1 @@
+"""Kernel smoothing: bandwidths, cells and local means."""

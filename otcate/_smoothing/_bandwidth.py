@@ -1,0 +1,127 @@
+"""Bandwidths by leave-one-out cross-validation, on rows pooled into cells."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from otcate._smoothing._cells import assign_cells, merge_ties, pool
+from otcate._utils._levels import distinct_rows, factorize
+
+# Bandwidths are tried at 2 ** (k / 4) times a column's spread, for k in this range.
+_SMALLEST, _LARGEST = -40, 20
+# Plain cross-validation now and then chases noise, above all with heavy tails.
+# Charging 1.4 times for each degree of freedom prevents most of that.
+_CAUTION = 1.4
+_N_CELLS = 512
+
+
+def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """One bandwidth a column, in its own units."""
+    spread = np.array([_spread(x) for x in X.T])
+    X = (X - np.median(X, axis=0)) / spread
+    if X.shape[1] <= 2 or len((rows := merge_ties(X, weight, y)).weight) <= _N_CELLS:
+        return spread * _search(X, y, weight)
+    # In many columns cells are wide, so they are left out whole. The second round
+    # draws them anew, narrow in the columns that the first found to matter.
+    bandwidth = np.ones(X.shape[1])
+    for _ in range(2):
+        cell = assign_cells(rows.centres / bandwidth, rows.weight, _N_CELLS)
+        cells = pool(rows, cell)
+        # Cells tell nothing of a bandwidth below their own width.
+        width = 1.5 * np.median(np.abs(rows.centres - cells.centres[cell]), axis=0)
+        bandwidth = _search(cells.centres, cells.outcome, cells.weight).clip(width)
+    return spread * bandwidth
+
+
+def _search(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Try one bandwidth for all the columns, then refine each in turn."""
+    error = cache(_validation_error(X, y, weight))
+    n_columns = X.shape[1]
+    best = (_LARGEST,) * n_columns
+
+    def try_out(candidate: tuple[int, ...]) -> bool:
+        nonlocal best
+        allowed = min(candidate) >= _SMALLEST and max(candidate) <= _LARGEST
+        if improves := allowed and error(candidate) < error(best) * (1 - 1e-9):
+            best = candidate
+        return improves
+
+    for k in range(8, _SMALLEST - 1, -4):
+        try_out((k,) * n_columns)
+    for step in (8, 4, 2, 1):
+        for j in range(n_columns):
+            for move in (step, -step):
+                while try_out((*best[:j], best[j] + move, *best[j + 1 :])):
+                    pass
+    return 2 ** (np.array(best) / 4)
+
+
+def _spread(x: np.ndarray) -> float:
+    """A positive scale that outliers do not inflate and ties do not erase."""
+    low, high = np.quantile(x, [0.1, 0.9])
+    return float((high - low) / 2.5 or (x - low).std() or 1.0)
+
+
+def _cells(X: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The centres along each axis of a table of cells, and each row's flat index.
+
+    One or two columns have an axis of bins each; more share one axis of distinct rows.
+    """
+    if X.shape[1] > 2:
+        first, row = distinct_rows(X.T)
+        return [X[first]], row
+    axes, index = [], np.zeros(len(X), np.intp)
+    for x in X.T:
+        levels, codes = factorize(x)
+        n_bins = min(len(levels), int(len(X) ** 0.5) * 4, _N_CELLS // X.shape[1])
+        middles = (2 * np.arange(n_bins) + 1) * len(levels) // (2 * n_bins)
+        centres = levels[middles]
+        bins = np.searchsorted((centres[1:] + centres[:-1]) / 2, levels)
+        axes.append(centres[:, None])
+        index = index * n_bins + bins[codes]
+    return axes, index
+
+
+def _validation_error(
+    X: np.ndarray, y: np.ndarray, weight: np.ndarray
+) -> Callable[[tuple[int, ...]], float]:
+    """Return the leave-one-out squared error as a function of the exponents."""
+    axes, cell = _cells(X)
+    shape = [len(centres) for centres in axes]
+    weight = weight / weight.mean()
+    y = y - y[0]
+    y -= np.average(y, weights=weight)
+
+    def table(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, values, np.prod(shape))
+
+    totals = np.stack([table(weight), table(weight * y)]).reshape(2, *shape)
+    # The outermost rows serve as neighbours but are not scored, or their errors of
+    # extrapolation would decide the bandwidth for all.
+    tail = 0.02 / X.shape[1]
+    low = np.quantile(X, tail, axis=0, method="lower")
+    high = np.quantile(X, 1 - tail, axis=0, method="higher")
+    scored = weight * ((low <= X) & (high >= X)).all(axis=1)
+    mass = table(scored)
+    used = np.flatnonzero(mass)
+    mass[mass == 0] = 1
+    mean = table(scored * y) / mass
+    scatter = table(scored * (y - mean[cell]) ** 2)[used]
+    own = (table(scored * weight) / mass)[used]
+    mass, mean = mass[used], mean[used]
+
+    def error(exponents: tuple[int, ...]) -> float:
+        bandwidths = np.split(2 ** (np.array(exponents) / 4), len(axes))
+        sums = totals
+        for centres, bandwidth in zip(axes, bandwidths, strict=True):
+            squared = cdist(centres / bandwidth, centres / bandwidth, "sqeuclidean")
+            sums = np.tensordot(sums, np.exp(np.maximum(squared / -2, -50)), (1, 0))
+        total, weighted = sums.reshape(2, -1)[:, used]
+        total += 1e-10 * own  # a row with no neighbour is predicted by the mean
+        in_sample = scatter + mass * (mean - weighted / total) ** 2
+        left_out = in_sample / (1 - own / total) ** 2
+        return float(_CAUTION * left_out.sum() - (_CAUTION - 1) * in_sample.sum())
+
+    return error

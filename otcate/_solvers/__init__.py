@@ -1,1 +1,0 @@
-"""Numerics: arrays in and arrays out, no estimator."""

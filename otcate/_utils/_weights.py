@@ -1,0 +1,26 @@
+"""What weights say of a group: its size, its moments and its distribution."""
+
+import numpy as np
+
+from otcate._utils._levels import is_whole
+
+Distribution = tuple[np.ndarray, np.ndarray]
+"""Sorted distinct values, and the weight of each."""
+
+
+def effective_size(weight: np.ndarray, *, as_counts: bool = False) -> float:
+    """Return how many rows these positive weights count for.
+
+    That is Kish's size: as many equal weights would be as precise. Read `as_counts`,
+    it is the sum of whole weights, or else the number of rows.
+    """
+    if as_counts:
+        return float(weight.sum() if is_whole(weight) else len(weight))
+    weight = weight / weight.max()  # Squares must neither overflow nor vanish.
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted mean and variance, over n, of each column."""
+    mean = np.average(values, 0, weight)
+    return mean, np.average((values - mean) ** 2, 0, weight)

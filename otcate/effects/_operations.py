@@ -1,0 +1,114 @@
+"""What other folders may ask of a fitted estimator, inside a Pipeline or not."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from otcate._input import Outcome, Sample
+from otcate.effects._base import BaseEffect
+from otcate.effects._transported import TransportedEffect
+from otcate.models._fitting import call_routed
+from otcate.models._nesting import is_search, parts, safe_for
+from otcate.transport._base import BaseTransport, conditions_on
+
+_OURS = (BaseEffect, BaseTransport)
+
+
+def holds_ours(estimator: Any) -> bool:
+    """Whether an otcate transport or effect is, or is inside, `estimator`."""
+    return any(isinstance(part, _OURS) for part in parts(estimator))
+
+
+def unwrap(fitted: Any, X: Any, treatment: Any = None) -> tuple[Any, Any]:
+    """Return the last otcate estimator in `fitted`, and `X` as it reaches that step."""
+    if isinstance(fitted, _OURS):
+        return fitted, X
+    if is_search(fitted):
+        if not hasattr(fitted, "best_estimator_"):
+            raise ValueError(
+                f"This {type(fitted).__name__} has no best_estimator_. Fit it first, "
+                "with refit=True."
+            )
+        return unwrap(fitted.best_estimator_, X, treatment)
+    if isinstance(fitted, Pipeline) and holds_ours(fitted):
+        last = max(k for k in range(len(fitted)) if holds_ours(fitted[k]))
+        for _, step in fitted.steps[:last]:
+            if step not in (None, "passthrough"):
+                groups = treatment if holds_ours(step) else None
+                X = call_routed(step, "transform", safe_for(step, X), treatment=groups)
+        return unwrap(fitted[last], X, treatment)
+    raise TypeError(
+        "Expected an otcate estimator, or a Pipeline or search around one; got "
+        f"{type(fitted).__name__}."
+    )
+
+
+def find_transport(estimator: Any) -> BaseTransport:
+    """Return the fitted transport of an unwrapped, fitted estimator."""
+    transport = getattr(estimator, "transport_", estimator)
+    if not isinstance(transport, BaseTransport):
+        raise TypeError(
+            f"{type(estimator).__name__} has no transport. Pass a transport, "
+            "MutatisMutandisCATE, ModelAudit or MatchingCATE."
+        )
+    return transport
+
+
+def weighted_as_fitted(estimator: Any, sample: Sample) -> Sample:
+    """Return the rows with the weights of the estimator's propensity, if it has one."""
+    return estimator._balanced(sample) if isinstance(estimator, BaseEffect) else sample
+
+
+def adjusts(estimator: Any) -> bool:
+    """Whether the fit allows the groups to differ in their exogenous columns."""
+    transport = getattr(estimator, "transport_", None)
+    conditions = transport is not None and conditions_on(transport)
+    return bool(conditions) or getattr(estimator, "propensity_", None) is not None
+
+
+def outcome_of(estimator: Any) -> Outcome:
+    """Return what the estimator's effects are measured on."""
+    return getattr(estimator, "_outcome", Outcome())
+
+
+def varies_with(estimator: Any) -> tuple[int, ...]:
+    """Return the positions of the mediators, or of `IPWCATE`'s features."""
+    return getattr(estimator, "_features", estimator._roles.mediators)
+
+
+def potential_outcomes(
+    estimator: TransportedEffect, sample: Sample
+) -> list[np.ndarray]:
+    """Return ``m0(x)``, ``m1(x)`` and ``m1(T(x))``."""
+    m = estimator._m
+    return estimator._expect(
+        sample,
+        lambda rows, x, tx: [m(False, rows, x), m(True, rows, x), m(True, rows, tx)],
+    )
+
+
+def effect_statistics(
+    estimator: TransportedEffect,
+    sample: Sample,
+    names: Collection[str],
+    *,
+    average: bool,
+) -> dict[str, np.ndarray]:
+    """Return at least the named statistics: for each row, or their averages.
+
+    An average is the mean over the rows of `sample`, by their weights. A ratio is one
+    of averages.
+    """
+    is_split = "direct" in names or "indirect" in names
+    values = estimator._decompose(sample) if is_split else estimator._outcomes(sample)
+    if "mediator_effects" in names:
+        values["mediator_effects"] = estimator._mediator_effects(sample)
+    if average:
+        values = {k: np.average(v, 0, sample.weight) for k, v in values.items()}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            **values,
+            "ratio": values["outcome_treated"] / values["outcome_control"],
+        }
