@@ -6,6 +6,7 @@ from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
 from otcate.transport import (
     ArrayTransport,
+    ConditionalTransport,
     GaussianTransport,
     GreedyMatchingTransport,
     OTCouplingTransport,
@@ -20,6 +21,7 @@ __version__ = "1.0.0"
 __all__ = [
     "IPWCATE",
     "ArrayTransport",
+    "ConditionalTransport",
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",

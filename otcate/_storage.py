@@ -12,19 +12,22 @@ _KEY = "_otcate_format"
 
 # Where format 1 had a class, and where it is now.
 _MOVED = {
-    "_solvers._additive.AdditiveFit": "otcate._additive._fit.AdditiveFit",
-    "_solvers._conditional.Continuous": "otcate._laws._laws.Continuous",
-    "_solvers._conditional.LocationScale": "otcate._laws._laws.LocationScale",
-    "_solvers._conditional.Ordered": "otcate._laws._laws.Ordered",
-    "_solvers._conditional.Unordered": "otcate._laws._laws.Unordered",
-    "_solvers._design.Curve": "otcate._additive._design.Curve",
+    "_solvers._additive.AdditiveFit": "otcate._additive._fitted.AdditiveFit",
+    "_solvers._conditional.Continuous": "otcate._laws._format_1.Continuous",
+    "_solvers._conditional.LocationScale": "otcate._laws._noise.LocationScale",
+    "_solvers._conditional.Ordered": "otcate._laws._classes.Ordered",
+    "_solvers._conditional.Unordered": "otcate._laws._classes.Unordered",
+    "_solvers._design.Curve": "otcate._additive._fitted.Curve",
     "_solvers._displacement.PointMap": "otcate._ot._displacement.PointMap",
     "_solvers._regression.Choices": "types.SimpleNamespace",
-    "_solvers._regression.Regression": "otcate._laws._regression.Regression",
+    "_solvers._regression.Regression": "otcate._laws._format_1.Regression",
     "_solvers._splines.Axis": "otcate._additive._splines.Axis",
     "models._gam._HeldLam": "builtins.list",
     "plot._grid.Backdrop": "otcate.plot._grid.GridLayout",
     "transport._exogenous.Exogenous": "otcate._input._exogenous.Exogenous",
+    "transport._steps.CategoricalStep": "otcate._laws._classes.CategoricalStep",
+    "transport._steps.ContinuousStep": "otcate._laws._format_1.ContinuousStep",
+    "transport._steps.MarginalStep": "otcate._laws._numbers.MarginalStep",
     "transport._score.Yardstick": "otcate.transport._score.TrainingSummary",
 }
 
@@ -37,6 +40,8 @@ class Stored:
         return blank, (FORMAT, type(self)), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
+        if getattr(self, "__slots__", ()):
+            raise TypeError("__slots__ cannot be pickled here. Use plain attributes.")
         return vars(self) | {_KEY: FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,6 +72,14 @@ def _migrate_format_1(state: dict[str, Any]) -> None:
         state["_training"] = state.pop("_yardstick")
     if isinstance(held := state.get("lam"), SimpleNamespace):
         state["lam"] = "auto" if held.lam is None else held.lam
+    if "n_splines" in state:
+        state["interactions"] = None
+        if "_model" in state:
+            state["interactions_"] = []
+    if "_steps" in state:  # It listed every way to move, where it now draws some.
+        state["_steps"] = {(j,): step for j, step in state["_steps"].items()}
+        state["_parents"] = {(j,): parents for j, parents in state["_parents"].items()}
+        state["_most_ways"] = 1024
     if "_backdrop" in state:
         state["_layout"] = state.pop("_backdrop")
 

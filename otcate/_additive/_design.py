@@ -1,133 +1,46 @@
-"""The terms of an additive model, and its design matrix held as look-up tables."""
+"""The design matrix of an additive model, held as look-up tables."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
 
-from otcate._additive._splines import LINE, Axis, Basis, discretize, look_up
-from otcate._utils._rows import narrow, recode
+from otcate._additive._terms import Term
+from otcate._utils._rows import recode
 
-MOST_COEFFICIENTS = 5000
 _MOST_DENSE_ROWS = 4096
 
 
-@dataclass(frozen=True)
-class Curve:
-    """One column's fitted contribution to each output.
+def merge_rows(
+    codes: list[np.ndarray], sizes: list[int], n_rows: int
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Merge the rows that agree in every column, if that surely halves them.
 
-    Attributes
-    ----------
-    table : ndarray of shape (n_outputs, n_points)
-        Its values along `axis`. For a factor: at each level, then at an unseen one.
-    axis : Axis or None
-        None for a factor.
-    slope : ndarray of shape (n_outputs,) or None
-        The straight line that is added where the axis is not plain.
+    Returns the codes of the merged rows, and each row's place among them.
     """
-
-    table: np.ndarray
-    axis: Axis | None = None
-    slope: np.ndarray | None = None
-
-    def add_to(self, outputs: np.ndarray, x: np.ndarray) -> None:
-        """Add the contribution at `x` to `outputs`, of shape (n_outputs, n_rows)."""
-        if self.axis is None:
-            outputs += self.table.take(x.astype(np.intp, copy=False), axis=1)
-        elif self.axis.low < self.axis.high:
-            position = self.axis.position(x, self.table.shape[1] - 1)
-            for output, table in zip(outputs, self.table, strict=True):
-                output += look_up(table, position)
-            if self.slope is not None:
-                outputs += np.outer(self.slope, self.axis.line(x))
-
-
-def check_size(n_coefficients: int) -> None:
-    """Refuse a model whose normal equations would be too large to solve."""
-    if n_coefficients > MOST_COEFFICIENTS:
-        raise ValueError(
-            f"The additive model needs at least {n_coefficients:,} coefficients and "
-            f"can have {MOST_COEFFICIENTS:,}: one for each spline or level of each "
-            "column, times the classes less one. Drop identifiers, merge rare levels "
-            "or classes, or use fewer splines."
-        )
-
-
-class Term:
-    """One column's part of the design matrix, which is ``functions[codes]``.
-
-    Attributes
-    ----------
-    codes : ndarray of shape (n_rows,)
-    functions : ndarray of shape (n_values, n_functions)
-    penalty : ndarray of shape (n_functions,)
-    """
-
-    def __init__(
-        self, x: np.ndarray, weight: np.ndarray | None, basis: Basis | None
-    ) -> None:
-        """Expand the numbers `x` in `basis`; without one, read them as level codes."""
-        self.axis: Axis | None = None
-        if basis is None:
-            self.codes = x.astype(np.intp, copy=False)
-            mass = np.bincount(self.codes, weight)
-            check_size(len(mass))
-            self.shares = mass / mass.sum()
-            seen = np.flatnonzero(mass)
-            functions = np.eye(len(mass))[:, seen]
-            if len(seen) <= 2:
-                functions = (functions[:, 1:] - functions[:, :-1]) / 2
-            self.functions = functions
-            self.penalty = np.full(functions.shape[1], float(len(seen) > 2))
-            return
-        self.axis, values, codes = discretize(x, weight, basis)
-        self.codes = narrow(codes, len(values))
-        if len(values) == 1:
-            self.table, self.penalty = np.zeros((1, 0)), np.zeros(0)
-            self.functions = self.table
-            return
-        basis = basis if len(values) > 2 else LINE
-        self.table, self.penalty = basis.table, basis.penalty
-        if len(self.penalty) <= 3:  # A polynomial has no inner knots to move.
-            low, high = self.axis.low, self.axis.high
-            self.axis = Axis(low, high, low, high)
-        position = self.axis.position(values, len(self.table) - 1)
-        self.functions = look_up(self.table, position)
-        if not self.axis.is_plain:
-            self.functions = np.column_stack([self.functions, self.axis.line(values)])
-            self.penalty = np.append(self.penalty, 0)
-
-    def curve(self, coef: np.ndarray) -> Curve:
-        """Return the function with these coefficients, one row an output."""
-        if self.axis is None:
-            effects = coef @ self.functions.T
-            average = effects @ self.shares
-            effects[:, self.shares == 0] = average[:, None]
-            return Curve(np.column_stack([effects, average]))
-        if self.axis.is_plain:
-            return Curve(coef @ self.table.T, self.axis)
-        return Curve(coef[:, :-1] @ self.table.T, self.axis, coef[:, -1])
-
-
-def merge_rows(terms: list[Term], n_rows: int) -> tuple[np.ndarray, int]:
-    """Merge the rows that agree in every term, if that surely halves them.
-
-    Recodes `terms`, and returns each row's cell and the number of cells.
-    """
-    if not terms or 2 * math.prod(len(term.functions) for term in terms) > n_rows:
-        return np.arange(n_rows), n_rows
-    cell = terms[0].codes.astype(np.intp)
-    for term in terms[1:]:
-        cell *= len(term.functions)
-        cell += term.codes
+    if 2 * math.prod(sizes) > n_rows:
+        return [x.astype(np.intp, copy=False) for x in codes], None
+    cell = codes[0].astype(np.intp) if codes else np.zeros(n_rows, np.intp)
+    for x, size in zip(codes[1:], sizes[1:], strict=True):
+        cell *= size
+        cell += x
     occupied = np.bincount(cell) > 0
-    rest = np.flatnonzero(occupied)
-    for term in reversed(terms):
-        rest, term.codes = np.divmod(rest, len(term.functions))
+    merged = np.unravel_index(np.flatnonzero(occupied), sizes) if codes else ()
     recode(cell, occupied.cumsum() - 1)
-    return cell, len(rest)
+    return [np.ascontiguousarray(x) for x in merged], cell
+
+
+def n_absorbed(terms: Sequence[Term]) -> int:
+    """Count the levels of a last term that has many; they are solved one by one."""
+    return terms[-1].parts.count("many levels") if terms else 0
+
+
+def spans(terms: Sequence[Term]) -> list[slice]:
+    """Return each term's coefficients; the intercept comes first."""
+    ends = np.cumsum([1, *(len(term.parts) for term in terms)]).tolist()
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 class DesignMatrix:
@@ -135,64 +48,81 @@ class DesignMatrix:
 
     Attributes
     ----------
-    spans : list of slice
-        Each term's columns.
-    penalty, owner : ndarray of shape (n_coefficients,)
-        Each column's roughness, and its term (0 for the intercept).
+    width : int
+        The number of columns, without those of absorbed levels, which come last.
     """
 
-    def __init__(self, terms: list[Term], n_rows: int) -> None:
-        self.terms, self.n_rows = terms, n_rows
-        for term in terms:
-            term.codes = term.codes.astype(np.intp, copy=False)
-        sizes = [len(term.penalty) for term in terms]
-        self.spans = [slice(*ends) for ends in pairwise(np.cumsum([1, *sizes]))]
-        self.penalty = np.concatenate([[0.0], *(term.penalty for term in terms)])
-        self.owner = np.repeat([0, *range(len(terms))], [1, *sizes])
-        self.dense = None
+    def __init__(self, terms: list[Term], codes: list[np.ndarray], n_rows: int) -> None:
+        self.n_rows, self.n_levels = n_rows, n_absorbed(terms)
+        self.level = terms[-1].encode(codes) if self.n_levels else None
+        terms = terms[:-1] if self.n_levels else terms
+        self.width = 1 + sum(len(term.parts) for term in terms)
+        self.dense, self.tables = None, []
         if n_rows <= _MOST_DENSE_ROWS:
-            parts = [term.functions.take(term.codes, axis=0) for term in terms]
+            parts = [term.matrix(codes) for term in terms]
             self.dense = np.hstack([np.ones((n_rows, 1)), *parts])
+        else:
+            self.tables = [
+                (term.table(), term.encode(codes), span)
+                for term, span in zip(terms, spans(terms), strict=True)
+            ]
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """Return ``coef @ X.T``, of shape (n_outputs, n_rows)."""
         if self.dense is not None:
-            return coef @ self.dense.T
-        result = np.repeat(coef[:, :1], self.n_rows, axis=1)
-        for term, span in zip(self.terms, self.spans, strict=True):
-            result += (coef[:, span] @ term.functions.T).take(term.codes, axis=1)
+            result = coef[:, : self.width] @ self.dense.T
+        else:
+            result = np.repeat(coef[:, :1], self.n_rows, axis=1)
+        for functions, codes, span in self.tables:
+            result += (coef[:, span] @ functions.T).take(codes, axis=1)
+        if self.level is not None:
+            result += coef[:, self.width :].take(self.level, axis=1)
         return result
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return ``values @ X`` for one value a row."""
-        if self.dense is not None:
-            return values @ self.dense
-        sums = (
-            np.bincount(term.codes, values, len(term.functions)) @ term.functions
-            for term in self.terms
-        )
-        return np.concatenate([[values.sum()], *sums])
+        sums = [[values.sum()] if self.dense is None else values @ self.dense]
+        sums += [np.bincount(x, values, len(f)) @ f for f, x, _ in self.tables]
+        if self.level is not None:
+            sums.append(np.bincount(self.level, values, self.n_levels))
+        return np.concatenate(sums)
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """Return ``X.T @ diag(weight) @ X``, from one- and two-way tables."""
+        """Return the first `width` columns of ``X.T @ diag(weight) @ X``.
+
+        The rest is diagonal, and equal to the first column's last entries.
+        """
+        gram = np.empty((self.width + self.n_levels, self.width))
         if self.dense is not None:
             scaled = self.dense * np.sqrt(weight)[:, None]
-            return scaled.T @ scaled
-        gram = np.empty((len(self.penalty),) * 2)
+            gram[: self.width] = scaled.T @ scaled
+            if self.level is not None:
+                rows = np.arange(self.n_rows)
+                table = _table(weight, self.level, rows, (self.n_levels, self.n_rows))
+                gram[self.width :] = table @ self.dense
+            return gram
         gram[0, 0] = weight.sum()
-        parts = list(zip(self.terms, self.spans, strict=True))
-        for term, span in parts:
-            mass = np.bincount(term.codes, weight, len(term.functions))
-            gram[0, span] = gram[span, 0] = mass @ term.functions
-            gram[span, span] = (term.functions.T * mass) @ term.functions
-        for (one, rows), (other, columns) in combinations(parts, 2):
-            shape = len(one.functions), len(other.functions)
-            if math.prod(shape) > 4 * self.n_rows:
-                table = sparse.coo_array((weight, (one.codes, other.codes)), shape)
-            else:
-                cell = one.codes * shape[1]
-                cell += other.codes
-                table = np.bincount(cell, weight, math.prod(shape)).reshape(shape)
-            gram[rows, columns] = one.functions.T @ (table @ other.functions)
+        for functions, codes, span in self.tables:
+            mass = np.bincount(codes, weight, len(functions))
+            gram[0, span] = gram[span, 0] = mass @ functions
+            gram[span, span] = (functions.T * mass) @ functions
+        for (f, x, rows), (g, z, columns) in combinations(self.tables, 2):
+            gram[rows, columns] = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
             gram[columns, rows] = gram[rows, columns].T
+        if self.level is not None:
+            gram[self.width :, 0] = np.bincount(self.level, weight, self.n_levels)
+            for g, z, columns in self.tables:
+                table = _table(weight, self.level, z, (self.n_levels, len(g)))
+                gram[self.width :, columns] = table @ g
         return gram
+
+
+def _table(
+    weight: np.ndarray, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray | sparse.coo_array:
+    """Return the total weight at each pair of codes."""
+    if math.prod(shape) > 4 * len(weight):
+        return sparse.coo_array((weight, (first, second)), shape)
+    cell = first * shape[1]
+    cell += second
+    return np.bincount(cell, weight, math.prod(shape)).reshape(shape)

@@ -1,138 +1,128 @@
-"""Additive models for a mean or for class probabilities, by penalised Newton steps."""
+"""Fitting an additive model to one group or two, with all that it has to choose."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from otcate._additive._design import Curve, DesignMatrix, Term, check_size, merge_rows
-from otcate._additive._penalized import (
-    Loss,
-    Multinomial,
-    Squares,
-    chances,
-    choose_lam,
-    minimize,
-)
-from otcate._additive._splines import Basis, cubic_basis
-from otcate._utils._rows import blocks
-from otcate._utils._weights import effective_size
+from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._model import Model, Style
+from otcate._additive._pairs import PairSearch, search_rows
+from otcate._additive._predictors import Predictors
+from otcate._utils._choices import Choices
 
-
-@dataclass(frozen=True)
-class AdditiveFit:
-    """A fitted additive model.
-
-    Attributes
-    ----------
-    intercept : ndarray of shape (n_outputs,)
-    curves : tuple of Curve
-        One a column.
-    lam : ndarray of shape (n_columns,)
-        The smoothing used; if chosen, 0 where a column has no penalty.
-    n_classes : int or None
-        None for a mean.
-    converged : bool
-        If False, the caller must warn.
-    separated : float
-        The share of the rows at which the likelihood drives some probability to 0.
-    """
-
-    intercept: np.ndarray
-    curves: tuple[Curve, ...]
-    lam: np.ndarray
-    n_classes: int | None
-    converged: bool = True
-    separated: float = 0.0
-
-    def predict(
-        self, columns: Sequence[np.ndarray], n_rows: int | None = None
-    ) -> np.ndarray:
-        """Return means (n_rows,) or probabilities (n_rows, n_classes).
-
-        A factor's unseen levels are coded -1, and get the average of its effects.
-        `n_rows` is needed only if there are no columns.
-        """
-        n_rows = len(columns[0]) if n_rows is None else n_rows
-        result = np.empty((self.n_classes or 1, n_rows))
-        for rows in blocks(n_rows):
-            outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
-            for curve, x in zip(self.curves, columns, strict=True):
-                curve.add_to(outputs, x[rows])
-            result[:, rows] = chances(outputs) if self.n_classes else outputs
-        return result.T if self.n_classes else result[0]
+Lam = str | float | np.ndarray
+Pairs = Sequence[tuple[int, int]]
 
 
 def fit_additive(
-    columns: Sequence[np.ndarray],
+    predictors: Predictors,
     y: np.ndarray,
-    weight: np.ndarray | None = None,
+    choices: Choices,
     *,
     n_classes: int | None = None,
-    factors: Collection[int] = (),
-    lam: float | np.ndarray | None = None,
-    basis: Basis | None = None,
-) -> AdditiveFit:
-    """Fit the mean of `y`, or the probabilities of its classes, additively.
+    lam: Lam = "auto",
+    pairs: Pairs | None = (),
+    weight: np.ndarray | None = None,
+) -> list[AdditiveFit]:
+    """Fit the mean of `y`, or the probabilities of its classes, in each group.
 
     Parameters
     ----------
-    columns : sequence of ndarray of shape (n_rows,)
-        Finite numbers (for a matrix, pass its transpose). There may be none.
+    predictors : Predictors
     y : ndarray of shape (n_rows,)
         Numbers, or with `n_classes` the class codes 0, 1, ...
-    weight : ndarray of shape (n_rows,), optional
-        With a given `lam` they count rows; otherwise only their ratios matter.
+    choices : Choices
+        Records what is chosen; what it holds already is repeated.
     n_classes : int, optional
         Fit a multinomial logit. A class without rows gets a probability near 0.
-    factors : collection of int
-        The positions of the columns that hold level codes 0, 1, ...
-    lam : float or ndarray of shape (n_columns,), optional
-        The weight of each column's roughness against the deviance; by default chosen.
-    basis : Basis, optional
-        The splines of every numeric column; by default ``cubic_basis()``.
+    lam : {"auto", "reml", "sparse"}, float or ndarray of shape (n_columns,)
+        The weight of each column's roughness against the deviance, or how to choose it:
+        for intervals, for accuracy, or for accuracy where most columns do not matter.
+    pairs : list of (int, int), or None to search for them
+        The columns that interact.
+    weight : ndarray of shape (n_rows,), optional
+        In place of the predictors' own.
     """
-    if weight is not None and not weight.all():
-        kept = np.flatnonzero(weight)
-        columns, y, weight = [x[kept] for x in columns], y[kept], weight[kept]
-    basis = basis or cubic_basis()
-    terms = [
-        Term(x, weight, None if j in factors else basis) for j, x in enumerate(columns)
-    ]
-    lams = np.full(len(terms), 0.0 if lam is None else lam, dtype=float)
+    weight = predictors.weight if weight is None else weight
     if n_classes == 1:
-        curves = (term.curve(np.zeros((0, len(term.penalty)))) for term in terms)
-        return AdditiveFit(np.zeros(0), tuple(curves), lams, n_classes)
-    n_outputs = n_classes - 1 if n_classes else 1
-    check_size(n_outputs * (1 + sum(len(term.penalty) for term in terms)))
+        curves = (Curve(np.zeros((0, 1))),) * len(predictors.codes)
+        fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
+        return [fit] * len(predictors.groups)
+    style = _style(predictors, choices, lam, n_classes)
+    given = None if isinstance(lam, str) else partial(_given_lam, np.asarray(lam))
 
-    loss = _build_loss(terms, y, weight, n_classes)
-    coef, settled = None, True
-    if lam is None and loss.design.penalty.any():
-        size = len(y) if weight is None else effective_size(weight)
-        lams, coef, settled = choose_lam(loss, size)
-    coef, converged, separated = minimize(loss, lams, coef)
+    def model_of(pairs: Pairs, groups: Sequence[np.ndarray | slice]) -> Model:
+        return Model(predictors, y, weight, n_classes, style, pairs, groups)
 
-    coef = coef.reshape(n_outputs, -1)
-    spans = zip(terms, loss.design.spans, strict=True)
-    curves = (term.curve(coef[:, span]) for term, span in spans)
-    return AdditiveFit(
-        coef[:, 0], tuple(curves), lams, n_classes, settled and converged, separated
+    last, is_final = None, False
+    if pairs is None and "pairs" not in choices:
+        rows, found = search_rows(predictors), []
+        search = PairSearch(predictors, y, weight, rows)
+        while search.may_add(len(found)):
+            last, before = model_of(found, rows), last
+            last.solve(given, before)
+            if not (pair := search.next_pair(last)):
+                is_final = sum(map(len, rows)) == len(y)
+                break
+            found.append(pair)
+        choices["pairs"] = found
+    pairs = choices["pairs"] if pairs is None else pairs
+
+    model = last if last and is_final else model_of(pairs, predictors.groups)
+    if "lam" in choices:
+        held, model.loss.precision = choices["lam"]
+        given = partial(_held_lam, held)
+    if not is_final:
+        model.solve(given, last)
+    if given is None:
+        chosen = dict(zip(model.penalty.keys, model.lam.tolist(), strict=True))
+        choices["lam"] = chosen, model.loss.precision
+        if lam == "reml" and not choices.rough and chosen:
+            choices.shrinking.add("lam")
+    return model.fits()
+
+
+def _style(
+    predictors: Predictors, choices: Choices, lam: Lam, n_classes: int | None
+) -> Style:
+    is_plain = not isinstance(lam, str) or lam == "auto"
+    if is_plain and predictors.is_treated is None:
+        return Style("rough", None)
+    unit = choices.make("unit", lambda: predictors.weight.sum() / predictors.size)
+    if is_plain:
+        return Style("rough", len(predictors.basis.penalty), unit)
+    size = choices.make(
+        "functions", lambda: predictors.n_functions((n_classes or 2) - 1)
     )
+    # With about as many columns as rows, not even their lines can be left free.
+    crowded = choices.make(
+        "crowded", lambda: 2 * len(predictors.codes) > predictors.size
+    )
+    if lam == "sparse" or crowded:
+        return Style("sparse", size, unit)
+    return Style("rough" if choices.rough else "best", size, unit)
 
 
-def _build_loss(
-    terms: list[Term], y: np.ndarray, weight: np.ndarray | None, n_classes: int | None
-) -> Loss:
-    """Return the loss of `y`, on as few rows as the terms allow."""
-    cell, n_cells = merge_rows(terms, len(y))
-    design = DesignMatrix(terms, n_cells)
-    if n_classes:
-        entry = y.astype(np.intp) * n_cells
-        entry += cell
-        counts = np.bincount(entry, weight, n_classes * n_cells).astype(float)
-        return Multinomial(design, counts.reshape(n_classes, n_cells))
-    weight = np.ones(len(y)) if weight is None else weight
-    mass = np.bincount(cell, weight)
-    mean = np.bincount(cell, weight * y) / mass
-    return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2)
+def _given_lam(lam: np.ndarray, key: tuple) -> float:
+    """A pair's bends get the mean of its columns' smoothing."""
+    return float(lam if lam.ndim == 0 else lam[list(key[0])].mean())
+
+
+def _held_lam(held: dict[tuple, float], key: tuple) -> float:
+    """A part that only a resample has, as when its knots differ, is left out."""
+    columns, part, block = key
+    other = {"levels": "many levels", "many levels": "levels"}.get(part)
+    return held.get(key, held.get((columns, other, block), np.inf))
+
+
+def renumber(choices: Choices, new: Mapping[int, int]) -> None:
+    """Give the columns in held choices new numbers; drop what concerns the others."""
+    if "pairs" in choices:
+        kept = [pair for pair in choices["pairs"] if {*pair} <= new.keys()]
+        choices["pairs"] = [(new[a], new[b]) for a, b in kept]
+    if "lam" in choices:
+        held, precision = choices["lam"]
+        kept = [key for key in held if {*key[0]} <= new.keys()]
+        lam = {(tuple(new[j] for j in key[0]), *key[1:]): held[key] for key in kept}
+        choices["lam"] = lam, precision

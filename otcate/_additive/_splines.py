@@ -112,6 +112,18 @@ class Axis:
         inside += beyond * np.where(beyond < 0, *slopes)
         return (inside - ends[0]) * (n_steps / (ends[1] - ends[0]))
 
+    def values(self, n_steps: int) -> np.ndarray:
+        """Return the values from `start` to `stop` at each step of such a table."""
+        corners = np.array(
+            [self.start, *np.ravel([g[:2] for g in self.gaps]), self.stop]
+        )
+        closed = self.close_gaps(corners)
+        x = np.linspace(closed[0], closed[-1], n_steps + 1)
+        if self.width:
+            ends = np.arcsinh((x[[0, -1]] - self.centre) / self.width)
+            x = self.centre + self.width * np.sinh(np.linspace(*ends, n_steps + 1))
+        return np.interp(x, closed, corners)
+
     def line(self, x: np.ndarray) -> np.ndarray:
         """Return `x` itself, free of its units."""
         return (x - (self.start + self.stop) / 2) / (self.high - self.low)
@@ -185,21 +197,26 @@ def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
 
 def discretize(
     x: np.ndarray, weight: np.ndarray | None, basis: Basis
-) -> tuple[Axis, np.ndarray, np.ndarray]:
+) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray]:
     """Reduce a column to few values: its distinct ones, or else the means of bins.
 
-    Returns its axis, those values, and each row's index among them. All three depend
-    on the rows only through the total weight at each distinct value.
+    Returns its axis, those values, their weights, and each row's index among them. All
+    depend on the rows only through the total weight at each distinct value.
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
     values = distinct(x)
     if len(values) <= MOST_EXACT_VALUES:
         codes = factorize(x)[1]
-        if len(values) <= 2:
-            return Axis(*values[[0, -1, 0, -1]].tolist()), values, codes
         mass = np.bincount(codes, weight)
+        if len(values) <= 2:
+            return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes
         # A heavy tie is one point, and needs no more knots than a light one.
-        return choose_axis(values, np.minimum(mass / mass.sum(), 0.05)), values, codes
+        return (
+            choose_axis(values, np.minimum(mass / mass.sum(), 0.05)),
+            values,
+            mass,
+            codes,
+        )
 
     axis = choose_axis(values, None)
     n_bins = len(basis.table) // _STEPS_A_BIN
@@ -215,4 +232,4 @@ def discretize(
     mass = np.bincount(codes, weight)
     total = np.bincount(codes, x if weight is None else weight * x)
     means = np.divide(total, mass, out=np.full(len(mass), axis.start), where=mass > 0)
-    return axis, means, codes
+    return axis, means, mass, codes

@@ -1,8 +1,7 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
-from otcate._input._exogenous import Exogenous
+from otcate._input._exogenous import Exogenous, is_readable
 from otcate._input._features import as_features, find_levels, holds_categories
-from otcate._input._graph import order_mediators, read_graph
 from otcate._input._outcome import Outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
@@ -13,7 +12,7 @@ from otcate._input._read import (
     read_weighted_as_fitted,
 )
 from otcate._input._roles import Roles, find_column, find_columns
-from otcate._input._sample import Group, Sample
+from otcate._input._sample import Group, Sample, pooled_deviation
 from otcate._input._table import Labels, Table, as_table, private_copy
 from otcate._input._values import as_numbers, check_complete, is_missing
 from otcate._input._vectors import (

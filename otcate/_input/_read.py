@@ -52,6 +52,7 @@ def read_fit_sample(
     estimator : estimator with the parameters `treatment` and `control`
     X, treatment, sample_weight : as passed to `fit`
     mediators : names or positions, or None for all covariates; by default none
+        Or a function of the table and the treatment's position that gives those.
     is_categorical : callable, optional
         Says which mediators to read as labels; by default all must be numbers.
     """
@@ -71,6 +72,8 @@ def read_fit_sample(
     labels = find_labels(values, estimator.control)
 
     positions: tuple[int, ...] = ()
+    if callable(mediators):
+        mediators = mediators(table, position)
     if mediators is not _NO_MEDIATORS:
         positions = find_columns(mediators, table, "mediators", position)
     levels = {

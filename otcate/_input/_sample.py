@@ -160,3 +160,10 @@ class Sample:
             levels = self.roles.levels.get(position)
             columns[position] = Labels(levels, values.astype(int)) if levels else values
         return columns
+
+
+def pooled_deviation(sample: Sample) -> np.ndarray:
+    """Return each mediator's within-group standard deviation; 1 if it has none."""
+    squares = sum((g.size - 1) * np.diag(g.covariance) for g in sample.groups)
+    deviation = np.sqrt(squares / sum(g.size - 1 for g in sample.groups))
+    return np.where(deviation > 0, deviation, 1.0)

@@ -12,9 +12,15 @@ from otcate._input import Roles, Sample, find_column, find_columns
 from otcate._utils._messages import make_rng
 from otcate.models._nesting import fresh_copy, seed
 from otcate.models._pygam import find_pygams, set_pygam_parameter
-from otcate.models._refitting import Refittable, hold_tuning, weights_equal_repeats
-from otcate.transport import GaussianTransport, QuantileTransport
+from otcate.models._refitting import (
+    Refittable,
+    hold_tuning,
+    roughen,
+    weights_equal_repeats,
+)
+from otcate.transport import QuantileTransport
 from otcate.transport._base import BaseTransport, read_for
+from otcate.transport._conditional import ConditionalTransport, is_finely_valued
 from otcate.transport._passthrough import Passthrough
 
 
@@ -70,6 +76,7 @@ class BaseEffect(Refittable):
         """Forget an earlier fit, so that a failure cannot leave a mix of the two."""
         if hasattr(self, "_roles"):
             del self._roles
+        self._start_choices()
         return make_rng(self.random_state)
 
     def _prepare(self, model: Any, parameter: str, rng: np.random.Generator) -> Any:
@@ -80,7 +87,11 @@ class BaseEffect(Refittable):
     def _for_refits(self) -> Self:
         fitted = {name: getattr(self, part) for name, part in self._parts.items()}
         held = {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
-        return super()._for_refits().set_params(**held)
+        return clone(self).set_params(**held)._holding(self._choices)
+
+    def _roughen(self) -> bool:
+        models = [getattr(self, name) for name in self._parts]
+        return super()._roughen() | roughen(models)
 
     def _weights_equal_repeats(self) -> bool:
         models = [getattr(self, name) for name in self._parts]
@@ -104,9 +115,11 @@ class TransportUser(BaseEffect):
         check_is_fitted(self)
         return self._roles.mediator_names
 
-    def _default_transport(self, n_mediators: int) -> BaseTransport:
-        """A map that does not depend on the mediators' units."""
-        return QuantileTransport() if n_mediators == 1 else GaussianTransport("std")
+    def _default_transport(self, sample: Sample | None) -> BaseTransport:
+        """Return the transport that reads the rows, and then the one that fits them."""
+        if sample and len(sample.roles.covariates) == 1 and is_finely_valued(sample):
+            return QuantileTransport()
+        return ConditionalTransport()
 
     def _read(
         self, X: Any, treatment: Any, sample_weight: Any, rng: np.random.Generator
@@ -115,7 +128,7 @@ class TransportUser(BaseEffect):
         if isinstance(self.transport, str) and self.transport == "passthrough":
             transport: BaseTransport = Passthrough()
         elif self.transport is None:
-            transport = QuantileTransport()
+            transport = self._default_transport(None)
         elif isinstance(self.transport, BaseTransport):
             transport = clone(self.transport)
         else:
@@ -125,7 +138,7 @@ class TransportUser(BaseEffect):
             )
         sample = read_for(transport, self, X, treatment, sample_weight)
         if self.transport is None:
-            transport = self._default_transport(len(sample.roles.mediators))
+            transport = self._default_transport(sample)
         self._hand_roles_to(transport, sample)
         return sample, transport if self.random_state is None else seed(transport, rng)
 

@@ -84,7 +84,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         self.pos_label = pos_label
         self.random_state = random_state
 
-    def _default_transport(self, n_mediators: int) -> BaseTransport:
+    def _default_transport(self, sample: Sample | None) -> BaseTransport:
         return OTCouplingTransport(scale="std")
 
     def fit(

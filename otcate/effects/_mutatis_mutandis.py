@@ -9,7 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
-from otcate._utils._levels import distinct_rows, is_two_valued, is_whole
+from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
+from otcate._utils._rows import as_slice, take_rows
 from otcate.effects._calibration import check_calibration, check_classes
 from otcate.effects._outcome_balance import spot_check
 from otcate.effects._propensity import fit_propensity, own_group_probability
@@ -17,6 +18,7 @@ from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
+from otcate.models._gam import fit_together
 from otcate.models._refitting import resampling
 from otcate.transport._base import matches_marginals, move
 
@@ -161,10 +163,8 @@ class MutatisMutandisCATE(TransportedEffect):
             sample = sample.reweight(1 / own)
 
         self._fit_transport(transport, sample, rng)
-        self.control_estimator_, self.treated_estimator_ = (
-            self._fit_group(model, group, sample, target)
-            for group, model in enumerate(models)
-        )
+        fitted = self._fit_outcomes(models, sample, target)
+        self.control_estimator_, self.treated_estimator_ = fitted
         self._check_calibration(sample, target)
         self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
         self._keep_for_quantiles(sample)
@@ -175,12 +175,42 @@ class MutatisMutandisCATE(TransportedEffect):
         control = self.estimator
         if control is None:
             classify = self.pos_label is not None or _holds_labels(y)
-            control = GAMClassifier() if classify else GAMRegressor()
+            gam = GAMClassifier if classify else GAMRegressor
+            control = gam(lam="reml", interactions="auto")
         treated = control if self.treated_estimator is None else self.treated_estimator
         return [
             self._prepare(control, "estimator", rng),
             self._prepare(treated, "treated_estimator", rng),
         ]
+
+    def _fit_outcomes(
+        self, models: list[Any], sample: Sample, y: np.ndarray
+    ) -> list[Any]:
+        """Fit a model in each group; the default ones together."""
+        is_default = self.estimator is None and self.treated_estimator is None
+        if is_default and self._choices.make("together", lambda: self._vary(sample, y)):
+            rows = np.flatnonzero(sample.weight)
+            picked = as_slice(rows)
+            table = sample.covariates(take_rows(sample.mediators, picked), rows)
+            is_treated, weight = sample.is_treated[picked], sample.weight[picked]
+            choices = self._choices.within("outcome")
+            return fit_together(
+                models[0], table, y[picked], weight, is_treated, choices
+            )
+        return [self._fit_group(m, group, sample, y) for group, m in enumerate(models)]
+
+    def _vary(self, sample: Sample, y: np.ndarray) -> bool:
+        """Whether the outcome is a number, or has two classes or more in each group."""
+        sizes = (len(distinct(y[group.rows])) for group in sample.groups)
+        return not self._outcome.classes or min(sizes) > 1
+
+    def _for_refits(self) -> Self:
+        held = super()._for_refits()
+        if (
+            "outcome" in self._choices
+        ):  # The two models were one fit, which is held here.
+            held.estimator = held.treated_estimator = None
+        return held
 
     def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
         members, name = sample.groups[group], sample.roles.group_name(group)

@@ -103,7 +103,7 @@ class TransportedEffect(TransportUser, ABC):
                 return list(values)
             totals = totals or [np.zeros((len(sample), *v.shape[1:])) for v in values]
             for total, value in zip(totals, values, strict=True):
-                total[rows] += (probability * value.T).T
+                np.add.at(total, rows, (probability * value.T).T)
         return totals
 
     def _outcomes(self, sample: Sample) -> Bunch:

@@ -38,6 +38,10 @@ def bootstrap(
     for exogenous columns: then the groups' shares matter, and are drawn too. Intervals
     for matching and discrete couplings have no theoretical guarantee.
 
+    The default models and maps, and ``lam="reml"``, smooth for accuracy, with a bias
+    that would make intervals miss. They give the estimate; the refits keep their pairs
+    of columns but smooth less, and the interval is widened if needed to hold both.
+
     Parameters
     ----------
     estimator : otcate estimator, or a Pipeline or search around one
@@ -103,20 +107,22 @@ def bootstrap(
     log = WarningLog()
     with log.collecting():
         estimate, axes, refitter = fit_full_sample(
-            estimator, data, clusters, statistics, random_state
+            estimator, data, clusters, statistics, random_state, for_intervals=True
         )
     sizes = np.full(n_resamples, data.table.n_rows)
     distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
     distribution = distribution[~failed]
 
-    low, high = interval(estimate, distribution, confidence_level, method)
-    band_low, band_high = low, high
+    centre = estimate if refitter.centre is None else refitter.centre
+    bounds = interval(centre, distribution, confidence_level, method) * 2
     if at is not None and len(axes) > 1:
         axis = int(statistics.is_list)
-        band_low, band_high = band(
-            estimate, distribution, confidence_level, method, axis
-        )
+        bounds = bounds[:2] + band(centre, distribution, confidence_level, method, axis)
+    low, high, band_low, band_high = bounds
+    if refitter.centre is not None:
+        low, band_low = np.minimum(low, estimate), np.minimum(band_low, estimate)
+        high, band_high = np.maximum(high, estimate), np.maximum(band_high, estimate)
     return BootstrapResult(
         estimate=estimate[()],
         standard_error=standard_error(distribution),

@@ -14,8 +14,7 @@ from otcate._utils._memory import require_memory
 from otcate._utils._messages import warn
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
-from otcate.inference._warning_log import Caught, WarningLog, collect_warnings
-from otcate.models._refitting import resampling
+from otcate.inference._warning_log import Caught, WarningLog, refitting
 
 # Each batch carries the data, so batches are few; several a worker keep the load
 # even, the progress bar moving, and the loss small if a worker dies.
@@ -105,16 +104,13 @@ def _attempt_batch(
 
 def _attempt(refitter: Refitter, number: int, size: int) -> _Refit:
     _keep_freed_memory()
-    token = resampling.set(True)
-    with collect_warnings() as caught:
+    with refitting() as caught:
         try:
             return _Refit(refitter(number, size), "", caught)
         except Exception as error:
             notes = getattr(error, "__notes__", [])
             cause = " ".join([f"{type(error).__name__}: {error}", *notes])
             return _Refit(None, cause, caught)
-        finally:
-            resampling.reset(token)
 
 
 @cache

@@ -13,9 +13,10 @@ from otcate.effects._base import BaseEffect
 from otcate.effects._operations import adjusts, holds_ours, unwrap
 from otcate.inference._draws import SamplingScheme, read_clusters
 from otcate.inference._statistics import AxisLabels, Rows, Statistics
+from otcate.inference._warning_log import refitting
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, safe_for, seed
-from otcate.models._refitting import hold_tuning, weights_equal_repeats
+from otcate.models._refitting import hold_tuning, roughen, weights_equal_repeats
 from otcate.transport._base import BaseTransport
 
 
@@ -32,6 +33,8 @@ class Refitter:
         Whether a resample is a weight vector. Then `data` has only the distinct rows.
     shape : tuple
         The shape of the statistics on the full sample.
+    centre : ndarray or None
+        Their values there under `template`, if that is rougher than the estimate's.
     """
 
     template: Any
@@ -41,6 +44,7 @@ class Refitter:
     statistics: Statistics
     shape: tuple[int, ...]
     entropy: int
+    centre: np.ndarray | None
 
     def __call__(self, number: int, size: int) -> np.ndarray:
         """Return the statistics of resample `number`, which has about `size` rows."""
@@ -88,8 +92,13 @@ def fit_full_sample(
     clusters: np.ndarray | None,
     statistics: Statistics,
     random_state: Any,
+    *,
+    for_intervals: bool = False,
 ) -> tuple[np.ndarray, list[AxisLabels], Refitter]:
-    """Return the estimate, the labels of its axes, and the means to refit."""
+    """Return the estimate, the labels of its axes, and the means to refit.
+
+    The refits hold what the fit chose; `for_intervals`, with less smoothing.
+    """
     if not holds_ours(estimator):
         raise TypeError(
             "`estimator` must be an otcate estimator, or a Pipeline or search around "
@@ -114,13 +123,24 @@ def fit_full_sample(
         )
     estimate = statistics(fitted, data)
 
-    template, cell = hold_tuning(fitted), None
+    template, cell, centre = hold_tuning(fitted), None, None
+    if for_intervals and roughen(template):
+        with refitting():  # What it would warn of, the refits will.
+            rough = _fit(template, data)
+            template, centre = hold_tuning(rough), statistics(rough, data)
     whole = data.weight is None or is_whole(data.weight)
     if whole and weights_equal_repeats(template) and not statistics.has_callable:
         data, cell = _collapse(data, is_treated)
     scheme = scheme if cell is None else scheme.pooled(cell)
     refitter = Refitter(
-        template, data, cell is not None, scheme, statistics, estimate.shape, entropy
+        template,
+        data,
+        cell is not None,
+        scheme,
+        statistics,
+        estimate.shape,
+        entropy,
+        centre,
     )
     return estimate, statistics.label(inner, estimate), refitter
 

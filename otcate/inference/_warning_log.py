@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from otcate._utils._messages import warn
+from otcate.models._refitting import resampling
 
 Caught = list[tuple[type[Warning], str]]
 
@@ -89,3 +90,14 @@ class WarningLog:
             note = f" [In {count:,} of {n_refits:,} refits.]" if count else ""
             for message in messages:
                 warn(message + note, kind[0])
+
+
+@contextmanager
+def refitting() -> Iterator[Caught]:
+    """Collect the warnings of a refit, and spare it the checks of a full fit."""
+    token = resampling.set(True)
+    try:
+        with collect_warnings() as caught:
+            yield caught
+    finally:
+        resampling.reset(token)

@@ -31,6 +31,11 @@ class Refittable(Stored, BaseEstimator):
     def __sklearn_clone__(self) -> Self:
         return super().__sklearn_clone__()._holding(self._held)
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. What was chosen under the old ones is no longer held."""
+        vars(self).pop("_held", None)
+        return super().set_params(**params)
+
     def _holding(self, choices: Choices | None) -> Self:
         if choices is not None:
             self._held = choices
@@ -38,12 +43,19 @@ class Refittable(Stored, BaseEstimator):
 
     def _start_choices(self) -> Choices:
         """Return the record for this fit to fill."""
-        self._choices = Choices(self._held or {})
+        self._choices = Choices() if self._held is None else self._held.repeated()
         return self._choices
 
     def _for_refits(self) -> Self:
         """Return an unfitted copy that holds the choices of this fit."""
         return clone(self)._holding(getattr(self, "_choices", None))
+
+    def _roughen(self) -> bool:
+        """Let go of the held choices that shrink; say if there were any."""
+        if self._held is None or not self._held.shrinks():
+            return False
+        self._held = self._held.repeated(roughen=True)
+        return True
 
     def _tunes(self) -> bool:
         """Whether `fit` would choose anything from the data."""
@@ -65,7 +77,20 @@ def hold_tuning(fitted: Any) -> Any:
         return hold_tuning(fitted.best_estimator_)
     if isinstance(fitted, Refittable):
         return fitted._for_refits()
+    return hold_parts(fitted)
 
+
+def roughen(model: Any) -> bool:
+    """Make a held model choose its shrinking anew, for intervals; say if it has any.
+
+    The smoothing that predicts best has too much bias for an interval to cover.
+    """
+    ours = [part for part in parts(model) if isinstance(part, Refittable)]
+    return sum(part._roughen() for part in ours) > 0
+
+
+def hold_parts(fitted: Any) -> Any:
+    """Do as `hold_tuning` for a model of which only its public attributes are known."""
     params = fitted.get_params(deep=False)
     inner = {name: getattr(fitted, f"{name}_", None) for name in params}
     for attribute in _NAMED_PARTS:

@@ -227,7 +227,8 @@ class PlotData:
         """Return ``T(x)``, averaged over any draw of categories."""
         total = np.zeros_like(controls.mediators)
         for rows, chance, moved in branches(find_transport(self.estimator), controls):
-            total[slice(None) if rows is None else rows] += (chance * moved.T).T
+            rows = np.arange(len(total)) if rows is None else rows
+            np.add.at(total, rows, (chance * moved.T).T)
         return total
 
     def describe(self, rows: Table, positions: Iterable[int]) -> str:

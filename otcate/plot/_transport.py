@@ -101,7 +101,7 @@ class TransportDisplay(GridDisplay):
             k = data.positions.index(grid.positions[0])
             for rows, chance, mediators in branches(transport, grid.sample):
                 rows = np.arange(len(moved)) if rows is None else rows
-                moved[rows, mediators[:, k].astype(int)] += chance
+                np.add.at(moved, (rows, mediators[:, k].astype(int)), chance)
         else:
             moved = grid.moved_points().reshape(*grid.shape, -1)
             moved = moved[:, 0] if len(grid.shape) == 1 else moved

@@ -1,6 +1,7 @@
 """Transformers that move mediators from one group to the other."""
 
 from otcate.transport._array import ArrayTransport
+from otcate.transport._conditional import ConditionalTransport
 from otcate.transport._coupling import OTCouplingTransport
 from otcate.transport._gaussian import GaussianTransport
 from otcate.transport._greedy import GreedyMatchingTransport
@@ -9,6 +10,7 @@ from otcate.transport._sequential import SequentialTransport
 
 __all__ = [
     "ArrayTransport",
+    "ConditionalTransport",
     "GaussianTransport",
     "GreedyMatchingTransport",
     "OTCouplingTransport",

@@ -1,13 +1,14 @@
 """The base class of the maps that users add."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otcate._input import Sample
 from otcate._utils._messages import count_rows
+from otcate.models._refitting import hold_parts
 from otcate.transport._base import BaseTransport
 
 
@@ -15,10 +16,15 @@ class ArrayTransport(BaseTransport):
     """A transport of your own, written on plain arrays.
 
     Subclass it, and supply `fit_map`, `push` and `pull`. Frames, weights, `score` and
-    pickling come with it, and it then works wherever a transport does.
+    pickling come with it, and it then works in every effect estimator but
+    `MatchingCATE`, which needs a coupling.
 
     A subclass needs an ``__init__`` only for parameters of its own. To use such a class
-    outside an effect estimator, give it the three parameters below too.
+    outside an effect estimator, give it the three parameters below too. Give your own
+    helpers names without a leading underscore, as those may be taken.
+
+    `bootstrap` calls `fit_map` on each resample. If a parameter ``model`` is a search,
+    keep the fitted one as ``model_``: its choice is then held in those refits.
 
     Parameters
     ----------
@@ -79,6 +85,9 @@ class ArrayTransport(BaseTransport):
     def _weights_equal_repeats(self) -> bool:
         """Nothing is known of the user's map, so resamples repeat their rows."""
         return False
+
+    def _for_refits(self) -> Self:
+        return hold_parts(self)
 
     def _fit(self, sample: Sample) -> None:
         control, treated = sample.groups

@@ -25,7 +25,7 @@ class Branch(NamedTuple):
     """
 
     rows: np.ndarray | None
-    """Distinct positions in the sample; None for all rows, in the only branch."""
+    """Positions in the sample, which may repeat; None for all rows, in the only branch."""
     probability: np.ndarray | float
     mediators: np.ndarray
     """A new array, which the caller may overwrite."""
@@ -65,7 +65,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _pull(self, treated: Sample) -> np.ndarray:
         """Return the mediators that these treated rows would have as controls."""
 
-    def _default_mediators(self) -> Any:
+    def _default_mediators(self, table: Table, treatment: int | None) -> Any:
         """The mediators if the user names none; None for all covariates."""
         return None
 
@@ -77,6 +77,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """The positions of the exogenous columns that the fitted maps account for."""
         return set()
 
+    def _ignores(self, mediator: int, column: int) -> bool:
+        """Whether a mediator moves without regard to an exogenous column."""
+        return column not in self._conditions_on()
+
     def _matches_marginals(self) -> bool:
         """Whether the moved controls, as a whole, should resemble the treated."""
         return not self._conditions_on()
@@ -87,13 +91,14 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
 
     def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
-        mediators = owner.mediators
         return read_fit_sample(
             owner,
             X,
             treatment,
             sample_weight,
-            mediators=self._default_mediators() if mediators is None else mediators,
+            mediators=self._default_mediators
+            if owner.mediators is None
+            else owner.mediators,
             is_categorical=self._is_categorical,
         )
 

@@ -4,14 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample
-
-
-def pooled_deviation(sample: Sample) -> np.ndarray:
-    """Return each mediator's within-group standard deviation; 1 if it has none."""
-    squares = sum((g.size - 1) * np.diag(g.covariance) for g in sample.groups)
-    deviation = np.sqrt(squares / sum(g.size - 1 for g in sample.groups))
-    return np.where(deviation > 0, deviation, 1.0)
+from otcate._input import Sample, pooled_deviation
 
 
 def find_divisors(scale: Any, sample: Sample) -> np.ndarray:

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._input import Roles, Sample
+from otcate._input import Roles, Sample, pooled_deviation
 from otcate._ot._energy import energy_distance
-from otcate.transport._scale import pooled_deviation
 
 _KEPT_ROWS = 1_000
 

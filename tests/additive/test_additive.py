@@ -9,9 +9,10 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
 from otcate._additive import _penalized, _splines
-from otcate._additive._design import DesignMatrix, Term
+from otcate._additive._design import DesignMatrix
 from otcate._additive._fit import fit_additive
 from otcate._additive._splines import cubic_basis
+from otcate._additive._terms import Term
 
 seeds = st.integers(0, 10_000)
 SHAPES = {

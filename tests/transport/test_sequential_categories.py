@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from scipy.stats import wasserstein_distance
 
 from otcate import ModelAudit, MutatisMutandisCATE, SequentialTransport, bootstrap
-from otcate._laws._laws import Ordered, Unordered
+from otcate._laws._classes import Ordered, Unordered
 
 LABELS = ["low", "mid", "high", "top"]
 

@@ -1,0 +1,192 @@
+"""Confounded designs with known averages, for several studies.
+
+In each, `age`, `income` (skewed) and `region` (text) drive the treatment, the mediators
+and the outcome. A row keeps its noise under both treatments.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit, ndtr
+
+PARTS = ["effect", "direct", "indirect"]
+REGIONS = np.array(["east", "north", "south", "west"])
+JOBS = np.array(["clerk", "nurse", "smith"])
+
+
+@dataclass(frozen=True)
+class Design:
+    """The mediators given ``(t, z)``, and the outcome's mean given ``(t, x, z)``."""
+
+    mediators: Callable
+    outcome: Callable
+    binary: bool = False
+    log_odds: float = 0.0
+
+
+def normal(t, z):
+    return 0.5 * t + 0.6 * z.age + 0.5 * z.place + z.noise[0]
+
+
+def skewed(t, z):
+    return np.exp(0.4 * t + 0.3 * z.age + 0.2 * z.wealth + 0.6 * z.noise[1])
+
+
+def bounded(t, z):
+    return expit(0.8 * t - 0.4 + 0.6 * z.age + 0.4 * z.place + 1.2 * z.noise[2])
+
+
+def binary(t, z):
+    return 1 * (ndtr(z.noise[3]) < expit(t - 0.8 + 0.7 * z.age + 0.4 * z.wealth))
+
+
+def count(t, z):
+    return stats.poisson.ppf(ndtr(z.noise[4]), np.exp(0.6 + 0.4 * t + 0.3 * z.age))
+
+
+def zeros(t, z):
+    spends = ndtr(z.noise[5]) < expit(t - 0.5 + 0.5 * z.age)
+    return spends * np.exp(0.5 + 0.3 * t + 0.3 * z.wealth + 0.5 * z.noise[6])
+
+
+def ordered(t, z):
+    return np.digitize(0.7 * t + 0.6 * z.age + z.noise[7], [-0.7, 0.3, 1.2])
+
+
+def text(t, z):
+    scores = [
+        z.noise[8],
+        0.8 * t + 0.6 * z.age + z.noise[9],
+        z.place - 0.5 * t + z.noise[10],
+    ]
+    return np.argmax(scores, axis=0)
+
+
+def base(z):
+    return 0.7 * z.age + 0.3 * np.sin(2 * z.age) + 0.4 * z.wealth + 0.5 * z.place
+
+
+def of(*kinds):
+    return lambda t, z: {kind.__name__: kind(t, z) for kind in kinds}
+
+
+def pair(t, z):
+    first = normal(t, z)
+    return {
+        "normal": first,
+        "second": 0.5 * first + 0.4 * t + 0.4 * z.wealth + z.noise[1],
+    }
+
+
+DESIGNS = {
+    "one normal mediator": Design(
+        of(normal), lambda t, x, z: 0.5 * t + x.normal + base(z)
+    ),
+    "skewed and bounded": Design(
+        of(skewed, bounded),
+        lambda t, x, z: 0.5 * t + 2 * np.log1p(x.skewed) + 2 * x.bounded**2 + base(z),
+    ),
+    "binary and count": Design(
+        of(binary, count),
+        lambda t, x, z: 0.5 * t + x.binary + np.sqrt(x.count) + base(z),
+    ),
+    "zero-inflated": Design(
+        of(zeros), lambda t, x, z: 0.5 * t + 2 * (1 - np.exp(-x.zeros)) + base(z)
+    ),
+    "ordered and text": Design(
+        of(ordered, text),
+        lambda t, x, z: (
+            0.5 * t + 0.2 * x.ordered**2 + np.array([0, 1, -0.5])[x.text] + base(z)
+        ),
+    ),
+    "six mediators": Design(
+        of(normal, skewed, bounded, binary, count, zeros),
+        lambda t, x, z: (
+            0.5 * (t + x.normal + np.log(x.skewed) + x.binary)
+            + x.bounded
+            + 0.1 * x.count
+            + np.tanh(x.zeros)
+            + base(z)
+        ),
+    ),
+    "binary outcome": Design(
+        of(normal, binary),
+        lambda t, x, z: expit(0.6 * t - 1 + 0.6 * x.normal + x.binary + 0.5 * base(z)),
+        binary=True,
+    ),
+    "interactions": Design(
+        pair,
+        lambda t, x, z: (
+            0.5 * (t + x.normal * x.second + x.normal * z.age)
+            + 0.4 * t * x.second
+            + base(z)
+        ),
+    ),
+    "5% treated": Design(
+        of(normal, skewed),
+        lambda t, x, z: t + x.normal + np.log1p(x.skewed) + base(z),
+        log_odds=-3.15,
+    ),
+}
+
+
+def draw_people(rng, n_rows):
+    region = rng.integers(4, size=n_rows)
+    return SimpleNamespace(
+        age=rng.normal(size=n_rows),
+        wealth=rng.normal(size=n_rows),
+        region=region,
+        place=np.array([-1, -0.3, 0.3, 1])[region],
+        noise=rng.normal(size=(11, n_rows)),
+    )
+
+
+def simulate(name, n_rows, seed, *, weighted=False, confounding=1.0):
+    """Return `X`, `y`, the mediators' names, and survey weights or None.
+
+    With weights, the rows of high age and of high first noise are undersampled.
+    """
+    design, rng = DESIGNS[name], np.random.default_rng(seed)
+    z, weight = draw_people(rng, n_rows * (1 + 2 * weighted)), None
+    if weighted:
+        weight = 1.0 + 0.8 * (z.age > 0) + 0.7 * (z.noise[[0, 3, 5, 7]].sum(axis=0) > 0)
+        kept = np.flatnonzero(rng.random(len(weight)) < 1 / weight)[:n_rows]
+        z = SimpleNamespace(**{k: v[..., kept] for k, v in vars(z).items()})
+        weight = weight[kept]
+    drive = confounding * (0.5 * z.age + 0.3 * z.wealth + 0.4 * z.place)
+    t = 1 * (rng.random(n_rows) < expit(design.log_odds + drive))
+    x = design.mediators(t, z)
+    mean = design.outcome(t, SimpleNamespace(**x), z)
+    y = 1 * (rng.random(n_rows) < mean) if design.binary else rng.normal(mean)
+    X = pd.DataFrame(x)
+    if "text" in x:
+        X = X.assign(
+            text=JOBS[x["text"]], ordered=pd.Categorical(x["ordered"], ordered=True)
+        )
+    X = X.assign(
+        age=z.age, income=np.exp(0.6 * z.wealth), region=REGIONS[z.region], t=t
+    )
+    return X, y, list(x), weight
+
+
+@cache
+def truth(name):
+    """Return the average effect, its direct and indirect parts, and each mediator's."""
+    design, z = DESIGNS[name], draw_people(np.random.default_rng(0), 1_000_000)
+    x0, x1 = design.mediators(0, z), design.mediators(1, z)
+
+    def mean(t, x):
+        return design.outcome(t, SimpleNamespace(**x), z).mean()
+
+    control, crossed, treated = mean(0, x0), mean(1, x0), mean(1, x1)
+    # A Shapley value, if there are at most two mediators or the outcome is additive.
+    shares = [
+        (mean(1, x0 | {k: x1[k]}) - crossed + treated - mean(1, x1 | {k: x0[k]})) / 2
+        for k in x0
+    ]
+    return np.array([treated - control, crossed - control, treated - crossed, *shares])

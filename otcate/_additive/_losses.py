@@ -1,0 +1,120 @@
+"""The losses of one group's rows, and their sum over two groups.
+
+Coefficients have one row for each output: one for a mean, or the classes less one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from otcate._additive._design import DesignMatrix
+from otcate._additive._fitted import class_contrasts, softmax
+from otcate._additive._hessian import Hessian
+
+RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
+
+
+class Squares:
+    """Half the sum of squares, for rows merged into `weight` and `mean`."""
+
+    def __init__(
+        self, design: DesignMatrix, weight: np.ndarray, mean: np.ndarray, within: float
+    ) -> None:
+        self.design, self.weight, self.mean, self.within = design, weight, mean, within
+        self.gram = design.gram(weight)[None, :, None]
+        self.start = np.array([weight @ mean / weight.sum()])
+
+    def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss, and the residuals from which its derivatives follow."""
+        residual = self.mean - self.design.times(coef)[0]
+        return (self.within + self.weight @ residual**2) / 2, residual
+
+    def derivatives(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the gradient, and a `gram` for each pair of outputs."""
+        return self.design.project(self.weight * residual)[None], self.gram
+
+
+class Multinomial:
+    """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows)."""
+
+    def __init__(self, design: DesignMatrix, counts: np.ndarray) -> None:
+        self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
+        self.contrasts = class_contrasts(len(counts))
+        totals = counts.sum(axis=1) + RIDGE * self.weight.sum()
+        self.start = 2 * np.log(totals) @ self.contrasts
+
+    def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss, and the probabilities from which its derivatives follow."""
+        chance, logs = softmax(self.design.times(coef))
+        return -np.vdot(self.counts, logs), chance
+
+    def derivatives(self, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the gradient, and a `gram` for each pair of outputs."""
+        expected = self.weight * chance
+        residuals = self.contrasts.T @ (self.counts - expected)
+        descent = np.array([self.design.project(row) for row in residuals])
+        pairs = list(combinations(range(len(chance)), 2))
+        grams = [self.design.gram(expected[a] * chance[b]) for a, b in pairs]
+        if len(pairs) == 1:
+            return descent, grams[0][None, :, None]
+        apart = [self.contrasts[a] - self.contrasts[b] for a, b in pairs]
+        blocks = np.tensordot([np.outer(d, d) for d in apart], grams, axes=(0, 0))
+        return descent, blocks.swapaxes(1, 2)
+
+
+@dataclass
+class Loss:
+    """The sum of the groups' losses, whose coefficients are tied together.
+
+    There are as many blocks of coefficients as groups, and a group's own are a
+    weighted sum of the blocks: such as a shared function, and a difference.
+
+    Attributes
+    ----------
+    loading : ndarray of shape (n_groups, n_blocks, n_coefficients)
+        The weights of that sum.
+    precision : ndarray of shape (n_groups,)
+        Multiplies each group's loss, so that a noisier group counts for less.
+    sizes : ndarray of shape (n_groups,)
+        How many rows each group's weights count for.
+    """
+
+    groups: Sequence[Squares | Multinomial]
+    loading: np.ndarray
+    precision: np.ndarray
+    sizes: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.is_quadratic = isinstance(self.groups[0], Squares)
+        self.totals = np.array([group.weight.sum() for group in self.groups])
+        self.ridge = 0.0 if self.is_quadratic else RIDGE * self.totals.sum()
+
+    def start(self) -> np.ndarray:
+        """Return the best constants, of shape (n_blocks, n_outputs, n_coefficients)."""
+        starts = np.array([group.start for group in self.groups])
+        coef = np.zeros((*starts.shape, self.loading.shape[2]))
+        coef[:, :, 0] = np.linalg.solve(self.loading[:, :, 0], starts)
+        return coef
+
+    def spread(self, coef: np.ndarray) -> np.ndarray:
+        """Return each group's coefficients."""
+        return np.einsum("gbp,bkp->gkp", self.loading, coef)
+
+    def gather(self, sums: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a gradient in the blocks, given each group's."""
+        return np.einsum("g,gbp,gkp->bkp", self.precision, self.loading, sums)
+
+    def evaluate(self, coef: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return each group's loss, and the states from which derivatives follow."""
+        pairs = zip(self.groups, self.spread(coef), strict=True)
+        values, states = zip(*(group.evaluate(c) for group, c in pairs), strict=True)
+        return np.array(values), list(states)
+
+    def derivatives(self, states: list[np.ndarray]) -> tuple[np.ndarray, Hessian]:
+        """Return minus the gradient, and the Hessian."""
+        pairs = zip(self.groups, states, strict=True)
+        descents, grams = zip(*(g.derivatives(s) for g, s in pairs), strict=True)
+        scaled = self.loading * np.sqrt(self.precision)[:, None, None]
+        return self.gather(descents), Hessian.of(grams, scaled)

@@ -1,0 +1,215 @@
+"""One additive model of given terms: its penalties, its loss and its solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from otcate._additive._design import DesignMatrix, merge_rows, n_absorbed, spans
+from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._losses import Loss, Multinomial, Squares
+from otcate._additive._penalized import Penalty, choose_lam, minimize, share_separated
+from otcate._additive._predictors import Predictors, check_size
+from otcate._additive._terms import Pair
+from otcate._utils._weights import effective_size
+
+_PRIOR_DEVIATION = 5.0  # Of a log odds ratio, for a dummy or one standard deviation.
+_FLAT = ("line", "warp", "product")
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a model is penalised.
+
+    Attributes
+    ----------
+    rule : {"best", "sparse", "rough"}
+        ``"best"`` shrinks by REML all but the lines and the constants; two groups
+        share one function, and their difference is shrunk too. ``"sparse"`` shrinks
+        the lines as well. ``"rough"`` shrinks little, and fits each group on its own.
+    n_functions : int or None
+        For each numeric column. None takes the whole basis, and adds no safeguard.
+    unit : float
+        The weight of one row's worth of information.
+    """
+
+    rule: str
+    n_functions: int | None
+    unit: float = 0.0
+
+    def rule_of(self, part: str, block: int) -> str:
+        """Return how a part's `lam` is chosen; "free" or "out" if it has none."""
+        if part == "guard":
+            return "out" if block else "free"
+        if not self.is_tied(part):
+            return "free" if part in _FLAT else "rough"
+        if part == "line" and not block and self.rule == "best":
+            return "free"
+        is_likely = not block and self.rule != "sparse" and part != "product"
+        return "best" if is_likely else "sparse"
+
+    def is_tied(self, part: str) -> bool:
+        """Whether the blocks are a shared function and a difference, or the groups."""
+        is_small = part == "many levels" and self.n_functions is not None
+        return self.rule != "rough" or part == "guard" or is_small
+
+
+class Model:
+    """Terms, and each group's loss on some rows.
+
+    Parameters
+    ----------
+    groups : list of ndarray or slice
+        The rows of each group.
+    """
+
+    def __init__(
+        self,
+        predictors: Predictors,
+        y: np.ndarray,
+        weight: np.ndarray,
+        n_classes: int | None,
+        style: Style,
+        pairs: Sequence[Sequence[int]],
+        groups: Sequence[np.ndarray | slice],
+    ) -> None:
+        self.predictors, self.n_classes = predictors, n_classes
+        size = style.n_functions or predictors.n_functions(1)
+        products = filter(None, (predictors.pair(columns, size) for columns in pairs))
+        # The factor with the most levels comes last, where it is cheap.
+        self.terms = sorted(
+            [*predictors.terms(style.n_functions), *products],
+            key=lambda term: term.parts.count("many levels"),
+        )
+        parts = ["line", *(part for term in self.terms for part in term.parts)]
+        check_size((len(parts) - n_absorbed(self.terms)) * ((n_classes or 2) - 1))
+
+        losses = [self._loss(rows, y[rows], weight[rows]) for rows in groups]
+        as_counts = predictors.as_counts
+        sizes = np.array(
+            [effective_size(weight[g], as_counts=as_counts) for g in groups]
+        )
+        loading = np.ones((1, 1, len(parts)))
+        if len(groups) == 2:
+            share = predictors.treated_share
+            tied = np.array([[1, -share], [1, 1 - share]])
+            is_tied = list(map(style.is_tied, parts))
+            loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
+        self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
+        self.penalty = self._penalty(style)
+
+    def _loss(
+        self, rows: np.ndarray | slice, y: np.ndarray, weight: np.ndarray
+    ) -> Squares | Multinomial:
+        """Return the loss of one group, on as few rows as the terms allow."""
+        sizes = list(map(len, self.predictors.shares))
+        codes, cell = merge_rows(
+            [x[rows] for x in self.predictors.codes], sizes, len(y)
+        )
+        n_cells = len(y) if cell is None else len(codes[0]) if codes else 1
+        design = DesignMatrix(self.terms, codes, n_cells)
+        if self.n_classes:
+            entry = y.astype(np.intp) * n_cells
+            entry += np.arange(n_cells) if cell is None else cell
+            counts = np.bincount(entry, weight, self.n_classes * n_cells)
+            return Multinomial(design, counts.reshape(self.n_classes, n_cells))
+        if cell is None:
+            return Squares(design, np.ascontiguousarray(weight), y, 0.0)
+        mass = np.bincount(cell, weight)
+        mean = np.bincount(cell, weight * y) / mass
+        return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2)
+
+    def _penalty(self, style: Style) -> Penalty:
+        shape = self.loss.loading.shape[1:]
+        owner, roughness, fixed = np.full(shape, -1), np.zeros(shape), np.zeros(shape)
+        # Collinear lines, and those that separate classes, need a faint ridge.
+        ridge = 1e-10 * self.loss.totals.sum() * (style.n_functions is not None)
+        if self.n_classes and style.n_functions:
+            ridge = style.unit / _PRIOR_DEVIATION**2
+        keys, rules = [], []
+        for term, span in zip(self.terms, spans(self.terms), strict=True):
+            parts = np.array(term.parts)
+            for part, block in product(dict.fromkeys(term.parts), range(shape[0])):
+                own, rule = parts == part, style.rule_of(part, block)
+                if rule in ("free", "out"):
+                    faint = 1e-4 if part == "guard" else 1
+                    fixed[block, span][own] = (
+                        ridge * faint if rule == "free" else np.inf
+                    )
+                    continue
+                owner[block, span][own] = len(keys)
+                roughness[block, span][own] = term.roughness[own]
+                keys.append((term.columns, part, block))
+                rules.append(rule)
+        return Penalty(keys, np.array(rules), owner, roughness, fixed)
+
+    def solve(
+        self,
+        lam: Callable[[tuple], float] | None,
+        start: "Model | None" = None,
+    ) -> None:
+        """Find the coefficients, with each key's `lam` given, or else chosen.
+
+        Newton's method starts from the solution of the model `start`, if any.
+        """
+        coef, settled, keys = None, True, self.penalty.keys
+        if start is not None and not self.loss.is_quadratic:
+            coef = self._copy_coef(start)
+        if lam is None and keys:
+            self.lam, coef, settled = choose_lam(self.loss, self.penalty, coef)
+        else:
+            self.lam = np.array([lam(key) for key in keys] if lam else [])
+        self.diagonal = self.penalty.diagonal(self.loss, self.lam)
+        self.coef, self.hessian, converged = minimize(self.loss, self.diagonal, coef)
+        self.converged = settled and converged
+
+    def _copy_coef(self, other: "Model") -> np.ndarray:
+        coef = self.loss.start()
+        coef[..., 0] = other.coef[..., 0]
+        known = {
+            (term.columns, *term.parts): other.coef[..., span]
+            for term, span in zip(other.terms, spans(other.terms), strict=True)
+        }
+        for term, span in zip(self.terms, spans(self.terms), strict=True):
+            coef[..., span] = known.get((term.columns, *term.parts), 0)
+        return coef
+
+    def fits(self) -> list[AdditiveFit]:
+        """Return the solved model of each group."""
+        separated = 0.0
+        if self.n_classes:
+            separated = share_separated(
+                self.loss, self.hessian, self.diagonal, self.coef
+            )
+        fits, n_columns = [], len(self.predictors.codes)
+        for coef in self.loss.spread(self.coef):
+            curves: dict[int, Curve] = {}
+            surfaces, lam = [], np.zeros(n_columns)
+            for term, span in zip(self.terms, spans(self.terms), strict=True):
+                if isinstance(term, Pair):
+                    surfaces.append(term.surface(coef[:, span]))
+                    continue
+                (j,) = term.columns
+                curve = term.curve(coef[:, span], self.predictors.shares[j])
+                curves[j] = (
+                    Curve(curves[j].table + curve.table) if j in curves else curve
+                )
+            for (columns, part, block), value in zip(
+                self.penalty.keys, self.lam, strict=True
+            ):
+                if part in ("bend", "levels", "many levels") and block == 0:
+                    lam[columns[0]] = min(value, 1e30)
+            ordered = tuple(curves[j] for j in range(n_columns))
+            fits.append(
+                AdditiveFit(
+                    coef[:, 0],
+                    ordered,
+                    lam,
+                    self.n_classes,
+                    self.converged,
+                    separated,
+                    tuple(surfaces),
+                )
+            )
+        return fits

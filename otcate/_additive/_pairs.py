@@ -1,0 +1,198 @@
+"""The search for pairs of columns that interact, by a robust score test.
+
+Each column offers a few probes: its line and its smoothest bend, or its levels. A test
+asks whether the residuals follow the product of two columns' probes: in both groups
+alike, or with opposite signs.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from otcate._additive._design import DesignMatrix
+from otcate._additive._fitted import chances, class_contrasts
+from otcate._additive._model import Model
+from otcate._additive._predictors import Predictors
+from otcate._additive._terms import Term
+
+_LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
+_MOST_PAIRS = 8
+_MOST_PAIR_COEFFICIENTS = 250
+_MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
+_ROWS_A_PAIR = 25
+_ROWS_SEARCHED = 50_000
+
+
+def search_rows(predictors: Predictors) -> list[np.ndarray]:
+    """Return enough rows of each group to search on."""
+    rng, groups = np.random.default_rng(0), predictors.groups
+    rows = [
+        np.arange(g.start or 0, g.stop or len(predictors.weight))
+        if isinstance(g, slice)
+        else g
+        for g in groups
+    ]
+    spare = _ROWS_SEARCHED - min(map(len, rows)) * (len(rows) - 1)
+    most = max(spare, _ROWS_SEARCHED // len(rows))
+    return [
+        g
+        if len(g) <= most
+        else np.sort(rng.choice(g, most, replace=False, shuffle=False))
+        for g in rows
+    ]
+
+
+class PairSearch:
+    """The probes of every column, on the rows of each group."""
+
+    def __init__(
+        self,
+        predictors: Predictors,
+        y: np.ndarray,
+        weight: np.ndarray,
+        groups: list[np.ndarray],
+    ) -> None:
+        self.predictors, self.groups = predictors, groups
+        rows = np.concatenate(groups)
+        self.y, self.weight = y[rows], weight[rows]
+        self.square = self.weight if predictors.as_counts else self.weight**2
+        self.group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        self.contrasts = [np.ones(len(rows))]
+        if len(groups) == 2:
+            self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
+        probes, owners, widths = [np.zeros((0, len(rows)))], [], []
+        for j, codes in enumerate(predictors.codes):
+            if margin := predictors.margin(j, 7):
+                table = _probes(margin, predictors.shares[j])
+                probes.append(table.T.take(codes[rows], axis=1))
+                owners += [j] * table.shape[1]
+                widths += [len(margin.parts)] * table.shape[1]
+        self.probes, self.owner = np.vstack(probes), np.array(owners, int)
+        self.allowed = np.less.outer(self.owner, self.owner)
+        self.allowed &= np.outer(widths, widths) <= _MOST_PAIR_COEFFICIENTS
+
+    def may_add(self, n_pairs: int) -> bool:
+        """Whether there is room for one more pair."""
+        most = min(_MOST_PAIRS, self.predictors.size // _ROWS_A_PAIR)
+        return n_pairs < most and bool(self.allowed.any())
+
+    def next_pair(self, model: Model) -> tuple[int, int] | None:
+        """Return the pair that the solved `model` most surely lacks, if one is sure."""
+        test = _ScoreTest(self, model)
+        screened = np.array(
+            [
+                [
+                    self._screen(c * (d @ test.residual), c**2 * test.variance(d))
+                    for d in test.directions
+                ]
+                for c in self.contrasts
+            ]
+        )
+        n_tests = self.allowed.sum() * len(self.contrasts) * len(test.directions)
+        best, pair = ndtri(_LEVEL / n_tests / 2) ** 2, None
+        for index in np.argsort(-screened, axis=None)[:_MOST_TESTED]:
+            c, d, a, b = np.unravel_index(index, screened.shape)
+            if screened[c, d, a, b] > 0:
+                product = self.contrasts[c] * self.probes[a] * self.probes[b]
+                if (score := test.score(np.outer(test.directions[d], product))) > best:
+                    best, pair = score, (int(self.owner[a]), int(self.owner[b]))
+        if pair:
+            self.allowed &= ~np.outer(self.owner == pair[0], self.owner == pair[1])
+        return pair
+
+    def _screen(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return each product's squared score, as if no other term were fitted."""
+        score = (self.probes * (self.weight * residual)) @ self.probes.T
+        squares = self.probes**2
+        spread = (squares * (self.square * variance)) @ squares.T
+        return self.allowed * score**2 / np.where(spread > 0, spread, np.inf)
+
+
+def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:
+    """Return a factor's levels, or a line and the bend that is uncorrelated with it."""
+    table = margin.table()
+    if margin.curves is None or table.shape[1] == 1:
+        return table
+    line, bend = table[:, 0], table[:, -1 if "warp" in margin.parts else 1]
+    slope = shares @ (line * bend) / (shares @ line**2)
+    return np.column_stack([line, bend - slope * line])
+
+
+class _ScoreTest:
+    """A solved model's residuals, of shape (n_outputs, n_rows), on the searched rows."""
+
+    def __init__(self, search: PairSearch, model: Model) -> None:
+        self.search, self.model = search, model
+        self.designs = [
+            DesignMatrix(
+                model.terms,
+                [x[g].astype(np.intp) for x in search.predictors.codes],
+                len(g),
+            )
+            for g in search.groups
+        ]
+        outputs, y = self._outputs(model.coef), search.y
+        if model.n_classes:
+            self.chance, self.contrasts = (
+                chances(outputs),
+                class_contrasts(model.n_classes),
+            )
+            observed = y == np.arange(model.n_classes)[:, None]
+            self.residual = self.contrasts.T @ (observed - self.chance)
+            self.directions = self.contrasts[int(model.n_classes == 2) :]
+            self.dispersion = np.ones(len(y))
+        else:
+            precision = model.loss.precision[search.group]
+            self.residual, self.directions = precision * (y - outputs), np.ones((1, 1))
+            totals = np.bincount(search.group, search.weight)
+            noise = (
+                np.bincount(search.group, search.weight * self.residual[0] ** 2)
+                / totals
+            )
+            self.dispersion = (noise[search.group] + 1e-12 * y.var()) / precision
+
+    def _outputs(self, coef: np.ndarray) -> np.ndarray:
+        pairs = zip(self.designs, self.model.loss.spread(coef), strict=True)
+        return np.hstack([design.times(own) for design, own in pairs])
+
+    def _curvature(self, change: np.ndarray) -> np.ndarray:
+        """Return how a change of the outputs would change each row's fitted values."""
+        if not self.model.n_classes:
+            return change
+        scores = self.contrasts @ change
+        return self.contrasts.T @ (
+            self.chance * (scores - (self.chance * scores).sum(0))
+        )
+
+    def _expected(self, change: np.ndarray, other: np.ndarray) -> np.ndarray:
+        precision = self.model.loss.precision[self.search.group]
+        return (
+            self.dispersion * precision * (other * self._curvature(change)).sum(axis=0)
+        )
+
+    def variance(self, direction: np.ndarray) -> np.ndarray:
+        """Return a rough variance of each row's residual in one direction."""
+        change = direction[:, None]
+        return ((direction @ self.residual) ** 2 + self._expected(change, change)) / 2
+
+    def score(self, change: np.ndarray) -> float:
+        """Return the squared z-score of adding `change` to the outputs."""
+        search, model = self.search, self.model
+        ends = np.cumsum([len(rows) for rows in search.groups])[:-1]
+        parts = np.split(search.weight * self._curvature(change), ends, axis=1)
+        sums = [
+            np.array([design.project(row) for row in part])
+            for design, part in zip(self.designs, parts, strict=True)
+        ]
+        fitted, _ = model.hessian.solve(model.diagonal, model.loss.gather(sums))
+        rest = change - self._outputs(fitted)
+        # The sandwich is too small where the few rows that matter happen to agree, and
+        # the model's own variance where the noise varies: take the larger.
+        expected = search.square @ self._expected(rest, rest)
+        sandwich = search.square @ (rest * self.residual).sum(axis=0) ** 2
+        whole = search.square @ self._expected(change, change)
+        if expected <= 1e-8 * whole:
+            return 0.0
+        # What the penalty keeps the other terms from absorbing is uncertain too.
+        shrunk = max(search.square @ self._expected(rest, change) - expected, 0)
+        score = search.weight @ (change * self.residual).sum(axis=0)
+        return float(score**2 / (max(expected, sandwich) + shrunk))

@@ -1,0 +1,156 @@
+"""The columns of a regression, reduced to codes and expanded into terms."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
+from otcate._additive._terms import Pair, Term, compact_term, factor_term, spline_term
+from otcate._utils._rows import as_slice, narrow
+from otcate._utils._weights import effective_size
+
+MOST_COEFFICIENTS = 5000
+# A compact model has about this many coefficients for each group, at most.
+_BUDGET = 500
+_MOST_IN_A_PAIR = 7  # Functions of a numeric column.
+MOST_PAIR_LEVELS = 30
+_LEVELS_A_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
+
+
+class Predictors:
+    """Columns to regress on, with their rows' positive weights and groups.
+
+    Parameters
+    ----------
+    columns : sequence of ndarray of shape (n_rows,)
+        Finite numbers (for a matrix, pass its transpose). There may be none.
+    weight : ndarray of shape (n_rows,)
+    is_treated : ndarray of shape (n_rows,), or None for one group
+    factors : collection of int
+        The positions of the columns that hold level codes 0, 1, ...
+    basis : Basis, optional
+        The splines of every numeric column; by default ``cubic_basis()``.
+    as_counts : bool
+        Whether whole weights stand for repeated rows.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[np.ndarray],
+        weight: np.ndarray,
+        is_treated: np.ndarray | None = None,
+        factors: Collection[int] = (),
+        basis: Basis | None = None,
+        as_counts: bool = False,
+    ) -> None:
+        self.columns, self.weight, self.is_treated = columns, weight, is_treated
+        self.basis, self.as_counts = basis or cubic_basis(), as_counts
+        self.codes, self.shares = [], []
+        self.axes: dict[int, tuple[Axis, np.ndarray]] = {}
+        are_equal = weight.min() == weight.max()
+        for j, x in enumerate(columns):
+            if j in factors:
+                codes = x.astype(np.intp, copy=False)
+                mass = np.bincount(codes, None if are_equal else weight)
+            else:
+                axis, values, mass, codes = discretize(
+                    x, None if are_equal else weight, self.basis
+                )
+                self.axes[j] = axis, values
+            self.codes.append(narrow(codes, len(mass)))
+            self.shares.append(mass / mass.sum())
+        self._terms: dict[int | None, list[Term]] = {}
+
+    @cached_property
+    def treated_share(self) -> float:
+        """The treated group's share of the weight."""
+        return float(self.weight[self.groups[1]].sum() / self.weight.sum())
+
+    @cached_property
+    def groups(self) -> list[np.ndarray | slice]:
+        """The rows of each group."""
+        if self.is_treated is None:
+            return [slice(None)]
+        return [as_slice(np.flatnonzero(self.is_treated == t)) for t in (False, True)]
+
+    @cached_property
+    def size(self) -> float:
+        """How many rows the weights count for."""
+        return round(effective_size(self.weight, as_counts=self.as_counts), 6)
+
+    def n_functions(self, n_outputs: int) -> int:
+        """Return how many functions of a column the rows and the time can afford."""
+        n_smooth = max(sum(len(values) > 2 for _, values in self.axes.values()), 1)
+        by_rows = 2.5 * (self.size / n_smooth) ** (1 / 3)
+        return int(max(4, min(by_rows, _BUDGET / n_smooth / n_outputs)))
+
+    def terms(self, n_functions: int | None) -> list[Term]:
+        """Return each column's term; with `n_functions`, compact and with guards."""
+        if n_functions not in self._terms:
+            terms = [self._term(j, n_functions) for j in range(len(self.codes))]
+            guards = [] if n_functions is None else self._guards(terms)
+            self._terms[n_functions] = terms + guards
+        return self._terms[n_functions]
+
+    def _term(self, j: int, n_functions: int | None) -> Term:
+        if j not in self.axes:
+            return factor_term(j, self.shares[j])
+        if n_functions is None:
+            return spline_term(j, *self.axes[j], self.basis)
+        return compact_term(j, *self.axes[j], self.shares[j], self.basis, n_functions)
+
+    def _guards(self, terms: list[Term]) -> list[Term]:
+        """Return, for each factor, the means in its levels of the group and the lines.
+
+        Shrinking the levels' effects would leave part of them to be credited to what
+        varies with the levels. With those means as regressors, slopes are those of
+        fixed effects (Mundlak, 1978).
+        """
+        guards, lines = [], [term for term in terms if term.parts[:1] == ["line"]]
+        for j, factor in enumerate(terms):
+            if factor.functions is not None:
+                continue
+            others = [] if self.is_treated is None else [self.is_treated]
+            if len(factor.parts) > _LEVELS_A_GUARD * len(lines):
+                others += [
+                    term.table()[:, 0][term.encode(self.codes)] for term in lines
+                ]
+            codes, shares = self.codes[j], self.shares[j]
+            mass = np.where(shares > 0, shares, 1) * self.weight.sum()
+            means = [np.bincount(codes, self.weight * x) / mass for x in others]
+            means = [m - shares @ m for m in means if np.ptp(m[shares > 0]) > 1e-6]
+            if n := len(means):
+                guards.append(Term((j,), np.array(means).T, ["guard"] * n, np.zeros(n)))
+        return guards
+
+    def margin(self, j: int, n_functions: int) -> Term | None:
+        """Return a column's centred functions for a pair; None if it cannot be in one."""
+        term, shares = self._term(j, min(n_functions, _MOST_IN_A_PAIR)), self.shares[j]
+        if not term.parts or len(term.parts) > MOST_PAIR_LEVELS:
+            return None
+        if term.curves is None:
+            table = term.table()
+            return replace(term, functions=table - shares @ table)
+        kept = slice(len(term.parts) - term.parts.count("guard"))
+        curves = replace(term.curves, table=term.curves.table[kept], slope=None)
+        return Term(
+            (j,), term.table()[:, kept], term.parts[kept], term.roughness[kept], curves
+        )
+
+    def pair(self, columns: Sequence[int], n_functions: int) -> Pair | None:
+        """Return the products of two columns' functions, if they can have any."""
+        margins = [m for j in columns if (m := self.margin(j, n_functions))]
+        return Pair(margins, [self.shares[j] for j in columns]) if margins[1:] else None
+
+
+def check_size(n_coefficients: int) -> None:
+    """Refuse a model whose normal equations would be too large to solve."""
+    if n_coefficients > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"The additive model needs at least {n_coefficients:,} coefficients and "
+            f"can have {MOST_COEFFICIENTS:,}: one for each spline or level of each "
+            "column but the largest factor, times the classes less one. Drop "
+            "identifiers, merge rare levels or classes, or use fewer splines."
+        )

@@ -1,0 +1,172 @@
+"""Fitting the steps of a conditional transport: which kind suits each mediator."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from otcate._input import Exogenous, Sample, is_readable, pooled_deviation
+from otcate._laws._classes import CategoricalStep
+from otcate._laws._followers import find_formula, fit_follower
+from otcate._laws._numbers import (
+    Bounds,
+    MarginalStep,
+    TiedStep,
+    Ties,
+    find_bounds,
+    find_ties,
+)
+from otcate._laws._parents import Parents, Step
+from otcate._laws._smooth import SmoothStep
+from otcate._utils._choices import Choices
+from otcate._utils._messages import count_rows, listing, warn
+from otcate.exceptions import DataWarning
+
+MOST_UNORDERED = 30
+
+Values = dict[int, list[np.ndarray]]
+"""The mediators and their parents as columns of numbers, by position in `X`."""
+Block = tuple[int, ...]
+"""The positions of the mediators that one step moves."""
+
+
+class StepBuilder:
+    """Fits the steps of a conditional transport, on rows of positive weight."""
+
+    def __init__(self, sample: Sample, choices: Choices, lam: str | float) -> None:
+        self.sample, self.choices, self.lam = sample, choices, lam
+        self.names = sample.table.titles  # Choices go by name: positions may change.
+        self.exogenous: dict[int, Exogenous] = {}
+        self.parents: dict[Block, list[int]] = {}
+        self.steps: dict[Block, Step] = {}
+        self.x = dict(zip(sample.roles.mediators, sample.mediators.T, strict=True))
+        self._values: Values = {j: [x] for j, x in self.x.items()}
+        self._factors = {
+            j
+            for j, levels in sample.roles.levels.items()
+            if len(levels) > 2 and not sample.table.categories(j)
+        }
+        self._unsettled: list[str] = []
+        self._too_few: list[int] = []
+
+    def readable(self, remedy: str) -> list[int]:
+        """Return the exogenous columns that can be read, and warn of the others."""
+        table, exogenous = self.sample.table, self.sample.roles.exogenous
+
+        def choose() -> set[str]:
+            if unread := [j for j in exogenous if not is_readable(table, j)]:
+                warn(
+                    f"The map does not condition on {listing(map(table.label, unread))}: "
+                    "it cannot read dates, ids or free text. To adjust for such a "
+                    f"column, turn it into numbers or a few categories. {remedy}",
+                    DataWarning,
+                )
+            return {table.titles[j] for j in unread}
+
+        unread = self.choices.make("unread", choose)
+        return [j for j in exogenous if table.titles[j] not in unread]
+
+    def formula(self, j: int, others: Iterable[int]) -> tuple[list[int], int] | None:
+        """Return which of the `others` a mediator is a function of, and how."""
+        numbers = {
+            k: self.x[k] for k in others if k in self.x and k not in self._factors
+        }
+        is_code = j in self.sample.roles.levels
+        named = {self.names[k]: x for k, x in numbers.items()}
+        choose = partial(find_formula, self.x[j], named, is_code)
+        found = self.choices.make(f"formula {self.names[j]}", choose)
+        return found and ([self.names.index(name) for name in found[0]], found[1])
+
+    def ties(self, j: int, at_an_end: float) -> Ties:
+        """Return the ties of a numeric mediator."""
+        weight, is_treated = self.sample.weight, self.sample.is_treated
+        choose = partial(find_ties, self.x[j], weight, is_treated, at_an_end)
+        return self.choices.make(f"ties {self.names[j]}", choose)
+
+    def add_follower(self, j: int, parents: list[int], degree: int) -> None:
+        """Add a mediator that is a function of others."""
+        n_classes = len(self.sample.roles.levels.get(j, ()))
+        self.parents[(j,)] = parents
+        self.steps[(j,)] = fit_follower(
+            [self.x[p] for p in parents], self.x[j], degree, n_classes
+        )
+
+    def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
+        """Add one mediator, or several finely valued ones that move together."""
+        sample, j = self.sample, block[0]
+        rows = self._parents_of(block, parents)
+        if parents and not rows.suffice():
+            self._too_few += block
+        self.parents[block] = parents
+        if j in sample.roles.levels:
+            self.steps[block] = self._categorical(j, parents, rows)
+            return
+        places = [sample.roles.mediators.index(j) for j in block]
+        bounds = [self._bounds(j) for j in block]
+        if ties and ties.matter:
+            self.steps[block] = TiedStep.fit(rows, self.x[j], ties, bounds[0])
+        elif len(block) == 1 and not parents:
+            control, treated = (
+                group.distribution(places[0]) for group in sample.groups
+            )
+            self.steps[block] = MarginalStep.fit(control, treated, bounds[0])
+        else:
+            columns, units = (
+                [self.x[j] for j in block],
+                pooled_deviation(sample)[places],
+            )
+            self.steps[block] = SmoothStep.fit(rows, columns, bounds, units)
+
+    def _bounds(self, j: int) -> Bounds:
+        choose = partial(find_bounds, self.x[j], self.sample.is_treated)
+        return self.choices.make(f"bounds {self.names[j]}", choose)
+
+    def _parents_of(self, block: Block, parents: list[int]) -> Parents:
+        sample = self.sample
+        for j in parents:
+            if j not in self._values:
+                self.exogenous[j] = Exogenous.of(sample, j, self.choices)
+                self._values[j] = self.exogenous[j].read(sample.table)
+                self._factors |= {j} if self.exogenous[j].is_factor else set()
+        owners = [p for p in parents for _ in self._values[p]]
+        return Parents(
+            [x for p in parents for x in self._values[p]],
+            [(self.names[p], k) for p in parents for k in range(len(self._values[p]))],
+            [k for k, p in enumerate(owners) if p in self._factors],
+            sample.weight,
+            sample.is_treated,
+            self.choices.within(f"step {[self.names[j] for j in block]}"),
+            self.lam,
+            self._unsettled,
+        )
+
+    def _categorical(self, j: int, parents: list[int], rows: Parents) -> Step:
+        table, all_levels = self.sample.table, self.sample.roles.levels
+        levels, is_ordered = all_levels[j], bool(table.categories(j))
+        if not is_ordered and len(levels) > MOST_UNORDERED:
+            raise ValueError(
+                f"Column {table.label(j)} holds {len(levels):,} labels, such as "
+                f"{levels[0]!r}, in {count_rows(table.n_rows)}; an unordered mediator "
+                f"can have {MOST_UNORDERED}. Convert it to numbers, merge rare "
+                "labels, or give it an ordered categorical dtype."
+            )
+        owners = [p for p in parents for _ in self._values[p]]
+        dummies = [k for k, p in enumerate(owners) if len(all_levels.get(p, ())) == 2]
+        return CategoricalStep.fit(rows, self.x[j], len(levels), is_ordered, dummies)
+
+    def warn(self) -> None:
+        """Report the regressions that had too few rows, or did not converge."""
+        if self._too_few:
+            names = listing(map(self.sample.table.label, self._too_few), 3)
+            warn(
+                f"There are too few rows to condition mediator {names} on the other "
+                "columns, so they are ignored there. Add rows, or condition on fewer.",
+                DataWarning,
+            )
+        if self._unsettled:
+            warn(
+                "A regression in the transport did not converge, so the map may be "
+                "off. Condition on fewer columns, or merge rare categories.",
+                ConvergenceWarning,
+            )

@@ -1,0 +1,192 @@
+"""A categorical mediator: its law given the parents, and its moves between groups.
+
+A class covers an interval of ranks, and moves to what the other law holds there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from otcate._additive._fitted import AdditiveFit
+from otcate._laws._parents import Columns, Parents, Ways
+from otcate._utils._levels import factorize
+
+_NEGLIGIBLE = 1e-9
+
+Ranks = tuple[np.ndarray, np.ndarray]
+
+
+def normalise(mass: np.ndarray) -> np.ndarray:
+    """Turn columns of masses into probabilities, without the negligible ones."""
+    mass = np.where(mass > _NEGLIGIBLE * mass.sum(axis=0), mass, 0)
+    return mass / mass.sum(axis=0)
+
+
+def widen(low: np.ndarray, high: np.ndarray, width: float) -> Ranks:
+    """Return intervals of ranks that are at least this wide."""
+    low = np.minimum(low, 1 - width)
+    return low, np.maximum(high, low + width)
+
+
+def class_ranks(codes: np.ndarray, chances: np.ndarray, within: tuple) -> Ranks:
+    """Return the rows' ranks among all classes, given those `within` their own."""
+    own = codes, np.arange(len(codes))
+    start = chances.cumsum(axis=0)[own] - chances[own]
+    return start + within[0] * chances[own], start + within[1] * chances[own]
+
+
+def spread_over(ranks: Ranks, chances: np.ndarray) -> Ranks:
+    """Return the stretch of each class's mass that lies between the `ranks`."""
+    low, high = widen(*ranks, 1e-12)
+    starts = chances.cumsum(axis=0) - chances
+    return (low - starts).clip(0, chances), (high - starts).clip(0, chances)
+
+
+def _lacking(parents: Parents, codes: np.ndarray, present: np.ndarray) -> list[tuple]:
+    """Return, for each group, the classes that only the other has."""
+    counts = (np.bincount(codes[rows], None, len(present)) for rows in parents.groups)
+    return [tuple(present[count == 0].tolist()) for count in counts]
+
+
+def _without(chances: np.ndarray, lacking: tuple[int, ...]) -> np.ndarray:
+    if lacking:
+        chances += 1e-300
+        chances[list(lacking)] = 0
+        chances /= chances.sum(axis=0)
+    return chances
+
+
+@dataclass(frozen=True)
+class Unordered:
+    """One group's multinomial logit of the classes that are `present` in the data."""
+
+    n_classes: int
+    present: np.ndarray
+    model: AdditiveFit
+    lacking: tuple[int, ...] = ()
+
+    @classmethod
+    def fit(cls, parents: Parents, codes: np.ndarray, n_classes: int) -> list[Self]:
+        """Return each group's law of the class codes 0, 1, ..."""
+        present, codes = factorize(codes)
+        models = parents.regress(f"classes {present}", codes, n_classes=len(present))
+        pairs = zip(models, _lacking(parents, codes, present), strict=True)
+        return [cls(n_classes, present, *pair) for pair in pairs]
+
+    def chances(self, parents: Columns, n_rows: int) -> np.ndarray:
+        """Return probabilities of shape (n_classes, n_rows)."""
+        chances = np.zeros((self.n_classes, n_rows))
+        chances[self.present] = self.model.predict(parents, n_rows).T
+        return _without(chances, self.lacking)
+
+    @staticmethod
+    def couple(codes: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return each row's chances to reach each class, with the fewest changes."""
+        own = codes, np.arange(len(codes))
+        # A class in surplus sheds just that, to the others as they fall short.
+        moves = np.maximum(target - source, 0)
+        shortfall = np.maximum(moves.sum(axis=0), 1e-300)
+        moves *= np.maximum(source[own] - target[own], 0) / shortfall
+        moves[own] = np.minimum(source[own], target[own])
+        # A class that the row's group lacks is kept if the other group has it.
+        unseen = moves.sum(axis=0) == 0
+        moves[own] += unseen & (target[own] > 0)
+        return normalise(np.where(moves.any(axis=0), moves, target))
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """One group's logit for each step between the classes that are `present`."""
+
+    n_classes: int
+    present: np.ndarray
+    steps: Sequence[AdditiveFit]
+    lacking: tuple[int, ...] = ()
+
+    @classmethod
+    def fit(cls, parents: Parents, codes: np.ndarray, n_classes: int) -> list[Self]:
+        """Return each group's law of the class codes 0, 1, ..."""
+        present, codes = factorize(codes)
+        steps = [
+            parents.regress(f"above {level}", codes > k, n_classes=2)
+            for k, level in enumerate(present[:-1].tolist())
+        ]
+        return [
+            cls(n_classes, present, [step[group] for step in steps], lacking)
+            for group, lacking in enumerate(_lacking(parents, codes, present))
+        ]
+
+    def chances(self, parents: Columns, n_rows: int) -> np.ndarray:
+        """Return probabilities of shape (n_classes, n_rows)."""
+        below = [step.predict(parents, n_rows)[:, 0] for step in self.steps]
+        # Sorting mends the curves where they cross.
+        edges = np.sort([np.zeros(n_rows), *below, np.ones(n_rows)], axis=0)
+        chances = np.zeros((self.n_classes, n_rows))
+        chances[self.present] = np.diff(edges, axis=0)
+        return _without(chances, self.lacking)
+
+    @staticmethod
+    def couple(codes: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return each row's chances to reach each class, keeping its rank."""
+        low, high = spread_over(class_ranks(codes, source, (0.0, 1.0)), target)
+        return normalise(high - low)
+
+
+@dataclass(frozen=True)
+class CategoricalStep:
+    """Labels, as codes.
+
+    Attributes
+    ----------
+    laws : list
+        The control group's, then the treated group's.
+    rivals : tuple of int
+        For a dummy, its parents that are never 1 when it is, as in one factor's dummies.
+    """
+
+    laws: Sequence[Ordered | Unordered]
+    rivals: tuple[int, ...] = ()
+
+    @classmethod
+    def fit(
+        cls,
+        parents: Parents,
+        x: np.ndarray,
+        n_classes: int,
+        is_ordered: bool,
+        dummies: list[int],
+    ) -> Self:
+        """Fit the codes `x`; `dummies` are the places of its 0/1 mediator parents."""
+        codes = x.astype(np.intp)
+        apart = (k for k in dummies if not parents.columns[k][codes > 0].any())
+        names = parents.choices.make(
+            "rivals", lambda: [parents.names[k] for k in apart]
+        )
+        rivals = tuple(map(parents.names.index, names)) if n_classes == 2 else ()
+        if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
+            parents, codes = parents.within("open", rows), codes[rows]
+        law = Ordered if is_ordered else Unordered
+        return cls(law.fit(parents, codes, n_classes), rivals)
+
+    def _chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
+        chances = self.laws[group].chances(parents, n_rows)
+        if self.rivals:
+            chances[:, _is_taken(parents, self.rivals)] = [[1], [0]]
+        return chances
+
+    def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return each row's class, and the chances of all classes in its group."""
+        return np.vstack([x[0], self._chances(parents, len(x[0]), group)])
+
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+        """Return the classes that the rows may reach."""
+        target = self._chances(parents, kept.shape[1], 1 - group)
+        chances = self.laws[group].couple(kept[0].astype(np.intp), kept[1:], target)
+        rows, codes = np.nonzero(chances.T)
+        return Ways(rows, chances[codes, rows], 1.0 * codes[None])
+
+
+def _is_taken(parents: Columns, rivals: tuple[int, ...]) -> np.ndarray:
+    return np.any([parents[k] > 0 for k in rivals], axis=0)

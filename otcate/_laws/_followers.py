@@ -1,0 +1,145 @@
+"""Mediators that are functions of others, such as a square: they follow those."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from otcate._laws._parents import Columns, Step, Ways
+from otcate._utils._levels import distinct_rows, factorize, is_two_valued
+
+_EXACT = 1e-6  # Of a column's range, which allows for float32.
+_SPARE_ROWS = (
+    10  # A fit proves nothing without this many more points than coefficients.
+)
+_SCREENED_ROWS = 1_000
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A sum of the parents' powers; with `n_classes`, rounded to a class code."""
+
+    centres: np.ndarray
+    scales: np.ndarray
+    degree: int
+    coef: np.ndarray
+    n_classes: int = 0
+
+    @classmethod
+    def fit(cls, parents: Columns, x: np.ndarray, degree: int, n_classes: int) -> Self:
+        """Fit by least squares."""
+        centres = np.array([p.mean() for p in parents])
+        scales = np.array([np.ptp(p) or 1.0 for p in parents])
+        blank = cls(centres, scales, degree, np.zeros(0), n_classes)
+        powers = blank._powers(parents, len(x))
+        return replace(blank, coef=np.linalg.lstsq(powers.T, x)[0])
+
+    def _powers(self, parents: Columns, n_rows: int) -> np.ndarray:
+        scaled = [
+            (p - c) / s
+            for p, c, s in zip(parents, self.centres, self.scales, strict=True)
+        ]
+        powers = [p**k for p in scaled for k in range(1, self.degree + 1)]
+        return np.array([np.ones(n_rows), *powers])
+
+    def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return how far each row is from the formula, which is 0 in the data."""
+        return x[0][None] - self.coef @ self._powers(parents, len(x[0]))
+
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+        """Apply the formula to the moved parents."""
+        values = kept + self.coef @ self._powers(parents, kept.shape[1])
+        if self.n_classes:
+            values = values.round().clip(0, self.n_classes - 1)
+        return Ways(None, 1.0, values)
+
+
+@dataclass(frozen=True)
+class Monotone:
+    """A table of one parent: read between its entries, or for bands at the nearest."""
+
+    knots: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def fit(cls, parent: np.ndarray, x: np.ndarray) -> Self:
+        """Tabulate `x` at each value of the parent."""
+        knots, codes = factorize(parent)
+        values = np.empty(len(knots))
+        values[codes] = x
+        return cls(knots, values)
+
+    def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Nothing of the row itself is kept."""
+        return np.zeros((0, len(x[0])))
+
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+        """Look the moved parent up."""
+        knots, (x,) = self.knots, parents
+        if (
+            np.count_nonzero(np.diff(self.values)) < len(knots) / 2
+            or len(knots) < _SPARE_ROWS
+        ):
+            values = self.values[((knots[:-1] + knots[1:]) / 2).searchsorted(x)]
+        else:
+            low = (knots.searchsorted(x) - 1).clip(0, len(knots) - 2)
+            slope = np.diff(self.values)[low] / np.diff(knots)[low]
+            values = self.values[low] + slope * (x - knots[low])
+        return Ways(None, 1.0, values[None])
+
+
+def find_formula(
+    x: np.ndarray, others: Mapping[str, np.ndarray], is_code: bool
+) -> tuple[list[str], int] | None:
+    """Return the `others` that `x` follows, and the degree (0 for a table), if any."""
+    some = slice(None, None, len(x) // _SCREENED_ROWS + 1)
+    if np.ptp(x) == 0 or not others:
+        return None
+
+    def holds(keys: list[str], degree: int) -> bool:
+        return all(
+            _follows([others[j][rows] for j in keys], x[rows], degree)
+            for rows in (some, slice(None))[: 1 + (some.step > 1)]
+        )
+
+    if holds(keys := list(others), 1):
+        slopes = Polynomial.fit(list(others.values()), x, 1, 0).coef[1:]
+        return [
+            j for j, b in zip(keys, slopes, strict=True) if abs(b) > _EXACT * np.ptp(x)
+        ], 1
+    for j in (j for j in others if not is_two_valued(others[j])):
+        for degree in (0,) if is_code else (3, 0):
+            if holds([j], degree):
+                return [j], degree
+    return None
+
+
+def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
+    if degree:
+        error = Polynomial.fit(parents, x, degree, 0).locate([x], parents, 0)
+        if np.abs(error).max() > _EXACT * np.ptp(x):
+            return False
+        n_points = len(distinct_rows(parents)[0])
+        n_spare = n_points - degree * len(parents)
+        return n_spare >= _SPARE_ROWS or len(x) >= _SPARE_ROWS * n_points
+    table = Monotone.fit(parents[0], x)
+    steps, n_points = np.diff(table.values), len(table.knots)
+    is_monotone = (steps >= 0).all() or (steps <= 0).all()
+    # A rare value at one end would be monotone by chance.
+    is_sure = np.unique(x, return_counts=True)[1].max() <= len(x) - _SPARE_ROWS
+    is_sure &= n_points >= _SPARE_ROWS or len(x) >= _SPARE_ROWS * n_points
+    return (
+        is_monotone
+        and is_sure
+        and bool((table.values[table.knots.searchsorted(parents[0])] == x).all())
+    )
+
+
+def fit_follower(parents: Columns, x: np.ndarray, degree: int, n_classes: int) -> Step:
+    """Return the step of a formula that `find_formula` found."""
+    return (
+        Polynomial.fit(parents, x, degree, n_classes)
+        if degree
+        else Monotone.fit(parents[0], x)
+    )

@@ -1,0 +1,251 @@
+"""The law ``mean(parents) + spread(parents) * noise``, for noise of any shape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from otcate._additive._fitted import AdditiveFit
+from otcate._additive._splines import look_up
+from otcate._laws._classes import Ranks, widen
+from otcate._laws._parents import Columns, Parents
+from otcate._ot._univariate import cumulative_share, interpolate
+from otcate._utils._levels import factorize, is_whole
+from otcate._utils._rows import as_slice
+
+_NEGLIGIBLE = 1e-9
+_ROWS_FOR_SPREAD = 15  # For each parent.
+_SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
+_MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
+# Two shapes are merged up to this Anderson-Darling distance, which is about twice that
+# of a random split. Beyond, that much is taken off their distance.
+_BY_CHANCE = 1.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A distribution on a line.
+
+    Attributes
+    ----------
+    noise : ndarray of shape (n_values,)
+        Its sorted values.
+    edges : ndarray of shape (n_values + 1,)
+        The ranks between which each lies.
+    """
+
+    noise: np.ndarray
+    edges: np.ndarray
+
+    @staticmethod
+    def of(values: np.ndarray, weight: np.ndarray) -> "Noise":
+        """Return the distribution of a sample, pooled finely if it is large."""
+        if weight.min() == weight.max() and not is_whole(values[:8]):
+            values, mass = np.unique(values, return_counts=True)
+        else:
+            values, codes = factorize(values)
+            mass = np.bincount(codes, weight)
+        edges = np.append(0, cumulative_share(mass))
+        if len(values) <= _MOST_VALUES:
+            return Noise(values, edges)
+        marks = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
+        starts = np.unique([0, 1, *edges[:-2].searchsorted(marks), len(values) - 1])
+        means = np.add.reduceat(mass * values, starts) / np.add.reduceat(mass, starts)
+        means = means.clip(values[starts], values[np.append(starts[1:], 0) - 1])
+        return Noise(means, np.append(edges[starts], 1))
+
+    @property
+    def middles(self) -> np.ndarray:
+        """The middle rank of each value."""
+        return ((self.edges[:-1] + self.edges[1:]) / 2).clip(1e-12, 1 - 1e-12)
+
+    def ranks_of(self, noise: np.ndarray) -> Ranks:
+        """Return the ranks between which each value lies."""
+        place = interpolate(noise, self.noise, np.arange(len(self.noise), dtype=float))
+        return look_up(self.edges, place), look_up(self.edges, place + 1)
+
+    def beyond(self, noise: np.ndarray) -> np.ndarray:
+        """Return how far each value lies outside those seen."""
+        return noise - noise.clip(self.noise[0], self.noise[-1])
+
+    def mean_between(self, ranks: Ranks) -> np.ndarray:
+        """Return the mean of the quantiles between the `ranks`."""
+        low, high = widen(*ranks, _NEGLIGIBLE)
+        integral = np.append(0, np.cumsum(self.noise * np.diff(self.edges)))
+        start, stop = (interpolate(u, self.edges, integral) for u in (low, high))
+        return (stop - start) / (high - low)
+
+
+def chance_share(first: Noise, second: np.ndarray, size: float) -> float:
+    """Return how much of the gap to other values, at the same ranks, may be chance."""
+    ranks = first.middles
+    halfway = (first.noise + second) / 2
+    gap = np.interp(halfway, first.noise, ranks) - np.interp(halfway, second, ranks)
+    distance = (
+        size * np.diff(first.edges) @ (gap**2 / (ranks * (1 - ranks) + 0.5 / size))
+    )
+    return float(_BY_CHANCE / max(distance, _BY_CHANCE))
+
+
+def shrinking(parents: Parents, name: str, choose: Callable[[], Any]) -> Any:
+    """Return a choice of how to shrink; 0 without parents, and for intervals."""
+    if not parents.columns or not isinstance(parents.lam, str) or parents.choices.rough:
+        return 0.0
+    parents.choices.shrinking.add(name)
+    return parents.choices.make(name, choose)
+
+
+def _share_shape(parents: Parents, noises: list[Noise]) -> list[Noise]:
+    """Shrink the groups' shapes toward one; each keeps its own mean and width."""
+    edges = np.union1d(*(noise.edges.round(12) for noise in noises))
+    mass, middles = np.diff(edges), (edges[:-1] + edges[1:]) / 2
+    values = np.array([n.noise[n.edges[1:].searchsorted(middles)] for n in noises])
+    offsets = values - (values @ mass)[:, None]
+    widths = (np.abs(offsets) @ mass)[:, None]
+    if widths.min() <= _NEGLIGIBLE * widths.max():
+        return noises
+    shapes = offsets / widths
+
+    def choose() -> tuple[float, float]:
+        sizes = np.array([parents.size(rows) for rows in parents.groups])
+        size = 1 / (1 / sizes).sum()
+        return chance_share(Noise(shapes[0], edges), shapes[1], size), sizes[
+            1
+        ] / sizes.sum()
+
+    if not (chosen := shrinking(parents, "shape", choose)):
+        return noises
+    share, second = chosen
+    common = (1 - second) * shapes[0] + second * shapes[1]
+    return [Noise(row, edges) for row in values + share * widths * (common - shapes)]
+
+
+@dataclass(frozen=True)
+class LocationScale(Noise):
+    """One group's law of a number, whose `noise` is the standardised residual.
+
+    Attributes
+    ----------
+    log_spread : AdditiveFit or None
+        None for a constant spread.
+    limits : (float, float)
+        The range of the log spread, which is not extrapolated.
+    """
+
+    mean: AdditiveFit | None = None
+    log_spread: AdditiveFit | None = None
+    limits: tuple[float, float] = (0.0, 0.0)
+
+    def moments(self, parents: Columns, n_rows: int) -> tuple[Any, Any]:
+        """Return the mean and the spread: one a row, or one for all."""
+        mean = self.mean.predict(parents, n_rows) if self.mean else 0.0
+        logs = self.log_spread.predict(parents, n_rows) if self.log_spread else 0.0
+        return mean, np.exp(np.clip(logs, *self.limits))
+
+    def standardise(
+        self, x: np.ndarray, parents: Columns
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each value's noise, and how far the value lies outside all seen."""
+        mean, spread = self.moments(parents, len(x))
+        noise = (x - mean) / spread
+        return noise, spread * self.beyond(noise)
+
+    def average(self, ranks: Ranks, parents: Columns) -> np.ndarray:
+        """Return the mean of the quantiles between the `ranks`, given the parents."""
+        mean, spread = self.moments(parents, len(ranks[0]))
+        return mean + spread * self.mean_between(ranks)
+
+
+def fit_location_scale(
+    parents: Parents, x: np.ndarray, widths: np.ndarray | None = None
+) -> list[LocationScale]:
+    """Return each group's law of `x`. With `widths`, each value stands for a cell.
+
+    The mean is fitted, then the spread, then both again in the other's light.
+    """
+    blank = LocationScale(np.zeros(1), np.arange(2.0))
+    laws, weight = [blank, blank], parents.weight
+    if parents.columns and np.ptp(x) > 0:
+        means = parents.regress("mean", x)
+        laws = [replace(blank, mean=mean) for mean in means]
+        residual = _residuals(parents, laws, x)
+        typical = float(np.average(np.abs(residual), 0, weight))
+        if typical < _NEGLIGIBLE * np.ptp(x):
+            return laws
+        if parents.suffice(_ROWS_FOR_SPREAD):
+            laws = _fit_spread(parents, laws, x, residual, typical)
+
+    noises = []
+    for law, rows in zip(laws, parents.groups, strict=True):
+        picked = as_slice(rows)
+        mean, spread = law.moments([p[picked] for p in parents.columns], len(rows))
+        noise = (x[picked] - mean) / spread
+        if widths is None:
+            noises.append(Noise.of(noise, weight[picked]))
+        else:
+            noises.append(_blurred(noise, widths[:, picked] / spread, weight[picked]))
+    noises = _share_shape(parents, noises) if parents.columns else noises
+    pairs = zip(laws, noises, strict=True)
+    return [replace(law, noise=n.noise, edges=n.edges) for law, n in pairs]
+
+
+def _residuals(
+    parents: Parents, laws: list[LocationScale], x: np.ndarray
+) -> np.ndarray:
+    return x - parents.each(laws, lambda law, rows, p: law.mean.predict(p, len(rows)))
+
+
+def _fit_spread(
+    parents: Parents,
+    laws: list[LocationScale],
+    x: np.ndarray,
+    residual: np.ndarray,
+    typical: float,
+) -> list[LocationScale]:
+    """Take scoring steps that make ``E log(1 + |noise|)`` equal for all parents.
+
+    Unlike a variance, that is not swayed by heavy tails.
+    """
+    weight, bound = parents.weight, np.log(_SPREAD_RANGE)
+    sizes = np.bincount(parents.is_treated, weight * np.abs(residual), 2)
+    sizes /= np.bincount(parents.is_treated, weight, 2).clip(1e-300)
+    logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * parents.is_treated]
+    for step in range(3):
+        if step == 2:
+            precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
+            trust = weight * precision / np.average(precision, 0, weight)
+            pairs = parents.choices["mean"].get("pairs", ())
+            means = parents.regress("second mean", x, pairs=pairs, weight=trust)
+            laws = [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
+            residual = _residuals(parents, laws, x)
+        size = np.abs(residual) / np.exp(logs)
+        score, slope = np.log1p(size), np.average(size / (1 + size), 0, weight)
+        working = logs + (score - np.average(score, 0, weight)) / slope
+        fits = parents.regress(f"spread {step}", working, pairs=(), lam="sparse")
+        if not step and not parents.choices.make(
+            "spread varies", partial(_varies, fits)
+        ):
+            break
+        logs = parents.each(fits, lambda fit, rows, p: fit.predict(p, len(rows)))
+        logs = logs.clip(np.log(typical) - bound, np.log(typical) + bound)
+        limits = logs.min(), logs.max()
+        pairs = zip(laws, fits, strict=True)
+        laws = [replace(law, log_spread=fit, limits=limits) for law, fit in pairs]
+    return laws
+
+
+def _varies(fits: list[AdditiveFit]) -> bool:
+    return any(curve.table.any() for fit in fits for curve in fit.curves)
+
+
+def _blurred(noise: np.ndarray, widths: np.ndarray, weight: np.ndarray) -> Noise:
+    """Spread each value evenly over its cell, which reaches `widths` down and up."""
+    density = weight / widths.sum(axis=0)
+    knots, codes = factorize(np.append(noise - widths[0], noise + widths[1]))
+    height = np.bincount(codes, np.append(density, -density)).cumsum()[:-1]
+    mass = height.clip(0) * np.diff(knots)
+    kept = mass > 1e-13 * mass.sum()
+    return Noise.of((knots[:-1] + knots[1:])[kept] / 2, mass[kept])

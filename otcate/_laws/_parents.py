@@ -1,0 +1,136 @@
+"""A mediator's parents, and what every step of a conditional transport provides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from otcate._additive._fit import fit_additive, renumber
+from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._predictors import Predictors
+from otcate._utils._choices import Choices
+from otcate._utils._weights import effective_size
+
+_ROWS_A_PARENT = 3
+
+Columns = Sequence[np.ndarray]
+
+
+class Ways(NamedTuple):
+    """Where rows may go. Each row's probabilities sum to 1."""
+
+    rows: np.ndarray | None
+    """The row of each way, in increasing order; None if each row has exactly one."""
+    probability: np.ndarray | float
+    values: np.ndarray
+    """Of shape (n_mediators_of_the_step, n_ways)."""
+
+
+class Step(Protocol):
+    """The move of one mediator, or of several together, from either group."""
+
+    def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return what rows keep as they leave `group`, such as ranks; a column each."""
+
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+        """Return their values in the other group, given their moved parents."""
+
+
+@dataclass
+class Parents:
+    """The parents of a mediator, in the rows of both groups.
+
+    Attributes
+    ----------
+    names : list of (str, int)
+        Each column's name in `X`, and its number among those made of that one.
+    factors : list of int
+        The places in `columns` that hold level codes.
+    weight, is_treated : ndarray of shape (n_rows,)
+    choices : Choices
+    lam : "reml" or float
+    unsettled : list
+        Gains an entry for each regression that does not converge.
+    """
+
+    columns: Columns
+    names: list[tuple[str, int]]
+    factors: list[int]
+    weight: np.ndarray
+    is_treated: np.ndarray
+    choices: Choices
+    lam: str | float
+    unsettled: list[str]
+
+    def within(self, name: str, rows: np.ndarray | slice = slice(None)) -> Self:
+        """Return some of the rows, whose choices go under `name`."""
+        return replace(
+            self,
+            columns=[x[rows] for x in self.columns],
+            weight=self.weight[rows],
+            is_treated=self.is_treated[rows],
+            choices=self.choices.within(name),
+        )
+
+    def size(self, rows: np.ndarray | slice = slice(None)) -> float:
+        """Return how many rows these count for."""
+        as_counts = not isinstance(self.lam, str)
+        return round(effective_size(self.weight[rows], as_counts=as_counts), 6)
+
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        """The rows of each group. A group without any borrows the other's."""
+        rows = [np.flatnonzero(self.is_treated == t) for t in (False, True)]
+        return [own if len(own) else other for own, other in (rows, rows[::-1])]
+
+    def suffice(self, each: int = _ROWS_A_PARENT) -> bool:
+        """Whether there are this many rows for each parent and for the intercept."""
+
+        def suffice() -> bool:
+            are_apart = not isinstance(self.lam, str)
+            size = min(map(self.size, self.groups)) if are_apart else self.size()
+            return size >= each * (len(self.columns) + 1)
+
+        return self.choices.make(f"{each} rows a parent", suffice)
+
+    @cached_property
+    def _predictors(self) -> Predictors:
+        has_both = self.is_treated.any() and not self.is_treated.all()
+        return Predictors(
+            self.columns if self.suffice() else [],
+            self.weight,
+            self.is_treated if has_both else None,
+            self.factors,
+            as_counts=not isinstance(self.lam, str),
+        )
+
+    def within_names(self, name: str) -> Choices:
+        """Return a regression's choices, renumbered if a refit has other columns."""
+        choices = self.choices.within(name)
+        if (old := choices.get("columns", self.names)) != self.names:
+            places = {name: k for k, name in enumerate(self.names)}
+            renumber(choices, {k: places[n] for k, n in enumerate(old) if n in places})
+        choices["columns"] = self.names
+        return choices
+
+    def regress(self, name: str, y: np.ndarray, **options: Any) -> list[AdditiveFit]:
+        """Return each group's regression of `y`; constants if the rows are too few."""
+        options = {"lam": "reml", "pairs": None} | options
+        options["lam"] = options["lam"] if isinstance(self.lam, str) else self.lam
+        choices = self.within_names(name)
+        fits = fit_additive(self._predictors, y, choices, **options)
+        if not fits[0].converged:
+            self.unsettled.append(name)
+        if not self.suffice():
+            flat = (Curve(np.zeros((0, 1))),) * len(self.columns)
+            fits = [replace(fit, curves=flat) for fit in fits]
+        return [fits[0], fits[-1]]
+
+    def each(self, models: Sequence[Any], ask: Callable[..., np.ndarray]) -> np.ndarray:
+        """Return ``ask(model, rows, parents)`` for each row, from its group's model."""
+        answers = np.empty(len(self.weight))
+        for model, rows in zip(models, self.groups, strict=True):
+            answers[rows] = ask(model, rows, [x[rows] for x in self.columns])
+        return answers

@@ -1,0 +1,204 @@
+"""Optimal transport among rows that share their exogenous values."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Sample, Table, find_columns
+from otcate._laws._builder import MOST_UNORDERED, StepBuilder
+from otcate._laws._numbers import find_ties
+from otcate._laws._parents import Step
+from otcate._laws._smooth import SmoothStep
+from otcate._ot._gaussian import gaussian_map
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._messages import listing, make_rng
+from otcate._utils._rows import as_slice
+from otcate._utils._weights import moments
+from otcate.transport._stepwise import StepwiseTransport
+
+_HEAVY_AT_AN_END = 0.05
+_ROWS_TO_ORDER_BY = 20_000
+
+
+class ConditionalTransport(StepwiseTransport):
+    """Move the mediators to the other group's law, given the exogenous columns.
+
+    So the map credits the treatment with nothing that a measured confounder does. It
+    needs no graph, and depends on no order, name or unit of the mediators. It is the
+    default of `MutatisMutandisCATE` and `ModelAudit`.
+
+    Parameters
+    ----------
+    given : list of str or int, optional
+        The exogenous columns to condition on. By default all that can be read: dates,
+        ids and free text are left out, with a warning.
+    random_state : int, Generator or RandomState, optional
+        Seeds the draws of `transform` and `counterfactual` for categories and tied
+        values. None stands for a fixed seed. Effects do not depend on it.
+    treatment : str or int, optional
+        The name or position of the treatment column. Without it, pass a vector as
+        ``fit(X, treatment=t)``.
+    control : label, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+    mediators : list of str or int, optional
+        The columns to move; by default all but the treatment and those in `given`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_mediators, n_mediators)
+        The matrix of the Gaussian map in step 3, in the units of `X`. A mediator that
+        does not take part has a row and a column of the identity.
+    control_mean_, treated_mean_ : ndarray of shape (n_mediators,)
+        Each group's mean; NaN for text.
+
+    See Also
+    --------
+    SequentialTransport : The same laws, along a causal graph of the mediators.
+
+    Notes
+    -----
+    1. Categories and heavily tied columns, such as counts, move first, one at a time.
+    2. Each other mediator becomes a normal score given those and the exogenous columns.
+    3. The scores move by the Gaussian optimal map, as under ``scale="std"``.
+    4. Their ranks are read back in the other group's law.
+
+    Without exogenous columns, one smooth mediator thus gets the quantile map, and
+    Gaussian ones the Gaussian map. A mediator that is a function of others, such as a
+    square, follows them. Counts stay whole, and the dummies of one factor exclusive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from otcate import ConditionalTransport
+    >>> rng = np.random.default_rng(0)
+    >>> age, noise, luck = rng.normal(size=(3, 20_000))
+    >>> treated = age + luck > 0  # Older people are treated more often.
+    >>> X = np.column_stack([age + 0.5 * treated + noise, age, treated])
+    >>> moved = ConditionalTransport(treatment=2, mediators=[0]).fit(X).transform(X)
+    >>> print((moved - X)[~treated, 0].mean().round(1))
+    0.5
+    """
+
+    def __init__(
+        self,
+        given: Any = None,
+        *,
+        random_state: Any = None,
+        treatment: str | int | None = None,
+        control: Any = None,
+        mediators: Any = None,
+    ) -> None:
+        self.given = given
+        self.random_state = random_state
+        self.treatment = treatment
+        self.control = control
+        self.mediators = mediators
+
+    def _read_given(self, table: Table, treatment: int | None) -> list[int]:
+        is_empty = isinstance(self.given, (list, tuple)) and not self.given
+        return (
+            [] if is_empty else [*find_columns(self.given, table, "given", treatment)]
+        )
+
+    def _default_mediators(self, table: Table, treatment: int | None) -> Any:
+        if self.given is None:
+            return None
+        taken = [treatment, *self._read_given(table, treatment)]
+        return [j for j in range(table.n_columns) if j not in taken]
+
+    def _is_categorical(self, table: Table, position: int) -> bool:
+        """Numbers of a categorical dtype stay numbers, if they are too many for labels."""
+        if not super()._is_categorical(table, position):
+            return False
+        return (
+            not table.is_numeric(position)
+            or len(distinct(table.column(position))) <= MOST_UNORDERED
+        )
+
+    def _exogenous_columns(self, builder: StepBuilder) -> list[int]:
+        table, roles = builder.sample.table, builder.sample.roles
+        if self.given is None:
+            return builder.readable("`given` chooses the columns.")
+        given = self._read_given(table, roles.treatment)
+        if both := [table.label(j) for j in given if j in roles.mediators]:
+            raise ValueError(
+                f"`given` and `mediators` both have {listing(both)}. A column that the "
+                "treatment changes is a mediator; leave it out of `given`."
+            )
+        return sorted(given)
+
+    def _fit_steps(self, builder: StepBuilder) -> None:
+        self._seed = int(make_rng(self.random_state or 0).integers(2**63))
+        sample, parents = builder.sample, self._exogenous_columns(builder)
+        leaders = [
+            *map(
+                builder.names.index,
+                builder.choices.make("order", partial(_order, sample)),
+            )
+        ]
+        followers = []
+        for j in leaders.copy():  # The plainest first: x**2 follows x, and a band too.
+            if formula := builder.formula(j, [k for k in leaders if k != j]):
+                leaders.remove(j)
+                followers.append((j, *formula))
+
+        smooth = []
+        for j in leaders:
+            is_label = j in sample.roles.levels
+            ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
+            if ties is None or ties.matter:
+                builder.add((j,), parents, ties)
+                parents = [*parents, j]
+            else:
+                smooth.append(j)
+        if smooth:
+            builder.add(tuple(smooth), parents)
+        for follower in reversed(followers):
+            builder.add_follower(*follower)
+        self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
+
+    def _describe(self, sample: Sample, smooth: list[int], step: Step | None) -> None:
+        roles = sample.roles
+        places = [roles.mediators.index(j) for j in smooth]
+        self.coef_ = np.eye(len(roles.mediators))
+        if isinstance(step, SmoothStep):
+            self.coef_[np.ix_(places, places)] = step.coef[0]
+        elif smooth:
+            variances = (g.covariance[np.ix_(places, places)] for g in sample.groups)
+            self.coef_[np.ix_(places, places)] = gaussian_map(*variances)
+        means = np.array([group.mean for group in sample.groups])
+        for j in roles.levels:
+            values = sample.table.column(j) if sample.table.is_numeric(j) else None
+            means[:, roles.mediators.index(j)] = [
+                np.nan if values is None else np.average(values[g.rows], 0, g.weight)
+                for g in sample.groups
+            ]
+        self.control_mean_, self.treated_mean_ = means
+
+
+def is_finely_valued(sample: Sample) -> bool:
+    """Whether the first mediator is a number whose ties do not matter."""
+    rows = as_slice(np.flatnonzero(sample.weight))
+    data = sample.mediators[rows, 0], sample.weight[rows], sample.is_treated[rows]
+    return not (sample.roles.levels or find_ties(*data, _HEAVY_AT_AN_END).matter)
+
+
+def _order(sample: Sample) -> list[str]:
+    """Sort the mediators by what no name or unit changes: few values first, then skew."""
+    some = slice(None, None, len(sample) // _ROWS_TO_ORDER_BY + 1)
+    weight, keys = sample.weight[some], {}
+    for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
+        values, codes = factorize(x)
+        mean, variance = moments(x, weight)
+        z = (x - mean) / np.sqrt(variance or 1)
+        skew = np.average(z**3, 0, weight)
+        if j in sample.roles.levels:  # Labels have no skew, but a largest share.
+            mass = np.bincount(codes, weight)
+            skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
+        keys[sample.roles.names[j]] = (
+            len(values),
+            -round(abs(skew), 9),
+            round(abs(z @ np.sin(range(len(z)))), 6),
+        )
+    return sorted(keys, key=keys.__getitem__)

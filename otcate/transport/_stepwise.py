@@ -1,0 +1,197 @@
+"""What the conditional transports share: mediators that move in steps, given parents."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from otcate._input import Exogenous, Sample, Table, holds_categories
+from otcate._laws._builder import Block, StepBuilder, Values
+from otcate._laws._classes import CategoricalStep
+from otcate._laws._followers import Monotone, Polynomial
+from otcate._laws._numbers import TiedStep
+from otcate._laws._parents import Step, Ways
+from otcate._utils._levels import is_two_valued
+from otcate._utils._rows import blocks
+from otcate.transport._base import BaseTransport, Branch
+
+_DRAWS = 32
+_ROWS_AT_ONCE = 8_192
+
+
+class StepwiseTransport(BaseTransport):
+    """A subclass settles the order of the steps, and adds each to a `StepBuilder`."""
+
+    _most_ways = 64
+    """A row that can move in more ways than this gets stratified draws instead."""
+
+    _exogenous: dict[int, Exogenous]
+    _parents: dict[Block, list[int]]
+    _steps: dict[Block, Step]
+    _seed: int
+
+    @abstractmethod
+    def _fit_steps(self, builder: StepBuilder) -> None:
+        """Choose the exogenous columns to read, and add the steps in their order."""
+
+    def _read_lam(self) -> str | float:
+        return "reml"
+
+    def _tunes(self) -> bool:
+        return isinstance(self._read_lam(), str) and self._held is None
+
+    def _is_categorical(self, table: Table, position: int) -> bool:
+        if table.is_categorical(position):
+            return holds_categories(table, position)
+        x = table.column(position)
+        return x.dtype == bool or is_two_valued(x)
+
+    def _conditions_on(self) -> set[int]:
+        return set(self._exogenous)
+
+    def _ignores(self, mediator: int, column: int) -> bool:
+        (block,) = (block for block in self._steps if mediator in block)
+        parents = self._parents[block]
+        if isinstance(self._steps[block], (Polynomial, Monotone)):
+            return any(self._ignores(parent, column) for parent in parents)
+        return column not in parents
+
+    def _fit(self, sample: Sample) -> None:
+        if not sample.weight.all():
+            sample = sample.take(np.flatnonzero(sample.weight))
+        builder = StepBuilder(sample, self._start_choices(), self._read_lam())
+        self._fit_steps(builder)
+        self._exogenous = builder.exogenous
+        self._parents, self._steps = builder.parents, builder.steps
+        builder.warn()
+
+    def _values(self, sample: Sample) -> Values:
+        values = {j: parent.read(sample.table) for j, parent in self._exogenous.items()}
+        mediators = zip(sample.roles.mediators, sample.mediators.T, strict=True)
+        return values | {j: [x] for j, x in mediators}
+
+    def _walk(
+        self,
+        before: Values,
+        group: int,
+        rows: np.ndarray,
+        pick: Callable[[Ways], Ways] | None = None,
+    ) -> Branch:
+        """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
+
+        A row with too many ways is dropped.
+        """
+        n_rows = len(next(iter(before.values()))[0])
+        are_all = len(rows) == n_rows
+        after, probability = (
+            dict(before) if are_all else _take(before, rows),
+            np.ones(len(rows)),
+        )
+        for block, step in self._steps.items():
+            old, new = (
+                [x for p in self._parents[block] for x in v[p]] for v in (before, after)
+            )
+            kept = step.locate([before[j][0] for j in block], old, group)
+            ways = step.ways(kept if are_all else kept[:, rows], new, group)
+            if ways.rows is not None and pick:
+                ways = pick(ways)
+            if ways.rows is not None:
+                listed = (
+                    np.bincount(rows[ways.rows])[rows[ways.rows]] <= self._most_ways
+                )
+                which = ways.rows[listed]
+                probability = probability[which] * np.asarray(ways.probability)[listed]
+                rows, after, are_all = rows[which], _take(after, which), False
+                ways = ways._replace(values=ways.values[:, listed])
+                if not len(rows):
+                    return Branch(rows, probability, np.zeros((0, 0)))
+            after |= {j: [x] for j, x in zip(block, ways.values, strict=True)}
+        return Branch(
+            rows, probability, np.array([after[j][0] for j in self._roles.mediators]).T
+        )
+
+    def _draw(self, sample: Sample, group: int) -> np.ndarray:
+        rng, n_rows = np.random.default_rng([self._seed, group]), len(sample)
+
+        def pick(ways: Ways) -> Ways:
+            # A shift keeps the draw uniform, and varies it among one-row calls.
+            return _pick(ways, rng.random(n_rows) + 1e4 * _likeliest(ways))
+
+        return self._walk(
+            self._values(sample), group, np.arange(n_rows), pick
+        ).mediators
+
+    def _push(self, controls: Sample) -> np.ndarray:
+        return self._draw(controls, 0)
+
+    def _pull(self, treated: Sample) -> np.ndarray:
+        return self._draw(treated, 1)
+
+    def _branches(self, sample: Sample) -> Iterator[Branch]:
+        if not any(
+            isinstance(s, (CategoricalStep, TiedStep)) for s in self._steps.values()
+        ):
+            yield from super()._branches(sample)
+            return
+        values = self._values(sample)
+        for treated, members in sample.split():
+            for block in blocks(len(members), _ROWS_AT_ONCE):
+                rows = members[block]
+                listed = self._walk(
+                    _take(values, rows), int(treated), np.arange(len(rows))
+                )
+                if len(listed.rows):
+                    yield listed._replace(rows=rows[listed.rows])
+                if len(rest := np.delete(rows, listed.rows)):
+                    moved = self._stratified(_take(values, rest), int(treated))
+                    yield Branch(rest.repeat(_DRAWS), 1 / _DRAWS, moved)
+
+    def _stratified(self, before: Values, group: int) -> np.ndarray:
+        """Move each row in a Latin hypercube of draws, shifted by the row's own values.
+
+        So a row's result depends on no other row, and the errors of many rows cancel.
+        """
+        rng, mediators = (
+            np.random.default_rng(0),
+            [j for block in self._steps for j in block],
+        )
+        shift = sum(
+            np.sqrt(k + 2.5) * before[j][0]
+            for k, j in enumerate(mediators)
+            if j in self._roles.levels
+        )
+        n_rows = len(before[mediators[0]][0])
+
+        def pick(ways: Ways) -> Ways:
+            nonlocal shift
+            first = _likeliest(ways).reshape(n_rows, _DRAWS).mean(axis=1)
+            shift = (shift + 0.618) % 1
+            offset = (shift + 997 * first) % 1
+            return _pick(
+                ways, np.add.outer(offset, rng.permutation(_DRAWS)).ravel() / _DRAWS
+            )
+
+        return self._walk(
+            before, group, np.arange(n_rows).repeat(_DRAWS), pick
+        ).mediators
+
+
+def _take(values: Values, rows: np.ndarray) -> Values:
+    return {j: [x[rows] for x in columns] for j, columns in values.items()}
+
+
+def _starts(ways: Ways) -> np.ndarray:
+    return np.flatnonzero(np.diff(np.asarray(ways.rows), prepend=-1))
+
+
+def _likeliest(ways: Ways) -> np.ndarray:
+    return np.maximum.reduceat(ways.probability, _starts(ways))
+
+
+def _pick(ways: Ways, u: np.ndarray) -> Ways:
+    """Keep, for each row, the way at the fraction of `u` along its probabilities."""
+    starts, reached = _starts(ways), np.cumsum(ways.probability)
+    ends = np.append(starts[1:], len(reached)) - 1
+    before = np.append(0, reached)[starts]
+    chosen = reached.searchsorted(before + u % 1 * (reached[ends] - before), "right")
+    return Ways(None, 1.0, ways.values[:, np.minimum(chosen, ends)])
