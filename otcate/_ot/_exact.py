@@ -20,6 +20,7 @@ from otcate._ot._plans import (
     squared_distances,
     squared_norms,
 )
+from otcate._ot._scales import Rows, on_clouds, solve_by_scale
 from otcate._utils._rows import blocks
 
 _DENSE_PAIRS = 100_000
@@ -95,22 +96,36 @@ def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
     """Return an optimal plan under any metric, from the whole cost matrix."""
     cost = cost_matrix(source, target, metric)
     cost -= cost.min()
-    plan, _, v = network_simplex(source.mass, target.mass, cost)
+
+    def solve(i: Rows, j: Rows, *masses: np.ndarray) -> Plan:
+        return _solve_matrix(cost[i][:, j], *masses)
+
+    return solve_by_scale(solve, source, target)
+
+
+def _solve_matrix(
+    cost: np.ndarray, source_mass: np.ndarray, target_mass: np.ndarray
+) -> Plan:
+    plan, _, v = network_simplex(source_mass, target_mass, cost)
     for _ in range(_MOST_ROUNDS):
-        v = _centred(v, target.mass)
+        v = _centred(v, target_mass)
         slack = cost - v
         u = slack.min(axis=1)
         spent = cost[plan.source, plan.target]
         if not (cap := _most_gain(Solution(plan, u, v), spent, cost.mean())):
             return plan
         np.minimum(slack - u[:, None], cap, out=slack)
-        plan, _, change = network_simplex(source.mass, target.mass, slack)
+        plan, _, change = network_simplex(source_mass, target_mass, slack)
         v += change
     raise RuntimeError(_UNPROVED)
 
 
 def solve_exact(source: Cloud, target: Cloud) -> Plan:
     """Return an optimal plan for the squared Euclidean cost, in linear memory."""
+    return solve_by_scale(on_clouds(_solve_sparse, source, target), source, target)
+
+
+def _solve_sparse(source: Cloud, target: Cloud) -> Plan:
     source, target = source.standardized(), target.standardized()
     (plan, _, v), pairs = _first_solution(source, target)
     for _ in range(_MOST_ROUNDS):

@@ -7,6 +7,8 @@
 Every step keeps both marginals, so only the cost is approximate.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -22,6 +24,7 @@ from otcate._ot._plans import (
     squared_distances,
     squared_norms,
 )
+from otcate._ot._scales import on_clouds, solve_by_scale
 
 _CENTROIDS = 8_000
 # For each sweep of step 3, how many pairs it revisits and the size of its blocks. In
@@ -33,9 +36,14 @@ _SPACE_SWEEPS = [(2**62, 128)] * 5
 
 def solve_multiscale(source: Cloud, target: Cloud, rng: np.random.Generator) -> Plan:
     """Return a plan of nearly least cost; `rng` draws the directions of the cuts."""
+    solve = on_clouds(partial(_solve, rng=rng), source, target)
+    return solve_by_scale(solve, source, target)
+
+
+def _solve(source: Cloud, target: Cloud, rng: np.random.Generator) -> Plan:
     (n, d), m = source.points.shape, len(target.mass)
     if n < m:
-        return solve_multiscale(target, source, rng).reversed()
+        return _solve(target, source, rng).reversed()
     source, target = source.standardized(), target.standardized()
 
     n_centroids = max(2, min(_CENTROIDS, 2**19 // d**2, n // 4))
