@@ -65,6 +65,20 @@ def test_births_from_a_file(run):
     assert "simulated" not in output + titles["births.png"]
 
 
+def test_births_from_an_export_with_gaps_or_unknown_codes(run):
+    births = make_births(5_000, random_state=1).frame
+    births.to_csv("births.csv")
+    expected, _ = run("births.py", "births.csv", n_resamples=3)
+    births.loc[5_000] = [3000, 30, 0, np.nan, 0, 1]
+    births.rename(columns=str.upper).to_csv("births.csv", sep=";", encoding="utf-16")
+    output, _ = run("births.py", "births.csv", n_resamples=3)
+    assert output == f"Dropped 1 of 5,001 rows for missing values.\n\n{expected}"
+    births.loc[0, "cesarean"] = 9
+    births.to_csv("births.csv")
+    with pytest.raises(ValueError, match="'cesarean' has the unknown code '9"):
+        run("births.py", "births.csv")
+
+
 def test_audit(run, monkeypatch):
     fractional = np.array([-1, -0.5, 0.25, 0.25])
     monkeypatch.setattr(ModelAudit, "flips", lambda *_, **__: fractional)

@@ -5,12 +5,13 @@
 Smokers have lighter babies. So a non-smoker's baby is compared with the lighter one
 that she would have had as a smoker, and not with a smoker's baby of the same weight.
 
-The CSV file needs the columns birth_weight (g), smoker and cesarean (0 or 1).
-Without one, the births are simulated.
+The CSV file needs the columns birth_weight (g), smoker and cesarean (0 or 1), or
+those of a US natality file. Without one, the births are simulated.
 """
 
 import argparse
 import textwrap
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,8 +19,22 @@ import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
 from otcate import MutatisMutandisCATE, bootstrap
-from otcate.datasets import make_births
+from otcate.datasets import load_natality, make_births
 from otcate.plot import EffectDisplay, TransportDisplay
+
+
+def read_births(path):
+    """Return the complete rows of a file, and say how many others it has."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped")  # All are counted below.
+        births = load_natality(path, columns=["birth_weight", "smoker", "cesarean"])
+    complete, n_read = (
+        births.dropna().astype({"smoker": int}),
+        births.attrs["rows_read"],
+    )
+    if n_dropped := n_read - len(complete):
+        print(f"Dropped {n_dropped:,} of {n_read:,} rows for missing values.\n")
+    return complete
 
 
 def main(path=None, n_simulated=1_000_000, n_resamples=499):
@@ -27,7 +42,7 @@ def main(path=None, n_simulated=1_000_000, n_resamples=499):
         births = make_births(n_simulated, random_state=0).frame
         source = f"{len(births):,} simulated births"
     else:
-        births = pd.read_csv(path, usecols=["birth_weight", "smoker", "cesarean"])
+        births = read_births(path)
         source = f"{len(births):,} births in {Path(path).name}"
     X, y = births[["birth_weight", "smoker"]], births["cesarean"]
 

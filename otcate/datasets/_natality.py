@@ -1,19 +1,14 @@
 """A reader for the US natality file that the paper studies."""
 
-import csv
-import gzip
-import io
 import os
 import re
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import IO, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from otcate._utils._messages import count_rows, import_pandas, listing, quoted, warn
+from otcate.datasets._csv import read_columns
 from otcate.exceptions import DataWarning
 
 
@@ -28,17 +23,30 @@ class _Field(NamedTuple):
 _FIELDS = {
     "birth_weight": _Field("dbwt", {"9999": np.nan, "": np.nan}, range(100, 9999)),
     "weight_gain": _Field("wtgain", {"99": np.nan, "": np.nan}, range(99)),
-    "black": _Field("mracerec", {"1": 0, "2": 1, "3": 0, "4": 0}),
+    "black": _Field("mracerec", {"0": 0, "1": 0, "2": 1, "3": 0, "4": 0}),
     "smoker": _Field("cig_rec", {"N": 0, "Y": 1, "U": np.nan, "": np.nan}),
     "girl": _Field("sex", {"M": 0, "F": 1}),
     "cesarean": _Field(
         "rdmeth_rec", {"1": 0, **dict.fromkeys("234569", 1), "": np.nan}
     ),
 }
-_SOURCES = [field.source for field in _FIELDS.values()]
+_FLAG = {
+    "0": 0,
+    "1": 1,
+    "FALSE": 0,
+    "TRUE": 1,
+    "NO": 0,
+    "YES": 1,
+    "N": 0,
+    "Y": 1,
+    "": np.nan,
+}
+_BLANKS = ("", ".", "NA", "N/A", "#N/A", "NAN", "NULL", "<NA>")
 
 
-def load_natality(path: str | os.PathLike[str]) -> Any:
+def load_natality(
+    path: str | os.PathLike[str], *, columns: Sequence[str] | None = None
+) -> Any:
     """Read the paper's variables from a US natality file.
 
     The paper uses ``linkco2013us_den.csv.zip``, from NBER's linked birth and infant
@@ -48,11 +56,15 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     ----------
     path : str or path-like
         A CSV file, plain, zipped or gzipped, with the columns named below among any
-        others. It may have been saved from a spreadsheet, or from R: ``NA`` is a blank.
+        others. It may have been saved from a spreadsheet, R, SAS or Stata: ``NA`` and
+        ``.`` are blanks. It may also be recoded already, with the names of the result
+        and 0/1, true/false or yes/no for the flags.
+    columns : list of str, optional
+        The columns of the result; by default all six. The file needs no others.
 
     Returns
     -------
-    births : DataFrame of shape (n_births, 6)
+    births : DataFrame of shape (n_births, n_columns)
         birth_weight : float
             Grams, from ``dbwt``; missing for 9999.
         weight_gain : float
@@ -74,7 +86,7 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     Warns
     -----
     DataWarning
-        If rows are dropped: those with a blank ``rdmeth_rec``, as in the paper. Rows
+        If rows are dropped: those with a blank delivery method, as in the paper. Rows
         with other gaps are kept; use ``dropna`` on the columns that you analyse.
 
     Examples
@@ -90,35 +102,26 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     0        3250.0          NaN      0       0     1         1
     """
     pd = import_pandas("load_natality")
-    with _naming_damage(), _open_text(path) as file:
-        delimiter, header = _read_header(file)
-        names = [name if name in _SOURCES else f"#{j}" for j, name in enumerate(header)]
-        chunks = pd.read_csv(
-            file,
-            sep=delimiter,
-            names=names,
-            usecols=_SOURCES,
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-            chunksize=200_000,
+    names = list(_FIELDS if columns is None else columns)
+    if not names or not set(names) <= set(_FIELDS):
+        raise ValueError(
+            f"`columns` must list some of {quoted(_FIELDS)}; got {columns!r}."
         )
-        n_read, parts = 0, []
-        for chunk in chunks:
-            n_read += len(chunk)
-            filled = chunk[~chunk.isin(["", "NA"]).all(axis=1)]
-            columns = {
-                name: _decode(filled[f.source], f) for name, f in _FIELDS.items()
-            }
-            parts.append(pd.DataFrame(columns))
-    n_filled = sum(map(len, parts))
+    n_read, n_filled, parts = 0, 0, []
+    for chunk in read_columns(path, [[_FIELDS[n].source for n in names], names]):
+        n_read += len(chunk)
+        filled = chunk[~chunk.isin(_BLANKS).all(axis=1)]
+        n_filled += len(filled)
+        pairs = zip(names, chunk.columns, strict=True)
+        part = pd.DataFrame({n: _decode(filled[s], _field(n, s)) for n, s in pairs})
+        parts.append(part.dropna(subset=[n for n in names if n == "cesarean"]))
     if not n_filled:
         raise ValueError("The file has a header but no births. Is it complete?")
-    flags = dict.fromkeys(["black", "girl", "cesarean"], "int8")
-    flags["smoker"] = "Int8"
-    parts = [part.dropna(subset="cesarean").astype(flags) for part in parts]
     births = pd.concat(parts, ignore_index=True)
+    for name in names:
+        if not _FIELDS[name].measures:
+            has_gaps = name == "smoker" or births[name].hasnans
+            births[name] = births[name].astype("Int8" if has_gaps else "int8")
 
     dropped = {
         "blank delivery method": n_filled - len(births),
@@ -137,73 +140,36 @@ def load_natality(path: str | os.PathLike[str]) -> Any:
     return births
 
 
-@contextmanager
-def _naming_damage() -> Iterator[None]:
-    try:
-        yield
-    except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"The compressed file is cut short or damaged ({error}). Download or copy "
-            "it again."
-        ) from error
+def _field(name: str, source: str) -> _Field:
+    """Return the codes of a column, which under its own name is recoded already."""
+    field = _FIELDS[name]
+    if source == field.source:
+        return field
+    return _Field(name, field.codes if field.measures else _FLAG, field.measures)
 
 
-@contextmanager
-def _open_text(path: str | os.PathLike[str]) -> Iterator[IO[str]]:
-    """Open the file, telling its compression and encoding from its first bytes."""
-    with ExitStack() as stack:
-        stream: Any = stack.enter_context(open(os.path.expanduser(path), "rb"))
-        if stream.peek(2).startswith(b"\x1f\x8b"):
-            stream = stack.enter_context(gzip.open(stream))
-        elif stream.peek(4).startswith(b"PK\x03\x04"):
-            archive = stack.enter_context(zipfile.ZipFile(stream))
-            names = [n for n in archive.namelist() if not n.startswith("__MACOSX")]
-            tables = [n for n in names if n.lower().endswith(".csv")] or names
-            if len(tables) != 1:
-                raise ValueError(
-                    f"The archive must hold one CSV file; it holds {quoted(names)}. "
-                    "Extract the births, or save them as CSV, and pass that file."
-                )
-            stream = stack.enter_context(archive.open(tables[0]))
-        is_wide = stream.peek(2).startswith((b"\xff\xfe", b"\xfe\xff"))
-        # Every code is ASCII, so the code page of the other columns does not matter.
-        yield io.TextIOWrapper(stream, "utf-16" if is_wide else "utf-8-sig", "replace")
-
-
-def _read_header(file: IO[str]) -> tuple[str, list[str]]:
-    """Read past any title to the header; return the delimiter and the column names."""
-    fewest_absent = _SOURCES
-    for _ in range(20):
-        line = file.readline(100_000).lower()
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            header = ["_".join(cell.split()) for cell in cells]
-            absent = [name for name in _SOURCES if name not in header]
-            fewest_absent = min(fewest_absent, absent, key=len)
-            if absent:
-                continue
-            if repeated := [name for name in _SOURCES if header.count(name) > 1]:
-                raise ValueError(f"The file repeats {quoted(repeated)}. Keep one copy.")
-            return delimiter, header
-    raise ValueError(
-        f"The file has no column {quoted(fewest_absent)}. Pass a CSV file "
-        "with the column names of NBER's 2013 linked birth and infant death data."
-    )
+def _read_code(text: str, field: _Field) -> float | None:
+    """Return the number that a cell stands for; None if it is no known code."""
+    text = text.strip().upper()
+    if (code := "" if text in _BLANKS else text) in field.codes:
+        return field.codes[code]
+    # A spreadsheet writes 3250 as 3,250 or 3.250,0, and 7 as 07, 7.0 or 7,00.
+    for spelling in (re.sub(r"^(\d)[.,'\u2019\s](\d{3})\b", r"\1\2", text), text):
+        if re.fullmatch(r"\+?\d+([.,]\d*)?(E[-+]?\d\d?)?", spelling):
+            number = float(spelling.replace(",", "."))
+            if (code := f"{number:.17g}") in field.codes:
+                return field.codes[code]
+            is_raw = field.source not in _FIELDS  # Raw measures are whole numbers.
+            if int(number) in field.measures and (number.is_integer() or not is_raw):
+                return number
+    return None
 
 
 def _decode(column: Any, field: _Field) -> np.ndarray:
     """Turn a column of codes into numbers, each distinct code once."""
-    known = {str(number): number for number in field.measures} | field.codes
     index, texts = column.factorize()
-
-    def tidy(text: str) -> str:
-        """Undo a spreadsheet's 3,250 or 3.250 for 3250, and 07, 7.0 or 7,00 for 7."""
-        whole = re.sub(r"^(\d)[.,'\s](\d{3})$", r"\1\2", text)
-        return whole if whole in known else re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", text)
-
-    codes = [tidy(text.strip().upper()) for text in texts]
-    codes = ["" if code == "NA" else code for code in codes]
-    is_unknown = np.array([code not in known for code in codes], bool)[index]
+    numbers = [_read_code(text, field) for text in texts]
+    is_unknown = np.array([number is None for number in numbers], bool)[index]
     if is_unknown.any():
         allowed = [code or "a blank" for code in field.codes]
         if field.measures:
@@ -211,7 +177,8 @@ def _decode(column: Any, field: _Field) -> np.ndarray:
         raise ValueError(
             f"Column {field.source!r} has the unknown code "
             f"{column[is_unknown].iloc[0]!r}, first in row "
-            f"{column.index[is_unknown][0] + 1:,} below the header. Its codes are "
-            f"{listing(allowed)}. Correct or remove the rows that hold any other."
+            f"{column.index[is_unknown][0]:,} below the header. Its codes are "
+            f"{listing(allowed, most=9)}. Correct or remove the rows that hold any "
+            "other."
         )
-    return np.array([known.get(code, np.nan) for code in codes], float)[index]
+    return np.array(numbers, float)[index]

@@ -46,6 +46,11 @@ SAVED_AS = {
     "leading zeros": re.sub(r"(\d+)", r"0\1", TEXT).encode(),
     "quotes and spaces": re.sub(r"(\w+)", r' "\1 "', TEXT).encode(),
     "from R": TEXT.replace(",,", ",NA,").replace("9999", "NA").encode(),
+    "from SAS or Stata": TEXT.replace(",,", ",.,").replace("9999", ".").encode(),
+    "row names": re.sub(r"\n(\w+)", r'\n"\1",\1', TEXT).replace(",", "\t").encode(),
+    "spaces": TEXT.replace(",,", ",NA,").replace(",", " ").encode(),
+    "utf-16 unmarked": TEXT.encode("utf-16-le"),
+    "race code 0": TEXT.replace("30,1", "30,0").encode(),
     "title": f"sep=;\nBirths, by sex\n\n{SEMICOLONS}".encode(),
     "trailing delimiters": TEXT.replace("2013", "2013,").encode(),
 }
@@ -111,6 +116,8 @@ def test_dropped_rows_and_gaps_are_counted(path):
         ("3250", "3250.5", r"'dbwt'.*'3250\.5'"),
         (",30,", ",-3,", "'wtgain'.*'-3'"),
         (TEXT.partition("\n")[2], "", "no births"),
+        ("3250", "3,250", "Row 1 below the header has 9 cells"),
+        ("2,2013", '2,"2013', "quotation mark that is never closed"),
         (TEXT, "", "no column 'dbwt'"),
     ],
 )
@@ -118,6 +125,27 @@ def test_a_fault_is_named(path, old, new, message):
     path.write_bytes(TEXT.replace(old, new).encode())
     with pytest.raises(ValueError, match=message):
         load_natality(path)
+
+
+RECODED = "Birth Weight;smoker;cesarean\n3.250,5;yes;0\n9999;FALSE;1\n2900;.;1,0\n"
+THREE = ["birth_weight", "smoker", "cesarean"]
+
+
+def test_a_recoded_file_is_read_and_checked(path):
+    path.write_text(RECODED)
+    expected = [[3250.5, 1, 0], [np.nan, 0, 1], [2900, np.nan, 1]]
+    births = load_natality(path, columns=THREE)
+    np.testing.assert_array_equal(births.astype(float), expected)
+    path.write_text(RECODED.replace("FALSE;1", "FALSE;9"))
+    with pytest.raises(ValueError, match="'cesarean' has the unknown code '9'.* row 2"):
+        load_natality(path, columns=THREE)
+
+
+def test_only_the_columns_asked_for_are_needed(path):
+    path.write_bytes(TEXT.replace("wtgain", "other").encode())
+    assert load_natality(path, columns=["girl"])["girl"].tolist() == [0, 1, 1, 0, 0]
+    with pytest.raises(ValueError, match="`columns` must list some of"):
+        load_natality(path, columns=["dbwt"])
 
 
 def test_a_long_file_is_read_whole(path):
