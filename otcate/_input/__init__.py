@@ -1,11 +1,18 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
 from otcate._input._exogenous import Exogenous
-from otcate._input._features import as_features, find_levels, holds_categories
+from otcate._input._features import (
+    as_features,
+    find_levels,
+    holds_categories,
+    holds_labels,
+    is_identifier,
+)
 from otcate._input._graph import order_mediators, read_graph
 from otcate._input._outcome import Outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
+    check_order,
     lacks_treatment,
     read_fit_sample,
     read_sample,
@@ -14,7 +21,13 @@ from otcate._input._read import (
 )
 from otcate._input._roles import Roles, find_column, find_columns
 from otcate._input._sample import Group, Sample
-from otcate._input._table import Labels, Table, as_table, private_copy
+from otcate._input._table import (
+    Labels,
+    Table,
+    as_table,
+    private_copy,
+    with_uniform_names,
+)
 from otcate._input._values import as_numbers, check_complete, is_missing
 from otcate._input._vectors import (
     has_other_index,

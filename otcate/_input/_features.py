@@ -1,5 +1,6 @@
 """Any column as numbers that two groups can be compared on."""
 
+import re
 from datetime import date, timedelta
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from otcate._input._table import Table
 from otcate._input._values import is_missing
 from otcate._utils._levels import distinct, factorize
-from otcate._utils._messages import plain
+from otcate._utils._messages import Code, plain
 
 _MOST_LEVELS = 20
+_DECIMAL = re.compile(r"\s*[-+]?\d*([.,]\d+)+\s*")
 
 
 def find_levels(table: Table, position: int) -> tuple[Any, ...]:
@@ -28,7 +30,22 @@ def holds_categories(table: Table, position: int) -> bool:
     """
     if table.is_numeric(position) or table.categories(position):
         return table.is_categorical(position)
-    return set(map(type, table.column(position))) <= {str, type(None)}
+    return set(map(type, table.column(position))) <= {str, Code, type(None)}
+
+
+def holds_labels(table: Table, position: int) -> bool:
+    """Whether a column holds categories of text, and not measurements like "3,250"."""
+    if table.is_numeric(position) or not holds_categories(table, position):
+        return False
+    labels = set(table.column(position))
+    numerals = sum(bool(_DECIMAL.fullmatch(str(label))) for label in labels)
+    return numerals <= max(_MOST_LEVELS, len(labels) / 2)
+
+
+def is_identifier(table: Table, position: int) -> bool:
+    """Whether a column is text with so many labels that most name a single row."""
+    most = max(_MOST_LEVELS, table.n_rows / 2)
+    return holds_labels(table, position) and len(set(table.column(position))) > most
 
 
 def as_features(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from otcate._input._roles import find_column
+from otcate._input._roles import find_column, is_name
 from otcate._input._sample import Sample
 from otcate._input._table import Table
 from otcate._utils._messages import listing
@@ -27,7 +27,8 @@ def read_graph(graph: Any, table: Table, treatment: Any) -> dict[int, set[int]]:
                 "The keys of `graph` are the mediators, each once, but column "
                 f"{table.label(child)} is {fault}. Remove that key."
             )
-        if isinstance(parents, str) or not isinstance(parents, Iterable):
+        is_one = isinstance(parents, str) or is_name(parents, table)
+        if is_one or not isinstance(parents, Iterable):
             parents = [] if parents is None else [parents]
         edges[child] = {find_column(p, table, "graph") for p in parents} - {cause}
     return edges

@@ -37,7 +37,7 @@ class PackedTable:
         backend = "numpy"
         if isinstance(table, FrameTable):
             backend = nw.get_native_namespace(table.native).__name__
-        columns = {j: (table.column(j).copy(), _dtype(table, j)) for j in positions}
+        columns = {j: (table.cells(j).copy(), _dtype(table, j)) for j in positions}
         return cls(backend, table.names or list(table.titles), table.n_rows, columns)
 
     def unpack(self) -> Table:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from otcate._input._features import find_levels
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
-from otcate._input._table import Table, as_table
+from otcate._input._table import Table, as_table, with_uniform_names
 from otcate._input._values import check_complete, check_numbers, tidy
 from otcate._input._vectors import read_vector, read_weights
 from otcate._utils._messages import count_rows, warn
@@ -32,7 +32,8 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> Table:
     if not reset:
         check_is_fitted(estimator)
     table = as_table(X)
-    validate_data(estimator, table.native, reset=reset, skip_check_array=True)
+    named = with_uniform_names(table.native)
+    validate_data(estimator, named, reset=reset, skip_check_array=True)
     return table
 
 
@@ -114,16 +115,7 @@ def read_sample(
             f"DataFrame({{..., {name!r}: {roles.labels[0]!r}}})."
         )
     read_table(estimator, table, reset=False)
-    # scikit-learn checks only names that are text.
-    if (
-        table.names
-        and table.titles != roles.names
-        and {*table.titles} == {*roles.names}
-    ):
-        raise ValueError(
-            f"X has its columns in the order {table.names}, which is not that seen at "
-            f"fit: {', '.join(roles.names)}. Reorder them."
-        )
+    check_order(table, roles)
     if roles.treatment is not None:
         values = table.column(roles.treatment)
     elif treatment is None:
@@ -158,6 +150,16 @@ def read_weighted_as_fitted(
         DataWarning,
     )
     return sample
+
+
+def check_order(table: Table, roles: Roles) -> None:
+    """Raise if the columns are reordered; scikit-learn checks only names of text."""
+    titles = table.titles
+    if table.names and titles != roles.names and {*titles} == {*roles.names}:
+        raise ValueError(
+            f"X has its columns in the order {table.names}, which is not that seen at "
+            f"fit: {', '.join(roles.names)}. Reorder them."
+        )
 
 
 def lacks_treatment(table: Table, roles: Roles) -> bool:

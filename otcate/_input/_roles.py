@@ -1,6 +1,6 @@
 """Which column is the treatment, which are mediators, and who is a control."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -60,32 +60,43 @@ class Roles:
         return f"{('control', 'treated')[treated]} group ({self.labels[treated]!r})"
 
 
+def is_name(key: Any, table: Table) -> bool:
+    """Whether `key` is a column's name, of any type: text, a year or a tuple."""
+    is_key = isinstance(key, Hashable) and not isinstance(key, (bool, np.bool_))
+    return is_key and any(
+        isinstance(key, tuple) == isinstance(name, tuple) and key == name
+        for name in table.names or ()
+    )
+
+
 def find_column(key: Any, table: Table, parameter: str) -> int:
     """Return the position of the column that `key` names or numbers."""
-    names = table.names
-    if isinstance(key, str):
+    names, width = table.names, table.n_columns
+    is_position = isinstance(key, Integral) and -width <= int(key) < width
+    if names and not is_position and is_name(key, table):
+        return list(map(plain, names)).index(plain(key))
+    has_tuples = any(isinstance(name, tuple) for name in names or ())
+    if isinstance(key, str) or (has_tuples and isinstance(key, tuple)):
         if names is None:
             raise ValueError(
                 f"`{parameter}` names the column {key!r}, but X has no column names. "
                 "Pass a data frame, or give a position. In a Pipeline, keep the names "
                 "with set_output(transform='pandas')."
             )
-        if key not in names:
-            raise ValueError(
-                f"`{parameter}` names {key!r}, which is not a column of X. "
-                f"The columns are {listing(map(repr, names), most=20)}."
-            )
-        return names.index(key)
+        raise ValueError(
+            f"`{parameter}` names {key!r}, which is not a column of X. "
+            f"The columns are {listing(map(repr, names), most=20)}."
+        )
     if isinstance(key, bool) or not isinstance(key, Integral):
         hint = " A vector goes to fit(X, y, treatment=t)." * (parameter == "treatment")
         raise ValueError(
             f"`{parameter}` takes column names or positions; got a "
             f"{type(key).__name__}.{hint}"
         )
-    if not -table.n_columns <= int(key) < table.n_columns:
+    if not is_position:
         raise ValueError(
             f"`{parameter}` has the position {key}, but X has {table.n_columns} "
-            "feature(s). Positions count from 0."
+            "feature(s), and none of that name. Positions count from 0."
         )
     position = int(key) % table.n_columns
     if names is not None and key in names and names.index(key) != position:
@@ -107,7 +118,7 @@ def find_columns(
                 "X has 1 feature(s), the treatment. Add at least one covariate."
             )
         return tuple(keys)
-    if isinstance(keys, str) or not isinstance(keys, Iterable):
+    if isinstance(keys, str) or is_name(keys, table) or not isinstance(keys, Iterable):
         keys = [keys]
     elif isinstance(keys, (set, frozenset)):
         raise ValueError(f"`{parameter}` must have an order. Pass a list, not a set.")

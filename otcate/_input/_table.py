@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import narwhals as nw
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from otcate._input._values import check_numbers, tidy
+from otcate._utils._messages import Code
 
 _PANDAS_CATEGORIES = ("category", "dictionary")  # The second is Arrow's.
 
@@ -71,9 +73,13 @@ class Table(ABC):
             matrix[:, k] = values
         return matrix
 
+    def cells(self, position: int) -> np.ndarray:
+        """Like `column`, to keep or to hand out: no number is marked as a `Code`."""
+        return self.column(position)
+
     def to_array(self) -> np.ndarray:
         """Return the values without their names."""
-        return np.column_stack([self.column(j) for j in range(self.n_columns)])
+        return np.column_stack([self.cells(j) for j in range(self.n_columns)])
 
     def of_numbers(
         self, positions: Sequence[int], matrix: np.ndarray, rows: np.ndarray | slice
@@ -143,7 +149,16 @@ class FrameTable(Table):
         return declared or super().is_categorical(position)
 
     def column(self, position: int) -> np.ndarray:
-        return tidy(self._series(position).to_numpy())
+        series = self._series(position)
+        if (dictionary := self._dictionary(position)) is not None:
+            # Converted as it is, it may be refused, or have its gaps filled.
+            return tidy(series.to_native().cast(dictionary.value_type).to_numpy())
+        return tidy(series.to_numpy())
+
+    def _dictionary(self, position: int) -> Any:
+        """Return the type of a column of an Arrow table, if it is a dictionary."""
+        kind = getattr(self._series(position).to_native(), "type", None)
+        return kind if hasattr(kind, "index_type") else None
 
     def take(self, rows: np.ndarray | slice) -> Self:
         return type(self)(self._frame[rows].to_native())
@@ -160,7 +175,11 @@ class FrameTable(Table):
             if isinstance(new, Labels):
                 levels = nw.new_series(name, list(new.levels), backend=backend)
                 allowed = self.categories(position)
-                if allowed is None or set(new.levels) <= set(allowed):
+                if (dictionary := self._dictionary(position)) is not None:
+                    values = levels.to_native().cast(dictionary.value_type)
+                    encoded = values.dictionary_encode().cast(dictionary)
+                    levels = nw.from_native(encoded, series_only=True).alias(name)
+                elif allowed is None or set(new.levels) <= set(allowed):
                     levels = levels.cast(self._series(position).dtype)
                 written.append(levels[new.codes])
             else:
@@ -195,8 +214,22 @@ class PandasTable(FrameTable):
             position
         )
 
+    def cells(self, position: int) -> np.ndarray:
+        series = self.native.iloc[:, position]
+        if self._dtypes[position].name.startswith("dictionary"):
+            return tidy(np.array(series.tolist(), object))
+        return tidy(series.to_numpy())
+
     def column(self, position: int) -> np.ndarray:
-        return tidy(self.native.iloc[:, position].to_numpy())
+        values, dtype = self.cells(position), self._dtypes[position]
+        if values.dtype.kind != "O" or dtype.name != "category":
+            return values
+        levels = dtype.categories.tolist()
+        if not any(isinstance(level, Real) for level in levels):
+            return values
+        marked = [Code(v) if isinstance(v, Real) else v for v in levels]
+        codes = self.native.iloc[:, position].cat.codes
+        return np.fromiter([*marked, None], object)[codes]
 
     def take(self, rows: np.ndarray | slice) -> Self:
         return type(self)(self.native.iloc[rows])
@@ -243,6 +276,15 @@ def private_copy(X: Any) -> Any:
     if nw.dependencies.is_pandas_dataframe(X):
         return X.copy()
     return np.copy(X) if isinstance(X, np.ndarray) else X
+
+
+def with_uniform_names(X: Any) -> Any:
+    """Return `X` with all names as text if some are; scikit-learn refuses a mix."""
+    if nw.dependencies.is_pandas_dataframe(X):
+        is_text = {isinstance(name, str) for name in X.columns}
+        if len(is_text) > 1:
+            return X.set_axis([str(name) for name in X.columns], axis=1)
+    return X
 
 
 def as_array(values: Any) -> np.ndarray:

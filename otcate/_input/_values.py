@@ -4,11 +4,12 @@ from decimal import Decimal
 from itertools import repeat
 from numbers import Real
 from operator import is_
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
-from otcate._utils._messages import count_rows, plain
+from otcate._utils._messages import Code, count_rows, plain
 
 _NUMBERS = (Real, Decimal, np.bool_)
 
@@ -62,7 +63,7 @@ def check_complete(values: np.ndarray, subject: str) -> None:
 def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
     """Raise unless a tidy column holds finite numbers; `remedy` ends a text error."""
     if values.dtype.kind == "O":
-        others = [v for v in values if v is not None and not isinstance(v, _NUMBERS)]
+        others = [v for v in values if not isinstance(v, (*_NUMBERS, Code, NoneType))]
         if not isinstance(others[0], str):
             raise TypeError(
                 f"{subject} holds a {type(others[0]).__name__} in "

@@ -1,5 +1,6 @@
 """Arguments with one value a row: outcomes, weights, treatments and clusters."""
 
+from datetime import date, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,23 @@ def read_target(y: Any, table: Table, *, numeric: bool = False) -> np.ndarray:
             "Pass the outcome as in fit(X, y)."
         )
     values = read_vector(y, table, "y")
+    if values.dtype.kind == "O":
+        _refuse_times(set(map(type, values)))
     if numeric:
         return as_numbers(values, "y")
     check_complete(values, "y")
     return values
+
+
+def _refuse_times(kinds: set[type]) -> None:
+    """Raise for durations and dates, which have no unit and would pass for classes."""
+    if any(issubclass(kind, timedelta) for kind in kinds):
+        raise TypeError(
+            "y holds durations (timedelta). Convert them to numbers in the unit that "
+            "the effect should have, e.g. y / np.timedelta64(1, 'D') for days."
+        )
+    if any(issubclass(k, (date, time)) or k.__name__ == "Period" for k in kinds):
+        raise TypeError(
+            "y holds dates or times. Convert them to a duration in numbers, e.g. "
+            "(y - y.min()) / np.timedelta64(1, 'D') for days."
+        )

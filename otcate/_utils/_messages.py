@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from types import ModuleType
 from typing import Any
@@ -20,8 +21,31 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Code:
+    """A number that is a label among text, as in Stata's partly labelled columns.
+
+    It equals that number, but no check takes it for a measurement.
+    """
+
+    number: Any
+
+    def __eq__(self, other: object) -> bool:
+        return self.number == plain(other)
+
+    def __lt__(self, other: "Code") -> bool:
+        return self.number < other.number
+
+    def __hash__(self) -> int:
+        return hash(self.number)
+
+    def __repr__(self) -> str:
+        return str(self.number)
+
+
 def plain(value: Any) -> Any:
-    """Return a NumPy scalar as the Python value that users wrote."""
+    """Return a NumPy scalar or a `Code` as the Python value that users wrote."""
+    value = value.number if isinstance(value, Code) else value
     return value.item() if isinstance(value, np.generic) else value
 
 
