@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from otcate._input import Outcome
+from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
@@ -29,6 +29,7 @@ def classifies(model: Any) -> bool:
 
 def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     """Return one finite value a row, or one a row and class."""
+    X = with_uniform_names(X)
     if is_pygam(model):
         expected = predict_pygam(model, X)
     elif outcome.classes and classifies(model):
@@ -37,8 +38,8 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
         if places != list(range(len(outcome.classes))):
             expected = expected @ np.eye(len(outcome.classes))[places]
         expected = outcome.report(expected)
-    else:
-        expected = model.predict(safe_for(model, X))
+    else:  # The `predict` of an XGBoost booster takes no table.
+        expected = getattr(model, "inplace_predict", model.predict)(safe_for(model, X))
     return check_prediction(expected, type(model).__name__)
 
 

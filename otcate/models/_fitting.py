@@ -1,5 +1,7 @@
 """Fitting any estimator with weights, whether metadata routing is on or off."""
 
+import re
+import warnings
 from inspect import Parameter, signature
 from numbers import Integral
 from typing import Any
@@ -10,14 +12,16 @@ from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from otcate._input import Table, as_table
+from otcate._input import Table, as_table, with_uniform_names
 from otcate._utils._levels import is_whole
-from otcate._utils._messages import count_rows
-from otcate.models._nesting import is_search, parts, safe_for, validates
+from otcate._utils._messages import count_rows, listing, quoted
+from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
+from otcate.models._nesting import is_estimator, is_search, parts, safe_for, validates
 
 # Preprocessing sees literally repeated rows while that takes at most this many rows,
 # or this many times the rows.
 _REPEATED_ROWS, _REPEAT_FACTOR = 100_000, 20
+_ABOUT_TEXT = re.compile(r"string|to float|numeric|dtypes?\b(?!\()|holds text")
 
 
 def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
@@ -29,15 +33,35 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
             f"{type(final).__name__} asks for n_neighbors={neighbors}, but has only "
             f"{count_rows(table.n_rows)} to choose from. Ask for fewer."
         )
-    X, y, weight = (safe_for(model, data) for data in (table.native, y, weight))
-    if (weight == 1).all():
-        model.fit(X, y)
-    elif isinstance(model, Pipeline) and len(model) > 1:
-        features = _fit_preprocessing(model, as_table(X), y, weight)
-        _fit_weighted(final, features, y, weight)
-    else:
-        _fit_weighted(final, X, y, weight)
+    X = with_uniform_names(table.native)
+    X, y, weight = (safe_for(model, data) for data in (X, y, weight))
+    try:
+        if (weight == 1).all():
+            model.fit(X, y)
+        elif isinstance(model, Pipeline) and len(model) > 1:
+            features = _fit_preprocessing(model, as_table(X), y, weight)
+            _fit_weighted(final, features, y, weight)
+        else:
+            _fit_weighted(final, X, y, weight)
+    except Exception as error:
+        if _ABOUT_TEXT.search(str(error)):
+            _note_text(error, table)
+        raise
     return model
+
+
+def _note_text(error: Exception, table: Table) -> None:
+    """Name the columns of text, and show how to encode them."""
+    text = [j for j in range(table.n_columns) if not table.is_numeric(j)]
+    names = table.names or ()
+    keys = [names[j] if names and isinstance(names[j], str) else j for j in text]
+    if text:
+        error.add_note(
+            f"The model gets text or categories in {listing(map(table.label, text))}. "
+            "If it takes only numbers, encode them: make_pipeline("
+            "make_column_transformer((OneHotEncoder(handle_unknown='ignore', "
+            f"sparse_output=False), {keys}), remainder='passthrough'), model)."
+        )
 
 
 def _fit_preprocessing(
@@ -67,27 +91,81 @@ def _fit_preprocessing(
 
 
 def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
-    if has_fit_parameter(model, "sample_weight"):
-        with config_context(enable_metadata_routing=False):
-            model.fit(X, y, sample_weight=weight)
-        return
-    for part in parts(model):
-        if hasattr(part, "predict") and not _may_take_weights(part):
+    """Fit in the first way by which the weights arrive, or say whom they miss."""
+    declared, is_nested = has_fit_parameter(model, "sample_weight"), inner_models(model)
+    ways: list[WeightedFit] = [_fit_plainly]
+    if is_nested:
+        ways = [*ways[:declared], _fit_routed, _fit_by_step]
+    elif declared:
+        return _fit_plainly(model, X, y, weight)
+    missed, failed = list[str](), list[WeightedFit]()
+    for fit in ways:
+        try:
+            names = unreached(fit, model, X, y, weight)
+        except Exception as error:
+            failed += [] if isinstance(error, NotImplementedError) else [fit]
+            continue
+        if not names:
+            return fit(model, X, y, weight)
+        missed = names
+    for final in final_models(model):
+        if not _takes_weights(final.fit):
             raise TypeError(
-                f"{type(part).__name__} takes no sample_weight, so it cannot be used "
+                f"{type(final).__name__} takes no sample_weight, so it cannot be used "
                 "with `sample_weight` or `propensity`. Choose a model that takes "
                 "weights."
             )
-    if is_search(model) or len(list(parts(model))) > 1:
-        call_routed(model, "fit", X, y, sample_weight=weight)
-    else:
+    if not missed:  # No trial got as far as a model, so the fit has its own error.
+        return (failed or ways)[0](model, X, y, weight)
+    fault = f"does not pass it on to {quoted(missed)}" if is_nested else "ignores it"
+    raise TypeError(
+        f"{type(model).__name__} takes sample_weight but {fault}, so it cannot be used "
+        "with `sample_weight` or `propensity`. Hand the weights on in its `fit`, or "
+        "choose another model."
+    )
+
+
+def _fit_plainly(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+    with config_context(enable_metadata_routing=False):
         model.fit(X, y, sample_weight=weight)
 
 
-def _may_take_weights(model: Any) -> bool:
+def _fit_routed(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+    with config_context(enable_metadata_routing=True):
+        for part in parts(model):
+            if hasattr(part, "get_metadata_routing"):
+                part.get_metadata_routing()  # Raises for one that refuses routing.
+            _request_weights(part)
+        model.fit(X, y, sample_weight=weight)
+
+
+def _fit_by_step(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+    """Pass ``step__sample_weight``, which also serves parts that know no routing."""
+    with config_context(enable_metadata_routing=False), warnings.catch_warnings():
+        # A calibrator says this of any Pipeline, though the steps get their weights.
+        warnings.filterwarnings("ignore", ".* does not appear to accept sample_weight")
+        model.fit(X, y, **dict.fromkeys(_weight_keywords(model), weight))
+
+
+def _weight_keywords(model: Any) -> set[str]:
+    """Return the keywords under which `fit` takes weights while routing is off."""
+    if isinstance(model, Pipeline):
+        return {
+            f"{name}__{keyword}"
+            for name, step in model.steps
+            if name == model.steps[-1][0] or has_fit_parameter(step, "sample_weight")
+            for keyword in _weight_keywords(step)
+        }
+    inner = inner_models(model)[:1] if is_estimator(model) else []
+    keywords = _weight_keywords(*inner) if inner else {"sample_weight"}
+    own = has_fit_parameter(model, "sample_weight")
+    return keywords | {"sample_weight"} if own else keywords
+
+
+def _takes_weights(function: Any) -> bool:
     return any(
         parameter.name == "sample_weight" or parameter.kind is Parameter.VAR_KEYWORD
-        for parameter in signature(model.fit).parameters.values()
+        for parameter in signature(function).parameters.values()
     )
 
 
@@ -125,4 +203,5 @@ def _weighted_scoring(scoring: Any) -> Any:
         return {name: _weighted_scoring(one) for name, one in scoring.items()}
     scorer = get_scorer(scoring)
     request = getattr(scorer, "set_score_request", None)
-    return request(sample_weight=True) if request else scorer
+    metric = getattr(scorer, "_score_func", scorer)
+    return request(sample_weight=_takes_weights(metric)) if request else scorer

@@ -28,12 +28,25 @@ def validates(model: Any) -> bool:
     cv = getattr(model, "cv", "prefit")
     frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
     folds = not (frozen or (isinstance(cv, str) and cv == "prefit"))
-    return folds or getattr(model, "early_stopping", False) is True
+    # Where there is no switch, as in gradient boosting, a patience turns stopping on.
+    patient = getattr(model, "n_iter_no_change", None) is not None
+    return folds or getattr(model, "early_stopping", patient) is True
 
 
 def safe_for(model: Any, X: Any) -> Any:
     """Return `X`, copied unless `model` is ours and so known to leave it alone."""
     return X if type(model).__module__.startswith("otcate.") else private_copy(X)
+
+
+def outermost(value: Any) -> Iterator[Any]:
+    """Yield the estimators in any nest of lists and dicts, except for frozen ones."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, (list, tuple)):
+        for item in value:
+            yield from outermost(item)
+    elif is_estimator(value) and not isinstance(value, FrozenEstimator):
+        yield value
 
 
 def parts(value: Any) -> Iterator[Any]:
@@ -42,15 +55,10 @@ def parts(value: Any) -> Iterator[Any]:
     Frozen estimators belong to the user and are left out. An effect estimator looks
     after its own parts, so the walk stops there.
     """
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, (list, tuple)):
-        for item in value:
-            yield from parts(item)
-    elif is_estimator(value) and not isinstance(value, FrozenEstimator):
-        yield value
-        if not hasattr(value, "_otcate_effect"):
-            yield from parts(value.get_params(deep=False))
+    for model in outermost(value):
+        yield model
+        if not hasattr(model, "_otcate_effect"):
+            yield from parts(model.get_params(deep=False))
 
 
 def seed(model: Any, rng: np.random.Generator) -> Any:
@@ -62,6 +70,34 @@ def seed(model: Any, rng: np.random.Generator) -> Any:
     return model
 
 
+def clone_model(value: Any) -> Any:
+    """Like `clone`, but also for a model that hands out copies of its parameters.
+
+    CatBoost does, so `clone` refuses it once `cat_features` is a list.
+    """
+    try:
+        return clone(value, safe=False)
+    except RuntimeError:
+        if isinstance(value, (list, tuple)):
+            return type(value)(map(clone_model, value))
+        if (copy := rebuild(value)) is None:
+            raise
+        return copy
+
+
+def rebuild(model: Any) -> Any:
+    """Build a model anew from its parameters; None if its constructor alters them."""
+    if not is_estimator(model):
+        return None
+    params = {k: clone_model(v) for k, v in model.get_params(deep=False).items()}
+    copy = type(model)(**params)
+    if "_metadata_request" in vars(model):
+        copy._metadata_request = deepcopy(model._metadata_request)
+    kept = copy.get_params(deep=False)
+    same = (kept[k] is v or np.array_equal(kept[k], v) for k, v in params.items())
+    return copy if all(same) else None
+
+
 def fresh_copy(model: Any, parameter: str) -> Any:
     """Return an unfitted copy of the user's model, with raw pygam models adapted."""
     if is_pygam(model):
@@ -71,7 +107,7 @@ def fresh_copy(model: Any, parameter: str) -> Any:
         raise TypeError(
             f"`{parameter}` must be a scikit-learn estimator; got {model!r}.{hint}"
         )
-    copy = clone(model)
+    copy = clone_model(model)
     for name, gam in find_pygams(model).items():
         copy.set_params(**{name: PygamAdapter(deepcopy(gam))})
     return copy

@@ -14,7 +14,14 @@ from otcate._storage import Stored
 from otcate._utils._choices import Choices
 from otcate._utils._messages import warn
 from otcate.exceptions import RefitWarning
-from otcate.models._nesting import is_estimator, is_search, parts, validates
+from otcate.models._nesting import (
+    clone_model,
+    is_estimator,
+    is_search,
+    parts,
+    rebuild,
+    validates,
+)
 
 resampling: ContextVar[bool] = ContextVar("resampling", default=False)
 """True in refits, where checks of the full sample would only raise false alarms."""
@@ -29,7 +36,12 @@ class Refittable(Stored, BaseEstimator):
     """In a refit, the choices of the full fit. Clones keep them."""
 
     def __sklearn_clone__(self) -> Self:
-        return super().__sklearn_clone__()._holding(self._held)
+        try:
+            copy = super().__sklearn_clone__()
+        except RuntimeError:  # A part may need `clone_model`.
+            if (copy := rebuild(self)) is None:
+                raise
+        return copy._holding(self._held)
 
     def _holding(self, choices: Choices | None) -> Self:
         if choices is not None:
@@ -87,13 +99,15 @@ def hold_tuning(fitted: Any) -> Any:
             "between folds. Set its parameters by hand, or use a model without folds.",
             RefitWarning,
         )
-    return clone(fitted).set_params(**held, **chosen)
+    return clone_model(fitted).set_params(**held, **chosen)
 
 
 def _chosen_values(fitted: Any, params: dict[str, Any]) -> dict[str, Any]:
     """Return the parameters that pin a scikit-learn model's own choice."""
     if hasattr(fitted, "do_early_stopping_"):  # Histogram gradient boosting.
         return {"early_stopping": False, "max_iter": fitted.n_iter_}
+    if params.get("n_iter_no_change") and hasattr(fitted, "n_estimators_"):
+        return {"n_iter_no_change": None, "n_estimators": fitted.n_estimators_}
     # RidgeCV and its kin choose `alpha_` among `alphas`, and so on.
     values = {name: vars(fitted).get(f"{name.removesuffix('s')}_") for name in params}
     is_linear_cv = "cv" in params and hasattr(fitted, "coef_")
