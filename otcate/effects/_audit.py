@@ -40,9 +40,10 @@ class ModelAudit(TransportedEffect):
     model : fitted estimator, or function of `X`
         It is never refitted or changed, and survives `clone`. An estimator gets the
         columns that it was fitted on: by name if it knows their names, else all of
-        them, or all but the treatment if it takes one fewer. A statsmodels result
-        gets its constant too. A classifier contributes its probabilities. A function
-        gets all of `X`, and returns one number a row or one column a class.
+        them, or all but the treatment if it takes one fewer. Without names, `X`
+        must have them in the model's order, which cannot be checked. A statsmodels
+        result gets its constant too. A classifier contributes its probabilities. A
+        function gets all of `X`, and returns one number a row or one column a class.
     transport : transport or "passthrough", optional
         By default ``QuantileTransport()`` for one mediator and
         ``GaussianTransport(scale="std")`` for several.

@@ -1,9 +1,11 @@
 """Which columns of `X` a model that someone else has fitted expects."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
 from otcate._input import Sample, Table
 from otcate._utils._messages import quoted, warn
@@ -11,6 +13,22 @@ from otcate.exceptions import DataWarning
 from otcate.models._pygam import is_pygam
 
 _WRAP = "To supply the rest, audit a function such as lambda X: result.predict(...)."
+_NAMES = (
+    "feature_names_in_",
+    "feature_names_",
+    "feature_name_",
+    "feature_names",
+    "feature_name",
+)
+# Where scikit-learn's wrappers keep a model that was fitted on their own input.
+_INNER = (
+    "best_estimator_",
+    "calibrated_classifiers_",
+    "regressor_",
+    "estimators_",
+    "estimator_",
+    "estimator",
+)
 
 
 @dataclass(frozen=True)
@@ -34,8 +52,13 @@ class ModelColumns:
     @classmethod
     def of(cls, model: Any, sample: Sample) -> Self:
         """Match by name if both sides have names, else by the number of columns."""
-        names = getattr(model, "feature_names_in_", None)
+        names = _fitted_names(model)
         width = getattr(model, "n_features_in_", None)
+        if names:
+            width = width or len(names)
+            names = None if _are_invented(names, sample.table) else names
+        elif hasattr(model, "num_features"):
+            width = _value(model.num_features)
         if is_pygam(model):
             width = model.statistics_["m_features"]
         elif hasattr(design := getattr(model, "model", None), "exog_names"):
@@ -43,7 +66,8 @@ class ModelColumns:
             if not getattr(design, "formula", None):
                 return cls(*_match_statsmodels(design, sample))
         as_array = width is not None and names is None
-        return cls(_match(names, width, sample), as_array)
+        rewrites = hasattr(model, "feature_name_") or hasattr(model, "feature_name")
+        return cls(_match(names, width, sample, rewrites), as_array)
 
     def select(self, table: Table) -> Any:
         """Return what to hand to the model."""
@@ -52,6 +76,54 @@ class ModelColumns:
             numbers = table.numbers(range(table.n_columns))
             return np.insert(numbers, self.constant, 1, axis=1)
         return table.to_array() if self.as_array else table.native
+
+
+def _value(attribute: Any) -> Any:
+    return attribute() if callable(attribute) else attribute
+
+
+def _fitted_names(model: Any) -> list[Any] | None:
+    """Return the names of a model's columns, wherever it keeps them."""
+    for attribute in _NAMES:
+        names = _value(getattr(model, attribute, None))
+        if names is not None and not isinstance(names, str) and len(names):
+            return list(names)
+    if isinstance(model, Pipeline):
+        steps = (step for _, step in model.steps if step not in (None, "passthrough"))
+        return _fitted_names(next(steps))
+    if type(model).__module__.startswith("sklearn."):
+        for attribute in _INNER:
+            if (inner := getattr(model, attribute, None)) is not None:
+                return _fitted_names(inner[0] if isinstance(inner, list) else inner)
+    return None
+
+
+def _are_invented(names: list[Any], table: Table) -> bool:
+    """Whether names only count the columns of an array, as in ``Column_0``."""
+    counts = (re.fullmatch(f"(Column_)?{j}", str(n)) for j, n in enumerate(names))
+    return all(counts) and not set(names) & set(table.names or ())
+
+
+def _find(name: Any, names: list[Any], rewrites: bool) -> int | None:
+    """Find a column under its own name, or else as libraries rewrite that."""
+    if name in names and not rewrites:
+        return names.index(name)
+    found = [j for j, own in enumerate(names) if name in _spellings(own)]
+    if len(found) > 1:
+        raise ValueError(
+            f"The model's column {name!r} could be any of "
+            f"{quoted(names[j] for j in found)}. Keep only the one it was fitted on."
+        )
+    return found[0] if found else None
+
+
+def _spellings(name: Any) -> set[Any]:
+    """Return a name as text, with a tuple's parts joined, and with _ for spaces."""
+    texts = {
+        str(name),
+        " ".join(map(str, name)) if isinstance(name, tuple) else str(name),
+    }
+    return {name} | texts | {text.replace(" ", "_") for text in texts}
 
 
 def _check_statsmodels(design: Any) -> None:
@@ -94,15 +166,18 @@ def _match_statsmodels(
     return _match(names, width - 1, sample), True, constant
 
 
-def _match(wanted: Any, width: int | None, sample: Sample) -> list[int]:
+def _match(
+    wanted: Any, width: int | None, sample: Sample, rewrites: bool = False
+) -> list[int]:
     roles, names = sample.roles, sample.table.names
     if wanted is not None and names is not None:
-        if missing := [name for name in wanted if name not in names]:
+        found = {name: _find(name, names, rewrites) for name in wanted}
+        if missing := [name for name, j in found.items() if j is None]:
             raise ValueError(
                 f"The model was fitted on {quoted(missing)}, which X lacks. Pass "
                 "all its columns; if one is the treatment, name it in `treatment`."
             )
-        return [names.index(name) for name in wanted]
+        return [j for j in map(found.get, wanted) if j is not None]
     for positions in (list(range(len(roles.names))), roles.covariates):
         if width in (None, len(positions)):
             return positions
