@@ -4,14 +4,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import (
-    Sample,
     as_table,
+    check_order,
     find_columns,
     lacks_treatment,
     read_fit_sample,
@@ -23,7 +20,7 @@ from otcate.effects._confounding import check_levels
 from otcate.effects._propensity import fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import DataWarning
-from otcate.models import KernelRegressor
+from otcate.models._encoding import kernel_for, logistic_for, warn_of_identifiers
 
 _FAR_FROM_ZERO = 3
 
@@ -41,9 +38,11 @@ class IPWCATE(SmoothedEffect):
     ----------
     propensity : classifier, optional
         By default an unpenalised logistic regression, with text and categorical
-        columns as factors. Its probabilities are never clipped.
+        columns as factors, and without identifiers. Its probabilities are never
+        clipped.
     smoother : regressor, optional
-        By default `KernelRegressor`. For the nearest-neighbour version, pass
+        By default `KernelRegressor`, which gets text as indicators; text of over 20
+        levels only if `features` lists it. For the nearest-neighbour version, pass
         `sklearn.neighbors.KNeighborsRegressor`.
     features : list of str or int, optional
         The columns to smooth over; by default all but the treatment.
@@ -123,17 +122,23 @@ class IPWCATE(SmoothedEffect):
         table, roles = sample.table, sample.roles
         outcome = self._read_outcome(y, sample)
         self._features = find_columns(self.features, table, "features", roles.treatment)
+        features, covariates = (
+            table.select(self._features),
+            table.select(roles.covariates),
+        )
+        if self.propensity is None or self.smoother is None:
+            warn_of_identifiers(covariates if self.propensity is None else features)
+        kernel = None
         if self.smoother is None:
-            table.numbers(self._features, " Or leave it out of `features`.")
+            kernel = kernel_for(features, chosen=self.features is not None)
         check_levels(sample)
         _check_origin(outcome, sample.weight)
 
-        model = _logistic(sample) if self.propensity is None else self.propensity
+        model = logistic_for(covariates) if self.propensity is None else self.propensity
         model = self._prepare(model, "propensity", rng)
         self.propensity_, own = fit_propensity(model, sample, roles.covariates)
         difference = np.where(sample.is_treated, outcome, -outcome) / own
-        features = table.select(self._features)
-        self._smooth(KernelRegressor(), features, difference, sample.weight, rng)
+        self._smooth(kernel, features, difference, sample.weight, rng)
         self._roles = roles
         return self
 
@@ -157,6 +162,7 @@ class IPWCATE(SmoothedEffect):
             features = tuple(map(roles.covariates.index, features))
         else:
             read_table(self, table, reset=False)
+            check_order(table, roles)
         return self._smoothed(table.select(features))
 
 
@@ -171,22 +177,3 @@ def _check_origin(outcome: np.ndarray, weight: np.ndarray) -> None:
             "labels, name the rarer one in `pos_label`.",
             DataWarning,
         )
-
-
-def _logistic(sample: Sample) -> Any:
-    """Return an unpenalised logistic regression that suits the covariates."""
-    from sklearn.compose import make_column_transformer
-
-    table = sample.table.select(sample.roles.covariates)
-    factors = list(filter(table.is_categorical, range(table.n_columns)))
-    numbers = [j for j in range(table.n_columns) if j not in factors]
-    table.numbers(numbers)  # Its error names the column with gaps.
-    to_float64 = FunctionTransformer(np.asarray, kw_args={"dtype": np.float64})
-    encoder = make_pipeline(to_float64, StandardScaler())
-    if factors:
-        encoder = make_column_transformer(
-            (encoder, numbers), (OneHotEncoder(drop="first"), factors)
-        )
-    # A penalty this faint changes no printed digit, but lets collinear columns through.
-    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-8)
-    return make_pipeline(encoder.set_output(transform="default"), logistic)

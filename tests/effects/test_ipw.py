@@ -35,8 +35,6 @@ def test_removes_confounding_by_numbers_and_text(frame):
     assert cate.average_effect_ == pytest.approx(1, abs=0.05)
     at = frame({"region": ["n", "n"], "x": [-1.0, 1.0]})
     assert_allclose(cate.predict(at), [0, 2], atol=0.35)
-    with pytest.raises(ValueError, match="'region' holds text.*`features`"):
-        IPWCATE(treatment="t").fit(X, y)
 
 
 def test_the_nearest_neighbour_version_is_the_papers_formula():

@@ -1,0 +1,125 @@
+"""A logistic regression and a kernel smoother that take columns of text."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+
+from otcate._input import Table, as_table, holds_labels, is_identifier
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._messages import listing, plain, quoted, warn
+from otcate.exceptions import DataWarning
+from otcate.models._kernel import KernelRegressor
+
+# Each level is a dimension for the smoother: by default, and if it is asked for.
+_MOST_LEVELS, _MOST_CHOSEN_LEVELS = 20, 100
+
+
+def warn_of_identifiers(table: Table) -> None:
+    """Name the columns that both models leave out."""
+    if found := [j for j in range(table.n_columns) if is_identifier(table, j)]:
+        warn(
+            f"The text in {listing(map(table.label, found))} differs in most rows, as "
+            "an identifier does, so the default models leave it out. Drop it from X; "
+            "if it holds numbers or dates, convert it to numbers.",
+            DataWarning,
+        )
+
+
+def logistic_for(table: Table) -> Any:
+    """Return an unpenalised logistic regression that suits these columns."""
+    from sklearn.compose import make_column_transformer
+
+    kept = _without_identifiers(table)
+    levels = {
+        j: _labels(distinct(table.column(j))) for j in kept if table.is_categorical(j)
+    }
+    numbers = [j for j in kept if j not in levels]
+    table.numbers(numbers)  # Its error names the column with gaps.
+    scale: Any = StandardScaler()
+    if levels:
+        scale = make_column_transformer(
+            (scale, list(range(len(numbers)))),
+            (OneHotEncoder(drop="first"), list(range(len(numbers), len(kept)))),
+        )
+    read = FunctionTransformer(as_codes, kw_args={"numbers": numbers, "levels": levels})
+    encoder = make_pipeline(read, scale).set_output(transform="default")
+    # A penalty this faint changes no printed digit, but lets collinear columns through.
+    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-8)
+    return make_pipeline(encoder, logistic)
+
+
+def kernel_for(table: Table, *, chosen: bool) -> Any:
+    """Return a kernel smoother for these columns; `chosen` if the user listed them."""
+    kept = _without_identifiers(table)
+    text = [j for j in kept if holds_labels(table, j)]
+    numbers = [j for j in kept if j not in text]
+    table.numbers(numbers, " Or leave it out of `features`.")
+    if len(numbers) == table.n_columns:
+        return KernelRegressor()
+    levels = {j: _labels(distinct(table.column(j))) for j in text}
+    for j in text:
+        count = f"Column {table.label(j)} has {len(levels[j]):,} levels"
+        if (
+            len(levels[j]) > _MOST_LEVELS
+            and not chosen
+            and len(levels) + len(numbers) > 1
+        ):
+            del levels[j]
+            warn(
+                f"{count}, so the default smoother averages over it. List the columns "
+                "that the effect may vary with in `features`.",
+                DataWarning,
+            )
+        elif len(levels[j]) > _MOST_CHOSEN_LEVELS:
+            raise ValueError(
+                f"{count}, and the default smoother takes {_MOST_CHOSEN_LEVELS}. Merge "
+                "rare levels, or pass smoother=GAMRegressor()."
+            )
+    columns = {"numbers": numbers, "levels": levels}
+    read = FunctionTransformer(as_indicators, kw_args=columns)
+    return make_pipeline(read.set_output(transform="default"), KernelRegressor())
+
+
+def as_codes(X: Any, numbers: list[int], levels: dict[int, list[Any]]) -> np.ndarray:
+    """Return the `numbers`, then each factor's indices into its `levels`."""
+    table = as_table(X)
+    columns = [table.numbers(numbers)]
+    for j, known in levels.items():
+        found, codes = factorize(table.column(j))
+        index, labels = {v: k for k, v in enumerate(known)}, _labels(found)
+        if unseen := [label for label in labels if label not in index]:
+            raise ValueError(
+                f"Column {table.label(j)} has {quoted(unseen)}, but at fit it had only "
+                f"{quoted(known)}. Use those labels, or drop the rows."
+            )
+        columns.append(np.array([index[label] for label in labels])[codes])
+    return np.column_stack(columns)
+
+
+def as_indicators(
+    X: Any, numbers: list[int], levels: dict[int, list[Any]]
+) -> np.ndarray:
+    """Like `as_codes`, with a 0/1 column for each level; two levels share one."""
+    matrix = as_codes(X, numbers, levels)
+    columns = [matrix[:, : len(numbers)]]
+    for codes, known in zip(matrix.T[len(numbers) :], levels.values(), strict=True):
+        columns.append(codes[:, None] == np.arange(int(len(known) == 2), len(known)))
+    return np.hstack(columns)
+
+
+def _labels(levels: np.ndarray) -> list[Any]:
+    """Return levels as plain values, with None for a gap whatever the dtype."""
+    return [None if v != v else plain(v) for v in levels]
+
+
+def _without_identifiers(table: Table) -> list[int]:
+    kept = [j for j in range(table.n_columns) if not is_identifier(table, j)]
+    if not kept:
+        raise ValueError(
+            f"Column {table.label(0)} only identifies rows, and the model has no "
+            "other. Give it a column of numbers or of categories."
+        )
+    return kept
