@@ -5,7 +5,8 @@ from importlib import import_module
 
 from benchmarks._docs import publish
 
-STUDIES = ["speed", "growth", "couplings", "natality", "accuracy", "coverage"]
+STUDIES = ["speed", "growth", "couplings", "natality", "accuracy", "harder"]
+STUDIES += ["confounded", "checks", "coverage", "intervals"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -5,21 +5,24 @@ Each design draws data sets from a model whose effect is known, and bootstraps e
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.special import expit, ndtri
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks._docs import markdown
-from otcate import MutatisMutandisCATE, bootstrap
+from benchmarks._runs import run_all
+from otcate import MutatisMutandisCATE, QuantileTransport, bootstrap
 from otcate.exceptions import OtcateWarning
 from otcate.inference._intervals import band
 
-N_RESAMPLES = 199
+N_RESAMPLES = 79
+PARTS = ["effect", "direct", "indirect"]
 # The five query points are these ranks of a control's first mediator.
 Z = ndtri([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -29,8 +32,20 @@ class World:
     """Both potential versions of some units, given their latent normal rank `z`."""
 
     covariates: tuple[list[np.ndarray], list[np.ndarray]]
-    means: tuple[np.ndarray, np.ndarray]
+    control: Callable[..., np.ndarray]
+    treated: Callable[..., np.ndarray]
     chance_treated: Any = 0.5
+
+    @property
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome's mean as a control, and as treated."""
+        return self.control(*self.covariates[0]), self.treated(*self.covariates[1])
+
+    @property
+    def parts(self) -> np.ndarray:
+        """The effect, and its direct and indirect parts."""
+        (control, treated), crossed = self.means, self.treated(*self.covariates[0])
+        return np.array([treated - control, crossed - control, treated - crossed])
 
 
 @dataclass
@@ -43,62 +58,89 @@ class Design:
     binary: bool = False
     cluster_size: int = 1
     noise: float = 1.0
-    n_data_sets: int = 1_000
+    n_data_sets: int = 400
 
 
 def linear(z: np.ndarray, other: np.ndarray) -> World:
     """The two mediators of the paper's appendix."""
     x2 = 0.4 * z + np.sqrt(1 - 0.4**2) * other
     t1, t2 = 2 + 1.2 * z, 0.8 * x2
-    return World(([z, x2], [t1, t2]), (2 + z - x2, 3 + t1 - t2))
+    return World(([z, x2], [t1, t2]), lambda a, b: 2 + a - b, lambda a, b: 3 + a - b)
 
 
 def nonlinear(z: np.ndarray, other: np.ndarray) -> World:
     """A sine wave in both groups, and a parabola too in the treated."""
-    t = 0.5 + 1.2 * z
-    return World(([z], [t]), (np.sin(1.5 * z), 1 + np.sin(1.5 * t) + 0.3 * t**2))
+    return World(
+        ([z], [0.5 + 1.2 * z]),
+        lambda x: np.sin(1.5 * x),
+        lambda x: 1 + np.sin(1.5 * x) + 0.3 * x**2,
+    )
+
+
+def weak_bend(z: np.ndarray, other: np.ndarray) -> World:
+    """A wave in the treated, so low that REML often takes it for a straight line."""
+    return World(([z], [0.3 + z]), lambda x: x, lambda x: 1 + x + 0.15 * np.cos(2 * x))
 
 
 def binary(z: np.ndarray, other: np.ndarray) -> World:
     """A U-shaped risk, as of a cesarean by birth weight."""
-    t = -0.4 + 1.1 * z
     return World(
-        ([z], [t]), (expit(-1 + 0.3 * z**2), expit(-0.6 + 0.3 * t**2 - 0.2 * t))
+        ([z], [-0.4 + 1.1 * z]),
+        lambda x: expit(-1 + 0.3 * x**2),
+        lambda x: expit(-0.6 + 0.3 * x**2 - 0.2 * x),
     )
 
 
 def skewed(z: np.ndarray, other: np.ndarray) -> World:
     """A log-normal mediator with a concave response, and 10% treated."""
-    x, t = np.exp(0.7 * z), np.exp(0.3 + 0.8 * z)
-    return World(([x], [t]), (2 * np.log1p(x), 1 + 2.5 * np.log1p(t)), 0.1)
+    covariates = [np.exp(0.7 * z)], [np.exp(0.3 + 0.8 * z)]
+    return World(
+        covariates, lambda x: 2 * np.log1p(x), lambda x: 1 + 2.5 * np.log1p(x), 0.1
+    )
 
 
 def confounded(z: np.ndarray, other: np.ndarray) -> World:
     """An exogenous column drives the treatment, mediator, outcome and effect."""
     x = 0.8 * z + 0.6 * other
-    t = 1 + 1.2 * x
     return World(
-        ([x, other], [t, other]), (x + other, 1 + t + 3 * other), expit(0.8 * other)
+        ([x, other], [1 + 1.2 * x, other]),
+        lambda x, w: x + w,
+        lambda x, w: 1 + x + 3 * w,
+        expit(0.8 * other),
     )
 
 
 LINEAR = {"estimator": LinearRegression()}
-WEIGHTED = {**LINEAR, "mediators": [1], "propensity": LogisticRegression()}
+WEIGHTED = {
+    **LINEAR,
+    "transport": QuantileTransport(),
+    "mediators": [1],
+    "propensity": LogisticRegression(),
+}
 DESIGNS = {
-    "linear": Design(linear, 1_000, LINEAR),
-    "nonlinear, default GAM": Design(nonlinear, 1_000),
-    "binary outcome, default GAM": Design(binary, 2_000, binary=True),
-    "skewed mediator, 10% treated, default GAM": Design(skewed, 2_000),
-    "100 clusters of 10 rows": Design(linear, 1_000, LINEAR, cluster_size=10),
-    "confounded, with `propensity`": Design(
-        confounded, 1_000, WEIGHTED, n_data_sets=500
+    "linear, `LinearRegression`": Design(linear, 1_000, LINEAR),
+    "nonlinear": Design(nonlinear, 1_000),
+    "weak bend": Design(weak_bend, 1_000),
+    "binary outcome": Design(binary, 2_000, binary=True),
+    "skewed mediator, 10% treated": Design(skewed, 2_000),
+    "confounded": Design(confounded, 1_000, {"mediators": [1]}),
+    "confounded, `LinearRegression` and `propensity`": Design(
+        confounded, 1_000, WEIGHTED, n_data_sets=200
+    ),
+    "100 clusters of 10 rows, `LinearRegression`": Design(
+        linear, 1_000, LINEAR, cluster_size=10, n_data_sets=200
     ),
 }
 # Wrong methods, which must fall short: the design, and what is done wrong.
 CONTROLS = {
-    "*control:* linear, transport frozen": ("linear", "freeze"),
-    "*control:* clusters ignored": ("100 clusters of 10 rows", "ignore"),
+    "*control:* weak bend, best smoothing held": ("weak bend", "smooth"),
+    "*control:* linear, transport frozen": ("linear, `LinearRegression`", "freeze"),
+    "*control:* clusters ignored": (
+        "100 clusters of 10 rows, `LinearRegression`",
+        "ignore",
+    ),
 }
+N_FOR_A_CONTROL = 100
 
 
 def simulate(design: Design, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,34 +163,40 @@ def query_points(design: Design) -> np.ndarray:
 
 
 def true_effects(design: Design) -> np.ndarray:
-    """Return the effect at the query points, then its average, by quadrature."""
+    """Return each part at the query points, then its average, by quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-    grid = design.world(*np.meshgrid(nodes, nodes)).means
-    average = weights @ (grid[1] - grid[0]) @ weights / weights.sum() ** 2
-    points = design.world(Z, 0 * Z).means
-    return np.append(points[1] - points[0], average)
+    grid = design.world(*np.meshgrid(nodes, nodes)).parts
+    average = grid @ weights @ weights / weights.sum() ** 2
+    return np.column_stack([design.world(Z, 0 * Z).parts, average])
 
 
 def one_data_set(
-    design: Design, seed: int, n_resamples: int, flaw: str = ""
+    design: Design | str, seed: int, n_resamples: int, flaw: str = ""
 ) -> np.ndarray:
-    """Return estimate, standard error, interval and band, for the points and average.
+    """Return estimate, standard error, interval and band: by part, point and average.
 
     One callable serves the points and the average, which halves the refits.
     """
+    design = DESIGNS[design] if isinstance(design, str) else design
     X, y, cluster = simulate(design, seed)
-    points = query_points(design)
+    points, seen = query_points(design), []
     cate = MutatisMutandisCATE(**design.estimator, treatment=0)
 
     def effects(fitted: Any, resample: np.ndarray) -> np.ndarray:
         if flaw == "freeze":
             fitted.transport_ = frozen
-        effect = fitted.predict(np.vstack([points, resample]))
-        return np.append(effect[: len(Z)], effect[len(Z) :].mean())
+        found = fitted.decompose(np.vstack([points, resample]))
+        parts = np.array([found[part] for part in PARTS])
+        seen.append(np.column_stack([parts[:, : len(Z)], parts[:, len(Z) :].mean(1)]))
+        return seen[-1]
 
-    with warnings.catch_warnings():
+    no_roughening = mock.patch("otcate.inference._refit.roughen", return_value=False)
+    with (
+        warnings.catch_warnings(),
+        no_roughening if flaw == "smooth" else nullcontext(),
+    ):
         warnings.simplefilter("ignore", OtcateWarning)
-        frozen = clone(cate).fit(X, y).transport_
+        frozen = clone(cate).fit(X, y).transport_ if flaw == "freeze" else None
         result = bootstrap(
             cate,
             X,
@@ -158,66 +206,66 @@ def one_data_set(
             n_resamples=n_resamples,
             random_state=seed + 10**6,
         )
-    curve = result.estimate[:-1], result.distribution[:, :-1]
-    bounds = np.pad(band(*curve, 0.95, "percentile", 0), [(0, 0), (0, 1)])
-    return np.vstack(
-        [result.estimate, result.standard_error, result.low, result.high, bounds]
+    # The last fit before the resamples is the one that they scatter around.
+    centre, estimate = (
+        seen[-len(result.distribution) - 1][:, :-1],
+        result.estimate[:, :-1],
+    )
+    low, high = band(centre, result.distribution[..., :-1], 0.95, "percentile", 1)
+    bounds = np.pad(
+        [np.minimum(low, estimate), np.maximum(high, estimate)],
+        [(0, 0), (0, 0), (0, 1)],
+    )
+    return np.array(
+        [result.estimate, result.standard_error, result.low, result.high, *bounds]
     )
 
 
-def summarise(design: Design, results: np.ndarray) -> dict[str, np.ndarray]:
+def summarise(design: Design, results: list[np.ndarray]) -> dict[str, np.ndarray]:
     """Return coverage, and the mean standard error over the estimates' true spread."""
     estimate, error, low, high, band_low, band_high = np.moveaxis(results, 1, 0)
     truth = true_effects(design)
     in_band = (band_low <= truth) & (truth <= band_high)
     return {
         "covered": ((low <= truth) & (truth <= high)).mean(axis=0),
-        "band": in_band[:, :-1].all(axis=1).mean(),
+        "band": in_band[..., :-1].all(axis=2).mean(axis=0),
         "error_ratio": error.mean(axis=0) / estimate.std(axis=0, ddof=1),
     }
 
 
-def study(
-    design: Design, n_data_sets: int, n_resamples: int, flaw: str = "", n_jobs: int = 1
-) -> dict[str, np.ndarray]:
-    """Bootstrap many data sets of one design."""
-    results = Parallel(n_jobs)(
-        delayed(one_data_set)(design, seed, n_resamples, flaw)
-        for seed in range(n_data_sets)
-    )
-    return summarise(design, np.array(results))
-
-
-def table_row(name: str, design: Design, found: dict[str, np.ndarray]) -> list[str]:
-    """Format one design's results."""
-    covered, ratio = 100 * found["covered"], found["error_ratio"]
-    points = covered[:-1]
-    return [
-        name,
-        f"{design.n_rows:,}",
-        f"{design.n_data_sets:,}",
-        f"{points.mean():.1f} ({points.min():.1f} to {points.max():.1f})",
-        f"{covered[-1]:.1f}",
-        f"{100 * found['band']:.1f}",
-        f"{ratio[:-1].min():.2f} to {ratio[:-1].max():.2f}",
-        f"{ratio[-1]:.2f}",
-    ]
-
-
 def table() -> str:
     """Run every design and control, and return the Markdown for the docs."""
-    runs = [(name, design, "") for name, design in DESIGNS.items()]
-    for name, (key, flaw) in CONTROLS.items():
-        runs.append((name, replace(DESIGNS[key], n_data_sets=500), flaw))
+    runs = [(name, name, "", design.n_data_sets) for name, design in DESIGNS.items()]
+    runs += [(name, *control, N_FOR_A_CONTROL) for name, control in CONTROLS.items()]
     rows = []
-    for name, design, flaw in runs:
-        found = study(design, design.n_data_sets, N_RESAMPLES, flaw, n_jobs=-1)
-        rows.append(table_row(name, design, found))
+    for name, key, flaw, count in runs:
+        tasks = [(key, seed, N_RESAMPLES, flaw) for seed in range(count)]
+        found = summarise(DESIGNS[key], run_all(one_data_set, tasks))
+        covered, ratio = 100 * found["covered"], found["error_ratio"][0]
+        rows.append(
+            [
+                name,
+                f"{DESIGNS[key].n_rows:,}",
+                f"{count:,}",
+                *(
+                    f"{p.mean():.1f} ({p.min():.0f} to {p.max():.0f})"
+                    for p in covered[:, :-1]
+                ),
+                " / ".join(f"{average:.1f}" for average in covered[:, -1]),
+                f"{100 * found['band'][0]:.1f}",
+                f"{ratio[:-1].mean():.2f} / {ratio[-1]:.2f}",
+            ]
+        )
         print(*rows[-1], sep=" | ", flush=True)
-    header = ["design", "rows", "data sets", "points, % (range)", "average, %"]
-    header += ["band, %", "SE / spread, points", "SE / spread, average"]
+    header = [
+        "design",
+        "rows",
+        "data sets",
+        *(f"`{p}` at points, % (range)" for p in PARTS),
+    ]
+    header += ["their averages, %", "band, %", "SE / spread, points / average"]
     return (
         f"{markdown(header, rows)}\n\nEach data set has {N_RESAMPLES} resamples. The "
-        "Monte Carlo standard error of a 95% coverage is 0.7 points with 1,000 data "
-        "sets, and 1.0 with 500."
+        "Monte Carlo standard error of one 95% coverage is 1.1 points with 400 data "
+        "sets, and 1.5 with 200."
     )

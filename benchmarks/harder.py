@@ -118,9 +118,8 @@ def floor(name, seed):
             return np.transpose(getattr(design, key)(v))
 
         if key == "y" and design.binary:
-            return lambda v, m=LogisticRegression(C=1e6).fit(terms(v), target): (
-                m.decision_function(terms(v))
-            )
+            logit = LogisticRegression(C=1e6).fit(terms(v), target)
+            return lambda v: logit.decision_function(terms(v))
         model = LinearRegression().fit(terms(v), target)
         return lambda v: model.predict(terms(v))
 

@@ -19,6 +19,7 @@ LAYERS = [
     "_smoothing",
     "_additive",
     "_laws",
+    "_checks",
     "models",
     "transport",
     "effects",

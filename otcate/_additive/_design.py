@@ -97,8 +97,8 @@ class DesignMatrix:
             scaled = self.dense * np.sqrt(weight)[:, None]
             gram[: self.width] = scaled.T @ scaled
             if self.level is not None:
-                rows = np.arange(self.n_rows)
-                table = _table(weight, self.level, rows, (self.n_levels, self.n_rows))
+                every = np.arange(self.n_rows)
+                table = _table(weight, self.level, every, (self.n_levels, self.n_rows))
                 gram[self.width :] = table @ self.dense
             return gram
         gram[0, 0] = weight.sum()

@@ -11,6 +11,8 @@ from otcate._additive._pairs import PairSearch, search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
 
+_SPARSE_FUNCTIONS = 7
+
 Lam = str | float | np.ndarray
 Pairs = Sequence[tuple[int, int]]
 
@@ -57,7 +59,7 @@ def fit_additive(
 
     last, is_final = None, False
     if pairs is None and "pairs" not in choices:
-        rows, found = search_rows(predictors), []
+        rows, found = search_rows(predictors), list[tuple[int, int]]()
         search = PairSearch(predictors, y, weight, rows)
         while search.may_add(len(found)):
             last, before = model_of(found, rows), last
@@ -100,7 +102,7 @@ def _style(
         "crowded", lambda: 2 * len(predictors.codes) > predictors.size
     )
     if lam == "sparse" or crowded:
-        return Style("sparse", size, unit)
+        return Style("sparse", min(size, _SPARSE_FUNCTIONS), unit)
     return Style("rough" if choices.rough else "best", size, unit)
 
 

@@ -98,6 +98,9 @@ class Model:
             loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
         self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
         self.penalty = self._penalty(style)
+        # Without the prior on slopes, separable classes must be followed to the ridge.
+        self._is_plain = style.n_functions is None
+        self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
     def _loss(
         self, rows: np.ndarray | slice, y: np.ndarray, weight: np.ndarray
@@ -127,7 +130,8 @@ class Model:
         ridge = 1e-10 * self.loss.totals.sum() * (style.n_functions is not None)
         if self.n_classes and style.n_functions:
             ridge = style.unit / _PRIOR_DEVIATION**2
-        keys, rules = [], []
+        keys: list[tuple[tuple[int, ...], str, int]] = []
+        rules = []
         for term, span in zip(self.terms, spans(self.terms), strict=True):
             parts = np.array(term.parts)
             for part, block in product(dict.fromkeys(term.parts), range(shape[0])):
@@ -161,7 +165,9 @@ class Model:
         else:
             self.lam = np.array([lam(key) for key in keys] if lam else [])
         self.diagonal = self.penalty.diagonal(self.loss, self.lam)
-        self.coef, self.hessian, converged = minimize(self.loss, self.diagonal, coef)
+        self.coef, self.hessian, converged = minimize(
+            self.loss, self.diagonal, coef, self._tolerance
+        )
         self.converged = settled and converged
 
     def _copy_coef(self, other: "Model") -> np.ndarray:
@@ -178,12 +184,19 @@ class Model:
     def fits(self) -> list[AdditiveFit]:
         """Return the solved model of each group."""
         separated = 0.0
-        if self.n_classes:
+        if self.n_classes and self._is_plain:
             separated = share_separated(
                 self.loss, self.hessian, self.diagonal, self.coef
             )
         fits, n_columns = [], len(self.predictors.codes)
-        for coef in self.loss.spread(self.coef):
+        for loss, coef in zip(
+            self.loss.groups, self.loss.spread(self.coef), strict=True
+        ):
+            if isinstance(loss, Multinomial) and not self._is_plain:
+                # A class without rows gets a probability of 0, not merely a small one.
+                coef[:, 0] -= 2_000 * loss.contrasts[~loss.counts.any(axis=1)].sum(
+                    axis=0
+                )
             curves: dict[int, Curve] = {}
             surfaces, lam = [], np.zeros(n_columns)
             for term, span in zip(self.terms, spans(self.terms), strict=True):

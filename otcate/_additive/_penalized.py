@@ -18,7 +18,7 @@ _LEAST_DF = 8
 _ROWS_A_DF = 18
 # Plain REML keeps a third of the terms that are pure noise. The "sparse" rule, for
 # terms that are often absent, keeps one only if its squared z-score is above this.
-_CAUTION = 2.0
+_CAUTION = 3.0
 _NEGLIGIBLE = 200.0  # A part that is shrunk this many times over is left out.
 
 _MOST_STEPS = 200
@@ -102,11 +102,11 @@ def _descend(
 
 
 def minimize(
-    loss: Loss, penalty: np.ndarray, coef: np.ndarray | None = None
+    loss: Loss, penalty: np.ndarray, coef: np.ndarray | None, tolerance: float
 ) -> tuple[np.ndarray, Hessian, bool]:
     """Minimise the loss plus half of the diagonal `penalty` on the coefficients.
 
-    Returns those, the Hessian there, and whether they converged.
+    The last step is one that gains less than `tolerance`. Returns those, the Hessian there, and whether they converged.
     """
     coef = loss.start() if coef is None else np.where(np.isinf(penalty), 0, coef)
     values, states = loss.evaluate(coef)
@@ -114,7 +114,7 @@ def minimize(
         descent, hessian = loss.derivatives(states)
         step, _ = _newton(hessian, descent, penalty, coef, False)
         gain = np.vdot(descent - _finite(penalty) * coef, step)
-        if loss.is_quadratic or gain < loss.ridge / 100:
+        if loss.is_quadratic or gain < tolerance:
             return coef + step, hessian, True
         coef, values, states = _descend(loss, coef, step, values, penalty)
     return coef, hessian, False

@@ -119,8 +119,12 @@ class Predictors:
                 ]
             codes, shares = self.codes[j], self.shares[j]
             mass = np.where(shares > 0, shares, 1) * self.weight.sum()
-            means = [np.bincount(codes, self.weight * x) / mass for x in others]
-            means = [m - shares @ m for m in means if np.ptp(m[shares > 0]) > 1e-6]
+            means = []
+            for x in others:
+                mean = np.bincount(codes, self.weight * x) / mass
+                # What is constant in each level has no fixed-effects slope to guard.
+                if min(np.ptp(mean[shares > 0]), np.abs(x - mean[codes]).max()) > 1e-6:
+                    means.append(mean - shares @ mean)
             if n := len(means):
                 guards.append(Term((j,), np.array(means).T, ["guard"] * n, np.zeros(n)))
         return guards

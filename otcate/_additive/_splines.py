@@ -121,7 +121,9 @@ class Axis:
         x = np.linspace(closed[0], closed[-1], n_steps + 1)
         if self.width:
             ends = np.arcsinh((x[[0, -1]] - self.centre) / self.width)
-            x = self.centre + self.width * np.sinh(np.linspace(*ends, n_steps + 1))
+            x = self.centre + self.width * np.sinh(
+                np.linspace(ends[0], ends[1], n_steps + 1)
+            )
         return np.interp(x, closed, corners)
 
     def line(self, x: np.ndarray) -> np.ndarray:

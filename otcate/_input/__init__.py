@@ -1,6 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
-from otcate._input._exogenous import Exogenous
+from otcate._input._exogenous import Exogenous, is_readable
 from otcate._input._features import (
     as_features,
     find_levels,
@@ -8,7 +8,6 @@ from otcate._input._features import (
     holds_labels,
     is_identifier,
 )
-from otcate._input._graph import order_mediators, read_graph
 from otcate._input._outcome import Outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
@@ -19,8 +18,8 @@ from otcate._input._read import (
     read_table,
     read_weighted_as_fitted,
 )
-from otcate._input._roles import Roles, find_column, find_columns
-from otcate._input._sample import Group, Sample
+from otcate._input._roles import Roles, find_column, find_columns, is_empty, is_name
+from otcate._input._sample import Group, Sample, pooled_deviation
 from otcate._input._table import (
     Labels,
     Table,

@@ -5,27 +5,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input._features import holds_categories
+from otcate._input._features import holds_categories, is_identifier
 from otcate._input._sample import Sample
 from otcate._input._table import Table
 from otcate._input._values import as_numbers, is_missing
 from otcate._utils._choices import Choices
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import factorize
 from otcate._utils._messages import count_rows, plain, quoted, warn
 from otcate.exceptions import DataWarning
 
-# Text is free, or names the rows, if it has this many levels and this many per row.
-_MANY_LEVELS, _LEVELS_A_ROW = 20, 0.6
-
 
 def is_readable(table: Table, position: int) -> bool:
-    """Whether a regression can use a column: not dates, ids, free text or objects."""
+    """Whether a regression can use a column: not dates, ids, free text or infinity."""
     if not table.is_categorical(position):
-        return True
-    if not holds_categories(table, position):
-        return False
-    n_levels = len(distinct(table.column(position)))
-    return n_levels <= max(_MANY_LEVELS, _LEVELS_A_ROW * table.n_rows)
+        return not np.isinf(table.column(position)).any()
+    return holds_categories(table, position) and not is_identifier(table, position)
 
 
 @dataclass(frozen=True)
@@ -77,9 +71,7 @@ class Exogenous:
         values, label = table.column(self.position), table.label(self.position)
         if self.levels is None:
             subject, new = f"The parent column {label}", "missing values"
-            unknown = (
-                is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
-            )
+            unknown = is_missing(values)
             x = as_numbers(np.where(unknown, np.float64(self.fill), values), subject)
             if self.flagged:
                 return [x, 1.0 * unknown]

@@ -44,8 +44,12 @@ def holds_labels(table: Table, position: int) -> bool:
 
 def is_identifier(table: Table, position: int) -> bool:
     """Whether a column is text with so many labels that most name a single row."""
-    most = max(_MOST_LEVELS, table.n_rows / 2)
-    return holds_labels(table, position) and len(set(table.column(position))) > most
+    if table.is_numeric(position) or not holds_categories(table, position):
+        return False
+    n_labels = len(set(table.column(position)))
+    return n_labels > max(_MOST_LEVELS, table.n_rows / 2) and holds_labels(
+        table, position
+    )
 
 
 def as_features(

@@ -1,6 +1,6 @@
 """Which column is the treatment, which are mediators, and who is a control."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -191,3 +191,8 @@ def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarra
             "Use those labels, or drop the rows."
         )
     return codes
+
+
+def is_empty(keys: Any) -> bool:
+    """Whether `keys` is a list, or the like, of no columns."""
+    return isinstance(keys, Sized) and not isinstance(keys, str) and not len(keys)

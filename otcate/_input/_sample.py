@@ -38,6 +38,11 @@ class Group:
         return effective_size(self.weight, as_counts=True)
 
     @cached_property
+    def total(self) -> float:
+        """How much the group counts where it is pooled with the other."""
+        return float(self.weight.sum())
+
+    @cached_property
     def mean(self) -> np.ndarray:
         """The mediators' means; exact for a constant one."""
         origin = self.mediators[0]
@@ -125,7 +130,7 @@ class Sample:
         """Multiply the weights by positive factors; the groups keep their sizes."""
         sample = replace(self, weight=self.weight * factor)
         for new, old in zip(sample.groups, self.groups, strict=True):
-            new.size = old.size
+            new.size, new.total = old.size, old.total
         return sample
 
     def split(self) -> Iterator[tuple[bool, np.ndarray]]:
@@ -164,6 +169,7 @@ class Sample:
 
 def pooled_deviation(sample: Sample) -> np.ndarray:
     """Return each mediator's within-group standard deviation; 1 if it has none."""
-    squares = sum((g.size - 1) * np.diag(g.covariance) for g in sample.groups)
-    deviation = np.sqrt(squares / sum(g.size - 1 for g in sample.groups))
+    shares = [g.total * (1 - 1 / g.size) for g in sample.groups]  # Unweighted, n - 1.
+    variances = [np.diag(g.covariance) for g in sample.groups]
+    deviation = np.sqrt(np.average(variances, 0, shares))
     return np.where(deviation > 0, deviation, 1.0)

@@ -29,6 +29,7 @@ class Table(ABC):
     def __init__(self, native: Any) -> None:
         self.native = native
         self.n_rows, self.n_columns = native.shape
+        self._tidied: dict[int, np.ndarray] = {}
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any]]:
         return type(self), (self.native,)
@@ -196,7 +197,11 @@ class PandasTable(FrameTable):
 
     @cached_property
     def _dtypes(self) -> list[Any]:
-        return self.native.dtypes.tolist()
+        return [series.dtype for series in self._all_series]
+
+    @cached_property
+    def _all_series(self) -> list[Any]:
+        return [series for _, series in self.native.items()]
 
     @property
     def index(self) -> Any:
@@ -215,10 +220,14 @@ class PandasTable(FrameTable):
         )
 
     def cells(self, position: int) -> np.ndarray:
-        series = self.native.iloc[:, position]
-        if self._dtypes[position].name.startswith("dictionary"):
-            return tidy(np.array(series.tolist(), object))
-        return tidy(series.to_numpy())
+        if position not in self._tidied:
+            series = self._all_series[position]
+            is_arrow = self._dtypes[position].name.startswith("dictionary")
+            values = (
+                np.array(series.tolist(), object) if is_arrow else series.to_numpy()
+            )
+            self._tidied[position] = tidy(values)
+        return self._tidied[position]
 
     def column(self, position: int) -> np.ndarray:
         values, dtype = self.cells(position), self._dtypes[position]
@@ -228,7 +237,7 @@ class PandasTable(FrameTable):
         if not any(isinstance(level, Real) for level in levels):
             return values
         marked = [Code(v) if isinstance(v, Real) else v for v in levels]
-        codes = self.native.iloc[:, position].cat.codes
+        codes = self._all_series[position].cat.codes
         return np.fromiter([*marked, None], object)[codes]
 
     def take(self, rows: np.ndarray | slice) -> Self:

@@ -2,12 +2,19 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from otcate._input import Exogenous, Sample, is_readable, pooled_deviation
-from otcate._laws._classes import CategoricalStep
+from otcate._input import (
+    Exogenous,
+    Sample,
+    is_identifier,
+    is_readable,
+    pooled_deviation,
+)
+from otcate._laws._classes import CategoricalStep, Ordered, Unordered
 from otcate._laws._followers import find_formula, fit_follower
 from otcate._laws._numbers import (
     Bounds,
@@ -20,6 +27,7 @@ from otcate._laws._numbers import (
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
 from otcate._utils._choices import Choices
+from otcate._utils._levels import distinct, is_two_valued, is_whole
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 
@@ -47,32 +55,42 @@ class StepBuilder:
             for j, levels in sample.roles.levels.items()
             if len(levels) > 2 and not sample.table.categories(j)
         }
+        are_counts = not isinstance(lam, str) and is_whole(sample.weight)
+        self._repeats = (
+            sample.weight if are_counts else np.broadcast_to(1.0, len(sample))
+        )
         self._unsettled: list[str] = []
+        self.unread: list[int] = []
         self._too_few: list[int] = []
 
-    def readable(self, remedy: str) -> list[int]:
-        """Return the exogenous columns that can be read, and warn of the others."""
+    def readable(self) -> list[int]:
+        """Return the exogenous columns that can be read, and note the others."""
         table, exogenous = self.sample.table, self.sample.roles.exogenous
+        unread = (self.names[j] for j in exogenous if not is_readable(table, j))
+        names = self.choices.make("unread", lambda: set(unread))
+        self.unread = [j for j in exogenous if self.names[j] in names]
+        return [j for j in exogenous if j not in self.unread]
 
-        def choose() -> set[str]:
-            if unread := [j for j in exogenous if not is_readable(table, j)]:
-                warn(
-                    f"The map does not condition on {listing(map(table.label, unread))}: "
-                    "it cannot read dates, ids or free text. To adjust for such a "
-                    f"column, turn it into numbers or a few categories. {remedy}",
-                    DataWarning,
-                )
-            return {table.titles[j] for j in unread}
+    def _levels(self, j: int) -> tuple[float, ...]:
+        """Return the codes of labels, or a dummy's two values; else nothing."""
+        if j in self.sample.roles.levels or j not in self.x:
+            return tuple(range(len(self.sample.roles.levels.get(j, ()))))
+        x = self.x[j]
+        return self.choices.make(
+            f"dummy {self.names[j]}",
+            lambda: (x.min(), x.max()) if is_two_valued(x) else (),
+        )
 
-        unread = self.choices.make("unread", choose)
-        return [j for j in exogenous if table.titles[j] not in unread]
+    def is_categorical(self, j: int) -> bool:
+        """Whether a mediator holds labels, or two values."""
+        return bool(self._levels(j))
 
     def formula(self, j: int, others: Iterable[int]) -> tuple[list[int], int] | None:
         """Return which of the `others` a mediator is a function of, and how."""
         numbers = {
             k: self.x[k] for k in others if k in self.x and k not in self._factors
         }
-        is_code = j in self.sample.roles.levels
+        is_code = self.is_categorical(j)
         named = {self.names[k]: x for k, x in numbers.items()}
         choose = partial(find_formula, self.x[j], named, is_code)
         found = self.choices.make(f"formula {self.names[j]}", choose)
@@ -80,16 +98,15 @@ class StepBuilder:
 
     def ties(self, j: int, at_an_end: float) -> Ties:
         """Return the ties of a numeric mediator."""
-        weight, is_treated = self.sample.weight, self.sample.is_treated
-        choose = partial(find_ties, self.x[j], weight, is_treated, at_an_end)
+        rows = self.sample.weight, self._repeats, self.sample.is_treated
+        choose = partial(find_ties, self.x[j], *rows, at_an_end)
         return self.choices.make(f"ties {self.names[j]}", choose)
 
     def add_follower(self, j: int, parents: list[int], degree: int) -> None:
         """Add a mediator that is a function of others."""
-        n_classes = len(self.sample.roles.levels.get(j, ()))
         self.parents[(j,)] = parents
         self.steps[(j,)] = fit_follower(
-            [self.x[p] for p in parents], self.x[j], degree, n_classes
+            [self.x[p] for p in parents], self.x[j], degree, self._levels(j)
         )
 
     def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
@@ -99,7 +116,7 @@ class StepBuilder:
         if parents and not rows.suffice():
             self._too_few += block
         self.parents[block] = parents
-        if j in sample.roles.levels:
+        if self.is_categorical(j):
             self.steps[block] = self._categorical(j, parents, rows)
             return
         places = [sample.roles.mediators.index(j) for j in block]
@@ -119,13 +136,14 @@ class StepBuilder:
             self.steps[block] = SmoothStep.fit(rows, columns, bounds, units)
 
     def _bounds(self, j: int) -> Bounds:
-        choose = partial(find_bounds, self.x[j], self.sample.is_treated)
+        choose = partial(find_bounds, self.x[j], self._repeats, self.sample.is_treated)
         return self.choices.make(f"bounds {self.names[j]}", choose)
 
     def _parents_of(self, block: Block, parents: list[int]) -> Parents:
         sample = self.sample
         for j in parents:
             if j not in self._values:
+                self._refuse_ids(j)
                 self.exogenous[j] = Exogenous.of(sample, j, self.choices)
                 self._values[j] = self.exogenous[j].read(sample.table)
                 self._factors |= {j} if self.exogenous[j].is_factor else set()
@@ -141,9 +159,18 @@ class StepBuilder:
             self._unsettled,
         )
 
+    def _refuse_ids(self, j: int) -> None:
+        table = self.sample.table
+        if self.choices.make(f"id {self.names[j]}", partial(is_identifier, table, j)):
+            raise ValueError(
+                f"The parent column {table.label(j)} has "
+                f"{len(distinct(table.column(j))):,} levels in {count_rows(table.n_rows)}"
+                ", so it names rows more than it groups them. Do not condition on it."
+            )
+
     def _categorical(self, j: int, parents: list[int], rows: Parents) -> Step:
-        table, all_levels = self.sample.table, self.sample.roles.levels
-        levels, is_ordered = all_levels[j], bool(table.categories(j))
+        table, levels = self.sample.table, self.sample.roles.levels.get(j, ())
+        is_ordered = bool(table.categories(j))
         if not is_ordered and len(levels) > MOST_UNORDERED:
             raise ValueError(
                 f"Column {table.label(j)} holds {len(levels):,} labels, such as "
@@ -152,8 +179,11 @@ class StepBuilder:
                 "labels, or give it an ordered categorical dtype."
             )
         owners = [p for p in parents for _ in self._values[p]]
-        dummies = [k for k, p in enumerate(owners) if len(all_levels.get(p, ())) == 2]
-        return CategoricalStep.fit(rows, self.x[j], len(levels), is_ordered, dummies)
+        twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}
+        dummies = {k: (low + high) / 2 for k, (low, high) in twos.items()}
+        classes: Any = len(levels) or self._levels(j)
+        law = Ordered if is_ordered else Unordered
+        return CategoricalStep.fit(rows, self.x[j], law, classes, dummies)
 
     def warn(self) -> None:
         """Report the regressions that had too few rows, or did not converge."""

@@ -142,33 +142,43 @@ class CategoricalStep:
     ----------
     laws : list
         The control group's, then the treated group's.
-    rivals : tuple of int
-        For a dummy, its parents that are never 1 when it is, as in one factor's dummies.
+    values : (float, float) or None
+        For a dummy that is read as a number: its two values, in place of the codes.
+    rivals : dict
+        For a dummy, the parents that are never high when it is, as among one factor's
+        dummies: the place of each, and the value above which it is high.
     """
 
     laws: Sequence[Ordered | Unordered]
-    rivals: tuple[int, ...] = ()
+    values: tuple[float, float] | None = None
+    rivals: dict[int, float] | None = None
 
     @classmethod
     def fit(
         cls,
         parents: Parents,
         x: np.ndarray,
-        n_classes: int,
-        is_ordered: bool,
-        dummies: list[int],
+        law: type[Ordered | Unordered],
+        classes: int | tuple[float, float],
+        dummies: dict[int, float],
     ) -> Self:
-        """Fit the codes `x`; `dummies` are the places of its 0/1 mediator parents."""
-        codes = x.astype(np.intp)
-        apart = (k for k in dummies if not parents.columns[k][codes > 0].any())
-        names = parents.choices.make(
-            "rivals", lambda: [parents.names[k] for k in apart]
+        """Fit codes of so many `classes`, or two values; `dummies` may be rivals."""
+        values, n_classes = (
+            (None, classes) if isinstance(classes, int) else (classes, 2)
         )
-        rivals = tuple(map(parents.names.index, names)) if n_classes == 2 else ()
+        codes = (x if values is None else x > np.mean(values)).astype(np.intp)
+
+        def find_rivals() -> list[tuple[str, int]]:
+            highs = {k: parents.columns[k][codes > 0] > dummies[k] for k in dummies}
+            return [
+                parents.names[k] for k in highs if n_classes == 2 and not highs[k].any()
+            ]
+
+        names = parents.choices.make("rivals", find_rivals)
+        rivals = {k: cut for k, cut in dummies.items() if parents.names[k] in names}
         if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
             parents, codes = parents.within("open", rows), codes[rows]
-        law = Ordered if is_ordered else Unordered
-        return cls(law.fit(parents, codes, n_classes), rivals)
+        return cls(law.fit(parents, codes, n_classes), values, rivals)
 
     def _chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
         chances = self.laws[group].chances(parents, n_rows)
@@ -177,16 +187,30 @@ class CategoricalStep:
         return chances
 
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
-        """Return each row's class, and the chances of all classes in its group."""
-        return np.vstack([x[0], self._chances(parents, len(x[0]), group)])
+        """Return each row's class, its distance from that, and all classes' chances."""
+        codes, offset = x[0], np.zeros(len(x[0]))
+        if self.values:  # A query may hold a dummy at its mean.
+            codes = 1 * (x[0] > np.mean(self.values))
+            offset = x[0] - np.take(self.values, codes)
+        return np.vstack([codes, offset, self._chances(parents, len(codes), group)])
 
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
         """Return the classes that the rows may reach."""
         target = self._chances(parents, kept.shape[1], 1 - group)
-        chances = self.laws[group].couple(kept[0].astype(np.intp), kept[1:], target)
+        chances = self.laws[group].couple(kept[0].astype(np.intp), kept[2:], target)
         rows, codes = np.nonzero(chances.T)
-        return Ways(rows, chances[codes, rows], 1.0 * codes[None])
+        return Ways(
+            rows, chances[codes, rows], (self._decode(codes) + kept[1, rows])[None]
+        )
+
+    def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
+        """Return the class at each rank of one group's law."""
+        below = self._chances(parents, len(u), group).cumsum(axis=0)[:-1]
+        return self._decode((below < u).sum(axis=0))
+
+    def _decode(self, codes: np.ndarray) -> np.ndarray:
+        return np.take(self.values, codes) if self.values else 1.0 * codes
 
 
-def _is_taken(parents: Columns, rivals: tuple[int, ...]) -> np.ndarray:
-    return np.any([parents[k] > 0 for k in rivals], axis=0)
+def _is_taken(parents: Columns, rivals: dict[int, float]) -> np.ndarray:
+    return np.any([parents[k] > cut for k, cut in rivals.items()], axis=0)

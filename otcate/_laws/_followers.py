@@ -18,20 +18,26 @@ _SCREENED_ROWS = 1_000
 
 @dataclass(frozen=True)
 class Polynomial:
-    """A sum of the parents' powers; with `n_classes`, rounded to a class code."""
+    """A sum of the parents' powers; a label or a dummy takes the nearest of its `levels`."""
 
     centres: np.ndarray
     scales: np.ndarray
     degree: int
     coef: np.ndarray
-    n_classes: int = 0
+    levels: tuple[float, ...] = ()
 
     @classmethod
-    def fit(cls, parents: Columns, x: np.ndarray, degree: int, n_classes: int) -> Self:
+    def fit(
+        cls,
+        parents: Columns,
+        x: np.ndarray,
+        degree: int,
+        levels: tuple[float, ...] = (),
+    ) -> Self:
         """Fit by least squares."""
         centres = np.array([p.mean() for p in parents])
         scales = np.array([np.ptp(p) or 1.0 for p in parents])
-        blank = cls(centres, scales, degree, np.zeros(0), n_classes)
+        blank = cls(centres, scales, degree, np.zeros(0), levels)
         powers = blank._powers(parents, len(x))
         return replace(blank, coef=np.linalg.lstsq(powers.T, x)[0])
 
@@ -50,8 +56,9 @@ class Polynomial:
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
         """Apply the formula to the moved parents."""
         values = kept + self.coef @ self._powers(parents, kept.shape[1])
-        if self.n_classes:
-            values = values.round().clip(0, self.n_classes - 1)
+        if self.levels:
+            levels = np.array(self.levels, float)
+            values = levels[((levels[:-1] + levels[1:]) / 2).searchsorted(values)]
         return Ways(None, 1.0, values)
 
 
@@ -104,7 +111,7 @@ def find_formula(
         )
 
     if holds(keys := list(others), 1):
-        slopes = Polynomial.fit(list(others.values()), x, 1, 0).coef[1:]
+        slopes = Polynomial.fit(list(others.values()), x, 1).coef[1:]
         return [
             j for j, b in zip(keys, slopes, strict=True) if abs(b) > _EXACT * np.ptp(x)
         ], 1
@@ -117,7 +124,7 @@ def find_formula(
 
 def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
     if degree:
-        error = Polynomial.fit(parents, x, degree, 0).locate([x], parents, 0)
+        error = Polynomial.fit(parents, x, degree).locate([x], parents, 0)
         if np.abs(error).max() > _EXACT * np.ptp(x):
             return False
         n_points = len(distinct_rows(parents)[0])
@@ -129,17 +136,19 @@ def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
     # A rare value at one end would be monotone by chance.
     is_sure = np.unique(x, return_counts=True)[1].max() <= len(x) - _SPARE_ROWS
     is_sure &= n_points >= _SPARE_ROWS or len(x) >= _SPARE_ROWS * n_points
-    return (
+    return bool(
         is_monotone
         and is_sure
         and bool((table.values[table.knots.searchsorted(parents[0])] == x).all())
     )
 
 
-def fit_follower(parents: Columns, x: np.ndarray, degree: int, n_classes: int) -> Step:
+def fit_follower(
+    parents: Columns, x: np.ndarray, degree: int, levels: tuple[float, ...] = ()
+) -> Step:
     """Return the step of a formula that `find_formula` found."""
     return (
-        Polynomial.fit(parents, x, degree, n_classes)
+        Polynomial.fit(parents, x, degree, levels)
         if degree
         else Monotone.fit(parents[0], x)
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,6 +12,7 @@ from otcate._additive._fitted import AdditiveFit
 from otcate._additive._splines import look_up
 from otcate._laws._classes import Ranks, widen
 from otcate._laws._parents import Columns, Parents
+from otcate._laws._scale import LogScale, choose_scale
 from otcate._ot._univariate import cumulative_share, interpolate
 from otcate._utils._levels import factorize, is_whole
 from otcate._utils._rows import as_slice
@@ -133,11 +134,14 @@ class LocationScale(Noise):
         None for a constant spread.
     limits : (float, float)
         The range of the log spread, which is not extrapolated.
+    scale : LogScale or None
+        The scale on which all this holds, if not that of the values themselves.
     """
 
     mean: AdditiveFit | None = None
     log_spread: AdditiveFit | None = None
     limits: tuple[float, float] = (0.0, 0.0)
+    scale: LogScale | None = None
 
     def moments(self, parents: Columns, n_rows: int) -> tuple[Any, Any]:
         """Return the mean and the spread: one a row, or one for all."""
@@ -150,13 +154,19 @@ class LocationScale(Noise):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each value's noise, and how far the value lies outside all seen."""
         mean, spread = self.moments(parents, len(x))
-        noise = (x - mean) / spread
-        return noise, spread * self.beyond(noise)
+        noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
+        if self.scale is None:
+            return noise, spread * self.beyond(noise)
+        return noise, x - self.back(mean + spread * (noise - self.beyond(noise)))
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Return values of this law's scale in their own units."""
+        return self.scale.back(values) if self.scale else values
 
     def average(self, ranks: Ranks, parents: Columns) -> np.ndarray:
         """Return the mean of the quantiles between the `ranks`, given the parents."""
         mean, spread = self.moments(parents, len(ranks[0]))
-        return mean + spread * self.mean_between(ranks)
+        return self.back(mean + spread * self.mean_between(ranks))
 
 
 def fit_location_scale(
@@ -166,7 +176,16 @@ def fit_location_scale(
 
     The mean is fitted, then the spread, then both again in the other's light.
     """
-    blank = LocationScale(np.zeros(1), np.arange(2.0))
+    scale = None
+    if (
+        parents.columns
+        and widths is None
+        and isinstance(parents.lam, str)
+        and parents.suffice(_ROWS_FOR_SPREAD)
+    ):
+        scale = parents.choices.make("log scale", partial(choose_scale, parents, x))
+        x = scale.to(x) if scale else x
+    blank = LocationScale(np.zeros(1), np.arange(2.0), scale=scale)
     laws, weight = [blank, blank], parents.weight
     if parents.columns and np.ptp(x) > 0:
         means = parents.regress("mean", x)
@@ -211,20 +230,22 @@ def _fit_spread(
     """
     weight, bound = parents.weight, np.log(_SPREAD_RANGE)
     sizes = np.bincount(parents.is_treated, weight * np.abs(residual), 2)
-    sizes /= np.bincount(parents.is_treated, weight, 2).clip(1e-300)
+    sizes = sizes / np.bincount(parents.is_treated, weight, 2).clip(1e-300)
     logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * parents.is_treated]
     for step in range(3):
         if step == 2:
             precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
             trust = weight * precision / np.average(precision, 0, weight)
-            pairs = parents.choices["mean"].get("pairs", ())
+            pairs = [s.columns for s in cast(AdditiveFit, laws[0].mean).surfaces]
             means = parents.regress("second mean", x, pairs=pairs, weight=trust)
             laws = [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
             residual = _residuals(parents, laws, x)
         size = np.abs(residual) / np.exp(logs)
         score, slope = np.log1p(size), np.average(size / (1 + size), 0, weight)
         working = logs + (score - np.average(score, 0, weight)) / slope
-        fits = parents.regress(f"spread {step}", working, pairs=(), lam="sparse")
+        fits = parents.regress(
+            f"spread {min(step, 1)}", working, pairs=(), lam="sparse"
+        )
         if not step and not parents.choices.make(
             "spread varies", partial(_varies, fits)
         ):
@@ -232,8 +253,8 @@ def _fit_spread(
         logs = parents.each(fits, lambda fit, rows, p: fit.predict(p, len(rows)))
         logs = logs.clip(np.log(typical) - bound, np.log(typical) + bound)
         limits = logs.min(), logs.max()
-        pairs = zip(laws, fits, strict=True)
-        laws = [replace(law, log_spread=fit, limits=limits) for law, fit in pairs]
+        both = zip(laws, fits, strict=True)
+        laws = [replace(law, log_spread=fit, limits=limits) for law, fit in both]
     return laws
 
 

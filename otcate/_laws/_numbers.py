@@ -48,12 +48,19 @@ class Ties(NamedTuple):
 
 
 def find_ties(
-    x: np.ndarray, weight: np.ndarray, is_treated: np.ndarray, at_an_end: float
+    x: np.ndarray,
+    weight: np.ndarray,
+    repeats: np.ndarray,
+    is_treated: np.ndarray,
+    at_an_end: float,
 ) -> Ties:
-    """Describe a column; its least or greatest value is heavy from `at_an_end` on."""
+    """Describe a column; its least or greatest value is heavy from `at_an_end` on.
+
+    Each row counts as `repeats` rows.
+    """
     some = slice(None, None, len(x) // 50_000 + 1)
     (values, codes), weight = factorize(x[some]), weight[some]
-    counts, mass = np.bincount(codes), np.bincount(codes, weight)
+    counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
     by_group = np.bincount(
         2 * codes + is_treated[some], weight, 2 * len(values)
     ).reshape(-1, 2)
@@ -68,21 +75,21 @@ def find_ties(
     )
     for inward in (slice(None), slice(None, None, -1)):
         own = share[inward]
-        passes = own >= np.maximum(_NEXT_TO_AN_END * (1 - own.cumsum() + own), 0.02)
+        passes = own >= np.maximum(_NEXT_TO_AN_END * (1 - own.cumsum() + own), _SPIKE)
         passes[0] = own[0] >= at_an_end or largest[inward][0] >= _SPIKE
         heavy[inward] |= np.logical_and.accumulate(passes & enough[inward])
     rest = ~heavy
-    alone = np.bincount(codes, weight**2)[rest].sum()
+    alone = np.bincount(codes, weight**2 / repeats[some])[rest].sum()
     tied = (mass[rest] @ mass[rest] - alone) / max(
         mass[rest].sum() ** 2 - alone, 1e-300
     )
-    is_coarse = tied > _COARSE / (1 + heavy.any()) and len(codes) >= max(
+    is_coarse = tied > _COARSE / (1 + heavy.any()) and counts.sum() >= max(
         3 * len(values), 20
     )
     return Ties(tuple(values[heavy].tolist()), bool(is_coarse))
 
 
-def find_bounds(x: np.ndarray, is_treated: np.ndarray) -> Bounds:
+def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> Bounds:
     """Return the limits of a column: the ends at which it piles up, else 0 or none.
 
     It piles up where a group's tail is under half as long as a Gaussian sample's.
@@ -96,7 +103,8 @@ def find_bounds(x: np.ndarray, is_treated: np.ndarray) -> Bounds:
             tail, body = values[[len(values) // 20, len(values) // 3]]
             gaussian = (-ndtri(0.5 / len(values)) - 1.645) / (1.645 - 0.431)
             piles |= tail - end < 0.55 * gaussian * (body - tail)
-        piles |= np.count_nonzero(x[some] == sign * end) > max(len(x[some]) / 500, 4)
+        n_at_end = float(repeats[some] @ (x[some] == sign * end))
+        piles |= n_at_end > max(float(repeats[some].sum()) / 500, 4)
         bounds.append(sign * (end if piles else 0.0 if end >= 0 else -np.inf))
     return float(bounds[0]), float(bounds[1])
 
@@ -165,8 +173,12 @@ class Smooth:
         mean, spread = np.broadcast_arrays(
             *law.moments(parents, len(is_tied)), is_tied
         )[:2]
-        noise = law.mean_between((low + place * width, low + (place + 1) * width))
-        return Ways(rows, share, (mean[rows] + spread[rows] * noise)[None])
+        # On a bent scale the mean is taken in the values' own units, from finer slices.
+        edges = place + np.linspace(0, 1, 2 + _SLICES * bool(law.scale))[:, None]
+        ends = low + edges * width
+        noise = law.mean_between((ends[:-1].ravel(), ends[1:].ravel()))
+        values = law.back(mean[rows] + spread[rows] * noise.reshape(-1, len(rows)))
+        return Ways(rows, share, values.mean(axis=0, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -248,7 +260,7 @@ class Coarse:
                 mean + spread * np.interp(u, law.middles, law.noise)
                 for u in (low, high)
             )
-            first, last = map(self._cuts.searchsorted, ends)
+            first, last = (self._cuts.searchsorted(np.asarray(end)) for end in ends)
         first = (first - 1).clip(0, len(self.values) - 1)
         rows, place = _runs((last - first).clip(1, len(self.values) - first))
         cells = first[rows] + place
@@ -352,3 +364,8 @@ class TiedStep:
         order = np.argsort(rows, kind="stable")
         order = order[chance[order] > 1e-9]
         return Ways(rows[order], chance[order], values[order][None])
+
+    def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
+        """Return the value at each rank of one group's law."""
+        ways = self.ways(np.array([u, u, 0 * u, 0 * u, np.nan * u]), parents, 1 - group)
+        return np.bincount(np.asarray(ways.rows), ways.probability * ways.values[0])

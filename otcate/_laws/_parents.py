@@ -106,9 +106,10 @@ class Parents:
             as_counts=not isinstance(self.lam, str),
         )
 
-    def within_names(self, name: str) -> Choices:
+    def _choices_of(self, name: str) -> Choices:
         """Return a regression's choices, renumbered if a refit has other columns."""
-        choices = self.choices.within(name)
+        is_joint = self._predictors.is_treated is not None
+        choices = self.choices.within(name if is_joint else f"{name}, in one group")
         if (old := choices.get("columns", self.names)) != self.names:
             places = {name: k for k, name in enumerate(self.names)}
             renumber(choices, {k: places[n] for k, n in enumerate(old) if n in places})
@@ -119,7 +120,7 @@ class Parents:
         """Return each group's regression of `y`; constants if the rows are too few."""
         options = {"lam": "reml", "pairs": None} | options
         options["lam"] = options["lam"] if isinstance(self.lam, str) else self.lam
-        choices = self.within_names(name)
+        choices = self._choices_of(name)
         fits = fit_additive(self._predictors, y, choices, **options)
         if not fits[0].converged:
             self.unsettled.append(name)

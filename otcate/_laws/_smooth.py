@@ -59,12 +59,14 @@ class SmoothStep:
             weight, given = parents.weight[rows], [p[rows] for p in parents.columns]
             share, own = weight / weight.sum(), np.empty((len(x), len(weight)))
             for k, (law, values) in enumerate(zip(laws, x, strict=True)):
-                mean, spread = law[group].moments(given, len(weight))
-                residual = values[rows] - mean
-                deviation[group, k] = np.sqrt(moments(residual, share)[1])
-                own[k] = (
-                    _scores(law[group], residual / spread) if len(x) > 1 else residual
-                )
+                column = values[rows]
+                centre = law[group].back(law[group].moments(given, len(weight))[0])
+                deviation[group, k] = np.sqrt(moments(column - centre, share)[1])
+                if len(x) > 1:
+                    column = _scores(
+                        law[group], law[group].standardise(column, given)[0]
+                    )
+                own[k] = column
             centred = own - (own @ share)[:, None]
             covariance = (centred * share) @ centred.T
             size = np.sqrt(covariance.diagonal())
@@ -112,6 +114,10 @@ class SmoothStep:
             moved = law[1 - group].average((low, high), parents) + shift
             values.append(keep_within(moved, bounds, x))
         return Ways(None, 1.0, np.array(values))
+
+    def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
+        """Return the first mediator's value at each rank of one group's law."""
+        return self.laws[0][group].average((u, u), parents).clip(*self.bounds[0])
 
 
 def _scores(law: Noise, noise: np.ndarray) -> np.ndarray:

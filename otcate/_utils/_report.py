@@ -38,11 +38,29 @@ class Report(Stored, ABC):
         cells = []
         for name, values in self._columns():
             if len(values) <= _MOST_ROWS:
-                cells.append([name, *_format(values)])
+                cells.append([name, *self._format(values)])
             else:
-                ends = _format(np.concatenate([values[:5], values[-5:]]))
+                ends = self._format(np.concatenate([values[:5], values[-5:]]))
                 cells.append([name, *ends[:5], "...", *ends[5:]])
         return cells
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        """Give a column of floats common decimals, with three or so significant digits."""
+        if values.dtype.kind != "f":
+            return [str(plain(value)) for value in values]
+        finite = np.abs(values[np.isfinite(values)])
+        if (finite == finite.round()).all():
+            return [f"{value:z.0f}" for value in values]
+        decimals = int(np.clip(2 - np.floor(np.log10(finite.max())), 1, 12))
+        if decimals > 8:
+            return [f"{value:z.2e}" for value in values]
+        decimals += decimals < 4
+        # A value too small for those decimals keeps two digits, unless it is rounding.
+        small = (np.abs(values) < 10.0**-decimals) & (
+            np.abs(values) > 1e-9 * finite.max()
+        )
+        styles = np.where(small, ".1e", f"z.{decimals}f")
+        return list(map(format, values, styles))
 
     def __repr__(self) -> str:
         columns = [[c.rjust(max(map(len, col))) for c in col] for col in self._cells()]
@@ -59,23 +77,6 @@ class Report(Stored, ABC):
             '<table class="tex2jax_ignore mathjax_ignore">'
             f"<caption>{escape(self._title())}</caption>{rows}</table>"
         )
-
-
-def _format(values: np.ndarray) -> list[str]:
-    """Give a column of floats common decimals, with three or so significant digits."""
-    if values.dtype.kind != "f":
-        return [str(plain(value)) for value in values]
-    finite = np.abs(values[np.isfinite(values)])
-    if (finite == finite.round()).all():
-        return [f"{value:z.0f}" for value in values]
-    decimals = int(np.clip(2 - np.floor(np.log10(finite.max())), 1, 12))
-    if decimals > 8:
-        return [f"{value:z.2e}" for value in values]
-    decimals += decimals < 4
-    # A value too small for those decimals keeps two digits, unless it is rounding.
-    small = (np.abs(values) < 10.0**-decimals) & (np.abs(values) > 1e-9 * finite.max())
-    styles = np.where(small, ".1e", f"z.{decimals}f")
-    return list(map(format, values, styles))
 
 
 def title_of(report: Report) -> str:

@@ -45,8 +45,9 @@ class ModelAudit(TransportedEffect):
         result gets its constant too. A classifier contributes its probabilities. A
         function gets all of `X`, and returns one number a row or one column a class.
     transport : transport or "passthrough", optional
-        By default ``QuantileTransport()`` for one mediator and
-        ``GaussianTransport(scale="std")`` for several.
+        By default `ConditionalTransport`, which adjusts for the exogenous columns; but
+        `QuantileTransport` for one finely valued mediator and no other column.
+        ``"passthrough"`` moves nothing.
     treatment : str or int, optional
         The name or position of the sensitive attribute. Without it, pass a vector
         as ``fit(X, treatment=t)``; the model cannot then see it.
@@ -65,6 +66,8 @@ class ModelAudit(TransportedEffect):
     mediators_ : list of str
     classes_ : ndarray of shape (n_classes,)
         Only for a model with classes.
+    diagnostics_ : Diagnostics
+        The table of the checks that `fit` ran. It warns of those that fail.
 
     Examples
     --------
@@ -154,7 +157,14 @@ class ModelAudit(TransportedEffect):
         self._columns = ModelColumns.of(self.model, sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
-        self._check_fit(sample, "Pass inverse propensity weights as `sample_weight`")
+        self._report(
+            self._check_fit(
+                sample,
+                sample,
+                None,
+                "pass inverse propensity weights as `sample_weight`",
+            )
+        )
         self._roles = sample.roles
         return self
 

@@ -1,6 +1,8 @@
 """What all effect estimators share."""
 
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,18 +10,37 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._input import Roles, Sample, find_column, find_columns
+from otcate._checks._columns import check_unnamed
+from otcate._checks._confounding import check_confounding
+from otcate._checks._overlap import check_levels, check_ranges
+from otcate._checks._table import Check, Diagnostics, report, spot_sample
+from otcate._input import (
+    Roles,
+    Sample,
+    find_column,
+    find_columns,
+    is_empty,
+    is_identifier,
+    read_fit_sample,
+)
 from otcate._utils._messages import make_rng
 from otcate.models._nesting import fresh_copy, seed
 from otcate.models._pygam import find_pygams, set_pygam_parameter
 from otcate.models._refitting import (
     Refittable,
     hold_tuning,
+    resampling,
     roughen,
     weights_equal_repeats,
 )
 from otcate.transport import QuantileTransport
-from otcate.transport._base import BaseTransport, read_for
+from otcate.transport._base import (
+    BaseTransport,
+    check_transport,
+    ignored_columns,
+    move,
+    read_for,
+)
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
 from otcate.transport._passthrough import Passthrough
 
@@ -79,6 +100,16 @@ class BaseEffect(Refittable):
         self._start_choices()
         return make_rng(self.random_state)
 
+    @property
+    def diagnostics_(self) -> Diagnostics:
+        """The table of the checks that `fit` ran."""
+        check_is_fitted(self)
+        return vars(self).get("_diagnostics") or Diagnostics.of([])
+
+    def _report(self, *checks: Iterable[Check]) -> None:
+        """Keep the checks, and warn of those that fail."""
+        self._diagnostics = report(chain(*checks))
+
     def _prepare(self, model: Any, parameter: str, rng: np.random.Generator) -> Any:
         """Return a copy of `model` to fit, seeded if this estimator is."""
         copy = fresh_copy(model, parameter)
@@ -87,7 +118,9 @@ class BaseEffect(Refittable):
     def _for_refits(self) -> Self:
         fitted = {name: getattr(self, part) for name, part in self._parts.items()}
         held = {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
-        return clone(self).set_params(**held)._holding(self._choices)
+        copy = super()._for_refits()
+        copy.__dict__.update(held)  # Unlike set_params, this keeps the held choices.
+        return copy
 
     def _roughen(self) -> bool:
         models = [getattr(self, name) for name in self._parts]
@@ -136,11 +169,40 @@ class TransportUser(BaseEffect):
                 "`transport` must be None, 'passthrough' or an instance of an otcate "
                 f"transport, such as GaussianTransport(); got {self.transport!r}."
             )
+        if is_empty(self.mediators):
+            sample = read_fit_sample(self, X, treatment, sample_weight)
+            find_columns(None, sample.table, "mediators", sample.roles.treatment)
+            return sample, Passthrough(treatment=self.treatment, control=self.control)
         sample = read_for(transport, self, X, treatment, sample_weight)
         if self.transport is None:
             transport = self._default_transport(sample)
         self._hand_roles_to(transport, sample)
         return sample, transport if self.random_state is None else seed(transport, rng)
+
+    def _check_roles(self, sample: Sample, advice: str) -> Iterator[Check]:
+        """Check the transport, the groups' overlap, and the columns that it ignores."""
+        transport, roles = self.transport_, sample.roles
+        yield from check_transport(transport, sample)
+        if resampling.get():
+            return
+        is_unset = self.mediators is None and not roles.exogenous
+        if (
+            is_unset
+            and not isinstance(transport, Passthrough)
+            and getattr(transport, "graph", None) is None
+        ):
+            yield from check_unnamed(sample)
+        yield from check_ranges(sample, roles.exogenous)
+        yield from check_levels(sample, roles.exogenous)
+        if ignored := {
+            j: k
+            for j, k in ignored_columns(transport).items()
+            if not is_identifier(sample.table, j)
+        }:
+            rows = spot_sample(sample)
+            yield from check_confounding(
+                rows, move(transport, rows, to=True), ignored, advice
+            )
 
     def _hand_roles_to(self, transport: BaseTransport, sample: Sample) -> None:
         roles, table = sample.roles, sample.table

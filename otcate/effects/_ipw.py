@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._checks._models import check_origin
+from otcate._checks._overlap import check_levels
 from otcate._input import (
     as_table,
     check_order,
@@ -14,15 +16,10 @@ from otcate._input import (
     read_fit_sample,
     read_table,
 )
-from otcate._utils._messages import warn
-from otcate._utils._weights import moments
-from otcate.effects._confounding import check_levels
-from otcate.effects._propensity import fit_propensity
+from otcate.effects._propensity import check_propensity, fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
-from otcate.exceptions import DataWarning
 from otcate.models._encoding import kernel_for, logistic_for, warn_of_identifiers
-
-_FAR_FROM_ZERO = 3
+from otcate.models._refitting import resampling
 
 
 class IPWCATE(SmoothedEffect):
@@ -61,6 +58,8 @@ class IPWCATE(SmoothedEffect):
     average_effect_ : float
     propensity_ : classifier
     smoother_ : regressor
+    diagnostics_ : Diagnostics
+        The table of the checks that `fit` ran. It warns of those that fail.
 
     Examples
     --------
@@ -131,14 +130,17 @@ class IPWCATE(SmoothedEffect):
         kernel = None
         if self.smoother is None:
             kernel = kernel_for(features, chosen=self.features is not None)
-        check_levels(sample)
-        _check_origin(outcome, sample.weight)
 
         model = logistic_for(covariates) if self.propensity is None else self.propensity
         model = self._prepare(model, "propensity", rng)
         self.propensity_, own = fit_propensity(model, sample, roles.covariates)
         difference = np.where(sample.is_treated, outcome, -outcome) / own
         self._smooth(kernel, features, difference, sample.weight, rng)
+        self._report(
+            check_levels(sample, [] if resampling.get() else roles.exogenous),
+            check_origin(outcome, sample.weight),
+            check_propensity(sample, own, roles.covariates),
+        )
         self._roles = roles
         return self
 
@@ -164,16 +166,3 @@ class IPWCATE(SmoothedEffect):
             read_table(self, table, reset=False)
             check_order(table, roles)
         return self._smoothed(table.select(features))
-
-
-def _check_origin(outcome: np.ndarray, weight: np.ndarray) -> None:
-    """Warn if the weighted outcomes' noise comes mostly from their distance to 0."""
-    mean, variance = moments(outcome, weight)
-    if mean**2 > _FAR_FROM_ZERO**2 * variance:
-        warn(
-            f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard "
-            "deviations from 0. Weighting multiplies that level too, so chance can "
-            "swamp the effect. Pass y - y.mean(), which has the same effect; for "
-            "labels, name the rarer one in `pos_label`.",
-            DataWarning,
-        )

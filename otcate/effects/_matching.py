@@ -9,12 +9,17 @@ from otcate._input import Group, Sample, Table, read_sample
 from otcate._utils._levels import distinct_rows
 from otcate._utils._messages import warn
 from otcate.effects._base import TransportUser
-from otcate.effects._confounding import check_exogenous
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._neighbors import NeighborsRegressor
 from otcate.transport import OTCouplingTransport
 from otcate.transport._base import BaseTransport, fit_sample, move
+
+_ADVICE = (
+    "So the matches may credit the treatment with what another column does. Use "
+    "MutatisMutandisCATE, which conditions on such columns, by ConditionalTransport or "
+    "SequentialTransport, or weights by a `propensity`."
+)
 
 
 class MatchingCATE(TransportUser, SmoothedEffect):
@@ -52,6 +57,8 @@ class MatchingCATE(TransportUser, SmoothedEffect):
     transport_ : transport
     smoother_ : regressor
     mediators_ : list of str
+    diagnostics_ : Diagnostics
+        The table of the checks that `fit` ran. It warns of those that fail.
 
     Examples
     --------
@@ -113,6 +120,11 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         """
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
+        if not sample.roles.mediators:
+            raise ValueError(
+                "MatchingCATE matches on the mediators, so it needs at least one. For "
+                "an adjusted effect without any, use MutatisMutandisCATE(mediators=[])."
+            )
         outcome = self._read_outcome(y, sample)
         self.transport_ = fit_sample(transport, sample)
         if not hasattr(transport, "coupling_"):
@@ -121,9 +133,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
                 "OTCouplingTransport or GreedyMatchingTransport, or use this transport "
                 "in MutatisMutandisCATE."
             )
-        check_exogenous(
-            sample, transport, "Adjust for it with MutatisMutandisCATE's `propensity`"
-        )
+        self._report(self._check_roles(sample, _ADVICE))
         matched, weight = _match(transport, sample, outcome)
         controls = sample.take(sample.groups[0].rows)
         difference = matched - outcome[sample.groups[0].rows]

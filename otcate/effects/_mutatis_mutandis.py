@@ -1,5 +1,6 @@
 """The paper's estimator: two outcome models with a transport between them."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -7,20 +8,25 @@ from numpy.typing import ArrayLike
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._checks._columns import check_unread
+from otcate._checks._models import check_calibration, check_classes
+from otcate._checks._table import Check, spot_rows
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._rows import as_slice, take_rows
-from otcate.effects._calibration import check_calibration, check_classes
-from otcate.effects._outcome_balance import spot_check
-from otcate.effects._propensity import fit_propensity, own_group_probability
+from otcate.effects._propensity import (
+    check_propensity,
+    fit_propensity,
+    own_group_probability,
+)
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
-from otcate.models._gam import fit_together
+from otcate.models._gam import fit_together, left_out_by
 from otcate.models._refitting import resampling
-from otcate.transport._base import matches_marginals, move
+from otcate.transport._base import conditional_quantiles, matches_marginals, move
 
 
 class MutatisMutandisCATE(TransportedEffect):
@@ -37,13 +43,15 @@ class MutatisMutandisCATE(TransportedEffect):
         The outcome model, fitted once in each group on all columns but the
         treatment. It may be a Pipeline, a search or a raw pygam model. A classifier
         contributes its probabilities. By default `GAMClassifier` for a two-valued or
-        text outcome, else `GAMRegressor`.
+        text outcome, else `GAMRegressor`, with ``lam="reml", interactions="auto"``.
+        The two default models are fitted together: they share one function, and differ
+        only as far as the data show.
     treated_estimator : regressor or classifier, optional
         Another model for the treated group.
     transport : transport or "passthrough", optional
-        By default ``QuantileTransport()`` for one mediator and
-        ``GaussianTransport(scale="std")`` for several. ``"passthrough"`` moves
-        nothing.
+        By default `ConditionalTransport`, which adjusts for the exogenous columns; but
+        `QuantileTransport` for one finely valued mediator and no other column.
+        ``"passthrough"`` moves nothing.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
         ``fit(X, y, treatment=t)``.
@@ -51,7 +59,8 @@ class MutatisMutandisCATE(TransportedEffect):
         The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
     mediators : list of str or int, optional
         The columns that the treatment changes; by default all but the treatment.
-        The others are exogenous, and reach the outcome models untouched.
+        The others are exogenous, and reach the outcome models untouched. With ``[]``
+        nothing moves, and the effect is adjusted for all columns.
     propensity : classifier, optional
         Predicts the group from the exogenous columns. The transport and both models
         are then weighted by the inverse probability of each row's group.
@@ -68,6 +77,8 @@ class MutatisMutandisCATE(TransportedEffect):
     mediators_ : list of str
     classes_ : ndarray of shape (n_classes,)
         Only for an outcome with classes.
+    diagnostics_ : Diagnostics
+        The table of the checks that `fit` ran. It warns of those that fail.
 
     Examples
     --------
@@ -148,7 +159,7 @@ class MutatisMutandisCATE(TransportedEffect):
         classify = any([classifies(model) for model in models])  # noqa: C419
         self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
 
-        self.propensity_ = None
+        self.propensity_, balanced, checks = None, sample, list[Check]()
         if self.propensity is not None:
             if not sample.roles.exogenous:
                 raise ValueError(
@@ -160,14 +171,24 @@ class MutatisMutandisCATE(TransportedEffect):
             self.propensity_, own = fit_propensity(
                 model, sample, sample.roles.exogenous
             )
-            sample = sample.reweight(1 / own)
+            checks += check_propensity(sample, own, sample.roles.exogenous)
+            balanced = sample.reweight(1 / own)
 
-        self._fit_transport(transport, sample, rng)
-        fitted = self._fit_outcomes(models, sample, target)
+        self._fit_transport(transport, balanced, rng)
+        fitted = self._fit_outcomes(models, balanced, target)
         self.control_estimator_, self.treated_estimator_ = fitted
-        self._check_calibration(sample, target)
-        self._check_fit(sample, _IMBALANCE_REMEDIES[self.propensity is not None])
-        self._keep_for_quantiles(sample)
+        remedy = _IMBALANCE_REMEDIES[self.propensity is not None]
+        self._report(
+            checks,
+            self._check_models(balanced, target),
+            self._check_fit(
+                sample,
+                balanced,
+                lambda rows: self._outcome.observed(target[rows]),
+                remedy,
+            ),
+        )
+        self._keep_for_quantiles(balanced)
         self._roles = sample.roles
         return self
 
@@ -217,7 +238,7 @@ class MutatisMutandisCATE(TransportedEffect):
         table, y = sample.covariates(members.mediators, members.rows), y[members.rows]
         if not classifies(model):
             y = self._outcome.as_numbers(y)
-        elif check_classes(model, table, y, self._outcome, name) == 1:
+        elif len(distinct(y)) == 1:
             model = DummyClassifier()
         try:
             return fit_model(model, table, y, members.weight)
@@ -225,24 +246,42 @@ class MutatisMutandisCATE(TransportedEffect):
             error.add_note(f"This arose in fitting the outcome model of the {name}.")
             raise
 
-    def _check_calibration(self, sample: Sample, y: np.ndarray) -> None:
+    def _check_models(self, sample: Sample, y: np.ndarray) -> Iterator[Check]:
+        for treated, model in enumerate(
+            [self.control_estimator_, self.treated_estimator_]
+        ):
+            if classifies(model):
+                # A GAM without safeguards finds separable classes itself.
+                is_told = (
+                    isinstance(model, GAMClassifier) and self.estimator is not None
+                )
+                yield from check_classes(
+                    sample, y, self._outcome, treated, separation=not is_told
+                )
         if resampling.get():
             return
-        chosen = spot_check(sample)
+        unread = [
+            sample.roles.covariates[k] for k in left_out_by(self.control_estimator_)
+        ]
+        yield from check_unread(sample, unread, "The outcome model")
+        chosen = spot_rows(sample, 5_000)
         for treated in (False, True):
             rows = chosen[sample.is_treated[chosen] == treated]
             own, name = sample.take(rows), sample.roles.group_name(treated)
-            check_calibration(
+            yield from check_calibration(
                 self._outcome.observed(y[rows]),
                 self._m(treated, own, own.mediators),
                 own.weight,
                 f"The outcome model of the {name}",
+                f"y ({name.split()[0]})",
             )
 
     def _keep_for_quantiles(self, sample: Sample) -> None:
         """Keep a lone mediator's distributions, and the controls' other columns."""
         self._quantile_data = None
-        if len(sample.roles.mediators) == 1 and not sample.roles.levels:
+        if len(sample.roles.mediators) == 1 and sample.table.is_numeric(
+            sample.roles.mediators[0]
+        ):
             control, treated = sample.groups
             rows = control.rows if sample.roles.exogenous else control.rows[:1]
             kept = PackedTable.of(sample.table.take(rows), sample.roles.exogenous)
@@ -312,11 +351,11 @@ class MutatisMutandisCATE(TransportedEffect):
         return float(1 - error / spread) if spread > 0 else float(error == 0)
 
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
-        """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one continuous mediator.
+        """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one numeric mediator.
 
         The result is averaged over the exogenous columns of the training controls.
-        The treated quantile is that group's own, unless the transport conditions on
-        exogenous columns or is ``"passthrough"``: then it is ``T(F0^-1(u))``.
+        If the transport conditions on those, `u` is the rank given them. Under
+        ``"passthrough"`` both models get the controls' quantile.
 
         Parameters
         ----------
@@ -352,7 +391,11 @@ class MutatisMutandisCATE(TransportedEffect):
             rows = Sample(
                 copies, self._roles, np.zeros(len(x), bool), x, np.ones(len(x))
             )
-            if not matches_marginals(self.transport_):
+            if given := conditional_quantiles(
+                self.transport_, rows, np.tile(block, len(first))
+            ):
+                x, tx = given
+            elif not matches_marginals(self.transport_):
                 tx = move(self.transport_, rows)
             effect = self._m(True, rows, tx) - self._m(False, rows, x)
             by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
@@ -361,8 +404,8 @@ class MutatisMutandisCATE(TransportedEffect):
 
 
 _IMBALANCE_REMEDIES = {
-    False: "Adjust for it with propensity=GAMClassifier() or another classifier",
-    True: "That is after weighting: try a more flexible `propensity`",
+    False: "pass propensity=GAMClassifier() or another classifier",
+    True: "try a more flexible `propensity`, as this is after weighting",
 }
 
 

@@ -1,21 +1,17 @@
 """The probability of each row's own group, and whether the groups overlap."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from otcate._checks._models import check_calibration
+from otcate._checks._overlap import check_weights
+from otcate._checks._table import Check
 from otcate._input import Outcome, Sample
-from otcate._utils._messages import count_rows, listing, warn
-from otcate._utils._weights import effective_size
-from otcate.effects._calibration import check_calibration
-from otcate.exceptions import OverlapWarning
+from otcate._utils._messages import count_rows, listing
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
-
-_LEAST_EFFECTIVE_SHARE = 0.25
-# The share of rows whose odds of treatment may be this many times off the overall odds.
-_EXTREME_ODDS, _TOLERATED_SHARE = 100, 0.05
 
 
 def fit_propensity(
@@ -32,18 +28,21 @@ def fit_propensity(
     try:
         fit_model(model, table, 1 * sample.is_treated[rows], sample.weight[rows])
     except Exception as error:
-        text = [j for j in range(table.n_columns) if not table.is_numeric(j)]
-        error.add_note(
-            "This arose in fitting `propensity`."
-            + f" It gets text in {listing(map(table.label, text))}: encode that in a "
-            "Pipeline, or use GAMClassifier(), which takes text." * bool(text)
-        )
+        error.add_note("This arose in fitting `propensity`.")
         raise
-    own = own_group_probability(model, sample, columns)
-    chance = np.where(sample.is_treated, own, 1 - own)
-    check_calibration(1.0 * sample.is_treated, chance, sample.weight, "`propensity`")
-    _check_weights(sample, own)
-    return model, own
+    return model, own_group_probability(model, sample, columns)
+
+
+def check_propensity(
+    sample: Sample, own: np.ndarray, columns: Sequence[int]
+) -> Iterator[Check]:
+    """Check a fitted propensity, given the probability of each row's own group."""
+    roles, chance = sample.roles, np.where(sample.is_treated, own, 1 - own)
+    name = "treatment" if roles.treatment is None else roles.names[roles.treatment]
+    yield from check_calibration(
+        1.0 * sample.is_treated, chance, sample.weight, "`propensity`", name
+    )
+    yield from check_weights(sample, own, listing((roles.names[j] for j in columns), 3))
 
 
 def own_group_probability(
@@ -61,29 +60,3 @@ def own_group_probability(
             "one; otherwise drop those rows."
         )
     return np.where(sample.is_treated, p, 1 - p)
-
-
-def _check_weights(sample: Sample, own: np.ndarray) -> None:
-    before = np.array([effective_size(g.weight) for g in sample.groups])
-    after = np.array([effective_size(g.weight / own[g.rows]) for g in sample.groups])
-    treated_share = np.average(sample.is_treated, weights=sample.weight)
-    share = np.where(sample.is_treated, treated_share, 1 - treated_share)
-    log_odds_ratio = np.log(own / (1 - own) * (1 - share) / share)
-    extreme = np.average(
-        np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS), weights=sample.weight
-    )
-    worst = int(np.argmin(after / before))
-    is_extreme = bool(extreme > _TOLERATED_SHARE)
-    if is_extreme or after[worst] < _LEAST_EFFECTIVE_SHARE * before[worst]:
-        odds = (
-            f" {extreme:.0%} of the rows have odds of treatment over {_EXTREME_ODDS} "
-            "times off the overall odds."
-        )
-        warn(
-            f"The groups overlap poorly, so estimates are unstable.{odds * is_extreme} "
-            "Propensity weights take the effective sample size of the "
-            f"{sample.roles.group_name(worst)} from {before[worst]:,.0f} to "
-            f"{after[worst]:,.0f}. Keep the rows that have counterparts, or regularise "
-            "`propensity`.",
-            OverlapWarning,
-        )

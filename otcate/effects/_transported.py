@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,19 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._checks._overlap import (
+    check_levels,
+    check_odds,
+    check_ranges,
+    tolerated_outside,
+)
+from otcate._checks._resemblance import Comparison, check_resemblance
+from otcate._checks._table import Check, spot_rows, spot_sample
 from otcate._input import Outcome, Sample, read_sample
-from otcate._utils._messages import check_option, warn
+from otcate._laws._adjustment import Adjustment
+from otcate._utils._levels import is_two_valued
+from otcate._utils._messages import check_option, listing, warn
 from otcate.effects._base import TransportUser
-from otcate.effects._confounding import check_exogenous
-from otcate.effects._outcome_balance import check_outcome_balance, spot_check
 from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
 from otcate.models._refitting import resampling
@@ -22,10 +31,16 @@ from otcate.transport._base import (
     branches,
     counterfactual_rows,
     fit_sample,
-    matches_marginals,
+    ignored_columns,
+    move,
 )
+from otcate.transport._conditional import ConditionalTransport
+from otcate.transport._passthrough import Passthrough
+from otcate.transport._sequential import SequentialTransport
 
-_TOLERATED_SHARE_OUTSIDE = 0.05
+_ROWS_COMPARED = 50_000  # Of each group.
+_ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn way.
+_MOST_OUTSIDE = 0.25
 _OVERSHOOT = 0.05
 _ROWS_AT_ONCE = 100_000
 
@@ -37,19 +52,22 @@ def batches(n_scenarios: int, n_rows: int) -> Iterator[slice]:
     return gen_batches(n_scenarios, max(1, _ROWS_AT_ONCE // n_rows))
 
 
-def _check_overlap(split: float, whole: float, group: str) -> None:
-    """Warn, given the shares of rows at which the split and the effect extrapolate."""
+def _warn_of_extrapolation(
+    shares: np.ndarray, limit: float, names: list[str], group: str
+) -> None:
+    """Warn, given each mediator's shares of rows at which the split and the sum do."""
+    (split, whole), (first, second) = shares.max(axis=1), shares.argmax(axis=1)
     findings = []
-    if split > _TOLERATED_SHARE_OUTSIDE:
+    if split > limit:
         findings.append(
-            f"{split:.0%} of the rows lie outside the {group} group's range, so "
-            "`direct` and `indirect` extrapolate there."
+            f"In {names[first]!r}, {split:.0%} of the rows lie outside the {group} "
+            "group's range, so `direct` and `indirect` extrapolate there."
         )
-    if whole > _TOLERATED_SHARE_OUTSIDE:
+    if whole > limit:
         findings.append(
             f"As controls or as treated, {whole:.0%} of the rows lie outside that "
-            "group's range, so `effect` itself extrapolates there. If the map "
-            "overshoots bounded mediators, try OTCouplingTransport(scale='std')."
+            f"group's range of {names[second]!r}, so `effect` itself extrapolates "
+            "there. If the map overshoots bounded mediators, try ConditionalTransport."
         )
     elif findings:
         findings.append("Their sum, `effect`, does not.")
@@ -61,6 +79,8 @@ class TransportedEffect(TransportUser, ABC):
     """A transport between two outcome functions; a subclass supplies those."""
 
     _outcome: Outcome
+    _tolerated_outside = 0.05
+    _has_range: np.ndarray | bool = True
 
     @abstractmethod
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
@@ -71,24 +91,91 @@ class TransportedEffect(TransportUser, ABC):
     ) -> None:
         self.transport_ = fit_sample(transport, sample)
         self._ranges = np.array([group.range for group in sample.groups])
+        if not resampling.get():
+            self._tolerated_outside = min(tolerated_outside(sample), _MOST_OUTSIDE)
+            are_labels = np.isin(sample.roles.mediators, list(sample.roles.levels))
+            are_dummies = [
+                is_two_valued(x[:10_000]) and is_two_valued(x)
+                for x in sample.mediators.T
+            ]
+            self._has_range = ~(are_labels | np.array(are_dummies, bool))
         self._shapley_seed = int(rng.integers(2**31 - 1))
 
-    def _check_fit(self, sample: Sample, remedy: str) -> None:
-        """Warn if the transport would make the effect misleading.
+    def _check_fit(
+        self,
+        sample: Sample,
+        balanced: Sample,
+        observed: Callable[[np.ndarray], np.ndarray] | None,
+        remedy: str,
+    ) -> Iterator[Check]:
+        """Check whether the transport would make the effect misleading.
 
-        `remedy` says how this estimator can adjust for a confounder.
+        `balanced` has the weights of the fit, `observed` gives some rows' outcomes, and
+        `remedy` says how else this estimator can adjust for a confounder.
         """
-        confounded = check_exogenous(sample, self.transport_, remedy)
-        # Categories are matched by construction, and may move in very many ways.
-        if confounded or resampling.get() or sample.roles.levels:
+        if resampling.get():
+            yield from self._check_roles(balanced, "")
             return
-        if matches_marginals(self.transport_):
-            rows = sample.take(spot_check(sample))
-            x, tx, m0, m1 = self._expect(
-                rows,
-                lambda r, x, tx: [x, tx, self._m(False, r, x), self._m(True, r, tx)],
+        advice = (
+            "So the map moves some rows too far and others too little. The default, "
+            "ConditionalTransport, conditions on the exogenous columns and keeps skew, "
+            "counts and zeros; SequentialTransport does so along a graph."
+            + f" For a confounder you can also {remedy}."
+            * bool(sample.roles.exogenous)
+        )
+        if isinstance(self.transport_, (ConditionalTransport, SequentialTransport)):
+            advice = (
+                "So the map moves some rows too far and others too little. Condition "
+                "every mediator on all confounders, and take the log of a very skewed "
+                "column; without confounders, compare with OTCouplingTransport."
             )
-            check_outcome_balance(rows, [x, tx], [m0, m1])
+        yield from self._check_roles(balanced, advice)
+        yield from check_ranges(sample, sample.roles.mediators)
+        yield from check_levels(sample, sample.roles.mediators)
+        rows = spot_rows(sample, _ROWS_COMPARED)
+        adjustment = Adjustment(spot_sample(sample, _ROWS_COMPARED))
+        if adjustment.columns and balanced is sample:
+            names = listing((sample.roles.names[j] for j in adjustment.positions), 3)
+            yield from check_odds(adjustment.sample, adjustment.own_chance, names)
+        if not isinstance(self.transport_, Passthrough):
+            pairs = zip(adjustment.sample.groups, sample.groups, strict=True)
+            seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
+            comparison = Comparison(
+                adjustment, seen, not ignored_columns(self.transport_)
+            )
+            yield from self._check_map(comparison, observed and observed(rows), advice)
+
+    def _check_map(
+        self, comparison: Comparison, observed: np.ndarray | None, advice: str
+    ) -> Iterator[Check]:
+        rows = comparison.adjustment.sample
+        drawn = cache(
+            lambda: [move(self.transport_, rows, to=to) for to in (False, True)]
+        )
+        if len(rows) <= _ROWS_IN_EVERY_WAY:
+            parts = self._outcomes(rows)
+            outcomes = [parts.outcome_control, parts.outcome_treated]
+        else:
+            outcomes = [self._m(bool(k), rows, x) for k, x in enumerate(drawn())]
+        own = np.where(rows.is_treated, outcomes[1].T, outcomes[0].T).T
+        noise = 0 * own if observed is None else observed - own
+
+        def blame(treated: int, k: int) -> int:
+            """Find the mediator whose gap is largest, with the others shuffled."""
+            moved, gaps = drawn()[treated], []
+            order = np.random.default_rng(0).permutation(len(rows))
+            for place in range(moved.shape[1]):
+                mixed = moved[order]
+                mixed[:, place] = moved[:, place]
+                values = self._m(bool(treated), rows, mixed) - self._m(
+                    bool(treated), rows, moved[order]
+                )
+                gaps.append(
+                    comparison.gap(values.reshape(len(rows), -1)[:, k], treated)[0]
+                )
+            return rows.roles.mediators[int(np.abs(gaps).argmax())]
+
+        yield from check_resemblance(comparison, outcomes, noise, blame, advice)
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""
@@ -131,9 +218,15 @@ class TransportedEffect(TransportUser, ABC):
             ]
 
         control, treated, crossed, *outside = self._expect(sample, quantities)
-        if not resampling.get():
-            split, whole = np.average(outside, axis=1, weights=sample.weight)
-            _check_overlap(split, whole, "treated" if at_control else "control")
+        if not resampling.get() and sample.roles.mediators:
+            shares = (
+                np.average(outside, axis=1, weights=sample.weight) * self._has_range
+            )
+            group, names = (
+                "treated" if at_control else "control",
+                sample.roles.mediator_names,
+            )
+            _warn_of_extrapolation(shares, self._tolerated_outside, names, group)
         first, second = crossed - control, treated - crossed
         return Bunch(
             effect=treated - control,
@@ -146,14 +239,16 @@ class TransportedEffect(TransportUser, ABC):
     def _outside(
         self, treated: bool, rows: Sample, mediators: np.ndarray
     ) -> np.ndarray:
-        """Flag the rows beyond a group's range; moved values may overshoot a bit."""
+        """Flag the values beyond a group's range; moved values may overshoot a bit."""
         low, high = self._ranges[int(treated)]
         slack = _OVERSHOOT * (high - low) * (mediators != rows.mediators)
-        return ((mediators < low - slack) | (mediators > high + slack)).any(axis=1)
+        return (mediators < low - slack) | (mediators > high + slack)
 
     def _mediator_effects(self, sample: Sample) -> np.ndarray:
         # Sampled orderings start from an order that the columns' own does not affect.
-        names = sample.roles.mediator_names
+        if not (names := sample.roles.mediator_names):
+            shape = self._m(True, sample, sample.mediators).shape
+            return np.zeros((shape[0], 0, *shape[1:]))
         order = np.lexsort([names, *self._ranges.reshape(4, -1)])
         coalitions, weights = coalition_weights(order, self._shapley_seed)
 

@@ -9,7 +9,7 @@ from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
 from otcate._utils._levels import factorize
 from otcate._utils._report import Report
 from otcate.effects._operations import find_transport, unwrap, weighted_as_fitted
-from otcate.transport._base import move
+from otcate.transport._base import comparable, move
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,8 +57,11 @@ def balance(
     """Compare the groups in each column, before and after the controls are moved.
 
     Both comparisons use the weights of the fit: `sample_weight`, times the inverse of
-    the fitted `propensity` if there is one. Exogenous columns do not move. A
-    categorical column gives one row a level, pooling all but the 20 commonest. A
+    the fitted `propensity` if there is one. If the groups still differed in their
+    exogenous columns, they are weighted to be alike in those, by a default propensity:
+    only then should a right map balance the mediators.
+
+    Exogenous columns do not move. A categorical column gives one row a level, pooling all but the 20 commonest. A
     numeric column with gaps is compared where it has values, and gives a row
     ``name=(missing)`` too.
 
@@ -109,7 +112,8 @@ def transported_sample(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    return weighted_as_fitted(estimator, sample), move(transport, sample, to=True)
+    sample = comparable(transport, weighted_as_fitted(estimator, sample))
+    return sample, move(transport, sample, to=True)
 
 
 def _compare(sample: Sample, before: np.ndarray, after: np.ndarray) -> list[float]:

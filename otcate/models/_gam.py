@@ -1,5 +1,6 @@
 """Generalised additive models, as scikit-learn estimators."""
 
+from collections.abc import Collection
 from copy import copy
 from datetime import date, timedelta
 from numbers import Number
@@ -18,6 +19,7 @@ from otcate._input import (
     as_numbers,
     check_complete,
     find_columns,
+    is_identifier,
     read_table,
     read_target,
     read_weights,
@@ -45,6 +47,8 @@ def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
 
 class _GAM(Refittable):
     """What the regressor and the classifier share: all but the outcome."""
+
+    _left_out: Collection[int] = ()
 
     def __init__(
         self, n_splines: int = 20, lam: Any = "auto", *, interactions: Any = None
@@ -108,6 +112,9 @@ class _GAM(Refittable):
         """Return numbers, or a factor's codes among its `_levels`."""
         columns, self._levels = [], {}
         for j in range(table.n_columns):
+            if j in self._left_out:
+                columns.append(np.zeros(table.n_rows))
+                continue
             is_factor = table.is_categorical(j)
             values = _read_column(table, j, is_factor)
             if is_factor:
@@ -125,11 +132,18 @@ class _GAM(Refittable):
         self, X: Any, y: Any, sample_weight: Any, is_treated: np.ndarray | None = None
     ) -> list[AdditiveFit]:
         """Fit one group, or two together; this estimator becomes the first."""
-        vars(self).pop("_model", None)  # A failure must not leave a mix of two fits.
+        self.__dict__.pop("_model", None)  # A failure must not leave a mix of two fits.
         table = read_table(self, X, reset=True)
         weight = read_weights(sample_weight, table)
         y, n_classes = self._read_target(y, table, weight)
         check_integer("n_splines", self.n_splines, 4)
+        choices, self._left_out = self._start_choices(), ()
+        if is_treated is not None:  # The default of an effect estimator leaves out ids.
+            ids = (t for j, t in enumerate(table.titles) if is_identifier(table, j))
+            titles = choices.make("ids", lambda: set(ids))
+            self._left_out = [
+                j for j, title in enumerate(table.titles) if title in titles
+            ]
         columns = self._read_columns(table, weight)
         lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
         if not weight.all():
@@ -139,7 +153,6 @@ class _GAM(Refittable):
         predictors = Predictors(
             columns, weight, is_treated, self._levels, basis, as_counts
         )
-        choices = self._start_choices()
         _follow_columns(choices, table, predictors)
         fits = fit_additive(
             predictors, y, choices, n_classes=n_classes, lam=lam, pairs=pairs
@@ -162,13 +175,17 @@ class _GAM(Refittable):
 
     def _predict(self, X: Any) -> np.ndarray:
         table = read_table(self, X, reset=False)
-        columns = [
+        columns = [self._read_query(table, j) for j in range(table.n_columns)]
+        return self._model.predict(columns)
+
+    def _read_query(self, table: Table, j: int) -> np.ndarray:
+        if j in self._left_out:
+            return np.zeros(table.n_rows)
+        return (
             self._encode(table, j)
             if j in self._levels
             else _read_column(table, j, False)
-            for j in range(table.n_columns)
-        ]
-        return self._model.predict(columns)
+        )
 
     def _encode(self, table: Table, j: int) -> np.ndarray:
         """Return a factor's codes, -1 for the levels that `fit` did not see."""
@@ -206,6 +223,11 @@ def fit_together(
     other = copy(model)
     other._model = fits[1]
     return [model, other]
+
+
+def left_out_by(model: Any) -> Collection[int]:
+    """Return the positions of the ids that a default model has left out."""
+    return model._left_out if isinstance(model, _GAM) else ()
 
 
 def _follow_columns(choices: Choices, table: Table, predictors: Predictors) -> None:

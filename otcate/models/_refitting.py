@@ -45,7 +45,7 @@ class Refittable(Stored, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. What was chosen under the old ones is no longer held."""
-        vars(self).pop("_held", None)
+        self.__dict__.pop("_held", None)
         return super().set_params(**params)
 
     def _holding(self, choices: Choices | None) -> Self:

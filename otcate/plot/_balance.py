@@ -109,13 +109,18 @@ class BalanceDisplay(Display):
             "Each panel shows one column on its own, over all values of the others."
         ]
         panels = []
-        for position in data.positions if features is None else data.find(features):
+        positions = data.positions if features is None else []
+        for position in positions or data.find(features):
             name, before = data.names[position], data.numbers([position])
             groups = data.split(before, sample.weight)
             after = data.split(data.show(moved, [position], before), sample.weight)
             panels.append(_measure(name, data.levels(position), [*groups, after[0]]))
             if gaps := np.count_nonzero(~np.isfinite(before)):
                 notes.append(f"{name} is missing in {gaps:,} rows, which are left out.")
+        if not np.array_equal(sample.weight, data.sample.weight):
+            notes.append(
+                "The groups are weighted to be alike in the exogenous columns."
+            )
         labels = [*data.group_names(), "transported controls"]
         return cls(panels, labels, notes + data.caveats()).plot(ax)
 

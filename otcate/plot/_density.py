@@ -7,6 +7,7 @@ from otcate._input import Group
 from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
+_MOST_LEVELS = 30
 _STEPS = 10
 _BINS = 400
 
@@ -59,3 +60,37 @@ def densities(
         curve[own] = gaussian_filter1d(mass[own] / step, bandwidth / step)
         curves.append(curve[kept])
     return centres[kept], curves
+
+
+def net_of(
+    group: Group,
+    points: np.ndarray,
+    held: np.ndarray,
+    at: np.ndarray,
+    n_levels: list[int],
+) -> tuple[Group, np.ndarray]:
+    """Take the linear trend in some `held` columns out of a group's rows and of points.
+
+    `at` holds those columns at the points; one with `n_levels` holds codes.
+    """
+
+    def expand(columns: np.ndarray) -> np.ndarray:
+        parts = [
+            x[:, None] == np.arange(n)
+            if n
+            else np.nan_to_num(x - centre, posinf=0, neginf=0)[:, None]
+            for x, n, centre in zip(columns.T, n_levels, centres, strict=True)
+            if n <= _MOST_LEVELS
+        ]
+        return np.hstack([np.ones((len(columns), 1)), *parts])
+
+    centres = [
+        np.median(x[np.isfinite(x)]) if np.isfinite(x).any() else 0 for x in held.T
+    ]
+    some = slice(None, None, len(held) // 20_000 + 1)
+    root, rows = np.sqrt(group.weight[some, None]), expand(held)
+    if len(rows) < _FEW_ROWS * rows.shape[1]:
+        return group, points
+    slopes = np.linalg.lstsq(root * rows[some], root * group.mediators[some])[0]
+    net = Group(group.rows, group.mediators - rows @ slopes, group.weight)
+    return net, points - expand(at) @ slopes

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter
 
-from otcate._input import Group, Labels, Table
+from otcate._input import Group, Labels, Table, is_readable
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import quoted
 from otcate.plot._data import PlotData
-from otcate.plot._density import THIN, densities, is_thin
+from otcate.plot._density import THIN, densities, is_thin, net_of
 from otcate.plot._display import (
     CONTROL,
     GREY,
@@ -93,6 +93,8 @@ class Grid:
         self.sample = data.read(rows.take(self.order))
 
         held = [j for j in used if j not in self.positions]
+        self._held = [j for j in held if is_readable(data.table, j)]
+        self._held_at = data.numbers(self._held, rows.take(self.order))
         self.notes = [f"Held at {data.describe(rows, held)}." * bool(held)]
         if unused := [data.names[j] for j in columns if j not in used]:
             self.notes.append(f"It does not depend on {quoted(unused)}.")
@@ -111,7 +113,7 @@ class Grid:
                     "the one or two columns to draw, and be constant in the others."
                 )
         if positions is None:
-            positions = data.positions[:2]
+            positions = data.positions[:2] or used[:1]
             positions = positions[:1] if any(map(data.levels, positions)) else positions
         if len(positions) > 2 or (positions[1:] and any(map(data.levels, positions))):
             raise ValueError(
@@ -155,11 +157,21 @@ class Grid:
         return self.data.show(moved, self.positions, self.points)
 
     def thin(self, treated: bool, *, moved: bool = False) -> np.ndarray:
-        """Flag where a group has few rows: at each point, or where it is sent."""
+        """Flag where a group has few rows: at each point, or where it is sent.
+
+        Rows count as near if they would be, at the values of the held columns.
+        """
         if moved and self.levels and self.positions[0] in self.data.positions:
             return np.zeros(self.shape, bool)  # Only levels of the treated are drawn.
         points = self.moved_points() if moved else self.points
-        flags = is_thin(self._counted[treated], points, bool(self.levels))
+        group = self._counted[treated]
+        if self._held and not self.levels:
+            rows, at = self.data.numbers(self._held), self._held_at
+            if moved:
+                at = self.data.show(self.data.mean_move(self.sample), self._held, at)
+            n_levels = [len(self.data.levels(j)) for j in self._held]
+            group, points = net_of(group, points, rows[group.rows], at, n_levels)
+        flags = is_thin(group, points, bool(self.levels))
         return flags.reshape(self.shape)
 
     def layout(self) -> GridLayout:

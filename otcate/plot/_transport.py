@@ -89,6 +89,10 @@ class TransportDisplay(GridDisplay):
         """
         data = PlotData(estimator, X, treatment, sample_weight)
         transport = find_transport(data.estimator)
+        if not data.positions:
+            raise ValueError(
+                "With mediators=[] nothing moves, so there is no map to draw."
+            )
         if features is not None and not {*data.find(features)} <= {*data.positions}:
             raise ValueError(
                 "Only mediators are transported. Choose `features` among "

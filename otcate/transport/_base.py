@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
+from otcate._checks._columns import check_continuous, check_variation
+from otcate._checks._table import Check, report
 from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
+from otcate._laws._adjustment import Adjustment
 from otcate._utils._rows import put_rows
 from otcate.models._refitting import Refittable
 from otcate.transport._score import TrainingSummary
-from otcate.transport._variation import check_variation
 
 _T = TypeVar("_T", bound="BaseTransport")
 
@@ -102,9 +104,14 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
             is_categorical=self._is_categorical,
         )
 
-    def _check_variation(self, sample: Sample) -> None:
-        """Warn of mediators that this transport moves badly."""
-        check_variation(sample)
+    def _check(self, sample: Sample) -> Iterator[Check]:
+        """Check for columns that this transport handles badly."""
+        yield from check_continuous(sample)
+        yield from check_variation(sample, sample.roles.mediators)
+
+    def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
+        """Each group's lone mediator at these ranks, if it depends on other columns."""
+        return None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_roles")
@@ -135,7 +142,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """
         if hasattr(self, "_roles"):  # A failure must not leave a mix of two fits.
             del self._roles
-        return fit_sample(self, self._read(self, X, treatment, sample_weight))
+        sample = self._read(self, X, treatment, sample_weight)
+        fit_sample(self, sample)
+        report(check_transport(self, sample))
+        return self
 
     def fit_transform(
         self,
@@ -212,6 +222,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         The score measures balance, so it cannot choose `scale` or `graph`: all
         their values balance the groups, by different maps. If `X` holds only one
         group, the other is stood in for by up to 1,000 rows kept from `fit`.
+        If the groups differed in their exogenous columns at `fit`, they are compared
+        at equal values of those, by inverse propensity weights.
 
         Parameters
         ----------
@@ -240,10 +252,48 @@ def fit_sample(transport: _T, sample: Sample) -> _T:
     """Fit on rows that were already read."""
     read_table(transport, sample.table, reset=True)
     transport._fit(sample)
-    transport._check_variation(sample)
     transport._training = TrainingSummary.of(sample)
     transport._roles = sample.roles
     return transport
+
+
+def check_transport(transport: BaseTransport, sample: Sample) -> Iterator[Check]:
+    """Check the rows that a transport was just fitted on."""
+    return transport._check(sample)
+
+
+def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
+    """Return, for exogenous columns, the places of the mediators that move without."""
+    roles, places = transport._roles, {}
+    for column in roles.exogenous:
+        if own := [
+            k for k, j in enumerate(roles.mediators) if transport._ignores(j, column)
+        ]:
+            places[column] = own
+    return places
+
+
+def conditional_quantiles(
+    transport: BaseTransport, rows: Sample, u: np.ndarray
+) -> list[np.ndarray] | None:
+    """Return each group's lone mediator at these ranks, given the rows' other columns."""
+    return transport._quantiles(rows, u)
+
+
+def comparable(transport: BaseTransport, sample: Sample) -> Sample:
+    """Weight the groups to the same exogenous columns, if they differ in those.
+
+    Only then should the moved controls, as a whole, resemble the treated.
+    """
+    is_needed = (
+        transport._training.is_confounded
+        and min(len(g.rows) for g in sample.groups) > 1
+    )
+    if not is_needed:
+        return sample
+    rows, factor = np.flatnonzero(sample.weight), np.ones(len(sample))
+    factor[rows] += Adjustment(sample.take(rows)).odds
+    return sample.reweight(factor)
 
 
 def move(
@@ -282,6 +332,7 @@ def matches_marginals(transport: BaseTransport) -> bool:
 
 def score_sample(transport: BaseTransport, sample: Sample) -> float:
     """Return the `score` of rows that were already read."""
+    sample = comparable(transport, sample)
     both = all(len(group.rows) for group in sample.groups)
     moved = move(transport, sample, to=True if both else None)
     return -transport._training.distance(sample, moved)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample, Table, find_columns
+from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
 from otcate._laws._builder import MOST_UNORDERED, StepBuilder
 from otcate._laws._numbers import find_ties
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
 from otcate._ot._gaussian import gaussian_map
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import distinct, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng
 from otcate._utils._rows import as_slice
 from otcate._utils._weights import moments
@@ -96,10 +96,9 @@ class ConditionalTransport(StepwiseTransport):
         self.mediators = mediators
 
     def _read_given(self, table: Table, treatment: int | None) -> list[int]:
-        is_empty = isinstance(self.given, (list, tuple)) and not self.given
-        return (
-            [] if is_empty else [*find_columns(self.given, table, "given", treatment)]
-        )
+        if is_empty(self.given):
+            return []
+        return list(find_columns(self.given, table, "given", treatment))
 
     def _default_mediators(self, table: Table, treatment: int | None) -> Any:
         if self.given is None:
@@ -108,18 +107,18 @@ class ConditionalTransport(StepwiseTransport):
         return [j for j in range(table.n_columns) if j not in taken]
 
     def _is_categorical(self, table: Table, position: int) -> bool:
-        """Numbers of a categorical dtype stay numbers, if they are too many for labels."""
-        if not super()._is_categorical(table, position):
-            return False
-        return (
-            not table.is_numeric(position)
-            or len(distinct(table.column(position))) <= MOST_UNORDERED
-        )
+        """Dummies stay numbers, and so do numbers that are too many for labels."""
+        values = table.column(position)
+        if not table.is_categorical(position):
+            return values.dtype == bool
+        is_many = table.is_numeric(position) and len(distinct(values)) > MOST_UNORDERED
+        is_declared = table.is_numeric(position) or bool(table.categories(position))
+        return not is_many if is_declared else holds_labels(table, position)
 
     def _exogenous_columns(self, builder: StepBuilder) -> list[int]:
         table, roles = builder.sample.table, builder.sample.roles
         if self.given is None:
-            return builder.readable("`given` chooses the columns.")
+            return builder.readable()
         given = self._read_given(table, roles.treatment)
         if both := [table.label(j) for j in given if j in roles.mediators]:
             raise ValueError(
@@ -145,7 +144,7 @@ class ConditionalTransport(StepwiseTransport):
 
         smooth = []
         for j in leaders:
-            is_label = j in sample.roles.levels
+            is_label = builder.is_categorical(j)
             ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
             if ties is None or ties.matter:
                 builder.add((j,), parents, ties)
@@ -180,8 +179,10 @@ class ConditionalTransport(StepwiseTransport):
 def is_finely_valued(sample: Sample) -> bool:
     """Whether the first mediator is a number whose ties do not matter."""
     rows = as_slice(np.flatnonzero(sample.weight))
-    data = sample.mediators[rows, 0], sample.weight[rows], sample.is_treated[rows]
-    return not (sample.roles.levels or find_ties(*data, _HEAVY_AT_AN_END).matter)
+    x = sample.mediators[rows, 0]
+    data = x, sample.weight[rows], np.broadcast_to(1.0, len(x)), sample.is_treated[rows]
+    is_label = bool(sample.roles.levels) or is_two_valued(x)
+    return not (is_label or find_ties(*data, _HEAVY_AT_AN_END).matter)
 
 
 def _order(sample: Sample) -> list[str]:
@@ -198,7 +199,7 @@ def _order(sample: Sample) -> list[str]:
             skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
         keys[sample.roles.names[j]] = (
             len(values),
-            -round(abs(skew), 9),
-            round(abs(z @ np.sin(range(len(z)))), 6),
+            -round(abs(float(skew)), 9),
+            round(abs(float(z @ np.sin(range(len(z))))), 6),
         )
     return sorted(keys, key=keys.__getitem__)

@@ -1,7 +1,10 @@
 """The transport behind ``transport="passthrough"``."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from otcate._checks._table import Check
 from otcate._input import Sample, Table
 from otcate.transport._base import BaseTransport
 
@@ -19,8 +22,9 @@ class Passthrough(BaseTransport):
     def _matches_marginals(self) -> bool:
         return False
 
-    def _check_variation(self, sample: Sample) -> None:
+    def _check(self, sample: Sample) -> Iterator[Check]:
         """Any mediator can stay where it is."""
+        return iter(())
 
     def _fit(self, sample: Sample) -> None:
         """There is nothing to learn."""

@@ -14,8 +14,9 @@ def find_divisors(scale: Any, sample: Sample) -> np.ndarray:
         return np.ones(len(names))
     if isinstance(scale, str) and scale == "std":
         return pooled_deviation(sample)
-    by_name = hasattr(scale, "keys") and set(scale.keys()) >= set(names)
-    divisors = np.asarray([scale[name] for name in names] if by_name else scale)
+    named = {str(k): v for k, v in scale.items()} if hasattr(scale, "items") else {}
+    by_name = named.keys() >= set(names)
+    divisors = np.asarray([named[name] for name in names] if by_name else scale)
     if not (
         divisors.dtype.kind in "iuf"
         and divisors.shape == (len(names),)

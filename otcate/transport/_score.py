@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from otcate._checks._confounding import differ_in_exogenous
 from otcate._input import Roles, Sample, pooled_deviation
 from otcate._ot._energy import energy_distance
+from otcate.models._refitting import resampling
 
 _KEPT_ROWS = 1_000
 
@@ -20,10 +22,13 @@ class TrainingSummary:
         The unit of each mediator.
     stand_ins : list of (mediators, weight)
         Evenly spaced rows of each group, for a test fold that lacks that group.
+    is_confounded : bool
+        Whether the groups surely differ in an exogenous column.
     """
 
     deviation: np.ndarray
     stand_ins: list[tuple[np.ndarray, np.ndarray]]
+    is_confounded: bool = False
 
     @classmethod
     def of(cls, sample: Sample) -> "TrainingSummary":
@@ -34,7 +39,8 @@ class TrainingSummary:
             stand_ins.append(
                 (group.mediators[::step].copy(), group.weight[::step].copy())
             )
-        return cls(pooled_deviation(sample), stand_ins)
+        is_confounded = not resampling.get() and differ_in_exogenous(sample)
+        return cls(pooled_deviation(sample), stand_ins, is_confounded)
 
     def distance(self, sample: Sample, moved: np.ndarray) -> float:
         """Return the energy distance between the groups, given moved mediators."""

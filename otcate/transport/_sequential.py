@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample, Table, as_table, find_column
+from otcate._input import (
+    Sample,
+    Table,
+    as_table,
+    find_column,
+    holds_categories,
+    is_name,
+)
 from otcate._laws._builder import StepBuilder
+from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import listing, make_rng
 from otcate.transport._stepwise import StepwiseTransport
 
@@ -94,6 +102,12 @@ class SequentialTransport(StepwiseTransport):
         self.control = control
         self.mediators = mediators
 
+    def _is_categorical(self, table: Table, position: int) -> bool:
+        if table.is_categorical(position):
+            return holds_categories(table, position)
+        x = table.column(position)
+        return x.dtype == bool or is_two_valued(x)
+
     def _default_mediators(self, table: Table, treatment: int | None) -> Any:
         return None if self.graph is None else list(self.graph)
 
@@ -116,7 +130,7 @@ class SequentialTransport(StepwiseTransport):
         for j, parents in self._order(builder).items():
             if formula := builder.formula(j, parents):
                 builder.add_follower(j, *formula)
-            elif j in builder.sample.roles.levels:
+            elif builder.is_categorical(j):
                 builder.add((j,), parents)
             else:
                 builder.add((j,), parents, builder.ties(j, _HEAVY_AT_AN_END))
@@ -129,7 +143,7 @@ class SequentialTransport(StepwiseTransport):
             return sorted(positions, key=roles.names.__getitem__)
 
         if self.graph is None:
-            exogenous = builder.readable("A `graph` chooses the columns.")
+            exogenous = builder.readable()
             return {
                 j: by_name([*roles.mediators[:k], *exogenous])
                 for k, j in enumerate(roles.mediators)
@@ -167,7 +181,8 @@ def _read_graph(graph: Any, table: Table, treatment: Any) -> dict[int, set[int]]
                 "The keys of `graph` are the mediators, each once, but column "
                 f"{table.label(child)} is {fault}. Remove that key."
             )
-        if isinstance(parents, str) or not isinstance(parents, Iterable):
+        is_one = isinstance(parents, str) or is_name(parents, table)
+        if is_one or not isinstance(parents, Iterable):
             parents = [] if parents is None else [parents]
         edges[child] = {find_column(p, table, "graph") for p in parents} - {cause}
     return edges

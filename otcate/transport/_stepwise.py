@@ -5,14 +5,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from otcate._input import Exogenous, Sample, Table, holds_categories
+from otcate._checks._columns import check_unread, check_variation
+from otcate._checks._overlap import check_levels, check_ranges
+from otcate._checks._table import Check
+from otcate._input import Exogenous, Sample
 from otcate._laws._builder import Block, StepBuilder, Values
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Monotone, Polynomial
-from otcate._laws._numbers import TiedStep
+from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Step, Ways
-from otcate._utils._levels import is_two_valued
+from otcate._laws._smooth import SmoothStep
 from otcate._utils._rows import blocks
+from otcate.models._refitting import resampling
 from otcate.transport._base import BaseTransport, Branch
 
 _DRAWS = 32
@@ -40,12 +44,6 @@ class StepwiseTransport(BaseTransport):
     def _tunes(self) -> bool:
         return isinstance(self._read_lam(), str) and self._held is None
 
-    def _is_categorical(self, table: Table, position: int) -> bool:
-        if table.is_categorical(position):
-            return holds_categories(table, position)
-        x = table.column(position)
-        return x.dtype == bool or is_two_valued(x)
-
     def _conditions_on(self) -> set[int]:
         return set(self._exogenous)
 
@@ -61,14 +59,44 @@ class StepwiseTransport(BaseTransport):
             sample = sample.take(np.flatnonzero(sample.weight))
         builder = StepBuilder(sample, self._start_choices(), self._read_lam())
         self._fit_steps(builder)
-        self._exogenous = builder.exogenous
+        self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
         builder.warn()
+
+    def _check(self, sample: Sample) -> Iterator[Check]:
+        # A square may follow its base, but a multiple of another column is a slip.
+        numbers = [
+            j
+            for block, step in self._steps.items()
+            if isinstance(step, (MarginalStep, SmoothStep, TiedStep))
+            or (isinstance(step, Polynomial) and step.degree == 1 and not step.levels)
+            for j in block
+        ]
+        yield from check_variation(sample, sorted(numbers))
+        if resampling.get():
+            return
+        yield from check_unread(sample, self._unread, "The map")
+        yield from check_ranges(sample, self._exogenous)
+        yield from check_levels(sample, self._exogenous)
+
+    def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
+        ((block, step),) = self._steps.items()
+        if not (
+            self._exogenous and hasattr(step, "quantile") and "_unread" in vars(self)
+        ):
+            return None
+        values = self._values(rows)
+        parents = [x for p in self._parents[block] for x in values[p]]
+        return [step.quantile(u, parents, group)[:, None] for group in (0, 1)]
 
     def _values(self, sample: Sample) -> Values:
         values = {j: parent.read(sample.table) for j, parent in self._exogenous.items()}
         mediators = zip(sample.roles.mediators, sample.mediators.T, strict=True)
         return values | {j: [x] for j, x in mediators}
+
+    def _forks(self, j: int) -> bool:
+        """Whether a mediator can move in several ways."""
+        return isinstance(self._steps.get((j,)), (CategoricalStep, TiedStep))
 
     def _walk(
         self,
@@ -76,10 +104,10 @@ class StepwiseTransport(BaseTransport):
         group: int,
         rows: np.ndarray,
         pick: Callable[[Ways], Ways] | None = None,
-    ) -> Branch:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
 
-        A row with too many ways is dropped.
+        Returns each way's row, probability and mediators. A row with too many is dropped.
         """
         n_rows = len(next(iter(before.values()))[0])
         are_all = len(rows) == n_rows
@@ -104,11 +132,10 @@ class StepwiseTransport(BaseTransport):
                 rows, after, are_all = rows[which], _take(after, which), False
                 ways = ways._replace(values=ways.values[:, listed])
                 if not len(rows):
-                    return Branch(rows, probability, np.zeros((0, 0)))
+                    return rows, probability, np.zeros((0, 0))
             after |= {j: [x] for j, x in zip(block, ways.values, strict=True)}
-        return Branch(
-            rows, probability, np.array([after[j][0] for j in self._roles.mediators]).T
-        )
+        moved = np.array([after[j][0] for j in self._roles.mediators]).T
+        return rows, probability, moved
 
     def _draw(self, sample: Sample, group: int) -> np.ndarray:
         rng, n_rows = np.random.default_rng([self._seed, group]), len(sample)
@@ -117,9 +144,7 @@ class StepwiseTransport(BaseTransport):
             # A shift keeps the draw uniform, and varies it among one-row calls.
             return _pick(ways, rng.random(n_rows) + 1e4 * _likeliest(ways))
 
-        return self._walk(
-            self._values(sample), group, np.arange(n_rows), pick
-        ).mediators
+        return self._walk(self._values(sample), group, np.arange(n_rows), pick)[2]
 
     def _push(self, controls: Sample) -> np.ndarray:
         return self._draw(controls, 0)
@@ -128,21 +153,18 @@ class StepwiseTransport(BaseTransport):
         return self._draw(treated, 1)
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
-        if not any(
-            isinstance(s, (CategoricalStep, TiedStep)) for s in self._steps.values()
-        ):
+        if not any(map(self._forks, sample.roles.mediators)):
             yield from super()._branches(sample)
             return
         values = self._values(sample)
         for treated, members in sample.split():
             for block in blocks(len(members), _ROWS_AT_ONCE):
                 rows = members[block]
-                listed = self._walk(
-                    _take(values, rows), int(treated), np.arange(len(rows))
-                )
-                if len(listed.rows):
-                    yield listed._replace(rows=rows[listed.rows])
-                if len(rest := np.delete(rows, listed.rows)):
+                start, every = _take(values, rows), np.arange(len(rows))
+                listed, probability, moved = self._walk(start, int(treated), every)
+                if len(listed):
+                    yield Branch(rows[listed], probability, moved)
+                if len(rest := np.delete(rows, listed)):
                     moved = self._stratified(_take(values, rest), int(treated))
                     yield Branch(rest.repeat(_DRAWS), 1 / _DRAWS, moved)
 
@@ -155,25 +177,17 @@ class StepwiseTransport(BaseTransport):
             np.random.default_rng(0),
             [j for block in self._steps for j in block],
         )
-        shift = sum(
-            np.sqrt(k + 2.5) * before[j][0]
-            for k, j in enumerate(mediators)
-            if j in self._roles.levels
-        )
         n_rows = len(before[mediators[0]][0])
+        offset = np.zeros(n_rows)
 
         def pick(ways: Ways) -> Ways:
-            nonlocal shift
-            first = _likeliest(ways).reshape(n_rows, _DRAWS).mean(axis=1)
-            shift = (shift + 0.618) % 1
-            offset = (shift + 997 * first) % 1
+            # The chances so far tell rows apart, whatever the units of their values.
+            offset[:] += 0.618 + 97 * _likeliest(ways).reshape(n_rows, -1).mean(axis=1)
             return _pick(
-                ways, np.add.outer(offset, rng.permutation(_DRAWS)).ravel() / _DRAWS
+                ways, np.add.outer(offset % 1, rng.permutation(_DRAWS)).ravel() / _DRAWS
             )
 
-        return self._walk(
-            before, group, np.arange(n_rows).repeat(_DRAWS), pick
-        ).mediators
+        return self._walk(before, group, np.arange(n_rows).repeat(_DRAWS), pick)[2]
 
 
 def _take(values: Values, rows: np.ndarray) -> Values:

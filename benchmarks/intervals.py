@@ -1,0 +1,54 @@
+"""Coverage of the averages on the confounded designs: ``python -m benchmarks intervals``."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks._designs import DESIGNS, PARTS, simulate, truth
+from benchmarks._docs import markdown
+from benchmarks._runs import run_all
+from otcate import MutatisMutandisCATE, bootstrap
+
+N_ROWS = 1_000
+N_RESAMPLES = 39  # The fewest with which a 95% percentile interval exists.
+N_DATA_SETS = {name: 20 if name == "six mediators" else 100 for name in DESIGNS}
+
+
+def one_data_set(name: str, seed: int, weighted: bool) -> np.ndarray:
+    """Return the estimates, standard errors and intervals of the parts and shares."""
+    X, y, mediators, weight = simulate(name, N_ROWS, seed, weighted=weighted)
+    with warnings.catch_warnings(action="ignore"):
+        result = bootstrap(
+            MutatisMutandisCATE(treatment="t", mediators=mediators),
+            X,
+            y,
+            statistic=[*PARTS, "mediator_effects"],
+            sample_weight=weight,
+            n_resamples=N_RESAMPLES,
+            random_state=seed + 10**6,
+        )
+    return np.array([result.estimate, result.standard_error, result.low, result.high])
+
+
+def covered(name: str, weighted: bool) -> np.ndarray:
+    """Return, for each data set, whether each part is covered, and the shares' rate."""
+    seeds = np.arange(N_DATA_SETS[name]) + 10_000 * weighted
+    results = np.array(run_all(one_data_set, [(name, int(s), weighted) for s in seeds]))
+    hits = (results[:, 2] <= truth(name)) & (truth(name) <= results[:, 3])
+    return np.column_stack([hits[:, :3], hits[:, 3:].mean(axis=1)])
+
+
+def table() -> str:
+    found = {name: [covered(name, w) for w in (False, True)] for name in DESIGNS}
+    found["**all designs**"] = [np.vstack(x) for x in zip(*found.values(), strict=True)]
+    rows = [
+        [name, str(len(both[0])), *(f"{100 * x:.1f}" for h in both for x in h.mean(0))]
+        for name, both in found.items()
+    ]
+    names = [*(f"`{part}`" for part in PARTS), "shares"]
+    header = ["design", "data sets", *names, *(f"{name}, weighted" for name in names)]
+    return (
+        f"{markdown(header, rows)}\n\nPercent covered, on {N_ROWS:,} rows with "
+        f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 2.2 points with 100 "
+        "data sets, and 0.8 over all designs."
+    )

@@ -1,0 +1,116 @@
+"""Columns that a fit cannot use as it should: constant, collinear, discrete or unread."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from otcate._checks._table import Check
+from otcate._input import Sample
+from otcate._ot._gaussian import square_root
+from otcate._utils._messages import listing
+from otcate.exceptions import ConfoundingWarning
+
+# A mediator looks like categories if it has this few values, with this many rows each.
+_FEW_VALUES, _ROWS_A_VALUE = 5, 10
+_HEAVY_SHARE = 0.1
+_SCREENED_ROWS = 500
+_MOST_UNNAMED = 3
+
+
+def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]:
+    """Check that these numeric mediators vary in each group, and not in lockstep."""
+    roles, label = sample.roles, sample.table.label
+    places = {j: roles.mediators.index(j) for j in positions}
+    groups = [roles.group_name(treated) for treated in (0, 1)]
+    for j, k in places.items():
+        flat = [
+            name
+            for name, g in zip(groups, sample.groups, strict=True)
+            if not g.covariance[k, k] > 0
+        ]
+        yield Check(
+            "constant mediator",
+            roles.names[j],
+            len(flat),
+            0,
+            f"A mediator is constant: {label(j)} in the {listing(flat)}.",
+            "A map cannot spread one value out; consider leaving it out of `mediators`.",
+        )
+    for name, group in zip(groups, sample.groups, strict=True):
+        varying = {j: k for j, k in places.items() if group.covariance[k, k] > 0}
+        if len(varying) > 1:
+            block = np.ix_(list(varying.values()), list(varying.values()))
+            rank = square_root(group.covariance[block])[0].shape[1]
+            yield Check(
+                f"collinear mediators ({name.split()[0]})",
+                listing((roles.names[j] for j in varying), 3),
+                len(varying) - rank,
+                0,
+                f"The mediators span only {rank} of {len(varying)} dimensions in the "
+                f"{name}: {listing(map(label, varying))} are collinear, or the rows "
+                "are too few.",
+                "The data do not determine the map in the other directions. Drop "
+                "redundant mediators, or add rows.",
+            )
+
+
+def check_continuous(sample: Sample) -> Iterator[Check]:
+    """Check that no mediator of a continuous map holds categories."""
+    for k, j in enumerate(sample.roles.mediators):
+        is_discrete = _has_heavy_tie(sample, k) and _has_few_values(sample, k)
+        yield Check(
+            "discrete mediator",
+            sample.roles.names[j],
+            is_discrete or sample.table.is_categorical(j),
+            0,
+            f"A mediator looks categorical: {sample.table.label(j)}.",
+            "It is moved continuously, and may get values that do not exist. To keep "
+            "its values, use ConditionalTransport or SequentialTransport.",
+        )
+
+
+def check_unread(sample: Sample, positions: Iterable[int], who: str) -> Iterator[Check]:
+    """Report the exogenous columns that a part of the fit has left out."""
+    for j in positions:
+        yield Check(
+            f"left out by {who.lower()}",
+            sample.roles.names[j],
+            1,
+            0,
+            f"{who} leaves out column {sample.table.label(j)}.",
+            "Dates, ids, free text and infinite values cannot be adjusted for. Drop such a column, or "
+            "turn it into numbers or a few categories.",
+        )
+
+
+def check_unnamed(sample: Sample) -> Iterator[Check]:
+    """Check that `mediators` was not left unset with confounders among the columns."""
+    names = sample.roles.mediator_names
+    yield Check(
+        "mediators not named",
+        listing(names, 3),
+        len(names),
+        _MOST_UNNAMED,
+        f"`mediators` is not set, so all {len(names)} columns are moved as effects of "
+        "the treatment, and nothing is adjusted for.",
+        "Name the mediators, so that the other columns count as confounders; name them "
+        "all if that is meant, or pass mediators=[] for none.",
+        ConfoundingWarning,
+    )
+
+
+def _has_heavy_tie(sample: Sample, mediator: int) -> bool:
+    """Screen some rows, which spares most mediators the sorting of them all."""
+    for group in sample.groups:
+        some = slice(None, None, len(group.rows) // _SCREENED_ROWS + 1)
+        _, codes = np.unique(group.mediators[some, mediator], return_inverse=True)
+        mass = np.bincount(codes, group.weight[some])
+        if mass.max() > _HEAVY_SHARE * mass.sum():
+            return True
+    return False
+
+
+def _has_few_values(sample: Sample, mediator: int) -> bool:
+    count = len(np.union1d(*(g.distribution(mediator)[0] for g in sample.groups)))
+    enough = sum(group.size for group in sample.groups) >= _ROWS_A_VALUE * count
+    return count == 2 or (2 < count <= _FEW_VALUES and enough)

@@ -1,0 +1,120 @@
+"""Exogenous columns that differ between the groups, in a way that the map ignores."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from otcate._checks._table import Check, spot_sample
+from otcate._input import Sample, as_features, is_readable
+from otcate._utils._levels import is_two_valued
+from otcate._utils._weights import effective_size, moments
+from otcate.exceptions import ConfoundingWarning
+
+# A gap is reported if it is both this large and this many standard errors; or fewer,
+# if the column surely goes with a mediator.
+_LARGE, _SIGNIFICANT, _LIKELY = 0.1, 4.0, 2.8
+
+_Side = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""One group's values of an exogenous column, its mediators and its weights."""
+
+
+def check_confounding(
+    sample: Sample, mediators: np.ndarray, ignored: Mapping[int, list[int]], advice: str
+) -> Iterator[Check]:
+    """Check each column's mean, spread and correlations with the `mediators` as treated.
+
+    `ignored` gives, for a column, the places of the mediators that move without it.
+    """
+    table, roles = sample.table, sample.roles
+    for j, places in ignored.items():
+        found: dict[str, list[tuple[float, float, str]]] = {
+            "imbalance": [],
+            "correlation": [],
+        }
+        for level, values in as_features(table, j).items():
+            name = table.label(j) + f" (level {level!r})" * (level is not None)
+            rows = [g.rows[np.isfinite(values[g.rows])] for g in sample.groups]
+            if min(map(len, rows)) < 2:
+                continue
+            sides = [
+                (values[r], mediators[r][:, places], sample.weight[r]) for r in rows
+            ]
+            (r0, r1), error = _correlations(*sides)
+            is_related = bool(
+                (np.minimum(abs(r0), abs(r1)) > _SIGNIFICANT * error / 2).any()
+            )
+            gaps = {name: _imbalance(sides, _LIKELY if is_related else _SIGNIFICANT)}
+            if not is_two_valued(values):
+                spreads = list(map(_distances, sides))
+                gaps[f"{name} (in its spread)"] = _imbalance(spreads, _SIGNIFICANT)
+            found["imbalance"] += [
+                (
+                    gap,
+                    limit,
+                    f"The exogenous column {what} differs between the groups by {gap:.2f} standard deviations.",
+                )
+                for what, (gap, limit) in gaps.items()
+            ]
+            found["correlation"] += [
+                (
+                    abs(r0[k] - r1[k]),
+                    max(_LARGE, _SIGNIFICANT * error[k]),
+                    f"The correlation of the exogenous column {name} with the mediator "
+                    f"{table.label(roles.mediators[place])} is {r0[k]:.2f} in the "
+                    f"transported controls but {r1[k]:.2f} in the treated.",
+                )
+                for k, place in enumerate(places)
+                if np.isfinite(r0[k] - r1[k])
+            ]
+        for check, findings in found.items():
+            if findings:
+                worst = max(findings, key=lambda finding: finding[0] / finding[1])
+                yield Check(check, roles.names[j], *worst, advice, ConfoundingWarning)
+
+
+def differ_in_exogenous(sample: Sample) -> bool:
+    """Whether the groups are surely imbalanced in a readable exogenous column."""
+    if not sample.roles.exogenous:
+        return False
+    sample = spot_sample(sample, 5_000)
+    every = list(range(len(sample.roles.mediators)))
+    columns = {j: every for j in sample.roles.exogenous if is_readable(sample.table, j)}
+    checks = check_confounding(sample, sample.mediators, columns, "")
+    return any(check.check == "imbalance" and not check.passed for check in checks)
+
+
+def _distances(side: _Side) -> _Side:
+    """Replace the column by its distance from the group's mean."""
+    values, mediators, weight = side
+    offsets = values - values[0]  # Keeps a constant column at exactly 0.
+    return np.abs(offsets - np.average(offsets, weights=weight)), mediators, weight
+
+
+def _imbalance(sides: list[_Side], n_errors: float) -> tuple[float, float]:
+    """Return the standardised mean difference, and the most that is no sure sign."""
+    if min(x.min() for x, _, _ in sides) == max(x.max() for x, _, _ in sides):
+        return 0.0, _LARGE
+    means, variances = np.array([moments(x, w) for x, _, w in sides]).T
+    sizes = np.array([effective_size(w) for _, _, w in sides])
+    gap, share = abs(means[1] - means[0]), sizes / sizes.sum()
+    overall = share @ variances + share.prod() * gap**2
+    # Either formula alone cries wolf at a rare level in a small group.
+    error = np.sqrt(max((variances / sizes).sum(), (overall / sizes).sum()))
+    deviation = np.sqrt(variances.mean() or overall)
+    return gap / deviation, max(_LARGE, n_errors * error / deviation)
+
+
+def _correlations(*sides: _Side) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each group's correlations with the mediators, and their gap's error."""
+    correlations, variance = [], np.zeros(sides[0][1].shape[1])
+    for values, mediators, weight in sides:
+        columns = np.column_stack([values, mediators])
+        columns -= np.average(columns, 0, weight)
+        deviation = np.sqrt(np.average(columns**2, 0, weight))
+        columns /= np.where(np.ptp(columns, axis=0) > 0, deviation, np.nan)
+        a, b = columns[:, :1], columns[:, 1:]
+        r = np.average(a * b, 0, weight)
+        influence = np.average((a * b - r * (a**2 + b**2) / 2) ** 2, 0, weight)
+        variance += np.maximum(influence, 1) / effective_size(weight)
+        correlations.append(r)
+    return correlations, np.sqrt(variance)

@@ -1,0 +1,99 @@
+"""Whether a fitted model can be right on average: its mean, and its classes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from otcate._checks._table import Check
+from otcate._input import Outcome, Sample
+from otcate._utils._levels import distinct
+from otcate._utils._messages import plain, quoted
+from otcate._utils._weights import effective_size, moments
+
+# A miss is reported if it is both this many deviations and this many standard errors.
+_LARGE, _SIGNIFICANT = 0.05, 4.0
+_FAR_FROM_ZERO = 3
+
+
+def check_calibration(
+    observed: np.ndarray,
+    expected: np.ndarray,
+    weight: np.ndarray,
+    model: str,
+    column: str,
+) -> Iterator[Check]:
+    """Check that the `model` of a `column` predicts the mean of its own rows."""
+    observed, expected = (x.reshape(len(weight), -1) for x in (observed, expected))
+    mean, variance = moments(observed, weight)
+    predicted, deviation = np.average(expected, 0, weight), np.sqrt(variance)
+    share = max(_LARGE, _SIGNIFICANT / np.sqrt(effective_size(weight)))
+    miss, limit = (
+        np.abs(predicted - mean) * (deviation > 0),
+        share * deviation + 1e-9 * abs(mean),
+    )
+    k = (miss - limit).argmax()
+    yield Check(
+        "calibration",
+        column,
+        miss[k],
+        limit[k],
+        f"{model} predicts {predicted[k]:.3g} on average, where its training rows "
+        f"average {mean[k]:.3g}.",
+        "So the effect is not one on the mean. Do not rebalance classes, as "
+        "`class_weight` does, or fit a median or a log.",
+    )
+
+
+def check_classes(
+    sample: Sample, y: np.ndarray, outcome: Outcome, treated: int, *, separation: bool
+) -> Iterator[Check]:
+    """Check that a group has every class, and that no column gives the class away."""
+    rows, group = sample.groups[treated].rows, sample.roles.group_name(treated)
+    y, column = y[rows], f"y ({group.split()[0]})"
+    present = [plain(label) for label in distinct(y)]
+    absent = [label for label in outcome.classes if label not in present]
+    yield Check(
+        "absent classes",
+        column,
+        len(absent),
+        0,
+        f"The outcome is never {quoted(absent)} in the {group}.",
+        "So that probability is taken as 0 there. Add rows, or merge rare classes.",
+    )
+    if len(present) != 2 or not separation:
+        return
+    is_first, some = y == present[0], slice(None, None, len(y) // 1_000 + 1)
+
+    def separates(x: np.ndarray, first: np.ndarray) -> bool:
+        ends = [(x[own].min(), x[own].max()) for own in (first, ~first) if own.any()]
+        return len(ends) < 2 or ends[0][1] < ends[1][0] or ends[1][1] < ends[0][0]
+
+    for j in filter(sample.table.is_numeric, sample.roles.covariates):
+        x = sample.table.column(j)
+        if separates(x[rows[some]], is_first[some]) and separates(x[rows], is_first):
+            yield Check(
+                "separable classes",
+                sample.roles.names[j],
+                1,
+                0,
+                f"Column {sample.table.label(j)} separates the outcome's classes in "
+                f"the {group}.",
+                "Where classes are separable, probabilities reflect the model's penalty "
+                "more than the data. Check that the column does not leak the outcome.",
+            )
+
+
+def check_origin(y: np.ndarray, weight: np.ndarray) -> Iterator[Check]:
+    """Check that weighted outcomes do not owe their noise to their distance from 0."""
+    mean, variance = moments(y, weight)
+    yield Check(
+        "distance from zero",
+        "y",
+        abs(float(mean)),
+        _FAR_FROM_ZERO * np.sqrt(variance),
+        f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard deviations "
+        "from 0.",
+        "Weighting multiplies that level too, so chance can swamp the effect. Pass "
+        "y - y.mean(), which has the same effect; for labels, name the rarer one in "
+        "`pos_label`.",
+    )

@@ -1,0 +1,146 @@
+"""Whether each group has rows wherever the other has."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from otcate._checks._table import Check, spot_sample
+from otcate._input import Sample, is_readable
+from otcate._utils._levels import factorize, is_two_valued
+from otcate._utils._messages import count_rows, quoted
+from otcate._utils._weights import effective_size
+from otcate.exceptions import OverlapWarning
+
+_SHARE_OUTSIDE = 0.1
+_ROWS_BY_CHANCE = 10
+_FEW_CODES = 12
+_BY_CHANCE = 1e-3
+_LEAST_EFFECTIVE_SHARE = 0.25
+# The share of rows whose odds of treatment may be this many times off the overall odds.
+_EXTREME_ODDS, _TOLERATED_SHARE = 100, 0.05
+_POOR_OVERLAP = (
+    "So estimates are unstable, or extrapolate. Keep the rows that have counterparts "
+    "in the other group; if a `propensity` overfits, regularise it."
+)
+_ALL_EXTRAPOLATE = (
+    "The estimates extrapolate there. Consider keeping only the range that both "
+    "groups cover."
+)
+_SPLIT_EXTRAPOLATES = (
+    "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
+    "models. Their sum, `effect`, does not, if the map is right."
+)
+
+
+def tolerated_outside(sample: Sample) -> float:
+    """Return the share of rows that may lie outside a group's range, chance included."""
+    return _SHARE_OUTSIDE + _ROWS_BY_CHANCE / min(len(g.rows) for g in sample.groups)
+
+
+def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
+    """Check the share of the rows outside the other group's range, in each column."""
+    sample, roles, limit = spot_sample(sample), sample.roles, tolerated_outside(sample)
+    for j in positions:
+        if sample.table.is_categorical(j) or _holds_dummy(x := sample.table.column(j)):
+            continue
+        outside = np.zeros(len(x), bool)
+        for group in sample.groups:
+            seen = x[group.rows]
+            outside |= (x < np.fmin.reduce(seen)) | (x > np.fmax.reduce(seen))
+        share = float(np.average(outside, weights=sample.weight))
+        yield Check(
+            "range",
+            roles.names[j],
+            share,
+            limit,
+            f"In column {sample.table.label(j)}, {share:.0%} of the rows lie outside "
+            "the other group's range.",
+            _SPLIT_EXTRAPOLATES if j in roles.mediators else _ALL_EXTRAPOLATE,
+            OverlapWarning,
+        )
+
+
+def _holds_dummy(x: np.ndarray) -> bool:
+    known = x[np.isfinite(x)]
+    return len(known) > 0 and is_two_valued(known)
+
+
+def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
+    """Check that both groups have each category: as text, as a dummy or as a code.
+
+    A mediator's label or a numeric code may be absent as often as chance explains.
+    """
+    table, roles = sample.table, sample.roles
+    for j in positions:
+        x, is_label = table.column(j), table.is_categorical(j)
+        if is_label and not is_readable(table, j):
+            continue
+        if not is_label and len(np.unique(x[:: len(x) // 1_000 + 1])) > _FEW_CODES:
+            continue
+        levels, codes = factorize(x)
+        counts = np.array(
+            [np.bincount(codes[g.rows], None, len(levels)) for g in sample.groups]
+        )
+        if j in roles.mediators and not is_label and len(levels) > 2:
+            continue
+        is_sure = j not in roles.mediators and (is_label or len(levels) == 2)
+        shares = counts.sum(axis=1, keepdims=True) / counts.sum()
+        only = (
+            (counts > 0)
+            & (counts[::-1] == 0)
+            & (is_sure | (shares**counts < _BY_CHANCE))
+        )
+        found = [
+            f"{quoted(levels[own])} only in the {roles.group_name(treated)}"
+            for treated, own in enumerate(only)
+            if own.any()
+        ]
+        yield Check(
+            "levels in one group",
+            roles.names[j],
+            counts[only].sum() / counts.sum(),
+            0,
+            f"Column {table.label(j)} has {', and '.join(found)}: {count_rows(counts[only].sum())}.",
+            "The effect for such rows is an extrapolation; merge rare levels, or drop those rows.",
+            OverlapWarning,
+        )
+
+
+def check_odds(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]:
+    """Check for rows that could hardly be in the other group, given `own`'s chance."""
+    treated_share = np.average(sample.is_treated, weights=sample.weight)
+    share = np.where(sample.is_treated, treated_share, 1 - treated_share)
+    log_odds_ratio = np.log(own / (1 - own) * (1 - share) / share)
+    extreme: Any = np.average(
+        np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS), 0, sample.weight
+    )
+    yield Check(
+        "extreme odds",
+        columns,
+        extreme,
+        _TOLERATED_SHARE,
+        f"The groups overlap poorly in {columns}: {extreme:.0%} of the rows have odds "
+        f"of treatment over {_EXTREME_ODDS} times off the overall odds.",
+        _POOR_OVERLAP,
+        OverlapWarning,
+    )
+
+
+def check_weights(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]:
+    """Check how much of a group's effective size the weights ``1 / own`` cost."""
+    yield from check_odds(sample, own, columns)
+    before = np.array([effective_size(g.weight) for g in sample.groups])
+    after = np.array([effective_size(g.weight / own[g.rows]) for g in sample.groups])
+    worst = int(np.argmin(after / before))
+    yield Check(
+        "size lost to weights",
+        columns,
+        1 - after[worst] / before[worst],
+        1 - _LEAST_EFFECTIVE_SHARE,
+        "The groups overlap poorly: propensity weights take the effective sample size "
+        f"of the {sample.roles.group_name(worst)} from {before[worst]:,.0f} to "
+        f"{after[worst]:,.0f}.",
+        _POOR_OVERLAP,
+        OverlapWarning,
+    )

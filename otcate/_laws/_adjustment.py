@@ -1,0 +1,70 @@
+"""Comparing the groups at equal exogenous columns, by regression and by weights."""
+
+from functools import cached_property
+
+import numpy as np
+
+from otcate._additive._fit import fit_additive
+from otcate._additive._predictors import Predictors
+from otcate._input import Exogenous, Sample, is_readable
+from otcate._utils._choices import Choices
+
+_MOST_ODDS = 50  # Times the overall odds.
+_ROWS_FOR_PROPENSITY = 10_000
+
+
+class Adjustment:
+    """Regressions on the readable exogenous columns of rows of positive weight."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.columns, self.factors = (
+            sample,
+            list[np.ndarray](),
+            list[int](),
+        )
+        self.positions = [
+            j for j in sample.roles.exogenous if is_readable(sample.table, j)
+        ]
+        for j in self.positions:
+            column = Exogenous.of(sample, j, Choices())
+            self.factors += [len(self.columns)] * column.is_factor
+            self.columns += column.read(sample.table)
+
+    @cached_property
+    def own_chance(self) -> np.ndarray:
+        """The probability of each row's own group."""
+        sample = self.sample
+        some = slice(None, None, len(sample) // _ROWS_FOR_PROPENSITY + 1)
+        groups, chance = 1 * sample.is_treated, np.full((len(sample), 2), 0.5)
+        chance[:, 1] = np.average(groups, weights=sample.weight)
+        chance[:, 0] = 1 - chance[:, 1]
+        if self.columns and np.ptp(groups[some]):
+            columns = [x[some] for x in self.columns]
+            predictors = Predictors(columns, sample.weight[some], None, self.factors)
+            (fit,) = fit_additive(
+                predictors, groups[some], Choices(), n_classes=2, lam="sparse"
+            )
+            chance = fit.predict(self.columns)
+        return chance[np.arange(len(groups)), groups].clip(1e-12, 1 - 1e-12)
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        """Each row's odds of being in the other group, capped."""
+        share = np.average(self.sample.is_treated, weights=self.sample.weight)
+        usual = np.where(
+            self.sample.is_treated, (1 - share) / share, share / (1 - share)
+        )
+        return np.minimum(1 / self.own_chance - 1, _MOST_ODDS * usual)
+
+    @cached_property
+    def _predictors(self) -> Predictors:
+        sample = self.sample
+        return Predictors(self.columns, sample.weight, sample.is_treated, self.factors)
+
+    def residuals(self, values: np.ndarray, treated: int) -> np.ndarray:
+        """Return every row's value less its mean in one group, given the columns."""
+        if not self.columns:
+            own = self.sample.groups[treated]
+            return values - np.average(values[own.rows], weights=own.weight)
+        fits = fit_additive(self._predictors, values, Choices(), lam="reml", pairs=None)
+        return values - fits[treated].predict(self.columns)

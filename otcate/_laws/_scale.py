@@ -1,0 +1,93 @@
+"""The scale on which a skewed or bounded mediator is nearest to a mean plus noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from otcate._laws._parents import Parents
+from otcate._utils._choices import Choices
+
+_SKEWED = 1.5  # One tail is this many times as long as the other.
+_SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
+_MARGIN = (
+    0.01  # The gain in log-likelihood, for each row, that a bent scale must bring.
+)
+_ROWS = 5_000
+
+
+@dataclass(frozen=True)
+class LogScale:
+    """``log(x - low) - log(high - x)``, without the term of an infinite end.
+
+    It serves between the values `seen`, and is flat beyond.
+    """
+
+    low: float
+    high: float
+    seen: tuple[float, float]
+
+    def to(self, x: np.ndarray) -> np.ndarray:
+        """Return values on this scale."""
+        x = x.clip(*self.seen)
+        above = np.log(x - self.low) if np.isfinite(self.low) else 0 * x
+        return above - (np.log(self.high - x) if np.isfinite(self.high) else 0.0)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Return values in their own units."""
+        if np.isinf(self.high):
+            return self.low + np.exp(values)
+        if np.isinf(self.low):
+            return self.high - np.exp(-values)
+        return self.low + (self.high - self.low) * expit(values)
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivative of `to`."""
+        return 1 / (x - self.low) + 1 / (self.high - x)
+
+
+def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
+    """Return a log or logit scale, if the parents shift `x` more evenly on it."""
+    if not (candidates := _candidates(x)):
+        return None
+    some = slice(None, None, len(x) // _ROWS + 1)
+    rows, x = replace(parents.within("scale", some), choices=Choices()), x[some]
+
+    def misfit(k: int, scale: LogScale | None) -> float:
+        """Minus the log-likelihood for each row: mostly of any noise, a little normal."""
+        values = x if scale is None else scale.to(x)
+        fits = rows.regress(f"scale {k}", values, pairs=())
+        residuals = values - rows.each(
+            fits, lambda fit, own, p: fit.predict(p, len(own))
+        )
+        ordered, step = np.sort(residuals), int(np.sqrt(len(x)))
+        spacings = (ordered[step:] - ordered[:-step]).clip(1e-12 * np.ptp(values))
+        shape = 0.8 * np.log(spacings).mean() + 0.2 * np.log(ordered.std() or 1e-300)
+        return (
+            shape if scale is None else shape - np.log(scale.slope(x)).mean() + _MARGIN
+        )
+
+    scales = [None, *candidates]
+    return scales[int(np.argmin([misfit(k, scale) for k, scale in enumerate(scales)]))]
+
+
+def _candidates(x: np.ndarray) -> list[LogScale]:
+    """Place a scale's ends just beyond the data, by quantiles alone."""
+    values = np.unique(x[:: len(x) // 20_000 + 1])
+    if len(values) < 50:
+        return []
+    q1, q5, middle, q95, q99 = np.quantile(values, [0.01, 0.05, 0.5, 0.95, 0.99])
+    seen = least, most = float(x.min()), float(x.max())
+    low, high = least - (q1 - least) / 10, most + (most - q99) / 10
+    down, up, scales = middle - q5, q95 - middle, []
+    if max(down, up) > _SKEWED * min(down, up):
+        # From this origin the three quantiles are evenly spaced, as for a log-normal.
+        origin = middle - down * up / (up - down)
+        ends = (min(origin, low), np.inf) if up > down else (-np.inf, max(origin, high))
+        scales.append(LogScale(ends[0], ends[1], seen))
+    if max(q5 - least, most - q95) < _SHORT_TAILS * max(down, up):
+        room = (
+            most - least
+        ) / 100  # Else the rows at a bound would outweigh all others.
+        scales.append(LogScale(min(low, least - room), max(high, most + room), seen))
+    return [scale for scale in scales if scale.low < least and most < scale.high]
