@@ -18,7 +18,7 @@ _LEAST_DF = 8
 _ROWS_A_DF = 18
 # Plain REML keeps a third of the terms that are pure noise. The "sparse" rule, for
 # terms that are often absent, keeps one only if its squared z-score is above this.
-_CAUTION = 3.0
+_CAUTION = 2.0
 _NEGLIGIBLE = 200.0  # A part that is shrunk this many times over is left out.
 
 _MOST_STEPS = 200

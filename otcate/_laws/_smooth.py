@@ -1,7 +1,6 @@
-"""Finely valued mediators, moved together by the Gaussian map of their normal scores."""
+"""Finely valued mediators, moved together by the Gaussian map of normal scores."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,9 +16,15 @@ from otcate._laws._noise import (
 from otcate._laws._numbers import Bounds, keep_within
 from otcate._laws._parents import Columns, Parents, Ways
 from otcate._ot._gaussian import gaussian_map
-from otcate._ot._univariate import interpolate
+from otcate._ot._univariate import interpolate, mean_quantiles
+from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._rows import as_slice
 from otcate._utils._weights import moments
+
+_MANY_ROWS = 20_000
+_STEPS_A_SCORE = 1024  # The scores of many rows are rounded, which spares sorting them.
+
+_Curve = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -35,54 +40,45 @@ class SmoothStep:
         Each group's residual deviations.
     coef : list of ndarray of shape (n_mediators, n_mediators)
         The Gaussian map from each group, for scores times those deviations.
-    moved : list of list of Noise
-        For each group, the law of each moved score, in which its rank is read.
+    curves : list of list of (knots, images)
+        For each group and mediator, the quantile map from the moved score to the other
+        group's noise. A lone mediator needs no score, and maps its noise.
     """
 
     laws: list[list[LocationScale]]
     bounds: list[Bounds]
     deviation: np.ndarray
     coef: list[np.ndarray]
-    moved: list[list[Noise]]
+    curves: list[list[_Curve]]
 
     @classmethod
     def fit(
         cls, parents: Parents, x: Columns, bounds: list[Bounds], units: np.ndarray
     ) -> Self:
         """Fit the columns `x`, whose cost is measured in `units`."""
+        parents, x = _merge_equal_rows(parents, x)
         laws = [
             fit_location_scale(parents.within(f"column {k}"), v)
             for k, v in enumerate(x)
         ]
-        scores, covariances, deviation = [], [], np.empty((2, len(x)))
-        for group, rows in enumerate(map(as_slice, parents.groups)):
-            weight, given = parents.weight[rows], [p[rows] for p in parents.columns]
-            share, own = weight / weight.sum(), np.empty((len(x), len(weight)))
-            for k, (law, values) in enumerate(zip(laws, x, strict=True)):
-                column = values[rows]
-                centre = law[group].back(law[group].moments(given, len(weight))[0])
-                deviation[group, k] = np.sqrt(moments(column - centre, share)[1])
+        groups = [_describe(parents, x, laws, group) for group in (0, 1)]
+        scores, deviation, covariances = zip(*groups, strict=True)
+        source, target = (
+            covariance / np.outer(units, units) for covariance in covariances
+        )
+        maps = gaussian_map(source, target), gaussian_map(target, source)
+        coef = [matrix * units[:, None] / units for matrix in maps]
+
+        step = cls(laws, bounds, np.array(deviation), coef, [[], []])
+        for group, rows in enumerate(parents.groups):
+            for k, mixed in enumerate(step._mix(scores[group], group)):
+                own: Noise = laws[k][group]
                 if len(x) > 1:
-                    column = _scores(
-                        law[group], law[group].standardise(column, given)[0]
-                    )
-                own[k] = column
-            centred = own - (own @ share)[:, None]
-            covariance = (centred * share) @ centred.T
-            size = np.sqrt(covariance.diagonal())
-            scale = deviation[group] / units / np.where(size > 0, size, 1)
-            covariances.append(covariance * np.outer(scale, scale))
-            scores.append(own)
-        coef = [
-            gaussian_map(*pair) * units[:, None] / units
-            for pair in (covariances, covariances[::-1])
-        ]
-        step = cls(laws, bounds, deviation, coef, [[], []])
-        for group, rows in enumerate(parents.groups if len(x) > 1 else ()):
-            for k, values in enumerate(step._mix(scores[group], group)):
-                step.moved[group].append(
-                    _law_of_scores(parents, f"{group} {k}", values, rows)
+                    own = _law_of_scores(parents, f"{group} {k}", mixed, rows)
+                pair = (
+                    (law.noise, np.diff(law.edges)) for law in (own, laws[k][1 - group])
                 )
+                step.curves[group].append((own.noise, mean_quantiles(*pair)))
         return step
 
     def _mix(self, scores: np.ndarray, group: int) -> np.ndarray:
@@ -91,33 +87,71 @@ class SmoothStep:
         return (self.coef[group] * self.deviation[group] / target[:, None]) @ scores
 
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
-        """Return, for each mediator, its ranks in the other group, a shift, and itself."""
+        """Return, for each mediator, its noise in the other group, a shift, and itself.
+
+        The shift carries on what lies beyond the values seen at `fit`.
+        """
         laws = [law[group] for law in self.laws]
         found = [law.standardise(v, parents) for law, v in zip(laws, x, strict=True)]
-        if len(laws) == 1:
-            return np.array([*laws[0].ranks_of(found[0][0]), found[0][1], x[0]])
-        scores = [
-            _scores(law, noise) for law, (noise, _) in zip(laws, found, strict=True)
-        ]
+        mixed = np.array([noise for noise, _ in found])
+        if len(laws) > 1:
+            mixed = self._mix(np.array(list(map(_scores, laws, mixed))), group)
         kept = []
-        for k, mixed in enumerate(self._mix(np.array(scores), group)):
-            law = self.moved[group][k]
-            shift = found[k][1] + self.deviation[1 - group, k] * law.beyond(mixed)
-            kept += [*law.ranks_of(mixed), shift, x[k]]
+        for k, (knots, images) in enumerate(self.curves[group]):
+            shift = found[k][1]
+            if len(laws) > 1:
+                shift = shift + self.deviation[1 - group, k] * (
+                    mixed[k] - mixed[k].clip(knots[0], knots[-1])
+                )
+            kept += [interpolate(mixed[k], knots, images), shift, x[k]]
         return np.array(kept)
 
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
-        """Read the ranks in the other group's laws."""
+        """Put each noise into the other group's law."""
         values = []
         each = zip(self.laws, self.bounds, np.split(kept, len(self.laws)), strict=True)
-        for law, bounds, (low, high, shift, x) in each:
-            moved = law[1 - group].average((low, high), parents) + shift
+        for laws, bounds, (noise, shift, x) in each:
+            mean, spread = laws[1 - group].moments(parents, len(x))
+            moved = laws[1 - group].back(mean + spread * noise) + shift
             values.append(keep_within(moved, bounds, x))
         return Ways(None, 1.0, np.array(values))
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the first mediator's value at each rank of one group's law."""
         return self.laws[0][group].average((u, u), parents).clip(*self.bounds[0])
+
+
+def _merge_equal_rows(parents: Parents, x: Columns) -> tuple[Parents, Columns]:
+    """Without parents, many rows of whole numbers count as their distinct ones."""
+    if parents.columns or len(x[0]) < 50 * _MANY_ROWS or not all(map(is_whole, x)):
+        return parents, x
+    first, inverse = distinct_rows([parents.is_treated, *x])
+    weight, is_treated = np.bincount(inverse, parents.weight), parents.is_treated[first]
+    return replace(parents, weight=weight, is_treated=is_treated), [v[first] for v in x]
+
+
+def _describe(
+    parents: Parents, x: Columns, laws: list[list[LocationScale]], group: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a group's scores, its residual deviations, and the scaled scores' covariance."""
+    rows = as_slice(parents.groups[group])
+    weight, given = parents.weight[rows], [p[rows] for p in parents.columns]
+    share = weight / weight.sum()
+    scores, deviation = np.empty((len(x), len(share))), np.empty(len(x))
+    for k, (both, values) in enumerate(zip(laws, x, strict=True)):
+        law, column = both[group], values[rows]
+        residual = column - law.back(law.moments(given, len(share))[0])
+        deviation[k] = np.sqrt(share @ (residual - share @ residual) ** 2) * (
+            np.ptp(column) > 0
+        )
+        scores[k] = (
+            _scores(law, law.standardise(column, given)[0]) if len(x) > 1 else residual
+        )
+    centred = scores - (scores @ share)[:, None]
+    covariance = (centred * share) @ centred.T
+    size = np.sqrt(covariance.diagonal())
+    scale = deviation / np.where(size > 0, size, 1)
+    return scores, deviation, covariance * np.outer(scale, scale)
 
 
 def _scores(law: Noise, noise: np.ndarray) -> np.ndarray:
@@ -127,10 +161,15 @@ def _scores(law: Noise, noise: np.ndarray) -> np.ndarray:
 def _law_of_scores(
     parents: Parents, name: str, scores: np.ndarray, rows: np.ndarray
 ) -> Noise:
-    """Return the law of moved scores, shrunk toward the normal that it would ideally be."""
-    law = Noise.of(scores.round(11), parents.weight[rows])
+    """Return the law of moved scores, shrunk toward the normal that it nearly is."""
+    steps = parents.choices.make(
+        f"steps {name}", lambda: _STEPS_A_SCORE if len(rows) > _MANY_ROWS else 2**36
+    )
+    law = Noise.of(np.rint(scores * steps), parents.weight[rows])
+    law = Noise(law.noise / steps, law.edges)
     mean, variance = moments(law.noise, np.diff(law.edges))
     normal = mean + ndtri(law.middles) if variance > 0 else law.noise
-    choose = partial(chance_share, law, normal, parents.size(rows))
-    share = shrinking(parents, f"scores {name}", choose)
+    share = shrinking(
+        parents, f"scores {name}", lambda: chance_share(law, normal, parents.size(rows))
+    )
     return Noise(law.noise + share * (normal - law.noise), law.edges)
