@@ -36,6 +36,10 @@ ONLY_IN = {
 }
 # Other libraries' attributes, which docs/contributing.md lists; and NamedTuple's.
 FOREIGN = {"_score_func", "_replace"}
+# What every fitted estimator, or every effect estimator, keeps for the layers below.
+MARKERS = {"_input": {"_roles"}, "models": {"_otcate_effect"}}
+# A layer's own attributes whose names a lower one uses too, for something else.
+SHARED_NAMES = {"transport": {"_fit"}, "effects": {"_outcome", "_roles"}}
 PACKAGE = Path(otcate.__file__).parent
 
 
@@ -54,14 +58,16 @@ def imports(layer):
             yield from ([*node.module.split("."), a.name] for a in node.names)
 
 
-def foreign_private_names(tree):
-    """Return the private attributes that code uses on others, and does not define."""
+def private_names(tree):
+    """Return the private attributes that code defines, and those it uses on others."""
     defined, used = set(), set()
     for node in tree:
-        if isinstance(node, ast.FunctionDef):
-            defined.add(node.name)
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            defined.add(node.id)
+        if isinstance(node, ast.ClassDef):
+            for member in node.body:
+                target = getattr(member, "targets", [getattr(member, "target", None)])[
+                    0
+                ]
+                defined.add(getattr(member, "name", getattr(target, "id", "")))
         elif isinstance(node, ast.Attribute):
             if ast.unparse(node.value) not in ("self", "cls", "super()"):
                 used.add(node.attr)
@@ -69,7 +75,7 @@ def foreign_private_names(tree):
                 defined.add(node.attr)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
             used |= {a.value for a in node.args[1:2] if isinstance(a, ast.Constant)}
-    return {name for name in used - defined if re.match("_[a-z]", name)}
+    return defined, {name for name in used if re.match("_[a-z]", name)}
 
 
 def test_every_part_of_the_package_has_a_layer():
@@ -89,17 +95,17 @@ def test_a_layer_imports_only_what_it_may(layer):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_keeps_out_of_the_others_private_attributes(layer):
-    # The door reads the `_roles` that every fitted estimator keeps.
-    allowed = FOREIGN | ({"_roles"} if layer == "_input" else set())
-    allowed |= {"_otcate_effect"} if layer == "models" else set()
-    assert foreign_private_names(nodes(layer)) <= allowed
+    defined, used = private_names(nodes(layer))
+    for other in LAYERS[: LAYERS.index(layer)]:
+        defined -= private_names(nodes(other))[0] - SHARED_NAMES.get(layer, set())
+    assert used - defined <= FOREIGN | MARKERS.get(layer, set())
     others = (parts for parts in imports(layer) if parts[0] == "otcate")
     assert not [p for p in others if p[1] != layer and p[-1].startswith("_")]
 
 
 def test_a_reach_into_another_layer_is_seen():
-    code = "def _own(): ...\nx._own(); x._m(); self._n; getattr(x, '_o')"
-    assert foreign_private_names(ast.walk(ast.parse(code))) == {"_m", "_o"}
+    code = "class A:\n def _own(): ...\nx._own(); x._m(); self._n; getattr(x, '_o')"
+    assert private_names(ast.walk(ast.parse(code))) == ({"_own"}, {"_own", "_m", "_o"})
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -15,6 +15,7 @@ from sklearn.utils import estimator_html_repr
 
 from otcate import (
     IPWCATE,
+    ConditionalTransport,
     GaussianTransport,
     GreedyMatchingTransport,
     KernelRegressor,
@@ -47,6 +48,7 @@ TRANSPORTS = {
     "coupling": OTCouplingTransport(),
     "greedy": GreedyMatchingTransport(random_state=0),
     "sequential": SequentialTransport(random_state=0),
+    "conditional": ConditionalTransport(),
 }
 WITH_MEDIATORS = {
     **TRANSPORTS,
@@ -153,6 +155,7 @@ def test_pickles_and_keeps_names_as_text(estimator, table):
 
 
 @each(TRANSPORTS, without=["sequential"])
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 def test_exogenous_columns_pass_through_whatever_they_hold(estimator):
     extra = {
         "when": pd.date_range("2020", periods=N),
@@ -251,8 +254,6 @@ def test_a_rows_group_is_never_guessed(estimator, table):
         ({"treatment": T}, "A vector goes to fit"),
         ({"mediators": ["a", "t"]}, "includes the treatment"),
         ({"mediators": ["a", 0]}, "each once"),
-        ({"mediators": []}, "at least one"),
-        ({"mediators": ()}, "at least one"),
         ({"mediators": [True, False, True, False]}, "got a bool"),
     ],
 )
@@ -297,7 +298,7 @@ def test_gaps_in_y(estimator, table):
         result(estimator, table(COLUMNS), np.r_[[np.nan] * 3, Y[3:]])
 
 
-@each(WITH_MEDIATORS, without=["sequential"])
+@each(WITH_MEDIATORS, without=["sequential", "conditional", "cate", "audit"])
 def test_categories_under_a_continuous_transport(estimator, table):
     with pytest.warns(
         DataWarning, match="looks categorical: ('b'|2).*SequentialTransport"
@@ -307,7 +308,7 @@ def test_categories_under_a_continuous_transport(estimator, table):
         result(estimator, table({**COLUMNS, "b": np.where(B > 0, "y", "n").tolist()}))
 
 
-@each(WITH_MEDIATORS, without=["sequential"])
+@each(WITH_MEDIATORS, without=["sequential", "conditional", "cate", "audit"])
 @pytest.mark.parametrize("dtype", ["category", int])
 def test_codes_under_a_continuous_transport(estimator, dtype):
     X = pd.DataFrame({**COLUMNS, "b": np.arange(N) % 4}).astype({"b": dtype})
@@ -337,7 +338,9 @@ def test_columns_with_number_names_may_not_be_reordered(estimator):
 UNTUNED = {
     **ALL,
     "sequential": SequentialTransport(lam=1.0),
-    "cate": MutatisMutandisCATE(Ridge(10)),
+    "cate": MutatisMutandisCATE(Ridge(10), transport=GaussianTransport("std")),
+    "audit": ModelAudit(first_column, ConditionalTransport([])),
+    "conditional": ConditionalTransport([]),
     "matching": MatchingCATE(smoother=KernelRegressor(1.0)),
     "ipw": IPWCATE(smoother=KernelRegressor(1.0)),
 }
@@ -381,6 +384,7 @@ def test_bad_weights(estimator, weight, message, table):
 
 @each(WITH_MEDIATORS)
 @pytest.mark.parametrize("kind", ["constant", "collinear", "wide"])
+@pytest.mark.filterwarnings("ignore:`mediators` is not set")
 def test_degenerate_mediators_give_a_finite_map_and_a_warning(estimator, kind, table):
     columns = {
         "constant": {"a": A, "t": T, "b": np.full(N, 0.1)},
@@ -405,7 +409,15 @@ def test_a_group_of_one_row(estimator, table):
         result(estimator, table({**COLUMNS, "t": 1 * (np.arange(N) == 0)}))
 
 
-@each(WITH_MEDIATORS)
+@each(WITH_MEDIATORS, without=["cate", "audit"])
+@pytest.mark.parametrize("none", [[], ()])
+def test_a_map_needs_a_mediator(estimator, none):
+    with pytest.raises(ValueError, match="at least one"):
+        result(estimator, ARRAY, mediators=none)
+
+
+# The conditional transports draw a tie's counterfactual; their effects average it.
+@each(WITH_MEDIATORS, without=["sequential", "conditional"])
 def test_heavy_ties_whole_shuffled_or_row_by_row(estimator, table):
     tied = np.where(np.arange(N) % 10, 0, A)
     roles = {"mediators": [0]}
@@ -450,7 +462,11 @@ def test_the_three_methods_of_a_transport_fit_together(estimator):
     assert_allclose(moved[T == 0, ::2], flipped[T == 0, ::2])
     assert moved[T == 0, 0].mean() == pytest.approx(A[T == 1].mean(), abs=0.05)
     assert flipped[T == 1, 0].mean() == pytest.approx(A[T == 0].mean(), abs=0.05)
-    assert_allclose(fitted.inverse_transform(moved), X, atol=1e-9)
+    error = np.abs(fitted.inverse_transform(moved) - X)
+    if isinstance(fitted, ConditionalTransport):  # Its two ways rank the rows anew.
+        assert error[T == 0, ::2].mean() < 0.1
+    else:
+        assert error.max() < 1e-9
 
 
 @each(TRANSPORTS)

@@ -67,6 +67,9 @@ class Greedy(Transforms, otcate.GreedyMatchingTransport): ...
 class Sequential(Transforms, otcate.SequentialTransport): ...
 
 
+class Conditional(Transforms, otcate.ConditionalTransport): ...
+
+
 class MutatisMutandis(Predicts, Scores, otcate.MutatisMutandisCATE): ...
 
 
@@ -95,6 +98,7 @@ TRANSPORTS = [
     Greedy(),
     Sequential(),
     Sequential(lam=1.0),
+    Conditional(),
 ]
 EFFECTS = [
     MutatisMutandis(),

@@ -12,7 +12,7 @@ from otcate.exceptions import ConfoundingWarning
 
 # A gap is reported if it is both this large and this many standard errors; or fewer,
 # if the column surely goes with a mediator.
-_LARGE, _SIGNIFICANT, _LIKELY = 0.1, 4.0, 2.8
+_LARGE, _SIGNIFICANT, _LIKELY = 0.1, 4.0, 3.3
 
 _Side = tuple[np.ndarray, np.ndarray, np.ndarray]
 """One group's values of an exogenous column, its mediators and its weights."""

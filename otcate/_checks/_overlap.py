@@ -13,6 +13,8 @@ from otcate._utils._weights import effective_size
 from otcate.exceptions import OverlapWarning
 
 _SHARE_OUTSIDE = 0.1
+_MEDIATOR_OUTSIDE = 0.5  # The treatment moves it, and `decompose` checks it too.
+_SHARE_OF_A_MEDIATOR = 0.02  # In labels that only one group has.
 _ROWS_BY_CHANCE = 10
 _FEW_CODES = 12
 _BY_CHANCE = 1e-3
@@ -33,14 +35,14 @@ _SPLIT_EXTRAPOLATES = (
 )
 
 
-def tolerated_outside(sample: Sample) -> float:
-    """Return the share of rows that may lie outside a group's range, chance included."""
-    return _SHARE_OUTSIDE + _ROWS_BY_CHANCE / min(len(g.rows) for g in sample.groups)
+def outside_by_chance(sample: Sample) -> float:
+    """Return the share of rows that chance may put outside a group's range."""
+    return _ROWS_BY_CHANCE / min(len(g.rows) for g in sample.groups)
 
 
 def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
     """Check the share of the rows outside the other group's range, in each column."""
-    sample, roles, limit = spot_sample(sample), sample.roles, tolerated_outside(sample)
+    sample, roles, limit = spot_sample(sample), sample.roles, outside_by_chance(sample)
     for j in positions:
         if sample.table.is_categorical(j) or _holds_dummy(x := sample.table.column(j)):
             continue
@@ -53,7 +55,7 @@ def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             "range",
             roles.names[j],
             share,
-            limit,
+            limit + (_MEDIATOR_OUTSIDE if j in roles.mediators else _SHARE_OUTSIDE),
             f"In column {sample.table.label(j)}, {share:.0%} of the rows lie outside "
             "the other group's range.",
             _SPLIT_EXTRAPOLATES if j in roles.mediators else _ALL_EXTRAPOLATE,
@@ -100,7 +102,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             "levels in one group",
             roles.names[j],
             counts[only].sum() / counts.sum(),
-            0,
+            _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
             f"Column {table.label(j)} has {', and '.join(found)}: {count_rows(counts[only].sum())}.",
             "The effect for such rows is an extrapolation; merge rare levels, or drop those rows.",
             OverlapWarning,

@@ -1,6 +1,7 @@
 """Fitting the steps of a conditional transport: which kind suits each mediator."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -115,6 +116,7 @@ class StepBuilder:
         rows = self._parents_of(block, parents)
         if parents and not rows.suffice():
             self._too_few += block
+            parents, rows = [], replace(rows, columns=[], names=[], factors=[])
         self.parents[block] = parents
         if self.is_categorical(j):
             self.steps[block] = self._categorical(j, parents, rows)

@@ -90,7 +90,7 @@ def find_ties(
 
 
 def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> Bounds:
-    """Return the limits of a column: the ends at which it piles up, else 0 or none.
+    """Return the limits of a column: the ends at which it piles up, else 0, 1 or none.
 
     It piles up where a group's tail is under half as long as a Gaussian sample's.
     """
@@ -99,14 +99,15 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
     bounds = []
     for sign, end in [(1, x.min()), (-1, -x.max())]:
         piles = False
-        for values in (sign * g[::sign] for g in groups if len(g) >= 20):
+        for values in (sign * g[::sign] for g in groups if len(g) >= 100):
             tail, body = values[[len(values) // 20, len(values) // 3]]
             gaussian = (-ndtri(0.5 / len(values)) - 1.645) / (1.645 - 0.431)
             piles |= tail - end < 0.55 * gaussian * (body - tail)
         n_at_end = float(repeats[some] @ (x[some] == sign * end))
         piles |= n_at_end > max(float(repeats[some].sum()) / 500, 4)
         bounds.append(sign * (end if piles else 0.0 if end >= 0 else -np.inf))
-    return float(bounds[0]), float(bounds[1])
+    is_share = bounds[0] >= 0 and x.max() <= 1
+    return float(bounds[0]), float(min(bounds[1], 1) if is_share else bounds[1])
 
 
 def keep_within(moved: np.ndarray, bounds: Bounds, x: np.ndarray) -> np.ndarray:

@@ -53,22 +53,28 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
     some = slice(None, None, len(x) // _ROWS + 1)
     rows, x = replace(parents.within("scale", some), choices=Choices()), x[some]
 
-    def misfit(k: int, scale: LogScale | None) -> float:
-        """Minus the log-likelihood for each row: mostly of any noise, a little normal."""
+    def misfit(k: int, scale: LogScale | None) -> np.ndarray:
+        """Minus the log-likelihood for each row: of any noise, and of normal noise."""
         values = x if scale is None else scale.to(x)
         fits = rows.regress(f"scale {k}", values, pairs=())
         residuals = values - rows.each(
             fits, lambda fit, own, p: fit.predict(p, len(own))
         )
-        ordered, step = np.sort(residuals), int(np.sqrt(len(x)))
-        spacings = (ordered[step:] - ordered[:-step]).clip(1e-12 * np.ptp(values))
-        shape = 0.8 * np.log(spacings).mean() + 0.2 * np.log(ordered.std() or 1e-300)
-        return (
-            shape if scale is None else shape - np.log(scale.slope(x)).mean() + _MARGIN
-        )
+        # The entropy of the noise, from the spacings around each sorted residual.
+        ordered, places = np.sort(residuals), np.arange(len(x))
+        step = round(len(x) ** (1 / 3))
+        low, high = ((places + k).clip(0, len(x) - 1) for k in (-step, step))
+        spacings = (ordered[high] - ordered[low]).clip(1e-12 * np.ptp(values))
+        sizes = np.array([np.log(spacings).mean(), np.log(ordered.std() or 1e-300)])
+        return sizes if scale is None else sizes - np.log(scale.slope(x)).mean()
 
-    scales = [None, *candidates]
-    return scales[int(np.argmin([misfit(k, scale) for k, scale in enumerate(scales)]))]
+    plain, best, most = misfit(0, None), None, _MARGIN + 0.7 / np.sqrt(len(x))
+    for k, scale in enumerate(candidates, 1):
+        # A long tail makes a regression noisy, so there normal noise counts a little.
+        shares = [1, 0] if np.isfinite(scale.high - scale.low) else [0.8, 0.2]
+        if (gain := float((plain - misfit(k, scale)) @ shares)) > most:
+            best, most = scale, gain
+    return best
 
 
 def _candidates(x: np.ndarray) -> list[LogScale]:

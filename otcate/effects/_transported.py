@@ -14,7 +14,7 @@ from otcate._checks._overlap import (
     check_levels,
     check_odds,
     check_ranges,
-    tolerated_outside,
+    outside_by_chance,
 )
 from otcate._checks._resemblance import Comparison, check_resemblance
 from otcate._checks._table import Check, spot_rows, spot_sample
@@ -40,7 +40,7 @@ from otcate.transport._sequential import SequentialTransport
 
 _ROWS_COMPARED = 50_000  # Of each group.
 _ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn way.
-_MOST_OUTSIDE = 0.25
+_OUTSIDE, _MOST_OUTSIDE = 0.05, 0.25  # Tolerated; and with chance, in small samples.
 _OVERSHOOT = 0.05
 _ROWS_AT_ONCE = 100_000
 
@@ -79,7 +79,7 @@ class TransportedEffect(TransportUser, ABC):
     """A transport between two outcome functions; a subclass supplies those."""
 
     _outcome: Outcome
-    _tolerated_outside = 0.05
+    _tolerated_outside = _OUTSIDE
     _has_range: np.ndarray | bool = True
 
     @abstractmethod
@@ -92,7 +92,9 @@ class TransportedEffect(TransportUser, ABC):
         self.transport_ = fit_sample(transport, sample)
         self._ranges = np.array([group.range for group in sample.groups])
         if not resampling.get():
-            self._tolerated_outside = min(tolerated_outside(sample), _MOST_OUTSIDE)
+            self._tolerated_outside = min(
+                _OUTSIDE + outside_by_chance(sample), _MOST_OUTSIDE
+            )
             are_labels = np.isin(sample.roles.mediators, list(sample.roles.levels))
             are_dummies = [
                 is_two_valued(x[:10_000]) and is_two_valued(x)

@@ -81,9 +81,7 @@ class StepwiseTransport(BaseTransport):
 
     def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
         ((block, step),) = self._steps.items()
-        if not (
-            self._exogenous and hasattr(step, "quantile") and "_unread" in vars(self)
-        ):
+        if not (self._parents[block] and hasattr(step, "quantile")):
             return None
         values = self._values(rows)
         parents = [x for p in self._parents[block] for x in values[p]]

@@ -8,11 +8,10 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
-from otcate._additive import _penalized, _splines
+from otcate._additive import _fit, _penalized, _splines
 from otcate._additive._design import DesignMatrix
-from otcate._additive._fit import fit_additive
-from otcate._additive._splines import cubic_basis
-from otcate._additive._terms import Term
+from otcate._additive._predictors import Predictors
+from otcate._utils._choices import Choices
 
 seeds = st.integers(0, 10_000)
 SHAPES = {
@@ -26,6 +25,17 @@ SHAPES = {
 shapes = st.sampled_from(list(SHAPES))
 sizes = st.sampled_from([150, 5000])
 outcomes = st.sampled_from([None, 2, 3])
+
+
+def fit_additive(
+    columns, y, weight=None, factors=(), choices=None, lam="auto", **options
+):
+    """Fit one group, without its rows of zero weight."""
+    weight = np.ones(len(y)) if weight is None else weight
+    kept = weight > 0
+    predictors = Predictors([x[kept] for x in columns], weight[kept], None, factors)
+    choices = Choices() if choices is None else choices
+    return _fit.fit_additive(predictors, y[kept], choices, lam=lam, **options)[0]
 
 
 def simulate(seed, n_rows, shape, n_classes):
@@ -52,12 +62,14 @@ def test_look_up_tables_multiply_as_the_matrix_does(seed, n_rows, decimals):
     rng = np.random.default_rng(seed)
     weight = rng.random(n_rows)
     columns = [*rng.normal(size=(2, n_rows)).round(decimals), np.ones(n_rows)]
-    terms = [Term(x, weight, cubic_basis()) for x in columns]
-    terms.append(Term(rng.integers(0, 5, n_rows), weight, None))
-    design = DesignMatrix(terms, n_rows)
-    X = np.column_stack([np.ones(n_rows), *(t.functions[t.codes] for t in terms)])
+    columns += [rng.permutation(np.arange(n_rows) % k) for k in (5, n_rows // 30 + 3)]
+    predictors = Predictors(columns, weight, None, [3, 4])
+    terms, codes = predictors.terms(None), [x.astype(int) for x in predictors.codes]
+    design = DesignMatrix(terms, codes, n_rows)
+    X = np.column_stack([np.ones(n_rows), *(term.matrix(codes) for term in terms)])
+    assert design.n_levels == (169 if n_rows == 5000 else 0)
     coef = rng.normal(size=(2, X.shape[1]))
-    assert_allclose(design.gram(weight), X.T * weight @ X, atol=1e-9)
+    assert_allclose(design.gram(weight), X.T * weight @ X[:, : design.width], atol=1e-9)
     assert_allclose(design.project(weight), weight @ X, atol=1e-9)
     assert_allclose(design.times(coef), coef @ X.T, atol=1e-9)
 

@@ -214,7 +214,8 @@ def test_statsmodels_results_that_need_care():
 def test_an_exogenous_column_of_ragged_lists():
     data = pl.from_pandas(X).with_columns(tags=pl.Series([[1], [1, 2]] * 61))
     audit = ModelAudit(lambda X: X["pay"].to_numpy(), **ROLES)
-    assert_allclose(audit.fit(data).predict(data), 1)
+    with pytest.warns(DataWarning, match="The map leaves out column 'tags'"):
+        assert_allclose(audit.fit(data).predict(data), 1)
 
 
 def test_a_function_that_reorders_its_rows_is_reported():

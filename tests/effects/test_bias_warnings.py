@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from otcate import IPWCATE, MutatisMutandisCATE, QuantileTransport
+from otcate import IPWCATE, GaussianTransport, MutatisMutandisCATE, QuantileTransport
 from otcate.exceptions import DataWarning, OverlapWarning
 
 
@@ -45,7 +45,8 @@ def test_a_small_but_certain_bias_of_the_affine_map():
     t = np.arange(50_000) % 2
     logs = rng.normal(size=(50_000, 2)) * (0.5 + 0.1 * t[:, None])
     X, y = np.c_[np.exp(logs), t], logs.sum(axis=1) + 0.1 * rng.normal(size=50_000)
-    cate, gap = MutatisMutandisCATE(treatment=2), y[t == 1].mean() - y[t == 0].mean()
+    cate = MutatisMutandisCATE(transport=GaussianTransport("std"), treatment=2)
+    gap = y[t == 1].mean() - y[t == 0].mean()
     with pytest.warns(DataWarning, match="does not reproduce .* off by about 0.0"):
         assert abs(cate.fit(X, y).predict(X).mean() - gap) > 0.02
     cate.set_params(transport=QuantileTransport()).fit(X, y)
@@ -56,6 +57,9 @@ def test_an_effect_that_extrapolates_though_the_groups_overlap():
     rng = np.random.default_rng(0)
     t = np.arange(2_000) % 2
     X = np.c_[rng.beta(*np.where(t, 0.3, [[0.3], [1.5]])), rng.normal(size=2_000), t]
-    cate = MutatisMutandisCATE(LinearRegression(), treatment=2).fit(X, X[:, 0])
+    cate = MutatisMutandisCATE(
+        LinearRegression(), None, GaussianTransport("std"), treatment=2
+    )
+    cate.fit(X, X[:, 0])
     with pytest.warns(OverlapWarning, match="^As controls.*`effect` itself"):
         cate.decompose(X[t == 0])

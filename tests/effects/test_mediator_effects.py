@@ -10,6 +10,8 @@ from otcate import ModelAudit, MutatisMutandisCATE
 
 pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 
+pytestmark = pytest.mark.filterwarnings("ignore:`mediators` is not set")
+
 
 def data(width):
     rng = np.random.default_rng(0)
@@ -46,6 +48,7 @@ def test_exact_shares_average_over_all_orderings():
 
 
 @pytest.mark.parametrize("width", [4, 11])
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_shares_sum_to_indirect_whatever_the_column_order(width):
     X = data(width)
     audit = ModelAudit(interacting, treatment="t", random_state=0)

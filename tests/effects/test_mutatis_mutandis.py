@@ -81,8 +81,10 @@ def test_converges_to_each_rows_true_effect(sem, model):
 
 
 def test_parts_and_counterfactuals_of_both_groups(sem):
-    cate = MutatisMutandisCATE(LinearRegression(), **ROLES).fit(sem.data, sem.target)
-    parts = cate.decompose(sem.data)
+    cate = MutatisMutandisCATE(
+        LinearRegression(), None, GaussianTransport("std"), **ROLES
+    )
+    parts = cate.fit(sem.data, sem.target).decompose(sem.data)
     for name in ("effect", "direct", "indirect"):
         assert np.sqrt(np.mean((parts[name] - sem[name]) ** 2)) < 0.04
     assert_allclose(parts.effect, parts.direct + parts.indirect)
@@ -163,6 +165,8 @@ def test_propensity_removes_confounding_and_leaving_it_out_warns():
     X = pd.DataFrame({"m": age + noise + t, "age": age, "t": t})
     y = X["m"] + age + t + error
     cate = MutatisMutandisCATE(LinearRegression(), treatment="t", mediators=["m"])
+    assert cate.fit(X, y).predict(X).mean() == pytest.approx(2, abs=0.06)
+    cate.set_params(transport=QuantileTransport())
     with pytest.warns(
         ConfoundingWarning, match=r"'age'.* 0\.9\d .*propensity"
     ) as caught:
@@ -306,6 +310,9 @@ def test_a_map_that_biases_the_effect_warns_and_its_advice_works(kind):
         mean[t == 1].mean() - mean[t == 0].mean(),
     )
     cate = MutatisMutandisCATE(treatment="t")
+    assert cate.fit(X, y).predict(X).mean() == pytest.approx(truth, abs=0.05)
+    former = GaussianTransport("std") if kind == "skewed" else QuantileTransport()
+    cate.set_params(transport=former)
     with pytest.warns(DataWarning, match="does not reproduce the .* off by about"):
         assert abs(cate.fit(X, y).predict(X).mean() - truth) > 0.1
     cate.set_params(transport=better).fit(mended, y)

@@ -27,7 +27,7 @@ from sklearn.preprocessing import (
 )
 from sklearn.svm import LinearSVC
 
-from otcate import MutatisMutandisCATE, bootstrap
+from otcate import GaussianTransport, MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_gaussian_sem
 from otcate.exceptions import DataWarning, OverlapWarning
 
@@ -144,8 +144,9 @@ def test_integer_weights_repeat_rows_inside_composites(model, routing):
     rows = np.repeat(np.arange(len(X)), counts)
     with config_context(enable_metadata_routing=routing):
         before = get_config()
-        weighted = cate(model).fit(data, y, sample_weight=counts)
-        repeated = cate(model).fit(data.iloc[rows], y.iloc[rows])
+        estimator = cate(model, transport=GaussianTransport())
+        weighted = clone(estimator).fit(data, y, sample_weight=counts)
+        repeated = clone(estimator).fit(data.iloc[rows], y.iloc[rows])
         assert get_config() == before
         assert_allclose(weighted.predict(data), repeated.predict(data))
 

@@ -5,14 +5,21 @@ import pandas as pd
 import pytest
 from sklearn.dummy import DummyRegressor
 
-from otcate import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
+from otcate import (
+    IPWCATE,
+    MatchingCATE,
+    ModelAudit,
+    MutatisMutandisCATE,
+    QuantileTransport,
+)
 from otcate.exceptions import ConfoundingWarning, OverlapWarning
 
 ROLES = {"treatment": "t", "mediators": ["m"]}
-CATE = MutatisMutandisCATE(DummyRegressor(), **ROLES)
+BLIND = {"transport": QuantileTransport(), **ROLES}  # It ignores the exogenous columns.
+CATE = MutatisMutandisCATE(DummyRegressor(), **BLIND)
 each_estimator = pytest.mark.parametrize(
     "estimator",
-    [CATE, MatchingCATE(**ROLES), ModelAudit(lambda X: X["m"], **ROLES)],
+    [CATE, MatchingCATE(**ROLES), ModelAudit(lambda X: X["m"], **BLIND)],
     ids=lambda estimator: type(estimator).__name__,
 )
 
@@ -62,7 +69,9 @@ def test_no_warning_on_randomised_data():
         t, m, c = draw([30, 200, 2_000][seed % 3], seed, share=0.3)
         mediator = np.where(t, np.exp(m + c), m + c)
         X = pd.DataFrame({"t": t, "m": mediator, "c": c, "rare": c > 2, "one": 0.1})
-        assert warnings_at_fit(CATE, X) == []
+        is_one_sided = len(set(t[c > 2])) == 1
+        found = [category for category, _ in warnings_at_fit(CATE, X)]
+        assert found == [OverlapWarning] * is_one_sided
 
 
 def test_no_warning_for_a_small_difference_on_a_million_rows():

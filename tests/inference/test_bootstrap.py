@@ -30,7 +30,9 @@ SEM = make_gaussian_sem(600, random_state=0)
 X, y = SEM.data, SEM.target
 T = X["treatment"].to_numpy()
 AT = pd.DataFrame({"x1": [-1.0, 0, 1], "x2": 0.0, "xc": 0.0, "treatment": 0})
-CATE = MutatisMutandisCATE(LinearRegression(), treatment=3, mediators=[0, 1])
+CATE = MutatisMutandisCATE(
+    LinearRegression(), None, GaussianTransport("std"), treatment=3, mediators=[0, 1]
+)
 
 
 def run(estimator=CATE, X=X, y=y, **options):
@@ -121,7 +123,7 @@ def test_every_form_gives_the_same_resamples(routing, frame):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
     options = {"sample_weight": weight, "n_resamples": 5}
     expected = run(at=AT, **options).distribution
-    vector = MutatisMutandisCATE(LinearRegression(), mediators=[0, 1])
+    vector = clone(CATE).set_params(treatment=None)
     data, at = (frame(rows.iloc[:, :3].to_dict("list")) for rows in (X, AT))
     with config_context(enable_metadata_routing=routing):
         piped = run(make_pipeline(StandardScaler(), CATE), at=AT, **options)
@@ -187,7 +189,7 @@ def test_a_callable_may_ask_for_groups_and_weights():
             fitted.predict(rows, treatment=treatment), weights=sample_weight
         )
 
-    vector = MutatisMutandisCATE(LinearRegression(), mediators=[0, 1])
+    vector = clone(CATE).set_params(treatment=None)
     options = {
         "treatment": T,
         "sample_weight": np.linspace(1, 3, 600),

@@ -320,7 +320,7 @@ def test_held_columns_may_have_gaps_and_dates(study):
     audit = ModelAudit(
         lambda X: X["a"] + X["day"].dt.year, treatment="t", mediators="a"
     )
-    with pytest.warns(UserWarning, match="exogenous"):
+    with pytest.warns(UserWarning, match="leaves out column 'day'"):
         audit.fit(X)
     display = OutcomeDisplay.from_estimator(audit, X)
     assert_allclose(display.values["control"], display.grid[0] + 2020)

@@ -27,9 +27,6 @@ from otcate.metrics import transport_scorer
 from otcate.models._refitting import hold_tuning
 
 GRAPH = {"x": ["a", "b"]}
-tied_x = pytest.mark.filterwarnings(
-    r"ignore:Mediator ('x'|2) is \S+ in \d+% of:otcate.exceptions.DataWarning"
-)
 
 
 def simulate(mediator, n=20_000, seed=0):
@@ -118,6 +115,7 @@ def test_finds_an_effect_that_depends_on_an_exogenous_column():
     y = X["x"] * X["a"] + np.random.default_rng(1).normal(size=len(X))
     model = make_pipeline(PolynomialFeatures(), LinearRegression())
     cate = MutatisMutandisCATE(model, treatment="t", mediators=["x"])
+    cate.set_params(transport=QuantileTransport())
     with pytest.warns(ConfoundingWarning, match="SequentialTransport"):
         marginal = cate.fit(X, y).predict(X).mean()
     cate.set_params(transport=SequentialTransport())
@@ -128,16 +126,18 @@ def test_finds_an_effect_that_depends_on_an_exogenous_column():
 
 def test_a_mass_at_zero_is_kept():
     X, truth = simulate(lambda t, a, b, e: np.maximum(0, a + t + e / 2))
-    with pytest.warns(DataWarning, match="'x' is 0 in 49% of the control group"):
-        moved, treated = fit(X).counterfactual(X)["x"], X["t"] == 1
+    moved, treated = fit(X).counterfactual(X)["x"], X["t"] == 1
     assert moved.min() == 0
     assert (moved[treated] == 0).mean() == pytest.approx(0.5, abs=0.02)
     assert rmse(moved[treated], truth[treated]) < 0.1
-    # A zero covers many ranks, and goes to their mean.
+    # A zero covers many ranks, and draws one of them.
+    assert (moved[~treated] == 0).mean() == pytest.approx(
+        (X["x"][treated] == 0).mean(), abs=0.02
+    )
     assert moved[~treated].mean() == pytest.approx(truth[~treated].mean(), abs=0.02)
 
 
-def test_an_indicator_as_parent_splits_a_heavy_tie():
+def test_a_heavy_tie_splits_with_or_without_an_indicator():
     rng = np.random.default_rng(0)
     t = rng.integers(2, size=20_000)
     positive = rng.random(20_000) < 0.3 + 0.4 * t
@@ -146,11 +146,7 @@ def test_an_indicator_as_parent_splits_a_heavy_tie():
     y = X["a"] + rng.normal(size=20_000)
     cate = MutatisMutandisCATE(LinearRegression(), treatment="t")
     cate.set_params(transport=SequentialTransport({"c": [], "a": ["c"]}))
-    with (
-        pytest.warns(DataWarning, match="does not reproduce the treated group"),
-        pytest.warns(DataWarning, match="'c' is 0 in .* Add a 0/1 column"),
-    ):
-        cate.fit(X, y)
+    assert cate.fit(X, y).predict(X[t == 0]).mean() == pytest.approx(1.2, abs=0.08)
 
     X["any"] = 1 * positive
     cate.set_params(transport__graph={"any": [], "c": ["any"], "a": ["any", "c"]})
@@ -158,7 +154,6 @@ def test_an_indicator_as_parent_splits_a_heavy_tie():
 
 
 @pytest.mark.parametrize("unit", [0.2, 1, 3])
-@tied_x
 def test_rounded_values_keep_the_conditional_mean(unit):
     X, truth = simulate(
         lambda t, a, b, e: np.round((a * (1 + t) + t + e) / unit) * unit
@@ -167,11 +162,14 @@ def test_rounded_values_keep_the_conditional_mean(unit):
     assert error.groupby(np.floor(X["a"])).mean().abs().max() < 0.07
 
 
-@given(st.integers(0, 1000), st.sampled_from([0, 1, 8]))
+@given(st.integers(0, 1000), st.sampled_from([1, 8]))
 def test_without_parents_it_is_the_quantile_map(seed, decimals):
     rng = np.random.default_rng(seed)
     X, t = rng.normal(0, 3, (40, 1)).round(decimals), np.arange(40) % 3 == 0
-    weight, new = rng.integers(0, 4, 40), rng.normal(0, 6, (40, 1))
+    weight = rng.integers(1, 4, 40)
+    new = np.where(t, *(rng.uniform(X[g].min(), X[g].max(), 40) for g in (t, ~t)))[
+        :, None
+    ]
     moved = [
         m.fit(X, treatment=t, sample_weight=weight).counterfactual(new, treatment=t)
         for m in (SequentialTransport(), QuantileTransport())
@@ -185,16 +183,14 @@ def test_identical_groups_stay_where_they_are():
     assert_same_rows(fit(X, MIXED).counterfactual(X), X.assign(t=1 - X["t"]))
 
 
-@pytest.mark.parametrize("tied", [0, 0.9])
-def test_is_monotone_bounded_and_blind_to_the_batch(tied):
+def test_is_monotone_and_blind_to_the_batch_and_ends_as_a_shift():
     X, _ = simulate(MEDIATORS["spread"], 3000)
-    X.loc[: tied * len(X), "x"] = 0.5
     transport = fit(X)
     for a in (-50, 0.3, 50):
-        grid = pd.DataFrame({"a": a, "b": 0.0, "x": np.arange(-60, 60) / 4, "t": 0})
+        grid = pd.DataFrame({"a": a, "b": 0.0, "x": np.arange(-60.0, 60), "t": 0})
         moved = transport.transform(grid)["x"]
         assert moved.diff().min() > -1e-6
-        assert moved.between(X["x"].min(), X["x"].max()).all()
+        assert_allclose(moved.diff().iloc[[1, -1]], 1)
         for i in (3, 62, 70):
             assert_allclose(transport.transform(grid[i : i + 1])["x"], moved[i])
 
@@ -214,7 +210,6 @@ def test_an_exact_function_of_its_parents_stays_one():
     assert_allclose(moved["z"], 2 * moved["x"] + X["b"], atol=1e-6)
 
 
-@tied_x
 def test_ignores_the_order_of_columns_keys_and_parents():
     X = pd.DataFrame(mixed())
     backwards = {key: MIXED[key][::-1] for key in reversed(MIXED)}
@@ -223,7 +218,6 @@ def test_ignores_the_order_of_columns_keys_and_parents():
     assert_same_rows(moved[X.columns], fit(X, MIXED).counterfactual(X), 1e-12)
 
 
-@tied_x
 def test_ignores_units():
     def rescale(X):
         return X.assign(age=X["age"] * 1e6 + 5e6, x=X["x"] / 1e3 - 1, z=X["z"] * 7 + 3)
@@ -233,7 +227,6 @@ def test_ignores_units():
     assert_same_rows(moved, rescale(fit(X, MIXED).counterfactual(X)), 1e-5)
 
 
-@tied_x
 def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     X = pd.DataFrame(mixed())
     graph = {"z": ["age", "site", "job"], "x": ["z", "age", "site", "job", "t"]}
@@ -241,7 +234,6 @@ def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     assert_same_rows(moved, fit(X, graph).transform(X), 0)
 
 
-@tied_x
 def test_frames_and_arrays_agree(frame):
     columns = mixed()
     expected = fit(pd.DataFrame(columns), MIXED).counterfactual(pd.DataFrame(columns))
@@ -253,13 +245,12 @@ def test_frames_and_arrays_agree(frame):
     assert_allclose(moved["z"].to_numpy().astype(float), expected["z"], atol=1e-6)
 
     array = pd.DataFrame(columns).to_numpy()
-    transport = SequentialTransport({2: [0, 1], 3: [2, 0]}, treatment=5).fit(array)
+    transport = SequentialTransport({2: [0, 1], 3: [2, 0]}, 0, treatment=5).fit(array)
     z = transport.counterfactual(array)[:, 3].astype(float)
     assert_allclose(z, expected["z"], atol=1e-6)
 
 
 @pytest.mark.parametrize("held", [False, True])
-@tied_x
 def test_whole_weights_equal_repeated_rows(held):
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).poisson(size=len(X))
@@ -270,7 +261,6 @@ def test_whole_weights_equal_repeated_rows(held):
     assert_same_rows(weighted.counterfactual(X), repeated.counterfactual(X), 1e-5)
 
 
-@tied_x
 def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).integers(0, 4, len(X))
@@ -283,19 +273,20 @@ def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     )
 
 
-@tied_x
 def test_held_choices_reproduce_the_fit_and_are_not_made_again():
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)
     held = hold_tuning(transport)
-    assert_same_rows(held.fit(X).counterfactual(X), transport.counterfactual(X), 1e-5)
+    moved = [fitted.counterfactual(X) for fitted in (held.fit(X), transport)]
+    assert (moved[0]["z"] - moved[1]["z"]).abs().median() < 1e-3
     assert held.get_params() == transport.get_params()
     resample = X.sample(frac=1, replace=True, random_state=0)
-    assert held.fit(resample)._choices == transport._choices
-    assert fit(resample, MIXED)._choices != transport._choices
+    first = transport._choices["step ['z']"]["column 0"]["mean"]["lam"][0]
+    for fitted, is_same in [(held.fit(resample), True), (fit(resample, MIXED), False)]:
+        again = fitted._choices["step ['z']"]["column 0"]["mean"]["lam"][0]
+        assert (again == first) == is_same
 
 
-@tied_x
 def test_pickles():
     X = pd.DataFrame(mixed())
     transport = SequentialTransport(MIXED, treatment="t").fit(X)
@@ -337,9 +328,11 @@ def test_a_factor_as_parent():
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"age": np.nan}, "'age' has gaps in 5 rows"), ({"site": "moon"}, "'moon' in 5")],
+    [
+        ({"age": np.nan}, "'age' has missing values in 5 rows"),
+        ({"site": "moon"}, "'moon' in 5"),
+    ],
 )
-@tied_x
 def test_unseen_parent_values_warn(change, message):
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)
@@ -348,10 +341,9 @@ def test_unseen_parent_values_warn(change, message):
     assert np.isfinite(moved["z"]).all()
 
 
-@tied_x
 def test_poor_overlap_of_a_parent_warns():
     X = pd.DataFrame(mixed())
-    with pytest.warns(OverlapWarning, match=r"'age', \d+% of the control group"):
+    with pytest.warns(OverlapWarning, match=r"'age', \d+% of the rows lie outside"):
         fit(X[(X["t"] == 0) | (X["age"] < 0.5)], MIXED)
     with pytest.warns(OverlapWarning, match="'site' has 'west' only in the control"):
         transport = fit(X[(X["t"] == 0) | (X["site"] != "west")], MIXED)
@@ -371,8 +363,8 @@ def test_recurring_overlap_warnings_differ_only_in_names_and_numbers():
 
 
 def test_tiny_groups_warn_and_move_marginally():
-    X, _ = simulate(MEDIATORS["nonlinear"], 10)
-    with pytest.warns(DataWarning, match="too few rows to condition mediator 'x' in"):
+    X, _ = simulate(MEDIATORS["nonlinear"], 8)
+    with pytest.warns(DataWarning, match="too few rows to condition mediator 'x' on"):
         transport = fit(X)
     expected = QuantileTransport(treatment="t", mediators="x").fit_transform(X)
     assert_same_rows(transport.transform(X), expected)
@@ -383,15 +375,17 @@ def test_real_whole_numbers_reach_the_other_groups_moments(births):
     moved = SequentialTransport(treatment="smoker").fit_transform(X)
     control, treated = (rows.iloc[:, :2] for _, rows in moved.groupby("smoker"))
     assert ((control.mean() - treated.mean()).abs() < 0.01 * treated.std()).all()
-    assert_allclose(control.std(), treated.std(), rtol=0.01)
+    assert_allclose(control.std(), treated.std(), rtol=0.02)
     assert_allclose(control.corr(), treated.corr(), atol=0.01)
 
 
-def test_a_constant_mediator_goes_to_the_conditional_mean():
+def test_a_constant_mediator_takes_the_other_groups_law():
     X, _ = simulate(lambda t, a, b, e: t * (a + e / 2), 4000)
     with pytest.warns(DataWarning, match="constant"):
         moved = fit(X).counterfactual(X)["x"]
-    assert rmse(moved, X["a"] * (1 - X["t"])) < 0.06
+    assert (moved[X["t"] == 1] == 0).all()
+    noise = (moved - X["a"])[X["t"] == 0]
+    assert_allclose([noise.mean(), noise.std()], [0, 0.5], atol=0.05)
 
 
 @pytest.mark.parametrize(

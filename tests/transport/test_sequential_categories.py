@@ -172,12 +172,14 @@ def test_the_average_effect_is_the_gap_of_a_randomised_treatment():
     assert_allclose(shares.sum(axis=1), cate.decompose(X[:50]).indirect, atol=1e-9)
 
 
-def test_too_many_ways_to_move_are_refused():
+def test_too_many_ways_to_move_are_drawn():
     rng = np.random.default_rng(0)
     t = np.arange(400) % 2
     X = np.column_stack([rng.random((400, 11)) < 0.2 + 0.5 * t[:, None], t])
     transport = SequentialTransport({j: [] for j in range(11)})
     audit = ModelAudit(lambda X: X[:, 0], transport, treatment=11).fit(X)
-    with pytest.raises(ValueError, match="can move in over 1,024 ways"):
-        audit.predict(np.zeros((1, 12)))
+    before, after = X[t == 0, 0].mean(), X[t == 1, 0].mean()
+    flips = audit.predict(np.zeros((1, 12)))
+    assert_allclose(flips, (after - before) / (1 - before), atol=1 / 32)
+    assert audit.predict(X).mean() == pytest.approx(after - before, abs=0.005)
     assert set(audit.counterfactual(X).ravel()) == {0, 1}
