@@ -75,8 +75,8 @@ def share_of_time() -> str:
         cate.fit(X, y)
     whole = time.perf_counter() - start
     return (
-        f"On 1,000,000 rows the checks take {seconds[0] / whole:.0%} of a default fit of "
-        f"{duration(whole)}; the target is under 25%."
+        f"On 1,000,000 rows the checks take {seconds[0] / whole:.0%} of a default "
+        f"fit of {duration(whole)}; the target is under 25%."
     )
 
 

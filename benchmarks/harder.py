@@ -81,7 +81,7 @@ def world(design, v, t, noise, means):
 
 
 def simulate(design, seed):
-    """Return the columns as arrays and as a frame, the outcome, and the true effects."""
+    """Return the columns as arrays and as a frame, `y`, and the true effects."""
     rng, n = np.random.default_rng(seed), design.n_rows
     v = SimpleNamespace(age=rng.normal(size=n), site=rng.integers(8, size=n))
     v.sites = v.site == np.arange(8)[:, None]

@@ -1,4 +1,4 @@
-"""Coverage of the averages on the confounded designs: ``python -m benchmarks intervals``."""
+"""Coverage on the confounded designs: ``python -m benchmarks intervals``."""
 
 import warnings
 
@@ -49,6 +49,6 @@ def table() -> str:
     header = ["design", "data sets", *names, *(f"{name}, weighted" for name in names)]
     return (
         f"{markdown(header, rows)}\n\nPercent covered, on {N_ROWS:,} rows with "
-        f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 2.2 points with 100 "
-        "data sets, and 0.8 over all designs."
+        f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 2.2 points with "
+        "100 data sets, and 0.8 over all designs."
     )

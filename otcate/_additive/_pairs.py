@@ -118,7 +118,7 @@ def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:
 
 
 class _ScoreTest:
-    """A solved model's residuals, of shape (n_outputs, n_rows), on the searched rows."""
+    """A solved model's residuals, of shape (n_outputs, n_rows), where searched."""
 
     def __init__(self, search: PairSearch, model: Model) -> None:
         self.search, self.model = search, model

@@ -106,7 +106,8 @@ def minimize(
 ) -> tuple[np.ndarray, Hessian, bool]:
     """Minimise the loss plus half of the diagonal `penalty` on the coefficients.
 
-    The last step is one that gains less than `tolerance`. Returns those, the Hessian there, and whether they converged.
+    The last step is one that gains less than `tolerance`. Returns those, the Hessian
+    there, and whether they converged.
     """
     coef = loss.start() if coef is None else np.where(np.isinf(penalty), 0, coef)
     values, states = loss.evaluate(coef)

@@ -130,7 +130,7 @@ class Predictors:
         return guards
 
     def margin(self, j: int, n_functions: int) -> Term | None:
-        """Return a column's centred functions for a pair; None if it cannot be in one."""
+        """Return a column's centred functions for a pair, if it can be in one."""
         term, shares = self._term(j, min(n_functions, _MOST_IN_A_PAIR)), self.shares[j]
         if not term.parts or len(term.parts) > MOST_PAIR_LEVELS:
             return None

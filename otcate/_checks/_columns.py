@@ -1,4 +1,4 @@
-"""Columns that a fit cannot use as it should: constant, collinear, discrete or unread."""
+"""Columns that a fit handles badly: constant, collinear, discrete or unread."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -34,7 +34,7 @@ def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]
             len(flat),
             0,
             f"A mediator is constant: {label(j)} in the {listing(flat)}.",
-            "A map cannot spread one value out; consider leaving it out of `mediators`.",
+            "A map cannot spread one value out; you may leave it out of `mediators`.",
         )
     for name, group in zip(groups, sample.groups, strict=True):
         varying = {j: k for j, k in places.items() if group.covariance[k, k] > 0}
@@ -78,8 +78,8 @@ def check_unread(sample: Sample, positions: Iterable[int], who: str) -> Iterator
             1,
             0,
             f"{who} leaves out column {sample.table.label(j)}.",
-            "Dates, ids, free text and infinite values cannot be adjusted for. Drop such a column, or "
-            "turn it into numbers or a few categories.",
+            "Dates, ids, free text and infinite values cannot be adjusted for. "
+            "Drop such a column, or turn it into numbers or a few categories.",
         )
 
 

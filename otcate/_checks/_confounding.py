@@ -21,7 +21,7 @@ _Side = tuple[np.ndarray, np.ndarray, np.ndarray]
 def check_confounding(
     sample: Sample, mediators: np.ndarray, ignored: Mapping[int, list[int]], advice: str
 ) -> Iterator[Check]:
-    """Check each column's mean, spread and correlations with the `mediators` as treated.
+    """Check each column's mean, spread and correlations with the moved `mediators`.
 
     `ignored` gives, for a column, the places of the mediators that move without it.
     """
@@ -51,7 +51,8 @@ def check_confounding(
                 (
                     gap,
                     limit,
-                    f"The exogenous column {what} differs between the groups by {gap:.2f} standard deviations.",
+                    f"The exogenous column {what} differs between the groups by "
+                    f"{gap:.2f} standard deviations.",
                 )
                 for what, (gap, limit) in gaps.items()
             ]

@@ -78,8 +78,9 @@ def check_classes(
                 0,
                 f"Column {sample.table.label(j)} separates the outcome's classes in "
                 f"the {group}.",
-                "Where classes are separable, probabilities reflect the model's penalty "
-                "more than the data. Check that the column does not leak the outcome.",
+                "Where classes are separable, probabilities reflect the model's "
+                "penalty more than the data. Check that the column does not leak "
+                "the outcome.",
             )
 
 

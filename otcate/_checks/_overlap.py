@@ -103,8 +103,10 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             roles.names[j],
             counts[only].sum() / counts.sum(),
             _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
-            f"Column {table.label(j)} has {', and '.join(found)}: {count_rows(counts[only].sum())}.",
-            "The effect for such rows is an extrapolation; merge rare levels, or drop those rows.",
+            f"Column {table.label(j)} has {', and '.join(found)}: "
+            f"{count_rows(counts[only].sum())}.",
+            "The effect for such rows is an extrapolation; merge rare levels, or "
+            "drop those rows.",
             OverlapWarning,
         )
 

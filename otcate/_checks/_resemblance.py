@@ -55,7 +55,7 @@ class Comparison:
     def bias(
         self, outcomes: list[np.ndarray], noise: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """Return each group's gap times the share moved to it, and a limit for their sum.
+        """Return each group's gap times the share moved to it, and their sum's limit.
 
         `outcomes` holds every row's expected outcome as a control, then as treated, and
         `noise` its observed outcome less the expected one.
@@ -108,8 +108,8 @@ def check_resemblance(
         listing(names, 3),
         bias,
         limit,
-        f"The transport does not reproduce the {sample.roles.group_name(group)}{given}, "
-        f"above all in {names[0]!r}: the average effect may be off by about {bias:.2g}, "
-        f"where chance explains {limit:.2g}.",
+        f"The transport does not reproduce the {sample.roles.group_name(group)}"
+        f"{given}, above all in {names[0]!r}: the average effect may be off by about "
+        f"{bias:.2g}, where chance explains {limit:.2g}.",
         advice,
     )

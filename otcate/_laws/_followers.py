@@ -18,7 +18,7 @@ _SCREENED_ROWS = 1_000
 
 @dataclass(frozen=True)
 class Polynomial:
-    """A sum of the parents' powers; a label or a dummy takes the nearest of its `levels`."""
+    """A sum of the parents' powers; a dummy takes the nearest of its `levels`."""
 
     centres: np.ndarray
     scales: np.ndarray

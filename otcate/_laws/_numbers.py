@@ -316,7 +316,7 @@ class TiedStep:
         return cls(heavy, piece, within)
 
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
-        """Return two ranks, the distance beyond the data, and whether a value is tied."""
+        """Return two ranks, the distance beyond the data, a tie's flag, and `x`."""
         values = x[0]
         codes, found = find_pieces(values, self.ties), np.zeros((4, len(values)))
         ends = (

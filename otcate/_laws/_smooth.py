@@ -133,7 +133,7 @@ def _merge_equal_rows(parents: Parents, x: Columns) -> tuple[Parents, Columns]:
 def _describe(
     parents: Parents, x: Columns, laws: list[list[LocationScale]], group: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a group's scores, its residual deviations, and the scaled scores' covariance."""
+    """Return a group's scores, residual deviations, and scaled scores' covariance."""
     rows = as_slice(parents.groups[group])
     weight, given = parents.weight[rows], [p[rows] for p in parents.columns]
     share = weight / weight.sum()

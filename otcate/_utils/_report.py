@@ -45,7 +45,7 @@ class Report(Stored, ABC):
         return cells
 
     def _format(self, values: np.ndarray) -> list[str]:
-        """Give a column of floats common decimals, with three or so significant digits."""
+        """Give a column of floats common decimals, for about three digits."""
         if values.dtype.kind != "f":
             return [str(plain(value)) for value in values]
         finite = np.abs(values[np.isfinite(values)])

@@ -21,6 +21,7 @@ from otcate._input import (
     read_sample,
 )
 from otcate._utils._messages import quoted, warn
+from otcate.effects._checking import check_effect
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
@@ -54,7 +55,8 @@ class ModelAudit(TransportedEffect):
     control : label, optional
         The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
     mediators : list of str or int, optional
-        The columns that the attribute changes; by default all the others.
+        The columns that the attribute changes; by default all the others. With ``[]``
+        nothing moves.
     pos_label : label, optional
         The class whose probability is audited; by default the last of two.
     random_state : int, Generator or RandomState, optional
@@ -158,7 +160,8 @@ class ModelAudit(TransportedEffect):
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
         self._report(
-            self._check_fit(
+            check_effect(
+                self,
                 sample,
                 sample,
                 None,
@@ -249,7 +252,7 @@ class ModelAudit(TransportedEffect):
         Returns
         -------
         ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
-            1, 0 or -1. With categorical mediators it is the expectation of that over
+            1, 0 or -1. With categorical or tied mediators it is the mean of that over
             their draw, and so may lie in between.
         """
         sample = read_sample(self, X, treatment)

@@ -1,6 +1,6 @@
 """What all effect estimators share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from copy import deepcopy
 from itertools import chain
 from typing import Any, ClassVar, Self
@@ -10,17 +10,13 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._checks._columns import check_unnamed
-from otcate._checks._confounding import check_confounding
-from otcate._checks._overlap import check_levels, check_ranges
-from otcate._checks._table import Check, Diagnostics, report, spot_sample
+from otcate._checks._table import Check, Diagnostics, report
 from otcate._input import (
     Roles,
     Sample,
     find_column,
     find_columns,
     is_empty,
-    is_identifier,
     read_fit_sample,
 )
 from otcate._utils._messages import make_rng
@@ -29,18 +25,11 @@ from otcate.models._pygam import find_pygams, set_pygam_parameter
 from otcate.models._refitting import (
     Refittable,
     hold_tuning,
-    resampling,
     roughen,
     weights_equal_repeats,
 )
 from otcate.transport import QuantileTransport
-from otcate.transport._base import (
-    BaseTransport,
-    check_transport,
-    ignored_columns,
-    move,
-    read_for,
-)
+from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
 from otcate.transport._passthrough import Passthrough
 
@@ -178,31 +167,6 @@ class TransportUser(BaseEffect):
             transport = self._default_transport(sample)
         self._hand_roles_to(transport, sample)
         return sample, transport if self.random_state is None else seed(transport, rng)
-
-    def _check_roles(self, sample: Sample, advice: str) -> Iterator[Check]:
-        """Check the transport, the groups' overlap, and the columns that it ignores."""
-        transport, roles = self.transport_, sample.roles
-        yield from check_transport(transport, sample)
-        if resampling.get():
-            return
-        is_unset = self.mediators is None and not roles.exogenous
-        if (
-            is_unset
-            and not isinstance(transport, Passthrough)
-            and getattr(transport, "graph", None) is None
-        ):
-            yield from check_unnamed(sample)
-        yield from check_ranges(sample, roles.exogenous)
-        yield from check_levels(sample, roles.exogenous)
-        if ignored := {
-            j: k
-            for j, k in ignored_columns(transport).items()
-            if not is_identifier(sample.table, j)
-        }:
-            rows = spot_sample(sample)
-            yield from check_confounding(
-                rows, move(transport, rows, to=True), ignored, advice
-            )
 
     def _hand_roles_to(self, transport: BaseTransport, sample: Sample) -> None:
         roles, table = sample.roles, sample.table

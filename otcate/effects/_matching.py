@@ -9,6 +9,7 @@ from otcate._input import Group, Sample, Table, read_sample
 from otcate._utils._levels import distinct_rows
 from otcate._utils._messages import warn
 from otcate.effects._base import TransportUser
+from otcate.effects._checking import check_roles
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._neighbors import NeighborsRegressor
@@ -133,7 +134,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
                 "OTCouplingTransport or GreedyMatchingTransport, or use this transport "
                 "in MutatisMutandisCATE."
             )
-        self._report(self._check_roles(sample, _ADVICE))
+        self._report(check_roles(self, sample, _ADVICE))
         matched, weight = _match(transport, sample, outcome)
         controls = sample.take(sample.groups[0].rows)
         difference = matched - outcome[sample.groups[0].rows]

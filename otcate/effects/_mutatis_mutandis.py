@@ -15,6 +15,7 @@ from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._rows import as_slice, take_rows
+from otcate.effects._checking import check_effect
 from otcate.effects._propensity import (
     check_propensity,
     fit_propensity,
@@ -181,10 +182,11 @@ class MutatisMutandisCATE(TransportedEffect):
         self._report(
             checks,
             self._check_models(balanced, target),
-            self._check_fit(
+            check_effect(
+                self,
                 sample,
                 balanced,
-                lambda rows: self._outcome.observed(target[rows]),
+                target,
                 remedy,
             ),
         )

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._checks._overlap import (
-    check_levels,
-    check_odds,
-    check_ranges,
-    outside_by_chance,
-)
-from otcate._checks._resemblance import Comparison, check_resemblance
-from otcate._checks._table import Check, spot_rows, spot_sample
+from otcate._checks._overlap import outside_by_chance
 from otcate._input import Outcome, Sample, read_sample
-from otcate._laws._adjustment import Adjustment
 from otcate._utils._levels import is_two_valued
-from otcate._utils._messages import check_option, listing, warn
+from otcate._utils._messages import check_option, warn
 from otcate.effects._base import TransportUser
 from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
@@ -31,15 +22,8 @@ from otcate.transport._base import (
     branches,
     counterfactual_rows,
     fit_sample,
-    ignored_columns,
-    move,
 )
-from otcate.transport._conditional import ConditionalTransport
-from otcate.transport._passthrough import Passthrough
-from otcate.transport._sequential import SequentialTransport
 
-_ROWS_COMPARED = 50_000  # Of each group.
-_ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn way.
 _OUTSIDE, _MOST_OUTSIDE = 0.05, 0.25  # Tolerated; and with chance, in small samples.
 _OVERSHOOT = 0.05
 _ROWS_AT_ONCE = 100_000
@@ -102,82 +86,6 @@ class TransportedEffect(TransportUser, ABC):
             ]
             self._has_range = ~(are_labels | np.array(are_dummies, bool))
         self._shapley_seed = int(rng.integers(2**31 - 1))
-
-    def _check_fit(
-        self,
-        sample: Sample,
-        balanced: Sample,
-        observed: Callable[[np.ndarray], np.ndarray] | None,
-        remedy: str,
-    ) -> Iterator[Check]:
-        """Check whether the transport would make the effect misleading.
-
-        `balanced` has the weights of the fit, `observed` gives some rows' outcomes, and
-        `remedy` says how else this estimator can adjust for a confounder.
-        """
-        if resampling.get():
-            yield from self._check_roles(balanced, "")
-            return
-        advice = (
-            "So the map moves some rows too far and others too little. The default, "
-            "ConditionalTransport, conditions on the exogenous columns and keeps skew, "
-            "counts and zeros; SequentialTransport does so along a graph."
-            + f" For a confounder you can also {remedy}."
-            * bool(sample.roles.exogenous)
-        )
-        if isinstance(self.transport_, (ConditionalTransport, SequentialTransport)):
-            advice = (
-                "So the map moves some rows too far and others too little. Condition "
-                "every mediator on all confounders, and take the log of a very skewed "
-                "column; without confounders, compare with OTCouplingTransport."
-            )
-        yield from self._check_roles(balanced, advice)
-        yield from check_ranges(sample, sample.roles.mediators)
-        yield from check_levels(sample, sample.roles.mediators)
-        rows = spot_rows(sample, _ROWS_COMPARED)
-        adjustment = Adjustment(spot_sample(sample, _ROWS_COMPARED))
-        if adjustment.columns and balanced is sample:
-            names = listing((sample.roles.names[j] for j in adjustment.positions), 3)
-            yield from check_odds(adjustment.sample, adjustment.own_chance, names)
-        if not isinstance(self.transport_, Passthrough):
-            pairs = zip(adjustment.sample.groups, sample.groups, strict=True)
-            seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
-            comparison = Comparison(
-                adjustment, seen, not ignored_columns(self.transport_)
-            )
-            yield from self._check_map(comparison, observed and observed(rows), advice)
-
-    def _check_map(
-        self, comparison: Comparison, observed: np.ndarray | None, advice: str
-    ) -> Iterator[Check]:
-        rows = comparison.adjustment.sample
-        drawn = cache(
-            lambda: [move(self.transport_, rows, to=to) for to in (False, True)]
-        )
-        if len(rows) <= _ROWS_IN_EVERY_WAY:
-            parts = self._outcomes(rows)
-            outcomes = [parts.outcome_control, parts.outcome_treated]
-        else:
-            outcomes = [self._m(bool(k), rows, x) for k, x in enumerate(drawn())]
-        own = np.where(rows.is_treated, outcomes[1].T, outcomes[0].T).T
-        noise = 0 * own if observed is None else observed - own
-
-        def blame(treated: int, k: int) -> int:
-            """Find the mediator whose gap is largest, with the others shuffled."""
-            moved, gaps = drawn()[treated], []
-            order = np.random.default_rng(0).permutation(len(rows))
-            for place in range(moved.shape[1]):
-                mixed = moved[order]
-                mixed[:, place] = moved[:, place]
-                values = self._m(bool(treated), rows, mixed) - self._m(
-                    bool(treated), rows, moved[order]
-                )
-                gaps.append(
-                    comparison.gap(values.reshape(len(rows), -1)[:, k], treated)[0]
-                )
-            return rows.roles.mediators[int(np.abs(gaps).argmax())]
-
-        yield from check_resemblance(comparison, outcomes, noise, blame, advice)
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""

@@ -61,9 +61,9 @@ def balance(
     exogenous columns, they are weighted to be alike in those, by a default propensity:
     only then should a right map balance the mediators.
 
-    Exogenous columns do not move. A categorical column gives one row a level, pooling all but the 20 commonest. A
-    numeric column with gaps is compared where it has values, and gives a row
-    ``name=(missing)`` too.
+    Exogenous columns do not move. A categorical column gives one row a level, pooling
+    all but the 20 commonest. A numeric column with missing values is compared where it
+    has values, and gives a row ``name=(missing)`` too.
 
     Parameters
     ----------

@@ -248,11 +248,11 @@ def _follow_columns(choices: Choices, table: Table, predictors: Predictors) -> N
         }
     elif old_smooth and (len(smooth) != len(old_smooth) or paired - new.keys()):
         raise ValueError(
-            f"The GAM got {table.n_columns} columns in a refit but {len(titles)} in the "
-            "full fit, so what was chosen there cannot be matched to them. An earlier "
-            "step makes columns that depend on the rows, as an encoder does when a "
-            "rare level is not drawn. Give the GAM the text column directly, or set "
-            "`lam` to one number."
+            f"The GAM got {table.n_columns} columns in a refit but {len(titles)} in "
+            "the full fit, so what was chosen there cannot be matched to them. An "
+            "earlier step makes columns that depend on the rows, as an encoder does "
+            "when a rare level is not drawn. Give the GAM the text column directly, "
+            "or set `lam` to one number."
         )
     renumber(choices, new)
 

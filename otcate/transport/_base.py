@@ -27,7 +27,7 @@ class Branch(NamedTuple):
     """
 
     rows: np.ndarray | None
-    """Positions in the sample, which may repeat; None for all rows, in the only branch."""
+    """Positions in the sample, which may repeat; None for all, in the only branch."""
     probability: np.ndarray | float
     mediators: np.ndarray
     """A new array, which the caller may overwrite."""
@@ -276,7 +276,7 @@ def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
 def conditional_quantiles(
     transport: BaseTransport, rows: Sample, u: np.ndarray
 ) -> list[np.ndarray] | None:
-    """Return each group's lone mediator at these ranks, given the rows' other columns."""
+    """Return each group's lone mediator at these ranks, given the other columns."""
     return transport._quantiles(rows, u)
 
 

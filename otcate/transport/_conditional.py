@@ -186,7 +186,7 @@ def is_finely_valued(sample: Sample) -> bool:
 
 
 def _order(sample: Sample) -> list[str]:
-    """Sort the mediators by what no name or unit changes: few values first, then skew."""
+    """Sort the mediators free of names and units: few values first, then skew."""
     some = slice(None, None, len(sample) // _ROWS_TO_ORDER_BY + 1)
     weight, keys = sample.weight[some], {}
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):

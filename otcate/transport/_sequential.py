@@ -26,10 +26,11 @@ _HEAVY_AT_AN_END = 0.02
 class SequentialTransport(StepwiseTransport):
     """Move the mediators one at a time, each keeping its rank given its parents.
 
-    Numbers move deterministically. Categories (text, booleans, two-valued numbers
-    and categorical dtypes) take on the other group's probabilities given the parents:
-    monotonically if the dtype is ordered, else with the fewest changes. `transform`
-    and `counterfactual` draw their labels; an effect averages over that draw.
+    Finely valued numbers move deterministically. Categories (text, booleans, two-valued
+    numbers and categorical dtypes) take on the other group's probabilities given the
+    parents: monotonically if the dtype is ordered, else with the fewest changes. A tied
+    number, such as a count or a zero, covers an interval of ranks. `transform` and
+    `counterfactual` draw such rows' values; an effect averages over that draw.
 
     Parameters
     ----------
@@ -37,13 +38,14 @@ class SequentialTransport(StepwiseTransport):
         ``{mediator: [parents]}``, by name or position. The keys are the mediators; a
         column that is only a parent is exogenous. The treatment acts on every
         mediator, listed or not. By default each mediator's parents are the earlier
-        mediators and all exogenous columns.
+        mediators and all exogenous columns that can be read.
     random_state : int, Generator or RandomState, optional
-        Seeds the draw of labels. A fitted transport repeats its draw for the same `X`.
+        Seeds the draws. A fitted transport repeats them for the same `X`.
     lam : "auto" or float, default="auto"
-        The smoothing of the regressions on the parents; large values leave straight
-        lines. With a number, integer weights equal repeated rows; with ``"auto"``
-        only their ratios matter.
+        The smoothing of the regressions on the parents. ``"auto"`` fits both groups
+        together, and chooses what predicts best; only the ratios of weights then
+        matter. With a number, each group is fitted on its own, large values leave
+        straight lines, and integer weights equal repeated rows.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
         ``fit(X, treatment=t)``.
@@ -53,25 +55,26 @@ class SequentialTransport(StepwiseTransport):
         The columns to move; by default the keys of `graph`, with which they must
         agree, or else all but the treatment.
 
+    See Also
+    --------
+    ConditionalTransport : The same laws, with no graph and no order.
+
     Notes
     -----
-    In each group a numeric mediator is ``mean + spread * noise``. The mean and the
-    log of the spread are additive splines of the parents. The noise has any shape,
-    but the same for all parents. Categories follow additive logits. Means and logits
-    gain up to four products of two numeric or binary parents, where the data call for
-    them; other interactions are missed. A fit with under 3 rows a parent ignores the
-    parents, and one with under 15 has a constant spread.
+    In each group a numeric mediator is ``mean + spread * noise``, on a log or logit
+    scale if that fits better. The mean and the log of the spread are splines of the
+    parents. The noise has any shape, but the same for all parents. Categories follow
+    logits. Means and logits gain the pairs of parents that the data call for. A fit
+    with under 3 rows per parent ignores the parents, and one with under 15 has a
+    constant spread. Without parents or ties, this is `QuantileTransport`.
 
-    A value that holds 10% of a group (2% at an end of the range, like a mass at zero)
-    gets a probability of its own, and goes to the mean of the quantiles that it
-    covers. So counts stay whole only with an ordered categorical dtype, and zeros
-    stay zeros only with a 0/1 mediator for them as a parent. No result
-    leaves the range seen at `fit`. Without parents, this is `QuantileTransport`.
+    Beyond the residuals seen at `fit` the map continues as a shift, within the range of
+    a bounded mediator. A mediator that is a function of its parents follows them.
 
-    A gap in an exogenous parent is a level of its own. Labels are drawn by position,
-    so pass tied rows together: one at a time, they would all get the same label.
-    An effect evaluates the outcome models for each combination of labels that a row
-    can reach, and refuses more than 1,024: ten binary mediators always fit.
+    A missing value in an exogenous parent is a level of its own. Values are drawn by
+    position, so pass tied rows together: one at a time, they would all get the same.
+    An effect averages over every way in which a row can move; beyond 64 ways, over 32
+    stratified draws.
 
     Examples
     --------
@@ -151,9 +154,9 @@ class SequentialTransport(StepwiseTransport):
         edges = _read_graph(self.graph, table, self.treatment)
         if odd := edges.keys() ^ set(roles.mediators):
             raise ValueError(
-                "`mediators` and the keys of `graph` must be the same columns, but only "
-                f"one of them has {listing(map(table.label, sorted(odd)))}. Leave "
-                "`mediators` out; give a mediator without parents an empty list."
+                "`mediators` and the keys of `graph` must be the same columns, but "
+                f"only one of them has {listing(map(table.label, sorted(odd)))}. "
+                "Leave `mediators` out; give a mediator without parents an empty list."
             )
         parents = {j: by_name(edges[j]) for j in by_name(edges)}
         try:

@@ -1,4 +1,4 @@
-"""What the conditional transports share: mediators that move in steps, given parents."""
+"""What the conditional transports share: moving in steps, given parents."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -105,7 +105,7 @@ class StepwiseTransport(BaseTransport):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
 
-        Returns each way's row, probability and mediators. A row with too many is dropped.
+        Returns each way's row, probability and mediators; none for a row with too many.
         """
         n_rows = len(next(iter(before.values()))[0])
         are_all = len(rows) == n_rows

@@ -1,0 +1,129 @@
+"""The checks that an effect estimator runs on its transport, at `fit`."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from otcate._checks._columns import check_unnamed
+from otcate._checks._confounding import check_confounding
+from otcate._checks._overlap import check_levels, check_odds, check_ranges
+from otcate._checks._resemblance import Comparison, check_resemblance
+from otcate._checks._table import Check, spot_rows, spot_sample
+from otcate._input import Sample, is_identifier, pooled_deviation
+from otcate._laws._adjustment import Adjustment
+from otcate._utils._messages import listing
+from otcate.effects._base import TransportUser
+from otcate.effects._transported import TransportedEffect
+from otcate.models._refitting import resampling
+from otcate.transport._base import check_transport, ignored_columns, move
+from otcate.transport._conditional import ConditionalTransport
+from otcate.transport._passthrough import Passthrough
+from otcate.transport._sequential import SequentialTransport
+
+_ROWS_COMPARED = 50_000  # Of each group.
+_ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn way.
+
+_MISPLACED = "So the map moves some rows too far and others too little. "
+_FOR_A_CONDITIONAL_MAP = _MISPLACED + (
+    "Condition every mediator on all confounders, and take the log of a very skewed "
+    "column; without confounders, compare with OTCouplingTransport."
+)
+_FOR_ANOTHER_MAP = _MISPLACED + (
+    "The default, ConditionalTransport, conditions on the exogenous columns and keeps "
+    "skew, counts and zeros; SequentialTransport does so along a graph."
+)
+
+
+def check_roles(
+    estimator: TransportUser, sample: Sample, advice: str
+) -> Iterator[Check]:
+    """Check the transport, the groups' overlap, and the columns that it ignores."""
+    transport, roles = estimator.transport_, sample.roles
+    yield from check_transport(transport, sample)
+    if resampling.get():
+        return
+    is_named = estimator.mediators is not None or getattr(transport, "graph", None)
+    if not (is_named or roles.exogenous or isinstance(transport, Passthrough)):
+        yield from check_unnamed(sample)
+    yield from check_ranges(sample, roles.exogenous)
+    yield from check_levels(sample, roles.exogenous)
+    ignored = ignored_columns(transport)
+    if ignored := {
+        j: ignored[j] for j in ignored if not is_identifier(sample.table, j)
+    }:
+        rows = spot_sample(sample)
+        moved = move(transport, rows, to=True)
+        yield from check_confounding(rows, moved, ignored, advice)
+
+
+def check_effect(
+    estimator: TransportedEffect,
+    sample: Sample,
+    balanced: Sample,
+    y: np.ndarray | None,
+    remedy: str,
+) -> Iterator[Check]:
+    """Check whether the transport would make the effect misleading.
+
+    `balanced` has the weights of the fit, and `remedy` says how else the estimator can
+    adjust for a confounder. An audit has no `y`.
+    """
+    transport, roles = estimator.transport_, sample.roles
+    advice = _FOR_ANOTHER_MAP + f" For a confounder you can also {remedy}." * bool(
+        roles.exogenous
+    )
+    if isinstance(transport, (ConditionalTransport, SequentialTransport)):
+        advice = _FOR_A_CONDITIONAL_MAP
+    yield from check_roles(estimator, balanced, advice)
+    if resampling.get():
+        return
+    yield from check_ranges(sample, roles.mediators)
+    yield from check_levels(sample, roles.mediators)
+    adjustment = Adjustment(rows := spot_sample(sample, _ROWS_COMPARED))
+    if adjustment.columns and balanced is sample:
+        names = listing((roles.names[j] for j in adjustment.positions), 3)
+        yield from check_odds(rows, adjustment.own_chance, names)
+    if not isinstance(transport, Passthrough):
+        pairs = zip(rows.groups, sample.groups, strict=True)
+        seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
+        comparison = Comparison(adjustment, seen, not ignored_columns(transport))
+        y = None if y is None else y[spot_rows(sample, _ROWS_COMPARED)]
+        yield from _check_map(estimator, comparison, y, advice)
+
+
+def _check_map(
+    estimator: TransportedEffect,
+    comparison: Comparison,
+    y: np.ndarray | None,
+    advice: str,
+) -> Iterator[Check]:
+    rows, m = comparison.adjustment.sample, estimator._m
+    drawn = cache(lambda to: move(estimator.transport_, rows, to=to))
+    if len(rows) <= _ROWS_IN_EVERY_WAY:
+        parts = estimator._outcomes(rows)
+        outcomes = [parts.outcome_control, parts.outcome_treated]
+    else:
+        outcomes = [m(to, rows, drawn(to)) for to in (False, True)]
+    own = np.where(rows.is_treated, outcomes[1].T, outcomes[0].T).T
+    noise = 0 * own if y is None else estimator._outcome.observed(y) - own
+    if not comparison.conditions:
+        # What the exogenous columns do to the outcome directly is no error of the map.
+        x = rows.mediators
+        distance = np.abs(x - np.median(x, axis=0)) @ (1 / pooled_deviation(rows))
+        typical = x[np.full(len(x), distance.argmin())]
+        outcomes = [outcomes[to] - m(to, rows, typical) for to in (False, True)]
+
+    def blame(treated: int, k: int) -> int:
+        """Find the mediator whose gap is largest, with the others shuffled."""
+        to, gaps = bool(treated), []
+        shuffled = drawn(to)[np.random.default_rng(0).permutation(len(rows))]
+        start = m(to, rows, shuffled)
+        for place in range(shuffled.shape[1]):
+            mixed = shuffled.copy()
+            mixed[:, place] = drawn(to)[:, place]
+            change = (m(to, rows, mixed) - start).reshape(len(rows), -1)
+            gaps.append(comparison.gap(change[:, k], treated)[0])
+        return rows.roles.mediators[int(np.abs(gaps).argmax())]
+
+    yield from check_resemblance(comparison, outcomes, noise, blame, advice)
