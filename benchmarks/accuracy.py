@@ -10,12 +10,11 @@ outcomes, from the same noise. All methods run with their defaults:
 - DoWhy's `gcm` gets the true graph, chooses its mechanisms with `auto`, and computes
   both counterfactual outcomes of each row. Categories reach it as whole numbers,
   since its models of text cannot be inverted.
-- EconML's `TLearner` gets otcate's outcome model. With all columns it aims at the
+- EconML's `TLearner` gets otcate's `GAMRegressor()`. With all columns it aims at the
   direct part only. With the exogenous ones alone it aims at the whole effect, but
   averaged over the mediators.
 """
 
-import warnings
 from collections.abc import Callable
 from types import SimpleNamespace
 
@@ -23,7 +22,6 @@ import numpy as np
 import pandas as pd
 
 from otcate import GAMRegressor, MutatisMutandisCATE, SequentialTransport
-from otcate.exceptions import ConfoundingWarning, DataWarning
 
 N_ROWS = 5000
 SEEDS = range(5)
@@ -107,11 +105,7 @@ def simulate(model: Callable, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.n
 
 def default_transport(X, y, model):
     cate = MutatisMutandisCATE(treatment="t", mediators=["a", "b"])
-    with warnings.catch_warnings():
-        # On several of these models it rightly points to SequentialTransport.
-        warnings.simplefilter("ignore", ConfoundingWarning)
-        warnings.simplefilter("ignore", DataWarning)
-        return cate.fit(X, y).predict(X)
+    return cate.fit(X, y).predict(X)
 
 
 def sequential_transport(X, y, model):

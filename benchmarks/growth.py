@@ -23,6 +23,7 @@ ESTIMATORS = [
     otcate.OTCouplingTransport(),
     otcate.GreedyMatchingTransport(),
     otcate.SequentialTransport(),
+    otcate.ConditionalTransport(),
     otcate.MutatisMutandisCATE(),
     otcate.ModelAudit(risk),
     otcate.MatchingCATE(),

@@ -214,6 +214,20 @@ def test_a_released_pickle_gives_the_same_answers(path):
         )
 
 
+def test_the_former_defaults_give_the_numbers_of_the_first_release():
+    _, stored = pickle.loads(gzip.decompress((PINNED / "1.0.0.pkl.gz").read_bytes()))
+    X, y = data()
+    for name, transport, mediators, weight in [
+        ("cate", otcate.QuantileTransport(), [0], None),
+        ("weighted", otcate.GaussianTransport("std"), [0, 1], 1 + np.arange(300) % 3),
+    ]:
+        cate = otcate.MutatisMutandisCATE(
+            otcate.GAMRegressor(), None, transport, treatment=4, mediators=mediators
+        )
+        found = answers(cate.fit(X, y, sample_weight=weight))
+        assert_allclose(found, stored[name][1], atol=1e-6, err_msg=name)
+
+
 def test_this_version_has_a_pickle():
     assert (PINNED / f"{otcate.__version__}.pkl.gz").exists()
 

@@ -18,7 +18,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from otcate import MutatisMutandisCATE, bootstrap
+from otcate import GAMClassifier, MutatisMutandisCATE, QuantileTransport, bootstrap
 from otcate.datasets import load_natality, make_births
 from otcate.plot import EffectDisplay, TransportDisplay
 
@@ -46,7 +46,10 @@ def main(path=None, n_simulated=1_000_000, n_resamples=499):
         source = f"{len(births):,} births in {Path(path).name}"
     X, y = births[["birth_weight", "smoker"]], births["cesarean"]
 
-    cate = MutatisMutandisCATE(treatment="smoker").fit(X, y)
+    cate = MutatisMutandisCATE(
+        GAMClassifier(), transport=QuantileTransport(), treatment="smoker"
+    )
+    cate.fit(X, y)
     at = pd.DataFrame({"birth_weight": range(2000, 4501, 50), "smoker": 0})
     parts = cate.decompose(at)
     result = bootstrap(cate, X, y, at=at, n_resamples=n_resamples, random_state=0)

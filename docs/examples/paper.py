@@ -24,6 +24,7 @@ from sklearn.linear_model import LogisticRegression
 from otcate import (
     IPWCATE,
     GAMClassifier,
+    GAMRegressor,
     GaussianTransport,
     KernelRegressor,
     MatchingCATE,
@@ -137,7 +138,9 @@ def toy_model():
     scatter.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     propensity.set(xlabel="$x_1$", ylabel="propensity")
 
-    cate = MutatisMutandisCATE(transport=GaussianTransport(), treatment="treatment")
+    cate = MutatisMutandisCATE(
+        GAMRegressor(), transport=GaussianTransport(), treatment="treatment"
+    )
     display = EffectDisplay.from_estimator(cate.fit(X, sem.target), X, ax=effect)
     effect.plot(x1, 3 + 0.28 * x1, ":", c=BLUE, label="true total and direct")
     effect.plot(x1, 1 + 0.4 * (4 + x1) / 3, ":", c=BLUE)

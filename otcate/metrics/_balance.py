@@ -58,8 +58,8 @@ def balance(
 
     Both comparisons use the weights of the fit: `sample_weight`, times the inverse of
     the fitted `propensity` if there is one. If the groups still differed in their
-    exogenous columns, they are weighted to be alike in those, by a default propensity:
-    only then should a right map balance the mediators.
+    exogenous columns, a right map need not balance the mediators. So for the mediators
+    *after* transport, the groups are first weighted to be alike in those columns.
 
     Exogenous columns do not move. A categorical column gives one row a level, pooling
     all but the 20 commonest. A numeric column with missing values is compared where it
@@ -87,7 +87,7 @@ def balance(
     >>> result.smd_before, result.smd_after
     (array([2.]), array([0.]))
     """
-    sample, moved = transported_sample(estimator, X, treatment, sample_weight)
+    sample, alike, moved = transported_sample(estimator, X, treatment, sample_weight)
     roles, rows = sample.roles, []
     tables = sample.write(sample.mediators), sample.write(moved)
     for position in [*roles.mediators, *roles.exogenous]:
@@ -95,14 +95,15 @@ def balance(
         after = as_features(tables[1], position, like=tables[0])
         for level, before in as_features(tables[0], position).items():
             name = roles.names[position] + ("" if level is None else f"={level}")
-            rows.append((name, role, *_compare(sample, before, after[level])))
+            weighted = alike if role == "mediator" else sample
+            rows.append((name, role, *_compare(sample, before, weighted, after[level])))
     return BalanceResult(*map(np.array, zip(*rows, strict=True)))
 
 
 def transported_sample(
     estimator: Any, X: Any, treatment: Any, sample_weight: Any
-) -> tuple[Sample, np.ndarray]:
-    """Return rows weighted as at `fit`, and their mediators with the controls moved."""
+) -> tuple[Sample, Sample, np.ndarray]:
+    """Return rows weighted as at `fit`, and to be alike; then the controls moved."""
     estimator, X = unwrap(estimator, X, treatment)
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
     transport = find_transport(estimator)
@@ -112,25 +113,26 @@ def transported_sample(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    sample = comparable(transport, weighted_as_fitted(estimator, sample))
-    return sample, move(transport, sample, to=True)
+    sample = weighted_as_fitted(estimator, sample)
+    return sample, comparable(transport, sample), move(transport, sample, to=True)
 
 
-def _compare(sample: Sample, before: np.ndarray, after: np.ndarray) -> list[float]:
-    def observed(values: np.ndarray, group: Group) -> Group:
-        rows = group.rows[np.isfinite(values[group.rows])]
-        return Group(rows, values[rows, None], sample.weight[rows])
+def _compare(
+    sample: Sample, before: np.ndarray, weighted: Sample, after: np.ndarray
+) -> list[float]:
+    def observed(values: np.ndarray, rows: Sample) -> list[Group]:
+        kept = (g.rows[np.isfinite(values[g.rows])] for g in rows.groups)
+        return [Group(k, values[k, None], rows.weight[k]) for k in kept]
 
-    control, treated = (observed(before, group) for group in sample.groups)
-    moved = observed(after, sample.groups[0])
+    control, treated = observed(before, sample)
     if min(control.size, treated.size) < 2:
         return [np.nan] * 8
     deviation = np.sqrt((control.covariance + treated.covariance).item() / 2)
-    sides = control, moved
+    pairs = (control, treated), observed(after, weighted)
     return [
-        *(_ratio((treated.mean - side.mean).item(), deviation, 0) for side in sides),
-        *(_ratio(treated.covariance.item(), s.covariance.item(), 1) for s in sides),
-        *(_kolmogorov_smirnov(side, treated) for side in sides),
+        *(_ratio((b.mean - a.mean).item(), deviation, 0) for a, b in pairs),
+        *(_ratio(b.covariance.item(), a.covariance.item(), 1) for a, b in pairs),
+        *(_kolmogorov_smirnov(a, b) for a, b in pairs),
         _share_outside(control, treated),
         _share_outside(treated, control),
     ]

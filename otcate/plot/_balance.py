@@ -100,7 +100,7 @@ class BalanceDisplay(Display):
         BalanceDisplay
         """
         data = PlotData(estimator, X, treatment, sample_weight)
-        sample, moved = transported_sample(
+        _, sample, moved = transported_sample(
             data.estimator, data.sample.table, treatment, sample_weight
         )
         control, treated = sample.groups

@@ -14,7 +14,7 @@ from otcate._checks._table import Check, report
 from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._rows import put_rows
-from otcate.models._refitting import Refittable
+from otcate.models._refitting import Refittable, resampling
 from otcate.transport._score import TrainingSummary
 
 _T = TypeVar("_T", bound="BaseTransport")
@@ -43,6 +43,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
 
     _roles: Roles
     _training: TrainingSummary
+    _moves_rows = True
 
     def __init__(
         self,
@@ -252,8 +253,9 @@ def fit_sample(transport: _T, sample: Sample) -> _T:
     """Fit on rows that were already read."""
     read_table(transport, sample.table, reset=True)
     transport._fit(sample)
-    transport._training = TrainingSummary.of(sample)
     transport._roles = sample.roles
+    is_judged = transport._moves_rows and not resampling.get()
+    transport._training = TrainingSummary.of(sample, is_judged)
     return transport
 
 

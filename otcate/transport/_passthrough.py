@@ -12,6 +12,8 @@ from otcate.transport._base import BaseTransport
 class Passthrough(BaseTransport):
     """Move nothing, which leaves the ceteris paribus effect."""
 
+    _moves_rows = False
+
     def _is_categorical(self, table: Table, position: int) -> bool:
         return table.is_categorical(position)
 

@@ -7,7 +7,6 @@ import numpy as np
 from otcate._checks._confounding import differ_in_exogenous
 from otcate._input import Roles, Sample, pooled_deviation
 from otcate._ot._energy import energy_distance
-from otcate.models._refitting import resampling
 
 _KEPT_ROWS = 1_000
 
@@ -31,15 +30,15 @@ class TrainingSummary:
     is_confounded: bool = False
 
     @classmethod
-    def of(cls, sample: Sample) -> "TrainingSummary":
-        """Summarise the training rows."""
+    def of(cls, sample: Sample, is_judged: bool) -> "TrainingSummary":
+        """Summarise the training rows; look for confounding if the map `is_judged`."""
         stand_ins = []
         for group in sample.groups:
             step = -(-len(group.rows) // _KEPT_ROWS)
             stand_ins.append(
                 (group.mediators[::step].copy(), group.weight[::step].copy())
             )
-        is_confounded = not resampling.get() and differ_in_exogenous(sample)
+        is_confounded = is_judged and differ_in_exogenous(sample)
         return cls(pooled_deviation(sample), stand_ins, is_confounded)
 
     def distance(self, sample: Sample, moved: np.ndarray) -> float:
