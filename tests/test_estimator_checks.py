@@ -114,9 +114,12 @@ EFFECTS = [
 
 def expected_failures(estimator):
     failures = {}
-    tuned = {Sequential: "lam", IPW: "smoother", Matching: "smoother"}.get(
-        type(estimator)
-    )
+    tuned = {
+        Sequential: "lam",
+        MutatisMutandis: "estimator",
+        IPW: "smoother",
+        Matching: "smoother",
+    }.get(type(estimator))
     if tuned and getattr(estimator, tuned) in ("auto", None):
         failures["check_sample_weight_equivalence_on_dense_data"] = (
             "data-chosen smoothing reads weights as survey weights, not as counts"

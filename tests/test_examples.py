@@ -117,5 +117,6 @@ def test_paper_on_a_raw_file_with_few_smokers(run, data_dir):
     output, titles = run("paper.py", path, ["smoker"], n_resamples=3)
     assert "Note on the file: Dropped 1,077 of 41,969 rows" in output
     assert not re.search(r"\bnan\b", output.lower())
-    assert "Note on the table for smokers, birth weight (g): 17% " in output
+    assert "Note on the table for smokers, birth weight (g): In " in output
+    assert "17% of the rows" in output
     assert titles["smoker_weight.png"].startswith("304 smokers and 39,760 non-smokers")

@@ -7,7 +7,8 @@ import numpy as np
 from otcate._checks._table import Check
 from otcate._input import Sample
 from otcate._ot._gaussian import square_root
-from otcate._utils._messages import listing
+from otcate._utils._far import ordinary_range
+from otcate._utils._messages import count_rows, listing
 from otcate.exceptions import ConfoundingWarning
 
 # A mediator looks like categories if it has this few values, with this many rows each.
@@ -96,6 +97,22 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
         "Name the mediators, so that the other columns count as confounders; name them "
         "all if that is meant, or pass mediators=[] for none.",
         ConfoundingWarning,
+    )
+
+
+def check_far_values(x: np.ndarray, column: str, label: str) -> Iterator[Check]:
+    """Check that no value lies far beyond all others."""
+    low, high = ordinary_range(x)
+    far = x[(x < low) | (x > high)] if np.isfinite([low, high]).any() else x[:0]
+    values = listing((f"{value:.10g}" for value in np.unique(far)[:4]), 3)
+    yield Check(
+        "far values",
+        column,
+        len(far),
+        0,
+        f"{label} has {values} in {count_rows(len(far))}, far beyond its other values.",
+        "If that is a code for an unknown value, drop or fill in those rows: even a "
+        "few can move an average.",
     )
 
 

@@ -29,6 +29,10 @@ _ALL_EXTRAPOLATE = (
     "The estimates extrapolate there. Consider keeping only the range that both "
     "groups cover."
 )
+_LEVELS_EXTRAPOLATE = (
+    "The effect for such rows is an extrapolation; merge rare levels, or drop those "
+    "rows. If the labels stand for quantities, convert them to numbers."
+)
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
     "models. Their sum, `effect`, does not, if the map is right."
@@ -105,8 +109,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
             f"Column {table.label(j)} has {', and '.join(found)}: "
             f"{count_rows(counts[only].sum())}.",
-            "The effect for such rows is an extrapolation; merge rare levels, or "
-            "drop those rows.",
+            _SPLIT_EXTRAPOLATES if j in roles.mediators else _LEVELS_EXTRAPOLATE,
             OverlapWarning,
         )
 

@@ -16,7 +16,7 @@ from otcate._input import (
     pooled_deviation,
 )
 from otcate._laws._classes import CategoricalStep, Ordered, Unordered
-from otcate._laws._followers import find_formula, fit_follower
+from otcate._laws._followers import Polynomial, find_formula, fit_follower
 from otcate._laws._numbers import (
     Bounds,
     MarginalStep,
@@ -28,6 +28,7 @@ from otcate._laws._numbers import (
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
 from otcate._utils._choices import Choices
+from otcate._utils._far import ordinary_range
 from otcate._utils._levels import distinct, is_two_valued, is_whole
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
@@ -38,6 +39,13 @@ Values = dict[int, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
+
+
+def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
+    """Return how many rows each stands for: 1, if whole weights may be a survey's."""
+    if (is_tuned and sample.roles.exogenous) or not is_whole(sample.weight):
+        return np.broadcast_to(1.0, len(sample))
+    return sample.weight
 
 
 class StepBuilder:
@@ -56,10 +64,7 @@ class StepBuilder:
             for j, levels in sample.roles.levels.items()
             if len(levels) > 2 and not sample.table.categories(j)
         }
-        are_counts = not isinstance(lam, str) and is_whole(sample.weight)
-        self._repeats = (
-            sample.weight if are_counts else np.broadcast_to(1.0, len(sample))
-        )
+        self._repeats = count_repeats(sample, is_tuned=isinstance(lam, str))
         self._unsettled: list[str] = []
         self.unread: list[int] = []
         self._too_few: list[int] = []
@@ -97,6 +102,18 @@ class StepBuilder:
         found = self.choices.make(f"formula {self.names[j]}", choose)
         return found and ([self.names.index(name) for name in found[0]], found[1])
 
+    def is_a_part(self, j: int, others: list[int]) -> bool:
+        """Whether a linear function of `others` is one of them less all the rest.
+
+        That total should follow its parts, since a difference can turn negative.
+        """
+
+        def is_a_part() -> bool:
+            fit = Polynomial.fit([self.x[k] for k in others], self.x[j], 1)
+            return len(others) > 1 and np.count_nonzero(fit.coef[1:] > 0) == 1
+
+        return self.choices.make(f"part {self.names[j]}", is_a_part)
+
     def ties(self, j: int, at_an_end: float) -> Ties:
         """Return the ties of a numeric mediator."""
         rows = self.sample.weight, self._repeats, self.sample.is_treated
@@ -122,22 +139,29 @@ class StepBuilder:
             self.steps[block] = self._categorical(j, parents, rows)
             return
         places = [sample.roles.mediators.index(j) for j in block]
-        bounds = [self._bounds(j) for j in block]
+        bounds = [self._ends(j) for j in block]
         if ties and ties.matter:
-            self.steps[block] = TiedStep.fit(rows, self.x[j], ties, bounds[0])
+            self.steps[block] = TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
         elif len(block) == 1 and not parents:
             control, treated = (
                 group.distribution(places[0]) for group in sample.groups
             )
             self.steps[block] = MarginalStep.fit(control, treated, bounds[0])
         else:
-            columns, units = (
-                [self.x[j] for j in block],
-                pooled_deviation(sample)[places],
-            )
+            columns = list(map(self._ordinary, block))
+            if any(x is not self.x[j] for x, j in zip(columns, block, strict=True)):
+                sample = replace(sample, mediators=np.transpose(columns))
+                places = list(range(len(block)))
+            units = pooled_deviation(sample)[places]
             self.steps[block] = SmoothStep.fit(rows, columns, bounds, units)
 
-    def _bounds(self, j: int) -> Bounds:
+    def _ordinary(self, j: int) -> np.ndarray:
+        """Return a mediator with its far values drawn in, which would spoil its law."""
+        x = self.x[j]
+        ends = self.choices.make(f"range {self.names[j]}", partial(ordinary_range, x))
+        return x.clip(*ends) if np.isfinite(ends).any() else x
+
+    def _ends(self, j: int) -> Bounds:
         choose = partial(find_bounds, self.x[j], self._repeats, self.sample.is_treated)
         return self.choices.make(f"bounds {self.names[j]}", choose)
 

@@ -203,6 +203,11 @@ class CategoricalStep:
             rows, chances[codes, rows], (self._decode(codes) + kept[1, rows])[None]
         )
 
+    def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return how far each row's code is from the mean code of its law."""
+        codes, _, *chances = self.locate(x, parents, group)
+        return (codes - np.arange(len(chances)) @ np.array(chances))[None]
+
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the class at each rank of one group's law."""
         below = self._chances(parents, len(u), group).cumsum(axis=0)[:-1]

@@ -41,6 +41,11 @@ class Polynomial:
         powers = blank._powers(parents, len(x))
         return replace(blank, coef=np.linalg.lstsq(powers.T, x)[0])
 
+    @property
+    def is_a_multiple(self) -> bool:
+        """Whether this is one other column in new units."""
+        return len(self.coef) == 2 and not self.levels
+
     def _powers(self, parents: Columns, n_rows: int) -> np.ndarray:
         scaled = [
             (p - c) / s
@@ -56,6 +61,9 @@ class Polynomial:
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
         """Apply the formula to the moved parents."""
         values = kept + self.coef @ self._powers(parents, kept.shape[1])
+        whole = np.rint(values)  # A sum of counts is a count, to the last digit.
+        values = np.where(np.abs(values - whole) < 1e-11 * abs(whole), whole, values)
+        values[np.abs(values) < 1e-12 * np.abs(self.coef).max()] = 0
         if self.levels:
             levels = np.array(self.levels, float)
             values = levels[((levels[:-1] + levels[1:]) / 2).searchsorted(values)]

@@ -366,6 +366,10 @@ class TiedStep:
         order = order[chance[order] > 1e-9]
         return Ways(rows[order], chance[order], values[order][None])
 
+    def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return each row's middle rank."""
+        return self.locate(x, parents, group)[:2].mean(axis=0, keepdims=True)
+
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the value at each rank of one group's law."""
         ways = self.ways(np.array([u, u, 0 * u, 0 * u, np.nan * u]), parents, 1 - group)

@@ -116,6 +116,11 @@ class SmoothStep:
             values.append(keep_within(moved, bounds, x))
         return Ways(None, 1.0, np.array(values))
 
+    def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
+        """Return each mediator's normal score."""
+        pairs = zip((laws[group] for laws in self.laws), x, strict=True)
+        return np.array([_scores(f, f.standardise(v, parents)[0]) for f, v in pairs])
+
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the first mediator's value at each rank of one group's law."""
         return self.laws[0][group].average((u, u), parents).clip(*self.bounds[0])

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from otcate._checks._columns import check_unnamed
+from otcate._checks._columns import check_far_values, check_unnamed
 from otcate._checks._confounding import check_confounding
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
 from otcate._checks._resemblance import Comparison, check_resemblance
@@ -26,8 +26,8 @@ _ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn wa
 
 _MISPLACED = "So the map moves some rows too far and others too little. "
 _FOR_A_CONDITIONAL_MAP = _MISPLACED + (
-    "Condition every mediator on all confounders, and take the log of a very skewed "
-    "column; without confounders, compare with OTCouplingTransport."
+    "Condition every mediator on all confounders (in `given` or `graph`), and take the "
+    "log of a very skewed column. Without confounders, try OTCouplingTransport."
 )
 _FOR_ANOTHER_MAP = _MISPLACED + (
     "The default, ConditionalTransport, conditions on the exogenous columns and keeps "
@@ -80,6 +80,10 @@ def check_effect(
         return
     yield from check_ranges(sample, roles.mediators)
     yield from check_levels(sample, roles.mediators)
+    for j, x in zip(roles.mediators, sample.mediators.T, strict=True):
+        if j not in roles.levels:
+            label = f"Column {sample.table.label(j)}"
+            yield from check_far_values(x, roles.names[j], label)
     adjustment = Adjustment(rows := spot_sample(sample, _ROWS_COMPARED))
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in adjustment.positions), 3)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._checks._columns import check_unread
+from otcate._checks._columns import check_far_values, check_unread
+from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._table import Check, spot_rows
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
@@ -182,13 +183,7 @@ class MutatisMutandisCATE(TransportedEffect):
         self._report(
             checks,
             self._check_models(balanced, target),
-            check_effect(
-                self,
-                sample,
-                balanced,
-                target,
-                remedy,
-            ),
+            check_effect(self, sample, balanced, target, remedy),
         )
         self._keep_for_quantiles(balanced)
         self._roles = sample.roles
@@ -229,9 +224,8 @@ class MutatisMutandisCATE(TransportedEffect):
 
     def _for_refits(self) -> Self:
         held = super()._for_refits()
-        if (
-            "outcome" in self._choices
-        ):  # The two models were one fit, which is held here.
+        if "outcome" in self._choices:
+            # The two models were one fit, whose choices are held here.
             held.estimator = held.treated_estimator = None
         return held
 
@@ -266,16 +260,26 @@ class MutatisMutandisCATE(TransportedEffect):
             sample.roles.covariates[k] for k in left_out_by(self.control_estimator_)
         ]
         yield from check_unread(sample, unread, "The outcome model")
-        chosen = spot_rows(sample, 5_000)
-        for treated in (False, True):
-            rows = chosen[sample.is_treated[chosen] == treated]
-            own, name = sample.take(rows), sample.roles.group_name(treated)
+        if not self._outcome.classes:
+            yield from check_far_values(self._outcome.observed(y), "y", "y")
+        rows = spot_rows(sample, 10_000)
+        sample, observed = sample.take(rows), self._outcome.observed(y[rows])
+        expected = np.empty(observed.shape)
+        for treated, group in enumerate(sample.groups):
+            own, name = group.rows, sample.roles.group_name(treated)
+            expected[own] = self._m(bool(treated), sample.take(own), group.mediators)
             yield from check_calibration(
-                self._outcome.observed(y[rows]),
-                self._m(treated, own, own.mediators),
-                own.weight,
+                observed[own],
+                expected[own],
+                group.weight,
                 f"The outcome model of the {name}",
                 f"y ({name.split()[0]})",
+            )
+        cells = find_cells(sample, sample.roles.exogenous)
+        least = _NEAR_EXACT * observed.std()
+        for residual in (observed - expected).reshape(len(rows), -1).T:
+            yield from check_leftover(
+                sample, cells, residual, "y", "the outcome models", least
             )
 
     def _keep_for_quantiles(self, sample: Sample) -> None:
@@ -405,6 +409,7 @@ class MutatisMutandisCATE(TransportedEffect):
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
 
 
+_NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
 _IMBALANCE_REMEDIES = {
     False: "pass propensity=GAMClassifier() or another classifier",
     True: "try a more flexible `propensity`, as this is after weighting",

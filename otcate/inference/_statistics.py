@@ -130,6 +130,10 @@ class Statistics:
                 f"{type(estimator).__name__} has no statistic {sorted(names)}. Pass "
                 f"{offers}a callable (fitted, at)."
             )
+        if "mediator_effects" in names and not len(estimator.mediators_):
+            raise ValueError(
+                "There are no 'mediator_effects' without mediators. Ask for 'effect'."
+            )
         sample = read_sample(estimator, X, rows.treatment, rows.weight)
         values = effect_statistics(estimator, sample, names, average=not self.at)
         if "ratio" in names:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
-from otcate._laws._builder import MOST_UNORDERED, StepBuilder
+from otcate._laws._builder import MOST_UNORDERED, StepBuilder, count_repeats
 from otcate._laws._numbers import find_ties
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
 from otcate._ot._gaussian import gaussian_map
-from otcate._utils._levels import distinct, factorize, is_two_valued
+from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng
 from otcate._utils._rows import as_slice
 from otcate._utils._weights import moments
@@ -139,14 +139,18 @@ class ConditionalTransport(StepwiseTransport):
         followers = []
         for j in leaders.copy():  # The plainest first: x**2 follows x, and a band too.
             if formula := builder.formula(j, [k for k in leaders if k != j]):
+                if formula[1] == 1 and builder.is_a_part(j, formula[0]):
+                    continue
                 leaders.remove(j)
                 followers.append((j, *formula))
 
+        columns = [builder.x[j] for j in leaders]
+        are_copies = builder.choices.make("copies", partial(_are_copies, columns))
         smooth = []
         for j in leaders:
             is_label = builder.is_categorical(j)
             ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
-            if ties is None or ties.matter:
+            if ties is None or ties.heavy or (ties.are_coarse and not are_copies):
                 builder.add((j,), parents, ties)
                 parents = [*parents, j]
             else:
@@ -180,9 +184,17 @@ def is_finely_valued(sample: Sample) -> bool:
     """Whether the first mediator is a number whose ties do not matter."""
     rows = as_slice(np.flatnonzero(sample.weight))
     x = sample.mediators[rows, 0]
-    data = x, sample.weight[rows], np.broadcast_to(1.0, len(x)), sample.is_treated[rows]
+    data = x, sample.weight[rows], count_repeats(sample)[rows], sample.is_treated[rows]
     is_label = bool(sample.roles.levels) or is_two_valued(x)
     return not (is_label or find_ties(*data, _HEAVY_AT_AN_END).matter)
+
+
+def _are_copies(columns: list[np.ndarray]) -> bool:
+    """Whether several columns have ties only where whole rows are repeated."""
+    some = [x[:: len(x) // _ROWS_TO_ORDER_BY + 1] for x in columns]
+    if len(some) < 2:
+        return False
+    return min(len(distinct(x)) for x in some) == len(distinct_rows(some)[0])
 
 
 def _order(sample: Sample) -> list[str]:

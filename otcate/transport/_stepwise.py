@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from otcate._checks._columns import check_unread, check_variation
+from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
-from otcate._checks._table import Check
+from otcate._checks._table import Check, spot_sample
 from otcate._input import Exogenous, Sample
 from otcate._laws._builder import Block, StepBuilder, Values
 from otcate._laws._classes import CategoricalStep
@@ -64,12 +65,12 @@ class StepwiseTransport(BaseTransport):
         builder.warn()
 
     def _check(self, sample: Sample) -> Iterator[Check]:
-        # A square may follow its base, but a multiple of another column is a slip.
+        # A square or a total may follow, but a multiple of another column is a slip.
         numbers = [
             j
             for block, step in self._steps.items()
             if isinstance(step, (MarginalStep, SmoothStep, TiedStep))
-            or (isinstance(step, Polynomial) and step.degree == 1 and not step.levels)
+            or (isinstance(step, Polynomial) and step.is_a_multiple)
             for j in block
         ]
         yield from check_variation(sample, sorted(numbers))
@@ -78,6 +79,24 @@ class StepwiseTransport(BaseTransport):
         yield from check_unread(sample, self._unread, "The map")
         yield from check_ranges(sample, self._exogenous)
         yield from check_levels(sample, self._exogenous)
+        if self._exogenous:
+            yield from self._check_laws(spot_sample(sample))
+
+    def _check_laws(self, sample: Sample) -> Iterator[Check]:
+        values, cells = self._values(sample), find_cells(sample, list(self._exogenous))
+        for block, step in self._steps.items():
+            given = self._parents[block]
+            own = {key: cells[key] for key in cells if set(key) <= set(given)}
+            if not (own and hasattr(step, "residuals")):
+                continue
+            residuals = np.zeros((len(block), len(sample)))
+            for group, members in enumerate(sample.groups):
+                rows = _take(values, members.rows)
+                x, parents = ([v for j in js for v in rows[j]] for js in (block, given))
+                residuals[:, members.rows] = step.residuals(x, parents, group)
+            for j, residual in zip(block, residuals, strict=True):
+                name, law = sample.roles.names[j], f"the law of {sample.table.label(j)}"
+                yield from check_leftover(sample, own, residual, name, law)
 
     def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
         ((block, step),) = self._steps.items()

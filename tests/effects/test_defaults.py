@@ -175,3 +175,57 @@ def test_the_scale_of_survey_weights_changes_nothing():
     cate = MutatisMutandisCATE(treatment="t", mediators=mediators)
     effects = [cate.fit(X, y, sample_weight=k * weight).predict(X) for k in (1, 1.0001)]
     assert_allclose(*effects, atol=1e-3)
+
+
+@pytest.mark.parametrize("code", [-999, 99, 9999])
+def test_a_far_value_in_a_mediator_is_named_and_spoils_no_other_row(code):
+    coded = X[:500].copy()
+    coded.loc[0, "normal"] = code
+    cate = MutatisMutandisCATE(**ROLES)
+    clean = cate.fit(X[:500], y[:500]).predict(X[1:500])
+    with pytest.warns(DataWarning, match=f"'normal' has {code} in 1 row"):
+        cate.fit(coded, y[:500])
+    assert np.abs(cate.predict(X[1:500]) - clean).mean() < 0.1
+
+
+def test_a_far_outcome_is_named_but_a_skewed_one_is_not():
+    cate = MutatisMutandisCATE(**ROLES)
+    assert ("far values", "y") in failed(cate, X, np.r_[9999, y[1:]])[0]
+    assert ("far values", "y") not in failed(cate, X, np.exp(y))[0]
+
+
+def test_sites_that_are_coded_as_numbers_leave_confounding_and_say_so():
+    rng = np.random.default_rng(0)
+    site, (luck, noise, error) = (
+        rng.integers(50, size=3_000),
+        rng.normal(size=(3, 3_000)),
+    )
+    level = rng.normal(size=50)[site]
+    t = 1 * (level + luck > 0)
+    X = pd.DataFrame({"t": t, "normal": level + 0.5 * t + noise, "site": site})
+    y, cate = X["normal"] + level + 0.5 * t + error, MutatisMutandisCATE(**ROLES)
+    found, caught = failed(cate, X, y)
+    assert ("confounding left", "normal") in found
+    assert any("categorical dtype" in str(warning.message) for warning in caught)
+    X = X.astype({"site": "category"})
+    assert "confounding left" not in dict(failed(cate, X, y)[0])
+    assert cate.predict(X).mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("kind", ["normal", "count", "binary", "outcome"])
+def test_a_product_of_three_confounders_is_reported(kind):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.choice([-1, 1], (2_000, 3)), columns=[*"abc"])
+    product, (luck, noise, error) = X.prod(axis=1), rng.normal(size=(3, 2_000))
+    latent = product + noise
+    x = {"count": np.exp(latent / 2) // 1, "binary": 1 * (latent > 0), "outcome": noise}
+    X = X.assign(t=1 * (product + luck > 0), normal=x.get(kind, latent))
+    y = X["normal"] + error + product * (kind == "outcome")
+    found, _ = failed(MutatisMutandisCATE(**ROLES), X, y)
+    assert ("confounding left", "y" if kind == "outcome" else "normal") in found
+
+
+def test_shares_without_mediators_are_refused():
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
+    with pytest.raises(ValueError, match="without mediators"):
+        bootstrap(cate, X, y, statistic="mediator_effects")

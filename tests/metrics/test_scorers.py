@@ -79,6 +79,7 @@ def test_transport_score_is_minus_the_energy_distance():
         assert transport_scorer(pipeline.fit(X, y), X) == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_only_the_transport_scorer_chooses_a_transport():
     skewed = X.assign(x1=np.where(X["treatment"], np.exp(X["x1"]), X["x1"]))
     grid = {"transport": ["passthrough", GaussianTransport(), QuantileTransport()]}

@@ -242,3 +242,31 @@ def test_the_papers_case_keeps_the_quantile_map():
     ]:
         audit = ModelAudit(lambda X: X[:, 0], treatment=1, mediators=[0]).fit(X)
         assert type(audit.transport_) is kind
+
+
+@pytest.mark.parametrize("are_counts", [True, False])
+def test_a_total_follows_its_parts(are_counts):
+    rng = np.random.default_rng(0)
+    t = rng.integers(2, size=2_000)
+    u, v = (
+        rng.poisson([1 + 0.4 * t, 2 + 0 * t])
+        if are_counts
+        else rng.lognormal([t, 0 * t])
+    )
+    X = pd.DataFrame({"t": t, "total": u + v, "u": u, "v": v})
+    moved = ConditionalTransport(treatment="t").fit(X).counterfactual(X)
+    assert_allclose(moved["total"], moved["u"] + moved["v"], atol=1e-9)
+    assert (moved >= 0).all(axis=None)
+    assert (moved % 1 == 0).all(axis=None) == are_counts
+
+
+def test_a_table_of_counts_gives_the_result_of_its_rows():
+    X = pd.DataFrame({"t": np.repeat([0, 1], 4), "m": np.tile([0, 1, 2, 5], 2)})
+    y, counts = X["m"] ** 2, np.array([40, 30, 20, 10, 15, 15, 30, 40])
+    rows, cate = (
+        X.index.repeat(counts),
+        MutatisMutandisCATE(LinearRegression(), treatment="t"),
+    )
+    expected = cate.fit(X.loc[rows], y[rows]).predict(X)
+    assert_allclose(cate.fit(X, y, sample_weight=counts).predict(X), expected)
+    assert isinstance(cate.transport_, ConditionalTransport)
