@@ -1,6 +1,7 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
 from otcate import _storage, datasets, exceptions, metrics, plot
+from otcate.averages import average_effects
 from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
@@ -33,6 +34,7 @@ __all__ = [
     "OTCouplingTransport",
     "QuantileTransport",
     "SequentialTransport",
+    "average_effects",
     "bootstrap",
     "datasets",
     "exceptions",

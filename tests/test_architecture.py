@@ -25,6 +25,7 @@ LAYERS = [
     "effects",
     "metrics",
     "inference",
+    "averages",
     "plot",
     "datasets",
 ]

@@ -1,6 +1,7 @@
 """The paper's estimator: two outcome models with a transport between them."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from otcate._checks._table import Check, spot_rows
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
+from otcate._utils._messages import make_rng
 from otcate._utils._rows import as_slice, take_rows
 from otcate.effects._checking import check_effect
 from otcate.effects._propensity import (
@@ -216,6 +218,15 @@ class MutatisMutandisCATE(TransportedEffect):
                 models[0], table, y[picked], weight, is_treated, choices
             )
         return [self._fit_group(m, group, sample, y) for group, m in enumerate(models)]
+
+    def _refit_outcomes(self, sample: Sample, y: np.ndarray, rows: np.ndarray) -> Self:
+        """Return a copy whose outcome models see only `sample`: those `rows` of `y`."""
+        twin = copy(self)
+        twin._choices = self._choices.repeated()
+        models = self._outcome_models(y, make_rng(self.random_state))
+        fitted = twin._fit_outcomes(models, sample, y[rows])
+        twin.control_estimator_, twin.treated_estimator_ = fitted
+        return twin
 
     def _vary(self, sample: Sample, y: np.ndarray) -> bool:
         """Whether the outcome is a number, or has two classes or more in each group."""

@@ -1,6 +1,6 @@
 """What other folders may ask of a fitted estimator, inside a Pipeline or not."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from sklearn.pipeline import Pipeline
 
 from otcate._input import Outcome, Sample
 from otcate.effects._base import BaseEffect
+from otcate.effects._contrasts import SCALES, in_target
 from otcate.effects._transported import TransportedEffect
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, parts, safe_for
@@ -89,26 +90,49 @@ def potential_outcomes(
     )
 
 
+def refit_outcomes(
+    estimator: Any, sample: Sample, y: np.ndarray, rows: np.ndarray
+) -> Callable[[bool, Sample], np.ndarray]:
+    """Fit the outcome models on `sample`, some `rows` of `y`; return what they expect.
+
+    The default ones stay within the outcomes seen, as splines may not on new rows.
+    """
+    twin, bounds = estimator._refit_outcomes(sample, y, rows), (-np.inf, np.inf)
+    if estimator.estimator is None and not outcome_of(estimator).classes:
+        bounds = y[rows].min(), y[rows].max()
+    return lambda treated, at: twin._m(treated, at, at.mediators).clip(*bounds)
+
+
 def effect_statistics(
     estimator: TransportedEffect,
     sample: Sample,
     names: Collection[str],
     *,
     average: bool,
+    target: str = "all",
+    direct_at: str = "control",
 ) -> dict[str, np.ndarray]:
     """Return at least the named statistics: for each row, or their averages.
 
-    An average is the mean over the rows of `sample`, by their weights. A ratio is one
-    of averages.
+    An average is the mean over the `target` rows of `sample`, by their weights. Ratios
+    and the proportion are those of averages.
     """
-    is_split = "direct" in names or "indirect" in names
-    values = estimator._decompose(sample) if is_split else estimator._outcomes(sample)
+    if not (counts := in_target(sample.is_treated, target)).all():
+        sample = sample.take(np.flatnonzero(counts))
+    if {"direct", "indirect", "proportion_mediated"} & set(names):
+        values = estimator._decompose(sample, direct_at)
+    else:
+        values = estimator._outcomes(sample)
     if "mediator_effects" in names:
         values["mediator_effects"] = estimator._mediator_effects(sample)
     if average:
         values = {k: np.average(v, 0, sample.weight) for k, v in values.items()}
+    control, treated = values["outcome_control"], values["outcome_treated"]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return {
-            **values,
-            "ratio": values["outcome_treated"] / values["outcome_control"],
-        }
+        values["ratio"] = treated / control
+        if "odds_ratio" in names:
+            link, _, back = SCALES["odds_ratio"]
+            values["odds_ratio"] = back(link(treated) - link(control))
+        if "proportion_mediated" in names:
+            values["proportion_mediated"] = values["indirect"] / values["effect"]
+    return dict(values)

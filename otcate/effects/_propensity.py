@@ -45,13 +45,17 @@ def check_propensity(
     yield from check_weights(sample, own, listing((roles.names[j] for j in columns), 3))
 
 
+def treated_chance(model: Any, sample: Sample, columns: Sequence[int]) -> np.ndarray:
+    """Return each row's probability of treatment."""
+    X = sample.table.select(columns).native
+    return expected_outcome(model, X, Outcome(classes=(0, 1), positive=1))
+
+
 def own_group_probability(
     model: Any, sample: Sample, columns: Sequence[int]
 ) -> np.ndarray:
     """Return the probability of each row's own group, which must not be 0 or 1."""
-    X = sample.table.select(columns).native
-    p = expected_outcome(model, X, Outcome(classes=(0, 1), positive=1))
-    p = np.where(sample.weight > 0, p, 0.5)
+    p = np.where(sample.weight > 0, treated_chance(model, sample, columns), 0.5)
     if certain := int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum()):
         raise ValueError(
             f"The groups do not overlap: the propensity is 0 or 1 for "

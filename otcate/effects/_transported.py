@@ -14,6 +14,7 @@ from otcate._input import Outcome, Sample, read_sample
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
 from otcate.effects._base import TransportUser
+from otcate.effects._contrasts import split_effect
 from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
 from otcate.models._refitting import resampling
@@ -137,11 +138,8 @@ class TransportedEffect(TransportUser, ABC):
                 sample.roles.mediator_names,
             )
             _warn_of_extrapolation(shares, self._tolerated_outside, names, group)
-        first, second = crossed - control, treated - crossed
         return Bunch(
-            effect=treated - control,
-            direct=first if at_control else second,
-            indirect=second if at_control else first,
+            **split_effect(control, treated, crossed, direct_at),
             outcome_control=control,
             outcome_treated=treated,
         )

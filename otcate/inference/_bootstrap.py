@@ -24,6 +24,8 @@ def bootstrap(
     at_treatment: Any = None,
     sample_weight: Any = None,
     clusters: Any = None,
+    target: str = "all",
+    direct_at: str = "control",
     n_resamples: int = 999,
     confidence_level: float = 0.95,
     method: str = "percentile",
@@ -52,8 +54,9 @@ def bootstrap(
         The query rows. Without them, each refit is averaged over its own resample;
         for `MatchingCATE` and `IPWCATE` that is their `average_effect_`.
     statistic : str, callable, or a list of these, default="effect"
-        A key of `decompose`; ``"ratio"``, the treated over the control outcome
-        (without `at`, of their averages); ``"mediator_effects"``; or a function
+        A key of `decompose`; ``"ratio"`` or ``"odds_ratio"`` of the treated to the
+        control outcome, and ``"proportion_mediated"``, the indirect part over the
+        effect (without `at`, all of averages); ``"mediator_effects"``; or a function
         ``(fitted, at)``. Without `at` a function gets the resample, and is averaged
         if it returns one value a row. In place of a search it gets the best
         estimator; if it has the parameters `treatment` or `sample_weight`, it gets
@@ -69,6 +72,10 @@ def bootstrap(
         Rows with the same label are drawn together. If a cluster spans both groups,
         the draws are not stratified. A search with a group splitter gets them as
         its `groups`.
+    target : {"all", "treated", "control"}, default="all"
+        The rows to average over, without `at`.
+    direct_at : {"control", "treated"}, default="control"
+        The group whose mediators are held in the direct part.
     n_resamples : int, default=999
     confidence_level : float, default=0.95
     method : {"percentile", "basic", "normal"}, default="percentile"
@@ -101,7 +108,7 @@ def bootstrap(
     check_integer("n_resamples", n_resamples, least=2)
     check_level(confidence_level)
     check_option("method", method, ["percentile", "basic", "normal"])
-    statistics = Statistics(statistic, at, at_treatment)
+    statistics = Statistics(statistic, at, at_treatment, target, direct_at)
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
 
     log = WarningLog()
@@ -133,6 +140,8 @@ def bootstrap(
         distribution=distribution,
         confidence_level=confidence_level,
         method=method,
+        target=target,
+        direct_at=direct_at,
         n_failed=int(failed.sum()),
         at=statistics.at_columns(),
         _axes=axes,

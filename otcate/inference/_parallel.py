@@ -1,7 +1,8 @@
 """Running many refits on any joblib backend, and accounting for their failures."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ from otcate.inference._warning_log import Caught, WarningLog, refitting
 # even, the progress bar moving, and the loss small if a worker dies.
 _BATCHES_A_WORKER = 10
 _MOST_FAILED = 0.1
+
+
+Task = Callable[[int, int], np.ndarray]
 
 
 class _Refit(NamedTuple):
@@ -63,7 +67,7 @@ def run_refits(
                     )
                 bar.update()
         finally:
-            refits.close()  # type: ignore[attr-defined]
+            refits.close()
     log.give(len(sizes))
     if failures:
         warn(
@@ -74,9 +78,35 @@ def run_refits(
     return results
 
 
+def run_tasks(
+    task: Task, tasks: list[tuple[int, int]], log: WarningLog, n_jobs: Any, verbose: int
+) -> list[np.ndarray]:
+    """Return the result of each fold, none of which may fail."""
+    from tqdm import tqdm
+
+    results = []
+    with (
+        log.collecting(),
+        _thread_pools().limit(limits=1, user_api="blas"),
+        closing(_refits(task, tasks, n_jobs)) as refits,
+        tqdm(
+            refits, "Cross-fitting", len(tasks), unit="fold", disable=not verbose
+        ) as bar,
+    ):
+        for refit in bar:
+            if refit.values is None:
+                raise ValueError(
+                    "The models failed on a fold, though not on all rows. If it lacks "
+                    f"a rare level, merge that. The cause:\n{refit.failure}"
+                )
+            log.add(refit.caught)
+            results.append(refit.values)
+    return results
+
+
 def _refits(
-    refitter: Refitter, tasks: list[tuple[int, int]], n_jobs: Any
-) -> Iterator[_Refit]:
+    refitter: Task, tasks: list[tuple[int, int]], n_jobs: Any
+) -> Generator[_Refit, None, None]:
     """Yield the refits in order."""
     n_workers = effective_n_jobs(n_jobs)
     if n_workers == 1:
@@ -96,13 +126,13 @@ def _refits(
 
 
 def _attempt_batch(
-    refitter: Refitter, tasks: Iterable[tuple[int, int]], config: dict[str, Any]
+    refitter: Task, tasks: Iterable[tuple[int, int]], config: dict[str, Any]
 ) -> list[_Refit]:
     with config_context(**config), _thread_pools().limit(limits=1, user_api="blas"):
         return [_attempt(refitter, *task) for task in tasks]
 
 
-def _attempt(refitter: Refitter, number: int, size: int) -> _Refit:
+def _attempt(refitter: Task, number: int, size: int) -> _Refit:
     _keep_freed_memory()
     with refitting() as caught:
         try:

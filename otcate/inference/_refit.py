@@ -49,7 +49,7 @@ class Refitter:
     def __call__(self, number: int, size: int) -> np.ndarray:
         """Return the statistics of resample `number`, which has about `size` rows."""
         data = self._resample(np.random.default_rng([self.entropy, number]), size)
-        values = self.statistics(_fit(clone(self.template), data), data)
+        values = self.statistics(fit_on(clone(self.template), data), data)
         if values.shape != self.shape:
             raise ValueError(
                 f"The statistic has shape {values.shape} on a resample but "
@@ -106,7 +106,7 @@ def fit_full_sample(
         )
     rng = make_rng(random_state)
     entropy = int(rng.integers(2**63))
-    fitted = _fit(seed(clone(estimator), rng), data, clusters)
+    fitted = fit_on(seed(clone(estimator), rng), data, clusters)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     sample = read_sample(inner, X, data.treatment)
@@ -126,7 +126,7 @@ def fit_full_sample(
     template, cell, centre = hold_tuning(fitted), None, None
     if for_intervals and roughen(template):
         with refitting():  # What it would warn of, the refits will.
-            rough = _fit(template, data)
+            rough = fit_on(template, data)
             template, centre = hold_tuning(rough), statistics(rough, data)
     whole = data.weight is None or is_whole(data.weight)
     if whole and weights_equal_repeats(template) and not statistics.has_callable:
@@ -156,7 +156,7 @@ def _collapse(data: Rows, is_treated: np.ndarray) -> tuple[Rows, np.ndarray | No
     return data.take(first), cell
 
 
-def _fit(estimator: Any, data: Rows, clusters: np.ndarray | None = None) -> Any:
+def fit_on(estimator: Any, data: Rows, clusters: np.ndarray | None = None) -> Any:
     """Fit in place. A search whose splitter asks for groups gets the clusters."""
     X, y = safe_for(estimator, data.table.native), safe_for(estimator, data.y)
     metadata = {"treatment": data.treatment, "sample_weight": data.weight}

@@ -66,7 +66,7 @@ class BootstrapResult(_ResamplingResult):
     distribution : ndarray
         The statistic of each successful refit, along a first axis.
     confidence_level : float
-    method : str
+    method, target, direct_at : str
     n_failed : int
         The number of refits that failed.
     statistics : list of str
@@ -77,12 +77,16 @@ class BootstrapResult(_ResamplingResult):
     band_low: np.ndarray
     band_high: np.ndarray
     method: str
+    target: str = "all"
+    direct_at: str = "control"
 
     def _title(self) -> str:
         count, level = len(self.distribution), self.confidence_level
         too_few = self.method != "normal" and (count + 1) * (1 - level) < 2 - 1e-9
         return (
             f"{100 * level:g}% {self.method} intervals from {count:,} resamples"
+            + f", over the {self.target} group" * (self.target != "all")
+            + ", with direct_at='treated'" * (self.direct_at == "treated")
             + ", too few to reach that level" * too_few
             + self._failure_note()
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from otcate._input import Table, as_table, private_copy, read_sample
 from otcate._utils._messages import check_option, warn
+from otcate.effects._contrasts import TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.effects._transported import TransportedEffect
@@ -21,8 +22,16 @@ _NAMES = (
     "outcome_control",
     "outcome_treated",
     "ratio",
+    "odds_ratio",
+    "proportion_mediated",
     "mediator_effects",
 )
+
+# A ratio's denominator, its name in words, and what to use if it may be 0.
+_DENOMINATORS = {
+    "ratio": ("outcome_control", "control outcome", "effect"),
+    "proportion_mediated": ("effect", "effect", "indirect"),
+}
 
 AxisLabels = dict[str, np.ndarray]
 """The columns that label the entries along one axis of a result."""
@@ -48,7 +57,14 @@ class Rows:
 class Statistics:
     """The user's `statistic`, at the query rows or else averaged over the data."""
 
-    def __init__(self, statistic: Any, at: Any, at_treatment: Any) -> None:
+    def __init__(
+        self,
+        statistic: Any,
+        at: Any,
+        at_treatment: Any,
+        target: str = "all",
+        direct_at: str = "control",
+    ) -> None:
         self.is_list = isinstance(statistic, (list, tuple))
         self.wanted: list[Any] = list(statistic) if self.is_list else [statistic]
         if not self.wanted:
@@ -61,7 +77,19 @@ class Statistics:
         if at is None and at_treatment is not None:
             raise ValueError("`at_treatment` gives the groups of `at`. Pass `at` too.")
         self.at = None if at is None else Rows(as_table(at, "at"), None, at_treatment)
-        self._sign: np.ndarray | None = None
+        check_option("target", target, TARGETS)
+        check_option("direct_at", direct_at, ["control", "treated"])
+        if target != "all" and at is not None:
+            raise ValueError(
+                "`target` is for averages. Leave it out, or leave out `at`."
+            )
+        if direct_at != "control" and "mediator_effects" in self.wanted:
+            raise ValueError(
+                "'mediator_effects' share out the indirect part at "
+                "direct_at='control'. Ask for them in a call of their own."
+            )
+        self.target, self.direct_at = target, direct_at
+        self._signs: dict[str, np.ndarray] = {}
 
     @property
     def has_callable(self) -> bool:
@@ -109,16 +137,29 @@ class Statistics:
             if callable(one):
                 value = _call(one, fitted, rows)
                 by_row = value.shape[:1] == (rows.table.n_rows,) and not self.at
-                results.append(np.average(value, 0, data.weight) if by_row else value)
+                results.append(self._average(value, fitted, data) if by_row else value)
             elif one == "mediator_effects" and self.is_list:
                 results.extend(np.moveaxis(named[one], int(self.at is not None), 0))
             else:
                 results.append(np.asarray(named[one]))
         return results
 
+    def _average(self, values: np.ndarray, fitted: Any, data: Rows) -> np.ndarray:
+        weight = data.weight
+        if self.target != "all":
+            estimator, X = unwrap(fitted, data.table.native, data.treatment)
+            sample = read_sample(estimator, X, data.treatment, weight)
+            weight = sample.weight * in_target(sample.is_treated, self.target)
+        return np.average(values, 0, weight)
+
     def _named(self, fitted: Any, rows: Rows, names: set[str]) -> dict[str, Any]:
         estimator, X = unwrap(fitted, rows.table.native, rows.treatment)
         if isinstance(estimator, SmoothedEffect) and names == {"effect"}:
+            if self.target != "all":
+                raise ValueError(
+                    f"{type(estimator).__name__} has only its own average. Leave out "
+                    "`target`, or use MutatisMutandisCATE."
+                )
             if self.at is None:
                 return {"effect": estimator.average_effect_}
             return {"effect": estimator.predict(X, treatment=rows.treatment)}
@@ -135,19 +176,26 @@ class Statistics:
                 "There are no 'mediator_effects' without mediators. Ask for 'effect'."
             )
         sample = read_sample(estimator, X, rows.treatment, rows.weight)
-        values = effect_statistics(estimator, sample, names, average=not self.at)
-        if "ratio" in names:
-            self._check_denominator(values["outcome_control"])
+        values = effect_statistics(
+            estimator,
+            sample,
+            names,
+            average=not self.at,
+            target=self.target,
+            direct_at=self.direct_at,
+        )
+        for name in names & _DENOMINATORS.keys():
+            self._check_denominator(name, values[_DENOMINATORS[name][0]])
         return values
 
-    def _check_denominator(self, control: np.ndarray) -> None:
+    def _check_denominator(self, name: str, value: np.ndarray) -> None:
         """Keep its sign on the full sample, which comes first; compare the refits'."""
-        if self._sign is None:
-            self._sign = np.sign(control)
-        elif np.shape(control) == self._sign.shape and (self._sign * control < 0).any():
+        sign = self._signs.setdefault(name, np.sign(value))
+        if np.shape(value) == sign.shape and (sign * value < 0).any():
+            _, subject, remedy = _DENOMINATORS[name]
             warn(
-                "The control outcome changes sign between resamples, so the ratio's "
-                "interval is meaningless. Use the difference, 'effect'.",
+                f"The {subject} changes sign between resamples, so the {name}'s "
+                f"interval is meaningless. Use the difference, {remedy!r}.",
                 RefitWarning,
             )
 
@@ -161,7 +209,8 @@ class Statistics:
         if not np.isfinite(stacked).all():
             raise ValueError(
                 "The statistic is NaN or infinite, as a ratio is when the control "
-                "outcome is 0. Use a difference, or other query rows."
+                "outcome is 0, or an odds ratio of what is no probability. Use a "
+                "difference, or other query rows."
             )
         return stacked
 

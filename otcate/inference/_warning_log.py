@@ -83,9 +83,11 @@ class WarningLog:
             kinds.add(kind)
         self._refits.update(kinds if refit else ())
 
-    def give(self, n_refits: int) -> None:
+    def give(self, n_refits: int, ignored: tuple[type[Warning], ...] = ()) -> None:
         """Give each warning once, with the number of refits that met its kind."""
         for kind, messages in self._messages.items():
+            if issubclass(kind[0], ignored):
+                continue
             count = self._refits[kind]
             note = f" [In {count:,} of {n_refits:,} refits.]" if count else ""
             for message in messages:

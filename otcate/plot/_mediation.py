@@ -4,7 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from otcate._utils._messages import quoted
 from otcate._utils._report import title_of
+from otcate.averages import AverageEffects
 from otcate.effects._operations import effect_statistics
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
@@ -23,17 +25,20 @@ from otcate.plot._quantities import (
     match_intervals,
 )
 
+_COLOURS = {"effect": "#B3B3B3", "direct": DIRECT, "indirect": INDIRECT}
+
 
 class MediationDisplay(Display):
     """The average effect, its direct part and each mediator's share.
 
-    Build it with `from_estimator`.
+    Build it with `from_estimator`, or `from_result` for the table of `average_effects`.
 
     Attributes
     ----------
     values : dict of float
         ``"effect"``, and the parts that sum to it: ``"direct"``, and ``"via <name>"``
-        for each mediator.
+        for each mediator or else ``"indirect"``. With subgroups, each key starts with
+        the subgroup, as in ``"north: direct"``.
     artists_ : dict
         ``"bars"``, and ``"intervals"`` if there are any.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
@@ -52,6 +57,9 @@ class MediationDisplay(Display):
     >>> list(MediationDisplay.from_estimator(cate, X, intervals=result).values)
     ['effect', 'direct', 'via birth_weight', 'via weight_gain']
     """
+
+    _origin = 0.0
+    _kinds: list[str] | None = None
 
     def __init__(
         self,
@@ -125,14 +133,61 @@ class MediationDisplay(Display):
         bounds = {shown[key]: value for key, value in bounds.items()}
         return cls(values, bounds, f"effect on the {outcome}", notes).plot(ax)
 
+    @classmethod
+    def from_result(
+        cls, result: AverageEffects, *, pos_label: Any = None, ax: Any = None
+    ) -> Self:
+        """Draw the effect and its parts with their intervals, for each subgroup.
+
+        Parameters
+        ----------
+        result : result of `average_effects`
+        pos_label : label, optional
+            The class to draw, if the result has several.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        MediationDisplay
+        """
+        if not isinstance(result, AverageEffects):
+            raise TypeError(
+                f"`result` must come from average_effects; got {type(result).__name__}."
+                " Give a bootstrap's result to from_estimator, as `intervals`."
+            )
+        drawn, outcome = np.isin(result.statistic, [*_COLOURS]), "outcome"
+        classes = [None] if result.outcome_class is None else [*result.outcome_class]
+        if pos_label not in classes:
+            raise ValueError(
+                f"`pos_label` must be one of {quoted(dict.fromkeys(classes))} for this "
+                f"result; got {pos_label!r}."
+            )
+        if result.outcome_class is not None:
+            drawn &= result.outcome_class == pos_label
+            outcome = f"probability of class {pos_label}"
+        keys = kinds = result.statistic[drawn].tolist()
+        if result.subgroup is not None:
+            pairs = zip(result.subgroup[drawn], kinds, strict=True)
+            keys = [f"{subgroup}: {kind}" for subgroup, kind in pairs]
+        values = dict(zip(keys, result.estimate[drawn].tolist(), strict=True))
+        ends = np.column_stack([result.low, result.high])[drawn]
+        quantity = f"effect on the {outcome}, as {result.scale.replace('_', ' ')}"
+        notes = result.heading.splitlines()[:2]
+        notes += [f"Subgroups of {result.by}."] * (result.by is not None)
+        display = cls(values, dict(zip(keys, ends, strict=True)), quantity, notes)
+        display._origin, display._kinds = float(result.scale != "difference"), kinds
+        return display.plot(ax)
+
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
         return 6.0, 1.3 + 0.42 * len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
         (ax,), names = axes, list(self.values)
-        colours = ["#B3B3B3", DIRECT] + [INDIRECT] * (len(names) - 2)
+        kinds = self._kinds or ["effect", "direct", *["indirect"] * (len(names) - 2)]
+        origin, colours = self._origin, [_COLOURS[kind] for kind in kinds]
+        lengths = [value - origin for value in self.values.values()]
         self.artists_["bars"] = ax.barh(
-            range(len(names)), list(self.values.values()), 0.6, color=colours
+            range(len(names)), lengths, 0.6, origin, color=colours
         )
         if self._bounds:
             low, high = np.array(list(self._bounds.values())).T[:2]
@@ -144,13 +199,17 @@ class MediationDisplay(Display):
         label_ticks(
             numbers.yaxis,
             (
-                f"{v:+z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+                f"{v:{'+' * (not origin)}z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
                 for v in self.values.values()
             ),
         )
-        ax.axvline(0, color=GREY, lw=0.8)
-        ax.axhline(0.5, color=GREY, lw=0.5, ls=":")
-        label_ticks(ax.yaxis, ["total", *names[1:]])
+        ax.axvline(origin, color=GREY, lw=0.8)
+        starts = [k - 0.5 for k, kind in enumerate(kinds) if k and kind == "effect"]
+        for place in starts or [0.5]:
+            ax.axhline(place, color=GREY, lw=0.5, ls=":")
+        for k in (k for k, kind in enumerate(kinds) if kind == "effect"):
+            names[k] = names[k].removesuffix("effect") + "total"
+        label_ticks(ax.yaxis, names)
         label_axes(ax, self._quantity)
         ax.set_ylim(len(names) - 0.5, -0.5)
         for side in (ax, numbers):

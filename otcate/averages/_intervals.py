@@ -1,0 +1,98 @@
+"""Estimates, intervals and tests from influences.
+
+An *estimate* here is a vector: its value, then each independent unit's influence. Sums
+and differences of such vectors are again estimates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, stdtr, stdtrit
+
+from otcate.effects._contrasts import SCALES, split_effect
+
+
+class Row(NamedTuple):
+    """One line of the table."""
+
+    estimate: float
+    standard_error: float
+    low: float
+    high: float
+    p_value: float
+
+
+def by_unit(estimate: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Sum the rows' influences within clusters, and allow for the estimated mean."""
+    sums = np.bincount(unit, estimate[1:])
+    count = max(int(np.count_nonzero(sums)), 2)
+    return np.append(estimate[0], sums * np.sqrt(count / (count - 1)))
+
+
+def _freedom(influence: np.ndarray) -> float:
+    """Satterthwaite's degrees of freedom: few, if few units carry the variance."""
+    squares = (influence / (np.abs(influence).max() or 1)) ** 2
+    matched = 3 * squares.sum() ** 2 / (squares @ squares or 1)
+    return max(min(matched, int(np.count_nonzero(influence)) - 1), 1)
+
+
+def summarise(estimate: np.ndarray, level: float, scale: str = "difference") -> Row:
+    """Return the row of an estimate on the link of `scale`, with its test against 0."""
+    value, error = estimate[0], float(np.linalg.norm(estimate[1:]))
+    freedom, back = _freedom(estimate[1:]), SCALES[scale].back
+    margin = stdtrit(freedom, (1 + level) / 2) * error
+    p_value = 2 * stdtr(freedom, -abs(value) / error) if error else float(value == 0)
+    error *= 1 if scale == "difference" else back(value)
+    return Row(back(value), error, back(value - margin), back(value + margin), p_value)
+
+
+def on_link(mean: np.ndarray, scale: str) -> np.ndarray:
+    """Return a mean outcome on the link of `scale`, by the delta method."""
+    is_odds = scale == "odds_ratio"
+    if scale != "difference" and not 0 < mean[0] < (1 if is_odds else np.inf):
+        bounds = "between 0 and 1" if is_odds else "above 0"
+        raise ValueError(
+            f"scale={scale!r} needs mean outcomes {bounds}, "
+            f"but one is {mean[0]:.3g}. Use scale='difference'."
+        )
+    link, slope, _ = SCALES[scale]
+    return np.append(link(mean[0]), slope(mean[0]) * mean[1:])
+
+
+def proportion(part: np.ndarray, whole: np.ndarray, level: float) -> Row:
+    """Return a ratio with Fieller's interval; it has none if `whole` may be 0."""
+    a, b, u, v = part[0], whole[0], part[1:], whole[1:]
+    ratio, square = a / b if b else np.nan, stdtrit(_freedom(v), (1 + level) / 2) ** 2
+    lead, middle = b**2 - square * (v @ v), a * b - square * (u @ v)
+    if lead <= 0:
+        return Row(ratio, np.nan, np.nan, np.nan, np.nan)
+    root = np.sqrt(max(middle**2 - lead * (a**2 - square * (u @ u)), 0))
+    error = float(np.linalg.norm(u - ratio * v) / abs(b))
+    p_value = summarise(part, level).p_value
+    return Row(ratio, error, (middle - root) / lead, (middle + root) / lead, p_value)
+
+
+def block(
+    means: list[np.ndarray], scale: str, direct_at: str, level: float
+) -> dict[str, Row]:
+    """Return the statistics of the control, the treated and any crossed outcome."""
+    control, treated, *crossed = [on_link(mean, scale) for mean in means]
+    parts = {"effect": treated - control}
+    if crossed:
+        parts = split_effect(control, treated, crossed[0], direct_at)
+    rows = {name: summarise(part, level, scale) for name, part in parts.items()}
+    if crossed:
+        plain = split_effect(means[0], means[1], means[2], direct_at)
+        rows["proportion_mediated"] = proportion(
+            plain["indirect"], plain["effect"], level
+        )
+    for name, mean in zip(["outcome_control", "outcome_treated"], means, strict=False):
+        rows[name] = summarise(mean, level)._replace(p_value=np.nan)
+    return rows
+
+
+def equality_p_value(estimates: list[np.ndarray]) -> float:
+    """Return the p-value of Wald's test that the estimates are all equal."""
+    gaps = np.diff(estimates, axis=0)
+    inverse = np.linalg.pinv(gaps[:, 1:] @ gaps[:, 1:].T, hermitian=True)
+    return float(chdtrc(len(gaps), gaps[:, 0] @ inverse @ gaps[:, 0]))

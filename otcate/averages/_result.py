@@ -1,0 +1,75 @@
+"""The table that `average_effects` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otcate._checks._table import Diagnostics
+from otcate._utils._report import Report
+
+_NUMBERS = ("estimate", "standard_error", "low", "high", "p_value")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AverageEffects(Report):
+    """Average effects with their intervals. It prints as a table; see `to_frame`.
+
+    Attributes
+    ----------
+    statistic : ndarray of str
+        The name of each line of the table.
+    estimate, standard_error, low, high, p_value : ndarray of float
+        A p-value tests for no effect; mean outcomes have none. `proportion_mediated`
+        has only its estimate if the effect may be 0.
+    by : str or None
+        The name of the column that forms the subgroups.
+    subgroup, outcome_class : ndarray or None
+        Each line's subgroup, and its class of the outcome, if there are several.
+    subgroup_p_value : float, ndarray with one value per class, or None
+        The test that `effect` is the same in all subgroups.
+    target, scale, direct_at : str
+    confidence_level : float
+    heading : str
+        The text above the table: the groups, the adjustment and the overlap.
+    diagnostics : Diagnostics
+        The checks, of which `average_effects` warned if they failed.
+    """
+
+    statistic: np.ndarray
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    p_value: np.ndarray
+    by: str | None
+    subgroup: np.ndarray | None
+    outcome_class: np.ndarray | None
+    subgroup_p_value: float | np.ndarray | None
+    target: str
+    scale: str
+    direct_at: str
+    confidence_level: float
+    heading: str
+    diagnostics: Diagnostics
+
+    def _title(self) -> str:
+        return self.heading
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        leading = [(str(self.by), self.subgroup), ("class", self.outcome_class)]
+        return [
+            *((name, values) for name, values in leading if values is not None),
+            *((name, getattr(self, name)) for name in ("statistic", *_NUMBERS)),
+        ]
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        """Each line has units of its own, and a number that does not exist is blank."""
+        if values.dtype.kind != "f":
+            return super()._format(values)
+        return [_three_digits(value) for value in values]
+
+
+def _three_digits(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:z#.3g}"

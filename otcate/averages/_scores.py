@@ -1,0 +1,127 @@
+"""Mean potential outcomes, each a sum of weighted means, and each row's influence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from otcate._checks._table import Check
+from otcate._input import Sample
+from otcate._utils._weights import effective_size
+from otcate.averages._nuisances import Nuisances
+from otcate.effects._contrasts import TARGETS, in_target
+from otcate.exceptions import OverlapWarning
+
+_LEAST_CAP = 10  # A weight is capped at the root of its group's size, times the mean.
+# A row has no counterpart if one like it in the other group would carry a tenth of that
+# group's weight, or so many times the mean weight if that is outside these bounds.
+_NO_COUNTERPART = 20, 2_000
+_TOLERATED_SHARE = 0.05
+
+
+class Term(NamedTuple):
+    """The mean of `values` under the row weights times `factor`."""
+
+    factor: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Scores:
+    """The multiply robust scores of one target.
+
+    Attributes
+    ----------
+    y : ndarray of shape (n_rows, n_outputs)
+    is_capped : ndarray of shape (n_rows,)
+        The rows whose weight has been capped in any term so far.
+    """
+
+    sample: Sample
+    y: np.ndarray
+    nuisances: Nuisances
+    target: str
+
+    def __post_init__(self) -> None:
+        self.is_capped = np.zeros(len(self.sample), bool)
+
+    def _factor(self, a: int, b: int, target: str) -> np.ndarray:
+        """Return the weight that would turn group `a` into the target, as under `b`."""
+        p, r = self.nuisances.p, self.nuisances.r
+        return np.array(TARGETS[target]) @ p / p[b] * (r[b] / r[a] if a != b else 1)
+
+    def _capped(self, a: int, b: int) -> np.ndarray:
+        group, factor = self.sample.groups[a], np.zeros(len(self.sample))
+        own = self._factor(a, b, self.target)[group.rows]
+        most = max(effective_size(group.weight) ** 0.5, _LEAST_CAP)
+        # One huge weight would raise the mean, and with it its own cap.
+        cap = most * np.minimum(
+            np.average(own, 0, group.weight), 2 * self._usual(a, self.target)
+        )
+        factor[group.rows] = np.minimum(own, cap)
+        self.is_capped[group.rows] |= own > cap
+        return factor
+
+    def _usual(self, a: int, target: str) -> float:
+        """Return the mean weight that group `a` has under true propensities."""
+        totals = np.array([group.total for group in self.sample.groups])
+        return np.array(TARGETS[target]) @ totals / totals[a]
+
+    def terms(self, a: int, b: int) -> list[Term]:
+        """Return the terms of the mean outcome under `a`, with the mediators of `b`."""
+        m, n = self.nuisances.m[a], self.nuisances.n[a, b]
+        last = Term(in_target(self.sample.is_treated, self.target), n)
+        if a == b:
+            return [Term(self._capped(a, a), self.y - n), last]
+        first = Term(self._capped(a, b), self.y - m)
+        return [first, Term(self._capped(b, b), m - n), last]
+
+    def unmatched(self, a: int, b: int, target: str) -> float:
+        """Return the share of the target under `b` for which group `a` has no rows."""
+        sample = self.sample
+        most = np.clip(effective_size(sample.groups[a].weight) / 10, *_NO_COUNTERPART)
+        is_far = self._factor(a, b, target) > most * self._usual(a, target)
+        own = in_target(sample.is_treated, target) if a == b else self._capped(b, b)
+        return float(np.average(is_far, 0, sample.weight * own))
+
+    def check_overlap(self, crossed: tuple[int, int] | None) -> Iterator[Check]:
+        """Check that the target has counterparts in each group that stands for it."""
+        shares = {t: max(self.unmatched(a, a, t) for a in (0, 1)) for t in TARGETS}
+        sound = [t for t, share in shares.items() if share <= _TOLERATED_SHARE]
+        remedy = "Keep the rows that could be in either group."
+        if sound:
+            remedy = f'The groups do overlap for target="{sound[-1]}": consider that.'
+        yield Check(
+            "overlap",
+            "confounders",
+            shares[self.target],
+            _TOLERATED_SHARE,
+            f"The groups overlap poorly: {shares[self.target]:.0%} of the rows "
+            "averaged over have almost no counterpart in the other group.",
+            f"So the average extrapolates, and its interval is too narrow. {remedy}",
+            OverlapWarning,
+        )
+        if crossed and self.target in sound:
+            yield Check(
+                "overlap",
+                "mediators",
+                share := self.unmatched(*crossed, self.target),
+                _TOLERATED_SHARE,
+                f"The groups overlap poorly in the mediators: {share:.0%} of the rows "
+                "have values that the other group hardly has.",
+                "So `direct` and `indirect` extrapolate, and their intervals are too "
+                "narrow; `effect` does not. Try the other `direct_at`.",
+                OverlapWarning,
+            )
+
+
+def average(terms: list[Term], weight: np.ndarray, output: int) -> np.ndarray:
+    """Return the sum of the terms' means, followed by each row's influence on it."""
+    result = np.zeros(1 + len(weight))
+    for factor, values in terms:
+        share = weight * factor / (weight @ factor)
+        mean = share @ values[:, output]
+        result[0] += mean
+        result[1:] += share * (values[:, output] - mean)
+    return result

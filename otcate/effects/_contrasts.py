@@ -1,0 +1,45 @@
+"""What an average effect is: whom it is over, and how two mean outcomes compare."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from otcate._utils._messages import check_option
+
+TARGETS = {"all": (1, 1), "control": (1, 0), "treated": (0, 1)}
+"""Whether the controls count in an average, and whether the treated do."""
+
+
+class Scale(NamedTuple):
+    """An effect is ``back(link(treated) - link(control))``; `slope` is the link's."""
+
+    link: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+
+
+SCALES = {
+    "difference": Scale(np.positive, np.ones_like, np.positive),
+    "ratio": Scale(np.log, np.reciprocal, np.exp),
+    "odds_ratio": Scale(logit, lambda p: 1 / (p * (1 - p)), np.exp),
+}
+
+
+def in_target(is_treated: np.ndarray, target: str) -> np.ndarray:
+    """Return 1 for each row that an average is over, and 0 for the others."""
+    check_option("target", target, TARGETS)
+    return np.array(TARGETS[target], float)[1 * is_treated]
+
+
+def split_effect(
+    control: Any, treated: Any, crossed: Any, direct_at: str
+) -> dict[str, Any]:
+    """Return the effect and its parts.
+
+    `crossed` is the outcome with the mediators of `direct_at`, and the other treatment.
+    """
+    first, second = crossed - control, treated - crossed
+    direct, indirect = (first, second) if direct_at == "control" else (second, first)
+    return {"effect": treated - control, "direct": direct, "indirect": indirect}
