@@ -64,7 +64,8 @@ class Report(Stored, ABC):
 
     def __repr__(self) -> str:
         columns = [[c.rjust(max(map(len, col))) for c in col] for col in self._cells()]
-        return "\n".join([self._title(), *map("  ".join, zip(*columns, strict=True))])
+        lines = map("  ".join, zip(*columns, strict=True))
+        return "\n".join([self._title(), *(line.rstrip() for line in lines)])
 
     def _repr_html_(self) -> str:
         rows = "".join(

@@ -7,6 +7,7 @@ import numpy as np
 from otcate._checks._table import Diagnostics
 from otcate._utils._report import Report
 
+_LEAST_P_VALUE = 0.0001
 _NUMBERS = ("estimate", "standard_error", "low", "high", "p_value")
 
 
@@ -66,7 +67,8 @@ class AverageEffects(Report):
         """Each line has units of its own, and a number that does not exist is blank."""
         if values.dtype.kind != "f":
             return super()._format(values)
-        return [_three_digits(value) for value in values]
+        least = _LEAST_P_VALUE if values is self.p_value else -np.inf
+        return [f"<{least:g}" if v < least else _three_digits(v) for v in values]
 
 
 def _three_digits(value: float) -> str:
