@@ -178,11 +178,7 @@ def choose_lam(
     least, lam, most = _lam_range(loss, penalty, hessian)
     is_rough = penalty.rules == "rough"
     if ((penalty.owner < 0) & np.isfinite(penalty.fixed)).sum() >= size:
-        return (
-            np.where(is_rough, most, np.inf),
-            coef,
-            True,
-        )  # No row is left to judge by.
+        return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
     caution = np.where(penalty.rules == "sparse", _CAUTION, 1.0)
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
     tolerance = 1e-3 if is_rough.all() else 1e-2
@@ -190,9 +186,7 @@ def choose_lam(
     df = np.full(len(lam), np.inf)
     for n_steps in range(_MOST_STEPS):
         df_before = df
-        if (
-            n_steps == 1
-        ):  # The first step was rough, so what it left out is tried again.
+        if n_steps == 1:  # The first step was rough: try what it left out again.
             lam = np.where(np.isinf(lam), retry, lam)
         if n_steps >= 15:  # Nearly separable classes can cycle: take the smoother side.
             least = lam
@@ -200,9 +194,7 @@ def choose_lam(
             diagonal = penalty.diagonal(loss, lam)
             step, used = _newton(hessian, descent, diagonal, coef, True)
             df, last = penalty.total(used), df
-            dispersion = (
-                loss.totals.sum() / size
-            )  # The weight of one row's information.
+            dispersion = loss.totals.sum() / size  # The weight of one row.
             if loss.is_quadratic:
                 deviance = 2 * loss.precision @ values
                 deviance -= np.vdot(step, 2 * descent - hessian.times(step))

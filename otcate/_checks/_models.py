@@ -27,10 +27,8 @@ def check_calibration(
     mean, variance = moments(observed, weight)
     predicted, deviation = np.average(expected, 0, weight), np.sqrt(variance)
     share = max(_LARGE, _SIGNIFICANT / np.sqrt(effective_size(weight)))
-    miss, limit = (
-        np.abs(predicted - mean) * (deviation > 0),
-        share * deviation + 1e-9 * abs(mean),
-    )
+    miss = np.abs(predicted - mean) * (deviation > 0)
+    limit = share * deviation + 1e-9 * abs(mean)
     k = (miss - limit).argmax()
     yield Check(
         "calibration",

@@ -17,11 +17,8 @@ class Adjustment:
     """Regressions on the readable exogenous columns of rows of positive weight."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.columns, self.factors = (
-            sample,
-            list[np.ndarray](),
-            list[int](),
-        )
+        self.sample = sample
+        self.columns, self.factors = list[np.ndarray](), list[int]()
         self.positions = [
             j for j in sample.roles.exogenous if is_readable(sample.table, j)
         ]

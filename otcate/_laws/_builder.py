@@ -17,16 +17,10 @@ from otcate._input import (
 )
 from otcate._laws._classes import CategoricalStep, Ordered, Unordered
 from otcate._laws._followers import Polynomial, find_formula, fit_follower
-from otcate._laws._numbers import (
-    Bounds,
-    MarginalStep,
-    TiedStep,
-    Ties,
-    find_bounds,
-    find_ties,
-)
+from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
+from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
 from otcate._utils._far import ordinary_range
 from otcate._utils._levels import distinct, is_two_valued, is_whole

@@ -10,9 +10,7 @@ from otcate._laws._parents import Columns, Step, Ways
 from otcate._utils._levels import distinct_rows, factorize, is_two_valued
 
 _EXACT = 1e-6  # Of a column's range, which allows for float32.
-_SPARE_ROWS = (
-    10  # A fit proves nothing without this many more points than coefficients.
-)
+_SPARE_ROWS = 10  # A fit proves nothing without so many more points than terms.
 _SCREENED_ROWS = 1_000
 
 

@@ -113,9 +113,8 @@ def _share_shape(parents: Parents, noises: list[Noise]) -> list[Noise]:
     def choose() -> tuple[float, float]:
         sizes = np.array([parents.size(rows) for rows in parents.groups])
         size = 1 / (1 / sizes).sum()
-        return chance_share(Noise(shapes[0], edges), shapes[1], size), sizes[
-            1
-        ] / sizes.sum()
+        share = chance_share(Noise(shapes[0], edges), shapes[1], size)
+        return share, sizes[1] / sizes.sum()
 
     if not (chosen := shrinking(parents, "shape", choose)):
         return noises

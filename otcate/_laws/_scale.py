@@ -10,9 +10,7 @@ from otcate._utils._choices import Choices
 
 _SKEWED = 1.5  # One tail is this many times as long as the other.
 _SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
-_MARGIN = (
-    0.01  # The gain in log-likelihood, for each row, that a bent scale must bring.
-)
+_MARGIN = 0.01  # The gain in log-likelihood per row that a bent scale must bring.
 _ROWS = 5_000
 
 
@@ -92,8 +90,7 @@ def _candidates(x: np.ndarray) -> list[LogScale]:
         ends = (min(origin, low), np.inf) if up > down else (-np.inf, max(origin, high))
         scales.append(LogScale(ends[0], ends[1], seen))
     if max(q5 - least, most - q95) < _SHORT_TAILS * max(down, up):
-        room = (
-            most - least
-        ) / 100  # Else the rows at a bound would outweigh all others.
+        # Without room, the rows at a bound would outweigh all others.
+        room = (most - least) / 100
         scales.append(LogScale(min(low, least - room), max(high, most + room), seen))
     return [scale for scale in scales if scale.low < least and most < scale.high]

@@ -13,8 +13,8 @@ from otcate._laws._noise import (
     fit_location_scale,
     shrinking,
 )
-from otcate._laws._numbers import Bounds, keep_within
 from otcate._laws._parents import Columns, Parents, Ways
+from otcate._laws._ties import Bounds, keep_within
 from otcate._ot._gaussian import gaussian_map
 from otcate._ot._univariate import interpolate, mean_quantiles
 from otcate._utils._levels import distinct_rows, is_whole

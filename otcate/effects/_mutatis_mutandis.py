@@ -28,7 +28,7 @@ from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
-from otcate.models._gam import fit_together, left_out_by
+from otcate.models._gam_base import fit_together, left_out_by
 from otcate.models._refitting import resampling
 from otcate.transport._base import conditional_quantiles, matches_marginals, move
 

@@ -130,13 +130,9 @@ class TransportedEffect(TransportUser, ABC):
 
         control, treated, crossed, *outside = self._expect(sample, quantities)
         if not resampling.get() and sample.roles.mediators:
-            shares = (
-                np.average(outside, axis=1, weights=sample.weight) * self._has_range
-            )
-            group, names = (
-                "treated" if at_control else "control",
-                sample.roles.mediator_names,
-            )
+            shares = np.average(outside, 1, sample.weight) * self._has_range
+            group = "treated" if at_control else "control"
+            names = sample.roles.mediator_names
             _warn_of_extrapolation(shares, self._tolerated_outside, names, group)
         return Bunch(
             **split_effect(control, treated, crossed, direct_at),

@@ -7,9 +7,9 @@ import numpy as np
 
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
 from otcate._laws._builder import MOST_UNORDERED, StepBuilder, count_repeats
-from otcate._laws._numbers import find_ties
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
+from otcate._laws._ties import find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng
@@ -130,12 +130,8 @@ class ConditionalTransport(StepwiseTransport):
     def _fit_steps(self, builder: StepBuilder) -> None:
         self._seed = int(make_rng(self.random_state or 0).integers(2**63))
         sample, parents = builder.sample, self._exogenous_columns(builder)
-        leaders = [
-            *map(
-                builder.names.index,
-                builder.choices.make("order", partial(_order, sample)),
-            )
-        ]
+        order = builder.choices.make("order", partial(_order, sample))
+        leaders = list(map(builder.names.index, order))
         followers = []
         for j in leaders.copy():  # The plainest first: x**2 follows x, and a band too.
             if formula := builder.formula(j, [k for k in leaders if k != j]):

@@ -128,10 +128,8 @@ class StepwiseTransport(BaseTransport):
         """
         n_rows = len(next(iter(before.values()))[0])
         are_all = len(rows) == n_rows
-        after, probability = (
-            dict(before) if are_all else _take(before, rows),
-            np.ones(len(rows)),
-        )
+        after = dict(before) if are_all else _take(before, rows)
+        probability = np.ones(len(rows))
         for block, step in self._steps.items():
             old, new = (
                 [x for p in self._parents[block] for x in v[p]] for v in (before, after)
@@ -190,10 +188,8 @@ class StepwiseTransport(BaseTransport):
 
         So a row's result depends on no other row, and the errors of many rows cancel.
         """
-        rng, mediators = (
-            np.random.default_rng(0),
-            [j for block in self._steps for j in block],
-        )
+        rng = np.random.default_rng(0)
+        mediators = [j for block in self._steps for j in block]
         n_rows = len(before[mediators[0]][0])
         offset = np.zeros(n_rows)
 

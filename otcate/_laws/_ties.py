@@ -1,0 +1,97 @@
+"""What a numeric column looks like: its tied values, and its bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from otcate._utils._levels import factorize
+
+_FEW_VALUES = 6  # So few are each a piece of their own.
+_LEAST_TIED_ROWS = 10
+_SPIKE = 0.1  # A value with this share is heavy if it has twice its neighbours'.
+_NEXT_TO_AN_END = 0.25  # The share of the rest that makes the next value heavy too.
+_COARSE = 0.03  # The chance that two rows are tied, from which values stay as they are.
+
+Bounds = tuple[float, float]
+
+
+class Ties(NamedTuple):
+    """A column's heavy values, and whether the others are coarse, as counts are."""
+
+    heavy: tuple[float, ...]
+    are_coarse: bool
+
+    @property
+    def matter(self) -> bool:
+        """Whether a row's move needs a draw."""
+        return bool(self.heavy) or self.are_coarse
+
+
+def find_ties(
+    x: np.ndarray,
+    weight: np.ndarray,
+    repeats: np.ndarray,
+    is_treated: np.ndarray,
+    at_an_end: float,
+) -> Ties:
+    """Describe a column; its least or greatest value is heavy from `at_an_end` on.
+
+    Each row counts as `repeats` rows.
+    """
+    some = slice(None, None, len(x) // 50_000 + 1)
+    (values, codes), weight = factorize(x[some]), weight[some]
+    counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
+    by_group = np.bincount(
+        2 * codes + is_treated[some], weight, 2 * len(values)
+    ).reshape(-1, 2)
+    share, enough = mass / mass.sum(), counts >= _LEAST_TIED_ROWS
+    largest = (by_group / by_group.sum(axis=0).clip(1e-300)).max(axis=1)
+    if len(values) <= _FEW_VALUES and counts.mean() >= _LEAST_TIED_ROWS:
+        return Ties(tuple(values.tolist()), True)
+
+    padded = np.pad(share, 1)
+    heavy = (
+        enough & (largest >= _SPIKE) & (share > 2 * np.maximum(padded[:-2], padded[2:]))
+    )
+    for inward in (slice(None), slice(None, None, -1)):
+        own = share[inward]
+        passes = own >= np.maximum(_NEXT_TO_AN_END * (1 - own.cumsum() + own), _SPIKE)
+        passes[0] = own[0] >= at_an_end or largest[inward][0] >= _SPIKE
+        heavy[inward] |= np.logical_and.accumulate(passes & enough[inward])
+    rest = ~heavy
+    alone = np.bincount(codes, weight**2 / repeats[some])[rest].sum()
+    tied = (mass[rest] @ mass[rest] - alone) / max(
+        mass[rest].sum() ** 2 - alone, 1e-300
+    )
+    is_coarse = tied > _COARSE / (1 + heavy.any()) and counts.sum() >= max(
+        3 * len(values), 20
+    )
+    return Ties(tuple(values[heavy].tolist()), bool(is_coarse))
+
+
+def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> Bounds:
+    """Return the limits of a column: the ends at which it piles up, else 0, 1 or none.
+
+    It piles up where a group's tail is under half as long as a Gaussian sample's.
+    """
+    some = slice(None, None, len(x) // 20_000 + 1)
+    groups = [np.unique(x[some][is_treated[some] == t]) for t in (False, True)]
+    bounds = []
+    for sign, end in [(1, x.min()), (-1, -x.max())]:
+        piles = False
+        for values in (sign * g[::sign] for g in groups if len(g) >= 100):
+            tail, body = values[[len(values) // 20, len(values) // 3]]
+            gaussian = (-ndtri(0.5 / len(values)) - 1.645) / (1.645 - 0.431)
+            piles |= tail - end < 0.55 * gaussian * (body - tail)
+        n_at_end = float(repeats[some] @ (x[some] == sign * end))
+        piles |= n_at_end > max(float(repeats[some].sum()) / 500, 4)
+        bounds.append(sign * (end if piles else 0.0 if end >= 0 else -np.inf))
+    is_share = bounds[0] >= 0 and x.max() <= 1
+    return float(bounds[0]), float(min(bounds[1], 1) if is_share else bounds[1])
+
+
+def keep_within(moved: np.ndarray, bounds: Bounds, x: np.ndarray) -> np.ndarray:
+    """Clip moved values, unless the row's own shows that there is no such bound."""
+    low, high = bounds
+    return moved.clip(np.where(x < low, -np.inf, low), np.where(x > high, np.inf, high))

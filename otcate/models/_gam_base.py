@@ -1,0 +1,265 @@
+"""What both GAMs share: reading columns, fitting, and two groups' joint fit."""
+
+from collections.abc import Collection
+from copy import copy
+from datetime import date, timedelta
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from otcate._additive._fit import Lam, Pairs, fit_additive, renumber
+from otcate._additive._fitted import AdditiveFit
+from otcate._additive._predictors import MOST_COEFFICIENTS, MOST_PAIR_LEVELS, Predictors
+from otcate._additive._splines import cubic_basis
+from otcate._input import (
+    Table,
+    as_numbers,
+    check_complete,
+    find_columns,
+    is_identifier,
+    read_table,
+    read_target,
+    read_weights,
+)
+from otcate._utils._choices import Choices
+from otcate._utils._levels import factorize
+from otcate._utils._messages import check_integer, count_rows, plain, quoted, warn
+from otcate.exceptions import DataWarning
+from otcate.models._refitting import Refittable
+
+
+def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
+    """Return a complete column: labels as they came, or else float64."""
+    values, subject = table.column(j), f"Column {table.label(j)}"
+    if not is_factor:
+        return as_numbers(values, subject)
+    check_complete(values, subject)
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else ()
+    if any(issubclass(kind, (Number, date, timedelta)) for kind in kinds):
+        # Dates, and numbers among text, are more likely misread than meant as labels.
+        as_numbers(values, subject, " If it holds categories, make them all text.")
+    return values
+
+
+class _GAM(Refittable):
+    """What the regressor and the classifier share: all but the outcome."""
+
+    _left_out: Collection[int] = ()
+
+    def __init__(
+        self, n_splines: int = 20, lam: Any = "auto", *, interactions: Any = None
+    ) -> None:
+        self.n_splines = n_splines
+        self.lam = lam
+        self.interactions = interactions
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def _tunes(self) -> bool:
+        chooses = isinstance(self.lam, str) or isinstance(self.interactions, str)
+        return chooses and self._held is None
+
+    def _read_target(
+        self, y: Any, table: Table, weight: np.ndarray
+    ) -> tuple[np.ndarray, int | None]:
+        """Return numbers, or class codes and the number of classes."""
+        return read_target(y, table, numeric=True), None
+
+    def _read_lam(self, n_columns: int) -> Lam:
+        if isinstance(self.lam, str) and self.lam in ("auto", "reml"):
+            return self.lam
+        lam = np.asarray(self.lam)
+        if (
+            lam.dtype.kind not in "iuf"
+            or lam.shape not in [(), (n_columns,)]
+            or not (np.isfinite(lam) & (lam >= 0)).all()
+        ):
+            raise ValueError(
+                "`lam` must be 'auto', 'reml', a non-negative number, or one such "
+                f"number for each of the {n_columns} columns; got {self.lam!r}."
+            )
+        return lam
+
+    def _read_pairs(self, table: Table) -> Pairs | None:
+        given = [] if self.interactions is None else self.interactions
+        if isinstance(given, str) and given == "auto":
+            return None
+        if not isinstance(given, (list, tuple, np.ndarray)) or not all(
+            isinstance(pair, (list, tuple, np.ndarray)) and len(pair) == 2
+            for pair in given
+        ):
+            raise ValueError(
+                "`interactions` must be None, 'auto' or a list of pairs of columns, "
+                f"such as [('age', 'sex')]; got {self.interactions!r}."
+            )
+        pairs = [
+            sorted(find_columns(pair, table, "interactions", None)) for pair in given
+        ]
+        for j in {j for pair in pairs for j in pair}:
+            if len(self._levels.get(j, ())) > MOST_PAIR_LEVELS:
+                raise ValueError(
+                    f"Column {table.label(j)} has {len(self._levels[j]):,} levels, and "
+                    f"in `interactions` it can have {MOST_PAIR_LEVELS}. Merge some."
+                )
+        return list(dict.fromkeys((a, b) for a, b in pairs))
+
+    def _read_columns(self, table: Table, weight: np.ndarray) -> list[np.ndarray]:
+        """Return numbers, or a factor's codes among its `_levels`."""
+        columns, self._levels = [], {}
+        for j in range(table.n_columns):
+            if j in self._left_out:
+                columns.append(np.zeros(table.n_rows))
+                continue
+            is_factor = table.is_categorical(j)
+            values = _read_column(table, j, is_factor)
+            if is_factor:
+                levels, values = factorize_weighted(values, weight)
+                if len(levels) >= max(MOST_COEFFICIENTS, table.n_rows / 2):
+                    raise ValueError(
+                        f"Column {table.label(j)} has {len(levels):,} levels, too many "
+                        "for a factor. Drop it, merge rare levels, or make it numeric."
+                    )
+                self._levels[j] = [plain(level) for level in levels]
+            columns.append(values)
+        return columns
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, is_treated: np.ndarray | None = None
+    ) -> list[AdditiveFit]:
+        """Fit one group, or two together; this estimator becomes the first."""
+        self.__dict__.pop("_model", None)  # A failure must not leave a mix of two fits.
+        table = read_table(self, X, reset=True)
+        weight = read_weights(sample_weight, table)
+        y, n_classes = self._read_target(y, table, weight)
+        check_integer("n_splines", self.n_splines, 4)
+        choices, self._left_out = self._start_choices(), ()
+        if is_treated is not None:  # The default of an effect estimator leaves out ids.
+            ids = (t for j, t in enumerate(table.titles) if is_identifier(table, j))
+            titles = choices.make("ids", lambda: set(ids))
+            self._left_out = [
+                j for j, title in enumerate(table.titles) if title in titles
+            ]
+        columns = self._read_columns(table, weight)
+        lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
+        if not weight.all():
+            kept = np.flatnonzero(weight)
+            columns, y, weight = [x[kept] for x in columns], y[kept], weight[kept]
+        basis, as_counts = cubic_basis(int(self.n_splines)), not isinstance(lam, str)
+        predictors = Predictors(
+            columns, weight, is_treated, self._levels, basis, as_counts
+        )
+        _follow_columns(choices, table, predictors)
+        fits = fit_additive(
+            predictors, y, choices, n_classes=n_classes, lam=lam, pairs=pairs
+        )
+        self._model = fits[0]
+        self.lam_ = (
+            fits[0].lam if isinstance(lam, str) else np.full(len(columns), lam, float)
+        )
+        names = table.names or range(table.n_columns)
+        self.interactions_ = [
+            tuple(names[j] for j in s.columns) for s in fits[0].surfaces
+        ]
+        if not self._model.converged:
+            warn(
+                f"{type(self).__name__} did not converge, so its predictions may be "
+                "off. Try a fixed `lam`, a larger one, or fewer columns.",
+                ConvergenceWarning,
+            )
+        return fits
+
+    def _predict(self, X: Any) -> np.ndarray:
+        table = read_table(self, X, reset=False)
+        columns = [self._read_query(table, j) for j in range(table.n_columns)]
+        return self._model.predict(columns)
+
+    def _read_query(self, table: Table, j: int) -> np.ndarray:
+        if j in self._left_out:
+            return np.zeros(table.n_rows)
+        return (
+            self._encode(table, j)
+            if j in self._levels
+            else _read_column(table, j, False)
+        )
+
+    def _encode(self, table: Table, j: int) -> np.ndarray:
+        """Return a factor's codes, -1 for the levels that `fit` did not see."""
+        found, codes = factorize(_read_column(table, j, True))
+        known = {level: code for code, level in enumerate(self._levels[j])}
+        recoded = np.array([known.get(level, -1) for level in found.tolist()])
+        codes = recoded[codes]
+        if recoded.min() < 0:
+            warn(
+                f"Column {table.label(j)} has {quoted(found[recoded < 0])} in "
+                f"{count_rows(int((codes < 0).sum()))}, which fit did not see. They "
+                "get the column's average effect; merge rare levels to avoid that.",
+                DataWarning,
+            )
+        return codes
+
+
+def fit_together(
+    model: _GAM,
+    X: Any,
+    y: Any,
+    weight: np.ndarray,
+    is_treated: np.ndarray,
+    choices: Choices,
+) -> list[_GAM]:
+    """Return a model of each group: one shared function, and a shrunk difference.
+
+    `model` is used up, the weights are positive, and `choices` gets what is chosen.
+    """
+    model._held = choices
+    fits = model._fit(X, y, weight, is_treated)
+    choices.update(model._choices)
+    choices.shrinking = model._choices.shrinking
+    del model._held, model._choices
+    other = copy(model)
+    other._model = fits[1]
+    return [model, other]
+
+
+def left_out_by(model: Any) -> Collection[int]:
+    """Return the positions of the ids that a default model has left out."""
+    return model._left_out if isinstance(model, _GAM) else ()
+
+
+def _follow_columns(choices: Choices, table: Table, predictors: Predictors) -> None:
+    """Renumber the held choices, if an earlier encoder has made fewer columns.
+
+    Without names, the columns of over two values are matched in their order.
+    """
+    smooth = [j for j, x in enumerate(predictors.shares) if np.count_nonzero(x) > 2]
+    titles, old_smooth = choices.get("columns", (table.titles, smooth))
+    choices["columns"] = table.titles, smooth
+    if len(titles) == table.n_columns:
+        return
+    new = dict(zip(old_smooth, smooth, strict=False))
+    paired = {j for pair in choices.get("pairs", ()) for j in pair}
+    if table.names:
+        new = {
+            j: table.titles.index(t) for j, t in enumerate(titles) if t in table.titles
+        }
+    elif old_smooth and (len(smooth) != len(old_smooth) or paired - new.keys()):
+        raise ValueError(
+            f"The GAM got {table.n_columns} columns in a refit but {len(titles)} in "
+            "the full fit, so what was chosen there cannot be matched to them. An "
+            "earlier step makes columns that depend on the rows, as an encoder does "
+            "when a rare level is not drawn. Give the GAM the text column directly, "
+            "or set `lam` to one number."
+        )
+    renumber(choices, new)
+
+
+def factorize_weighted(
+    values: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the levels that have weight, and codes that hold for rows with weight."""
+    levels, codes = factorize(values)
+    if weight.all() or (present := np.bincount(codes, weight) > 0).all():
+        return levels, codes
+    return levels[present], (present.cumsum() - 1)[codes]
