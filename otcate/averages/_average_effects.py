@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils import get_tags
 
 from otcate._checks._columns import check_far_values, check_unnamed, check_unread
 from otcate._checks._leftover import check_leftover, find_cells
@@ -30,7 +31,7 @@ from otcate.inference._parallel import run_tasks
 from otcate.inference._refit import fit_on, read_rows
 from otcate.inference._statistics import Rows
 from otcate.inference._warning_log import WarningLog, refitting
-from otcate.models._nesting import parts, seed
+from otcate.models._nesting import is_search, parts, seed
 from otcate.transport._passthrough import Passthrough
 
 _LONE_LEVELS = 0.05  # The share of rows whose level the other group may lack.
@@ -112,7 +113,7 @@ def average_effects(
     --------
     >>> from otcate import MutatisMutandisCATE, average_effects
     >>> from otcate.datasets import make_gaussian_sem
-    >>> sem = make_gaussian_sem(2_000, random_state=0)
+    >>> sem = make_gaussian_sem(10_000, random_state=0)
     >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
     >>> result = average_effects(cate, sem.data, sem.target, n_repeats=1)
     >>> table = result.to_frame().set_index("statistic")
@@ -129,7 +130,7 @@ def average_effects(
     unit = np.arange(len(sample)) if clusters is None else factorize(clusters)[1]
     name, labels, codes = None, [None], np.zeros(len(sample), np.intp)
     if by is not None:
-        name, labels, codes = find_subgroups(sample, by)
+        name, labels, codes = find_subgroups(sample, by, unit)
 
     folds, log = make_folds(sample, unit, cv, n_repeats, rng), WarningLog()
     with refitting():  # What it would warn of, the folds will.
@@ -148,6 +149,9 @@ def average_effects(
     lines, effects = [], [list[np.ndarray]() for _ in classes]
     for (g, label), (k, one) in product(enumerate(labels), enumerate(classes)):
         weight = sample.weight * (codes == g)
+        if scale != "difference":
+            where = "" if by is None else f" of the subgroup {label!r}"
+            scores.require_events(weight, k, scale, where)
         means = [by_unit(average(each, weight, k), unit) for each in terms]
         rows = block(means, scale, direct_at, confidence_level)
         lines += [(label, one, key, *row) for key, row in rows.items()]
@@ -155,7 +159,12 @@ def average_effects(
 
     subgroup, outcome_class, statistic, *numbers = zip(*lines, strict=True)
     tests = None if by is None else np.array(list(map(equality_p_value, effects)))
-    checks = list(chain(scores.check_overlap(crossed), _check_data(fitter, scores)))
+    checks = list(scores.check_overlap(crossed, sample.weight, "confounders"))
+    for g, label in enumerate(labels if by is not None else ()):
+        checks += scores.check_overlap(
+            None, sample.weight * (codes == g), f"{name} = {label}"
+        )
+    checks += _check_data(fitter, scores)
     result = AverageEffects(
         statistic=np.array(statistic),
         **dict(zip(Row._fields, map(np.array, numbers), strict=True)),
@@ -186,9 +195,26 @@ def _fit(
             "`estimator` must be a MutatisMutandisCATE, or a Pipeline or search around "
             f"one; got {estimator!r}. For other estimators, use `bootstrap`."
         )
+    estimator = seed(clone(estimator), rng)
+    for step in filter(_learns_from_y, parts(estimator)):
+        raise ValueError(
+            f"{type(step).__name__} learns from y before the folds are made, which "
+            "would bias the averages. Move it inside the outcome model, `estimator`."
+        )
+    # A forest's propensities are 0 or 1 on its own rows, so only the folds fit one.
+    ours = [part for part in parts(estimator) if isinstance(part, MutatisMutandisCATE)]
+    aside = (
+        []
+        if any(map(is_search, parts(estimator)))
+        else [(p, p.propensity) for p in ours]
+    )
+    for part, _ in aside:
+        part.propensity = None
     with refitting() as caught:  # The checks of the map do not concern the averages.
-        fitted = fit_on(seed(clone(estimator), rng), data, clusters)
+        fitted = fit_on(estimator, data, clusters)
         inner, X = unwrap(fitted, data.table.native, data.treatment)
+    for part, propensity in aside:
+        part.propensity = propensity
     for category, message in dict.fromkeys(caught):
         if category is not OverlapWarning:
             warn(message, category)
@@ -197,6 +223,11 @@ def _fit(
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
     return inner, sample, read_target(data.y, sample.table)
+
+
+def _learns_from_y(step: Any) -> bool:
+    is_step = hasattr(step, "transform") and hasattr(step, "__sklearn_tags__")
+    return is_step and get_tags(step).target_tags.required
 
 
 def _check_data(fitter: CrossFitter, scores: Scores) -> Iterator[Check]:

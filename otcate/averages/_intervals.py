@@ -7,7 +7,7 @@ and differences of such vectors are again estimates.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, stdtr, stdtrit
+from scipy.special import fdtrc, stdtr, stdtrit
 
 from otcate.effects._contrasts import SCALES, split_effect
 
@@ -95,4 +95,8 @@ def equality_p_value(estimates: list[np.ndarray]) -> float:
     """Return the p-value of Wald's test that the estimates are all equal."""
     gaps = np.diff(estimates, axis=0)
     inverse = np.linalg.pinv(gaps[:, 1:] @ gaps[:, 1:].T, hermitian=True)
-    return float(chdtrc(len(gaps), gaps[:, 0] @ inverse @ gaps[:, 0]))
+    # Hotelling's correction, for a covariance that rests on few units.
+    count = len(gaps)
+    freedom = max(float(np.mean([_freedom(gap[1:]) for gap in gaps])), count)
+    statistic = gaps[:, 0] @ inverse @ gaps[:, 0] * (freedom - count + 1) / freedom
+    return float(fdtrc(count, freedom - count + 1, statistic / count))

@@ -10,9 +10,10 @@ from otcate._additive._predictors import Predictors
 from otcate._input import Outcome, Sample
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._choices import Choices
+from otcate._utils._messages import make_rng
 from otcate.effects._operations import outcome_of, refit_outcomes
-from otcate.effects._propensity import fit_propensity, treated_chance
-from otcate.models._nesting import fresh_copy
+from otcate.effects._propensity import fit_treatment, treated_chance
+from otcate.models._nesting import fresh_copy, seed
 
 _CERTAIN = 1e-9
 
@@ -102,8 +103,9 @@ class CrossFitter:
         if self.estimator.propensity is None or not sample.roles.exogenous:
             p = self._chance(self.confounders, train, test, held.within("p"))
         else:
-            given = fresh_copy(self.estimator.propensity_, "propensity")
-            fit_propensity(given, sample, sample.roles.exogenous)
+            given = fresh_copy(self.estimator.propensity, "propensity")
+            seed(given, make_rng(self.estimator.random_state))
+            fit_treatment(given, sample, sample.roles.exogenous)
             p = treated_chance(given, rows, sample.roles.exogenous)
         r, n = p, [m[0], m[0], m[1], m[1]]
         if sample.roles.mediators:

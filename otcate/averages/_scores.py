@@ -56,17 +56,12 @@ class Scores:
         own = self._factor(a, b, self.target)[group.rows]
         most = max(effective_size(group.weight) ** 0.5, _LEAST_CAP)
         # One huge weight would raise the mean, and with it its own cap.
-        cap = most * np.minimum(
-            np.average(own, 0, group.weight), 2 * self._usual(a, self.target)
-        )
+        counted = self.sample.weight @ in_target(self.sample.is_treated, self.target)
+        mean = np.minimum(np.average(own, 0, group.weight), 2 * counted / group.total)
+        cap = most * mean
         factor[group.rows] = np.minimum(own, cap)
         self.is_capped[group.rows] |= own > cap
         return factor
-
-    def _usual(self, a: int, target: str) -> float:
-        """Return the mean weight that group `a` has under true propensities."""
-        totals = np.array([group.total for group in self.sample.groups])
-        return np.array(TARGETS[target]) @ totals / totals[a]
 
     def terms(self, a: int, b: int) -> list[Term]:
         """Return the terms of the mean outcome under `a`, with the mediators of `b`."""
@@ -77,28 +72,47 @@ class Scores:
         first = Term(self._capped(a, b), self.y - m)
         return [first, Term(self._capped(b, b), m - n), last]
 
-    def unmatched(self, a: int, b: int, target: str) -> float:
-        """Return the share of the target under `b` for which group `a` has no rows."""
-        sample = self.sample
-        most = np.clip(effective_size(sample.groups[a].weight) / 10, *_NO_COUNTERPART)
-        is_far = self._factor(a, b, target) > most * self._usual(a, target)
-        own = in_target(sample.is_treated, target) if a == b else self._capped(b, b)
-        return float(np.average(is_far, 0, sample.weight * own))
+    def require_events(
+        self, weight: np.ndarray, output: int, scale: str, where: str
+    ) -> None:
+        """Refuse a ratio if a group's outcome is always 0; for odds, or always 1."""
+        for treated, group in enumerate(self.sample.groups):
+            seen = self.y[group.rows[weight[group.rows] > 0], output]
+            if not seen.any() or (scale == "odds_ratio" and (seen == 1).all()):
+                raise ValueError(
+                    f"The outcome is always {seen[0]:g} in the "
+                    f"{self.sample.roles.group_name(treated)}{where}, so a ratio has "
+                    "no finite interval. Use scale='difference'."
+                )
 
-    def check_overlap(self, crossed: tuple[int, int] | None) -> Iterator[Check]:
-        """Check that the target has counterparts in each group that stands for it."""
-        shares = {t: max(self.unmatched(a, a, t) for a in (0, 1)) for t in TARGETS}
+    def _unmatched(self, a: int, b: int, target: str, weight: np.ndarray) -> float:
+        """Return the share of the target under `b` for which group `a` has no rows."""
+        sample, own = self.sample, weight[self.sample.groups[a].rows]
+        most = np.clip(effective_size(own[own > 0]) / 10, *_NO_COUNTERPART)
+        counted = weight * in_target(sample.is_treated, target)
+        is_far = self._factor(a, b, target) > most * counted.sum() / own.sum()
+        return float(
+            np.average(is_far, 0, counted if a == b else weight * self._capped(b, b))
+        )
+
+    def check_overlap(
+        self, crossed: tuple[int, int] | None, weight: np.ndarray, name: str
+    ) -> Iterator[Check]:
+        """Check that the target has counterparts, among the rows with `weight`."""
+        shares = {
+            t: max(self._unmatched(a, a, t, weight) for a in (0, 1)) for t in TARGETS
+        }
         sound = [t for t, share in shares.items() if share <= _TOLERATED_SHARE]
         remedy = "Keep the rows that could be in either group."
         if sound:
             remedy = f'The groups do overlap for target="{sound[-1]}": consider that.'
         yield Check(
             "overlap",
-            "confounders",
+            name,
             shares[self.target],
             _TOLERATED_SHARE,
-            f"The groups overlap poorly: {shares[self.target]:.0%} of the rows "
-            "averaged over have almost no counterpart in the other group.",
+            f"The groups overlap poorly ({name}): {shares[self.target]:.0%} of the "
+            "rows averaged over have almost no counterpart in the other group.",
             f"So the average extrapolates, and its interval is too narrow. {remedy}",
             OverlapWarning,
         )
@@ -106,7 +120,7 @@ class Scores:
             yield Check(
                 "overlap",
                 "mediators",
-                share := self.unmatched(*crossed, self.target),
+                share := self._unmatched(*crossed, self.target, weight),
                 _TOLERATED_SHARE,
                 f"The groups overlap poorly in the mediators: {share:.0%} of the rows "
                 "have values that the other group hardly has.",

@@ -18,6 +18,12 @@ def fit_propensity(
     model: Any, sample: Sample, columns: Sequence[int]
 ) -> tuple[Any, np.ndarray]:
     """Fit `model`; return it, and the probability of each row's own group."""
+    fit_treatment(model, sample, columns)
+    return model, own_group_probability(model, sample, columns)
+
+
+def fit_treatment(model: Any, sample: Sample, columns: Sequence[int]) -> None:
+    """Fit a classifier of the treatment, in place."""
     if not classifies(model):
         raise TypeError(
             f"`propensity` must be a classifier, such as LogisticRegression(); "
@@ -30,7 +36,6 @@ def fit_propensity(
     except Exception as error:
         error.add_note("This arose in fitting `propensity`.")
         raise
-    return model, own_group_probability(model, sample, columns)
 
 
 def check_propensity(

@@ -38,7 +38,7 @@ class MediationDisplay(Display):
     values : dict of float
         ``"effect"``, and the parts that sum to it: ``"direct"``, and ``"via <name>"``
         for each mediator or else ``"indirect"``. With subgroups, each key starts with
-        the subgroup, as in ``"north: direct"``.
+        the subgroup, as in ``"sex = 1: direct"``.
     artists_ : dict
         ``"bars"``, and ``"intervals"`` if there are any.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
@@ -168,12 +168,12 @@ class MediationDisplay(Display):
         keys = kinds = result.statistic[drawn].tolist()
         if result.subgroup is not None:
             pairs = zip(result.subgroup[drawn], kinds, strict=True)
-            keys = [f"{subgroup}: {kind}" for subgroup, kind in pairs]
+            keys = [f"{result.by} = {subgroup}: {kind}" for subgroup, kind in pairs]
         values = dict(zip(keys, result.estimate[drawn].tolist(), strict=True))
         ends = np.column_stack([result.low, result.high])[drawn]
         quantity = f"effect on the {outcome}, as {result.scale.replace('_', ' ')}"
-        notes = result.heading.splitlines()[:2]
-        notes += [f"Subgroups of {result.by}."] * (result.by is not None)
+        shown = ("Average", "Rows", "Outcome")
+        notes = [line for line in result.heading.splitlines() if line.startswith(shown)]
         display = cls(values, dict(zip(keys, ends, strict=True)), quantity, notes)
         display._origin, display._kinds = float(result.scale != "difference"), kinds
         return display.plot(ax)

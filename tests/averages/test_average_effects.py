@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 
 from benchmarks._designs import PARTS, simulate, truth
 from otcate import IPWCATE, MutatisMutandisCATE, average_effects, bootstrap
@@ -254,6 +256,19 @@ def test_workers_change_nothing(capsys):
     ("options", "message"),
     [
         ({"X": X[:12], "y": y[:12]}, "Lower `cv`"),
+        ({"by": ["w"]}, "one column"),
+        (
+            {"X": X.assign(k=X.index % 8), "by": "k", "clusters": X.index % 8},
+            "few clusters",
+        ),
+        (
+            {
+                "y": 1 * (y > 11) * (X["t"] + (X["w"] > 0) > 0),
+                "by": "w",
+                "scale": "ratio",
+            },
+            "always 0 in the control group .* of the subgroup",
+        ),
         ({"by": "m"}, "which is a mediator"),
         ({"by": "t"}, "which is the treatment"),
         ({"X": X.assign(k=1 * (X.index < 4)), "by": "k"}, "subgroup 1 of 'k' has"),
@@ -266,13 +281,38 @@ def test_workers_change_nothing(capsys):
     ],
 )
 def test_bad_requests_say_what_to_do(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         table(cate(LinearRegression()), **options)
 
 
 def test_other_estimators_are_sent_to_the_bootstrap():
     with pytest.raises(TypeError, match="use `bootstrap`"):
         table(IPWCATE(treatment="t"))
+
+
+def test_a_step_that_would_leak_the_outcome_is_refused():
+    step = make_column_transformer((TargetEncoder(), ["w"]), remainder="passthrough")
+    with pytest.raises(ValueError, match="TargetEncoder learns from y"):
+        table(make_pipeline(step, cate()))
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+def test_a_forest_may_be_the_propensity():
+    estimator = cate(propensity=RandomForestClassifier(20))
+    assert_near(table(estimator), {"effect": 2})
+    assert_array_equal(table(estimator), table(estimator))
+
+
+def test_a_small_subgroup_without_overlap_is_named():
+    rows = X.assign(g=X.index < 100)
+    rows["t"] = np.where(rows["g"], rows["w"] > 0, rows["t"])
+    with pytest.warns(OverlapWarning, match="g = True"):
+        table(cate(mediators=[]), rows[["t", "w", "g"]], by="g")
+
+
+def test_quartiles_of_large_numbers_have_distinct_labels():
+    found = table(cate(), X.assign(day=20_200_000 + X.index), by="day")
+    assert found["day"].unique()[1] == "20200500 to 20200999"
 
 
 def study(data, treatment, mediators, outcome, others, **options):
