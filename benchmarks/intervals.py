@@ -11,7 +11,7 @@ from otcate import MutatisMutandisCATE, bootstrap
 
 N_ROWS = 1_000
 N_RESAMPLES = 39  # The fewest with which a 95% percentile interval exists.
-N_DATA_SETS = {name: 12 if name == "six mediators" else 60 for name in DESIGNS}
+N_DATA_SETS = {name: 8 if name == "six mediators" else 40 for name in DESIGNS}
 
 
 def one_data_set(name: str, seed: int, weighted: bool) -> np.ndarray:
@@ -49,6 +49,6 @@ def table() -> str:
     header = ["design", "data sets", *names, *(f"{name}, weighted" for name in names)]
     return (
         f"{markdown(header, rows)}\n\nPercent covered, on {N_ROWS:,} rows with "
-        f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 2.8 points with "
-        "60 data sets, and 1.0 over all designs."
+        f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 3.4 points with "
+        "40 data sets, and 1.2 over all designs."
     )
