@@ -36,7 +36,7 @@ ONLY_IN = {
     "matplotlib": ["plot"],
 }
 # Other libraries' attributes, which docs/contributing.md lists; and NamedTuple's.
-FOREIGN = {"_score_func", "_replace"}
+FOREIGN = {"_score_func", "_replace", "_fields"}
 # What every fitted estimator, or every effect estimator, keeps for the layers below.
 MARKERS = {"_input": {"_roles"}, "models": {"_otcate_effect"}}
 # A layer's own attributes whose names a lower one uses too, for something else.

@@ -221,8 +221,8 @@ class MutatisMutandisCATE(TransportedEffect):
 
     def _refit_outcomes(self, sample: Sample, y: np.ndarray, rows: np.ndarray) -> Self:
         """Return a copy whose outcome models see only `sample`: those `rows` of `y`."""
-        twin = copy(self)
-        twin._choices = self._choices.repeated()
+        twin = copy(self)._holding(self._choices)
+        twin._start_choices()
         models = self._outcome_models(y, make_rng(self.random_state))
         fitted = twin._fit_outcomes(models, sample, y[rows])
         twin.control_estimator_, twin.treated_estimator_ = fitted

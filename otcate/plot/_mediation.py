@@ -58,7 +58,7 @@ class MediationDisplay(Display):
     ['effect', 'direct', 'via birth_weight', 'via weight_gain']
     """
 
-    _origin = 0.0
+    _no_effect = 0.0
     _kinds: list[str] | None = None
 
     def __init__(
@@ -175,7 +175,7 @@ class MediationDisplay(Display):
         shown = ("Average", "Rows", "Outcome")
         notes = [line for line in result.heading.splitlines() if line.startswith(shown)]
         display = cls(values, dict(zip(keys, ends, strict=True)), quantity, notes)
-        display._origin, display._kinds = float(result.scale != "difference"), kinds
+        display._no_effect, display._kinds = float(result.scale != "difference"), kinds
         return display.plot(ax)
 
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
@@ -184,7 +184,7 @@ class MediationDisplay(Display):
     def _draw(self, axes: list[Any]) -> list[str]:
         (ax,), names = axes, list(self.values)
         kinds = self._kinds or ["effect", "direct", *["indirect"] * (len(names) - 2)]
-        origin, colours = self._origin, [_COLOURS[kind] for kind in kinds]
+        origin, colours = self._no_effect, [_COLOURS[kind] for kind in kinds]
         lengths = [value - origin for value in self.values.values()]
         self.artists_["bars"] = ax.barh(
             range(len(names)), lengths, 0.6, origin, color=colours
