@@ -15,6 +15,7 @@ from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._table import Check, spot_rows
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
+from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._messages import make_rng
 from otcate._utils._rows import as_slice, take_rows
@@ -179,7 +180,7 @@ class MutatisMutandisCATE(TransportedEffect):
             balanced = sample.reweight(1 / own)
 
         self._fit_transport(transport, balanced, rng)
-        fitted = self._fit_outcomes(models, balanced, target)
+        fitted = self._fit_outcomes(models, balanced, target, self._choices)
         self.control_estimator_, self.treated_estimator_ = fitted
         remedy = _IMBALANCE_REMEDIES[self.propensity is not None]
         self._report(
@@ -204,16 +205,16 @@ class MutatisMutandisCATE(TransportedEffect):
         ]
 
     def _fit_outcomes(
-        self, models: list[Any], sample: Sample, y: np.ndarray
+        self, models: list[Any], sample: Sample, y: np.ndarray, choices: Choices
     ) -> list[Any]:
         """Fit a model in each group; the default ones together."""
         is_default = self.estimator is None and self.treated_estimator is None
-        if is_default and self._choices.make("together", lambda: self._vary(sample, y)):
+        if is_default and choices.make("together", lambda: self._vary(sample, y)):
             rows = np.flatnonzero(sample.weight)
             picked = as_slice(rows)
             table = sample.covariates(take_rows(sample.mediators, picked), rows)
             is_treated, weight = sample.is_treated[picked], sample.weight[picked]
-            choices = self._choices.within("outcome")
+            choices = choices.within("outcome")
             return fit_together(
                 models[0], table, y[picked], weight, is_treated, choices
             )
@@ -221,10 +222,9 @@ class MutatisMutandisCATE(TransportedEffect):
 
     def _refit_outcomes(self, sample: Sample, y: np.ndarray, rows: np.ndarray) -> Self:
         """Return a copy whose outcome models see only `sample`: those `rows` of `y`."""
-        twin = copy(self)._holding(self._choices)
-        twin._start_choices()
+        twin = copy(self)
         models = self._outcome_models(y, make_rng(self.random_state))
-        fitted = twin._fit_outcomes(models, sample, y[rows])
+        fitted = self._fit_outcomes(models, sample, y[rows], self._choices.repeated())
         twin.control_estimator_, twin.treated_estimator_ = fitted
         return twin
 
