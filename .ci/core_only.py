@@ -2,6 +2,7 @@
 
 from importlib.resources import files
 from importlib.util import find_spec
+from inspect import isabstract
 
 import numpy as np
 
@@ -18,7 +19,7 @@ X = np.column_stack([rng.normal(size=(2_000, 2)) + 0.5 * t[:, None], t])
 y = X.sum(axis=1) + rng.normal(size=2_000)
 
 for name in otcate.__all__:
-    if name.endswith("Transport"):
+    if name.endswith("Transport") and not isabstract(getattr(otcate, name)):
         cate = otcate.MutatisMutandisCATE(
             transport=getattr(otcate, name)(), treatment=2
         )
@@ -31,3 +32,4 @@ for estimator, truth in [
     result = otcate.bootstrap(estimator, X, y, n_resamples=3, random_state=0)
     assert abs(result.estimate - truth) < 0.3, result
 print(balance(cate, X))
+print(otcate.average_effects(cate, X, y, n_repeats=1))
