@@ -50,5 +50,5 @@ def table() -> str:
     return (
         f"{markdown(header, rows)}\n\nPercent covered, on {N_ROWS:,} rows with "
         f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 3.4 points with "
-        "40 data sets, and 1.2 over all designs."
+        "40 data sets. The designs share their seeds, so their errors go together."
     )
