@@ -158,11 +158,7 @@ class MutatisMutandisCATE(TransportedEffect):
         """
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
-        target = read_target(y, sample.table)
-        counted = target if sample.weight.all() else target[sample.weight > 0]
-        models = self._outcome_models(counted, rng)
-        classify = any([classifies(model) for model in models])  # noqa: C419
-        self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
+        target, models = self._read_outcome(y, sample, rng)
 
         self.propensity_, balanced, checks = None, sample, list[Check]()
         if self.propensity is not None:
@@ -191,6 +187,27 @@ class MutatisMutandisCATE(TransportedEffect):
         self._keep_for_quantiles(balanced)
         self._roles = sample.roles
         return self
+
+    def _fit_without_map(self, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+        """Settle the roles and the outcome models' tuning alone; return the rows."""
+        rng = self._start_fit()
+        sample, self.transport_ = self._read(X, treatment, weight, rng)
+        target, models = self._read_outcome(y, sample, rng)
+        fitted = self._fit_outcomes(models, sample, target, self._choices)
+        self.control_estimator_, self.treated_estimator_ = fitted
+        self._roles = sample.roles
+        return sample
+
+    def _read_outcome(
+        self, y: Any, sample: Sample, rng: np.random.Generator
+    ) -> tuple[np.ndarray, list[Any]]:
+        """Settle what effects are measured on; return `y` and the models to fit."""
+        target = read_target(y, sample.table)
+        counted = target if sample.weight.all() else target[sample.weight > 0]
+        models = self._outcome_models(counted, rng)
+        classify = any([classifies(model) for model in models])  # noqa: C419
+        self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
+        return target, models
 
     def _outcome_models(self, y: np.ndarray, rng: np.random.Generator) -> list[Any]:
         control = self.estimator
@@ -287,7 +304,7 @@ class MutatisMutandisCATE(TransportedEffect):
                 f"y ({name.split()[0]})",
             )
         cells = find_cells(sample, sample.roles.exogenous)
-        least = _NEAR_EXACT * observed.std()
+        least = NEAR_EXACT * observed.std()
         for residual in (observed - expected).reshape(len(rows), -1).T:
             yield from check_leftover(
                 sample, cells, residual, "y", "the outcome models", least
@@ -420,7 +437,7 @@ class MutatisMutandisCATE(TransportedEffect):
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
 
 
-_NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
+NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
 _IMBALANCE_REMEDIES = {
     False: "pass propensity=GAMClassifier() or another classifier",
     True: "try a more flexible `propensity`, as this is after weighting",

@@ -90,6 +90,13 @@ def potential_outcomes(
     )
 
 
+def fit_without_map(
+    estimator: Any, X: Any, y: Any, treatment: Any, weight: Any
+) -> Sample:
+    """Fit a `MutatisMutandisCATE` as far as `refit_outcomes` needs; return its rows."""
+    return estimator._fit_without_map(X, y, treatment, weight)
+
+
 def refit_outcomes(
     estimator: Any, sample: Sample, y: np.ndarray, rows: np.ndarray
 ) -> Callable[[bool, Sample], np.ndarray]:

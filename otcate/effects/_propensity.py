@@ -22,8 +22,10 @@ def fit_propensity(
     return model, own_group_probability(model, sample, columns)
 
 
-def fit_treatment(model: Any, sample: Sample, columns: Sequence[int]) -> None:
-    """Fit a classifier of the treatment, in place."""
+def fit_treatment(
+    model: Any, sample: Sample, columns: Sequence[int], level: np.ndarray | None = None
+) -> None:
+    """Fit a classifier of the treatment, or of the codes of its `level`, in place."""
     if not classifies(model):
         raise TypeError(
             f"`propensity` must be a classifier, such as LogisticRegression(); "
@@ -31,8 +33,9 @@ def fit_treatment(model: Any, sample: Sample, columns: Sequence[int]) -> None:
         )
     rows = np.flatnonzero(sample.weight > 0)
     table = sample.table.select(columns).take(rows)
+    level = 1 * sample.is_treated if level is None else level
     try:
-        fit_model(model, table, 1 * sample.is_treated[rows], sample.weight[rows])
+        fit_model(model, table, level[rows], sample.weight[rows])
     except Exception as error:
         error.add_note("This arose in fitting `propensity`.")
         raise
