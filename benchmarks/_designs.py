@@ -12,10 +12,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
 PARTS = ["effect", "direct", "indirect"]
 REGIONS = np.array(["east", "north", "south", "west"])
+SHARED = 0.3  # The part of the variance of noise that a cluster has in common.
 JOBS = np.array(["clerk", "nurse", "smith"])
 
 
@@ -146,10 +147,16 @@ def draw_people(rng, n_rows):
     )
 
 
-def simulate(name, n_rows, seed, *, weighted=False, confounding=1.0):
+def chance_of_treatment(design, z, confounding=1.0):
+    drive = 0.5 * z.age + 0.3 * z.wealth + 0.4 * z.place
+    return expit(design.log_odds + confounding * drive)
+
+
+def simulate(name, n_rows, seed, *, weighted=False, confounding=1.0, clusters=None):
     """Return `X`, `y`, the mediators' names, and survey weights or None.
 
-    With weights, the rows of high age and of high first noise are undersampled.
+    With weights, the rows of high age and of high first noise are undersampled. Rows
+    with one code in `clusters` share part of the noise of each variable.
     """
     design, rng = DESIGNS[name], np.random.default_rng(seed)
     z, weight = draw_people(rng, n_rows * (1 + 2 * weighted)), None
@@ -158,11 +165,21 @@ def simulate(name, n_rows, seed, *, weighted=False, confounding=1.0):
         kept = np.flatnonzero(rng.random(len(weight)) < 1 / weight)[:n_rows]
         z = SimpleNamespace(**{k: v[..., kept] for k, v in vars(z).items()})
         weight = weight[kept]
-    drive = confounding * (0.5 * z.age + 0.3 * z.wealth + 0.4 * z.place)
-    t = 1 * (rng.random(n_rows) < expit(design.log_odds + drive))
+
+    def shared(noise):
+        if clusters is None:
+            return noise
+        common = rng.normal(size=(*noise.shape[:-1], clusters.max() + 1))
+        return np.sqrt(1 - SHARED) * noise + np.sqrt(SHARED) * common[..., clusters]
+
+    def happens(chance):
+        return 1 * (ndtr(shared(ndtri(rng.random(n_rows)))) < chance)
+
+    z.noise = shared(z.noise)
+    t = happens(chance_of_treatment(design, z, confounding))
     x = design.mediators(t, z)
     mean = design.outcome(t, SimpleNamespace(**x), z)
-    y = 1 * (rng.random(n_rows) < mean) if design.binary else rng.normal(mean)
+    y = happens(mean) if design.binary else mean + shared(rng.normal(size=n_rows))
     X = pd.DataFrame(x)
     if "text" in x:
         X = X.assign(
@@ -190,3 +207,14 @@ def truth(name):
         for k in x0
     ]
     return np.array([treated - control, crossed - control, treated - crossed, *shares])
+
+
+@cache
+def mean_outcomes(name):
+    """Return the control, crossed and treated means, for each kind of target."""
+    design, z = DESIGNS[name], draw_people(np.random.default_rng(0), 4_000_000)
+    x0, x1 = (SimpleNamespace(**design.mediators(t, z)) for t in (0, 1))
+    means = np.array([design.outcome(t, x, z) for t, x in [(0, x0), (1, x0), (1, x1)]])
+    weights = {"all": None, "treated": chance_of_treatment(design, z)}
+    weights |= {region: z.region == k for k, region in enumerate(REGIONS)}
+    return {key: np.average(means, 1, weight) for key, weight in weights.items()}

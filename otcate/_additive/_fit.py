@@ -46,11 +46,24 @@ def fit_additive(
     weight : ndarray of shape (n_rows,), optional
         In place of the predictors' own.
     """
-    weight = predictors.weight if weight is None else weight
     if n_classes == 1:
         curves = (Curve(np.zeros((0, 1))),) * len(predictors.codes)
         fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
         return [fit] * len(predictors.groups)
+    return solve_additive(predictors, y, choices, n_classes, lam, pairs, weight).fits()
+
+
+def solve_additive(
+    predictors: Predictors,
+    y: np.ndarray,
+    choices: Choices,
+    n_classes: int | None,
+    lam: Lam,
+    pairs: Pairs | None,
+    weight: np.ndarray | None = None,
+) -> Model:
+    """Return the solved model behind `fit_additive`, which can be refitted cheaply."""
+    weight = predictors.weight if weight is None else weight
     style = _style(predictors, choices, lam, n_classes)
     given = None if isinstance(lam, str) else partial(_given_lam, np.asarray(lam))
 
@@ -82,7 +95,7 @@ def fit_additive(
         choices["lam"] = chosen, model.loss.precision
         if lam == "reml" and not choices.rough and chosen:
             choices.shrinking.add("lam")
-    return model.fits()
+    return model
 
 
 def _style(

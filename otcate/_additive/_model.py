@@ -1,7 +1,8 @@
 """One additive model of given terms: its penalties, its loss and its solution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -85,7 +86,10 @@ class Model:
         parts = ["line", *(part for term in self.terms for part in term.parts)]
         check_size((len(parts) - n_absorbed(self.terms)) * ((n_classes or 2) - 1))
 
-        losses = [self._loss(rows, y[rows], weight[rows]) for rows in groups]
+        self._designs = [
+            (rows, *self._design(rows, len(weight[rows]))) for rows in groups
+        ]
+        losses = self._losses(y, weight)
         as_counts = predictors.as_counts
         sizes = np.array(
             [effective_size(weight[g], as_counts=as_counts) for g in groups]
@@ -102,16 +106,31 @@ class Model:
         self._is_plain = style.n_functions is None
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
-    def _loss(
-        self, rows: np.ndarray | slice, y: np.ndarray, weight: np.ndarray
-    ) -> Squares | Multinomial:
-        """Return the loss of one group, on as few rows as the terms allow."""
+    def _design(
+        self, rows: np.ndarray | slice, n_rows: int
+    ) -> tuple[DesignMatrix, np.ndarray | None]:
+        """Return a group's design on as few rows as may be, and each row's place."""
         sizes = list(map(len, self.predictors.shares))
         codes, cell = merge_rows(
-            [x[rows] for x in self.predictors.codes], sizes, len(y)
+            [x[rows] for x in self.predictors.codes], sizes, n_rows
         )
-        n_cells = len(y) if cell is None else len(codes[0]) if codes else 1
-        design = DesignMatrix(self.terms, codes, n_cells)
+        n_cells = n_rows if cell is None else len(codes[0]) if codes else 1
+        return DesignMatrix(self.terms, codes, n_cells), cell
+
+    def _losses(self, y: np.ndarray, weight: np.ndarray) -> list[Squares | Multinomial]:
+        return [
+            self._loss(design, cell, y[rows], weight[rows])
+            for rows, design, cell in self._designs
+        ]
+
+    def _loss(
+        self,
+        design: DesignMatrix,
+        cell: np.ndarray | None,
+        y: np.ndarray,
+        weight: np.ndarray,
+    ) -> Squares | Multinomial:
+        n_cells = design.n_rows
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells
             entry += np.arange(n_cells) if cell is None else cell
@@ -120,7 +139,7 @@ class Model:
         if cell is None:
             return Squares(design, np.ascontiguousarray(weight), y, 0.0)
         mass = np.bincount(cell, weight)
-        mean = np.bincount(cell, weight * y) / mass
+        mean = np.bincount(cell, weight * y) / np.where(mass > 0, mass, 1)
         return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2)
 
     def _penalty(self, style: Style) -> Penalty:
@@ -169,6 +188,16 @@ class Model:
             self.loss, self.diagonal, coef, self._tolerance
         )
         self.converged = settled and converged
+
+    def refit(self, y: np.ndarray, weight: np.ndarray) -> list[AdditiveFit]:
+        """Fit another `y` or other weights, some 0, with the same terms and penalty."""
+        twin = copy(self)
+        twin.loss = replace(self.loss, groups=self._losses(y, weight))
+        start = None if self.loss.is_quadratic else self.coef
+        twin.coef, twin.hessian, twin.converged = minimize(
+            twin.loss, self.diagonal, start, self._tolerance
+        )
+        return twin.fits()
 
     def _copy_coef(self, other: "Model") -> np.ndarray:
         coef = self.loss.start()

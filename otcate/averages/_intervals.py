@@ -7,7 +7,7 @@ and differences of such vectors are again estimates.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, stdtr, stdtrit
+from scipy.special import expit, fdtrc, stdtr, stdtrit
 
 from otcate.effects._contrasts import SCALES, split_effect
 
@@ -72,8 +72,8 @@ def proportion(part: np.ndarray, whole: np.ndarray, level: float) -> Row:
     return Row(ratio, error, (middle - root) / lead, (middle + root) / lead, p_value)
 
 
-def block(
-    means: list[np.ndarray], scale: str, direct_at: str, level: float
+def block_of(
+    means: list[np.ndarray], scale: str, direct_at: str, level: float, is_chance: bool
 ) -> dict[str, Row]:
     """Return the statistics of the control, the treated and any crossed outcome."""
     control, treated, *crossed = [on_link(mean, scale) for mean in means]
@@ -87,11 +87,20 @@ def block(
             plain["indirect"], plain["effect"], level
         )
     for name, mean in zip(["outcome_control", "outcome_treated"], means, strict=False):
-        rows[name] = summarise(mean, level)._replace(p_value=np.nan)
+        rows[name] = _mean_outcome(mean, level, is_chance)
     return rows
 
 
-def equality_p_value(estimates: list[np.ndarray]) -> float:
+def _mean_outcome(mean: np.ndarray, level: float, is_chance: bool) -> Row:
+    """Return a row without a test. A probability gets its interval as a log odds."""
+    row = summarise(mean, level)._replace(p_value=np.nan)
+    if is_chance and 0 < row.estimate < 1:
+        odds = summarise(on_link(mean, "odds_ratio"), level)
+        return row._replace(low=expit(odds.low), high=expit(odds.high))
+    return row
+
+
+def equality_p_value(estimates: np.ndarray) -> float:
     """Return the p-value of Wald's test that the estimates are all equal."""
     gaps = np.diff(estimates, axis=0)
     inverse = np.linalg.pinv(gaps[:, 1:] @ gaps[:, 1:].T, hermitian=True)

@@ -1,44 +1,69 @@
 """The regressions behind a robust average, each asked only about unseen rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otcate._additive._fit import fit_additive
+from otcate._additive._fit import solve_additive
+from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
-from otcate._input import Outcome, Sample
+from otcate._input import Outcome
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng
-from otcate.effects._operations import outcome_of, refit_outcomes
-from otcate.effects._propensity import fit_treatment, treated_chance
+from otcate.averages._study import Study
+from otcate.effects._operations import refit_outcomes
+from otcate.effects._propensity import fit_treatment
+from otcate.exceptions import DataWarning, OverlapWarning
+from otcate.inference._parallel import run_tasks
+from otcate.inference._warning_log import WarningLog, refitting
+from otcate.models._expectation import expected_outcome
 from otcate.models._nesting import fresh_copy, seed
 
 _CERTAIN = 1e-9
 
-_Columns = tuple[list[np.ndarray], list[int]]
-"""Columns of numbers, and the places of those that hold level codes."""
+_Predict = Callable[[np.ndarray], np.ndarray]
+"""From the positions of rows to an array of groups by outputs by rows."""
+
+_Predictions = dict[tuple[str, int], np.ndarray]
+"""By name and level. The last axis is that of the rows."""
+
+
+class _Regression(NamedTuple):
+    """A default regression, on the controls and one `level`; on all rows for 0."""
+
+    name: str | int
+    level: int
+    n_classes: int | None = None
+    on_mediators: bool = False
+    by_group: bool = False
 
 
 @dataclass
 class Nuisances:
-    """Predictions for each row. A group is 0 or 1; the last axis is the classes'.
+    """Predictions for each row, to compare one level (group 1) with the control (0).
 
     Attributes
     ----------
-    p, r : ndarray of shape (2, n_rows)
-        The chance of each group, given the confounders; and given the mediators too.
-    m : ndarray of shape (2, n_rows, n_outputs)
+    p : ndarray of shape (2, n_rows)
+        The chance of each group, given the confounders.
+    r : ndarray of shape (2, n_rows)
+        The same given the mediators too, up to a factor that both share.
+    m : ndarray of shape (2, n_outputs, n_rows)
         Each group's expected outcome, given all columns.
-    n : ndarray of shape (2, 2, n_rows, n_outputs)
+    n : ndarray of shape (2, 2, n_outputs, n_rows)
         ``n[a, b]`` is the mean of ``m[a]`` in group `b`, given the confounders.
+    extra : ndarray of shape (2, n_extra, n_rows)
+        The same means of any further variables.
     """
 
     p: np.ndarray
     r: np.ndarray
     m: np.ndarray
     n: np.ndarray
+    extra: np.ndarray
 
 
 class CrossFitter:
@@ -46,96 +71,171 @@ class CrossFitter:
 
     Parameters
     ----------
-    estimator : fitted MutatisMutandisCATE
-    sample : Sample
-        Rows of positive weight, whose exogenous columns are the confounders.
-    y : ndarray of shape (n_rows,)
+    study : Study
     folds : ndarray of shape (n_repeats, n_rows)
+    extra : ndarray of shape (n_extra, n_rows), optional
+        Further variables to regress on the confounders.
+
+    Attributes
+    ----------
+    adjusted : list of int
+        The positions of the confounders that the default regressions can read.
+    columns : list of two (columns, factors)
+        Those as numbers, with the places of level codes; then with the mediators.
     """
 
     def __init__(
-        self, estimator: Any, sample: Sample, y: np.ndarray, folds: np.ndarray
+        self, study: Study, folds: np.ndarray, extra: np.ndarray | None = None
     ) -> None:
-        self.estimator, self.sample, self.y, self.folds = estimator, sample, y, folds
-        self.outcome: Outcome = outcome_of(estimator)
+        self.study, self.folds, sample = study, folds, study.sample
+        self.extra = np.empty((0, len(sample))) if extra is None else extra
         adjustment, roles = Adjustment(sample), sample.roles
         self.adjusted = adjustment.positions
-        self.confounders = columns, factors = adjustment.columns, adjustment.factors
+        columns, factors = adjustment.columns, adjustment.factors
         labelled = [
             len(columns) + k
             for k, j in enumerate(roles.mediators)
             if len(roles.levels.get(j, ())) > 2
         ]
-        self.covariates = [*columns, *sample.mediators.T], factors + labelled
-        self.tasks = [(k, f) for k, fold in enumerate(folds) for f in np.unique(fold)]
-        self.choices = Choices()
-        self._predict(np.arange(len(sample)), np.arange(1), self.choices)
+        self.columns = [
+            (columns, factors),
+            ([*columns, *sample.mediators.T], factors + labelled),
+        ]
+        self._models: dict[_Regression, Model] = {}
 
-    def __call__(self, repeat: int, fold: int) -> np.ndarray:
-        """Return the predictions for the rows of one fold, side by side."""
+    def run(self, n_jobs: int | None, verbose: int) -> list[Nuisances]:
+        """Return, for each level, each row's median prediction over the repeats."""
+        with refitting():  # This tunes. What it would warn of, the folds will.
+            self._predict(np.ones(len(self.study.y), bool), np.arange(1))
+        tasks = [(k, f) for k, fold in enumerate(self.folds) for f in np.unique(fold)]
+        results = run_tasks(self, tasks, log := WarningLog(), n_jobs, verbose)
+        # A fold may lack a rare level or class, which says nothing about the whole.
+        log.give(len(results), ignored=(DataWarning, OverlapWarning))
+        found = _Predictions()
+        for key, first in list(results[0].items()):
+            every = np.empty((len(self.folds), *first.shape[:-1], self.folds.shape[1]))
+            for (repeat, fold), result in zip(tasks, results, strict=True):
+                every[repeat][..., self.folds[repeat] == fold] = result.pop(key)
+            found[key] = np.median(every, axis=0) if len(every) > 1 else every[0]
+        return self._assemble(found)
+
+    def __call__(self, repeat: int, fold: int) -> _Predictions:
+        """Return the predictions for the rows of one fold."""
         is_test = self.folds[repeat] == fold
-        train, test = np.flatnonzero(~is_test), np.flatnonzero(is_test)
-        return self._predict(train, test, self.choices.repeated())
+        return self._predict(~is_test, np.flatnonzero(is_test))
 
-    def combine(self, results: list[np.ndarray]) -> Nuisances:
-        """Return each row's median prediction, given the results of all `tasks`."""
-        sample = self.sample
-        found = np.empty((*self.folds.shape, results[0].shape[1]))
-        for (repeat, fold), result in zip(self.tasks, results, strict=True):
-            found[repeat, self.folds[repeat] == fold] = result
-        found = np.median(found, axis=0) if len(found) > 1 else found[0]
-        p, r = (np.array([1 - x, x]).clip(_CERTAIN) for x in found.T[:2])
-        means = found[:, 2:].reshape(len(sample), 6, -1).swapaxes(0, 1)
-        m, n = means[:2], means[2:].reshape(2, 2, len(sample), -1)
-        if not self.adjusted:  # Constants need no folds, and the total is the raw gap.
-            for b, group in enumerate(sample.groups):
-                p[b] = group.total / sample.weight.sum()
-                n[:, b] = np.average(m[:, group.rows], 1, group.weight)[:, None]
-        return Nuisances(p, r, m, n)
+    def _assemble(self, found: _Predictions) -> list[Nuisances]:
+        study, weight, result = self.study, self.study.sample.weight, []
+        shares = np.bincount(study.level, weight)[:, None] / weight.sum()
+        p = found.get(("p", 0), np.broadcast_to(shares, (len(shares), len(weight))))
+        p = (p / p.sum(axis=0)).clip(_CERTAIN)
+        for level in study.levels:
+            own, m = p[[0, level]], found["m", level]
+            if study.sample.roles.mediators:
+                r = found["r", level].clip(_CERTAIN)
+            else:
+                r, n = own, np.stack([m, m], axis=1)
+            extra = found.get(("extra", level), np.empty((2, 0, len(weight))))
+            if not self.adjusted:  # Constants need no folds: the total is the raw gap.
+                n = np.stack([self._constants(values, level) for values in m])
+                extra = self._constants(self.extra, level)
+            elif study.sample.roles.mediators:
+                n = found["n", level]
+            result.append(Nuisances(own, r, m, n, extra))
+        if len(result) > 1:  # So that all levels are compared with one control mean.
+            shared = np.mean([each.n[0, 0] for each in result], axis=0)
+            for each in result:
+                each.n[0, 0] = shared
+        return result
 
-    def _predict(
-        self, train: np.ndarray, test: np.ndarray, held: Choices
-    ) -> np.ndarray:
-        sample, rows = self.sample.take(train), self.sample.take(test)
-        model = refit_outcomes(self.estimator, sample, self.y, train)
-        m = [model(a, rows).reshape(len(rows), -1) for a in (False, True)]
+    def _constants(self, values: np.ndarray, level: int) -> np.ndarray:
+        """Return each variable's mean in the two groups, repeated for all rows."""
+        weight = self.study.sample.weight
+        groups = [self.study.members[k] for k in (0, level)]
+        means = [values[:, rows] @ weight[rows] / weight[rows].sum() for rows in groups]
+        return np.repeat(np.array(means)[..., None], len(weight), axis=-1)
 
-        if self.estimator.propensity is None or not sample.roles.exogenous:
-            p = self._chance(self.confounders, train, test, held.within("p"))
+    def _predict(self, is_train: np.ndarray, test: np.ndarray) -> _Predictions:
+        study, found = self.study, _Predictions()
+        roles = study.sample.roles
+        if study.settled[0].propensity is not None and roles.exogenous:
+            found["p", 0] = self._given_chances(np.flatnonzero(is_train), test)
+        elif self.adjusted:
+            regression = _Regression("p", 0, n_classes=len(study.members))
+            found["p", 0] = self._fit(regression, study.level, is_train)(test)[0]
+        for k in study.levels:
+            outcomes = self._outcomes(k, is_train)
+            found["m", k] = outcomes(test)
+            if not roles.mediators:
+                continue
+            regression = _Regression("r", k, n_classes=2, on_mediators=True)
+            groups = study.sample.is_treated[rows := study.paired[k]]
+            found["r", k] = self._fit(regression, groups, is_train)(test)[0]
+            if self.adjusted:
+                variables = [*np.concatenate(outcomes(rows)), *self.extra[:, rows]]
+                means = [
+                    self._fit(_Regression(j, k, by_group=True), v, is_train)(test)[:, 0]
+                    for j, v in enumerate(variables)
+                ]
+                n, extra = np.split(np.array(means), [2 * study.observed.shape[1]])
+                found["n", k] = n.reshape(2, -1, 2, len(test)).swapaxes(1, 2)
+                found["extra", k] = extra.swapaxes(0, 1)
+        return found
+
+    def _outcomes(self, level: int, is_train: np.ndarray) -> _Predict:
+        """Fit the outcome models of the control group and of one level."""
+        study, estimator = self.study, self.study.settled[level - 1]
+        if estimator.estimator is not None or estimator.treated_estimator is not None:
+            rows, pair = study.pair(level, is_train)
+            model = refit_outcomes(estimator, pair, study.y, rows)
+
+            def expect(rows: np.ndarray) -> np.ndarray:
+                at = study.sample.take(rows)
+                both = [model(a, at).reshape(len(rows), -1).T for a in (False, True)]
+                return np.array(both)
+
+            return expect
+        y = study.observed[study.paired[level]]
+        n_classes = max(y.shape[1], 2) if study.outcome.classes else None
+        regression = _Regression("m", level, n_classes, True, True)
+        if y.shape[1] > 1:
+            return self._fit(regression, y.argmax(axis=1), is_train)
+        predict = self._fit(regression, y[:, 0], is_train)
+        return lambda rows: predict(rows)[:, -1:]
+
+    def _fit(
+        self, regression: _Regression, y: np.ndarray, is_train: np.ndarray
+    ) -> _Predict:
+        """Fit a default regression: a fold is a weight vector on one design.
+
+        Means stay within the values seen, as splines may not on new rows.
+        """
+        sample, rows = self.study.sample, self.study.paired[regression.level]
+        columns, factors = self.columns[regression.on_mediators]
+        weight = sample.weight[rows]
+        if regression in self._models:
+            fits = self._models[regression].refit(y, weight * is_train[rows])
         else:
-            given = fresh_copy(self.estimator.propensity, "propensity")
-            seed(given, make_rng(self.estimator.random_state))
-            fit_treatment(given, sample, sample.roles.exogenous)
-            p = treated_chance(given, rows, sample.roles.exogenous)
-        r, n = p, [m[0], m[0], m[1], m[1]]
-        if sample.roles.mediators:
-            r = self._chance(self.covariates, train, test, held.within("r"))
-        if sample.roles.mediators and self.adjusted:
-            predictors = self._predictors(self.confounders, train, sample.is_treated)
-            at, n = [x[test] for x in self.confounders[0]], []
-            for a in (False, True):
-                means = []
-                for k, v in enumerate(model(a, sample).reshape(len(sample), -1).T):
-                    choices = held.within(f"n {a} {k}")
-                    fits = fit_additive(predictors, v, choices, lam="reml", pairs=None)
-                    means.append([f.predict(at).clip(v.min(), v.max()) for f in fits])
-                n += list(np.stack(means, axis=-1))
-        return np.column_stack([p, r, *m, *n])
+            groups = sample.is_treated[rows] if regression.by_group else None
+            predictors = Predictors([x[rows] for x in columns], weight, groups, factors)
+            self._models[regression] = solve_additive(
+                predictors, y, Choices(), regression.n_classes, "reml", None
+            )
+            fits = self._models[regression].fits()
+        seen = (0, 1) if regression.n_classes else y[is_train[rows]]
 
-    def _predictors(
-        self, columns: _Columns, rows: np.ndarray, is_treated: np.ndarray | None = None
-    ) -> Predictors:
-        values, weight = [x[rows] for x in columns[0]], self.sample.weight[rows]
-        return Predictors(values, weight, is_treated, columns[1])
+        def predict(rows: np.ndarray) -> np.ndarray:
+            at = [x[rows] for x in columns]
+            values = np.array([np.atleast_2d(f.predict(at, len(rows)).T) for f in fits])
+            return values.clip(np.min(seen), np.max(seen))
 
-    def _chance(
-        self, columns: _Columns, train: np.ndarray, test: np.ndarray, held: Choices
-    ) -> np.ndarray:
-        """Return the chance of treatment in the `test` rows."""
-        if not columns[0]:
-            return np.full(len(test), np.nan)
-        predictors, groups = self._predictors(columns, train), self.sample.is_treated
-        (fit,) = fit_additive(
-            predictors, 1 * groups[train], held, n_classes=2, lam="reml", pairs=None
-        )
-        return fit.predict([x[test] for x in columns[0]])[:, 1]
+        return predict
+
+    def _given_chances(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """Return the chance of each level according to the user's `propensity`."""
+        study, columns = self.study, self.study.sample.roles.exogenous
+        model: Any = fresh_copy(study.settled[0].propensity, "propensity")
+        seed(model, make_rng(study.settled[0].random_state))
+        fit_treatment(model, study.sample.take(train), columns, study.level[train])
+        X = study.sample.table.select(columns).take(test).native
+        return expected_outcome(model, X, Outcome((0, *study.levels))).T

@@ -24,8 +24,9 @@ class AverageEffects(Report):
         has only its estimate if the effect may be 0.
     by : str or None
         The name of the column that forms the subgroups.
-    subgroup, outcome_class : ndarray or None
-        Each line's subgroup, and its class of the outcome, if there are several.
+    subgroup, level, outcome_class : ndarray or None
+        Each line's subgroup, its level of the treatment (for `OneVsControl`), and its
+        class of the outcome if there are more than two.
     subgroup_p_value : float, ndarray with one value per class, or None
         The test that `effect` is the same in all subgroups.
     target, scale, direct_at : str
@@ -44,6 +45,7 @@ class AverageEffects(Report):
     p_value: np.ndarray
     by: str | None
     subgroup: np.ndarray | None
+    level: np.ndarray | None
     outcome_class: np.ndarray | None
     subgroup_p_value: float | np.ndarray | None
     target: str
@@ -57,7 +59,11 @@ class AverageEffects(Report):
         return self.heading
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
-        leading = [(str(self.by), self.subgroup), ("class", self.outcome_class)]
+        leading = [
+            (str(self.by), self.subgroup),
+            ("level", self.level),
+            ("class", self.outcome_class),
+        ]
         return [
             *((name, values) for name, values in leading if values is not None),
             *((name, getattr(self, name)) for name in ("statistic", *_NUMBERS)),

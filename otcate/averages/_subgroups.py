@@ -1,21 +1,31 @@
 """The subgroups that `by` names."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otcate._input import Sample, check_complete, find_column
+from otcate._input import check_complete, find_column
 from otcate._utils._levels import factorize
-from otcate._utils._messages import plain
+from otcate._utils._messages import plain, quoted
+from otcate.averages._study import Study
 
 _FEW_VALUES = 10  # A number with more is cut at its quartiles.
 _LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
 
 
-def find_subgroups(
-    sample: Sample, by: Any, unit: np.ndarray
-) -> tuple[str, list[Any], np.ndarray]:
-    """Return the column's name, the subgroups' labels, and each row's subgroup."""
+class Subgroups(NamedTuple):
+    """The name of the column, the subgroups' labels, and each row's subgroup."""
+
+    name: str | None
+    labels: list[Any]
+    codes: np.ndarray
+
+
+def find_subgroups(study: Study, by: Any) -> Subgroups:
+    """Split the rows by a column; without one, they are a single subgroup."""
+    sample, unit = study.sample, study.unit
+    if by is None:
+        return Subgroups(None, [None], np.zeros(len(sample), np.int8))
     table, roles = sample.table, sample.roles
     if isinstance(by, (list, tuple)):
         raise TypeError("`by` takes one column. To cross several, join them into one.")
@@ -35,6 +45,12 @@ def find_subgroups(
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
         labels, codes = _ranges([v[[0, -1]] for v in members]), quartile[codes]
     elif order := table.categories(j):
+        if empty := [label for label in order if label not in labels]:
+            raise ValueError(
+                f"The `by` column {table.label(j)} has no rows in the subgroup "
+                f"{quoted(empty)}. Remove that category from its dtype, as "
+                "`.cat.remove_unused_categories()` does."
+            )
         labels, seen = sorted(labels, key=list(order).index), labels
         codes = np.array([labels.index(label) for label in seen])[codes]
 
@@ -42,17 +58,17 @@ def find_subgroups(
         raise ValueError(
             f"The `by` column {table.label(j)} is constant. Leave `by` out."
         )
-    for treated, group in enumerate(sample.groups):
-        present = np.unique(unit[group.rows] * len(labels) + codes[group.rows])
+    for level, rows in enumerate(study.members):
+        present = np.unique(unit[rows] * len(labels) + codes[rows])
         counts = np.bincount(present % len(labels), None, len(labels))
         if counts.min() < _LEAST_UNITS:
             what = "rows" if unit.max() + 1 == len(unit) else "clusters"
             raise ValueError(
                 f"The subgroup {labels[counts.argmin()]!r} of {table.label(j)} has too "
-                f"few {what} in the {roles.group_name(treated)}: {counts.min()}, where "
+                f"few {what} in the {study.group_name(level)}: {counts.min()}, where "
                 f"{_LEAST_UNITS} are needed. Merge it with another, or drop its rows."
             )
-    return roles.names[j], labels, codes
+    return Subgroups(roles.names[j], labels, codes)
 
 
 def _ranges(ends: list[np.ndarray]) -> list[str]:

@@ -188,14 +188,11 @@ class MutatisMutandisCATE(TransportedEffect):
         self._roles = sample.roles
         return self
 
-    def _fit_without_map(self, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
-        """Settle the roles and the outcome models' tuning alone; return the rows."""
+    def _settle_roles(self, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+        """Do the part of `fit` that fits nothing, and return the rows."""
         rng = self._start_fit()
         sample, self.transport_ = self._read(X, treatment, weight, rng)
-        target, models = self._read_outcome(y, sample, rng)
-        fitted = self._fit_outcomes(models, sample, target, self._choices)
-        self.control_estimator_, self.treated_estimator_ = fitted
-        self._roles = sample.roles
+        self._read_outcome(y, sample, rng)
         return sample
 
     def _read_outcome(
@@ -241,7 +238,7 @@ class MutatisMutandisCATE(TransportedEffect):
         """Return a copy whose outcome models see only `sample`: those `rows` of `y`."""
         twin = copy(self)
         models = self._outcome_models(y, make_rng(self.random_state))
-        fitted = self._fit_outcomes(models, sample, y[rows], self._choices.repeated())
+        fitted = self._fit_outcomes(models, sample, y[rows], Choices())
         twin.control_estimator_, twin.treated_estimator_ = fitted
         return twin
 

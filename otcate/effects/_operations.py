@@ -90,24 +90,17 @@ def potential_outcomes(
     )
 
 
-def fit_without_map(
-    estimator: Any, X: Any, y: Any, treatment: Any, weight: Any
-) -> Sample:
-    """Fit a `MutatisMutandisCATE` as far as `refit_outcomes` needs; return its rows."""
-    return estimator._fit_without_map(X, y, treatment, weight)
+def settle_roles(estimator: Any, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+    """Prepare a `MutatisMutandisCATE` for `refit_outcomes`, and return its rows."""
+    return estimator._settle_roles(X, y, treatment, weight)
 
 
 def refit_outcomes(
     estimator: Any, sample: Sample, y: np.ndarray, rows: np.ndarray
 ) -> Callable[[bool, Sample], np.ndarray]:
-    """Fit the outcome models on `sample`, some `rows` of `y`; return what they expect.
-
-    The default ones stay within the outcomes seen, as splines may not on new rows.
-    """
-    twin, bounds = estimator._refit_outcomes(sample, y, rows), (-np.inf, np.inf)
-    if estimator.estimator is None and not outcome_of(estimator).classes:
-        bounds = y[rows].min(), y[rows].max()
-    return lambda treated, at: twin._m(treated, at, at.mediators).clip(*bounds)
+    """Fit the outcome models on `sample`, some `rows` of `y`; give what they expect."""
+    twin = estimator._refit_outcomes(sample, y, rows)
+    return lambda treated, at: twin._m(treated, at, at.mediators)
 
 
 def effect_statistics(

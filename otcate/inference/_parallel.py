@@ -1,8 +1,8 @@
 """Running many refits on any joblib backend, and accounting for their failures."""
 
 import math
-from collections.abc import Callable, Generator, Iterable
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -23,11 +23,11 @@ _BATCHES_A_WORKER = 10
 _MOST_FAILED = 0.1
 
 
-Task = Callable[[int, int], np.ndarray]
+Task = Callable[[int, int], Any]
 
 
 class _Refit(NamedTuple):
-    values: np.ndarray | None
+    values: Any  # None if it failed.
     failure: str
     caught: Caught
 
@@ -36,38 +36,26 @@ def run_refits(
     refitter: Refitter, sizes: np.ndarray, log: WarningLog, n_jobs: Any, verbose: int
 ) -> np.ndarray:
     """Return the statistics of one resample of each size; NaN where a refit failed."""
-    from tqdm import tqdm
-
     n_values = len(sizes) * math.prod(refitter.shape)
     # Summarising the results takes a few copies of them.
     remedy = "Use fewer rows in `at`, or fewer resamples."
     require_memory(4 * 8 * n_values, f"Keeping {n_values:,} resampled values", remedy)
     results = np.full((len(sizes), *refitter.shape), np.nan)
     failures: list[str] = []
-    with (
-        tqdm(
-            total=len(sizes), desc="Resampling", unit="fit", disable=not verbose
-        ) as bar,
-        log.collecting(),
-        _thread_pools().limit(limits=1, user_api="blas"),
-    ):
-        refits = _refits(refitter, list(enumerate(sizes.tolist())), n_jobs)
-        try:
-            for number, refit in enumerate(refits):
-                log.add(refit.caught)
-                if refit.values is not None:
-                    results[number] = refit.values
-                else:
-                    failures.append(refit.failure)
-                if len(failures) > _MOST_FAILED * len(sizes):
-                    raise ValueError(
-                        f"{len(failures):,} of the first {number + 1:,} refits failed, "
-                        f"over {_MOST_FAILED:.0%} of the {len(sizes):,} asked for, so "
-                        "the rest would mislead. The first cause:\n" + failures[0]
-                    )
-                bar.update()
-        finally:
-            refits.close()
+    tasks = list(enumerate(sizes.tolist()))
+    with _running(refitter, tasks, log, n_jobs, verbose, "Resampling") as refits:
+        for number, refit in enumerate(refits):
+            log.add(refit.caught)
+            if refit.values is not None:
+                results[number] = refit.values
+            else:
+                failures.append(refit.failure)
+            if len(failures) > _MOST_FAILED * len(sizes):
+                raise ValueError(
+                    f"{len(failures):,} of the first {number + 1:,} refits failed, "
+                    f"over {_MOST_FAILED:.0%} of the {len(sizes):,} asked for, so "
+                    "the rest would mislead. The first cause:\n" + failures[0]
+                )
     log.give(len(sizes))
     if failures:
         warn(
@@ -80,20 +68,11 @@ def run_refits(
 
 def run_tasks(
     task: Task, tasks: list[tuple[int, int]], log: WarningLog, n_jobs: Any, verbose: int
-) -> list[np.ndarray]:
+) -> list[Any]:
     """Return the result of each fold, none of which may fail."""
-    from tqdm import tqdm
-
     results = []
-    with (
-        log.collecting(),
-        _thread_pools().limit(limits=1, user_api="blas"),
-        closing(_refits(task, tasks, n_jobs)) as refits,
-        tqdm(
-            refits, "Cross-fitting", len(tasks), unit="fold", disable=not verbose
-        ) as bar,
-    ):
-        for refit in bar:
+    with _running(task, tasks, log, n_jobs, verbose, "Cross-fitting") as refits:
+        for refit in refits:
             if refit.values is None:
                 raise ValueError(
                     "The models failed on a fold, though not on all rows. If it lacks "
@@ -102,6 +81,27 @@ def run_tasks(
             log.add(refit.caught)
             results.append(refit.values)
     return results
+
+
+@contextmanager
+def _running(
+    task: Task,
+    tasks: list[tuple[int, int]],
+    log: WarningLog,
+    n_jobs: Any,
+    verbose: int,
+    title: str,
+) -> Iterator[Iterable[_Refit]]:
+    """Give the refits in order, under a progress bar; stop the workers on leaving."""
+    from tqdm import tqdm
+
+    with (
+        log.collecting(),
+        _thread_pools().limit(limits=1, user_api="blas"),
+        closing(_refits(task, tasks, n_jobs)) as refits,
+        tqdm(refits, title, len(tasks), unit="fit", disable=not verbose) as bar,
+    ):
+        yield bar
 
 
 def _refits(
