@@ -13,7 +13,6 @@ from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
 from otcate._utils._messages import check_option, listing
-from otcate.averages._intervals import by_unit
 from otcate.averages._nuisances import Nuisances
 from otcate.averages._scores import Scores, Term, average
 from otcate.averages._study import Study
@@ -112,7 +111,7 @@ class Analysis:
 
     def estimate(self, terms: list[Term], subgroup: int, output: int = 0) -> np.ndarray:
         """Return the sum of the terms' means, then each unit's influence on it."""
-        return by_unit(average(terms, self.weight(subgroup), output), self.study.unit)
+        return average(terms, self.weight(subgroup), self.study.unit, output)
 
     def means(self, block: Block) -> list[np.ndarray]:
         """Return the mean outcomes: control, treated, and crossed if it exists."""

@@ -22,13 +22,6 @@ class Row(NamedTuple):
     p_value: float
 
 
-def by_unit(estimate: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Sum the rows' influences within clusters, and allow for the estimated mean."""
-    sums = np.bincount(unit, estimate[1:])
-    count = max(int(np.count_nonzero(sums)), 2)
-    return np.append(estimate[0], sums * np.sqrt(count / (count - 1)))
-
-
 def _freedom(influence: np.ndarray) -> float:
     """Satterthwaite's degrees of freedom: few, if few units carry the variance."""
     squares = (influence / (np.abs(influence).max() or 1)) ** 2

@@ -142,12 +142,19 @@ class Scores:
             )
 
 
-def average(terms: list[Term], weight: np.ndarray, output: int) -> np.ndarray:
-    """Return the sum of the terms' means, followed by each row's influence on it."""
-    result = np.zeros(1 + len(weight))
+def average(
+    terms: list[Term], weight: np.ndarray, unit: np.ndarray, output: int
+) -> np.ndarray:
+    """Return the sum of the terms' means, followed by each unit's influence on it.
+
+    That is the change when the unit is left out (the jackknife). The plain sandwich is
+    too small where a few units carry much of the weight.
+    """
+    result = np.zeros(2 + unit.max())
     for factor, values in terms:
         share = weight * factor / (weight @ factor)
         mean = share @ values[output]
+        others = (1 - np.bincount(unit, share)).clip(1e-3)
         result[0] += mean
-        result[1:] += share * (values[output] - mean)
+        result[1:] += np.bincount(unit, share * (values[output] - mean)) / others
     return result
