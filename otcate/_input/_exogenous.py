@@ -1,5 +1,6 @@
 """Exogenous parents of the mediators, as the numbers that regressions need."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from otcate._input._table import Table
 from otcate._input._values import as_numbers, is_missing
 from otcate._utils._choices import Choices
 from otcate._utils._levels import factorize
-from otcate._utils._messages import count_rows, plain, quoted, warn
+from otcate._utils._messages import count_rows, listing, plain, warn
 from otcate.exceptions import DataWarning
 
 
@@ -20,6 +21,24 @@ def is_readable(table: Table, position: int) -> bool:
     if not table.is_categorical(position):
         return not np.isinf(table.column(position)).any()
     return holds_categories(table, position) and not is_identifier(table, position)
+
+
+def fill_of(values: np.ndarray, weight: np.ndarray) -> float:
+    """Return what stands for a missing number: the mean of the others."""
+    known = np.isfinite(values)
+    weight = weight * known
+    return float(weight @ np.where(known, values, 0) / (weight.sum() or 1))
+
+
+def warn_of_unseen(label: str, found: Iterable[Any], n_rows: int | None) -> None:
+    """Name a column's new values, with None for missing ones, and count their rows."""
+    where = "" if n_rows is None else f" in {count_rows(n_rows)}"
+    names = ("missing values" if v is None else repr(plain(v)) for v in found)
+    warn(
+        f"Column {label} has {listing(names)}{where}, which fit did not see. Such "
+        "rows get the column's average effect; merge rare levels to avoid that.",
+        DataWarning,
+    )
 
 
 @dataclass(frozen=True)
@@ -47,14 +66,12 @@ class Exogenous:
         table, label = sample.table, sample.table.label(position)
         values = table.column(position)
         if not table.is_categorical(position):
-            known = np.isfinite(values)
-            weight = sample.weight * known
-            fill = weight @ np.where(known, values, 0) / (weight.sum() or 1)
-            flagged = choices.make(f"missing {label}", lambda: not known.all())
-            return cls(position, None, float(fill), flagged)
+            is_complete = np.isfinite(values).all()
+            flagged = choices.make(f"missing {label}", lambda: not is_complete)
+            return cls(position, None, fill_of(values, sample.weight), flagged)
         if not holds_categories(table, position):
             remedy = " Or make it all text, or do not condition on it."
-            as_numbers(values, f"The parent column {label}", remedy)
+            as_numbers(values, f"Column {label}", remedy)
         levels, codes = _labels(values)
         # A resample that lacks a level keeps the coding of the full fit.
         levels = choices.make(f"levels {label}", lambda: levels)
@@ -70,24 +87,19 @@ class Exogenous:
         """Return the columns that the regressions see."""
         values, label = table.column(self.position), table.label(self.position)
         if self.levels is None:
-            subject, new = f"The parent column {label}", "missing values"
-            unknown = is_missing(values)
+            subject, unknown = f"Column {label}", is_missing(values)
             x = as_numbers(np.where(unknown, np.float64(self.fill), values), subject)
             if self.flagged:
                 return [x, 1.0 * unknown]
+            new: list[Any] = [None]
         else:
             found, codes = _labels(values)
             index = {level: float(code) for code, level in enumerate(self.levels)}
             x = np.array([index.get(level, self.fill) for level in found])[codes]
             unknown = np.array([level not in index for level in found])[codes]
-            new = quoted(level for level in found if level not in index)
+            new = [level for level in found if level not in index]
         if unknown.any():
-            warn(
-                f"The parent column {label} has {new} in "
-                f"{count_rows(int(unknown.sum()))}, which fit did not see. They are "
-                "read as an average value of the column.",
-                DataWarning,
-            )
+            warn_of_unseen(label, new, int(unknown.sum()))
         return [x]
 
 

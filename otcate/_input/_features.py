@@ -42,6 +42,14 @@ def holds_labels(table: Table, position: int) -> bool:
     return numerals <= max(_MOST_LEVELS, len(labels) / 2)
 
 
+def holds_dates(table: Table, position: int) -> bool:
+    """Whether a column holds dates or durations that no dtype makes categories."""
+    if table.is_numeric(position) or table.categories(position):
+        return False
+    kinds = set(map(type, table.column(position)))
+    return any(issubclass(kind, (date, timedelta)) for kind in kinds)
+
+
 def is_identifier(table: Table, position: int) -> bool:
     """Whether a column is text with so many labels that most name a single row."""
     if table.is_numeric(position) or not holds_categories(table, position):

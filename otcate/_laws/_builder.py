@@ -183,7 +183,7 @@ class StepBuilder:
         table = self.sample.table
         if self.choices.make(f"id {self.names[j]}", partial(is_identifier, table, j)):
             raise ValueError(
-                f"The parent column {table.label(j)} has "
+                f"Column {table.label(j)} has "
                 f"{len(distinct(table.column(j))):,} levels in "
                 f"{count_rows(table.n_rows)}, so it names rows more than it groups "
                 "them. Do not condition on it."

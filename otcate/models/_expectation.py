@@ -1,5 +1,6 @@
 """The expected outcome according to any fitted model."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
+
+for_an_effect = ContextVar("for_an_effect", default=False)
+"""Whether a model is asked about our rows, which repeat the caller's as they move."""
 
 
 def classifies(model: Any) -> bool:
@@ -29,7 +33,14 @@ def classifies(model: Any) -> bool:
 
 def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     """Return one finite value a row, or one a row and class."""
-    X = with_uniform_names(X)
+    token = for_an_effect.set(True)
+    try:
+        return _expected_outcome(model, with_uniform_names(X), outcome)
+    finally:
+        for_an_effect.reset(token)
+
+
+def _expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     if is_pygam(model):
         expected = predict_pygam(model, X)
     elif outcome.classes and classifies(model):

@@ -1,8 +1,7 @@
 """What both GAMs share: reading columns, fitting, and two groups' joint fit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
-from datetime import date, timedelta
 from numbers import Number
 from typing import Any
 
@@ -17,36 +16,78 @@ from otcate._input import (
     Table,
     as_numbers,
     check_complete,
+    fill_of,
     find_columns,
+    holds_dates,
     is_identifier,
+    is_missing,
     read_table,
     read_target,
     read_weights,
+    warn_of_unseen,
 )
 from otcate._utils._choices import Choices
 from otcate._utils._levels import factorize
-from otcate._utils._messages import check_integer, count_rows, plain, quoted, warn
+from otcate._utils._messages import check_integer, count_rows, listing, plain, warn
 from otcate.exceptions import DataWarning
+from otcate.models._expectation import for_an_effect
 from otcate.models._refitting import Refittable
 
 
-def _read_column(table: Table, j: int, is_factor: bool) -> np.ndarray:
-    """Return a complete column: labels as they came, or else float64."""
+def _read_labels(table: Table, j: int, *, complete: bool) -> np.ndarray:
+    """Return a factor's labels as they came."""
     values, subject = table.column(j), f"Column {table.label(j)}"
-    if not is_factor:
-        return as_numbers(values, subject)
-    check_complete(values, subject)
-    kinds = set(map(type, values)) if values.dtype.kind == "O" else ()
-    if any(issubclass(kind, (Number, date, timedelta)) for kind in kinds):
+    if complete:
+        check_complete(values, subject)
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    if any(issubclass(kind, Number) for kind in kinds) or (
+        kinds - {str} and holds_dates(table, j)
+    ):
         # Dates, and numbers among text, are more likely misread than meant as labels.
         as_numbers(values, subject, " If it holds categories, make them all text.")
     return values
 
 
+def _as_levels(labels: np.ndarray) -> list[Any]:
+    """Return plain values, with None for a missing one whatever the dtype."""
+    pairs = zip(labels, is_missing(labels), strict=True)
+    return [None if is_gap else plain(label) for label, is_gap in pairs]
+
+
+def _count(flags: np.ndarray) -> int | None:
+    """Count some rows of a query, if they are the caller's own."""
+    return None if for_an_effect.get() else int(flags.sum())
+
+
+def _find_unread(table: Table) -> set[str]:
+    """Return the titles of the columns of ids and of dates."""
+    titles = enumerate(table.titles)
+    return {t for j, t in titles if is_identifier(table, j) or holds_dates(table, j)}
+
+
+def _find_gaps(table: Table, left_out: Collection[int]) -> set[str]:
+    """Return the titles of the columns with missing values, and warn of them."""
+    kept = (j for j in range(table.n_columns) if j not in left_out)
+    counts = {j: n for j in kept if (n := int(is_missing(table.column(j)).sum()))}
+    if counts:
+        found = (f"{table.label(j)} ({count_rows(n)})" for j, n in counts.items())
+        warn(
+            f"Values are missing in {listing(found)}. The default models keep those "
+            "rows and take 'missing' for a value of its own, so what the unknown "
+            "values confound is not adjusted for. If they are many, impute them first.",
+            DataWarning,
+        )
+    return {table.titles[j] for j in counts}
+
+
 class _GAM(Refittable):
     """What the regressor and the classifier share: all but the outcome."""
 
+    # Only the default of an effect estimator has these: the columns that it leaves out,
+    # what stands for a missing number, and the columns where a dummy marks those.
     _left_out: Collection[int] = ()
+    _fills: Mapping[int, float] | None = None
+    _flagged: Sequence[int] = ()
 
     def __init__(
         self, n_splines: int = 20, lam: Any = "auto", *, interactions: Any = None
@@ -106,25 +147,48 @@ class _GAM(Refittable):
                 )
         return list(dict.fromkeys((a, b) for a, b in pairs))
 
+    def _accept_any_column(
+        self, table: Table, weight: np.ndarray, choices: Choices
+    ) -> None:
+        """Leave out ids and dates, and prepare for missing values."""
+        titles = table.titles
+        unread = choices.make("ids", lambda: _find_unread(table))
+        self._left_out = [j for j, title in enumerate(titles) if title in unread]
+        gaps = choices.make("gaps", lambda: _find_gaps(table, self._left_out))
+        numbers = [j for j in range(len(titles)) if not table.is_categorical(j)]
+        self._fills = {j: fill_of(table.column(j), weight) for j in numbers}
+        self._flagged = [j for j in numbers if titles[j] in gaps]
+
+    def _read_numbers(self, table: Table, j: int) -> np.ndarray:
+        values, label = table.column(j), table.label(j)
+        if self._fills and table.is_numeric(j) and (gaps := is_missing(values)).any():
+            if j not in self._flagged and self.__sklearn_is_fitted__():
+                warn_of_unseen(label, [None], _count(gaps))
+            values = np.where(gaps, np.float64(self._fills[j]), values)
+        return as_numbers(values, f"Column {label}")
+
+    def _flags(self, table: Table) -> list[np.ndarray]:
+        return [1.0 * is_missing(table.column(j)) for j in self._flagged]
+
     def _read_columns(self, table: Table, weight: np.ndarray) -> list[np.ndarray]:
-        """Return numbers, or a factor's codes among its `_levels`."""
+        """Return numbers, or a factor's codes among its `_levels`; then the flags."""
         columns, self._levels = [], {}
         for j in range(table.n_columns):
             if j in self._left_out:
-                columns.append(np.zeros(table.n_rows))
-                continue
-            is_factor = table.is_categorical(j)
-            values = _read_column(table, j, is_factor)
-            if is_factor:
-                levels, values = factorize_weighted(values, weight)
+                values = np.zeros(table.n_rows)
+            elif not table.is_categorical(j):
+                values = self._read_numbers(table, j)
+            else:
+                labels = _read_labels(table, j, complete=self._fills is None)
+                levels, values = factorize_weighted(labels, weight)
                 if len(levels) >= max(MOST_COEFFICIENTS, table.n_rows / 2):
                     raise ValueError(
                         f"Column {table.label(j)} has {len(levels):,} levels, too many "
                         "for a factor. Drop it, merge rare levels, or make it numeric."
                     )
-                self._levels[j] = [plain(level) for level in levels]
+                self._levels[j] = _as_levels(levels)
             columns.append(values)
-        return columns
+        return columns + self._flags(table)
 
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, is_treated: np.ndarray | None = None
@@ -135,13 +199,10 @@ class _GAM(Refittable):
         weight = read_weights(sample_weight, table)
         y, n_classes = self._read_target(y, table, weight)
         check_integer("n_splines", self.n_splines, 4)
-        choices, self._left_out = self._start_choices(), ()
-        if is_treated is not None:  # The default of an effect estimator leaves out ids.
-            ids = (t for j, t in enumerate(table.titles) if is_identifier(table, j))
-            titles = choices.make("ids", lambda: set(ids))
-            self._left_out = [
-                j for j, title in enumerate(table.titles) if title in titles
-            ]
+        choices = self._start_choices()
+        self._left_out, self._fills, self._flagged = (), None, ()
+        if is_treated is not None:
+            self._accept_any_column(table, weight, choices)
         columns = self._read_columns(table, weight)
         lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
         if not weight.all():
@@ -151,15 +212,15 @@ class _GAM(Refittable):
         predictors = Predictors(
             columns, weight, is_treated, self._levels, basis, as_counts
         )
-        _follow_columns(choices, table, predictors)
+        flags = [f"{table.titles[j]} is missing" for j in self._flagged]
+        _follow_columns(choices, table, flags, predictors)
         fits = fit_additive(
             predictors, y, choices, n_classes=n_classes, lam=lam, pairs=pairs
         )
         self._model = fits[0]
-        self.lam_ = (
-            fits[0].lam if isinstance(lam, str) else np.full(len(columns), lam, float)
-        )
-        names = table.names or range(table.n_columns)
+        used = fits[0].lam if isinstance(lam, str) else lam
+        self.lam_ = np.full(len(columns), used, float)[: table.n_columns]
+        names = [*(table.names or range(table.n_columns)), *flags]
         self.interactions_ = [
             tuple(names[j] for j in s.columns) for s in fits[0].surfaces
         ]
@@ -174,30 +235,23 @@ class _GAM(Refittable):
     def _predict(self, X: Any) -> np.ndarray:
         table = read_table(self, X, reset=False)
         columns = [self._read_query(table, j) for j in range(table.n_columns)]
-        return self._model.predict(columns)
+        return self._model.predict(columns + self._flags(table))
 
     def _read_query(self, table: Table, j: int) -> np.ndarray:
         if j in self._left_out:
             return np.zeros(table.n_rows)
-        return (
-            self._encode(table, j)
-            if j in self._levels
-            else _read_column(table, j, False)
-        )
+        if j in self._levels:
+            return self._encode(table, j)
+        return self._read_numbers(table, j)
 
     def _encode(self, table: Table, j: int) -> np.ndarray:
         """Return a factor's codes, -1 for the levels that `fit` did not see."""
-        found, codes = factorize(_read_column(table, j, True))
+        labels, codes = factorize(_read_labels(table, j, complete=self._fills is None))
+        found = _as_levels(labels)
         known = {level: code for code, level in enumerate(self._levels[j])}
-        recoded = np.array([known.get(level, -1) for level in found.tolist()])
-        codes = recoded[codes]
-        if recoded.min() < 0:
-            warn(
-                f"Column {table.label(j)} has {quoted(found[recoded < 0])} in "
-                f"{count_rows(int((codes < 0).sum()))}, which fit did not see. They "
-                "get the column's average effect; merge rare levels to avoid that.",
-                DataWarning,
-            )
+        codes = np.array([known.get(level, -1) for level in found])[codes]
+        if new := [level for level in found if level not in known]:
+            warn_of_unseen(table.label(j), new, _count(codes < 0))
         return codes
 
 
@@ -224,29 +278,30 @@ def fit_together(
 
 
 def left_out_by(model: Any) -> Collection[int]:
-    """Return the positions of the ids that a default model has left out."""
+    """Return the positions of the ids and dates that a default model has left out."""
     return model._left_out if isinstance(model, _GAM) else ()
 
 
-def _follow_columns(choices: Choices, table: Table, predictors: Predictors) -> None:
+def _follow_columns(
+    choices: Choices, table: Table, flags: list[str], predictors: Predictors
+) -> None:
     """Renumber the held choices, if an earlier encoder has made fewer columns.
 
     Without names, the columns of over two values are matched in their order.
     """
     smooth = [j for j, x in enumerate(predictors.shares) if np.count_nonzero(x) > 2]
-    titles, old_smooth = choices.get("columns", (table.titles, smooth))
-    choices["columns"] = table.titles, smooth
-    if len(titles) == table.n_columns:
+    own = (*table.titles, *flags)
+    titles, old_smooth = choices.get("columns", (own, smooth))
+    choices["columns"] = own, smooth
+    if len(titles) == len(own):
         return
     new = dict(zip(old_smooth, smooth, strict=False))
     paired = {j for pair in choices.get("pairs", ()) for j in pair}
     if table.names:
-        new = {
-            j: table.titles.index(t) for j, t in enumerate(titles) if t in table.titles
-        }
+        new = {j: own.index(t) for j, t in enumerate(titles) if t in own}
     elif old_smooth and (len(smooth) != len(old_smooth) or paired - new.keys()):
         raise ValueError(
-            f"The GAM got {table.n_columns} columns in a refit but {len(titles)} in "
+            f"The GAM got {len(own)} columns in a refit but {len(titles)} in "
             "the full fit, so what was chosen there cannot be matched to them. An "
             "earlier step makes columns that depend on the rows, as an encoder does "
             "when a rare level is not drawn. Give the GAM the text column directly, "
