@@ -8,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from otcate._additive._terms import Term
-from otcate._utils._rows import recode
+from otcate._utils._rows import blocks, recode
 
 _MOST_DENSE_ROWS = 4096
+# With so many terms, and narrow ones, products of blocks of rows beat tables of pairs.
+_MANY_TERMS, _NARROW = 24, 8
 
 
 def merge_rows(
@@ -101,6 +103,17 @@ class DesignMatrix:
                 table = _table(weight, self.level, every, (self.n_levels, self.n_rows))
                 gram[self.width :] = table @ self.dense
             return gram
+        n_terms = len(self.tables)
+        is_wide = n_terms >= _MANY_TERMS and self.width <= _NARROW * n_terms
+        (self._sum_blocks if is_wide else self._sum_pairs)(weight, gram[: self.width])
+        if self.level is not None:
+            gram[self.width :, 0] = np.bincount(self.level, weight, self.n_levels)
+            for g, z, columns in self.tables:
+                table = _table(weight, self.level, z, (self.n_levels, len(g)))
+                gram[self.width :, columns] = table @ g
+        return gram
+
+    def _sum_pairs(self, weight: np.ndarray, gram: np.ndarray) -> None:
         gram[0, 0] = weight.sum()
         for functions, codes, span in self.tables:
             mass = np.bincount(codes, weight, len(functions))
@@ -109,12 +122,16 @@ class DesignMatrix:
         for (f, x, rows), (g, z, columns) in combinations(self.tables, 2):
             gram[rows, columns] = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
             gram[columns, rows] = gram[rows, columns].T
-        if self.level is not None:
-            gram[self.width :, 0] = np.bincount(self.level, weight, self.n_levels)
-            for g, z, columns in self.tables:
-                table = _table(weight, self.level, z, (self.n_levels, len(g)))
-                gram[self.width :, columns] = table @ g
-        return gram
+
+    def _sum_blocks(self, weight: np.ndarray, gram: np.ndarray) -> None:
+        gram[:] = 0
+        for rows in blocks(self.n_rows, _MOST_DENSE_ROWS):
+            root = np.sqrt(weight[rows])
+            block = np.ones((self.width, len(root)))
+            for functions, codes, span in self.tables:
+                block[span] = functions.take(codes[rows], axis=0).T
+            block *= root
+            gram += block @ block.T
 
 
 def _table(

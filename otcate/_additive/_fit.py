@@ -73,7 +73,7 @@ def solve_additive(
     last, is_final = None, False
     if pairs is None and "pairs" not in choices:
         rows, found = search_rows(predictors), list[tuple[int, int]]()
-        search = PairSearch(predictors, y, weight, rows)
+        search = PairSearch(predictors, y, weight, rows, (n_classes or 2) - 1)
         while search.may_add(len(found)):
             last, before = model_of(found, rows), last
             last.solve(given, before)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
+
+_LARGE = 400  # From this size an inverse by SciPy is worth its threads.
 
 
 def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve the penalised equations; where they leave a choice, by the least norm."""
-    matrix = hessian + np.diag(penalty)
-    scale = np.maximum(matrix.diagonal(), 1e-20 * matrix[0, 0]) ** -0.5
-    matrix *= scale * scale[:, None]
+    matrix, scale = _scaled(hessian, penalty)
     right = (right.T * scale).T
     # SciPy's solvers have their own BLAS, whose threads would contend with NumPy's.
     with suppress(np.linalg.LinAlgError):
@@ -22,6 +23,26 @@ def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.nda
     kept = values > 1e-13 * values[-1]
     solution = vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ right)
     return (solution.T * scale).T
+
+
+def invert(hessian: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Return the inverse of the penalised matrix, as `solve` would."""
+    if len(hessian) >= _LARGE:
+        matrix, scale = _scaled(hessian, penalty)
+        root, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+        if not failed and root.diagonal().min() >= 1e-6:
+            inverse = lapack.dpotri(root, overwrite_c=True)[0]  # Its upper triangle.
+            inverse = inverse + np.triu(inverse, 1).T
+            return inverse * scale * scale[:, None]
+    return solve(hessian, penalty, np.eye(len(hessian)))
+
+
+def _scaled(hessian: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the penalised matrix with a unit diagonal, and the factors to that."""
+    matrix = hessian + np.diag(penalty)
+    scale = np.maximum(matrix.diagonal(), 1e-20 * matrix[0, 0]) ** -0.5
+    matrix *= scale * scale[:, None]
+    return matrix, scale
 
 
 @dataclass
@@ -88,7 +109,7 @@ class Hessian:
         """
         (pen, level_pen), (x, z) = self._split(penalty), self._split(right)
         on = np.flatnonzero(np.isfinite(pen))
-        matrix, x, used = self.dense[on][:, on], x[on], np.zeros(len(pen))
+        matrix, x, used = self.dense[np.ix_(on, on)], x[on], np.zeros(len(pen))
         if len(z):
             # Each level is eliminated on its own, which leaves the Schur complement.
             level_pen = np.minimum(level_pen, 1e100) + 1e-12 * self.dense[0, 0] / len(z)
@@ -99,7 +120,7 @@ class Hessian:
             x = x - z.ravel() @ reduced
         solution, level_used = np.zeros(len(pen)), z
         if count:
-            inverse = solve(matrix, pen[on], np.eye(len(on)))
+            inverse = invert(matrix, pen[on])
             solution[on], used[on] = inverse @ x, (inverse * matrix).sum(axis=1)
         else:
             solution[on] = solve(matrix, pen[on], x)

@@ -56,12 +56,17 @@ class Multinomial:
         residuals = self.contrasts.T @ (self.counts - expected)
         descent = np.array([self.design.project(row) for row in residuals])
         pairs = list(combinations(range(len(chance)), 2))
-        grams = [self.design.gram(expected[a] * chance[b]) for a, b in pairs]
+        first = self.design.gram(expected[0] * chance[1])
         if len(pairs) == 1:
-            return descent, grams[0][None, :, None]
-        apart = [self.contrasts[a] - self.contrasts[b] for a, b in pairs]
-        blocks = np.tensordot([np.outer(d, d) for d in apart], grams, axes=(0, 0))
-        return descent, blocks.swapaxes(1, 2)
+            return descent, first[None, :, None]
+        by_class = np.zeros((len(chance), len(chance), *first.shape))
+        for a, b in pairs:
+            gram = self.design.gram(expected[a] * chance[b]) if b > 1 else first
+            by_class[a, b] = by_class[b, a] = -gram
+            by_class[a, a] += gram
+            by_class[b, b] += gram
+        blocks = np.tensordot(self.contrasts, by_class, (0, 1))
+        return descent, np.tensordot(self.contrasts, blocks, (0, 1)).swapaxes(1, 2)
 
 
 @dataclass

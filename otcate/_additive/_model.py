@@ -11,7 +11,8 @@ from otcate._additive._design import DesignMatrix, merge_rows, n_absorbed, spans
 from otcate._additive._fitted import AdditiveFit, Curve
 from otcate._additive._losses import Loss, Multinomial, Squares
 from otcate._additive._penalized import Penalty, choose_lam, minimize, share_separated
-from otcate._additive._predictors import Predictors, check_size
+from otcate._additive._predictors import Predictors
+from otcate._additive._size import check_memory, check_size
 from otcate._additive._terms import Pair
 from otcate._utils._weights import effective_size
 
@@ -84,7 +85,13 @@ class Model:
             key=lambda term: term.parts.count("many levels"),
         )
         parts = ["line", *(part for term in self.terms for part in term.parts)]
-        check_size((len(parts) - n_absorbed(self.terms)) * ((n_classes or 2) - 1))
+        n_levels = n_absorbed(self.terms)
+        width, n_tied = (
+            len(parts) - n_levels,
+            len(groups) if style.rule != "rough" else 1,
+        )
+        check_size(width, n_classes, n_tied)
+        check_memory(width, n_levels, len(y), n_classes, len(groups))
 
         self._designs = [
             (rows, *self._design(rows, len(weight[rows]))) for rows in groups

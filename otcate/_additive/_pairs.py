@@ -17,6 +17,8 @@ from otcate._additive._terms import Term
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
 _MOST_PAIRS = 8
 _MOST_PAIR_COEFFICIENTS = 250
+# Wider models are not searched: in columns, and in coefficients all told.
+_MOST_COLUMNS, _MOST_SEARCHED = 250, 2_000
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
 _ROWS_A_PAIR = 25
 _ROWS_SEARCHED = 50_000
@@ -50,6 +52,7 @@ class PairSearch:
         y: np.ndarray,
         weight: np.ndarray,
         groups: list[np.ndarray],
+        n_outputs: int = 1,
     ) -> None:
         self.predictors, self.groups = predictors, groups
         rows = np.concatenate(groups)
@@ -60,7 +63,8 @@ class PairSearch:
         if len(groups) == 2:
             self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
         probes, owners, widths = [np.zeros((0, len(rows)))], [], []
-        for j, codes in enumerate(predictors.codes):
+        searched = predictors.codes if len(predictors.codes) <= _MOST_COLUMNS else []
+        for j, codes in enumerate(searched):
             if margin := predictors.margin(j, 7):
                 table = _probes(margin, predictors.shares[j])
                 probes.append(table.T.take(codes[rows], axis=1))
@@ -68,7 +72,8 @@ class PairSearch:
                 widths += [len(margin.parts)] * table.shape[1]
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
         self.allowed = np.less.outer(self.owner, self.owner)
-        self.allowed &= np.outer(widths, widths) <= _MOST_PAIR_COEFFICIENTS
+        most = min(_MOST_PAIR_COEFFICIENTS, _MOST_SEARCHED / n_outputs / len(groups))
+        self.allowed &= np.outer(widths, widths) <= most
 
     def may_add(self, n_pairs: int) -> bool:
         """Whether there is room for one more pair."""
@@ -77,6 +82,8 @@ class PairSearch:
 
     def next_pair(self, model: Model) -> tuple[int, int] | None:
         """Return the pair that the solved `model` most surely lacks, if one is sure."""
+        if len(model.hessian.dense) > _MOST_SEARCHED:
+            return None
         test = _ScoreTest(self, model)
         screened = np.array(
             [

@@ -22,6 +22,8 @@ _CAUTION = 2.0
 _NEGLIGIBLE = 200.0  # A part that is shrunk this many times over is left out.
 
 _MOST_STEPS = 200
+# An update takes time as the cube of the coefficients. Past this many, fewer are made.
+_LARGE = 1_500
 
 
 @dataclass
@@ -159,6 +161,12 @@ def _lam_range(
     return 1e-9 * halving, start * halving, most * halving
 
 
+def _levels(penalty: Penalty) -> np.ndarray:
+    """Return a tenth of each large factor's levels, else 0: its df need less care."""
+    counts = penalty.total(np.ones_like(penalty.roughness)[:, None])
+    return counts / 10 * [key[1] == "many levels" for key in penalty.keys]
+
+
 def choose_lam(
     loss: Loss, penalty: Penalty, coef: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -181,7 +189,8 @@ def choose_lam(
         return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
     caution = np.where(penalty.rules == "sparse", _CAUTION, 1.0)
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
-    tolerance = 1e-3 if is_rough.all() else 1e-2
+    slack = max(len(hessian.dense) / _LARGE, 1) ** 5
+    tolerance = (1e-3 if is_rough.all() else 1e-2) * np.maximum(_levels(penalty), slack)
 
     df = np.full(len(lam), np.inf)
     for n_steps in range(_MOST_STEPS):
@@ -205,12 +214,12 @@ def choose_lam(
             with np.errstate(all="ignore"):
                 best = np.where(rough > 0, caution * dispersion * df / rough, np.inf)
             lam = np.where((best < most) | is_rough, best.clip(least, most), np.inf)
-            if np.abs(df - last).max() < tolerance:
+            if (np.abs(df - last) < tolerance).all():
                 break
         curvature = hessian.times(step) + _finite(diagonal) * step
         gain = np.vdot(step, curvature) / dispersion
         coef, values, states = _descend(loss, coef, step, values, diagonal)
-        if gain < 0.1 and np.abs(df - df_before).max() < 10 * tolerance:
+        if gain < 0.1 * slack and (np.abs(df - df_before) < 10 * tolerance).all():
             return lam / divisor, coef, True
         if n_steps == 0 and loss.is_quadratic and len(values) == 2:
             loss.precision = _precision(loss, values)

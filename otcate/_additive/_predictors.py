@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from otcate._additive._size import check_size
 from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
 from otcate._additive._terms import Pair, Term, compact_term, factor_term, spline_term
 from otcate._utils._rows import as_slice, narrow
 from otcate._utils._weights import effective_size
 
-MOST_COEFFICIENTS = 5000
 # A compact model has about this many coefficients for each group, at most.
 _BUDGET = 500
+_MOST_TO_BEND = 250  # Numeric columns, times the outputs. More than that get lines.
 _MOST_IN_A_PAIR = 7  # Functions of a numeric column.
 MOST_PAIR_LEVELS = 30
 _LEVELS_A_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
@@ -45,6 +46,7 @@ class Predictors:
         basis: Basis | None = None,
         as_counts: bool = False,
     ) -> None:
+        check_size(len(columns), None, 1 if is_treated is None else 2)
         self.columns, self.weight, self.is_treated = columns, weight, is_treated
         self.basis, self.as_counts = basis or cubic_basis(), as_counts
         self.codes, self.shares = [], []
@@ -83,6 +85,8 @@ class Predictors:
     def n_functions(self, n_outputs: int) -> int:
         """Return how many functions of a column the rows and the time can afford."""
         n_smooth = max(sum(len(values) > 2 for _, values in self.axes.values()), 1)
+        if n_smooth * n_outputs > _MOST_TO_BEND:
+            return 1
         by_rows = 2.5 * (self.size / n_smooth) ** (1 / 3)
         return int(max(4, min(by_rows, _BUDGET / n_smooth / n_outputs)))
 
@@ -147,14 +151,3 @@ class Predictors:
         """Return the products of two columns' functions, if they can have any."""
         margins = [m for j in columns if (m := self.margin(j, n_functions))]
         return Pair(margins, [self.shares[j] for j in columns]) if margins[1:] else None
-
-
-def check_size(n_coefficients: int) -> None:
-    """Refuse a model whose normal equations would be too large to solve."""
-    if n_coefficients > MOST_COEFFICIENTS:
-        raise ValueError(
-            f"The additive model needs at least {n_coefficients:,} coefficients and "
-            f"can have {MOST_COEFFICIENTS:,}: one for each spline or level of each "
-            "column but the largest factor, times the classes less one. Drop "
-            "identifiers, merge rare levels or classes, or use fewer splines."
-        )

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from otcate._utils._levels import distinct, factorize
+from otcate._utils._memory import require_memory
 from otcate._utils._rows import blocks
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
@@ -42,14 +43,16 @@ def cubic_basis(n_splines: int = 20) -> Basis:
     """Tabulate pygam's cubic B-splines, and their penalty on second differences."""
     from pygam import s
 
+    # A plain cubic is compared with other software, so its steps and bins are fine.
+    n_steps = 8192 if n_splines == 4 else 1024 * -(-n_splines // 24)
+    task = f"A basis of {n_splines:,} splines"
+    require_memory(32 * n_steps * n_splines, task, "Lower `n_splines`.")
     term = s(0, n_splines=n_splines, lam=1.0).compile(np.array([[0.0], [1.0]]))
     # The splines sum to 1, so contrasts among them leave out the constant.
     contrasts = np.linalg.qr(np.ones((n_splines, 1)), mode="complete")[0][:, 1:]
     penalty = contrasts.T @ term.build_penalties().toarray() @ contrasts
     roughness, rotation = np.linalg.eigh(penalty)
     roughness[roughness < 1e-13 * roughness[-1]] = 0
-    # A plain cubic is compared with other software, so its steps and bins are fine.
-    n_steps = 8192 if n_splines == 4 else 1024 * -(-n_splines // 24)
     splines = term.build_columns(np.linspace(0, 1, n_steps + 1)[:, None]).toarray()
     return Basis(splines @ contrasts @ rotation, roughness)
 

@@ -1,6 +1,12 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
-from otcate._input._exogenous import Exogenous, fill_of, is_readable, warn_of_unseen
+from otcate._input._exogenous import (
+    Exogenous,
+    fill_of,
+    is_readable,
+    warn_of_gaps,
+    warn_of_unseen,
+)
 from otcate._input._features import (
     as_features,
     find_levels,

@@ -30,6 +30,20 @@ def fill_of(values: np.ndarray, weight: np.ndarray) -> float:
     return float(weight @ np.where(known, values, 0) / (weight.sum() or 1))
 
 
+def warn_of_gaps(table: Table, positions: Iterable[int]) -> set[str]:
+    """Say which of these columns have missing values, and return their titles."""
+    counts = {j: n for j in positions if (n := int(is_missing(table.column(j)).sum()))}
+    if counts:
+        found = (f"{table.label(j)} ({count_rows(n)})" for j, n in counts.items())
+        warn(
+            f"Values are missing in {listing(found)}. The default models keep those "
+            "rows and take 'missing' for a value of its own, so what the unknown "
+            "values confound is not adjusted for. If they are many, impute them first.",
+            DataWarning,
+        )
+    return {table.titles[j] for j in counts}
+
+
 def warn_of_unseen(label: str, found: Iterable[Any], n_rows: int | None) -> None:
     """Name a column's new values, with None for missing ones, and count their rows."""
     where = "" if n_rows is None else f" in {count_rows(n_rows)}"

@@ -19,8 +19,9 @@ def find_levels(table: Table, position: int) -> tuple[Any, ...]:
     """Return the labels that a column holds, in their declared or sorted order."""
     values = table.column(position)
     seen = [plain(level) for level in distinct(values[~is_missing(values)])]
-    declared = table.categories(position)
-    return tuple(level for level in declared if level in seen) if declared else (*seen,)
+    if declared := table.categories(position):
+        return tuple(filter(set(seen).__contains__, declared))
+    return tuple(seen)
 
 
 def holds_categories(table: Table, position: int) -> bool:

@@ -11,6 +11,7 @@ from otcate._utils._choices import Choices
 
 _MOST_ODDS = 50  # Times the overall odds.
 _ROWS_FOR_PROPENSITY = 10_000
+_MOST_COLUMNS, _MOST_LEVELS = 60, 300  # The levels are besides the largest factor.
 
 
 class Adjustment:
@@ -28,6 +29,21 @@ class Adjustment:
             self.columns += column.read(sample.table)
 
     @cached_property
+    def _judged(self) -> tuple[list[np.ndarray], list[int]]:
+        """The columns and factors to regress on: of many, those that differ most."""
+        sample, columns = self.sample, self.columns
+        levels = {k: int(columns[k].max()) + 1 for k in self.factors}
+        by_size = sorted(levels, key=levels.__getitem__)
+        totals = np.cumsum([levels[k] for k in by_size[:-1]])
+        factors = sorted(by_size[: (totals <= _MOST_LEVELS).sum()] + by_size[-1:])
+        numbers = [k for k in range(len(columns)) if k not in levels]
+        if len(numbers) > _MOST_COLUMNS:
+            gaps = {k: _gap(columns[k], sample) for k in numbers}
+            numbers = sorted(numbers, key=gaps.__getitem__)[-_MOST_COLUMNS:]
+        kept = sorted(numbers + factors)
+        return [columns[k] for k in kept], list(map(kept.index, factors))
+
+    @cached_property
     def own_chance(self) -> np.ndarray:
         """The probability of each row's own group."""
         sample = self.sample
@@ -36,12 +52,14 @@ class Adjustment:
         chance[:, 1] = np.average(groups, weights=sample.weight)
         chance[:, 0] = 1 - chance[:, 1]
         if self.columns and np.ptp(groups[some]):
-            columns = [x[some] for x in self.columns]
-            predictors = Predictors(columns, sample.weight[some], None, self.factors)
+            columns, factors = self._judged
+            predictors = Predictors(
+                [x[some] for x in columns], sample.weight[some], None, factors
+            )
             (fit,) = fit_additive(
                 predictors, groups[some], Choices(), n_classes=2, lam="sparse"
             )
-            chance = fit.predict(self.columns)
+            chance = fit.predict(columns)
         return chance[np.arange(len(groups)), groups].clip(1e-12, 1 - 1e-12)
 
     @cached_property
@@ -55,8 +73,8 @@ class Adjustment:
 
     @cached_property
     def _predictors(self) -> Predictors:
-        sample = self.sample
-        return Predictors(self.columns, sample.weight, sample.is_treated, self.factors)
+        sample, (columns, factors) = self.sample, self._judged
+        return Predictors(columns, sample.weight, sample.is_treated, factors)
 
     def residuals(self, values: np.ndarray, treated: int) -> np.ndarray:
         """Return every row's value less its mean in one group, given the columns."""
@@ -64,4 +82,10 @@ class Adjustment:
             own = self.sample.groups[treated]
             return values - np.average(values[own.rows], weights=own.weight)
         fits = fit_additive(self._predictors, values, Choices(), lam="reml", pairs=None)
-        return values - fits[treated].predict(self.columns)
+        return values - fits[treated].predict(self._judged[0])
+
+
+def _gap(x: np.ndarray, sample: Sample) -> float:
+    """Return the distance between the groups' means, in standard deviations."""
+    control, treated = (np.average(x[g.rows], 0, g.weight) for g in sample.groups)
+    return float(abs(treated - control) / (x.std() or 1))

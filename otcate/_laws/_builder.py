@@ -27,7 +27,7 @@ from otcate._utils._levels import distinct, is_two_valued, is_whole
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 
-MOST_UNORDERED = 30
+MOST_UNORDERED, _MOST_ORDERED = 30, 2_000
 
 Values = dict[int, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
@@ -198,6 +198,12 @@ class StepBuilder:
                 f"{levels[0]!r}, in {count_rows(table.n_rows)}; an unordered mediator "
                 f"can have {MOST_UNORDERED}. Convert it to numbers, merge rare "
                 "labels, or give it an ordered categorical dtype."
+            )
+        if len(levels) > _MOST_ORDERED:
+            raise ValueError(
+                f"Column {table.label(j)} holds {len(levels):,} labels; an ordered "
+                f"mediator can have {_MOST_ORDERED:,}. Convert it to numbers, or merge "
+                "neighbouring labels."
             )
         owners = [p for p in parents for _ in self._values[p]]
         twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}

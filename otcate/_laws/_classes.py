@@ -12,6 +12,7 @@ import numpy as np
 from otcate._additive._fitted import AdditiveFit
 from otcate._laws._parents import Columns, Parents, Ways
 from otcate._utils._levels import factorize
+from otcate._utils._memory import require_memory
 
 _NEGLIGIBLE = 1e-9
 
@@ -189,6 +190,12 @@ class CategoricalStep:
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return each row's class, its distance from that, and all classes' chances."""
         codes, offset = x[0], np.zeros(len(x[0]))
+        n_classes = self.laws[group].n_classes
+        require_memory(
+            64 * n_classes * len(codes),
+            f"Moving {len(codes):,} rows among {n_classes:,} labels",
+            "Merge labels, or pass fewer rows at a time.",
+        )
         if self.values:  # A query may hold a dummy at its mean.
             codes = 1 * (x[0] > np.mean(self.values))
             offset = x[0] - np.take(self.values, codes)

@@ -1,7 +1,7 @@
 """Bandwidths by leave-one-out cross-validation, on rows pooled into cells."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,10 +15,17 @@ _SMALLEST, _LARGEST = -40, 20
 # Charging 1.4 times for each degree of freedom prevents most of that.
 _CAUTION = 1.4
 _N_CELLS = 512
+_MOST_COLUMNS = 500
 
 
 def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """One bandwidth a column, in its own units."""
+    if X.shape[1] > _MOST_COLUMNS:
+        raise ValueError(
+            f"The kernel smoother gets {X.shape[1]:,} columns, and can choose the "
+            f"bandwidths of {_MOST_COLUMNS}. Give it fewer, as with `features`, or set "
+            "`bandwidth`, or use a smoother such as GAMRegressor()."
+        )
     spread = np.array([_spread(x) for x in X.T])
     X = (X - np.median(X, axis=0)) / spread
     if X.shape[1] <= 2 or len((rows := merge_ties(X, weight, y)).weight) <= _N_CELLS:
@@ -112,12 +119,23 @@ def _validation_error(
     own = (table(scored * weight) / mass)[used]
     mass, mean = mass[used], mean[used]
 
+    @lru_cache(24)  # The columns make 15 sums at most.
+    def log_kernel(axis: int, start: int, exponents: tuple[int, ...]) -> np.ndarray:
+        """Sum over the columns by halves: a new trial changes only one of them."""
+        if len(exponents) > X.shape[1] / 8 + 5:
+            half = len(exponents) // 2
+            first = log_kernel(axis, start, exponents[:half])
+            return first + log_kernel(axis, start + half, exponents[half:])
+        centres = axes[axis][:, start : start + len(exponents)]
+        centres = centres / 2 ** (np.array(exponents) / 4)
+        return cdist(centres, centres, "sqeuclidean") / -2
+
     def error(exponents: tuple[int, ...]) -> float:
-        bandwidths = np.split(2 ** (np.array(exponents) / 4), len(axes))
-        sums = totals
-        for centres, bandwidth in zip(axes, bandwidths, strict=True):
-            squared = cdist(centres / bandwidth, centres / bandwidth, "sqeuclidean")
-            sums = np.tensordot(sums, np.exp(np.maximum(squared / -2, -50)), (1, 0))
+        sums, each = totals, len(exponents) // len(axes)
+        for axis in range(len(axes)):
+            logs = log_kernel(axis, 0, exponents[axis * each : (axis + 1) * each])
+            kernel = np.maximum(logs, -50)
+            sums = np.tensordot(sums, np.exp(kernel, out=kernel), (1, 0))
         total, weighted = sums.reshape(2, -1)[:, used]
         total += 1e-10 * own  # a row with no neighbour is predicted by the mean
         in_sample = scatter + mass * (mean - weighted / total) ** 2

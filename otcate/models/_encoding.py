@@ -9,12 +9,14 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 
 from otcate._input import Table, as_table, holds_labels, is_identifier
 from otcate._utils._levels import distinct, factorize
+from otcate._utils._memory import require_memory
 from otcate._utils._messages import listing, plain, quoted, warn
 from otcate.exceptions import DataWarning
 from otcate.models._kernel import KernelRegressor
 
 # Each level is a dimension for the smoother: by default, and if it is asked for.
 _MOST_LEVELS, _MOST_CHOSEN_LEVELS = 20, 100
+_MOST_LOGISTIC_LEVELS = 5_000
 
 
 def warn_of_identifiers(table: Table) -> None:
@@ -37,6 +39,18 @@ def logistic_for(table: Table) -> Any:
         j: _labels(distinct(table.column(j))) for j in kept if table.is_categorical(j)
     }
     numbers = [j for j in kept if j not in levels]
+    if (n_levels := sum(map(len, levels.values()))) > _MOST_LOGISTIC_LEVELS:
+        raise ValueError(
+            f"There are {n_levels:,} levels in {listing(map(table.label, levels))}, "
+            f"and the default propensity takes {_MOST_LOGISTIC_LEVELS:,}. Merge "
+            "rare levels, or pass propensity=GAMClassifier(lam='reml')."
+        )
+    width = n_levels + len(numbers)
+    require_memory(
+        40 * width**2,
+        f"A logistic regression on {width:,} columns and levels",
+        "Drop columns, merge rare levels, or pass another `propensity`.",
+    )
     table.numbers(numbers)  # Its error names the column with gaps.
     scale: Any = StandardScaler()
     if levels:

@@ -10,7 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from otcate._additive._fit import Lam, Pairs, fit_additive, renumber
 from otcate._additive._fitted import AdditiveFit
-from otcate._additive._predictors import MOST_COEFFICIENTS, MOST_PAIR_LEVELS, Predictors
+from otcate._additive._predictors import MOST_PAIR_LEVELS, Predictors
+from otcate._additive._size import MOST_COEFFICIENTS, check_size
 from otcate._additive._splines import cubic_basis
 from otcate._input import (
     Table,
@@ -24,12 +25,12 @@ from otcate._input import (
     read_table,
     read_target,
     read_weights,
+    warn_of_gaps,
     warn_of_unseen,
 )
 from otcate._utils._choices import Choices
 from otcate._utils._levels import factorize
-from otcate._utils._messages import check_integer, count_rows, listing, plain, warn
-from otcate.exceptions import DataWarning
+from otcate._utils._messages import check_integer, plain, warn
 from otcate.models._expectation import for_an_effect
 from otcate.models._refitting import Refittable
 
@@ -63,21 +64,6 @@ def _find_unread(table: Table) -> set[str]:
     """Return the titles of the columns of ids and of dates."""
     titles = enumerate(table.titles)
     return {t for j, t in titles if is_identifier(table, j) or holds_dates(table, j)}
-
-
-def _find_gaps(table: Table, left_out: Collection[int]) -> set[str]:
-    """Return the titles of the columns with missing values, and warn of them."""
-    kept = (j for j in range(table.n_columns) if j not in left_out)
-    counts = {j: n for j in kept if (n := int(is_missing(table.column(j)).sum()))}
-    if counts:
-        found = (f"{table.label(j)} ({count_rows(n)})" for j, n in counts.items())
-        warn(
-            f"Values are missing in {listing(found)}. The default models keep those "
-            "rows and take 'missing' for a value of its own, so what the unknown "
-            "values confound is not adjusted for. If they are many, impute them first.",
-            DataWarning,
-        )
-    return {table.titles[j] for j in counts}
 
 
 class _GAM(Refittable):
@@ -154,7 +140,8 @@ class _GAM(Refittable):
         titles = table.titles
         unread = choices.make("ids", lambda: _find_unread(table))
         self._left_out = [j for j, title in enumerate(titles) if title in unread]
-        gaps = choices.make("gaps", lambda: _find_gaps(table, self._left_out))
+        kept = [j for j, title in enumerate(titles) if title not in unread]
+        gaps = choices.make("gaps", lambda: warn_of_gaps(table, kept))
         numbers = [j for j in range(len(titles)) if not table.is_categorical(j)]
         self._fills = {j: fill_of(table.column(j), weight) for j in numbers}
         self._flagged = [j for j in numbers if titles[j] in gaps]
@@ -199,8 +186,10 @@ class _GAM(Refittable):
         weight = read_weights(sample_weight, table)
         y, n_classes = self._read_target(y, table, weight)
         check_integer("n_splines", self.n_splines, 4)
+        check_size(int(self.n_splines))
         choices = self._start_choices()
-        self._left_out, self._fills, self._flagged = (), None, ()
+        self._left_out, self._fills = (), None
+        self._flagged = list[int]()
         if is_treated is not None:
             self._accept_any_column(table, weight, choices)
         columns = self._read_columns(table, weight)

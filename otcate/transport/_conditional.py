@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from otcate._additive._size import ModelSizeError
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
-from otcate._laws._builder import MOST_UNORDERED, StepBuilder, count_repeats
+from otcate._laws._builder import MOST_UNORDERED, Block, StepBuilder, count_repeats
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
-from otcate._laws._ties import find_ties
+from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
-from otcate._utils._messages import listing, make_rng
+from otcate._utils._messages import listing, make_rng, warn
 from otcate._utils._rows import as_slice
 from otcate._utils._weights import moments
+from otcate.exceptions import ConfoundingWarning, DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.05
 _ROWS_TO_ORDER_BY = 20_000
+_MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
+_MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
 
 
 class ConditionalTransport(StepwiseTransport):
@@ -133,7 +137,8 @@ class ConditionalTransport(StepwiseTransport):
         order = builder.choices.make("order", partial(_order, sample))
         leaders = list(map(builder.names.index, order))
         followers = []
-        for j in leaders.copy():  # The plainest first: x**2 follows x, and a band too.
+        # The plainest first: x**2 follows x, and a band too.
+        for j in leaders.copy() if len(leaders) <= _MOST_WITH_FORMULAS else ():
             if formula := builder.formula(j, [k for k in leaders if k != j]):
                 if formula[1] == 1 and builder.is_a_part(j, formula[0]):
                     continue
@@ -142,20 +147,55 @@ class ConditionalTransport(StepwiseTransport):
 
         columns = [builder.x[j] for j in leaders]
         are_copies = builder.choices.make("copies", partial(_are_copies, columns))
-        smooth = []
+        smooth, in_turn = [], {}
         for j in leaders:
             is_label = builder.is_categorical(j)
             ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
             if ties is None or ties.heavy or (ties.are_coarse and not are_copies):
-                builder.add((j,), parents, ties)
-                parents = [*parents, j]
+                in_turn[j] = ties
             else:
                 smooth.append(j)
+        are_linked = len(in_turn) <= _MOST_IN_TURN
+        if not are_linked:
+            warn(
+                f"{len(in_turn):,} mediators are categories, dummies or heavily tied, "
+                f"and {_MOST_IN_TURN} can move in each other's light. So each moves on "
+                "its own, and the dummies of one factor may not stay exclusive. Pass "
+                "a factor as one column, or name fewer `mediators`.",
+                DataWarning,
+            )
+        for j, ties in in_turn.items():
+            parents = self._add(builder, (j,), parents, ties) + [j] * are_linked
         if smooth:
-            builder.add(tuple(smooth), parents)
+            self._add(builder, tuple(smooth), parents)
         for follower in reversed(followers):
             builder.add_follower(*follower)
         self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
+
+    def _add(
+        self,
+        builder: StepBuilder,
+        block: Block,
+        parents: list[int],
+        ties: Ties | None = None,
+    ) -> list[int]:
+        """Add a step and return its parents: by default, none if they are too many."""
+        try:
+            builder.add(block, parents, ties)
+            return parents
+        except ModelSizeError as error:
+            if self.given is not None or not parents:
+                raise
+            warn(
+                "The map ignores the exogenous columns, which are too many for it, so "
+                "it credits the treatment with what they do. Name fewer in "
+                f"ConditionalTransport(given=...). {str(error).partition(':')[0]}.",
+                ConfoundingWarning,
+            )
+        if not builder.steps:
+            builder.exogenous.clear()
+        builder.add(block, [], ties)
+        return []
 
     def _describe(self, sample: Sample, smooth: list[int], step: Step | None) -> None:
         roles = sample.roles

@@ -21,6 +21,7 @@ from otcate._utils._messages import listing, make_rng
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.02
+_MOST_EDGES = 20_000  # Between mediators; 200 in a row have 19,900.
 
 
 class SequentialTransport(StepwiseTransport):
@@ -130,7 +131,15 @@ class SequentialTransport(StepwiseTransport):
 
     def _fit_steps(self, builder: StepBuilder) -> None:
         self._seed = int(make_rng(self.random_state).integers(2**63))
-        for j, parents in self._order(builder).items():
+        order = self._order(builder)
+        n_edges = sum(p in order for parents in order.values() for p in parents)
+        if n_edges > _MOST_EDGES:
+            raise ValueError(
+                f"The {len(order):,} mediators have {n_edges:,} edges between them, "
+                f"and can have {_MOST_EDGES:,}. Pass a sparser `graph`, or use "
+                "ConditionalTransport."
+            )
+        for j, parents in order.items():
             if formula := builder.formula(j, parents):
                 builder.add_follower(j, *formula)
             elif builder.is_categorical(j):

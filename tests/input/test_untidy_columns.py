@@ -46,7 +46,7 @@ def test_missing_is_a_value_of_its_own(kind):
 def test_folds_and_resamples_may_lack_the_only_gap():
     data = X.assign(gap=is_gap, age=np.append(np.nan, age[1:]))
     result, said = warned(lambda: average_effects(CATE, data, y, cv=2, n_repeats=1))
-    assert len(said) == 1
+    assert all("Values are missing" in message for message in said)
     assert result.estimate[0] == pytest.approx(1, abs=0.15)
     result, said = warned(
         lambda: bootstrap(CATE, data, y, n_resamples=6, random_state=0)

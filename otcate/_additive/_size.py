@@ -1,0 +1,46 @@
+"""How large an additive model may be, and its refusal beyond that."""
+
+from otcate._utils._memory import require_memory
+
+MOST_COEFFICIENTS = 5000
+MOST_CLASSES = 200
+_REMEDY = (
+    "Drop columns or identifiers, merge rare levels or classes, or use fewer splines. "
+    "As `estimator`, a model such as HistGradientBoostingRegressor has no such limit."
+)
+
+
+class ModelSizeError(ValueError):
+    """An additive model is refused for its size."""
+
+
+def check_size(width: int, n_classes: int | None = None, n_groups: int = 1) -> None:
+    """Refuse normal equations too large to solve, given a function's coefficients."""
+    n_coefficients = width * ((n_classes or 2) - 1) * n_groups
+    if n_coefficients > MOST_COEFFICIENTS:
+        raise ModelSizeError(
+            f"The additive model needs at least {n_coefficients:,} coefficients and "
+            f"can have {MOST_COEFFICIENTS:,}: one for each spline or level of each "
+            "column but the largest factor, times the classes less one"
+            f"{', in each of two groups' * (n_groups > 1)}. {_REMEDY}"
+        )
+    if n_classes and n_classes > MOST_CLASSES:
+        raise ModelSizeError(
+            f"There are {n_classes:,} classes, and the additive model can have "
+            f"{MOST_CLASSES}. Merge rare ones; if they are quantities, pass them as "
+            "numbers to a regressor."
+        )
+
+
+def check_memory(
+    width: int, n_levels: int, n_rows: int, n_classes: int | None, n_groups: int
+) -> None:
+    """Refuse a model that does not fit; `n_levels` are those solved one by one."""
+    n_outputs = (n_classes or 2) - 1
+    hessian = (n_groups * n_outputs) ** 2 * width * (width + n_levels)
+    require_memory(
+        8 * (8 * hessian + 6 * (n_outputs - 1) * n_rows),
+        f"An additive model with {(width + n_levels) * n_outputs * n_groups:,} "
+        f"coefficients on {n_rows:,} rows",
+        _REMEDY,
+    )
