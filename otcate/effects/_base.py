@@ -26,6 +26,7 @@ from otcate.models._refitting import (
     Refittable,
     hold_tuning,
     roughen,
+    tunes,
     weights_equal_repeats,
 )
 from otcate.transport import QuantileTransport
@@ -114,6 +115,9 @@ class BaseEffect(Refittable):
     def _roughen(self) -> bool:
         models = [getattr(self, name) for name in self._parts]
         return super()._roughen() | roughen(models)
+
+    def _tunes(self) -> bool:
+        return tunes([getattr(self, part, None) for part in self._parts.values()])
 
     def _weights_equal_repeats(self) -> bool:
         models = [getattr(self, name) for name in self._parts]

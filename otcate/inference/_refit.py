@@ -8,16 +8,67 @@ from sklearn.base import clone
 
 from otcate._input import as_table, read_sample, read_vector, read_weights
 from otcate._utils._levels import distinct_rows, is_whole
-from otcate._utils._messages import make_rng
+from otcate._utils._messages import make_rng, warn
 from otcate.effects._base import BaseEffect
 from otcate.effects._operations import adjusts, holds_ours, unwrap
+from otcate.exceptions import RefitWarning
 from otcate.inference._draws import SamplingScheme, read_clusters
 from otcate.inference._statistics import AxisLabels, Rows, Statistics
 from otcate.inference._warning_log import refitting
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, safe_for, seed
-from otcate.models._refitting import hold_tuning, roughen, weights_equal_repeats
+from otcate.models._refitting import hold_tuning, roughen, tunes, weights_equal_repeats
 from otcate.transport._base import BaseTransport
+
+
+@dataclass
+class SmallerStudy:
+    """Draws a resample of fewer rows, and tunes as a study of that size would.
+
+    Copies of a row would reward overfitting, so for the tuning each further copy gives
+    way to a row that was not drawn. At the full size that leaves the full sample.
+
+    Attributes
+    ----------
+    estimator : estimator
+        Unfitted and seeded, with nothing held.
+    data : Rows
+    scheme : SamplingScheme
+    """
+
+    estimator: Any
+    data: Rows
+    scheme: SamplingScheme
+
+    def draw(self, rng: np.random.Generator, size: int, held: Any) -> tuple[Any, Rows]:
+        """Return a tuned template, or else the `held` one, and the resample."""
+        counts, clusters = self.scheme.draw(rng, size), self.scheme.cluster
+        rows = self._without_copies(counts, rng)
+        clusters = None if clusters is None else clusters[rows]
+        try:
+            tuned = fit_on(clone(self.estimator), self.data.take(rows), clusters)
+            held = hold_tuning(tuned)
+        except Exception as error:
+            warn(
+                f"Tuning on fewer rows failed with a {type(error).__name__}, so that of "
+                "the full sample is held, and the spread may differ from a new "
+                "study's. Use larger `sizes`, or folds that suit any number of rows.",
+                RefitWarning,
+            )
+        return held, self.data.take(np.repeat(np.arange(len(counts)), counts))
+
+    def _without_copies(
+        self, counts: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        scheme = self.scheme
+        unit = np.arange(len(counts)) if scheme.cluster is None else scheme.cluster
+        drawn = np.zeros(scheme.n_tallies, int)
+        drawn[unit] = counts
+        kept = drawn > 0
+        for units in scheme.strata:
+            n_copies = drawn[units].sum() - kept[units].sum()
+            kept[rng.permutation(units[~kept[units]])[:n_copies]] = True
+        return np.flatnonzero(kept[unit])
 
 
 @dataclass
@@ -35,6 +86,8 @@ class Refitter:
         The shape of the statistics on the full sample.
     centre : ndarray or None
         Their values there under `template`, if that is rougher than the estimate's.
+    smaller : SmallerStudy or None
+        For resamples of fewer rows than the sample, if anything is tuned.
     """
 
     template: Any
@@ -45,11 +98,16 @@ class Refitter:
     shape: tuple[int, ...]
     entropy: int
     centre: np.ndarray | None
+    smaller: SmallerStudy | None
 
     def __call__(self, number: int, size: int) -> np.ndarray:
         """Return the statistics of resample `number`, which has about `size` rows."""
-        data = self._resample(np.random.default_rng([self.entropy, number]), size)
-        values = self.statistics(fit_on(clone(self.template), data), data)
+        rng = np.random.default_rng([self.entropy, number])
+        if self.smaller and size < self.scheme.n_rows:
+            template, data = self.smaller.draw(rng, size, self.template)
+        else:
+            template, data = self.template, self._resample(rng, size)
+        values = self.statistics(fit_on(clone(template), data), data)
         if values.shape != self.shape:
             raise ValueError(
                 f"The statistic has shape {values.shape} on a resample but "
@@ -106,13 +164,16 @@ def fit_full_sample(
         )
     rng = make_rng(random_state)
     entropy = int(rng.integers(2**63))
-    fitted = fit_on(seed(clone(estimator), rng), data, clusters)
+    estimator = seed(clone(estimator), rng)
+    fitted = fit_on(clone(estimator), data, clusters)
+    is_tuned_anew = not for_intervals and tunes(fitted)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     sample = read_sample(inner, X, data.treatment)
     is_treated = sample.is_treated
     scheme = SamplingScheme.of(is_treated, clusters)
     scheme.sizes_vary = adjusts(inner)
+    smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
 
     at = statistics.at
     needs_groups = hasattr(inner, "transport_") and not statistics.has_callable
@@ -141,6 +202,7 @@ def fit_full_sample(
         estimate.shape,
         entropy,
         centre,
+        smaller,
     )
     return estimate, statistics.label(inner, estimate), refitter
 

@@ -36,8 +36,11 @@ def sample_size_curve(
     """Refit an estimator on resamples of several sizes.
 
     Rows are drawn with replacement and the groups keep their shares, so the spread at
-    each size estimates that of a new study of that size. Tuning is held at its value
-    on the full sample. Parameters not listed here are those of `bootstrap`.
+    each size estimates that of a new study of that size. A resample smaller than the
+    sample is tuned anew, as such a study would be, on as many rows without copies; a
+    search is thus repeated each time. From the full size on, the full sample's tuning
+    is held, which leaves out the spread that tuning adds. Parameters not listed here
+    are those of `bootstrap`.
 
     Parameters
     ----------

@@ -117,7 +117,7 @@ def hold_parts(fitted: Any) -> Any:
         given[k] for k in {*params, *inner} - {*held} if is_estimator(given.get(k))
     ]
     chosen = _chosen_values(fitted, params)
-    if any(map(_tunes, parts(unheld))) or (validates(fitted) and not chosen):
+    if tunes(unheld) or (validates(fitted) and not chosen):
         warn(
             f"What {type(fitted).__name__} tunes or cross-validates cannot be held "
             "fixed, so it is redone on each resample, where copies of a row leak "
@@ -150,8 +150,12 @@ def _is_fitted(model: Any) -> bool:
     return any(name.endswith("_") for name in vars(model))
 
 
-def _tunes(model: Any) -> bool:
-    return model._tunes() if isinstance(model, Refittable) else validates(model)
+def tunes(model: Any) -> bool:
+    """Whether any part of a model, or of a list of them, tunes itself on the data."""
+    return any(
+        part._tunes() if isinstance(part, Refittable) else validates(part)
+        for part in parts(model)
+    )
 
 
 def weights_equal_repeats(model: Any) -> bool:
