@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from otcate._utils._messages import quoted
 
-_CHUNK = 200_000
+_CHUNK, _CELLS = 200_000, 2**24  # The most rows, and cells, that are held at once.
 _END = "\uffff"  # Follows the last line; an open quotation mark swallows it.
 
 
@@ -30,25 +30,62 @@ def read_columns(
 
     with _naming_damage(), _open_text(path) as file:
         delimiter, header, names = _read_header(file, layouts)
-        rows = _rows(file, delimiter, len(header))
-        cells = map(itemgetter(*map(header.index, names)), rows)
-        start = 1
+        places, width, start = list(map(header.index, names)), len(header), 1
+        while lines := list(islice(file, min(_CHUNK, _CELLS // width))):
+            if (frame := _read_regular(lines, delimiter, width, places)) is None:
+                break
+            index = range(start, start + len(frame))
+            yield frame.set_axis(names, axis=1).set_axis(index)
+            start += len(frame)
+        rows = _rows(chain(lines, file), delimiter, width, start)
+        cells = map(itemgetter(*places), rows)
         while chunk := list(islice(cells, _CHUNK)):
             yield pd.DataFrame(chunk, range(start, start + len(chunk)), names, object)
             start += len(chunk)
 
 
-def _rows(file: IO[str], delimiter: str, width: int) -> Iterator[list[str]]:
+def _read_regular(
+    lines: list[str], delimiter: str, width: int, places: list[int]
+) -> Any:
+    """Return some columns quickly if each line is one full row; otherwise None.
+
+    pandas is quick as it skips the other columns, but then overlooks surplus cells.
+    """
+    import pandas as pd
+
+    if delimiter == " " or {line.count(delimiter) for line in lines} != {width - 1}:
+        return None
+    if b"\0" in (text := "".join(lines).encode()):
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(text),
+            sep=delimiter,
+            names=range(width),
+            usecols=places,
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except ValueError:
+        return None
+    return frame[places] if len(frame) == len(lines) else None
+
+
+def _rows(
+    lines: Iterator[str], delimiter: str, width: int, start: int
+) -> Iterator[list[str]]:
     """Yield the rows that are not empty, each in line with a header of this width."""
-    lines = chain(file, [_END])
+    lines = chain(lines, [_END])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = (row for row in reader if len(row) > 1 or "".join(row).strip())
     first = list(islice(rows, 1_000))
     # R's write.table leads each row with a name of its own, under no header.
     top = [row for row in first if row != [_END]]
     named = all(len(row) == width + 1 for row in top) and any(row[-1] for row in top)
-    named = named and len({row[0] for row in top} - {""}) == len(top)
-    for number, row in enumerate(chain(first, rows), 1):
+    named &= start == 1 and len({row[0] for row in top} - {""}) == len(top)
+    for number, row in enumerate(chain(first, rows), start):
         if row == [_END]:
             return
         if named:

@@ -171,3 +171,14 @@ def test_the_territories_equal_a_plain_recoding(data_dir):
         raw["rdmeth_rec"] != 1,
     ]
     np.testing.assert_array_equal(births.astype(float), expected)
+
+
+@pytest.mark.parametrize("rows_at_once", [1, 2, 3])
+def test_an_irregular_row_may_come_after_regular_ones(path, monkeypatch, rows_at_once):
+    monkeypatch.setattr("otcate.datasets._csv._CHUNK", rows_at_once)
+    path.write_bytes(TEXT.replace("\nc,", '\n"c,,,,,,,\nc",').encode())
+    with pytest.warns(DataWarning, match="Dropped 1 of 5 rows"):
+        pd.testing.assert_frame_equal(load_natality(path), EXPECTED)
+    path.write_bytes(TEXT.replace("3000", "3,000").encode())
+    with pytest.raises(ValueError, match="Row 5 below the header has 9 cells"):
+        load_natality(path)
