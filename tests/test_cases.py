@@ -365,6 +365,13 @@ def test_integer_weights_repeat_rows_and_zeros_drop_them(estimator, table):
 
 
 @each(ALL)
+def test_the_scale_of_survey_weights_changes_nothing(estimator):
+    weight = np.random.default_rng(0).uniform(1, 2, N)
+    small, large = (result(estimator, ARRAY, Y, k * weight) for k in (0.01, 1_000))
+    assert_allclose(small, large, atol=1e-4)
+
+
+@each(ALL)
 @pytest.mark.parametrize(
     ("weight", "message"),
     [

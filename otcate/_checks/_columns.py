@@ -7,7 +7,7 @@ import numpy as np
 from otcate._checks._table import Check
 from otcate._input import Sample
 from otcate._ot._gaussian import square_root
-from otcate._utils._far import ordinary_range
+from otcate._utils._far import far_values
 from otcate._utils._messages import count_rows, listing
 from otcate.exceptions import ConfoundingWarning
 
@@ -100,10 +100,31 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
     )
 
 
+def check_far_columns(
+    sample: Sample, positions: Iterable[int] | None = None, y: np.ndarray | None = None
+) -> Iterator[Check]:
+    """Check these columns, by default all covariates, and `y`, for far values.
+
+    Labels, missing values and rows without weight are passed over.
+    """
+    table, roles = sample.table, sample.roles
+    counted = slice(None) if sample.weight.all() else sample.weight > 0
+
+    def known(x: np.ndarray) -> np.ndarray:
+        x = x[counted].astype(float, copy=False)
+        return x if (is_known := np.isfinite(x)).all() else x[is_known]
+
+    for j in roles.covariates if positions is None else positions:
+        if not table.is_categorical(j):
+            label = f"Column {table.label(j)}"
+            yield from check_far_values(known(table.column(j)), roles.names[j], label)
+    if y is not None and y.dtype.kind in "iuf":
+        yield from check_far_values(known(y), "y", "y")
+
+
 def check_far_values(x: np.ndarray, column: str, label: str) -> Iterator[Check]:
     """Check that no value lies far beyond all others."""
-    low, high = ordinary_range(x)
-    far = x[(x < low) | (x > high)] if np.isfinite([low, high]).any() else x[:0]
+    far = far_values(x) if len(x) else x
     values = listing((f"{value:.10g}" for value in np.unique(far)[:4]), 3)
     yield Check(
         "far values",

@@ -7,12 +7,15 @@ import numpy as np
 from otcate._checks._table import Check
 from otcate._input import Outcome, Sample
 from otcate._utils._levels import distinct
-from otcate._utils._messages import plain, quoted
+from otcate._utils._messages import count_rows, plain, quoted
 from otcate._utils._weights import effective_size, moments
+from otcate.exceptions import OverlapWarning
 
 # A miss is reported if it is both this many deviations and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.05, 4.0
 _FAR_FROM_ZERO = 3
+# So many rows, with this share of the weight, may move a mean by so many errors.
+_FEW_ROWS, _FEW_SHARE, _MOST_ERRORS = 5, 0.02, 3.0
 
 
 def check_calibration(
@@ -95,4 +98,29 @@ def check_origin(y: np.ndarray, weight: np.ndarray) -> Iterator[Check]:
         "Weighting multiplies that level too, so chance can swamp the effect. Pass "
         "y - y.mean(), which has the same effect; for labels, name the rarer one in "
         "`pos_label`.",
+    )
+
+
+def check_influence(
+    terms: np.ndarray, weight: np.ndarray, advice: str
+) -> Iterator[Check]:
+    """Check how far the largest terms move their mean, against its error without."""
+    share, mean = weight / weight.sum(), np.average(terms, weights=weight)
+    size = -share * np.abs(terms - mean)
+    top = np.argpartition(size, min(_FEW_ROWS, len(size) - 1))[:_FEW_ROWS]
+    top = top[np.argsort(size[top])]
+    if not len(top := top[share[top].cumsum() <= _FEW_SHARE]):
+        return
+    without = (mean - (share * terms)[top].cumsum()) / (1 - share[top].cumsum())
+    k = int(np.abs(without - mean).argmax())
+    errors = np.delete(share * (terms - without[-1]), top) / (1 - share[top].sum())
+    yield Check(
+        "few rows decide",
+        "y",
+        abs(without[k] - mean),
+        _MOST_ERRORS * np.linalg.norm(errors) + 1e-9 * abs(mean),
+        f"The average effect rests on {count_rows(k + 1)} of {len(terms):,}: it is "
+        f"{mean:.4g} with them and {without[k]:.4g} without.",
+        advice,
+        OverlapWarning,
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from otcate._checks._table import Check, spot_sample
-from otcate._input import Sample, is_readable
+from otcate._input import Sample, is_missing, is_readable
 from otcate._utils._levels import factorize, is_two_valued
 from otcate._utils._messages import count_rows, quoted
 from otcate._utils._weights import effective_size
@@ -16,8 +16,9 @@ _SHARE_OUTSIDE = 0.1
 _MEDIATOR_OUTSIDE = 0.5  # The treatment moves it, and `decompose` checks it too.
 _SHARE_OF_A_MEDIATOR = 0.02  # In labels that only one group has.
 _ROWS_BY_CHANCE = 10
-_FEW_CODES = 12
+_FEW_CODES, _MOST_CODES = 12, 60
 _BY_CHANCE = 1e-3
+_ROWS_OF_A_CODE = 3
 _LEAST_EFFECTIVE_SHARE = 0.25
 # The share of rows whose odds of treatment may be this many times off the overall odds.
 _EXTREME_ODDS, _TOLERATED_SHARE = 100, 0.05
@@ -82,7 +83,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
         x, is_label = table.column(j), table.is_categorical(j)
         if is_label and not is_readable(table, j):
             continue
-        if not is_label and len(np.unique(x[:: len(x) // 1_000 + 1])) > _FEW_CODES:
+        if not is_label and len(np.unique(x[:: len(x) // 1_000 + 1])) > _MOST_CODES:
             continue
         levels, codes = factorize(x)
         counts = np.array(
@@ -90,13 +91,11 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
         )
         if j in roles.mediators and not is_label and len(levels) > 2:
             continue
-        is_sure = j not in roles.mediators and (is_label or len(levels) == 2)
-        shares = counts.sum(axis=1, keepdims=True) / counts.sum()
-        only = (
-            (counts > 0)
-            & (counts[::-1] == 0)
-            & (is_sure | (shares**counts < _BY_CHANCE))
-        )
+        only = (counts > 0) & (counts[::-1] == 0)
+        if j in roles.mediators:
+            only &= _are_unlikely(counts)
+        elif not is_label:
+            only &= _count_as_labels(counts, ~is_missing(levels))
         found = [
             f"{quoted(levels[own])} only in the {roles.group_name(treated)}"
             for treated, own in enumerate(only)
@@ -112,6 +111,25 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             _SPLIT_EXTRAPOLATES if j in roles.mediators else _LEVELS_EXTRAPOLATE,
             OverlapWarning,
         )
+
+
+def _are_unlikely(counts: np.ndarray) -> np.ndarray:
+    """Whether chance would hardly put so many rows of a level in one group."""
+    return (counts.sum(axis=1, keepdims=True) / counts.sum()) ** counts < _BY_CHANCE
+
+
+def _count_as_labels(counts: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """Whether a number's absence from a group matters, as a measurement's does not."""
+    if is_known.sum() <= 2:
+        return is_known | _are_unlikely(counts)
+    if is_known.sum() > _FEW_CODES:  # A trend leaves the neighbours one-sided too.
+        near = 1 + np.array([np.convolve(own, [1, 0, 1], "same") for own in counts])
+        return (near / near.sum(axis=0)) ** counts < _BY_CHANCE / len(is_known)
+    shared = counts.sum(axis=0)[counts.all(axis=0)]
+    # Codes are about equally common, where a count thins out toward its lone values.
+    is_even = len(shared) > 1 and shared.min() > shared.max() / 2
+    is_code = is_even & is_known & (counts >= _ROWS_OF_A_CODE)
+    return is_code | _are_unlikely(counts)
 
 
 def check_odds(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]:

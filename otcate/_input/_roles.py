@@ -10,7 +10,8 @@ import numpy as np
 from otcate._input._table import Table
 from otcate._input._values import is_missing
 from otcate._utils._levels import distinct, factorize
-from otcate._utils._messages import count_rows, listing, plain, quoted
+from otcate._utils._messages import count_rows, listing, plain, quoted, warn
+from otcate.exceptions import DataWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +100,12 @@ def find_column(key: Any, table: Table, parameter: str) -> int:
             "feature(s), and none of that name. Positions count from 0."
         )
     position = int(key) % table.n_columns
-    if names is not None and key in names and names.index(key) != position:
-        raise ValueError(
-            f"In `{parameter}`, {key} could be a position or another column's name. "
-            "Give the columns text names."
+    if names and is_name(key, table) and names[position] != key:
+        warn(
+            f"In `{parameter}`, {key} is read as a position, that of the column named "
+            f"{plain(names[position])!r}, though another column has the name {key}. "
+            "Give the columns text names to leave no doubt.",
+            DataWarning,
         )
     return position
 

@@ -6,6 +6,12 @@ _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
 _LEAST_JUMP = 6.0  # In the distance from the median, as a factor.
 _SURPRISE = 8.0  # A Pareto tail makes such a jump with a chance of exp(-8).
 _TAIL_ROWS = 20
+_SLACK = 1 + 1e-9
+_ROWS_AT_THE_TOP = 5
+_GAP_OF_A_LONG_CODE = 0.2  # As a share of the other values' range.
+# 9; 97, 98 and 99; 997 and so on; 99.9 and the like; and their negatives.
+_NINES = [10**k - d for k in range(2, 13) for d in (1, 2, 3)]
+_CODES = np.outer([1, -1], [9, *_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9]).ravel()
 
 
 def ordinary_range(x: np.ndarray) -> tuple[float, float]:
@@ -33,3 +39,34 @@ def _last(tail: np.ndarray, median: float) -> float:
         if is_sure and len(before) > _TAIL_ROWS / 2:
             return float(tail[k])
     return np.inf
+
+
+def far_values(x: np.ndarray) -> np.ndarray:
+    """Return the entries of `x` beyond a jump, or that are codes set apart from all."""
+    low, high = ordinary_range(x)
+    some = np.sort(x[:: len(x) // 2_000 + 1])
+    if np.mean(some == (median := some[len(some) // 2])) > _MOST_FAR:
+        # One side may have no tail to judge a jump by, as among ones and few zeros.
+        reach = ordinary_range(np.abs(x - median))[1] * _SLACK
+        low, high = max(low, median - reach), min(high, median + reach)
+    if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
+        return x[:0]
+    is_far, is_code = (x < low) | (x > high), np.isin(x, _CODES)
+    distance = np.abs(x - median)
+    # A loss is not far if gains are larger still.
+    is_far &= is_code | (distance > distance[~is_far].max())
+    rest = x[~is_far & ~is_code]
+    apart = [code for code in np.unique(x[is_code]) if _stands_apart(code, rest)]
+    return x[is_far | np.isin(x, apart)]
+
+
+def _stands_apart(code: float, rest: np.ndarray) -> bool:
+    """Whether a code lies outside the other values; the longer, the less it need."""
+    if len(rest) < _TAIL_ROWS or (low := rest.min()) == (high := rest.max()):
+        return False
+    if code < 0 <= low:
+        return True
+    if code == 9 and high > 1 and np.count_nonzero(rest == high) < _ROWS_AT_THE_TOP:
+        return False  # A scale has a common top value, where a count thins out.
+    gap = max(low - code, code - high) / (high - low)
+    return bool(gap >= (1 if abs(code) < 100 else _GAP_OF_A_LONG_CODE))

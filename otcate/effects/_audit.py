@@ -26,6 +26,7 @@ from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
+from otcate.models._fitting import noting_text
 from otcate.models._pygam import is_pygam
 
 
@@ -234,7 +235,9 @@ class ModelAudit(TransportedEffect):
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
             return self._outcome.report(self._call(table))
-        return expected_outcome(self.model, self._columns.select(table), self._outcome)
+        with noting_text(table):
+            X = self._columns.select(table)
+            return expected_outcome(self.model, X, self._outcome)
 
     def flips(
         self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from otcate._checks._columns import check_far_values, check_unnamed
+from otcate._checks._columns import check_far_columns, check_unnamed
 from otcate._checks._confounding import check_confounding
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
 from otcate._checks._resemblance import Comparison, check_resemblance
@@ -36,13 +36,14 @@ _FOR_ANOTHER_MAP = _MISPLACED + (
 
 
 def check_roles(
-    estimator: TransportUser, sample: Sample, advice: str
+    estimator: TransportUser, sample: Sample, y: np.ndarray | None, advice: str
 ) -> Iterator[Check]:
-    """Check the transport, the groups' overlap, and the columns that it ignores."""
+    """Check the transport, far values, the overlap, and the ignored columns."""
     transport, roles = estimator.transport_, sample.roles
     yield from check_transport(transport, sample)
     if resampling.get():
         return
+    yield from check_far_columns(sample, y=y)
     is_named = estimator.mediators is not None or getattr(transport, "graph", None)
     if not (is_named or roles.exogenous or isinstance(transport, Passthrough)):
         yield from check_unnamed(sample)
@@ -75,15 +76,15 @@ def check_effect(
     )
     if isinstance(transport, (ConditionalTransport, SequentialTransport)):
         advice = _FOR_A_CONDITIONAL_MAP
-    yield from check_roles(estimator, balanced, advice)
+    # Where each class has a probability of its own, a code is one more class.
+    is_pooled = (
+        not estimator._outcome.classes or estimator._outcome.positive is not None
+    )
+    yield from check_roles(estimator, balanced, y if is_pooled else None, advice)
     if resampling.get():
         return
     yield from check_ranges(sample, roles.mediators)
     yield from check_levels(sample, roles.mediators)
-    for j, x in zip(roles.mediators, sample.mediators.T, strict=True):
-        if j not in roles.levels:
-            label = f"Column {sample.table.label(j)}"
-            yield from check_far_values(x, roles.names[j], label)
     adjustment = Adjustment(rows := spot_sample(sample, _ROWS_COMPARED))
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in adjustment.positions), 3)

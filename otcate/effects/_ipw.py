@@ -1,25 +1,39 @@
 """The classical effect by inverse probability weighting."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._checks._models import check_origin
+from otcate._checks._columns import check_far_columns
+from otcate._checks._confounding import check_confounding
+from otcate._checks._models import check_influence, check_origin
 from otcate._checks._overlap import check_levels
+from otcate._checks._table import Check, spot_sample
 from otcate._input import (
+    Sample,
     as_table,
     check_order,
     find_columns,
+    is_identifier,
     lacks_treatment,
     read_fit_sample,
     read_table,
 )
+from otcate._utils._weights import effective_size
 from otcate.effects._propensity import check_propensity, fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
+from otcate.exceptions import OverlapWarning
 from otcate.models._encoding import kernel_for, logistic_for, warn_of_identifiers
 from otcate.models._refitting import resampling
+
+_LARGE_GAP, _MOST_ERRORS = 0.25, 4.0
+_ADVICE = (
+    "So weighting alone may be far off. average_effects adds outcome models, which "
+    "correct for that; give it a MutatisMutandisCATE with mediators=[]."
+)
 
 
 class IPWCATE(SmoothedEffect):
@@ -119,7 +133,7 @@ class IPWCATE(SmoothedEffect):
         rng = self._start_fit()
         sample = read_fit_sample(self, X, treatment, sample_weight)
         table, roles = sample.table, sample.roles
-        outcome = self._read_outcome(y, sample)
+        target, outcome = self._read_outcome(y, sample)
         self._features = find_columns(self.features, table, "features", roles.treatment)
         features, covariates = (
             table.select(self._features),
@@ -137,9 +151,10 @@ class IPWCATE(SmoothedEffect):
         difference = np.where(sample.is_treated, outcome, -outcome) / own
         self._smooth(kernel, features, difference, sample.weight, rng)
         self._report(
-            check_levels(sample, [] if resampling.get() else roles.exogenous),
+            () if resampling.get() else _check_columns(sample, target),
             check_origin(outcome, sample.weight),
-            check_propensity(sample, own, roles.covariates),
+            map(_advised, check_propensity(sample, own, roles.covariates)),
+            () if resampling.get() else _check_weighting(sample, own, difference),
         )
         self._roles = roles
         return self
@@ -166,3 +181,30 @@ class IPWCATE(SmoothedEffect):
             read_table(self, table, reset=False)
             check_order(table, roles)
         return self._smoothed(table.select(features))
+
+
+def _check_columns(sample: Sample, y: np.ndarray) -> Iterator[Check]:
+    yield from check_levels(sample, sample.roles.exogenous)
+    yield from check_far_columns(sample, y=y)
+
+
+def _advised(check: Check) -> Check:
+    if check.category is not OverlapWarning:
+        return check
+    return check._replace(advice=f"{check.advice} average_effects is steadier.")
+
+
+def _check_weighting(
+    sample: Sample, own: np.ndarray, difference: np.ndarray
+) -> Iterator[Check]:
+    """Check that the weights balance each column, and that no few rows decide."""
+    rows, table = spot_sample(sample.reweight(1 / own)), sample.table
+    columns = [j for j in sample.roles.exogenous if not is_identifier(table, j)]
+    unmoved = {j: list[int]() for j in columns}
+    # Wild weights explain any gap by chance, but it biases the average all the same.
+    in_a_trial = np.sqrt(sum(1 / effective_size(g.weight) for g in sample.groups))
+    most = max(_LARGE_GAP, _MOST_ERRORS * in_a_trial)
+    for check in check_confounding(rows, rows.mediators, unmoved, _ADVICE):
+        finding = f"{check.finding[:-1]} after weighting."
+        yield check._replace(finding=finding, limit=min(check.limit, most))
+    yield from check_influence(difference, sample.weight, _ADVICE)

@@ -126,7 +126,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
                 "MatchingCATE matches on the mediators, so it needs at least one. For "
                 "an adjusted effect without any, use MutatisMutandisCATE(mediators=[])."
             )
-        outcome = self._read_outcome(y, sample)
+        target, outcome = self._read_outcome(y, sample)
         self.transport_ = fit_sample(transport, sample)
         if not hasattr(transport, "coupling_"):
             raise TypeError(
@@ -134,7 +134,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
                 "OTCouplingTransport or GreedyMatchingTransport, or use this transport "
                 "in MutatisMutandisCATE."
             )
-        self._report(check_roles(self, sample, _ADVICE))
+        self._report(check_roles(self, sample, target, _ADVICE))
         matched, weight = _match(transport, sample, outcome)
         controls = sample.take(sample.groups[0].rows)
         difference = matched - outcome[sample.groups[0].rows]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
-from otcate._checks._columns import check_far_values, check_unread
+from otcate._checks._columns import check_unread
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._table import Check, spot_rows
@@ -24,6 +24,7 @@ from otcate.effects._propensity import (
     check_propensity,
     fit_propensity,
     own_group_probability,
+    weight_inversely,
 )
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
@@ -68,7 +69,9 @@ class MutatisMutandisCATE(TransportedEffect):
         nothing moves, and the effect is adjusted for all columns.
     propensity : classifier, optional
         Predicts the group from the exogenous columns. The transport and both models
-        are then weighted by the inverse probability of each row's group.
+        are then weighted by the inverse probability of each row's group, scaled so that
+        each group keeps its total weight. If the map ignores an exogenous column,
+        `bootstrap` and the plots average the rows' effects with those weights too.
     pos_label : label, optional
         The class whose probability is the outcome; by default the last of two.
     random_state : int, Generator or RandomState, optional
@@ -173,7 +176,7 @@ class MutatisMutandisCATE(TransportedEffect):
                 model, sample, sample.roles.exogenous
             )
             checks += check_propensity(sample, own, sample.roles.exogenous)
-            balanced = sample.reweight(1 / own)
+            balanced = weight_inversely(sample, own)
 
         self._fit_transport(transport, balanced, rng)
         fitted = self._fit_outcomes(models, balanced, target, self._choices)
@@ -285,8 +288,6 @@ class MutatisMutandisCATE(TransportedEffect):
             sample.roles.covariates[k] for k in left_out_by(self.control_estimator_)
         ]
         yield from check_unread(sample, unread, "The outcome model")
-        if not self._outcome.classes:
-            yield from check_far_values(self._outcome.observed(y), "y", "y")
         rows = spot_rows(sample, 10_000)
         sample, observed = sample.take(rows), self._outcome.observed(y[rows])
         expected = np.empty(observed.shape)
@@ -327,10 +328,8 @@ class MutatisMutandisCATE(TransportedEffect):
     def _balanced(self, sample: Sample) -> Sample:
         if self.propensity_ is None:
             return sample
-        exogenous = sample.roles.exogenous
-        return sample.reweight(
-            1 / own_group_probability(self.propensity_, sample, exogenous)
-        )
+        own = own_group_probability(self.propensity_, sample, sample.roles.exogenous)
+        return weight_inversely(sample, own)
 
     def predict_outcome(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
         """Return the expected outcome of each row in its own group.

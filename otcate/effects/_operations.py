@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from otcate._checks._confounding import differ_in_exogenous
 from otcate._input import Outcome, Sample
+from otcate._utils._messages import warn
 from otcate.effects._base import BaseEffect
 from otcate.effects._contrasts import SCALES, in_target
 from otcate.effects._transported import TransportedEffect
+from otcate.exceptions import ConfoundingWarning
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, parts, safe_for
-from otcate.transport._base import BaseTransport, conditions_on
+from otcate.models._refitting import resampling
+from otcate.transport._base import BaseTransport, conditions_on, ignored_columns
 
 _OURS = (BaseEffect, BaseTransport)
 
@@ -60,6 +64,28 @@ def find_transport(estimator: Any) -> BaseTransport:
 def weighted_as_fitted(estimator: Any, sample: Sample) -> Sample:
     """Return the rows with the weights of the estimator's propensity, if it has one."""
     return estimator._balanced(sample) if isinstance(estimator, BaseEffect) else sample
+
+
+def weighted_for_average(estimator: Any, sample: Sample, target: str = "all") -> Sample:
+    """Return the rows with the weights that an average of their effects needs.
+
+    A map that ignores exogenous columns matches the groups only as it was weighted.
+    """
+    transport = getattr(estimator, "transport_", None)
+    if transport is None or getattr(estimator, "propensity_", None) is None:
+        return sample
+    if not ignored_columns(transport):
+        return sample
+    if target == "all":
+        return weighted_as_fitted(estimator, sample)
+    if not resampling.get() and differ_in_exogenous(sample):
+        warn(
+            "`propensity` fits the map to all rows, and the groups differ in their "
+            f"exogenous columns, so the average for target={target!r} may be biased. "
+            "Use ConditionalTransport, or average_effects with that `target`.",
+            ConfoundingWarning,
+        )
+    return sample
 
 
 def adjusts(estimator: Any) -> bool:
@@ -114,9 +140,11 @@ def effect_statistics(
 ) -> dict[str, np.ndarray]:
     """Return at least the named statistics: for each row, or their averages.
 
-    An average is the mean over the `target` rows of `sample`, by their weights. Ratios
-    and the proportion are those of averages.
+    An average is the mean over the `target` rows of `sample`, weighted as the map was.
+    Ratios and the proportion are those of averages.
     """
+    if average:
+        sample = weighted_for_average(estimator, sample, target)
     if not (counts := in_target(sample.is_treated, target)).all():
         sample = sample.take(np.flatnonzero(counts))
     if {"direct", "indirect", "proportion_mediated"} & set(names):

@@ -41,6 +41,16 @@ def fit_treatment(
         raise
 
 
+def weight_inversely(sample: Sample, own: np.ndarray) -> Sample:
+    """Divide the weights by `own`, keeping each group's total, which penalties feel."""
+    factor = np.ones(len(sample))
+    for group in sample.groups:
+        if len(group.rows):
+            inverse = own[group.rows].min() / own[group.rows]  # A constant gives 1.
+            factor[group.rows] = inverse / np.average(inverse, weights=group.weight)
+    return sample.reweight(factor)
+
+
 def check_propensity(
     sample: Sample, own: np.ndarray, columns: Sequence[int]
 ) -> Iterator[Check]:

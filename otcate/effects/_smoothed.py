@@ -16,10 +16,10 @@ class SmoothedEffect(BaseEffect):
     smoother: Any
     pos_label: Any
 
-    def _read_outcome(self, y: Any, sample: Sample) -> np.ndarray:
-        """Return `y` as numbers; labels become the positive class's indicator."""
+    def _read_outcome(self, y: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Return `y` as it came, and as numbers: labels become an indicator."""
         target = read_target(y, sample.table)
-        return Outcome.of(target, self.pos_label).as_numbers(target)
+        return target, Outcome.of(target, self.pos_label).as_numbers(target)
 
     def _smooth(
         self,

@@ -50,8 +50,8 @@ class SmallerStudy:
             held = hold_tuning(tuned)
         except Exception as error:
             warn(
-                f"Tuning on fewer rows failed with a {type(error).__name__}, so that of "
-                "the full sample is held, and the spread may differ from a new "
+                f"Tuning on fewer rows failed with a {type(error).__name__}, so that "
+                "of the full sample is held, and the spread may differ from a new "
                 "study's. Use larger `sizes`, or folds that suit any number of rows.",
                 RefitWarning,
             )

@@ -8,7 +8,9 @@ import numpy as np
 from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
 from otcate._utils._levels import factorize
 from otcate._utils._report import Report
+from otcate.effects import IPWCATE
 from otcate.effects._operations import find_transport, unwrap, weighted_as_fitted
+from otcate.effects._propensity import own_group_probability
 from otcate.transport._base import comparable, move
 
 
@@ -45,7 +47,8 @@ class BalanceResult(Report):
     treated_outside: np.ndarray
 
     def _title(self) -> str:
-        return "Treated against controls, before and after transport"
+        step = "transport" if "mediator" in self.role else "any weighting"
+        return f"Treated against controls, before and after {step}"
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
         return [(field.name, getattr(self, field.name)) for field in fields(self)]
@@ -60,6 +63,9 @@ def balance(
     the fitted `propensity` if there is one. If the groups still differed in their
     exogenous columns, a right map need not balance the mediators. So for the mediators
     *after* transport, the groups are first weighted to be alike in those columns.
+
+    Where there are no mediators, as in `IPWCATE`, *before* is without the weights of
+    the propensity, and *after* is with them.
 
     Exogenous columns do not move. A categorical column gives one row a level, pooling
     all but the 20 commonest. A numeric column with missing values is compared where it
@@ -87,15 +93,19 @@ def balance(
     >>> result.smd_before, result.smd_after
     (array([2.]), array([0.]))
     """
-    sample, alike, moved = transported_sample(estimator, X, treatment, sample_weight)
+    estimator, sample = _read(estimator, X, treatment, sample_weight)
     roles, rows = sample.roles, []
+    if roles.mediators:
+        sample, alike, moved = _transported(estimator, sample)
+    else:
+        alike, moved = _weighted(estimator, sample), sample.mediators
     tables = sample.write(sample.mediators), sample.write(moved)
     for position in [*roles.mediators, *roles.exogenous]:
         role = "mediator" if position in roles.mediators else "exogenous"
         after = as_features(tables[1], position, like=tables[0])
         for level, before in as_features(tables[0], position).items():
             name = roles.names[position] + ("" if level is None else f"={level}")
-            weighted = alike if role == "mediator" else sample
+            weighted = sample if role == "exogenous" and roles.mediators else alike
             rows.append((name, role, *_compare(sample, before, weighted, after[level])))
     return BalanceResult(*map(np.array, zip(*rows, strict=True)))
 
@@ -104,16 +114,32 @@ def transported_sample(
     estimator: Any, X: Any, treatment: Any, sample_weight: Any
 ) -> tuple[Sample, Sample, np.ndarray]:
     """Return rows weighted as at `fit`, and to be alike; then the controls moved."""
+    return _transported(*_read(estimator, X, treatment, sample_weight))
+
+
+def _read(
+    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+) -> tuple[Any, Sample]:
     estimator, X = unwrap(estimator, X, treatment)
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
-    transport = find_transport(estimator)
     for treated, group in enumerate(sample.groups):
         if group.size < 2:
             raise ValueError(
                 "Balance compares the two groups, but X has fewer than 2 rows of the "
                 f"{sample.roles.group_name(treated)}. Pass rows of both."
             )
-    sample = weighted_as_fitted(estimator, sample)
+    return estimator, sample
+
+
+def _weighted(estimator: Any, sample: Sample) -> Sample:
+    if not isinstance(estimator, IPWCATE):
+        return weighted_as_fitted(estimator, sample)
+    own = own_group_probability(estimator.propensity_, sample, sample.roles.covariates)
+    return sample.reweight(1 / own)
+
+
+def _transported(estimator: Any, sample: Sample) -> tuple[Sample, Sample, np.ndarray]:
+    transport, sample = find_transport(estimator), weighted_as_fitted(estimator, sample)
     return sample, comparable(transport, sample), move(transport, sample, to=True)
 
 

@@ -17,7 +17,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from otcate._input import private_copy
-from otcate.models._nesting import clone_model, outermost, seed
+from otcate.models._nesting import clone_model, outermost, parts, scores_folds, seed
 
 WeightedFit = Callable[[Any, Any, np.ndarray, np.ndarray], Any]
 """A way to fit a model, given it, `X`, `y` and the weights."""
@@ -76,10 +76,42 @@ def _trial(
 
     for number, final in enumerate(finals):
         final.__class__ = watched(number, type(final))
+    _run(fit, model, X, y, weight)
+    return calls
+
+
+def searches_in(model: Any) -> list[Any]:
+    """Return the parts that score other models to choose among them."""
+    return [part for part in parts(model) if scores_folds(part) and inner_models(part)]
+
+
+def scorers_reached(
+    fit: WeightedFit, model: Any, X: Any, y: np.ndarray, weight: np.ndarray
+) -> dict[int, bool]:
+    """Say, by place in `searches_in`, whether a scorer that takes weights gets them."""
+    model = seed(clone_model(model), np.random.default_rng(0))
+    searches, calls = searches_in(model), dict[int, bool]()
+
+    def watching(number: int) -> Callable[..., float]:
+        def spy(*data: Any, sample_weight: Any = None) -> float:
+            calls[number] = sample_weight is not None
+            if len(calls) == len(searches):
+                raise _SeenAll
+            return 0.0
+
+        return spy
+
+    for number, search in enumerate(searches):
+        search.scoring = watching(number)
+    with suppress(Exception):  # The fit itself will tell of it.
+        _run(fit, model, X, y, weight)
+    return calls
+
+
+def _run(fit: WeightedFit, model: Any, *data: Any) -> None:
     with warnings.catch_warnings(), parallel_config("sequential"), suppress(_SeenAll):
         warnings.simplefilter("ignore")
-        fit(model, *map(private_copy, (X, y, weight)))
-    return calls
+        fit(model, *map(private_copy, data))
 
 
 def _reads_weights(fit: Any, model: Any, args: Any, kwargs: dict[str, Any]) -> bool:

@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from inspect import Parameter, signature
+from collections.abc import Iterator
+from contextlib import contextmanager
+from inspect import signature
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
-from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -16,12 +17,25 @@ from otcate._input import Table, as_table, with_uniform_names
 from otcate._utils._levels import is_whole
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
-from otcate.models._nesting import is_estimator, is_search, parts, safe_for, validates
+from otcate.models._nesting import (
+    is_estimator,
+    parts,
+    safe_for,
+    scores_folds,
+    validates,
+)
+from otcate.models._ranking import (
+    takes_weights,
+    warn_of_unweighted_ranks,
+    weighted_scoring,
+)
 
 # Preprocessing sees literally repeated rows while that takes at most this many rows,
 # or this many times the rows.
 _REPEATED_ROWS, _REPEAT_FACTOR = 100_000, 20
-_ABOUT_TEXT = re.compile(r"string|to float|numeric|dtypes?\b(?!\()|holds text")
+_ABOUT_TEXT = re.compile(
+    r"string|to float|numeric|dtypes?\b(?!\()|holds text|sequence by"
+)
 
 
 def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
@@ -35,7 +49,7 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
         )
     X = with_uniform_names(table.native)
     X, y, weight = (safe_for(model, data) for data in (X, y, weight))
-    try:
+    with noting_text(table):
         if (weight == 1).all():
             model.fit(X, y)
         elif isinstance(model, Pipeline) and len(model) > 1:
@@ -43,11 +57,18 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
             _fit_weighted(final, features, y, weight)
         else:
             _fit_weighted(final, X, y, weight)
+    return model
+
+
+@contextmanager
+def noting_text(table: Table) -> Iterator[None]:
+    """Add a note to an error that a model raises at the text in `table`."""
+    try:
+        yield
     except Exception as error:
         if _ABOUT_TEXT.search(str(error)):
             _note_text(error, table)
         raise
-    return model
 
 
 def _note_text(error: Exception, table: Table) -> None:
@@ -106,10 +127,11 @@ def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None
             failed += [] if isinstance(error, NotImplementedError) else [fit]
             continue
         if not names:
+            warn_of_unweighted_ranks(fit, model, X, y, weight)
             return fit(model, X, y, weight)
         missed = names
     for final in final_models(model):
-        if not _takes_weights(final.fit):
+        if not takes_weights(final.fit):
             raise TypeError(
                 f"{type(final).__name__} takes no sample_weight, so it cannot be used "
                 "with `sample_weight` or `propensity`. Choose a model that takes "
@@ -162,13 +184,6 @@ def _weight_keywords(model: Any) -> set[str]:
     return keywords | {"sample_weight"} if own else keywords
 
 
-def _takes_weights(function: Any) -> bool:
-    return any(
-        parameter.name == "sample_weight" or parameter.kind is Parameter.VAR_KEYWORD
-        for parameter in signature(function).parameters.values()
-    )
-
-
 def call_routed(model: Any, method: str, *data: Any, **metadata: Any) -> Any:
     """Call a method of a composite, handing `metadata` to the parts that take it.
 
@@ -192,16 +207,5 @@ def _request_weights(part: Any) -> None:
         request = getattr(part, f"set_{method}_request", None)
         if request and "sample_weight" in signature(request).parameters:
             request(sample_weight=True)
-    if is_search(part) and part.scoring is not None:
-        part.scoring = _weighted_scoring(part.scoring)
-
-
-def _weighted_scoring(scoring: Any) -> Any:
-    if isinstance(scoring, (list, tuple, set)):
-        scoring = {name: name for name in scoring}
-    if isinstance(scoring, dict):
-        return {name: _weighted_scoring(one) for name, one in scoring.items()}
-    scorer = get_scorer(scoring)
-    request = getattr(scorer, "set_score_request", None)
-    metric = getattr(scorer, "_score_func", scorer)
-    return request(sample_weight=_takes_weights(metric)) if request else scorer
+    if scores_folds(part) and part.scoring is not None:
+        part.scoring = weighted_scoring(part.scoring)

@@ -23,6 +23,11 @@ def is_search(model: Any) -> bool:
     return hasattr(model, "refit") and any(hasattr(model, sign) for sign in signs)
 
 
+def scores_folds(model: Any) -> bool:
+    """Whether `model` chooses by a `scoring` of folds, as a search or RFECV does."""
+    return hasattr(model, "scoring") and hasattr(model, "cv")
+
+
 def validates(model: Any) -> bool:
     """Whether a model sets rows aside to judge itself."""
     cv = getattr(model, "cv", "prefit")

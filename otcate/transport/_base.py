@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from otcate._checks._columns import check_continuous, check_variation
+from otcate._checks._columns import check_continuous, check_far_columns, check_variation
 from otcate._checks._table import Check, report
 from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
 from otcate._laws._adjustment import Adjustment
@@ -145,7 +145,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
             del self._roles
         sample = self._read(self, X, treatment, sample_weight)
         fit_sample(self, sample)
-        report(check_transport(self, sample))
+        used = [*sample.roles.mediators, *sorted(self._conditions_on())]
+        far = check_far_columns(sample, [] if resampling.get() else used)
+        report([*far, *check_transport(self, sample)])
         return self
 
     def fit_transform(

@@ -3,19 +3,22 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeClassifier
 
 from otcate import IPWCATE, KernelRegressor, MutatisMutandisCATE
-from otcate.exceptions import OverlapWarning
+from otcate.exceptions import ConfoundingWarning, OverlapWarning
+from otcate.metrics import balance
 
 BOTH = ["birth_weight", "weight_gain"]
 
 
 def test_matches_r(births, reference):
     cate = IPWCATE(None, KernelRegressor(50), ["birth_weight"], treatment="smoker")
-    cate.fit(births[[*BOTH, "smoker"]], births["cesarean"])
+    with pytest.warns(ConfoundingWarning, match="'weight_gain' .in its spread"):
+        cate.fit(births[[*BOTH, "smoker"]], births["cesarean"])
     average = reference("ipw_average", BOTH)[1].item()
     assert cate.average_effect_ == pytest.approx(average, abs=1e-6)
     at, expected = reference("ipw_kernel_on_birth_weight", BOTH)
@@ -67,3 +70,55 @@ def test_no_overlap_is_an_error_and_poor_overlap_a_warning(make):
         make(LogisticRegression()).fit(X, y, treatment=t)
     assert caught[0].category is OverlapWarning
     assert "effective sample size" in str(caught[0].message)
+
+
+def confounded(n=4_000):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    return x, rng.random(n) < expit(0.7 * x), rng.normal(size=n)
+
+
+def gap(x, t, weight):
+    return np.average(x[t], 0, weight[t]) - np.average(x[~t], 0, weight[~t])
+
+
+def test_weights_that_leave_a_column_unbalanced_say_by_how_much():
+    x, t, y = confounded()
+    smd = (x[t].mean() - x[~t].mean()) / np.sqrt((x[t].var() + x[~t].var()) / 2)
+    message = f"0 differs .* by {smd:.2f} .* after weighting.*average_effects"
+    with pytest.warns(ConfoundingWarning, match=message):
+        IPWCATE(DummyClassifier(), DummyRegressor()).fit(x[:, None], y, treatment=t)
+
+
+def test_balance_compares_without_and_with_the_weights():
+    x, t, y = confounded()
+    X = pd.DataFrame({"x": x, "t": t})
+    cate = IPWCATE(LogisticRegression(), DummyRegressor(), treatment="t").fit(X, y)
+    p = LogisticRegression().fit(X[["x"]], t).predict_proba(X[["x"]])[:, 1]
+    deviation = np.sqrt((x[t].var(ddof=1) + x[~t].var(ddof=1)) / 2)
+    result = balance(cate, X)
+    assert_allclose(result.smd_before, gap(x, t, np.ones(len(x))) / deviation)
+    assert_allclose(result.smd_after, gap(x, t, 1 / np.where(t, p, 1 - p)) / deviation)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+def test_an_average_that_rests_on_one_row():
+    x, t, y = confounded()
+    x[0], t[0], y[0] = 11, False, 4
+    cate = IPWCATE(LogisticRegression(), DummyRegressor())
+    with pytest.warns(OverlapWarning) as caught:
+        cate.fit(x[:, None], y, treatment=t)
+    p = cate.propensity_.predict_proba(x[:, None])[:, 1]
+    terms = t * y / p - ~t * y / (1 - p)
+    assert all("average_effects" in str(w.message) for w in caught)
+    assert f"it is {terms.mean():.4g} with them" in str(caught[-1].message)
+    table = cate.diagnostics_
+    moved = table.value[table.check == "few rows decide"]
+    assert_allclose(moved, terms[1:].mean() - terms.mean(), rtol=0.05)
+
+
+def test_a_table_of_counts_does_not_rest_on_few_rows():
+    cells = np.indices((2, 2, 2)).reshape(3, -1).T
+    counts = [900, 100, 400, 100, 300, 200, 200, 800]
+    cate = IPWCATE(treatment=1).fit(cells[:, :2], cells[:, 2], sample_weight=counts)
+    assert cate.average_effect_ == pytest.approx((0.2 - 0.1 + 0.8 - 0.4) / 2)

@@ -106,3 +106,30 @@ def test_a_confounder_that_differs_only_in_spread():
         CATE, pd.DataFrame({"t": t, "m": m, "c": c * (1 + t)})
     )
     assert "'c' (in its spread)" in message
+
+
+@pytest.mark.parametrize(
+    ("others", "lone", "n_rows"),
+    [
+        ([False], True, 2),
+        ([0, 0, 0, np.nan], 1, 2),
+        ([1, 2, 3], 4, 3),
+        ([*range(7), *range(8, 20)], 7, 25),
+    ],
+)
+def test_a_dummy_or_a_code_in_one_group_only(others, lone, n_rows):
+    t, m, _ = draw(400)
+    column = np.resize(others, 400)
+    column[np.flatnonzero(~t)[:n_rows]] = lone
+    found = warnings_at_fit(CATE, pd.DataFrame({"t": t, "m": m, "c": column}))
+    assert f"'c' has {column[~t][0]} only in the control group" in found[0][1]
+
+
+def test_the_thin_tail_of_a_count_is_no_category_and_a_dummy_has_no_range():
+    t, m, _ = draw(400)
+    count = np.random.default_rng(0).poisson(1, 400).clip(0, 4)
+    count[np.flatnonzero(~t)[:3]] = 5
+    X = pd.DataFrame({"t": t, "m": 1 * (m + 2 * t > 1), "c": count})
+    audit = ModelAudit(lambda X: X["m"], **ROLES).fit(X)
+    shift = X["m"][t].mean() - X["m"][~t].mean()
+    assert audit.decompose(X).indirect.mean() == pytest.approx(shift, abs=0.03)

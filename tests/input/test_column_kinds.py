@@ -64,6 +64,18 @@ def test_names_need_not_be_text(make, names):
     assert_allclose(effects(make, data, names), effects(make, X))
 
 
+@pytest.mark.parametrize("name", ["default", "ipw", "matching"])
+def test_a_number_that_is_also_another_columns_name_is_a_position(name):
+    with pytest.warns(DataWarning, match="2 is read as a position.* named 3"):
+        found = effects(ESTIMATORS[name], X.set_axis([1, 2, 3], axis=1), [0, 1, 2])
+    assert_allclose(found, effects(ESTIMATORS[name], X))
+
+
+def test_an_audited_model_that_takes_no_text_gets_the_note_too():
+    with pytest.raises(ValueError, match="text or categories in 'z'.*OneHotEncoder"):
+        ModelAudit(Ridge().fit(X, y), treatment="t", mediators=["m"]).fit(TEXT)
+
+
 def test_reordered_years_are_refused():
     data = X.set_axis([2019, 2018, 2020], axis=1)
     cate = IPWCATE(features=[0], treatment=2020).fit(data, y)

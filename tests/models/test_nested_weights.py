@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.calibration import CalibratedClassifierCV
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import (
     AdaBoostClassifier,
     AdaBoostRegressor,
@@ -15,6 +16,7 @@ from sklearn.ensemble import (
     VotingRegressor,
 )
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -22,7 +24,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from otcate import MutatisMutandisCATE, bootstrap
 from otcate._input import as_table
-from otcate.exceptions import RefitWarning
+from otcate.exceptions import DataWarning, RefitWarning
 from otcate.models._fitting import fit_model
 from otcate.models._refitting import hold_tuning
 
@@ -74,7 +76,7 @@ def routing(request):
         yield
 
 
-@pytest.mark.filterwarnings("ignore:The scoring .*max_error")
+@pytest.mark.filterwarnings("ignore:The scoring .*max_error", "ignore:.*ranks them")
 @pytest.mark.parametrize("bare", [Ridge(), AdaBoostRegressor(**BOOST)])
 @pytest.mark.parametrize(
     "wrap",
@@ -137,6 +139,36 @@ def test_weights_may_arrive_as_drawn_rows_or_out_of_sight(model):
 def test_weights_that_are_lost_are_an_error(model, message):
     with pytest.raises(TypeError, match=message):
         fit(model, 1 * (y > 0))
+
+
+def weighted_error(model, X, y, sample_weight=None):
+    return -np.average((y - model.predict(X)) ** 2, weights=sample_weight)
+
+
+def plain_error(model, X, y):
+    return weighted_error(model, X, y)
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_mean_squared_error", weighted_error])
+def test_a_search_ranks_with_the_weights(scoring):
+    means = [heavy.mean(), np.average(heavy, weights=WEIGHT)]
+    model = piped(DummyRegressor(strategy="constant"))
+    grid = {"dummyregressor__constant": means}
+    fitted = fit(search(model, grid, scoring=scoring), 1.0 * heavy)
+    assert pickle.loads(pickle.dumps(fitted)).predict(X[:1]) == means[1]
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (search(Ridge(), scoring=plain_error), "takes no sample_weight"),
+        (search(Ridge(), scoring=make_scorer(lambda a, b: 0)), "takes no sample"),
+        (search(piped(AdaBoostRegressor(**BOOST))), "the last step alone"),
+    ],
+)
+def test_a_search_that_cannot_says_so(model, cause):
+    with pytest.warns(DataWarning, match=f"ranks them without.*{cause}"):
+        fit(model)
 
 
 def test_a_trial_leaves_the_data_alone():
