@@ -218,3 +218,39 @@ def mean_outcomes(name):
     weights = {"all": None, "treated": chance_of_treatment(design, z)}
     weights |= {region: z.region == k for k, region in enumerate(REGIONS)}
     return {key: np.average(means, 1, weight) for key, weight in weights.items()}
+
+
+def survey(n_rows, seed, n_exogenous=10):
+    """Return `X`, `y` and each row's effect: two mediators, and columns of all types.
+
+    Of every ten exogenous columns, four are continuous, two whole numbers, two dummies
+    and two text. The first ten are confounders, and any others are noise.
+    """
+    rng, columns, drive = np.random.default_rng(seed), {}, 0.0
+    for j in range(n_exogenous):
+        z, kind = rng.normal(size=n_rows), j % 10
+        if kind < 4:
+            values, part = (np.exp(z / 2), z) if kind % 2 else (z, np.sin(z) + z / 2)
+        elif kind < 6:
+            values = np.rint(40 + 10 * z) if kind == 4 else np.floor(np.abs(2 * z))
+            part = (values - values.mean()) / values.std()
+        elif kind < 8:
+            values = part = 1 * (z > kind - 6)
+        else:
+            codes = rng.integers(n_levels := 4 if kind == 8 else 20, size=n_rows)
+            labels = [f"level {k}" for k in range(n_levels)]
+            values, part = pd.Categorical.from_codes(codes, labels), np.cos(codes)
+        columns[f"w{j}"] = values
+        drive = drive + (j < 10) * (-1) ** (j // 3) * part / 3
+    t = 1 * (rng.random(n_rows) < expit(0.7 * drive - 0.5))
+    noise = rng.normal(size=(3, n_rows))
+
+    def outcome(t):
+        first = 0.5 * t + 0.6 * drive + noise[0]
+        second = np.exp(0.3 * t + 0.2 * columns["w0"] + 0.2 * noise[0] + noise[1] / 2)
+        mean = t * (1 + columns["w0"] / 2) + first + np.log1p(second) + drive
+        return first, second, mean + 0.2 * first * columns["w2"]
+
+    first, second, mean = outcome(t)
+    X = pd.DataFrame({"t": t, "first": first, "second": second} | columns)
+    return X, mean + noise[2], outcome(1)[2] - outcome(0)[2]
