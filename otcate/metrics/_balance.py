@@ -171,9 +171,12 @@ def _ratio(top: float, bottom: float, both_zero: float) -> float:
 
 
 def _kolmogorov_smirnov(first: Group, second: Group) -> float:
-    _, codes = factorize(np.append(first.mediators, second.mediators))
+    values, codes = factorize(np.append(first.mediators, second.mediators))
     shares = first.weight / first.weight.sum(), -second.weight / second.weight.sum()
-    return float(np.abs(np.bincount(codes, np.concatenate(shares)).cumsum()).max())
+    gaps = np.bincount(codes, np.concatenate(shares)).cumsum()[:-1]
+    # Values that differ only by rounding are ties.
+    is_step = np.diff(values) > 4 * np.spacing(np.abs(values[1:]))
+    return float(np.abs(gaps[is_step]).max(initial=0))
 
 
 def _share_outside(group: Group, other: Group) -> float:

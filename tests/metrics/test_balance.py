@@ -96,3 +96,9 @@ def test_dates_identifiers_and_lists_give_few_rows():
     assert table["ks_before"]["day"] == pytest.approx(
         ks_2samp(days[T], days[~T]).statistic
     )
+
+
+def test_values_that_differ_by_rounding_are_ties():
+    x = np.exp(np.linspace(0, 1, 50))
+    X = pd.DataFrame({"t": np.repeat([False, True], 50), "<b>m</b>": np.r_[x, 3 * x]})
+    assert balance(TRANSPORT.fit(X), X).ks_after == [0]
