@@ -114,6 +114,7 @@ def test_a_folder_stays_small(layer):
     assert len([*PACKAGE.glob(f"{layer}/*.py")]) <= 16
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     script = "import sys, otcate, otcate.plot; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()

@@ -47,6 +47,7 @@ def by_hand(measure, weight=None):
     return results
 
 
+@pytest.mark.slow
 def test_cross_validation_with_two_workers(routing):
     found = cross_validate(CATE, X, y, cv=FOLDS, scoring=SCORING, n_jobs=2)
     assert_allclose(found["test_r2"], by_hand(MutatisMutandisCATE.score))

@@ -188,6 +188,7 @@ def test_a_far_value_in_a_mediator_is_named_and_spoils_no_other_row(code):
     assert np.abs(cate.predict(X[1:500]) - clean).mean() < 0.1
 
 
+@pytest.mark.slow
 def test_a_far_outcome_is_named_but_a_skewed_one_is_not():
     cate = MutatisMutandisCATE(**ROLES)
     assert ("far values", "y") in failed(cate, X, np.r_[9999, y[1:]])[0]

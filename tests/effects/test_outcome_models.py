@@ -117,8 +117,9 @@ def test_gaps_in_an_exogenous_column_reach_a_model_that_accepts_them(frame):
     data = frame({**X.to_dict("list"), "xc": [None, *X["xc"][1:]]})
     model = HistGradientBoostingRegressor(max_iter=30)
     assert cate(model).fit(data, y).predict(data).mean() == pytest.approx(3, abs=0.4)
-    with pytest.raises(ValueError, match="'xc'"):
-        cate().fit(data, y)
+    with pytest.warns(DataWarning, match=r"missing in 'xc' \(1 row\)"):
+        default = cate().fit(data, y)
+    assert default.predict(data).mean() == pytest.approx(3, abs=0.4)
 
 
 @routing

@@ -64,6 +64,7 @@ def test_an_imbalanced_category_is_named():
     assert "'c' (level 'farm')" in message or "'c' (level 'city')" in message
 
 
+@pytest.mark.slow
 def test_no_warning_on_randomised_data():
     for seed in range(60):
         t, m, c = draw([30, 200, 2_000][seed % 3], seed, share=0.3)

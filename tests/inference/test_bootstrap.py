@@ -59,6 +59,7 @@ def test_each_refit_is_a_fresh_fit_on_its_resample():
     assert_allclose(*run(statistic=["effect", by_hand], n_resamples=3).distribution.T)
 
 
+@pytest.mark.slow
 def test_the_three_methods_and_the_band():
     options = {"at": AT, "n_resamples": 99, "confidence_level": 0.9}
     percentile, basic, normal = (
@@ -231,6 +232,7 @@ def test_no_resample_loses_a_small_group(model):
     assert (result.n_failed, len(result.distribution)) == (0, 60)
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_many_are_an_error():
     def fails_above(limit):
         def statistic(fitted, rows):
@@ -330,6 +332,7 @@ def test_the_progress_bar_shows_the_time_left(capsys):
     assert "<00:00" in shown
 
 
+@pytest.mark.slow
 def test_the_spread_falls_as_the_root_of_the_sample_size():
     curve = sample_size_curve(
         CATE, X, y, sizes=[100, 900], at=AT[:2], n_resamples=120, random_state=0
@@ -351,6 +354,7 @@ def test_the_spread_falls_as_the_root_of_the_sample_size():
         sample_size_curve(CATE, X, y, sizes=[20], clusters=np.arange(600) // 25)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_each_statistic_of_a_list_has_a_band_over_the_query_rows():
     sem = make_gaussian_sem(400, random_state=0)

@@ -110,6 +110,7 @@ def test_a_search_with_a_group_splitter_gets_the_clusters():
     assert_allclose(bootstrap(search, X, y, **options).distribution, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 @pytest.mark.parametrize(
     "estimator",

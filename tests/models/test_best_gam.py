@@ -65,6 +65,7 @@ def test_a_true_pair_is_found_and_fitted(pair, term, n_classes):
     assert model.interactions_ == [pair]
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("binary", [False, True])
 def test_pairs_are_rarely_found_where_there_are_none(binary):
@@ -141,7 +142,9 @@ def test_a_far_value_moves_nothing(code):
     cate = MutatisMutandisCATE(treatment="t", mediators=["m"])
     clean = cate.fit(X, y).predict(X)
     assert abs(cate.predict(far)[0] - clean[0]) < 0.7
-    assert cate.fit(far, y).predict(far).mean() == pytest.approx(clean.mean(), abs=0.03)
+    with pytest.warns(DataWarning, match=f"'age' has {code} in 1 row"):
+        cate.fit(far, y)
+    assert cate.predict(far).mean() == pytest.approx(clean.mean(), abs=0.03)
 
 
 def sites(n_rows, n_sites, seed=0):

@@ -261,6 +261,7 @@ def test_an_audit(study):
     assert display.ax_.get_ylabel() == "prediction"
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
 def test_matching_and_weighting(study):
     X, y = study[0][["a", "t"]], study[1] - study[1].mean()
     for estimator in [MatchingCATE(treatment="t"), IPWCATE(treatment="t")]:
@@ -576,6 +577,7 @@ def test_bad_options(cate, study, Display, options, message):
         Display.from_estimator(cate, study[0], **options)
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_error_names_the_extra():
     code = (
         "import sys; sys.modules['matplotlib'] = None; import otcate.plot; "

@@ -66,6 +66,7 @@ def test_gaussian_mediators_give_the_gaussian_map(seed, width):
     assert_allclose(ours.treated_mean_, closed.treated_mean_)
 
 
+@pytest.mark.slow
 @quiet
 @settings(max_examples=6)
 @given(seeds, st.sampled_from(["six mediators", "ordered and text", "interactions"]))
@@ -158,6 +159,7 @@ def test_a_mass_at_zero_splits_exactly():
         ).mean() == pytest.approx(gap)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("drop_first", [False, True])
 def test_forty_dummies_of_two_factors(drop_first):

@@ -14,6 +14,7 @@ from scipy.special import expit
 from otcate import OTCouplingTransport, QuantileTransport
 from otcate._ot import _exact, _sinkhorn
 from otcate._ot._plans import Plan, couple_in_order
+from otcate.exceptions import DataWarning
 from otcate.transport import _coupling
 
 SOLVERS = ["exact", "multiscale", "sinkhorn"]
@@ -112,7 +113,8 @@ def test_another_metric_with_an_outlier():
     cost = cdist(control, treated, "cityblock")
     # Further out, the row adds the same to the cost of each of its pairs.
     control[0, 0] = 1e11
-    transport = fit(control, treated, metric="cityblock")
+    with pytest.warns(DataWarning, match=r"1e\+11 in 1 row"):
+        transport = fit(control, treated, metric="cityblock")
     assert spent(transport, cost) == pytest.approx(least(cost), rel=1e-4)
 
 

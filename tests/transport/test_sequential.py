@@ -294,6 +294,7 @@ def test_pickles():
     assert_same_rows(copy.counterfactual(X), transport.counterfactual(X), 0)
 
 
+@pytest.mark.slow
 def test_in_a_search_and_a_bootstrap():
     X, _ = simulate(lambda t, a, b, e: t * (3 * a**2 - 2) + e / 2, 1000)
     y = X["x"] + X["t"] + np.random.default_rng(1).normal(size=len(X))

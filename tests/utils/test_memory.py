@@ -30,6 +30,7 @@ print(OTCouplingTransport().fit(X, treatment=t).solver_)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's address-space cap")
 def test_under_a_cap_dense_solvers_refuse_and_the_default_runs():
     run = subprocess.run(
