@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from itertools import combinations, pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +14,8 @@ from otcate._utils._rows import blocks, recode
 
 _MOST_DENSE_ROWS = 4096
 # With so many terms, and narrow ones, products of blocks of rows beat tables of pairs.
-_MANY_TERMS, _NARROW = 24, 8
+_MANY_TERMS, _NARROW = 24, 10
+_MOST_JOINED = 400  # Terms with few values share one table of at most so many rows.
 
 
 def merge_rows(
@@ -45,6 +48,39 @@ def spans(terms: Sequence[Term]) -> list[slice]:
     return [slice(*pair) for pair in pairwise(ends)]
 
 
+class _Table(NamedTuple):
+    """The `columns` of the design matrix that are ``functions[codes]``."""
+
+    functions: np.ndarray
+    codes: np.ndarray
+    columns: np.ndarray
+
+
+def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_Table]:
+    """Return as few tables as may be: each pair of them costs a pass over the rows."""
+    shared: dict[tuple[int, ...], list[tuple[Term, slice]]] = {}
+    for term, span in zip(terms, spans(terms), strict=True):
+        shared.setdefault(term.columns, []).append((term, span))
+    tables = [
+        _Table(
+            np.hstack([term.table() for term, _ in own]),
+            own[0][0].encode(codes),
+            np.concatenate([np.r_[span] for _, span in own]),
+        )
+        for own in shared.values()
+    ]
+    joined, most = list[_Table](), min(_MOST_JOINED, 2 * math.isqrt(n_rows))
+    for g, z, columns in sorted(tables, key=lambda table: -len(table.functions)):
+        for k, (f, x, others) in enumerate(joined):
+            if len(f) * len(g) <= most:
+                both = np.hstack([f.repeat(len(g), axis=0), np.tile(g, (len(f), 1))])
+                joined[k] = _Table(both, x * len(g) + z, np.append(others, columns))
+                break
+        else:
+            joined.append(_Table(g, z, columns))
+    return joined
+
+
 class DesignMatrix:
     """The matrix ``[1, term, term, ...]``, which is formed only if it has few rows.
 
@@ -64,10 +100,17 @@ class DesignMatrix:
             parts = [term.matrix(codes) for term in terms]
             self.dense = np.hstack([np.ones((n_rows, 1)), *parts])
         else:
-            self.tables = [
-                (term.table(), term.encode(codes), span)
-                for term, span in zip(terms, spans(terms), strict=True)
-            ]
+            self.tables = _tabulate(terms, codes, n_rows)
+
+    def only(self, is_used: np.ndarray) -> Self:
+        """Return a design that may skip the columns whose coefficients stay 0."""
+        lean = copy(self)
+        lean.tables = [
+            _Table(functions[:, kept], codes, columns[kept])
+            for functions, codes, columns in self.tables
+            if (kept := is_used[columns]).any()
+        ]
+        return lean
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """Return ``coef @ X.T``, of shape (n_outputs, n_rows)."""
@@ -75,26 +118,30 @@ class DesignMatrix:
             result = coef[:, : self.width] @ self.dense.T
         else:
             result = np.repeat(coef[:, :1], self.n_rows, axis=1)
-        for functions, codes, span in self.tables:
-            result += (coef[:, span] @ functions.T).take(codes, axis=1)
+        for functions, codes, columns in self.tables:
+            result += (coef[:, columns] @ functions.T).take(codes, axis=1)
         if self.level is not None:
             result += coef[:, self.width :].take(self.level, axis=1)
         return result
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return ``values @ X`` for one value a row."""
-        sums = [[values.sum()] if self.dense is None else values @ self.dense]
-        sums += [np.bincount(x, values, len(f)) @ f for f, x, _ in self.tables]
+        sums = np.zeros(self.width + self.n_levels)
+        sums[0] = values.sum()
+        if self.dense is not None:
+            sums[: self.width] = values @ self.dense
+        for functions, codes, columns in self.tables:
+            sums[columns] = np.bincount(codes, values, len(functions)) @ functions
         if self.level is not None:
-            sums.append(np.bincount(self.level, values, self.n_levels))
-        return np.concatenate(sums)
+            sums[self.width :] = np.bincount(self.level, values, self.n_levels)
+        return sums
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
         """Return the first `width` columns of ``X.T @ diag(weight) @ X``.
 
         The rest is diagonal, and equal to the first column's last entries.
         """
-        gram = np.empty((self.width + self.n_levels, self.width))
+        gram = np.zeros((self.width + self.n_levels, self.width))
         if self.dense is not None:
             scaled = self.dense * np.sqrt(weight)[:, None]
             gram[: self.width] = scaled.T @ scaled
@@ -103,42 +150,50 @@ class DesignMatrix:
                 table = _table(weight, self.level, every, (self.n_levels, self.n_rows))
                 gram[self.width :] = table @ self.dense
             return gram
-        n_terms = len(self.tables)
-        is_wide = n_terms >= _MANY_TERMS and self.width <= _NARROW * n_terms
-        (self._sum_blocks if is_wide else self._sum_pairs)(weight, gram[: self.width])
-        if self.level is not None:
-            gram[self.width :, 0] = np.bincount(self.level, weight, self.n_levels)
-            for g, z, columns in self.tables:
-                table = _table(weight, self.level, z, (self.n_levels, len(g)))
+        tables, level = self.tables, self.level
+        if 2 * np.count_nonzero(weight) < len(weight):
+            rows = np.flatnonzero(weight)
+            tables = [table._replace(codes=table.codes[rows]) for table in tables]
+            weight, level = weight[rows], None if level is None else level[rows]
+        is_wide = len(tables) >= _MANY_TERMS and self.width <= _NARROW * len(tables)
+        (_sum_blocks if is_wide else _sum_pairs)(tables, weight, gram[: self.width])
+        if level is not None:
+            gram[self.width :, 0] = np.bincount(level, weight, self.n_levels)
+            for g, z, columns in tables:
+                table = _table(weight, level, z, (self.n_levels, len(g)))
                 gram[self.width :, columns] = table @ g
         return gram
 
-    def _sum_pairs(self, weight: np.ndarray, gram: np.ndarray) -> None:
-        gram[0, 0] = weight.sum()
-        for functions, codes, span in self.tables:
-            mass = np.bincount(codes, weight, len(functions))
-            gram[0, span] = gram[span, 0] = mass @ functions
-            gram[span, span] = (functions.T * mass) @ functions
-        for (f, x, rows), (g, z, columns) in combinations(self.tables, 2):
-            gram[rows, columns] = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
-            gram[columns, rows] = gram[rows, columns].T
 
-    def _sum_blocks(self, weight: np.ndarray, gram: np.ndarray) -> None:
-        gram[:] = 0
-        for rows in blocks(self.n_rows, _MOST_DENSE_ROWS):
-            root = np.sqrt(weight[rows])
-            block = np.ones((self.width, len(root)))
-            for functions, codes, span in self.tables:
-                block[span] = functions.take(codes[rows], axis=0).T
-            block *= root
-            gram += block @ block.T
+def _sum_pairs(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> None:
+    gram[0, 0] = weight.sum()
+    for functions, codes, columns in tables:
+        mass = np.bincount(codes, weight, len(functions))
+        gram[0, columns] = gram[columns, 0] = mass @ functions
+        gram[columns[:, None], columns] = (functions.T * mass) @ functions
+    widest_first = sorted(tables, key=lambda table: -len(table.columns))
+    for (f, x, rows), (g, z, columns) in combinations(widest_first, 2):
+        block = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
+        gram[rows[:, None], columns], gram[columns[:, None], rows] = block, block.T
+
+
+def _sum_blocks(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> None:
+    used = np.concatenate([[0], *(table.columns for table in tables)])
+    total = np.zeros((len(used), len(used)))
+    for rows in blocks(len(weight), _MOST_DENSE_ROWS):
+        root = np.sqrt(weight[rows])
+        parts = [functions.take(codes[rows], axis=0) for functions, codes, _ in tables]
+        block = np.hstack([np.ones((len(root), 1)), *parts])
+        block *= root[:, None]
+        total += block.T @ block
+    gram[used[:, None], used] = total
 
 
 def _table(
     weight: np.ndarray, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray | sparse.coo_array:
     """Return the total weight at each pair of codes."""
-    if math.prod(shape) > 4 * len(weight):
+    if math.prod(shape) > 2 * len(weight):
         return sparse.coo_array((weight, (first, second)), shape)
     cell = first * shape[1]
     cell += second

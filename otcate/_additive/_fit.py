@@ -12,6 +12,7 @@ from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
 
 _SPARSE_FUNCTIONS = 7
+_SEARCH = 50_000, 8  # The most rows to search for pairs, and the most pairs.
 
 Lam = str | float | np.ndarray
 Pairs = Sequence[tuple[int, int]]
@@ -70,15 +71,17 @@ def solve_additive(
     def model_of(pairs: Pairs, groups: Sequence[np.ndarray | slice]) -> Model:
         return Model(predictors, y, weight, n_classes, style, pairs, groups)
 
-    last, is_final = None, False
+    last, start, is_final = None, None, False
     if pairs is None and "pairs" not in choices:
-        rows, found = search_rows(predictors), list[tuple[int, int]]()
+        n_rows, most = choices.get("search", _SEARCH)
+        rows, found = search_rows(predictors, n_rows), list[tuple[int, int]]()
         search = PairSearch(predictors, y, weight, rows, (n_classes or 2) - 1)
-        while search.may_add(len(found)):
-            last, before = model_of(found, rows), last
-            last.solve(given, before)
+        while len(found) < most and search.may_add(len(found)):
+            last = model_of(found, rows)
+            last.solve(given, start, retry=False)
+            start = last.solution()
             if not (pair := search.next_pair(last)):
-                is_final = sum(map(len, rows)) == len(y)
+                is_final = not found and sum(map(len, rows)) == len(y)
                 break
             found.append(pair)
         choices["pairs"] = found
@@ -87,14 +90,16 @@ def solve_additive(
     model = last if last and is_final else model_of(pairs, predictors.groups)
     if "lam" in choices:
         held, model.loss.precision = choices["lam"]
-        given = partial(_held_lam, held)
+        given, start = partial(_held_lam, held), choices.get("start")
     if not is_final:
-        model.solve(given, last)
+        model.solve(given, start)
     if given is None:
-        chosen = dict(zip(model.penalty.keys, model.lam.tolist(), strict=True))
-        choices["lam"] = chosen, model.loss.precision
-        if lam == "reml" and not choices.rough and chosen:
-            choices.shrinking.add("lam")
+        solution = model.solution()
+        choices["lam"] = solution.lam, solution.precision
+        if n_classes and style.n_functions:  # Newton's method needs fewer steps.
+            choices["start"] = solution
+        if lam == "reml" and not choices.rough and solution.lam:
+            choices.shrinking |= {"lam", "start"}
     return model
 
 

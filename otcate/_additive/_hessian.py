@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-_LARGE = 400  # From this size an inverse by SciPy is worth its threads.
+_SMALL = 48  # A larger triangle is inverted by halves, in products of matrices.
 
 
 def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -27,21 +26,32 @@ def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.nda
 
 def invert(hessian: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """Return the inverse of the penalised matrix, as `solve` would."""
-    if len(hessian) >= _LARGE:
-        matrix, scale = _scaled(hessian, penalty)
-        root, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-        if not failed and root.diagonal().min() >= 1e-6:
-            inverse = lapack.dpotri(root, overwrite_c=True)[0]  # Its upper triangle.
-            inverse = inverse + np.triu(inverse, 1).T
-            return inverse * scale * scale[:, None]
+    matrix, scale = _scaled(hessian, penalty)
+    with suppress(np.linalg.LinAlgError):
+        if (root := np.linalg.cholesky(matrix)).diagonal().min() >= 1e-6:
+            _invert_triangle(root)
+            root *= scale
+            return root.T @ root
     return solve(hessian, penalty, np.eye(len(hessian)))
+
+
+def _invert_triangle(lower: np.ndarray) -> None:
+    if len(lower) <= _SMALL:
+        lower[:] = np.linalg.inv(lower)
+        return
+    k = len(lower) // 2
+    _invert_triangle(lower[:k, :k])
+    _invert_triangle(lower[k:, k:])
+    lower[k:, :k] = -lower[k:, k:] @ (lower[k:, :k] @ lower[:k, :k])
 
 
 def _scaled(hessian: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the penalised matrix with a unit diagonal, and the factors to that."""
-    matrix = hessian + np.diag(penalty)
+    matrix = hessian.copy()
+    matrix.flat[:: len(matrix) + 1] += penalty
     scale = np.maximum(matrix.diagonal(), 1e-20 * matrix[0, 0]) ** -0.5
-    matrix *= scale * scale[:, None]
+    matrix *= scale
+    matrix *= scale[:, None]
     return matrix, scale
 
 
@@ -109,7 +119,7 @@ class Hessian:
         """
         (pen, level_pen), (x, z) = self._split(penalty), self._split(right)
         on = np.flatnonzero(np.isfinite(pen))
-        matrix, x, used = self.dense[np.ix_(on, on)], x[on], np.zeros(len(pen))
+        matrix, x, used = self.dense[on].take(on, 1), x[on], np.zeros(len(pen))
         if len(z):
             # Each level is eliminated on its own, which leaves the Schur complement.
             level_pen = np.minimum(level_pen, 1e100) + 1e-12 * self.dense[0, 0] / len(z)
@@ -121,7 +131,7 @@ class Hessian:
         solution, level_used = np.zeros(len(pen)), z
         if count:
             inverse = invert(matrix, pen[on])
-            solution[on], used[on] = inverse @ x, (inverse * matrix).sum(axis=1)
+            solution[on], used[on] = inverse @ x, np.einsum("ij,ij->i", inverse, matrix)
         else:
             solution[on] = solve(matrix, pen[on], x)
         if len(z):

@@ -14,32 +14,75 @@ from otcate._additive._fitted import class_contrasts, softmax
 from otcate._additive._hessian import Hessian
 
 RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
+_FAR_BELOW = 1e-4
+# A Hessian is kept while no probability changes by over this share; for a step or two,
+# even if those of a few rows do.
+_NEAR, _FEW_ROWS = 0.25, 0.05
 
 
 class Squares:
-    """Half the sum of squares, for rows merged into `weight` and `mean`."""
+    """Half the sum of squares, for rows merged into `weight` and `mean`.
+
+    Parameters
+    ----------
+    within : float
+        The sum of squares within the merged rows.
+    whole : Squares, optional
+        The loss on the same design with no smaller weights; then only the rows whose
+        weight differs need a pass.
+    """
 
     def __init__(
-        self, design: DesignMatrix, weight: np.ndarray, mean: np.ndarray, within: float
+        self,
+        design: DesignMatrix,
+        weight: np.ndarray,
+        mean: np.ndarray,
+        within: float,
+        whole: "Squares | None" = None,
     ) -> None:
         self.design, self.weight, self.mean, self.within = design, weight, mean, within
-        self.gram = design.gram(weight)[None, :, None]
+        if whole is None or design.dense is not None:
+            self.gram: np.ndarray = design.gram(weight)[None, :, None]
+        else:
+            less = design.gram((whole.weight - weight).clip(0))
+            self.gram = whole.gram - less[None, :, None]
         self.start = np.array([weight @ mean / weight.sum()])
+        self._known: tuple[np.ndarray, float, np.ndarray] | None = None
 
     def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the loss, and the residuals from which its derivatives follow."""
-        residual = self.mean - self.design.times(coef)[0]
-        return (self.within + self.weight @ residual**2) / 2, residual
+        """Return the loss, and minus its gradient.
 
-    def derivatives(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        Both follow from those at a known point, unless rounding would swamp them.
+        """
+        if self._known:
+            point, known, descent = self._known
+            step, gram, width = coef[0] - point, self.gram[0, :, 0], self.design.width
+            change = gram @ step[:width]
+            change[:width] += step[width:] @ gram[width:]
+            change[width:] += step[width:] * gram[width:, 0]
+            value = known - step @ (descent - change / 2)
+            if value > _FAR_BELOW * known:
+                return value, descent - change
+        residual = self.mean - self.design.times(coef)[0]
+        weighted = self.weight * residual
+        value = (self.within + weighted @ residual) / 2
+        self._known = coef[0].copy(), value, self.design.project(weighted)
+        return self._known[1:]
+
+    def derivatives(self, descent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return minus the gradient, and a `gram` for each pair of outputs."""
-        return self.design.project(self.weight * residual)[None], self.gram
+        return descent[None], self.gram
 
 
 class Multinomial:
-    """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows)."""
+    """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows).
 
-    def __init__(self, design: DesignMatrix, counts: np.ndarray) -> None:
+    Unless `exact`, the Hessian is that of a point nearby, which spares its passes.
+    """
+
+    def __init__(self, design: DesignMatrix, counts: np.ndarray, exact: bool) -> None:
+        self.exact, self._uses = exact or design.dense is not None, 0
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
         self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
         self.contrasts = class_contrasts(len(counts))
         totals = counts.sum(axis=1) + RIDGE * self.weight.sum()
@@ -55,10 +98,22 @@ class Multinomial:
         expected = self.weight * chance
         residuals = self.contrasts.T @ (self.counts - expected)
         descent = np.array([self.design.project(row) for row in residuals])
+        if self.exact:
+            return descent, self._grams(expected, chance)
+        self._uses += 1
+        if not self._known or self._is_stale(self._known[0], chance):
+            self._known, self._uses = (chance, self._grams(expected, chance)), 0
+        return descent, self._known[1]
+
+    def _is_stale(self, before: np.ndarray, chance: np.ndarray) -> bool:
+        moved = (abs(chance - before) > _NEAR * before + 1e-9).any(axis=0)
+        return bool(moved.mean() > (_FEW_ROWS if self._uses < 3 else 0))
+
+    def _grams(self, expected: np.ndarray, chance: np.ndarray) -> np.ndarray:
         pairs = list(combinations(range(len(chance)), 2))
         first = self.design.gram(expected[0] * chance[1])
         if len(pairs) == 1:
-            return descent, first[None, :, None]
+            return first[None, :, None]
         by_class = np.zeros((len(chance), len(chance), *first.shape))
         for a, b in pairs:
             gram = self.design.gram(expected[a] * chance[b]) if b > 1 else first
@@ -66,7 +121,7 @@ class Multinomial:
             by_class[a, a] += gram
             by_class[b, b] += gram
         blocks = np.tensordot(self.contrasts, by_class, (0, 1))
-        return descent, np.tensordot(self.contrasts, blocks, (0, 1)).swapaxes(1, 2)
+        return np.tensordot(self.contrasts, blocks, (0, 1)).swapaxes(1, 2)
 
 
 @dataclass

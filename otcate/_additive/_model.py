@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,14 @@ class Style:
         return self.rule != "rough" or part == "guard" or is_small
 
 
+class Solution(NamedTuple):
+    """What a solved model hands on: `lam` by key, and the coefficients by term."""
+
+    lam: dict[tuple, float]
+    precision: np.ndarray
+    coef: dict[tuple, np.ndarray]
+
+
 class Model:
     """Terms, and each group's loss on some rows.
 
@@ -96,7 +105,9 @@ class Model:
         self._designs = [
             (rows, *self._design(rows, len(weight[rows]))) for rows in groups
         ]
-        losses = self._losses(y, weight)
+        # Without the prior on slopes, separable classes must be followed to the ridge.
+        self._is_plain = style.n_functions is None
+        losses = self._losses(y, weight, [None] * len(groups))
         as_counts = predictors.as_counts
         sizes = np.array(
             [effective_size(weight[g], as_counts=as_counts) for g in groups]
@@ -109,8 +120,6 @@ class Model:
             loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
         self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
         self.penalty = self._penalty(style)
-        # Without the prior on slopes, separable classes must be followed to the ridge.
-        self._is_plain = style.n_functions is None
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
     def _design(
@@ -124,10 +133,12 @@ class Model:
         n_cells = n_rows if cell is None else len(codes[0]) if codes else 1
         return DesignMatrix(self.terms, codes, n_cells), cell
 
-    def _losses(self, y: np.ndarray, weight: np.ndarray) -> list[Squares | Multinomial]:
+    def _losses(
+        self, y: np.ndarray, weight: np.ndarray, wholes: Sequence[Any]
+    ) -> list[Squares | Multinomial]:
         return [
-            self._loss(design, cell, y[rows], weight[rows])
-            for rows, design, cell in self._designs
+            self._loss(design, cell, y[rows], weight[rows], whole)
+            for (rows, design, cell), whole in zip(self._designs, wholes, strict=True)
         ]
 
     def _loss(
@@ -136,18 +147,19 @@ class Model:
         cell: np.ndarray | None,
         y: np.ndarray,
         weight: np.ndarray,
+        whole: Squares | None,
     ) -> Squares | Multinomial:
         n_cells = design.n_rows
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells
             entry += np.arange(n_cells) if cell is None else cell
             counts = np.bincount(entry, weight, self.n_classes * n_cells)
-            return Multinomial(design, counts.reshape(self.n_classes, n_cells))
+            return Multinomial(design, counts.reshape(-1, n_cells), self._is_plain)
         if cell is None:
-            return Squares(design, np.ascontiguousarray(weight), y, 0.0)
+            return Squares(design, np.ascontiguousarray(weight), y, 0.0, whole)
         mass = np.bincount(cell, weight)
         mean = np.bincount(cell, weight * y) / np.where(mass > 0, mass, 1)
-        return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2)
+        return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2, whole)
 
     def _penalty(self, style: Style) -> Penalty:
         shape = self.loss.loading.shape[1:]
@@ -177,17 +189,25 @@ class Model:
     def solve(
         self,
         lam: Callable[[tuple], float] | None,
-        start: "Model | None" = None,
+        start: Solution | None = None,
+        *,
+        retry: bool = True,
     ) -> None:
         """Find the coefficients, with each key's `lam` given, or else chosen.
 
-        Newton's method starts from the solution of the model `start`, if any.
+        Both start from the solution `start` of a like model, if any. The parts that
+        it left out stay out, unless `retry`.
         """
         coef, settled, keys = None, True, self.penalty.keys
         if start is not None and not self.loss.is_quadratic:
             coef = self._copy_coef(start)
         if lam is None and keys:
-            self.lam, coef, settled = choose_lam(self.loss, self.penalty, coef)
+            guess = None
+            if start is not None and (self.penalty.rules != "rough").all():
+                guess = np.array([start.lam.get(key, np.nan) for key in keys])
+                guess[np.isinf(guess) & retry] = np.nan
+                self.loss.precision = start.precision
+            self.lam, coef, settled = choose_lam(self.loss, self.penalty, coef, guess)
         else:
             self.lam = np.array([lam(key) for key in keys] if lam else [])
         self.diagonal = self.penalty.diagonal(self.loss, self.lam)
@@ -197,25 +217,37 @@ class Model:
         self.converged = settled and converged
 
     def refit(self, y: np.ndarray, weight: np.ndarray) -> list[AdditiveFit]:
-        """Fit another `y` or other weights, some 0, with the same terms and penalty."""
-        twin = copy(self)
-        twin.loss = replace(self.loss, groups=self._losses(y, weight))
+        """Fit another `y` or fewer rows (weights of 0), with the same penalty."""
+        twin, is_used = copy(self), np.isfinite(self.diagonal).any(axis=(0, 1))
+        twin._designs = [(r, d.only(is_used), c) for r, d, c in self._designs]
+        twin.loss = replace(self.loss, groups=twin._losses(y, weight, self.loss.groups))
         start = None if self.loss.is_quadratic else self.coef
         twin.coef, twin.hessian, twin.converged = minimize(
             twin.loss, self.diagonal, start, self._tolerance
         )
         return twin.fits()
 
-    def _copy_coef(self, other: "Model") -> np.ndarray:
-        coef = self.loss.start()
-        coef[..., 0] = other.coef[..., 0]
-        known = {
-            (term.columns, *term.parts): other.coef[..., span]
-            for term, span in zip(other.terms, spans(other.terms), strict=True)
-        }
-        for term, span in zip(self.terms, spans(self.terms), strict=True):
-            coef[..., span] = known.get((term.columns, *term.parts), 0)
-        return coef
+    def _spans(self) -> dict[tuple, slice]:
+        names = [
+            (term.columns, len(term.parts), *term.parts[:1]) for term in self.terms
+        ]
+        return dict(zip(names, spans(self.terms), strict=True)) | {(): slice(1)}
+
+    def solution(self) -> Solution:
+        """Return what a refit holds, or starts from."""
+        lam = dict(zip(self.penalty.keys, self.lam.tolist(), strict=True))
+        coef = {name: self.coef[..., span] for name, span in self._spans().items()}
+        return Solution(lam, self.loss.precision, coef)
+
+    def _copy_coef(self, start: Solution) -> np.ndarray | None:
+        """Return the coefficients of `start`, if they beat the constants here."""
+        coef, constant = self.loss.start(), self.loss.start()
+        if start.coef[()].shape[:2] != coef.shape[:2]:
+            return None
+        for name, span in self._spans().items():
+            coef[..., span] = start.coef.get(name, 0)
+        theirs, own = (self.loss.evaluate(c)[0].sum() for c in (coef, constant))
+        return coef if theirs < own else None
 
     def fits(self) -> list[AdditiveFit]:
         """Return the solved model of each group."""

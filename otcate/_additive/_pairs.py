@@ -15,17 +15,15 @@ from otcate._additive._predictors import Predictors
 from otcate._additive._terms import Term
 
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
-_MOST_PAIRS = 8
 _MOST_PAIR_COEFFICIENTS = 250
 # Wider models are not searched: in columns, and in coefficients all told.
 _MOST_COLUMNS, _MOST_SEARCHED = 250, 2_000
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
 _ROWS_A_PAIR = 25
-_ROWS_SEARCHED = 50_000
 
 
-def search_rows(predictors: Predictors) -> list[np.ndarray]:
-    """Return enough rows of each group to search on."""
+def search_rows(predictors: Predictors, n_rows: int) -> list[np.ndarray]:
+    """Return at most so many rows to search on, as evenly from each group as may be."""
     rng, groups = np.random.default_rng(0), predictors.groups
     rows = [
         np.arange(g.start or 0, g.stop or len(predictors.weight))
@@ -33,8 +31,8 @@ def search_rows(predictors: Predictors) -> list[np.ndarray]:
         else g
         for g in groups
     ]
-    spare = _ROWS_SEARCHED - min(map(len, rows)) * (len(rows) - 1)
-    most = max(spare, _ROWS_SEARCHED // len(rows))
+    spare = n_rows - min(map(len, rows)) * (len(rows) - 1)
+    most = max(spare, n_rows // len(rows))
     return [
         g
         if len(g) <= most
@@ -71,13 +69,14 @@ class PairSearch:
                 owners += [j] * table.shape[1]
                 widths += [len(margin.parts)] * table.shape[1]
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
+        self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
         self.allowed = np.less.outer(self.owner, self.owner)
         most = min(_MOST_PAIR_COEFFICIENTS, _MOST_SEARCHED / n_outputs / len(groups))
         self.allowed &= np.outer(widths, widths) <= most
 
     def may_add(self, n_pairs: int) -> bool:
         """Whether there is room for one more pair."""
-        most = min(_MOST_PAIRS, self.predictors.size // _ROWS_A_PAIR)
+        most = self.predictors.size // _ROWS_A_PAIR
         return n_pairs < most and bool(self.allowed.any())
 
     def next_pair(self, model: Model) -> tuple[int, int] | None:
@@ -108,9 +107,11 @@ class PairSearch:
 
     def _screen(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Return each product's squared score, as if no other term were fitted."""
-        score = (self.probes * (self.weight * residual)) @ self.probes.T
-        squares = self.probes**2
-        spread = (squares * (self.square * variance)) @ squares.T
+        variance = self.square * variance
+        unit, probes = np.sqrt(variance.max()) or 1.0, self._coarse
+        score = (probes * (self.weight * residual / unit).astype(np.float32)) @ probes.T
+        squares = probes**2 * (np.sqrt(variance) / unit).astype(np.float32)
+        spread = squares @ squares.T
         return self.allowed * score**2 / np.where(spread > 0, spread, np.inf)
 
 

@@ -167,13 +167,34 @@ def _levels(penalty: Penalty) -> np.ndarray:
     return counts / 10 * [key[1] == "many levels" for key in penalty.keys]
 
 
+@dataclass
+class _Pace:
+    """Lengthens the updates of a `lam` that keeps creeping in one direction."""
+
+    is_allowed: np.ndarray
+    factor: np.ndarray | float = 1.0
+    last: np.ndarray | float = 0.0
+
+    def hasten(self, lam: np.ndarray, best: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            step = np.nan_to_num(np.log(best / lam), nan=0, posinf=0, neginf=0)
+        creeps = self.is_allowed & (step * self.last > self.last**2 / 2)
+        self.factor = np.where(creeps, np.minimum(2 * self.factor, 16), 1)
+        self.last = step
+        return best * np.exp(((self.factor - 1) * step).clip(-1.5, 1.5))
+
+
 def choose_lam(
-    loss: Loss, penalty: Penalty, coef: np.ndarray | None = None
+    loss: Loss,
+    penalty: Penalty,
+    coef: np.ndarray | None = None,
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Choose each `lam`, and for two groups of numbers the loss's `precision`.
 
     The restricted likelihood (REML) of the loss's quadratic approximation is
-    maximised by Fellner-Schall updates, which alternate with Newton steps.
+    maximised by Fellner-Schall updates, which alternate with Newton steps. They
+    start from `coef`, and from a `guess` at each `lam` that is NaN where it is unknown.
     Returns `lam`, coefficients near their optimum, and whether the updates settled.
     """
     values, states = loss.evaluate(constant := loss.start())
@@ -189,13 +210,17 @@ def choose_lam(
         return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
     caution = np.where(penalty.rules == "sparse", _CAUTION, 1.0)
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
+    if guess is not None:
+        lam = np.where(np.isnan(guess), retry, guess)
     slack = max(len(hessian.dense) / _LARGE, 1) ** 5
-    tolerance = (1e-3 if is_rough.all() else 1e-2) * np.maximum(_levels(penalty), slack)
+    fine = 2e-2 if len(values) == 2 or not is_rough.all() else 1e-3
+    tolerance = fine * np.maximum(_levels(penalty), slack)
 
-    df = np.full(len(lam), np.inf)
+    df, pace = np.full(len(lam), np.inf), _Pace(~is_rough)
     for n_steps in range(_MOST_STEPS):
         df_before = df
-        if n_steps == 1:  # The first step was rough: try what it left out again.
+        is_redone = not loss.is_quadratic or np.ptp(np.log(loss.precision)) > 0.3
+        if n_steps == 1 and guess is None and is_redone:  # Retry what was left out.
             lam = np.where(np.isinf(lam), retry, lam)
         if n_steps >= 15:  # Nearly separable classes can cycle: take the smoother side.
             least = lam
@@ -213,6 +238,7 @@ def choose_lam(
             rough = penalty.total(penalty.roughness[:, None] * (coef + step) ** 2)
             with np.errstate(all="ignore"):
                 best = np.where(rough > 0, caution * dispersion * df / rough, np.inf)
+            best = pace.hasten(lam, best)
             lam = np.where((best < most) | is_rough, best.clip(least, most), np.inf)
             if (np.abs(df - last) < tolerance).all():
                 break

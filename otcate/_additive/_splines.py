@@ -110,9 +110,10 @@ class Axis:
         inside, ends = self.close_gaps(inside), self.close_gaps(ends)
         if self.width:
             slopes /= np.hypot(ends - self.centre, self.width)
-            inside = np.arcsinh((inside - self.centre) / self.width)
-            ends = np.arcsinh((ends - self.centre) / self.width)
-        inside += beyond * np.where(beyond < 0, *slopes)
+            inside = _arcsinh((inside - self.centre) / self.width)
+            ends = _arcsinh((ends - self.centre) / self.width)
+        if beyond.any():
+            inside += beyond * np.where(beyond < 0, *slopes)
         return (inside - ends[0]) * (n_steps / (ends[1] - ends[0]))
 
     def values(self, n_steps: int) -> np.ndarray:
@@ -132,6 +133,13 @@ class Axis:
     def line(self, x: np.ndarray) -> np.ndarray:
         """Return `x` itself, free of its units."""
         return (x - (self.start + self.stop) / 2) / (self.high - self.low)
+
+
+def _arcsinh(x: np.ndarray) -> np.ndarray:
+    """Several times as fast as NumPy's, and as exact on the scale of the knots."""
+    size = np.abs(x).clip(max=1e150)
+    size += np.sqrt(size * size + 1)
+    return np.copysign(np.log(size), x)
 
 
 def look_up(table: np.ndarray, position: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from otcate._checks._table import Check, spot_sample
 from otcate._input import Sample, is_missing, is_readable
-from otcate._utils._levels import factorize, is_two_valued
+from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import count_rows, quoted
 from otcate._utils._weights import effective_size
 from otcate.exceptions import OverlapWarning
@@ -79,13 +79,14 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
     A mediator's label or a numeric code may be absent as often as chance explains.
     """
     table, roles = sample.table, sample.roles
+    some = slice(None, None, len(sample) // 1_000 + 1)
     for j in positions:
-        x, is_label = table.column(j), table.is_categorical(j)
+        is_label = table.is_categorical(j)
         if is_label and not is_readable(table, j):
             continue
-        if not is_label and len(np.unique(x[:: len(x) // 1_000 + 1])) > _MOST_CODES:
+        if not is_label and len(np.unique(table.column(j)[some])) > _MOST_CODES:
             continue
-        levels, codes = factorize(x)
+        levels, codes = table.factorize(j)
         counts = np.array(
             [np.bincount(codes[g.rows], None, len(levels)) for g in sample.groups]
         )

@@ -6,12 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._input._features import holds_categories, is_identifier
+from otcate._input._features import count_missing, holds_categories, is_identifier
 from otcate._input._sample import Sample
 from otcate._input._table import Table
 from otcate._input._values import as_numbers, is_missing
 from otcate._utils._choices import Choices
-from otcate._utils._levels import factorize
 from otcate._utils._messages import count_rows, listing, plain, warn
 from otcate.exceptions import DataWarning
 
@@ -26,13 +25,15 @@ def is_readable(table: Table, position: int) -> bool:
 def fill_of(values: np.ndarray, weight: np.ndarray) -> float:
     """Return what stands for a missing number: the mean of the others."""
     known = np.isfinite(values)
+    if known.all():
+        return float(weight @ values / weight.sum())
     weight = weight * known
     return float(weight @ np.where(known, values, 0) / (weight.sum() or 1))
 
 
 def warn_of_gaps(table: Table, positions: Iterable[int]) -> set[str]:
     """Say which of these columns have missing values, and return their titles."""
-    counts = {j: n for j in positions if (n := int(is_missing(table.column(j)).sum()))}
+    counts = {j: n for j in positions if (n := count_missing(table, j))}
     if counts:
         found = (f"{table.label(j)} ({count_rows(n)})" for j, n in counts.items())
         warn(
@@ -78,15 +79,15 @@ class Exogenous:
     def of(cls, sample: Sample, position: int, choices: Choices) -> Self:
         """Settle the coding on the training rows."""
         table, label = sample.table, sample.table.label(position)
-        values = table.column(position)
         if not table.is_categorical(position):
+            values = table.column(position)
             is_complete = np.isfinite(values).all()
             flagged = choices.make(f"missing {label}", lambda: not is_complete)
             return cls(position, None, fill_of(values, sample.weight), flagged)
         if not holds_categories(table, position):
             remedy = " Or make it all text, or do not condition on it."
-            as_numbers(values, f"Column {label}", remedy)
-        levels, codes = _labels(values)
+            as_numbers(table.column(position), f"Column {label}", remedy)
+        levels, codes = _labels(table, position)
         # A resample that lacks a level keeps the coding of the full fit.
         levels = choices.make(f"levels {label}", lambda: levels)
         fill = -1 if len(levels) > 2 else np.average(codes, weights=sample.weight)
@@ -99,15 +100,16 @@ class Exogenous:
 
     def read(self, table: Table) -> list[np.ndarray]:
         """Return the columns that the regressions see."""
-        values, label = table.column(self.position), table.label(self.position)
+        label = table.label(self.position)
         if self.levels is None:
+            values = table.column(self.position)
             subject, unknown = f"Column {label}", is_missing(values)
             x = as_numbers(np.where(unknown, np.float64(self.fill), values), subject)
             if self.flagged:
                 return [x, 1.0 * unknown]
             new: list[Any] = [None]
         else:
-            found, codes = _labels(values)
+            found, codes = _labels(table, self.position)
             index = {level: float(code) for code, level in enumerate(self.levels)}
             x = np.array([index.get(level, self.fill) for level in found])[codes]
             unknown = np.array([level not in index for level in found])[codes]
@@ -117,8 +119,8 @@ class Exogenous:
         return [x]
 
 
-def _labels(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
+def _labels(table: Table, position: int) -> tuple[list[Any], np.ndarray]:
     """Factorize, with None for a gap whatever the dtype."""
-    levels, codes = factorize(values)
+    levels, codes = table.factorize(position)
     gaps = is_missing(levels)
     return [None if g else plain(v) for v, g in zip(levels, gaps, strict=True)], codes

@@ -24,6 +24,13 @@ def find_levels(table: Table, position: int) -> tuple[Any, ...]:
     return tuple(seen)
 
 
+def count_missing(table: Table, position: int) -> int:
+    """Return the number of a column's missing values."""
+    if table.is_numeric(position) or type(None) in table.kinds(position):
+        return int(is_missing(table.column(position)).sum())
+    return 0
+
+
 def holds_categories(table: Table, position: int) -> bool:
     """Whether a column is text or of a categorical dtype, and not dates or lists.
 
@@ -31,14 +38,14 @@ def holds_categories(table: Table, position: int) -> bool:
     """
     if table.is_numeric(position) or table.categories(position):
         return table.is_categorical(position)
-    return set(map(type, table.column(position))) <= {str, Code, type(None)}
+    return table.kinds(position) <= {str, Code, type(None)}
 
 
 def holds_labels(table: Table, position: int) -> bool:
     """Whether a column holds categories of text, and not measurements like "3,250"."""
     if table.is_numeric(position) or not holds_categories(table, position):
         return False
-    labels = set(table.column(position))
+    labels = table.factorize(position)[0]
     numerals = sum(bool(_DECIMAL.fullmatch(str(label))) for label in labels)
     return numerals <= max(_MOST_LEVELS, len(labels) / 2)
 
@@ -47,15 +54,14 @@ def holds_dates(table: Table, position: int) -> bool:
     """Whether a column holds dates or durations that no dtype makes categories."""
     if table.is_numeric(position) or table.categories(position):
         return False
-    kinds = set(map(type, table.column(position)))
-    return any(issubclass(kind, (date, timedelta)) for kind in kinds)
+    return any(issubclass(kind, (date, timedelta)) for kind in table.kinds(position))
 
 
 def is_identifier(table: Table, position: int) -> bool:
     """Whether a column is text with so many labels that most name a single row."""
     if table.is_numeric(position) or not holds_categories(table, position):
         return False
-    n_labels = len(set(table.column(position)))
+    n_labels = len(table.factorize(position)[0])
     return n_labels > max(_MOST_LEVELS, table.n_rows / 2) and holds_labels(
         table, position
     )

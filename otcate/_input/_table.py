@@ -11,9 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from otcate._input._values import check_numbers, tidy
+from otcate._utils._levels import factorize
 from otcate._utils._messages import Code
+from otcate._utils._rows import narrow
 
 _PANDAS_CATEGORIES = ("category", "dictionary")  # The second is Arrow's.
+_PANDAS_LABELS = ("category", "str", "string")
+_MANY_ROWS = 5_000
 
 
 class Labels(NamedTuple):
@@ -30,6 +34,8 @@ class Table(ABC):
         self.native = native
         self.n_rows, self.n_columns = native.shape
         self._tidied: dict[int, np.ndarray] = {}
+        self._value_types: dict[int, set[type]] = {}
+        self._coded: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any]]:
         return type(self), (self.native,)
@@ -59,7 +65,30 @@ class Table(ABC):
 
     def is_numeric(self, position: int) -> bool:
         """Whether the values are numbers or booleans, whatever the dtype."""
-        return self.column(position).dtype.kind != "O"
+        return not self.kinds(position)
+
+    def kinds(self, position: int) -> set[type]:
+        """The types of a column's values; none if it is numeric."""
+        if position not in self._value_types:
+            values = self._condensed(position)[0]
+            are_objects = values.dtype.kind == "O"
+            self._value_types[position] = set(map(type, values)) if are_objects else set()
+        return self._value_types[position]
+
+    def factorize(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column's sorted levels, and each row's index among them."""
+        if self.is_numeric(position):
+            return factorize(self.column(position))
+        if position not in self._coded:
+            values, places = self._condensed(position)
+            levels, codes = factorize(values)
+            self._coded[position] = levels, narrow(codes, len(levels))[places]
+        levels, codes = self._coded[position]
+        return levels, codes.astype(np.intp)
+
+    def _condensed(self, position: int) -> tuple[np.ndarray, np.ndarray | slice]:
+        """Return a column as ``values[places]``, with few values if that is quick."""
+        return self.column(position), slice(None)
 
     def is_categorical(self, position: int) -> bool:
         """Whether a column holds labels: text, or anything of a categorical dtype."""
@@ -218,6 +247,15 @@ class PandasTable(FrameTable):
         return dtype.name.startswith(_PANDAS_CATEGORIES) or not self.is_numeric(
             position
         )
+
+    def _condensed(self, position: int) -> tuple[np.ndarray, np.ndarray | slice]:
+        series = self._all_series[position]
+        if self.n_rows < _MANY_ROWS or series.dtype.name not in _PANDAS_LABELS:
+            return super()._condensed(position)
+        places = series.factorize(use_na_sentinel=False)[0]
+        rows = np.empty(places.max() + 1, np.intp)
+        rows[places] = np.arange(self.n_rows)
+        return type(self)(series.iloc[rows].to_frame()).column(0), places
 
     def cells(self, position: int) -> np.ndarray:
         if position not in self._tidied:

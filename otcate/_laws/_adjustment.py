@@ -11,6 +11,7 @@ from otcate._utils._choices import Choices
 
 _MOST_ODDS = 50  # Times the overall odds.
 _ROWS_FOR_PROPENSITY = 10_000
+_SEARCH = 10_000, 4  # A short one for pairs, as the weights correct the regressions.
 _MOST_COLUMNS, _MOST_LEVELS = 60, 300  # The levels are besides the largest factor.
 
 
@@ -81,7 +82,9 @@ class Adjustment:
         if not self.columns:
             own = self.sample.groups[treated]
             return values - np.average(values[own.rows], weights=own.weight)
-        fits = fit_additive(self._predictors, values, Choices(), lam="reml", pairs=None)
+        choices = Choices()
+        choices["search"] = _SEARCH
+        fits = fit_additive(self._predictors, values, choices, lam="reml", pairs=None)
         return values - fits[treated].predict(self._judged[0])
 
 

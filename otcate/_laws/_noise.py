@@ -173,7 +173,8 @@ def fit_location_scale(
 ) -> list[LocationScale]:
     """Return each group's law of `x`. With `widths`, each value stands for a cell.
 
-    The mean is fitted, then the spread, then both again in the other's light.
+    The mean is fitted, then the spread, then both again in the other's light. Of very
+    many rows, the first round needs only some.
     """
     scale = None
     if (
@@ -187,19 +188,24 @@ def fit_location_scale(
     blank = LocationScale(np.zeros(1), np.arange(2.0), scale=scale)
     laws, weight = [blank, blank], parents.weight
     if parents.columns and np.ptp(x) > 0:
-        means = parents.regress("mean", x)
-        laws = [replace(blank, mean=mean) for mean in means]
-        residual = _residuals(parents, laws, x)
-        typical = float(np.average(np.abs(residual), 0, weight))
+        pilot, some = parents.pilot
+        laws = [replace(blank, mean=mean) for mean in pilot.regress("mean", x[some])]
+        residual = _residuals(pilot, laws, x[some])
+        typical = float(np.average(np.abs(residual), 0, pilot.weight))
         if typical < _NEGLIGIBLE * np.ptp(x):
-            return laws
-        if parents.suffice(_ROWS_FOR_SPREAD):
+            if pilot is not parents:
+                laws = _refit_means(parents, laws, x, weight)
+                residual = _residuals(parents, laws, x)
+                typical = float(np.average(np.abs(residual), 0, weight))
+            if typical < _NEGLIGIBLE * np.ptp(x):
+                return laws
+        elif parents.suffice(_ROWS_FOR_SPREAD):
             laws = _fit_spread(parents, laws, x, residual, typical)
 
     noises = []
-    for law, rows in zip(laws, parents.groups, strict=True):
+    for law, rows, given in zip(laws, parents.groups, parents.by_group, strict=True):
         picked = as_slice(rows)
-        mean, spread = law.moments([p[picked] for p in parents.columns], len(rows))
+        mean, spread = law.moments(given, len(rows))
         noise = (x[picked] - mean) / spread
         if widths is None:
             noises.append(Noise.of(noise, weight[picked]))
@@ -216,6 +222,14 @@ def _residuals(
     return x - parents.each(laws, lambda law, rows, p: law.mean.predict(p, len(rows)))
 
 
+def _refit_means(
+    parents: Parents, laws: list[LocationScale], x: np.ndarray, weight: np.ndarray
+) -> list[LocationScale]:
+    pairs = [s.columns for s in cast(AdditiveFit, laws[0].mean).surfaces]
+    means = parents.regress("second mean", x, pairs=pairs, weight=weight)
+    return [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
+
+
 def _fit_spread(
     parents: Parents,
     laws: list[LocationScale],
@@ -225,36 +239,39 @@ def _fit_spread(
 ) -> list[LocationScale]:
     """Take scoring steps that make ``E log(1 + |noise|)`` equal for all parents.
 
-    Unlike a variance, that is not swayed by heavy tails.
+    Unlike a variance, that is not swayed by heavy tails. `residual` is the pilot's.
     """
-    weight, bound = parents.weight, np.log(_SPREAD_RANGE)
-    sizes = np.bincount(parents.is_treated, weight * np.abs(residual), 2)
-    sizes = sizes / np.bincount(parents.is_treated, weight, 2).clip(1e-300)
-    logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * parents.is_treated]
+    rows, bounds = parents.pilot[0], np.log(typical * _SPREAD_RANGE ** np.r_[-1.0, 1])
+    is_pilot = rows is not parents
+
+    def log_spreads(fits: list[AdditiveFit]) -> np.ndarray:
+        logs = rows.each(fits, lambda fit, own, p: fit.predict(p, len(own)))
+        return logs.clip(*bounds)
+
+    sizes = np.bincount(rows.is_treated, rows.weight * np.abs(residual), 2)
+    sizes = sizes / np.bincount(rows.is_treated, rows.weight, 2).clip(1e-300)
+    logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * rows.is_treated]
+    fits = list[AdditiveFit]()
     for step in range(3):
         if step == 2:
+            rows = parents
+            logs = log_spreads(fits) if is_pilot else logs
             precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
-            trust = weight * precision / np.average(precision, 0, weight)
-            pairs = [s.columns for s in cast(AdditiveFit, laws[0].mean).surfaces]
-            means = parents.regress("second mean", x, pairs=pairs, weight=trust)
-            laws = [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
-            residual = _residuals(parents, laws, x)
+            trust = rows.weight * precision / np.average(precision, 0, rows.weight)
+            laws = _refit_means(rows, laws, x, trust)
+            residual = _residuals(rows, laws, x)
         size = np.abs(residual) / np.exp(logs)
-        score, slope = np.log1p(size), np.average(size / (1 + size), 0, weight)
-        working = logs + (score - np.average(score, 0, weight)) / slope
-        fits = parents.regress(
-            f"spread {min(step, 1)}", working, pairs=(), lam="sparse"
-        )
-        if not step and not parents.choices.make(
+        score, slope = np.log1p(size), np.average(size / (1 + size), 0, rows.weight)
+        working = logs + (score - np.average(score, 0, rows.weight)) / slope
+        name = f"spread {step if is_pilot else min(step, 1)}"
+        fits = rows.regress(name, working, pairs=(), lam="sparse")
+        if not (step or is_pilot) and not parents.choices.make(
             "spread varies", partial(_varies, fits)
         ):
-            break
-        logs = parents.each(fits, lambda fit, rows, p: fit.predict(p, len(rows)))
-        logs = logs.clip(np.log(typical) - bound, np.log(typical) + bound)
-        limits = logs.min(), logs.max()
-        both = zip(laws, fits, strict=True)
-        laws = [replace(law, log_spread=fit, limits=limits) for law, fit in both]
-    return laws
+            return laws
+        logs = log_spreads(fits)
+    limits, both = (logs.min(), logs.max()), zip(laws, fits, strict=True)
+    return [replace(law, log_spread=fit, limits=limits) for law, fit in both]
 
 
 def _varies(fits: list[AdditiveFit]) -> bool:

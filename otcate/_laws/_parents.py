@@ -9,11 +9,14 @@ import numpy as np
 
 from otcate._additive._fit import fit_additive, renumber
 from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._pairs import search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
+from otcate._utils._rows import as_slice
 from otcate._utils._weights import effective_size
 
 _ROWS_A_PARENT = 3
+_PILOT_ROWS = 50_000
 
 Columns = Sequence[np.ndarray]
 
@@ -74,6 +77,13 @@ class Parents:
             choices=self.choices.within(name),
         )
 
+    def sharing(self, name: str) -> Self:
+        """Return all rows as `within` would, without preparing their columns again."""
+        twin = replace(self, choices=self.choices.within(name))
+        if self.columns and self.suffice() == twin.suffice():
+            twin._predictors, twin.by_group = self._predictors, self.by_group
+        return twin
+
     def size(self, rows: np.ndarray | slice = slice(None)) -> float:
         """Return how many rows these count for."""
         as_counts = not isinstance(self.lam, str)
@@ -84,6 +94,24 @@ class Parents:
         """The rows of each group. A group without any borrows the other's."""
         rows = [np.flatnonzero(self.is_treated == t) for t in (False, True)]
         return [own if len(own) else other for own, other in (rows, rows[::-1])]
+
+    @cached_property
+    def by_group(self) -> list[Columns]:
+        """The columns in each of the `groups`."""
+        return [[x[rows] for x in self.columns] for rows in map(as_slice, self.groups)]
+
+    @cached_property
+    def _pilot(self) -> tuple[Self, np.ndarray]:
+        rows = np.concatenate(search_rows(self._predictors, _PILOT_ROWS))
+        return self.within("pilot", rows), rows
+
+    @property
+    def pilot(self) -> tuple[Self, np.ndarray | slice]:
+        """Enough rows for a first fit, and their positions; mostly all rows."""
+        are_many = isinstance(self.lam, str) and len(self.weight) > 3 * _PILOT_ROWS
+        if self.choices.make("pilot rows", lambda: are_many):
+            return self._pilot
+        return self, slice(None)
 
     def suffice(self, each: int = _ROWS_A_PARENT) -> bool:
         """Whether there are this many rows for each parent and for the intercept."""
@@ -132,6 +160,6 @@ class Parents:
     def each(self, models: Sequence[Any], ask: Callable[..., np.ndarray]) -> np.ndarray:
         """Return ``ask(model, rows, parents)`` for each row, from its group's model."""
         answers = np.empty(len(self.weight))
-        for model, rows in zip(models, self.groups, strict=True):
-            answers[rows] = ask(model, rows, [x[rows] for x in self.columns])
+        for model, rows, given in zip(models, self.groups, self.by_group, strict=True):
+            answers[rows] = ask(model, rows, given)
         return answers

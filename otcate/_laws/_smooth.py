@@ -58,7 +58,7 @@ class SmoothStep:
         """Fit the columns `x`, whose cost is measured in `units`."""
         parents, x = _merge_equal_rows(parents, x)
         laws = [
-            fit_location_scale(parents.within(f"column {k}"), v)
+            fit_location_scale(parents.sharing(f"column {k}"), v)
             for k, v in enumerate(x)
         ]
         groups = [_describe(parents, x, laws, group) for group in (0, 1)]
@@ -140,18 +140,18 @@ def _describe(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a group's scores, residual deviations, and scaled scores' covariance."""
     rows = as_slice(parents.groups[group])
-    weight, given = parents.weight[rows], [p[rows] for p in parents.columns]
+    weight, given = parents.weight[rows], parents.by_group[group]
     share = weight / weight.sum()
     scores, deviation = np.empty((len(x), len(share))), np.empty(len(x))
     for k, (both, values) in enumerate(zip(laws, x, strict=True)):
         law, column = both[group], values[rows]
-        residual = column - law.back(law.moments(given, len(share))[0])
+        mean, spread = law.moments(given, len(share))
+        residual = column - law.back(mean)
         deviation[k] = np.sqrt(share @ (residual - share @ residual) ** 2) * (
             np.ptp(column) > 0
         )
-        scores[k] = (
-            _scores(law, law.standardise(column, given)[0]) if len(x) > 1 else residual
-        )
+        noise = ((law.scale.to(column) if law.scale else column) - mean) / spread
+        scores[k] = _scores(law, noise) if len(x) > 1 else residual
     centred = scores - (scores @ share)[:, None]
     covariance = (centred * share) @ centred.T
     size = np.sqrt(covariance.diagonal())

@@ -119,7 +119,7 @@ def bootstrap(
     sizes = np.full(n_resamples, data.table.n_rows)
     distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
-    distribution = distribution[~failed]
+    distribution = distribution[~failed] if failed.any() else distribution
 
     centre = estimate if refitter.centre is None else refitter.centre
     bounds = interval(centre, distribution, confidence_level, method) * 2

@@ -1,10 +1,16 @@
 """From a bootstrap distribution to standard errors, intervals and bands."""
 
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
+
+from otcate._utils._rows import blocks
+
+_COLUMNS = 1024
 
 
 def check_level(confidence_level: Any) -> None:
@@ -16,9 +22,20 @@ def check_level(confidence_level: Any) -> None:
         )
 
 
+def _by_blocks(summary: Callable[..., Any], distribution: np.ndarray) -> np.ndarray:
+    """Summarise the resamples a few columns at a time, so that copies stay small."""
+    flat = distribution.reshape(len(distribution), -1)
+    parts = [summary(flat[:, columns]) for columns in blocks(flat.shape[1], _COLUMNS)]
+    joined = np.concatenate(parts, axis=-1)
+    return joined.reshape(joined.shape[:-1] + distribution.shape[1:])[()]
+
+
 def standard_error(distribution: np.ndarray) -> np.ndarray:
     """Return the deviation over resamples: exactly 0 if they all agree."""
-    return np.nanstd(distribution - np.nanmin(distribution, axis=0), axis=0, ddof=1)
+    return _by_blocks(
+        lambda part: np.nanstd(part - np.nanmin(part, axis=0), axis=0, ddof=1),
+        distribution,
+    )
 
 
 def percentiles(distribution: np.ndarray, level: float) -> np.ndarray:
@@ -28,7 +45,11 @@ def percentiles(distribution: np.ndarray, level: float) -> np.ndarray:
     default rule would cover a point too little at 199 resamples.
     """
     tails = [(1 - level) / 2, (1 + level) / 2]
-    return np.nanquantile(distribution, tails, axis=0, method="weibull")
+    # The rule for missing values loops over the columns, and is ten times as slow.
+    quantile = np.nanquantile if np.isnan(distribution.sum()) else np.quantile
+    return _by_blocks(
+        partial(quantile, q=tails, axis=0, method="weibull"), distribution
+    )
 
 
 def interval(
@@ -54,9 +75,11 @@ def band(
     """
     error = standard_error(distribution)
     # A spread that is only rounding must not set the multiplier of the other points.
-    varies = error > 1e-10 * np.abs(distribution).max(axis=0)
-    departure = np.abs(distribution - estimate) / np.where(varies, error, np.inf)
-    largest = departure.max(axis=axis + 1, keepdims=True)
+    varies = error > 1e-10 * np.maximum(distribution.max(0), -distribution.min(0))
+    unit = np.where(varies, error, np.inf)
+    largest = np.array(
+        [(abs(one - estimate) / unit).max(axis, keepdims=True) for one in distribution]
+    )
     margin = np.quantile(largest, level, axis=0, method="weibull") * error
     low, high = interval(estimate, distribution, level, method)
     return (

@@ -37,9 +37,8 @@ def run_refits(
 ) -> np.ndarray:
     """Return the statistics of one resample of each size; NaN where a refit failed."""
     n_values = len(sizes) * math.prod(refitter.shape)
-    # Summarising the results takes a few copies of them.
     remedy = "Use fewer rows in `at`, or fewer resamples."
-    require_memory(4 * 8 * n_values, f"Keeping {n_values:,} resampled values", remedy)
+    require_memory(2 * 8 * n_values, f"Keeping {n_values:,} resampled values", remedy)
     results = np.full((len(sizes), *refitter.shape), np.nan)
     failures: list[str] = []
     tasks = list(enumerate(sizes.tolist()))

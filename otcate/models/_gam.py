@@ -6,10 +6,11 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from otcate._input import Table, read_target
+from otcate._utils._levels import factorize
 from otcate._utils._messages import quoted, warn
 from otcate._utils._rows import narrow
 from otcate.exceptions import DataWarning
-from otcate.models._gam_base import _GAM, factorize_weighted
+from otcate.models._gam_base import _GAM, drop_weightless
 
 
 class GAMRegressor(RegressorMixin, _GAM):
@@ -186,7 +187,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
     def _read_target(
         self, y: Any, table: Table, weight: np.ndarray
     ) -> tuple[np.ndarray, int | None]:
-        classes, codes = factorize_weighted(read_target(y, table), weight)
+        classes, codes = drop_weightless(*factorize(read_target(y, table)), weight)
         if classes.dtype.kind == "f" and (fractions := classes[classes % 1 != 0]).size:
             raise ValueError(
                 f"Unknown label type: y is continuous, with values like {fractions[0]}."

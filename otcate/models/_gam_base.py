@@ -29,24 +29,23 @@ from otcate._input import (
     warn_of_unseen,
 )
 from otcate._utils._choices import Choices
-from otcate._utils._levels import factorize
 from otcate._utils._messages import check_integer, plain, warn
 from otcate.models._expectation import for_an_effect
 from otcate.models._refitting import Refittable
 
 
-def _read_labels(table: Table, j: int, *, complete: bool) -> np.ndarray:
-    """Return a factor's labels as they came."""
-    values, subject = table.column(j), f"Column {table.label(j)}"
-    if complete:
-        check_complete(values, subject)
-    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
-    if any(issubclass(kind, Number) for kind in kinds) or (
-        kinds - {str} and holds_dates(table, j)
-    ):
+def _read_labels(
+    table: Table, j: int, *, complete: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a factor's labels as they came, and each row's index among them."""
+    subject, kinds = f"Column {table.label(j)}", table.kinds(j)
+    if complete and (not kinds or type(None) in kinds):
+        check_complete(table.column(j), subject)
+    if any(issubclass(kind, Number) for kind in kinds) or holds_dates(table, j):
         # Dates, and numbers among text, are more likely misread than meant as labels.
-        as_numbers(values, subject, " If it holds categories, make them all text.")
-    return values
+        remedy = " If it holds categories, make them all text."
+        as_numbers(table.column(j), subject, remedy)
+    return table.factorize(j)
 
 
 def _as_levels(labels: np.ndarray) -> list[Any]:
@@ -167,7 +166,7 @@ class _GAM(Refittable):
                 values = self._read_numbers(table, j)
             else:
                 labels = _read_labels(table, j, complete=self._fills is None)
-                levels, values = factorize_weighted(labels, weight)
+                levels, values = drop_weightless(*labels, weight)
                 if len(levels) >= max(MOST_COEFFICIENTS, table.n_rows / 2):
                     raise ValueError(
                         f"Column {table.label(j)} has {len(levels):,} levels, too many "
@@ -235,7 +234,7 @@ class _GAM(Refittable):
 
     def _encode(self, table: Table, j: int) -> np.ndarray:
         """Return a factor's codes, -1 for the levels that `fit` did not see."""
-        labels, codes = factorize(_read_labels(table, j, complete=self._fills is None))
+        labels, codes = _read_labels(table, j, complete=self._fills is None)
         found = _as_levels(labels)
         known = {level: code for code, level in enumerate(self._levels[j])}
         codes = np.array([known.get(level, -1) for level in found])[codes]
@@ -299,11 +298,10 @@ def _follow_columns(
     renumber(choices, new)
 
 
-def factorize_weighted(
-    values: np.ndarray, weight: np.ndarray
+def drop_weightless(
+    levels: np.ndarray, codes: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the levels that have weight, and codes that hold for rows with weight."""
-    levels, codes = factorize(values)
     if weight.all() or (present := np.bincount(codes, weight) > 0).all():
         return levels, codes
     return levels[present], (present.cumsum() - 1)[codes]
