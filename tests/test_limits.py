@@ -76,9 +76,6 @@ REFUSALS = {
     r"'a' has 101 levels.*100\. Merge": lambda: IPWCATE(
         features=["a"], treatment="t"
     ).fit(X.assign(a=labels(101)), y),
-    r"5,300 levels in 'a' and 'b'.*propensity=": lambda: IPWCATE(treatment="t").fit(
-        CROSSED, y
-    ),
 }
 
 
@@ -99,7 +96,20 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
     with pytest.raises(MemoryError, match=r"1,000 splines.*Lower `n_splines`"):
         GAMRegressor(1_000).fit(X, y)
     with pytest.raises(MemoryError, match=r"logistic regression on 2,001 .*Drop"):
-        IPWCATE(treatment="t").fit(X.assign(a=labels(2_000)), y)
+        IPWCATE(smoother=DummyRegressor(), treatment=0).fit(
+            with_groups(noise(20, 2_001)), y[:20]
+        )
+
+
+def test_the_default_propensity_of_thousands_of_levels_is_their_shares():
+    site = np.arange(N) // 2 % 2_000
+    treated = (t == 1) | ((site % 2 == 1) & (np.arange(N) < 4_000))
+    data = pd.DataFrame({"a": site.astype(str), "t": treated})
+    cate = IPWCATE(smoother=DummyRegressor(), treatment="t").fit(data, y)
+    means = pd.Series(y).groupby([treated, site]).mean()
+    assert cate.average_effect_ == pytest.approx(
+        (means[True] - means[False]).mean(), abs=1e-5
+    )
 
 
 def test_the_default_map_says_that_it_ignores_too_many_columns():

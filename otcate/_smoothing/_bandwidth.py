@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,6 +17,7 @@ _SMALLEST, _LARGEST = -40, 20
 _CAUTION = 1.4
 _N_CELLS = 512
 _MOST_COLUMNS = 500
+_MOST_LEVELS_APART = 10  # The dummies of a larger factor are searched as one column.
 
 
 def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -26,10 +28,10 @@ def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.nda
             f"bandwidths of {_MOST_COLUMNS}. Give it fewer, as with `features`, or set "
             "`bandwidth`, or use a smoother such as GAMRegressor()."
         )
-    spread = np.array([_spread(x) for x in X.T])
+    spread, sets = np.array([_spread(x) for x in X.T]), _column_sets(X)
     X = (X - np.median(X, axis=0)) / spread
     if X.shape[1] <= 2 or len((rows := merge_ties(X, weight, y)).weight) <= _N_CELLS:
-        return spread * _search(X, y, weight)
+        return spread * _search(X, y, weight, sets)
     # In many columns cells are wide, so they are left out whole. The second round
     # draws them anew, narrow in the columns that the first found to matter.
     bandwidth = np.ones(X.shape[1])
@@ -38,12 +40,33 @@ def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.nda
         cells = pool(rows, cell)
         # Cells tell nothing of a bandwidth below their own width.
         width = 1.5 * np.median(np.abs(rows.centres - cells.centres[cell]), axis=0)
-        bandwidth = _search(cells.centres, cells.outcome, cells.weight).clip(width)
+        found = _search(cells.centres, cells.outcome, cells.weight, sets)
+        bandwidth = found.clip(width)
     return spread * bandwidth
 
 
-def _search(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Try one bandwidth for all the columns, then refine each in turn."""
+def _column_sets(X: np.ndarray) -> list[range]:
+    """Split the columns: each is alone, but for long runs of exclusive dummies."""
+    starts, taken = [], None
+    for j, x in enumerate(X.T):
+        ones = x == 1
+        is_dummy = (ones | (x == 0)).all()
+        if is_dummy and taken is not None and not (taken & ones).any():
+            taken |= ones
+        else:
+            starts.append(j)
+            taken = ones if is_dummy else None
+    sets = []
+    for start, stop in pairwise([*starts, X.shape[1]]):
+        size = stop - start if stop - start > _MOST_LEVELS_APART else 1
+        sets += [range(j, j + size) for j in range(start, stop, size)]
+    return sets
+
+
+def _search(
+    X: np.ndarray, y: np.ndarray, weight: np.ndarray, sets: list[range]
+) -> np.ndarray:
+    """Try one bandwidth for all the columns, then refine each set in turn."""
     error = cache(_validation_error(X, y, weight))
     n_columns = X.shape[1]
     best = (_LARGEST,) * n_columns
@@ -58,9 +81,9 @@ def _search(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
     for k in range(8, _SMALLEST - 1, -4):
         try_out((k,) * n_columns)
     for step in (8, 4, 2, 1):
-        for j in range(n_columns):
+        for own in sets:
             for move in (step, -step):
-                while try_out((*best[:j], best[j] + move, *best[j + 1 :])):
+                while try_out(tuple(k + move * (j in own) for j, k in enumerate(best))):
                     pass
     return 2 ** (np.array(best) / 4)
 

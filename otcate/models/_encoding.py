@@ -10,13 +10,13 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from otcate._input import Table, as_table, holds_labels, is_identifier
 from otcate._utils._levels import distinct, factorize
 from otcate._utils._memory import require_memory
-from otcate._utils._messages import listing, plain, quoted, warn
+from otcate._utils._messages import count_rows, listing, plain, warn
 from otcate.exceptions import DataWarning
 from otcate.models._kernel import KernelRegressor
 
 # Each level is a dimension for the smoother: by default, and if it is asked for.
 _MOST_LEVELS, _MOST_CHOSEN_LEVELS = 20, 100
-_MOST_LOGISTIC_LEVELS = 5_000
+_MOST_DENSE_LEVELS = 500  # Beyond, a solver that forms no Hessian is quicker.
 
 
 def warn_of_identifiers(table: Table) -> None:
@@ -39,17 +39,13 @@ def logistic_for(table: Table) -> Any:
         j: _labels(distinct(table.column(j))) for j in kept if table.is_categorical(j)
     }
     numbers = [j for j in kept if j not in levels]
-    if (n_levels := sum(map(len, levels.values()))) > _MOST_LOGISTIC_LEVELS:
-        raise ValueError(
-            f"There are {n_levels:,} levels in {listing(map(table.label, levels))}, "
-            f"and the default propensity takes {_MOST_LOGISTIC_LEVELS:,}. Merge "
-            "rare levels, or pass propensity=GAMClassifier(lam='reml')."
-        )
-    width = n_levels + len(numbers)
+    n_levels = sum(map(len, levels.values()))
+    is_sparse = n_levels > _MOST_DENSE_LEVELS
+    width = len(numbers) + (0 if is_sparse else n_levels)
     require_memory(
         40 * width**2,
-        f"A logistic regression on {width:,} columns and levels",
-        "Drop columns, merge rare levels, or pass another `propensity`.",
+        f"A logistic regression on {width:,} columns",
+        "Drop columns, or pass another `propensity`.",
     )
     table.numbers(numbers)  # Its error names the column with gaps.
     scale: Any = StandardScaler()
@@ -61,8 +57,8 @@ def logistic_for(table: Table) -> Any:
     read = FunctionTransformer(as_codes, kw_args={"numbers": numbers, "levels": levels})
     encoder = make_pipeline(read, scale).set_output(transform="default")
     # A penalty this faint changes no printed digit, but lets collinear columns through.
-    logistic = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-8)
-    return make_pipeline(encoder, logistic)
+    solver = "newton-cg" if is_sparse else "newton-cholesky"
+    return make_pipeline(encoder, LogisticRegression(C=1e8, solver=solver, tol=1e-8))
 
 
 def kernel_for(table: Table, *, chosen: bool) -> Any:
@@ -104,12 +100,15 @@ def as_codes(X: Any, numbers: list[int], levels: dict[int, list[Any]]) -> np.nda
     for j, known in levels.items():
         found, codes = factorize(table.column(j))
         index, labels = {v: k for k, v in enumerate(known)}, _labels(found)
+        codes = np.array([index.get(label, -1) for label in labels])[codes]
         if unseen := [label for label in labels if label not in index]:
             raise ValueError(
-                f"Column {table.label(j)} has {quoted(unseen)}, but at fit it had only "
-                f"{quoted(known)}. Use those labels, or drop the rows."
+                f"Column {table.label(j)} has {_named(unseen)} in "
+                f"{count_rows(int((codes < 0).sum()))}, which fit did not see. It saw "
+                f"{_named(known)}. Correct or drop those rows, or merge rare levels "
+                "before fitting."
             )
-        columns.append(np.array([index[label] for label in labels])[codes])
+        columns.append(codes)
     return np.column_stack(columns)
 
 
@@ -127,6 +126,10 @@ def as_indicators(
 def _labels(levels: np.ndarray) -> list[Any]:
     """Return levels as plain values, with None for a gap whatever the dtype."""
     return [None if v != v else plain(v) for v in levels]
+
+
+def _named(labels: list[Any]) -> str:
+    return listing("missing values" if v is None else repr(v) for v in labels)
 
 
 def _without_identifiers(table: Table) -> list[int]:

@@ -26,7 +26,8 @@ class KernelRegressor(RegressorMixin, Refittable):
     ----------
     bandwidth : "auto", float or array-like of shape (n_features,), default="auto"
         The Gaussian's standard deviation, in the columns' units. ``"auto"`` chooses
-        one for each column by leave-one-out cross-validation.
+        one for each column by leave-one-out cross-validation. Adjacent dummies of a
+        factor with over 10 levels are searched together.
     max_cells : "auto", int or None, default="auto"
         If there are more distinct rows than this, near ones are pooled into as many
         cells, which approximates the average and bounds the cost of a prediction.

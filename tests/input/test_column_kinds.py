@@ -147,8 +147,8 @@ def test_ipw_finds_the_effect_in_each_category():
     assert_allclose(cate.predict(data[:3]), [1, -2, 3], atol=0.05)
     result = bootstrap(cate, data, outcome, n_resamples=2, random_state=0)
     assert_allclose(result.distribution, 2 / 3, atol=0.2)
-    with pytest.raises(ValueError, match="'g' has 'd', but at fit it had only 'a'"):
-        cate.predict(pd.DataFrame({"g": ["d"]}))
+    with pytest.raises(ValueError, match="'d' and missing values in 3 rows, .*saw 'a'"):
+        cate.predict(pd.DataFrame({"g": ["d", "a", None, "d"]}))
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")

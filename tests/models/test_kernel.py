@@ -215,3 +215,13 @@ def test_a_failed_refit_leaves_the_model_unfitted():
         fitted.fit(other.assign(q=np.nan), y)
     with pytest.raises(NotFittedError):
         fitted.predict(other)
+
+
+def test_the_dummies_of_a_large_factor_share_a_bandwidth():
+    rng = np.random.default_rng(0)
+    level, x, means = np.arange(2_000) % 40, rng.normal(size=2_000), rng.normal(size=40)
+    X, truth = np.column_stack([x, np.eye(40)[level]]), means[level]
+    model = KernelRegressor().fit(X, truth + rng.normal(size=2_000))
+    assert_allclose(model.bandwidth_[1:], model.bandwidth_[1])
+    # A level's own mean errs by 50 ** -0.5, which is 0.14.
+    assert np.std(model.predict(X) - truth) < 0.2
