@@ -20,14 +20,19 @@ _MOST_COLUMNS = 500
 _MOST_LEVELS_APART = 10  # The dummies of a larger factor are searched as one column.
 
 
-def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """One bandwidth a column, in its own units."""
-    if X.shape[1] > _MOST_COLUMNS:
+def check_width(n_columns: int) -> None:
+    """Refuse more columns than bandwidths can be chosen for."""
+    if n_columns > _MOST_COLUMNS:
         raise ValueError(
-            f"The kernel smoother gets {X.shape[1]:,} columns, and can choose the "
+            f"The kernel smoother gets {n_columns:,} columns, and can choose the "
             f"bandwidths of {_MOST_COLUMNS}. Give it fewer, as with `features`, or set "
             "`bandwidth`, or use a smoother such as GAMRegressor()."
         )
+
+
+def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """One bandwidth a column, in its own units."""
+    check_width(X.shape[1])
     spread, sets = np.array([_spread(x) for x in X.T]), _column_sets(X)
     X = (X - np.median(X, axis=0)) / spread
     if X.shape[1] <= 2 or len((rows := merge_ties(X, weight, y)).weight) <= _N_CELLS:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._additive._size import check_size
 from otcate._checks._columns import check_unread
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._models import check_calibration, check_classes
@@ -162,6 +163,11 @@ class MutatisMutandisCATE(TransportedEffect):
         rng = self._start_fit()
         sample, transport = self._read(X, treatment, sample_weight, rng)
         target, models = self._read_outcome(y, sample, rng)
+        if self.estimator is None and self.treated_estimator is None:
+            # Refuse too many columns before the map takes its time over them.
+            check_size(
+                len(sample.roles.covariates), None, 1 + self._vary(sample, target)
+            )
 
         self.propensity_, balanced, checks = None, sample, list[Check]()
         if self.propensity is not None:

@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from otcate._input import Table, as_table, holds_labels, is_identifier
+from otcate._smoothing._bandwidth import check_width
 from otcate._utils._levels import distinct, factorize
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import count_rows, listing, plain, warn
@@ -67,8 +68,6 @@ def kernel_for(table: Table, *, chosen: bool) -> Any:
     text = [j for j in kept if holds_labels(table, j)]
     numbers = [j for j in kept if j not in text]
     table.numbers(numbers, " Or leave it out of `features`.")
-    if len(numbers) == table.n_columns:
-        return KernelRegressor()
     levels = {j: _labels(distinct(table.column(j))) for j in text}
     for j in text:
         count = f"Column {table.label(j)} has {len(levels[j]):,} levels"
@@ -88,6 +87,10 @@ def kernel_for(table: Table, *, chosen: bool) -> Any:
                 f"{count}, and the default smoother takes {_MOST_CHOSEN_LEVELS}. Merge "
                 "rare levels, or pass smoother=GAMRegressor()."
             )
+    # Before any other part is fitted. Two levels share a column.
+    check_width(len(numbers) + sum(len(v) - (len(v) == 2) for v in levels.values()))
+    if len(numbers) == table.n_columns:
+        return KernelRegressor()
     columns = {"numbers": numbers, "levels": levels}
     read = FunctionTransformer(as_indicators, kw_args=columns)
     return make_pipeline(read.set_output(transform="default"), KernelRegressor())

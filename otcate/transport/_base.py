@@ -13,6 +13,7 @@ from otcate._checks._columns import check_continuous, check_far_columns, check_v
 from otcate._checks._table import Check, report
 from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
 from otcate._laws._adjustment import Adjustment
+from otcate._utils._memory import require_memory
 from otcate._utils._rows import put_rows
 from otcate.models._refitting import Refittable, resampling
 from otcate.transport._score import TrainingSummary
@@ -254,6 +255,13 @@ def read_for(
 def fit_sample(transport: _T, sample: Sample) -> _T:
     """Fit on rows that were already read."""
     read_table(transport, sample.table, reset=True)
+    if transport._moves_rows:  # Maps and their checks work on the covariance matrices.
+        width = len(sample.roles.mediators)
+        require_memory(
+            80 * width**2,
+            f"A map of {width:,} mediators",
+            "Name fewer in `mediators`, or replace them by their principal components.",
+        )
     transport._fit(sample)
     transport._roles = sample.roles
     is_judged = transport._moves_rows and not resampling.get()

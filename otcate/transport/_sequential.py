@@ -132,13 +132,6 @@ class SequentialTransport(StepwiseTransport):
     def _fit_steps(self, builder: StepBuilder) -> None:
         self._seed = int(make_rng(self.random_state).integers(2**63))
         order = self._order(builder)
-        n_edges = sum(p in order for parents in order.values() for p in parents)
-        if n_edges > _MOST_EDGES:
-            raise ValueError(
-                f"The {len(order):,} mediators have {n_edges:,} edges between them, "
-                f"and can have {_MOST_EDGES:,}. Pass a sparser `graph`, or use "
-                "ConditionalTransport."
-            )
         for j, parents in order.items():
             if formula := builder.formula(j, parents):
                 builder.add_follower(j, *formula)
@@ -155,6 +148,8 @@ class SequentialTransport(StepwiseTransport):
             return sorted(positions, key=roles.names.__getitem__)
 
         if self.graph is None:
+            n_mediators = len(roles.mediators)
+            _check_edges(n_mediators, n_mediators * (n_mediators - 1) // 2)
             exogenous = builder.readable()
             return {
                 j: by_name([*roles.mediators[:k], *exogenous])
@@ -167,6 +162,7 @@ class SequentialTransport(StepwiseTransport):
                 f"only one of them has {listing(map(table.label, sorted(odd)))}. "
                 "Leave `mediators` out; give a mediator without parents an empty list."
             )
+        _check_edges(len(edges), sum(p in edges for own in edges.values() for p in own))
         parents = {j: by_name(edges[j]) for j in by_name(edges)}
         try:
             order = list(TopologicalSorter(parents).static_order())
@@ -174,6 +170,15 @@ class SequentialTransport(StepwiseTransport):
             cycle = " -> ".join(map(table.label, error.args[1]))
             raise ValueError(f"`graph` has a cycle: {cycle}. Remove an edge.") from None
         return {j: parents[j] for j in order if j in parents}
+
+
+def _check_edges(n_mediators: int, n_edges: int) -> None:
+    if n_edges > _MOST_EDGES:
+        raise ValueError(
+            f"The {n_mediators:,} mediators have {n_edges:,} edges between them, and "
+            f"can have {_MOST_EDGES:,}. Pass a sparser `graph`, or use "
+            "ConditionalTransport."
+        )
 
 
 def _read_graph(graph: Any, table: Table, treatment: Any) -> dict[int, set[int]]:
