@@ -53,6 +53,15 @@ REFUSALS = {
         DEFAULT, CROSSED.assign(c=labels(2_800)), y
     ),
     r"least 5,001 coefficients": lambda: GAMRegressor().fit(noise(3, 5_001), y[:3]),
+    r"least 5,002 coefficients": lambda: MutatisMutandisCATE(treatment=0).fit(
+        with_groups(noise(8, 2_501)), y[:8]
+    ),
+    r"'a' has 6,000 levels, too many.*Drop": lambda: GAMRegressor().fit(
+        X.assign(a=labels(6_000)), y
+    ),
+    r"gets 503 columns": lambda: IPWCATE(treatment=0).fit(
+        with_groups(noise(8, 503)), y[:8]
+    ),
     r"least 9,000 coefficients": lambda: GAMRegressor(9_000).fit(X, y),
     r"can have 5,000.*Drop": lambda: ConditionalTransport(["a", "b"], **ROLES).fit(
         CROSSED
@@ -93,6 +102,8 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
         transport.counterfactual(ordered)
     with pytest.raises(MemoryError, match=r"additive model with .* GB.*merge rare"):
         GAMClassifier().fit(X.assign(a=labels(2_000)), labels(7))
+    with pytest.raises(MemoryError, match=r"map of 1,000 mediators.*Name fewer"):
+        ConditionalTransport(treatment=0).fit(with_groups(noise(8, 1_000)))
     with pytest.raises(MemoryError, match=r"1,000 splines.*Lower `n_splines`"):
         GAMRegressor(1_000).fit(X, y)
     with pytest.raises(MemoryError, match=r"logistic regression on 2,001 .*Drop"):

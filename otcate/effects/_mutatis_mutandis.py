@@ -30,7 +30,7 @@ from otcate.effects._propensity import (
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
-from otcate.models._fitting import fit_model
+from otcate.models._fitting import fit_classifier, fit_model
 from otcate.models._gam_base import fit_together, left_out_by
 from otcate.models._refitting import resampling
 from otcate.transport._base import conditional_quantiles, matches_marginals, move
@@ -266,12 +266,13 @@ class MutatisMutandisCATE(TransportedEffect):
     def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
         members, name = sample.groups[group], sample.roles.group_name(group)
         table, y = sample.covariates(members.mediators, members.rows), y[members.rows]
+        fit = fit_classifier
         if not classifies(model):
-            y = self._outcome.as_numbers(y)
+            fit, y = fit_model, self._outcome.as_numbers(y)
         elif len(distinct(y)) == 1:
             model = DummyClassifier()
         try:
-            return fit_model(model, table, y, members.weight)
+            return fit(model, table, y, members.weight)
         except Exception as error:
             error.add_note(f"This arose in fitting the outcome model of the {name}.")
             raise

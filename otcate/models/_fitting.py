@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from otcate._input import Table, as_table, with_uniform_names
-from otcate._utils._levels import is_whole
+from otcate._utils._levels import factorize, is_whole
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
 from otcate.models._nesting import (
@@ -57,6 +57,18 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
             _fit_weighted(final, features, y, weight)
         else:
             _fit_weighted(final, X, y, weight)
+    return model
+
+
+def fit_classifier(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
+    """Like `fit_model`; one that takes only the labels 0, 1, ... gets those."""
+    try:
+        return fit_model(model, table, y, weight)
+    except ValueError as error:
+        if "Invalid classes" not in str(error):  # As XGBoost says it.
+            raise
+    labels, codes = factorize(y)
+    fit_model(model, table, codes, weight)._otcate_labels = labels
     return model
 
 
@@ -138,7 +150,7 @@ def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None
                 "weights."
             )
     if not missed:  # No trial got as far as a model, so the fit has its own error.
-        return (failed or ways)[0](model, X, y, weight)
+        return (failed or ways)[-1](model, X, y, weight)
     fault = f"does not pass it on to {quoted(missed)}" if is_nested else "ignores it"
     raise TypeError(
         f"{type(model).__name__} takes sample_weight but {fault}, so it cannot be used "

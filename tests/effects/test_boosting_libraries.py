@@ -1,5 +1,7 @@
 """LightGBM, XGBoost and CatBoost, as outcome model, as propensity and under audit."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from otcate import IPWCATE, ModelAudit, MutatisMutandisCATE, bootstrap
+from otcate import IPWCATE, ModelAudit, MutatisMutandisCATE, average_effects, bootstrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 
@@ -54,6 +56,29 @@ def test_as_outcome_model(make):
     assert_allclose(cate.predict_outcome(X[t == 1]), expected)
     result = bootstrap(cate, X, y, sample_weight=WEIGHT, n_resamples=2, random_state=0)
     assert result.estimate == pytest.approx(3, abs=0.7)
+
+
+@pytest.mark.parametrize("labels", [["no", "yes"], [1, 2], ["b", "a", "c"]])
+def test_a_classifier_of_any_labels(make, labels):
+    codes = np.digitize(y, [1, 3][: len(labels) - 1]).clip(t * (len(labels) - 2))
+    outcome, rows = np.array(labels)[codes], X[t == 1].drop(columns="t")
+    cate = MutatisMutandisCATE(make("Classifier"), pos_label=labels[-1], **ROLES)
+    cate = pickle.loads(pickle.dumps(cate.fit(X, outcome, sample_weight=WEIGHT)))
+    # The treated have the last two labels only.
+    is_last = 1 * (codes[t == 1] == len(labels) - 1)
+    direct = make("Classifier").fit(rows, is_last, sample_weight=WEIGHT[t == 1])
+    expected = direct.predict_proba(rows)[:, 1]
+    assert_allclose(cate.predict_outcome(X[t == 1]), expected, atol=1e-6)
+
+
+def test_in_average_effects(make):
+    cate = MutatisMutandisCATE(make(), propensity=make("Classifier"), **ROLES)
+    weight = np.where(job == "a", 8.0, 1)
+    result = average_effects(
+        cate, X, y + 4 * t * (job == "a"), sample_weight=weight, cv=3, n_repeats=1
+    )
+    expected = 3 + 4 * np.average(job == "a", weights=weight)
+    assert result.estimate[0] == pytest.approx(expected, abs=1)
 
 
 def test_as_propensity(make):
