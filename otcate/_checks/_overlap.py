@@ -32,8 +32,9 @@ _ALL_EXTRAPOLATE = (
 )
 _LEVELS_EXTRAPOLATE = (
     "The effect for such rows is an extrapolation; merge rare levels, or drop those "
-    "rows. If the labels stand for quantities, convert them to numbers."
+    "rows."
 )
+_IF_QUANTITIES = " If the labels stand for quantities, convert them to numbers."
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
     "models. Their sum, `effect`, does not, if the map is right."
@@ -102,6 +103,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             for treated, own in enumerate(only)
             if own.any()
         ]
+        advice = _LEVELS_EXTRAPOLATE + _IF_QUANTITIES * is_label
         yield Check(
             "levels in one group",
             roles.names[j],
@@ -109,7 +111,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
             f"Column {table.label(j)} has {', and '.join(found)}: "
             f"{count_rows(counts[only].sum())}.",
-            _SPLIT_EXTRAPOLATES if j in roles.mediators else _LEVELS_EXTRAPOLATE,
+            _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,
             OverlapWarning,
         )
 
