@@ -45,7 +45,7 @@ def _expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
         expected = predict_pygam(model, X)
     elif outcome.classes and classifies(model):
         expected = np.asarray(model.predict_proba(safe_for(model, X)))
-        labels = getattr(model, "_otcate_labels", model.classes_)
+        labels = getattr(model, "outcome_labels_", model.classes_)
         places = [outcome.classes.index(label) for label in labels]
         if places != list(range(len(outcome.classes))):
             expected = expected @ np.eye(len(outcome.classes))[places]

@@ -61,14 +61,17 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
 
 
 def fit_classifier(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
-    """Like `fit_model`; one that takes only the labels 0, 1, ... gets those."""
+    """Like `fit_model`; one that takes only the labels 0, 1, ... gets those.
+
+    It then keeps the labels that its `classes_` stand for, as `outcome_labels_`.
+    """
     try:
         return fit_model(model, table, y, weight)
     except ValueError as error:
         if "Invalid classes" not in str(error):  # As XGBoost says it.
             raise
     labels, codes = factorize(y)
-    fit_model(model, table, codes, weight)._otcate_labels = labels
+    fit_model(model, table, codes, weight).outcome_labels_ = labels
     return model
 
 
