@@ -144,6 +144,7 @@ def test_units_of_the_outcome_and_the_weights_carry_through(factor, shift):
     assert_allclose(other["p_value"], one["p_value"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
 def test_ratios_multiply_and_agree_with_the_bootstrap(scale):
     labels = 1 * (y > 11)
@@ -296,6 +297,7 @@ def test_a_step_that_would_leak_the_outcome_is_refused():
         table(make_pipeline(step, cate()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_a_forest_may_be_the_propensity():
     estimator = cate(propensity=RandomForestClassifier(20))

@@ -41,6 +41,7 @@ def run(estimator=CATE, X=X, y=y, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_standard_error_of_a_difference_in_means():
     cate = MutatisMutandisCATE(
         LinearRegression(), None, GaussianTransport(), treatment=1
@@ -79,6 +80,7 @@ def test_the_three_methods_and_the_band():
     assert (percentile.band_low <= percentile.low).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [None, AT])
 def test_a_list_shares_its_refits(at):
     def treated(fitted, rows):

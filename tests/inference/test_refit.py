@@ -77,6 +77,7 @@ def test_each_groups_tuning_is_held(model, chosen):
     assert_allclose(result.distribution, [result.estimate] * 4)
 
 
+@pytest.mark.slow
 def test_an_outer_search_equals_its_best_estimator():
     grid = {"mutatismutandiscate__estimator__alpha": [1e4, 1, 1e3]}
     search = GridSearchCV(make_pipeline(StandardScaler(), cate(Ridge())), grid, cv=2)

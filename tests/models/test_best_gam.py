@@ -107,6 +107,7 @@ def test_bad_pairs(interactions, message):
         GAMRegressor(interactions=interactions).fit(X, X["a"])
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1_000), st.booleans())
 def test_the_default_ignores_units_labels_and_the_scale_of_weights(seed, binary):

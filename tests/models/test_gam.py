@@ -300,6 +300,7 @@ def test_held_smoothing_follows_its_columns_when_an_indicator_is_lost():
         held.fit(X[:, :3], y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_bootstrap_behind_an_encoder_that_loses_a_rare_level():
     rng = np.random.default_rng(0)

@@ -160,6 +160,7 @@ def test_an_effect_is_the_mean_over_the_draw_whatever_the_batch():
         assert abs(error) < 4 * drawn.sem() + 1e-3
 
 
+@pytest.mark.slow
 def test_the_average_effect_is_the_gap_of_a_randomised_treatment():
     X, transport = chain(3000)
     y = X["pay"] + 2 * X["owner"] + (X["job"] == "top")
