@@ -5,6 +5,7 @@ from otcate.averages import average_effects
 from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
+from otcate.sensitivity import confounding_sensitivity, map_sensitivity
 from otcate.transport import (
     ArrayTransport,
     ConditionalTransport,
@@ -36,8 +37,10 @@ __all__ = [
     "SequentialTransport",
     "average_effects",
     "bootstrap",
+    "confounding_sensitivity",
     "datasets",
     "exceptions",
+    "map_sensitivity",
     "metrics",
     "plot",
     "sample_size_curve",

@@ -26,6 +26,7 @@ LAYERS = [
     "metrics",
     "inference",
     "averages",
+    "sensitivity",
     "plot",
     "datasets",
 ]

@@ -18,6 +18,7 @@ from otcate._input._features import (
 from otcate._input._outcome import Outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
+    assemble,
     check_order,
     lacks_treatment,
     read_fit_sample,

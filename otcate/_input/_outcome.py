@@ -1,7 +1,7 @@
 """What an effect is measured on: numbers, or the chances of classes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,21 @@ class Outcome:
         The sorted labels; empty for a numeric outcome.
     positive : int or None
         The index of the one class reported; None to report them all.
+    order : tuple of int
+        The indices of the classes in the order that `y` declares, if it does.
     """
 
     classes: tuple[Any, ...] = ()
     positive: int | None = None
+    order: tuple[int, ...] = ()
+
+    def ordered_as(self, y: Any) -> "Outcome":
+        """Return a copy with the `order` of an ordered categorical `y`."""
+        dtype: Any = getattr(y, "dtype", None)
+        is_ordered = getattr(dtype, "ordered", type(dtype).__name__ == "Enum")
+        declared = dtype.categories if is_ordered else ()
+        order = (self.classes.index(c) for c in declared if c in self.classes)
+        return replace(self, order=tuple(order))
 
     @classmethod
     def of_classes(cls, labels: np.ndarray, pos_label: Any) -> "Outcome":

@@ -84,7 +84,7 @@ def read_fit_sample(
     }
     roles = Roles(table.titles, position, labels, positions, levels)
 
-    sample = _assemble(table, roles, values == labels[1], sample_weight)
+    sample = assemble(table, roles, values == labels[1], sample_weight)
     for treated, group in enumerate(sample.groups):
         if group.size < 2:
             raise ValueError(
@@ -133,8 +133,8 @@ def read_sample(
         values = np.repeat(tidy(np.array([treatment])), table.n_rows)
     else:
         values = read_vector(treatment, table, "treatment")
-    is_treated = encode(values, roles.labels, "The treatment") == 1
-    return _assemble(table, roles, is_treated, sample_weight)
+    group = encode(values, roles.labels, "The treatment")
+    return assemble(table, roles, group, sample_weight)
 
 
 def read_weighted_as_fitted(
@@ -172,9 +172,10 @@ def lacks_treatment(table: Table, roles: Roles) -> bool:
     return list(table.titles) == [roles.names[j] for j in roles.covariates]
 
 
-def _assemble(
-    table: Table, roles: Roles, is_treated: np.ndarray, sample_weight: Any
+def assemble(
+    table: Table, roles: Roles, group: np.ndarray, sample_weight: Any
 ) -> Sample:
+    """Read the mediators and the weights, given each row's place in the labels."""
     mediators = np.empty((table.n_rows, len(roles.mediators)), order="F")
     for k, position in enumerate(roles.mediators):
         values, subject = table.column(position), f"Column {table.label(position)}"
@@ -185,4 +186,5 @@ def _assemble(
             check_numbers(values, subject, _TEXT_REMEDY)
             mediators[:, k] = values
     weight = read_weights(sample_weight, table)
-    return Sample(table, roles, is_treated, mediators, weight)
+    many = group if len(roles.labels) > 2 else None
+    return Sample(table, roles, group > 0, mediators, weight, many)

@@ -85,6 +85,8 @@ class Sample:
     mediators : ndarray of shape (n_rows, n_mediators), float64
         A categorical mediator holds indices into its ``roles.levels``.
     weight : ndarray of shape (n_rows,)
+    codes : ndarray of shape (n_rows,), optional
+        The `level`, if there are over two. All but the control then count as treated.
     """
 
     table: Table
@@ -92,9 +94,15 @@ class Sample:
     is_treated: np.ndarray
     mediators: np.ndarray
     weight: np.ndarray
+    codes: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.table.n_rows
+
+    @property
+    def level(self) -> np.ndarray:
+        """Each row's place in ``roles.labels``."""
+        return 1 * self.is_treated if self.codes is None else self.codes
 
     @cached_property
     def groups(self) -> tuple[Group, Group]:
@@ -124,6 +132,7 @@ class Sample:
             is_treated=self.is_treated[picked],
             mediators=take_rows(self.mediators, picked),
             weight=self.weight[picked],
+            codes=None if self.codes is None else self.codes[picked],
         )
 
     def reweight(self, factor: np.ndarray) -> Self:

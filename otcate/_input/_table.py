@@ -72,7 +72,9 @@ class Table(ABC):
         if position not in self._value_types:
             values = self._condensed(position)[0]
             are_objects = values.dtype.kind == "O"
-            self._value_types[position] = set(map(type, values)) if are_objects else set()
+            self._value_types[position] = (
+                set(map(type, values)) if are_objects else set()
+            )
         return self._value_types[position]
 
     def factorize(self, position: int) -> tuple[np.ndarray, np.ndarray]:

@@ -181,7 +181,8 @@ class CategoricalStep:
             parents, codes = parents.within("open", rows), codes[rows]
         return cls(law.fit(parents, codes, n_classes), values, rivals)
 
-    def _chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
+    def chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
+        """Return one group's probabilities, of shape (n_classes, n_rows)."""
         chances = self.laws[group].chances(parents, n_rows)
         if self.rivals:
             chances[:, _is_taken(parents, self.rivals)] = [[1], [0]]
@@ -199,11 +200,11 @@ class CategoricalStep:
         if self.values:  # A query may hold a dummy at its mean.
             codes = 1 * (x[0] > np.mean(self.values))
             offset = x[0] - np.take(self.values, codes)
-        return np.vstack([codes, offset, self._chances(parents, len(codes), group)])
+        return np.vstack([codes, offset, self.chances(parents, len(codes), group)])
 
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
         """Return the classes that the rows may reach."""
-        target = self._chances(parents, kept.shape[1], 1 - group)
+        target = self.chances(parents, kept.shape[1], 1 - group)
         chances = self.laws[group].couple(kept[0].astype(np.intp), kept[2:], target)
         rows, codes = np.nonzero(chances.T)
         return Ways(
@@ -217,7 +218,7 @@ class CategoricalStep:
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the class at each rank of one group's law."""
-        below = self._chances(parents, len(u), group).cumsum(axis=0)[:-1]
+        below = self.chances(parents, len(u), group).cumsum(axis=0)[:-1]
         return self._decode((below < u).sum(axis=0))
 
     def _decode(self, codes: np.ndarray) -> np.ndarray:

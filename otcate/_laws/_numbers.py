@@ -18,7 +18,7 @@ from otcate._laws._classes import (
     spread_over,
     widen,
 )
-from otcate._laws._noise import LocationScale, fit_location_scale
+from otcate._laws._noise import LocationScale, Noise, fit_location_scale
 from otcate._laws._parents import Columns, Parents, Ways
 from otcate._laws._ties import Bounds, Ties, keep_within
 from otcate._ot._univariate import cumulative_share, interpolate, mean_quantiles
@@ -37,12 +37,14 @@ class MarginalStep:
 
     curves: list[tuple[np.ndarray, np.ndarray]]
     bounds: Bounds | None = None
+    laws: tuple[Noise, ...] = ()
 
     @classmethod
     def fit(cls, control: Distribution, treated: Distribution, bounds: Bounds) -> Self:
         """Return the maps between two distributions."""
         pairs = (control, treated), (treated, control)
-        return cls([(a[0], mean_quantiles(a, b)) for a, b in pairs], bounds)
+        laws = Noise.of(*control), Noise.of(*treated)
+        return cls([(a[0], mean_quantiles(a, b)) for a, b in pairs], bounds, laws)
 
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return the values in the other group."""

@@ -38,6 +38,8 @@ class SmoothStep:
     bounds : list of (float, float)
     deviation : ndarray of shape (2, n_mediators)
         Each group's residual deviations.
+    correlation : list of ndarray of shape (n_mediators, n_mediators)
+        That of each group's normal scores.
     coef : list of ndarray of shape (n_mediators, n_mediators)
         The Gaussian map from each group, for scores times those deviations.
     curves : list of list of (knots, images)
@@ -48,6 +50,7 @@ class SmoothStep:
     laws: list[list[LocationScale]]
     bounds: list[Bounds]
     deviation: np.ndarray
+    correlation: list[np.ndarray]
     coef: list[np.ndarray]
     curves: list[list[_Curve]]
 
@@ -69,7 +72,12 @@ class SmoothStep:
         maps = gaussian_map(source, target), gaussian_map(target, source)
         coef = [matrix * units[:, None] / units for matrix in maps]
 
-        step = cls(laws, bounds, np.array(deviation), coef, [[], []])
+        sizes = (np.where(d > 0, d, 1) for d in deviation)
+        correlation = [
+            c / np.outer(d, d) for c, d in zip(covariances, sizes, strict=True)
+        ]
+
+        step = cls(laws, bounds, np.array(deviation), correlation, coef, [[], []])
         for group, rows in enumerate(parents.groups):
             for k, mixed in enumerate(step._mix(scores[group], group)):
                 own: Noise = laws[k][group]
@@ -95,7 +103,7 @@ class SmoothStep:
         found = [law.standardise(v, parents) for law, v in zip(laws, x, strict=True)]
         mixed = np.array([noise for noise, _ in found])
         if len(laws) > 1:
-            mixed = self._mix(np.array(list(map(_scores, laws, mixed))), group)
+            mixed = self._mix(np.array(list(map(normal_scores, laws, mixed))), group)
         kept = []
         for k, (knots, images) in enumerate(self.curves[group]):
             shift = found[k][1]
@@ -119,7 +127,9 @@ class SmoothStep:
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return each mediator's normal score."""
         pairs = zip((laws[group] for laws in self.laws), x, strict=True)
-        return np.array([_scores(f, f.standardise(v, parents)[0]) for f, v in pairs])
+        return np.array(
+            [normal_scores(f, f.standardise(v, parents)[0]) for f, v in pairs]
+        )
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the first mediator's value at each rank of one group's law."""
@@ -151,7 +161,7 @@ def _describe(
             np.ptp(column) > 0
         )
         noise = ((law.scale.to(column) if law.scale else column) - mean) / spread
-        scores[k] = _scores(law, noise) if len(x) > 1 else residual
+        scores[k] = normal_scores(law, noise) if len(x) > 1 else residual
     centred = scores - (scores @ share)[:, None]
     covariance = (centred * share) @ centred.T
     size = np.sqrt(covariance.diagonal())
@@ -159,7 +169,8 @@ def _describe(
     return scores, deviation, covariance * np.outer(scale, scale)
 
 
-def _scores(law: Noise, noise: np.ndarray) -> np.ndarray:
+def normal_scores(law: Noise, noise: np.ndarray) -> np.ndarray:
+    """Return the values that have the same ranks in the normal law."""
     return interpolate(noise, law.noise, ndtri(law.middles))
 
 

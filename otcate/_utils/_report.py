@@ -68,6 +68,9 @@ class Report(Stored, ABC):
         return "\n".join([self._title(), *(line.rstrip() for line in lines)])
 
     def _repr_html_(self) -> str:
+        return self._html_table(self._title())
+
+    def _html_table(self, caption: str) -> str:
         rows = "".join(
             "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
             for k, row in enumerate(zip(*self._cells(), strict=True))
@@ -76,10 +79,17 @@ class Report(Stored, ABC):
         # The classes stop notebooks from typesetting a name with dollar signs.
         return (
             '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption>{escape(self._title())}</caption>{rows}</table>"
+            f"<caption>{escape(caption)}</caption>{rows}</table>"
         )
 
 
 def title_of(report: Report) -> str:
     """Return the line that heads a report."""
     return report._title()
+
+
+def three_digits(value: float) -> str:
+    """Write a number for a reader; one that does not exist is blank."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:z#.3g}"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otcate._checks._columns import check_far_values, check_unnamed, check_unread
+from otcate._checks._columns import check_far_columns, check_unnamed, check_unread
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
@@ -89,7 +89,9 @@ class Analysis:
     @cached_property
     def blocks(self) -> list[Block]:
         """The blocks of a table, in order."""
-        return [Block(*places) for places in product(*map(range, self.shape))]
+        subgroups, levels, outputs = map(range, self.shape)
+        order = (len(outputs) > 1 and self.study.outcome.order) or outputs
+        return [Block(*places) for places in product(subgroups, levels, order)]
 
     def labels(self) -> dict[str, np.ndarray | None]:
         """Return each block's subgroup, level and class; None where all share one."""
@@ -151,8 +153,8 @@ class Analysis:
             yield from check_unnamed(study.sample)
         unread = [j for j in roles.exogenous if j not in self.adjusted]
         yield from check_unread(study.sample, unread, "The propensity")
-        if not study.outcome.classes:
-            yield from check_far_values(study.observed[:, 0], "y", "y")
+        is_pooled = not study.outcome.classes or study.outcome.positive is not None
+        yield from check_far_columns(study.sample, y=study.y if is_pooled else None)
 
     def heading(self) -> Iterator[str]:
         """Say what was averaged, over whom, and how well the groups overlap."""

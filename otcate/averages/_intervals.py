@@ -22,17 +22,19 @@ class Row(NamedTuple):
     p_value: float
 
 
-def _freedom(influence: np.ndarray) -> float:
+def freedom_of(influence: np.ndarray) -> float:
     """Satterthwaite's degrees of freedom: few, if few units carry the variance."""
     squares = (influence / (np.abs(influence).max() or 1)) ** 2
     matched = 3 * squares.sum() ** 2 / (squares @ squares or 1)
     return max(min(matched, int(np.count_nonzero(influence)) - 1), 1)
 
 
-def summarise(estimate: np.ndarray, level: float, scale: str = "difference") -> Row:
+def summarise(
+    estimate: np.ndarray, level: float, scale: str = "difference", freedom: float = 0
+) -> Row:
     """Return the row of an estimate on the link of `scale`, with its test against 0."""
     value, error = estimate[0], float(np.linalg.norm(estimate[1:]))
-    freedom, back = _freedom(estimate[1:]), SCALES[scale].back
+    freedom, back = freedom or freedom_of(estimate[1:]), SCALES[scale].back
     margin = stdtrit(freedom, (1 + level) / 2) * error
     p_value = 2 * stdtr(freedom, -abs(value) / error) if error else float(value == 0)
     error *= 1 if scale == "difference" else back(value)
@@ -55,7 +57,7 @@ def on_link(mean: np.ndarray, scale: str) -> np.ndarray:
 def proportion(part: np.ndarray, whole: np.ndarray, level: float) -> Row:
     """Return a ratio with Fieller's interval; it has none if `whole` may be 0."""
     a, b, u, v = part[0], whole[0], part[1:], whole[1:]
-    ratio, square = a / b if b else np.nan, stdtrit(_freedom(v), (1 + level) / 2) ** 2
+    ratio, square = a / b if b else np.nan, stdtrit(freedom_of(v), (1 + level) / 2) ** 2
     lead, middle = b**2 - square * (v @ v), a * b - square * (u @ v)
     if lead <= 0:
         return Row(ratio, np.nan, np.nan, np.nan, np.nan)
@@ -99,6 +101,6 @@ def equality_p_value(estimates: np.ndarray) -> float:
     inverse = np.linalg.pinv(gaps[:, 1:] @ gaps[:, 1:].T, hermitian=True)
     # Hotelling's correction, for a covariance that rests on few units.
     count = len(gaps)
-    freedom = max(float(np.mean([_freedom(gap[1:]) for gap in gaps])), count)
+    freedom = max(float(np.mean([freedom_of(gap[1:]) for gap in gaps])), count)
     statistic = gaps[:, 0] @ inverse @ gaps[:, 0] * (freedom - count + 1) / freedom
     return float(fdtrc(count, freedom - count + 1, statistic / count))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otcate._checks._table import Diagnostics
-from otcate._utils._report import Report
+from otcate._utils._report import Report, three_digits
 
 _LEAST_P_VALUE = 0.0001
 _NUMBERS = ("estimate", "standard_error", "low", "high", "p_value")
@@ -74,10 +74,4 @@ class AverageEffects(Report):
         if values.dtype.kind != "f":
             return super()._format(values)
         least = _LEAST_P_VALUE if values is self.p_value else -np.inf
-        return [f"<{least:g}" if v < least else _three_digits(v) for v in values]
-
-
-def _three_digits(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:z#.3g}"
+        return [f"<{least:g}" if v < least else three_digits(v) for v in values]

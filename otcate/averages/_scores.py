@@ -66,6 +66,10 @@ class Scores:
         usual = weight @ self.counted / weight[rows].sum()
         return float(most * np.minimum(mean, 2 * usual))
 
+    def balancing(self, a: int) -> np.ndarray:
+        """Return the weight that each row would get in group `a`, for its own mean."""
+        return np.minimum(self._factor(a, a, self.target), self.cap(a, a))
+
     def _capped(self, a: int, b: int) -> np.ndarray:
         rows, factor = self.groups[a], np.zeros(len(self.counted))
         own, cap = self._factor(a, b, self.target)[rows], self.cap(a, b)

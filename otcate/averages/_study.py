@@ -13,7 +13,13 @@ from otcate._input import Outcome, Sample, read_target
 from otcate._utils._levels import factorize
 from otcate._utils._messages import warn
 from otcate.effects import MutatisMutandisCATE
-from otcate.effects._operations import holds_ours, outcome_of, settle_roles, unwrap
+from otcate.effects._operations import (
+    holds_ours,
+    order_classes,
+    outcome_of,
+    settle_roles,
+    unwrap,
+)
 from otcate.exceptions import OverlapWarning
 from otcate.inference._refit import fit_on, read_rows
 from otcate.inference._statistics import Rows
@@ -124,6 +130,7 @@ def read_study(
     if isinstance(settled.transport_, Passthrough):
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
+    order_classes(settled, y)
     codes = None if clusters is None else factorize(clusters)[1]
     y = read_target(data.y, sample.table)
     return Study(inner, [settled], sample, 1 * sample.is_treated, y, codes)

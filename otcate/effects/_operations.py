@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from otcate._checks._confounding import differ_in_exogenous
-from otcate._input import Outcome, Sample
+from otcate._input import Outcome, Sample, assemble
+from otcate._utils._collecting import collect_warnings
 from otcate._utils._messages import warn
 from otcate.effects._base import BaseEffect
 from otcate.effects._contrasts import SCALES, in_target
@@ -16,7 +17,15 @@ from otcate.exceptions import ConfoundingWarning
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import is_search, parts, safe_for
 from otcate.models._refitting import resampling
-from otcate.transport._base import BaseTransport, conditions_on, ignored_columns
+from otcate.transport._base import (
+    BaseTransport,
+    conditions_on,
+    fit_sample,
+    ignored_columns,
+)
+from otcate.transport._conditional import ConditionalTransport
+from otcate.transport._passthrough import Passthrough
+from otcate.transport._stepwise import StepwiseTransport
 
 _OURS = (BaseEffect, BaseTransport)
 
@@ -95,6 +104,11 @@ def adjusts(estimator: Any) -> bool:
     return bool(conditions) or getattr(estimator, "propensity_", None) is not None
 
 
+def order_classes(estimator: Any, y: Any) -> None:
+    """Keep the order of the classes that `y` declares, for tables."""
+    estimator._outcome = estimator._outcome.ordered_as(y)
+
+
 def outcome_of(estimator: Any) -> Outcome:
     """Return what the estimator's effects are measured on."""
     return getattr(estimator, "_outcome", Outcome())
@@ -114,6 +128,35 @@ def potential_outcomes(
         sample,
         lambda rows, x, tx: [m(False, rows, x), m(True, rows, x), m(True, rows, tx)],
     )
+
+
+def expected_as(
+    estimator: TransportedEffect, rows: Sample, treated: bool
+) -> np.ndarray:
+    """Return the expected outcome in one group; the rows are all in it, or none is."""
+    m = estimator._m
+    if rows.is_treated[0] == treated:
+        return m(treated, rows, rows.mediators)
+    return estimator._expect(
+        rows, lambda part, x, tx: [m(treated, part, tx if treated else x)]
+    )[0]
+
+
+def laws_of_mediators(estimator: TransportedEffect) -> StepwiseTransport | None:
+    """Return a transport with each group's law given the other columns, if any move."""
+    if isinstance(estimator.transport_, Passthrough):
+        return None
+    if estimator._laws is None:
+        raise ValueError(
+            "This fit, of an earlier release or a resample, has not kept the laws of "
+            "its mediators. Fit the estimator again."
+        )
+    if isinstance(estimator._laws, StepwiseTransport):
+        return estimator._laws
+    kept, is_treated, weight = estimator._laws
+    sample = assemble(kept.unpack(), estimator._roles, is_treated, weight)
+    with collect_warnings():  # They would be about a map that the user did not ask for.
+        return fit_sample(ConditionalTransport(), sample)
 
 
 def settle_roles(estimator: Any, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:

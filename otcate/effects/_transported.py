@@ -10,7 +10,8 @@ from sklearn.utils import Bunch, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._checks._overlap import outside_by_chance
-from otcate._input import Outcome, Sample, read_sample
+from otcate._checks._table import spot_sample
+from otcate._input import Outcome, PackedTable, Sample, is_readable, read_sample
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
 from otcate.effects._base import TransportUser
@@ -23,11 +24,15 @@ from otcate.transport._base import (
     branches,
     counterfactual_rows,
     fit_sample,
+    ignored_columns,
 )
+from otcate.transport._passthrough import Passthrough
+from otcate.transport._stepwise import StepwiseTransport
 
 _OUTSIDE, _MOST_OUTSIDE = 0.05, 0.25  # Tolerated; and with chance, in small samples.
 _OVERSHOOT = 0.05
 _ROWS_AT_ONCE = 100_000
+_ROWS_FOR_LAWS = 10_000  # Of each group.
 
 _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
 
@@ -66,6 +71,8 @@ class TransportedEffect(TransportUser, ABC):
     _outcome: Outcome
     _tolerated_outside = _OUTSIDE
     _has_range: np.ndarray | bool = True
+    _laws: StepwiseTransport | tuple[PackedTable, np.ndarray, np.ndarray] | None = None
+    """The mediators' laws given the other columns; or else rows to fit those on."""
 
     @abstractmethod
     def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
@@ -86,7 +93,19 @@ class TransportedEffect(TransportUser, ABC):
                 for x in sample.mediators.T
             ]
             self._has_range = ~(are_labels | np.array(are_dummies, bool))
+            self._keep_laws(transport, sample)
         self._shapley_seed = int(rng.integers(2**31 - 1))
+
+    def _keep_laws(self, transport: BaseTransport, sample: Sample) -> None:
+        if isinstance(transport, StepwiseTransport) and not any(
+            is_readable(sample.table, j) for j in ignored_columns(transport)
+        ):
+            self._laws = transport
+        elif not isinstance(transport, Passthrough):
+            some = spot_sample(sample, _ROWS_FOR_LAWS)
+            used = [j for j in sample.roles.exogenous if is_readable(sample.table, j)]
+            kept = PackedTable.of(some.table, [*sample.roles.mediators, *used])
+            self._laws = kept, some.is_treated.copy(), some.weight.copy()
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
         """Average ``quantities(rows, x, T(x))`` over the ways each row may move."""

@@ -11,11 +11,12 @@ from joblib import Parallel, delayed, effective_n_jobs
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
+from otcate._utils._collecting import Caught
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import warn
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
-from otcate.inference._warning_log import Caught, WarningLog, refitting
+from otcate.inference._warning_log import WarningLog, refitting
 
 # Each batch carries the data, so batches are few; several a worker keep the load
 # even, the progress bar moving, and the loss small if a worker dies.

@@ -5,6 +5,7 @@ from otcate.plot._effect import EffectDisplay
 from otcate.plot._mediation import MediationDisplay
 from otcate.plot._outcome import OutcomeDisplay
 from otcate.plot._sample_size import SampleSizeDisplay
+from otcate.plot._sensitivity import SensitivityDisplay
 from otcate.plot._transport import TransportDisplay
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "MediationDisplay",
     "OutcomeDisplay",
     "SampleSizeDisplay",
+    "SensitivityDisplay",
     "TransportDisplay",
 ]

@@ -40,6 +40,9 @@ class Display(Stored, ABC):
     def _count_panels(self) -> int:
         return 1
 
+    def _count_columns(self) -> int:
+        return 2 if self._count_panels() == 4 else min(self._count_panels(), 3)
+
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
         if n_columns == 1:
             return 6.0, 4.6
@@ -71,7 +74,7 @@ class Display(Stored, ABC):
 
     def _find_axes(self, ax: Any) -> list[Any]:
         plt, count = import_pyplot(), self._count_panels()
-        n_columns = 2 if count == 4 else min(count, 3)
+        n_columns = self._count_columns()
         shape = -(-count // n_columns), n_columns
         if ax is None:
             figure = plt.figure(figsize=self._figure_size(*shape), layout="constrained")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from otcate._utils._messages import quoted
+from otcate.averages import AverageEffects
 from otcate.effects import ModelAudit
 from otcate.effects._operations import outcome_of, potential_outcomes
 from otcate.effects._transported import TransportedEffect
@@ -45,6 +46,26 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
     if own is not None:
         return ..., f"probability of class {as_text(own)}"
     return ..., "prediction" if isinstance(estimator, ModelAudit) else "outcome"
+
+
+def choose_blocks(result: AverageEffects, **wanted: Any) -> np.ndarray:
+    """Flag the lines with the `subgroup`, `level` and `pos_label`, where given."""
+    flags = np.ones(len(result.statistic), bool)
+    for name, label in wanted.items():
+        labels = getattr(result, "outcome_class" if name == "pos_label" else name)
+        known = [None] if labels is None else list(dict.fromkeys(labels))
+        if label is not None:
+            check_label(name, label, known)
+            flags &= labels == label
+    return flags
+
+
+def check_label(name: str, label: Any, known: list[Any]) -> None:
+    """Raise unless the argument `name` is one of the `known` labels."""
+    if label not in known:
+        raise ValueError(
+            f"`{name}` must be one of {quoted(known)} here; got {label!r}."
+        )
 
 
 def outcomes_on(grid: Grid, index: Any) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Monotone, Polynomial
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Step, Ways
+from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._utils._rows import blocks
 from otcate.models._refitting import resampling
@@ -201,6 +202,24 @@ class StepwiseTransport(BaseTransport):
             )
 
         return self._walk(before, group, np.arange(n_rows).repeat(_DRAWS), pick)[2]
+
+
+def shuffle(
+    transport: StepwiseTransport, rows: Sample, correlation: float, draws: Draws
+) -> np.ndarray:
+    """Return mediators with loosened ranks, one per draw, for rows of one group."""
+    before, group = transport._values(rows), int(rows.is_treated[0])
+    after = _take(before, np.arange(len(rows)).repeat(len(draws)))
+    for block, step in transport._steps.items():
+        parents = transport._parents[block]
+        old, new = ([x for p in parents for x in v[p]] for v in (before, after))
+        has_changed = not set(parents).isdisjoint(rows.roles.mediators)
+        x = [before[j][0] for j in block]
+        values = shuffle_step(
+            step, x, old, new if has_changed else None, group, correlation, draws
+        )
+        after |= {j: [x] for j, x in zip(block, values, strict=True)}
+    return np.array([after[j][0] for j in rows.roles.mediators]).T
 
 
 def _take(values: Values, rows: np.ndarray) -> Values:

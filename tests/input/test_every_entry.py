@@ -122,3 +122,26 @@ def test_weights_reach_the_nested_models_of_averages():
     assert_allclose(found, expected)
     with pytest.raises(TypeError, match="Forgetful .* does not pass it on to 'Ridge'"):
         averages(data, weight=weight, estimator=Forgetful(Ridge()))
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+@pytest.mark.parametrize("column", ["m", "z"])
+def test_averages_name_a_code_in_any_column(column):
+    data = X.assign(z=kids)
+    data.loc[:1, column] = 999
+    with pytest.warns(DataWarning, match=f"'{column}' has 999 in 2 rows"):
+        averages(data)
+
+
+def test_averages_list_classes_in_their_declared_order():
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
+    grade = pd.qcut(y, 3, labels=["low", "mid", "high"])
+    ordered, text = (
+        average_effects(cate, X, outcome, cv=2, n_repeats=1)
+        for outcome in (grade, grade.astype(str))
+    )
+    assert list(dict.fromkeys(ordered.outcome_class)) == ["low", "mid", "high"]
+    for label in grade.categories:
+        assert_allclose(
+            *(r.estimate[r.outcome_class == label] for r in (ordered, text))
+        )

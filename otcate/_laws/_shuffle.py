@@ -1,0 +1,152 @@
+"""Loosening the ranks of rows within their own group, whose law stays as it was.
+
+Each step's normal scores `z` become ``k z + sqrt(1 - k**2) noise``. Every row is copied
+once per draw of the noise, and its copies lie next to each other.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from otcate._laws._classes import CategoricalStep, Unordered, class_ranks
+from otcate._laws._noise import Noise
+from otcate._laws._numbers import MarginalStep, TiedStep
+from otcate._laws._parents import Columns, Step
+from otcate._laws._smooth import SmoothStep, normal_scores
+from otcate._laws._ties import keep_within
+from otcate._ot._univariate import interpolate
+
+
+class Draws:
+    """Evenly spread draws, which stand for an expectation.
+
+    Parameters
+    ----------
+    least : int
+        A power of 2. Many mediators get more draws than that.
+    n_mediators : int
+    """
+
+    def __init__(self, least: int, n_mediators: int) -> None:
+        from scipy.stats import qmc
+
+        n_draws = max(least, 2 ** int(2 * n_mediators).bit_length())
+        sobol = qmc.Sobol(2 * n_mediators + 1, seed=0).random(n_draws)
+        self._points = (sobol.argsort(axis=0).argsort(axis=0).T + 0.5) / n_draws
+        # These have exactly the mean 0 and the covariance I, so lines and squares in
+        # smooth mediators are averaged without error.
+        half = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
+        normal = ndtri((2 * half + 0.5) / n_draws)
+        left, _, right = np.linalg.svd(
+            np.hstack([normal, -normal]), full_matrices=False
+        )
+        self._normal = left @ right * np.sqrt(n_draws)
+        self._rng, self._used = np.random.default_rng(0), [0, 0]
+
+    def __len__(self) -> int:
+        return self._points.shape[1]
+
+    def for_block(self, number: int) -> Self:
+        """Return the draws, none of them used yet, for another block of rows."""
+        fresh = copy(self)
+        fresh._rng, fresh._used = np.random.default_rng(number), [0, 0]
+        return fresh
+
+    def normal(self, n_rows: int) -> np.ndarray:
+        """Return a new normal variable, whose draws are the same for all rows."""
+        self._used[0] += 1
+        return np.tile(self._normal[self._used[0] - 1], n_rows)
+
+    def uniform(self, n_rows: int) -> np.ndarray:
+        """Return a new uniform one. Each row shifts it, or rare classes get none."""
+        self._used[1] += 1
+        shifted = np.add.outer(
+            self._rng.random(n_rows), self._points[self._used[1] - 1]
+        )
+        return (shifted.ravel() % 1).clip(1e-12, 1 - 1e-12)
+
+
+def shuffle_step(
+    step: Step,
+    x: Columns,
+    old: Columns,
+    new: Columns | None,
+    group: int,
+    k: float,
+    draws: Draws,
+) -> Columns:
+    """Return a step's mediators for all copies of the rows.
+
+    `x` and the `old` parents have one value per row. The `new` parents have one per
+    copy, and are None if they have not changed.
+    """
+    n_rows, fresh = len(x[0]), np.sqrt(1 - k**2)
+
+    def copies(values: Any) -> np.ndarray:
+        return np.repeat(values, len(draws), axis=-1)
+
+    def loosen(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        rank = copies(low) + draws.uniform(n_rows) * copies(high - low)
+        score = ndtri(rank.clip(1e-12, 1 - 1e-12))
+        return ndtr(k * score + fresh * ndtri(draws.uniform(n_rows))).clip(
+            1e-12, 1 - 1e-12
+        )
+
+    if isinstance(step, MarginalStep):
+        law = step.laws[group]
+        score = k * copies(normal_scores(law, x[0])) + fresh * draws.normal(n_rows)
+        return [_at_scores(law, score) + k * copies(law.beyond(x[0]))]
+    if isinstance(step, SmoothStep):
+        noise = np.array([draws.normal(n_rows) for _ in x])
+        return _shuffle_smooth(step, x, old, new, group, k, fresh * noise, copies)
+
+    kept, new = (
+        step.locate(x, old, group),
+        list(map(copies, old)) if new is None else new,
+    )
+    if isinstance(step, TiedStep):
+        return [step.quantile(loosen(kept[0], kept[1]), new, group)]
+    if not isinstance(step, CategoricalStep):  # A formula follows its parents.
+        return list(step.ways(copies(kept), new, group).values)
+    codes, chances = kept[0].astype(np.intp), kept[2:]
+    if len(chances) == 2 or not isinstance(step.laws[group], Unordered):
+        return [step.quantile(loosen(*class_ranks(codes, chances, (0, 1))), new, group)]
+    # Unordered classes have no rank. A row keeps its class with the probability k.
+    anew = step.chances(new, n_rows * len(draws), group)
+    mixed = k * Unordered.couple(copies(codes), copies(chances), anew) + (1 - k) * anew
+    return [1.0 * (mixed.cumsum(axis=0)[:-1] < draws.uniform(n_rows)).sum(axis=0)]
+
+
+def _at_scores(law: Noise, scores: np.ndarray) -> np.ndarray:
+    return interpolate(scores, ndtri(law.middles), law.noise)
+
+
+def _shuffle_smooth(
+    step: SmoothStep,
+    x: Columns,
+    old: Columns,
+    new: Columns | None,
+    group: int,
+    k: float,
+    noise: np.ndarray,
+    copies: Callable[[Any], np.ndarray],
+) -> Columns:
+    variances, axes = np.linalg.eigh(step.correlation[group])
+    noise = axes * np.sqrt(variances.clip(0)) @ axes.T @ noise
+    shuffled = []
+    for laws, bounds, values, added in zip(
+        step.laws, step.bounds, x, noise, strict=True
+    ):
+        law = laws[group]
+        own, beyond = law.standardise(values, old)
+        drawn = _at_scores(law, k * copies(normal_scores(law, own)) + added)
+        if new is None:
+            mean, spread = (copies(m + 0 * own) for m in law.moments(old, len(own)))
+        else:
+            mean, spread = law.moments(new, len(drawn))
+        moved = law.back(mean + spread * drawn) + k * copies(beyond)
+        shuffled.append(keep_within(moved, bounds, copies(values)))
+    return shuffled

@@ -1,0 +1,312 @@
+"""What `confounding_sensitivity` returns: numbers, and the sentences that say them."""
+
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from otcate._utils._messages import listing, plain
+from otcate._utils._report import Report, three_digits
+from otcate.averages import AverageEffects
+from otcate.sensitivity._bounds import Bounds
+
+_MOST_TOLD = 6  # Blocks. Any others are only in the table.
+_TARGETS = {"all": "", "treated": " on the treated", "control": " on the controls"}
+
+_Labels = list[tuple[str, np.ndarray]]
+
+
+class SensitivityTable(Report):
+    """Numbers under assumed hidden causes. It prints as a table; see `to_frame`.
+
+    Each column of numbers is an attribute too. It has the shape of the assumed values,
+    after a first axis for the subgroups, levels or classes if there are any.
+    """
+
+    def __init__(self, title: str, labels: _Labels, **columns: np.ndarray) -> None:
+        self._heading, self._labels, self._names = title, labels, list(columns)
+        vars(self).update({k: v[()] if labels else v[0] for k, v in columns.items()})
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"This table has no column {name!r}.")
+
+    def _title(self) -> str:
+        return self._heading
+
+    def _columns(self) -> _Labels:
+        columns = [(name, np.ravel(getattr(self, name))) for name in self._names]
+        n_lines = len(columns[0][1])
+        return [(k, v.repeat(n_lines // len(v))) for k, v in self._labels] + columns
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfoundingSensitivity(Report):
+    """How hidden causes would move the average effects. It prints in sentences.
+
+    With subgroups, levels or over two classes, each number is an array that has one
+    entry per line of `to_frame()`.
+
+    Attributes
+    ----------
+    averages : AverageEffects
+        The table of `average_effects`, which assumes no hidden cause.
+    """
+
+    averages: AverageEffects
+    _bounds: list[Bounds]
+    _labels: _Labels
+    _strengths: dict[str, np.ndarray]
+    _adjusted: list[str]
+    _mediators: list[str]
+    _is_chance: bool
+
+    def effect_bounds(self, outcome_r2: Any, treatment_r2: Any) -> SensitivityTable:
+        """Return how far a hidden cause of treatment and outcome could move `effect`.
+
+        Parameters
+        ----------
+        outcome_r2 : float or array-like, from 0 to 1
+            The share of the outcome's remaining variance that it explains.
+        treatment_r2 : float or array-like, from 0 to below 1
+            Its share of the variation in the weights that would balance the groups.
+
+        Returns
+        -------
+        SensitivityTable
+            With the bounds `lower` and `upper`, and their limits `low` and `high`.
+        """
+        first, second = np.broadcast_arrays(
+            _read(
+                "outcome_r2", outcome_r2, "from 0 to 1", lambda x: (x >= 0) & (x <= 1)
+            ),
+            _read(
+                "treatment_r2",
+                treatment_r2,
+                "from 0 to below 1",
+                lambda x: (x >= 0) & (x < 1),
+            ),
+        )
+        return self._tabulate(
+            "Bounds on the effect under a hidden cause of treatment and outcome, with "
+            f"{self._level} confidence limits",
+            Bounds.effect,
+            ["lower", "upper", "low", "high"],
+            outcome_r2=first,
+            treatment_r2=second,
+        )
+
+    def indirect_at(self, rho: Any) -> SensitivityTable:
+        """Return `indirect` under a hidden cause of the mediators and the outcome.
+
+        Parameters
+        ----------
+        rho : float or array-like, between -1 and 1
+            The correlation between the noise of the mediator and that of the outcome.
+            For several mediators, it is that of the combination which the treatment
+            raises most: the worst case.
+
+        Returns
+        -------
+        SensitivityTable
+            With `estimate`, `standard_error`, `low` and `high`.
+        """
+        if not self._mediators:
+            raise ValueError(
+                "There is no indirect effect without mediators. Name some in "
+                "`mediators`, or use `effect_bounds`."
+            )
+        return self._tabulate(
+            "The indirect effect under a hidden cause of mediator and outcome, with "
+            f"{self._level} intervals",
+            lambda bounds, rho: bounds.indirect(rho)[:4],
+            ["estimate", "standard_error", "low", "high"],
+            rho=_read("rho", rho, "between -1 and 1", lambda x: abs(x) < 1),
+        )
+
+    def _tabulate(
+        self,
+        title: str,
+        ask: Callable[..., Any],
+        names: list[str],
+        **assumed: np.ndarray,
+    ) -> SensitivityTable:
+        cases = list(zip(*(values.ravel() for values in assumed.values()), strict=True))
+        found = np.array([[(*c, *ask(b, *c)) for c in cases] for b in self._bounds])
+        shape = len(found), *next(iter(assumed.values())).shape
+        columns = np.moveaxis(found, -1, 0).reshape(-1, *shape)
+        named = dict(zip([*assumed, *names], columns, strict=True))
+        return SensitivityTable(title, self._labels, **named)
+
+    @cached_property
+    def _summary(self) -> dict[str, np.ndarray]:
+        def each(ask: Callable[[Bounds], Any], *names: str) -> dict[str, np.ndarray]:
+            values = np.reshape(list(map(ask, self._bounds)), (-1, len(names)))
+            return dict(zip(names, values.T, strict=True))
+
+        table = self.averages
+        found = {"effect": table.estimate[table.statistic == "effect"]}
+        found |= each(Bounds.robustness_values, "robustness_value", "robustness_limit")
+        if self._is_chance:
+            found |= each(Bounds.e_values, "e_value", "e_value_limit")
+        if self._mediators:
+            found["indirect"] = table.estimate[table.statistic == "indirect"]
+            found |= each(Bounds.rho_at_zero, "rho_at_zero")
+        return found
+
+    def _number(self, name: str) -> Any:
+        values = self._summary.get(name)
+        return values if values is None or self._labels else float(values[0])
+
+    @property
+    def robustness_value(self) -> Any:
+        """The common `outcome_r2` and `treatment_r2` at which a bound is no effect."""
+        return self._number("robustness_value")
+
+    @property
+    def robustness_limit(self) -> Any:
+        """The same for the bound's confidence limit; 0 if the effect is not sure."""
+        return self._number("robustness_limit")
+
+    @property
+    def e_value(self) -> Any:
+        """The E-value of the risk ratio; None unless the outcome is a probability."""
+        return self._number("e_value")
+
+    @property
+    def e_value_limit(self) -> Any:
+        """The E-value of the confidence limit that is nearest to no effect."""
+        return self._number("e_value_limit")
+
+    @property
+    def rho_at_zero(self) -> Any:
+        """The `rho` that would explain `indirect` away; None without mediators."""
+        return self._number("rho_at_zero")
+
+    @property
+    def benchmarks(self) -> SensitivityTable | None:
+        """Each benchmark's strength, and the bounds under a hidden cause as strong.
+
+        The columns are `benchmark`, `outcome_r2`, `treatment_r2`, those of
+        `effect_bounds`, and with mediators the size of `rho`. None without benchmarks.
+        """
+        if not self._strengths:
+            return None
+        strengths = np.stack(list(self._strengths.values()), axis=1)
+        pairs = zip(self._bounds, strengths, strict=True)
+        found = np.array(
+            [[(a, b, *own.effect(a, b), r) for a, b, r in s] for own, s in pairs]
+        )
+        names = ["outcome_r2", "treatment_r2", "lower", "upper", "low", "high"]
+        names += ["rho"] * bool(self._mediators)
+        return SensitivityTable(
+            "Observed columns, and the effect under a hidden cause as strong as each",
+            self._labels,
+            benchmark=np.tile(np.array(list(self._strengths), object), (len(found), 1)),
+            **dict(zip(names, np.moveaxis(found, -1, 0), strict=False)),
+        )
+
+    @property
+    def text(self) -> str:
+        """The sentences that print, with one paragraph per line."""
+        told = range(min(len(self._bounds), _MOST_TOLD))
+        return "\n".join(sentences for k in told for sentences in self._tell(k))
+
+    @property
+    def _level(self) -> str:
+        return f"{100 * self.averages.confidence_level:g}%"
+
+    def _tell(self, k: int) -> Iterator[str]:
+        table, own = self.averages, {name: v[k] for name, v in self._summary.items()}
+        scale = {"ratio": ", as a ratio,", "odds_ratio": ", as an odds ratio,"}
+
+        def estimate(statistic: str) -> str:
+            line = np.flatnonzero(table.statistic == statistic)[k]
+            return (
+                f"{scale.get(table.scale, '')} is {three_digits(table.estimate[line])} "
+                f"({self._level} interval {_span([table.low[line], table.high[line]])})"
+            )
+
+        where = listing(f"{name} = {plain(values[k])}" for name, values in self._labels)
+        given = f", given {listing(self._adjusted, 12)}" * bool(self._adjusted)
+        sure = f"; {own['robustness_limit']:.1%} would bring the interval to no effect"
+        words = [
+            f"{f'For {where}, the' if where else 'The'} average effect"
+            f"{_TARGETS[table.target]}{estimate('effect')}, assuming that nothing "
+            f"unmeasured affects both the treatment and the outcome{given}. To explain "
+            f"it away, a hidden cause would have to account for "
+            f"{own['robustness_value']:.1%} of the remaining variation in both (the "
+            f"robustness value){sure * bool(own['robustness_limit'])}."
+        ]
+        if np.isfinite(own.get("e_value", np.nan)):
+            words.append(
+                f"The E-value is {own['e_value']:.2f}, and {own['e_value_limit']:.2f} "
+                "for the interval."
+            )
+        for name, strengths in self._strengths.items():
+            bounds = self._bounds[k].effect(*strengths[k, :2])
+            words.append(
+                f"A hidden cause as strong as {name} would leave an effect from "
+                f"{_span(bounds[:2])} ({self._level} limits {_span(bounds[2:])})."
+                if strengths[k, 1] < 1
+                else f"A hidden cause as strong as {name} could explain any effect."
+            )
+        yield " ".join(words)
+        if self._mediators:
+            noise = "the mediator" + "s (in their worst combination)" * (
+                len(self._mediators) > 1
+            )
+            yield (
+                f"The indirect effect through {listing(self._mediators)}"
+                f"{estimate('indirect')}, assuming also that nothing unmeasured "
+                "affects both a mediator and the outcome. It would vanish if the "
+                f"unexplained parts of {noise} and of the outcome had a correlation "
+                f"(rho) of {own['rho_at_zero']:z.2f}."
+            )
+
+    def _title(self) -> str:
+        wrap = textwrap.TextWrapper(88, break_on_hyphens=False).fill
+        return "\n\n".join(map(wrap, self.text.splitlines())) + "\n"
+
+    def _columns(self) -> _Labels:
+        return [*self._labels, *self._summary.items()]
+
+    def _format(self, values: np.ndarray) -> list[str]:
+        is_number = values.dtype.kind == "f"
+        return list(map(three_digits, values)) if is_number else super()._format(values)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"\n\n{self.benchmarks!r}" * bool(self._strengths)
+
+    def _repr_html_(self) -> str:
+        tables = [
+            self._html_table(""),
+            *(t._repr_html_() for t in [self.benchmarks] if t),
+        ]
+        text = "".join(f"<p>{escape(line)}</p>" for line in self.text.splitlines())
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{text}{"".join(tables)}</div>'
+        )
+
+
+def labels_of(result: ConfoundingSensitivity) -> _Labels:
+    """Return the name and the values of each column that labels the blocks."""
+    return result._labels
+
+
+def _span(ends: Sequence[float]) -> str:
+    return " to ".join(map(three_digits, ends))
+
+
+def _read(name: str, given: Any, allowed: str, is_allowed: Callable) -> np.ndarray:
+    values = np.asarray(given)
+    if (
+        values.dtype.kind not in "iuf"
+        or not values.size
+        or not is_allowed(values).all()
+    ):
+        raise ValueError(f"`{name}` must be {allowed}, such as 0.1; got {given!r}.")
+    return values.astype(float)
