@@ -7,7 +7,7 @@ from benchmarks._docs import publish
 
 STUDIES = ["speed", "growth", "couplings", "natality", "accuracy", "harder"]
 STUDIES += ["confounded", "checks", "coverage", "intervals"]
-STUDIES += ["averages", "robustness", "double_ml", "published"]
+STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -254,3 +254,61 @@ def survey(n_rows, seed, n_exogenous=10):
     first, second, mean = outcome(t)
     X = pd.DataFrame({"t": t, "first": first, "second": second} | columns)
     return X, mean + noise[2], outcome(1)[2] - outcome(0)[2]
+
+
+DOSES = ["none", "low", "mid", "high"]
+
+
+def doses(n_rows, seed):
+    """Return `X`, `y` and the parts of each row's effect at each of three doses.
+
+    A confounder drives the dose, and 3% of the rows get the highest.
+    """
+    rng = np.random.default_rng(seed)
+    w, noise, error = rng.normal(size=(3, n_rows))
+    scores = np.log([0.45, 0.33, 0.2, 0.028]) + np.outer(w, [-0.4, 0, 0.3, 0.5])
+    level = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+
+    def outcome(dose, moved):
+        m = 0.5 * moved + 0.7 * w + noise
+        return dose * (0.3 + 0.4 * w) + m + 0.1 * m**2 + w
+
+    m = 0.5 * level + 0.7 * w + noise
+    X = pd.DataFrame({"dose": pd.Categorical.from_codes(level, DOSES), "m": m, "w": w})
+    effect, direct = (
+        np.column_stack([outcome(k, k * moves) - outcome(0, 0) for k in (1, 2, 3)])
+        for moves in (1, 0)
+    )
+    parts = {"effect": effect, "direct": direct, "indirect": effect - direct}
+    return X, outcome(level, level) + error, parts
+
+
+def hidden_cause(n_rows, seed, is_worst):
+    """Return `X`, `y`, and the two strengths of a hidden cause. The effect is 1.
+
+    The worst cause moves the outcome just as it moves the balancing weights.
+    """
+    rng = np.random.default_rng(seed)
+    w, noise = rng.normal(size=(2, n_rows))
+    u, chance = rng.choice([-1, 1], n_rows), expit(0.5 * np.tanh(w))
+    true = chance + 0.2 * u
+    t = 1 * (rng.random(n_rows) < true)
+    long, short = (t / p - (1 - t) / (1 - p) for p in (true, chance))
+    own = np.where(t, chance, 1 - chance)
+    slope = 0.1 / (own**2 - 0.2**2) if is_worst else 0.25 + 0.4 * np.sign(w)
+    unexplained = np.mean(slope**2 * (1 - (0.2 / own) ** 2))  # Given t and w.
+    outcome_r2 = unexplained / (unexplained + 1)
+    treatment_r2 = 1 - np.mean(short**2) / np.mean(long**2)
+    y = t + w + slope * u + noise
+    return pd.DataFrame({"t": t, "w": w}), y, (outcome_r2, treatment_r2)
+
+
+def planted_rho(n_rows, seed, rho, is_bent=False):
+    """Return `X`, `y` and the indirect effect, with noises of this correlation."""
+    rng = np.random.default_rng(seed)
+    w, first, second = rng.normal(size=(3, n_rows))
+    t = 1 * (rng.random(n_rows) < expit(0.6 * w))
+    m, noise = 0.5 * t + w / 2 + first, rho * first + np.sqrt(1 - rho**2) * second
+    y = t + w / 2 + noise + (np.sin(m) + m**2 / 4 if is_bent else m)
+    truth = np.sin(0.5) * np.exp(-1.25 / 2) + 0.5**2 / 4 if is_bent else 0.5
+    return pd.DataFrame({"t": t, "m": m, "w": w}), y, truth

@@ -2,7 +2,13 @@
 
 from otcate import _storage, datasets, exceptions, metrics, plot
 from otcate.averages import average_effects
-from otcate.effects import IPWCATE, MatchingCATE, ModelAudit, MutatisMutandisCATE
+from otcate.effects import (
+    IPWCATE,
+    MatchingCATE,
+    ModelAudit,
+    MutatisMutandisCATE,
+    OneVsControl,
+)
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
 from otcate.sensitivity import confounding_sensitivity, map_sensitivity
@@ -33,6 +39,7 @@ __all__ = [
     "ModelAudit",
     "MutatisMutandisCATE",
     "OTCouplingTransport",
+    "OneVsControl",
     "QuantileTransport",
     "SequentialTransport",
     "average_effects",

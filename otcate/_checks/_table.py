@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -63,6 +63,17 @@ class Diagnostics(Report):
         kinds = zip(fields(cls), [str, str, float, float, bool], strict=True)
         return cls(
             *(np.array([getattr(c, f.name) for c in ordered], k) for f, k in kinds)
+        )
+
+    @classmethod
+    def join(cls, tables: dict[Any, Self]) -> Self:
+        """Stack the tables of several levels, which `column` then names."""
+        named = [
+            replace(own, column=np.array([f"{c}, at {level}" for c in own.column], str))
+            for level, own in tables.items()
+        ]
+        return cls(
+            *(np.concatenate([getattr(t, f.name) for t in named]) for f in fields(cls))
         )
 
     def _title(self) -> str:

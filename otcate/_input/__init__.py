@@ -1,5 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
+from otcate._input._arms import declared_order
 from otcate._input._exogenous import (
     Exogenous,
     fill_of,
@@ -9,6 +10,7 @@ from otcate._input._exogenous import (
 )
 from otcate._input._features import (
     as_features,
+    count_missing,
     find_levels,
     holds_categories,
     holds_dates,
@@ -21,12 +23,20 @@ from otcate._input._read import (
     assemble,
     check_order,
     lacks_treatment,
+    read_arms,
     read_fit_sample,
     read_sample,
     read_table,
     read_weighted_as_fitted,
 )
-from otcate._input._roles import Roles, find_column, find_columns, is_empty, is_name
+from otcate._input._roles import (
+    Roles,
+    encode,
+    find_column,
+    find_columns,
+    is_empty,
+    is_name,
+)
 from otcate._input._sample import Group, Sample, pooled_deviation
 from otcate._input._table import (
     Labels,

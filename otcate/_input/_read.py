@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from otcate._input._arms import declared_order, find_arms
 from otcate._input._features import find_levels
 from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table, with_uniform_names
 from otcate._input._values import check_complete, check_numbers, tidy
 from otcate._input._vectors import read_vector, read_weights
+from otcate._utils._choices import Choices
+from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, warn
 from otcate.exceptions import DataWarning
 
@@ -58,18 +61,7 @@ def read_fit_sample(
         Says which mediators to read as labels; by default all must be numbers.
     """
     table = read_table(estimator, X, reset=True)
-    if (estimator.treatment is None) == (treatment is None):
-        fault = "is missing" if treatment is None else "was given twice"
-        forms = _TWO_FORMS.format(name=type(estimator).__name__)
-        raise ValueError(f"The treatment {fault}. {forms}")
-    if treatment is None:
-        position = find_column(estimator.treatment, table, "treatment")
-        values = table.column(position)
-    elif np.ndim(treatment) == 0 and not hasattr(treatment, "__array__"):
-        forms = _TWO_FORMS.format(name=type(estimator).__name__)
-        raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
-    else:
-        position, values = None, read_vector(treatment, table, "treatment")
+    position, values = _read_treatment(estimator, table, treatment)
     labels = find_labels(values, estimator.control)
 
     positions: tuple[int, ...] = ()
@@ -96,6 +88,42 @@ def read_fit_sample(
             roles, weights=(sample.fingerprint, sample.weight.copy())
         )
     return sample
+
+
+def _read_treatment(
+    estimator: Any, table: Table, treatment: Any
+) -> tuple[int | None, np.ndarray]:
+    """Return the treatment's position, if it is a column, and its values."""
+    forms = _TWO_FORMS.format(name=type(estimator).__name__)
+    if (estimator.treatment is None) == (treatment is None):
+        fault = "is missing" if treatment is None else "was given twice"
+        raise ValueError(f"The treatment {fault}. {forms}")
+    if treatment is None:
+        position = find_column(estimator.treatment, table, "treatment")
+        return position, table.column(position)
+    if np.ndim(treatment) == 0 and not hasattr(treatment, "__array__"):
+        raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
+    return None, read_vector(treatment, table, "treatment")
+
+
+def read_arms(
+    owner: Any, estimator: Any, X: Any, treatment: Any, weight: Any, choices: Choices
+) -> Sample:
+    """Read the rows of any number of groups; the mediators are left for later."""
+    table = read_table(owner, X, reset=True)
+    position, values = _read_treatment(estimator, table, treatment)
+    weight = read_weights(weight, table)
+
+    def find() -> tuple[Any, ...]:
+        if len(distinct(values)) <= 2:
+            return find_labels(values, estimator.control)
+        order = choices.get("order") or declared_order(treatment)
+        if position is not None:
+            order = table.categories(position) or declared_order(table.series(position))
+        return find_arms(values, weight, estimator.control, order)
+
+    roles = Roles(table.titles, position, choices.make("labels", find), ())
+    return assemble(table, roles, encode(values, roles.labels, "The treatment"), weight)
 
 
 def read_sample(

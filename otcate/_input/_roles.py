@@ -25,7 +25,7 @@ class Roles:
     treatment : int or None
         The treatment's position; None if it comes as a vector.
     labels : tuple
-        The control label, then the treated one.
+        The control label, then the treated one or, for `OneVsControl`, several.
     mediators : tuple of int
         The mediators' positions, in the user's order.
     levels : dict
@@ -36,7 +36,7 @@ class Roles:
 
     names: tuple[str, ...]
     treatment: int | None
-    labels: tuple[Any, Any]
+    labels: tuple[Any, ...]
     mediators: tuple[int, ...]
     levels: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     weights: tuple[int, np.ndarray] | None = None
@@ -149,6 +149,8 @@ def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
             for level, gap, count in zip(levels, missing, sizes, strict=True)
         )
         remedy = "Recode it, or keep the rows of two groups."
+        if np.count_nonzero(~missing) > 2:
+            remedy += " To compare each level with a control, use OneVsControl."
         if len(levels) == 1:
             remedy = (
                 f"With n_samples={sizes[0]} from one group there is nothing to "
@@ -195,7 +197,7 @@ def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarra
         raise ValueError(
             f"{subject} has {quoted(distinct(unknown))} in "
             f"{count_rows(len(unknown))}, but at fit it had only {quoted(levels)}. "
-            "Use those labels, or drop the rows."
+            "Use those labels, drop the rows, or fit again with rows that have it."
         )
     return codes
 

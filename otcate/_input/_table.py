@@ -63,6 +63,10 @@ class Table(ABC):
         """The levels of a column whose dtype gives them an order."""
         return None
 
+    def series(self, position: int) -> Any:
+        """A column as a pandas series, if the table is of pandas."""
+        return None
+
     def is_numeric(self, position: int) -> bool:
         """Whether the values are numbers or booleans, whatever the dtype."""
         return not self.kinds(position)
@@ -237,6 +241,9 @@ class PandasTable(FrameTable):
     @property
     def index(self) -> Any:
         return self.native.index
+
+    def series(self, position: int) -> Any:
+        return self._all_series[position]
 
     def categories(self, position: int) -> list[Any] | None:
         dtype = self._dtypes[position]

@@ -12,6 +12,7 @@ from otcate._checks._columns import check_far_columns, check_unnamed, check_unre
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
+from otcate._input import count_missing
 from otcate._utils._messages import check_option, listing
 from otcate.averages._nuisances import Nuisances
 from otcate.averages._scores import Scores, Term, average
@@ -21,7 +22,6 @@ from otcate.effects._contrasts import SCALES, TARGETS
 from otcate.effects._mutatis_mutandis import NEAR_EXACT
 from otcate.inference._intervals import check_level
 
-_LONE_LEVELS = 0.05  # The share of rows whose level the other group may lack.
 _TARGET_WORDS = {"all": "all rows", "control": "the controls", "treated": "the treated"}
 
 
@@ -179,6 +179,9 @@ class Analysis:
             yield f"Mediators: {names}; `direct` holds them as in the {held} group."
         names = listing((roles.names[j] for j in self.adjusted), 12)
         yield f"Adjusted for: {names}." if self.adjusted else "Nothing is adjusted for."
+        table = study.sample.table
+        if gaps := [roles.names[j] for j in self.adjusted if count_missing(table, j)]:
+            yield f"Missing values count as a value of their own in: {listing(gaps)}."
         unmatched = max(
             check.value
             for check in self.checks
@@ -196,8 +199,7 @@ def _check_pair(scores: Scores) -> Iterator[Check]:
     """Check one level against the control: its categories, and confounding left."""
     study, exogenous = scores.study, scores.study.sample.roles.exogenous
     rows, pair = study.pair(scores.level)
-    for check in check_levels(pair, exogenous):
-        yield check._replace(limit=_LONE_LEVELS)
+    yield from check_levels(pair, exogenous)
     some = spot_rows(pair, 10_000)
     rows, pair = rows[some], pair.take(some)
     y, own = study.observed[rows], 1 * pair.is_treated

@@ -8,7 +8,14 @@ from otcate._checks._table import report
 from otcate._utils._messages import listing, make_rng
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._folds import make_folds
-from otcate.averages._intervals import Row, block_of, equality_p_value, on_link
+from otcate.averages._intervals import (
+    Row,
+    block_of,
+    equality_p_value,
+    joint_level,
+    parts_of,
+    summarise,
+)
 from otcate.averages._nuisances import CrossFitter
 from otcate.averages._result import AverageEffects
 from otcate.averages._study import read_study
@@ -41,7 +48,7 @@ def average_effects(
 
     Parameters
     ----------
-    estimator : MutatisMutandisCATE, or a Pipeline or search around one
+    estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
         It gives the roles, the outcome models and, if it has one, the `propensity`;
         the other models are default GAMs. It is cloned, so it need not be fitted.
         With ``mediators=[]`` or ``transport="passthrough"``, every column is a
@@ -110,23 +117,38 @@ def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
     question, is_chance = analysis.question, bool(analysis.study.outcome.classes)
     scale, level = question.scale, question.confidence_level
-    blocks, effects = [], []
+    blocks, parts = [], []
     for means in map(analysis.means, analysis.blocks):
         blocks.append(block_of(means, scale, question.direct_at, level, is_chance))
-        effects.append(on_link(means[1], scale) - on_link(means[0], scale))
+        parts.append(list(parts_of(means, scale, question.direct_at).values()))
+    # The axes are the subgroup, the level, the class, the part, and the estimate's own.
+    estimates = np.reshape(parts, (*analysis.shape, len(parts[0]), -1))
+    effects, tests, bands = estimates[..., 0, :], dict[str, Any](), None
     numbers = np.array([row for block in blocks for row in block.values()]).T
     labels: dict[str, Any] = {
         name: None if values is None else values.repeat(len(blocks[0]))
         for name, values in analysis.labels().items()
     }
 
-    heading, p_value = list(analysis.heading()), None
+    heading = list(analysis.heading())
+
+    def test(name: str, claim: str, compared: np.ndarray) -> None:
+        """Test that the estimates are equal along their first axis."""
+        each = compared.reshape(len(compared), -1, compared.shape[-1]).swapaxes(0, 1)
+        found = np.array(list(map(equality_p_value, each)))
+        tests[name] = found if len(found) > 1 else float(found[0])
+        heading.append(f"Test that {claim}: p = {listing(f'{p:.2g}' for p in found)}.")
+
     if analysis.subgroups.name:
-        by_subgroup = np.reshape(effects, (analysis.shape[0], -1, len(effects[0])))
-        tests = np.array([equality_p_value(own) for own in by_subgroup.swapaxes(0, 1)])
-        p_value = tests if len(tests) > 1 else float(tests[0])
-        values = listing(f"{p:.2g}" for p in tests)
-        heading += [f"Test that the effect is the same in all subgroups: p = {values}."]
+        test("subgroup_p_value", "the effect is the same in all subgroups", effects)
+    if analysis.study.names_levels:
+        by_level = effects.swapaxes(0, 1)
+        if len(by_level) > 1:
+            test("level_p_value", "all levels have the same effect", by_level)
+        none = np.concatenate([0 * by_level[:1], by_level])
+        test("no_effect_p_value", "no level has an effect", none)
+        bands = _bands(estimates, len(blocks[0]), question)
+        heading.append("The bands of a statistic hold at all levels at once.")
     if np.isnan(numbers[Row._fields.index("low")]).any():
         heading += [
             "Where the effect may be 0, proportion_mediated has no finite interval."
@@ -137,7 +159,19 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         **labels,
         **vars(question),
         by=analysis.subgroups.name,
-        subgroup_p_value=p_value,
+        **tests,
+        band_low=None if bands is None else bands[0],
+        band_high=None if bands is None else bands[1],
         heading="\n".join(heading),
         diagnostics=report(analysis.checks),
     )
+
+
+def _bands(estimates: np.ndarray, n_lines: int, question: Question) -> np.ndarray:
+    """Return both ends of each line's simultaneous interval; NaN if it is no effect."""
+    ends = np.full((*estimates.shape[:3], n_lines, 2), np.nan)
+    for s, c, part in np.ndindex(*np.take(estimates.shape, [0, 2, 3])):
+        own = estimates[s, :, c, part]
+        level = joint_level(own, question.confidence_level)
+        ends[s, :, c, part] = [summarise(e, level, question.scale)[2:4] for e in own]
+    return ends.reshape(-1, 2).T

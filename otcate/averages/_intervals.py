@@ -7,7 +7,7 @@ and differences of such vectors are again estimates.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, fdtrc, stdtr, stdtrit
+from scipy.special import expit, fdtrc, ndtr, stdtr, stdtrit
 
 from otcate.effects._contrasts import SCALES, split_effect
 
@@ -67,16 +67,23 @@ def proportion(part: np.ndarray, whole: np.ndarray, level: float) -> Row:
     return Row(ratio, error, (middle - root) / lead, (middle + root) / lead, p_value)
 
 
+def parts_of(
+    means: list[np.ndarray], scale: str, direct_at: str
+) -> dict[str, np.ndarray]:
+    """Return the effect, and its parts if there is a crossed mean, on the link."""
+    control, treated, *crossed = [on_link(mean, scale) for mean in means]
+    if not crossed:
+        return {"effect": treated - control}
+    return split_effect(control, treated, crossed[0], direct_at)
+
+
 def block_of(
     means: list[np.ndarray], scale: str, direct_at: str, level: float, is_chance: bool
 ) -> dict[str, Row]:
     """Return the statistics of the control, the treated and any crossed outcome."""
-    control, treated, *crossed = [on_link(mean, scale) for mean in means]
-    parts = {"effect": treated - control}
-    if crossed:
-        parts = split_effect(control, treated, crossed[0], direct_at)
+    parts = parts_of(means, scale, direct_at)
     rows = {name: summarise(part, level, scale) for name, part in parts.items()}
-    if crossed:
+    if len(means) > 2:
         plain = split_effect(means[0], means[1], means[2], direct_at)
         rows["proportion_mediated"] = proportion(
             plain["indirect"], plain["effect"], level
@@ -93,6 +100,20 @@ def _mean_outcome(mean: np.ndarray, level: float, is_chance: bool) -> Row:
         odds = summarise(on_link(mean, "odds_ratio"), level)
         return row._replace(low=expit(odds.low), high=expit(odds.high))
     return row
+
+
+def joint_level(estimates: np.ndarray, level: float) -> float:
+    """Return the level for each interval at which all hold at once with `level`."""
+    if len(estimates) == 1:
+        return level
+    influence = estimates[:, 1:]
+    influence = influence / np.linalg.norm(influence, axis=1, keepdims=True).clip(
+        1e-300
+    )
+    draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(estimates)), influence @ influence.T, 100_000, check_valid="ignore"
+    )
+    return max(2 * ndtr(np.quantile(np.abs(draws).max(axis=1), level)) - 1, level)
 
 
 def equality_p_value(estimates: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """The regressions behind a robust average, each asked only about unseen rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from otcate._additive._fit import solve_additive
 from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
-from otcate._input import Outcome
+from otcate._input import Outcome, Sample
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng
@@ -102,10 +102,12 @@ class CrossFitter:
             ([*columns, *sample.mediators.T], factors + labelled),
         ]
         self._models: dict[_Regression, Model] = {}
+        self._asks_user = False
 
     def run(self, n_jobs: int | None, verbose: int) -> list[Nuisances]:
         """Return, for each level, each row's median prediction over the repeats."""
         with refitting():  # This tunes. What it would warn of, the folds will.
+            self._asks_user = self._propensity_reads_mediators()
             self._predict(np.ones(len(self.study.y), bool), np.arange(1))
         tasks = [(k, f) for k, fold in enumerate(self.folds) for f in np.unique(fold)]
         results = run_tasks(self, tasks, log := WarningLog(), n_jobs, verbose)
@@ -159,7 +161,7 @@ class CrossFitter:
         study, found = self.study, _Predictions()
         roles = study.sample.roles
         if study.settled[0].propensity is not None and roles.exogenous:
-            found["p", 0] = self._given_chances(np.flatnonzero(is_train), test)
+            found["p", 0] = self._given_chances(is_train, 0)(study.sample.take(test))
         elif self.adjusted:
             regression = _Regression("p", 0, n_classes=len(study.members))
             found["p", 0] = self._fit(regression, study.level, is_train)(test)[0]
@@ -168,9 +170,15 @@ class CrossFitter:
             found["m", k] = outcomes(test)
             if not roles.mediators:
                 continue
-            regression = _Regression("r", k, n_classes=2, on_mediators=True)
-            groups = study.sample.is_treated[rows := study.paired[k]]
-            found["r", k] = self._fit(regression, groups, is_train)(test)[0]
+            rows = study.paired[k]
+            if self._asks_user:
+                found["r", k] = self._given_chances(is_train, k)(
+                    study.sample.take(test)
+                )
+            else:
+                regression = _Regression("r", k, n_classes=2, on_mediators=True)
+                groups = study.sample.is_treated[rows]
+                found["r", k] = self._fit(regression, groups, is_train)(test)[0]
             if self.adjusted:
                 variables = [*np.concatenate(outcomes(rows)), *self.extra[:, rows]]
                 means = [
@@ -231,11 +239,36 @@ class CrossFitter:
 
         return predict
 
-    def _given_chances(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
-        """Return the chance of each level according to the user's `propensity`."""
-        study, columns = self.study, self.study.sample.roles.exogenous
+    def _given_chances(
+        self, is_train: np.ndarray, level: int
+    ) -> Callable[[Sample], np.ndarray]:
+        """Fit the user's `propensity`: of all levels, or of one given the mediators."""
+        study, roles = self.study, self.study.sample.roles
+        columns = [*roles.exogenous, *(roles.mediators if level else ())]
+        rows = study.paired[level][is_train[study.paired[level]]]
+        groups = np.minimum(study.level, 1) if level else study.level
         model: Any = fresh_copy(study.settled[0].propensity, "propensity")
         seed(model, make_rng(study.settled[0].random_state))
-        fit_treatment(model, study.sample.take(train), columns, study.level[train])
-        X = study.sample.table.select(columns).take(test).native
-        return expected_outcome(model, X, Outcome((0, *study.levels))).T
+        fit_treatment(model, study.sample.take(rows), columns, groups[rows])
+        outcome = Outcome(tuple(range(groups.max() + 1)))
+        return lambda at: (
+            expected_outcome(model, at.table.select(columns).native, outcome).T
+        )
+
+    def _propensity_reads_mediators(self) -> bool:
+        """Whether it can take them all. A Pipeline may drop them, and text may fail."""
+        sample = self.study.sample
+        if self.study.settled[0].propensity is None or not sample.roles.mediators:
+            return False
+        some = sample.take(np.arange(0, len(sample), len(sample) // 1_000 + 1))
+        try:
+            chances = self._given_chances(np.ones(len(sample), bool), 1)
+            for k in range(some.mediators.shape[1]):
+                swapped = some.mediators.copy()
+                swapped[:, k] = swapped[::-1, k]
+                other = replace(some, table=some.write(swapped))
+                if np.allclose(chances(some), chances(other), 0, 1e-9):
+                    return False
+        except Exception:
+            return False
+        return True

@@ -8,7 +8,15 @@ from otcate._checks._table import Diagnostics
 from otcate._utils._report import Report, three_digits
 
 _LEAST_P_VALUE = 0.0001
-_NUMBERS = ("estimate", "standard_error", "low", "high", "p_value")
+_NUMBERS = (
+    "estimate",
+    "standard_error",
+    "low",
+    "high",
+    "p_value",
+    "band_low",
+    "band_high",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,8 +35,13 @@ class AverageEffects(Report):
     subgroup, level, outcome_class : ndarray or None
         Each line's subgroup, its level of the treatment (for `OneVsControl`), and its
         class of the outcome if there are more than two.
-    subgroup_p_value : float, ndarray with one value per class, or None
-        The test that `effect` is the same in all subgroups.
+    band_low, band_high : ndarray or None
+        For `OneVsControl`, intervals that hold at all levels at once.
+    subgroup_p_value : float, ndarray or None
+        The test that `effect` is the same in all subgroups; one per level and class.
+    level_p_value, no_effect_p_value : float, ndarray or None
+        For `OneVsControl`, the tests that `effect` is the same at all levels, and that
+        it is absent at all; one per subgroup and class.
     target, scale, direct_at : str
     confidence_level : float
     heading : str
@@ -47,13 +60,17 @@ class AverageEffects(Report):
     subgroup: np.ndarray | None
     level: np.ndarray | None
     outcome_class: np.ndarray | None
-    subgroup_p_value: float | np.ndarray | None
     target: str
     scale: str
     direct_at: str
     confidence_level: float
     heading: str
     diagnostics: Diagnostics
+    band_low: np.ndarray | None = None
+    band_high: np.ndarray | None = None
+    subgroup_p_value: float | np.ndarray | None = None
+    level_p_value: float | np.ndarray | None = None
+    no_effect_p_value: float | np.ndarray | None = None
 
     def _title(self) -> str:
         return self.heading
@@ -64,10 +81,8 @@ class AverageEffects(Report):
             ("level", self.level),
             ("class", self.outcome_class),
         ]
-        return [
-            *((name, values) for name, values in leading if values is not None),
-            *((name, getattr(self, name)) for name in ("statistic", *_NUMBERS)),
-        ]
+        rest = [(name, getattr(self, name)) for name in ("statistic", *_NUMBERS)]
+        return [(name, v) for name, v in [*leading, *rest] if v is not None]
 
     def _format(self, values: np.ndarray) -> list[str]:
         """Each line has units of its own, and a number that does not exist is blank."""

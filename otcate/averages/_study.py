@@ -13,7 +13,9 @@ from otcate._input import Outcome, Sample, read_target
 from otcate._utils._levels import factorize
 from otcate._utils._messages import warn
 from otcate.effects import MutatisMutandisCATE
+from otcate.effects._levels import keep_order
 from otcate.effects._operations import (
+    copies_of,
     holds_ours,
     order_classes,
     outcome_of,
@@ -104,7 +106,7 @@ class Study:
         rows, roles = self.paired[level], self.sample.roles
         rows = rows if kept is None else rows[kept[rows]]
         roles = replace(roles, labels=(roles.labels[0], roles.labels[level]))
-        return rows, replace(self.sample.take(rows), roles=roles)
+        return rows, replace(self.sample.take(rows), roles=roles, codes=None)
 
 
 def read_study(
@@ -119,7 +121,7 @@ def read_study(
     """Read the arguments of `average_effects`."""
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
     _check_estimator(estimator)
-    estimator = seed(clone(estimator), rng)
+    estimator = keep_order(seed(clone(estimator), rng), data.order)
     with refitting() as caught:  # The checks of a map do not concern the averages.
         inner, X = _reach(estimator, data, clusters)
         settled = clone(inner)
@@ -127,20 +129,22 @@ def read_study(
     for category, message in dict.fromkeys(caught):
         if category is not OverlapWarning:
             warn(message, category)
-    if isinstance(settled.transport_, Passthrough):
+    copies = copies_of(settled)
+    if isinstance(copies[0].transport_, Passthrough):
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
-    order_classes(settled, y)
+    for own in copies:
+        order_classes(own, y)
     codes = None if clusters is None else factorize(clusters)[1]
     y = read_target(data.y, sample.table)
-    return Study(inner, [settled], sample, 1 * sample.is_treated, y, codes)
+    return Study(inner, copies, sample, sample.level, y, codes)
 
 
 def _check_estimator(estimator: Any) -> None:
     if not any(isinstance(part, MutatisMutandisCATE) for part in parts(estimator)):
         raise TypeError(
-            "`estimator` must be a MutatisMutandisCATE, or a Pipeline or search around "
-            f"one; got {estimator!r}. For other estimators, use `bootstrap`."
+            "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
+            f"Pipeline or a search; got {estimator!r}. For others, use `bootstrap`."
         )
     for step in filter(_learns_from_y, parts(estimator)):
         raise ValueError(

@@ -4,5 +4,12 @@ from otcate.effects._audit import ModelAudit
 from otcate.effects._ipw import IPWCATE
 from otcate.effects._matching import MatchingCATE
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
+from otcate.effects._one_vs_control import OneVsControl
 
-__all__ = ["IPWCATE", "MatchingCATE", "ModelAudit", "MutatisMutandisCATE"]
+__all__ = [
+    "IPWCATE",
+    "MatchingCATE",
+    "ModelAudit",
+    "MutatisMutandisCATE",
+    "OneVsControl",
+]

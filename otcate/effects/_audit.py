@@ -258,7 +258,9 @@ class ModelAudit(TransportedEffect):
             1, 0 or -1. With categorical or tied mediators it is the mean of that over
             their draw, and so may lie in between.
         """
-        sample = read_sample(self, X, treatment)
+        return self._flips(read_sample(self, X, treatment), threshold)
+
+    def _flips(self, sample: Sample, threshold: float) -> np.ndarray:
         if np.ndim(threshold) or not np.isfinite(threshold):
             raise ValueError(f"`threshold` must be a finite number; got {threshold!r}.")
 

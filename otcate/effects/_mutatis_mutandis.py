@@ -377,15 +377,7 @@ class MutatisMutandisCATE(TransportedEffect):
         -------
         float
         """
-        sample = read_sample(self, X, treatment, sample_weight)
-        outcome, weight = self._outcome, sample.weight
-        y = read_target(y, sample.table, numeric=not outcome.classes)
-        observed = outcome.observed(y)
-        expected = self.predict_outcome(X, treatment=treatment)
-        error = np.sum(weight @ (observed - expected) ** 2)
-        spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
-        # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
-        return float(1 - error / spread) if spread > 0 else float(error == 0)
+        return explained_share(self, X, y, treatment, sample_weight)
 
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
         """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one numeric mediator.
@@ -445,6 +437,21 @@ _IMBALANCE_REMEDIES = {
     False: "pass propensity=GAMClassifier() or another classifier",
     True: "try a more flexible `propensity`, as this is after weighting",
 }
+
+
+def explained_share(
+    estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+) -> float:
+    """Return the R² of an estimator's `predict_outcome`."""
+    sample = read_sample(estimator, X, treatment, sample_weight)
+    outcome, weight = estimator._outcome, sample.weight
+    y = read_target(y, sample.table, numeric=not outcome.classes)
+    observed = outcome.observed(y)
+    expected = estimator.predict_outcome(X, treatment=treatment)
+    error = np.sum(weight @ (observed - expected) ** 2)
+    spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
+    # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
+    return float(1 - error / spread) if spread > 0 else float(error == 0)
 
 
 def _holds_labels(y: np.ndarray) -> bool:

@@ -12,6 +12,7 @@ from otcate._utils._collecting import collect_warnings
 from otcate._utils._messages import warn
 from otcate.effects._base import BaseEffect
 from otcate.effects._contrasts import SCALES, in_target
+from otcate.effects._one_vs_control import OneVsControl
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._fitting import call_routed
@@ -59,6 +60,11 @@ def unwrap(fitted: Any, X: Any, treatment: Any = None) -> tuple[Any, Any]:
     )
 
 
+def copies_of(estimator: Any) -> list[Any]:
+    """Return an unwrapped estimator; or for `OneVsControl`, that of each level."""
+    return getattr(estimator, "estimators_", [estimator])
+
+
 def find_transport(estimator: Any) -> BaseTransport:
     """Return the fitted transport of an unwrapped, fitted estimator."""
     transport = getattr(estimator, "transport_", estimator)
@@ -80,6 +86,8 @@ def weighted_for_average(estimator: Any, sample: Sample, target: str = "all") ->
 
     A map that ignores exogenous columns matches the groups only as it was weighted.
     """
+    if len(copies := copies_of(estimator)) == 1:
+        estimator = copies[0]
     transport = getattr(estimator, "transport_", None)
     if transport is None or getattr(estimator, "propensity_", None) is None:
         return sample
@@ -99,6 +107,7 @@ def weighted_for_average(estimator: Any, sample: Sample, target: str = "all") ->
 
 def adjusts(estimator: Any) -> bool:
     """Whether the fit allows the groups to differ in their exogenous columns."""
+    estimator = copies_of(estimator)[0]
     transport = getattr(estimator, "transport_", None)
     conditions = transport is not None and conditions_on(transport)
     return bool(conditions) or getattr(estimator, "propensity_", None) is not None
@@ -173,7 +182,7 @@ def refit_outcomes(
 
 
 def effect_statistics(
-    estimator: TransportedEffect,
+    estimator: TransportedEffect | OneVsControl,
     sample: Sample,
     names: Collection[str],
     *,

@@ -116,14 +116,14 @@ def bootstrap(
         estimate, axes, refitter = fit_full_sample(
             estimator, data, clusters, statistics, random_state, for_intervals=True
         )
-    sizes = np.full(n_resamples, data.table.n_rows)
+    sizes = np.broadcast_to(data.table.n_rows, n_resamples)
     distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
     distribution = distribution[~failed] if failed.any() else distribution
 
     centre = estimate if refitter.centre is None else refitter.centre
     bounds = interval(centre, distribution, confidence_level, method) * 2
-    if at is not None and len(axes) > 1:
+    if len(axes) > 1 and (at is not None or "level" in axes[1]):
         axis = int(statistics.is_list)
         bounds = bounds[:2] + band(centre, distribution, confidence_level, method, axis)
     low, high, band_low, band_high = bounds

@@ -1,4 +1,4 @@
-"""Drawing resamples: rows or whole clusters, within the two groups."""
+"""Drawing resamples: rows or whole clusters, within the groups."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,16 +40,13 @@ class SamplingScheme:
     cell: np.ndarray | None = None
 
     @classmethod
-    def of(
-        cls, is_treated: np.ndarray, clusters: np.ndarray | None
-    ) -> "SamplingScheme":
-        """Stratify by group, unless a cluster spans both."""
+    def of(cls, group: np.ndarray, clusters: np.ndarray | None) -> "SamplingScheme":
+        """Stratify by the codes of the groups, unless a cluster spans several."""
+        strata = [np.flatnonzero(group == k) for k in range(int(group.max()) + 1)]
         if clusters is None:
-            strata = [np.flatnonzero(~is_treated), np.flatnonzero(is_treated)]
-            return cls(None, strata, len(is_treated), len(is_treated))
-        _, cluster = factorize(clusters)
-        share = np.bincount(cluster, is_treated) / np.bincount(cluster)
-        strata = [np.flatnonzero(share < 1), np.flatnonzero(share > 0)]
+            return cls(None, strata, len(group), len(group))
+        names, cluster = factorize(clusters)
+        strata = [np.unique(cluster[rows]) for rows in strata]
         fewest = min(map(len, strata))
         if fewest < 2:
             raise ValueError(
@@ -62,9 +59,9 @@ class SamplingScheme:
                 "intervals are too narrow.",
                 RefitWarning,
             )
-        if sum(map(len, strata)) > len(share):
-            strata = [np.arange(len(share))]
-        return cls(cluster, strata, len(share), len(is_treated))
+        if sum(map(len, strata)) > len(names):
+            strata = [np.arange(len(names))]
+        return cls(cluster, strata, len(names), len(group))
 
     def pooled(self, cell: np.ndarray) -> "SamplingScheme":
         """Make the same draws, but count the rows of each `cell` together."""
@@ -81,18 +78,20 @@ class SamplingScheme:
         """Return how often each row or cell occurs among about `size` drawn rows."""
         counts = np.zeros(self.n_tallies, np.int32)
         sizes = self.units_drawn(size)
-        if self.sizes_vary and len(sizes) == 2:
-            least = np.minimum(sizes, np.maximum(sizes // 2, 2))
-            first = rng.binomial(sizes.sum(), sizes[0] / sizes.sum())
-            first = np.clip(first, least[0], sizes.sum() - least[1])
-            sizes = np.array([first, sizes.sum() - first])
+        if self.sizes_vary:
+            least, left = np.minimum(sizes, np.maximum(sizes // 2, 2)), sizes.sum()
+            for k in range(len(sizes) - 1):
+                drawn = rng.binomial(left, sizes[k] / sizes[k:].sum())
+                sizes[k] = np.clip(drawn, least[k], left - least[k + 1 :].sum())
+                left -= sizes[k]
+            sizes[-1] = left
         for units, n_drawn in zip(self.strata, sizes, strict=True):
             # Sharing the draws among blocks first keeps the counting in the cache.
             parts = [units[block] for block in blocks(len(units), _BLOCK)]
             shares = [len(part) / len(units) for part in parts]
             for part, n in zip(parts, rng.multinomial(n_drawn, shares), strict=True):
-                drawn = np.bincount(rng.integers(len(part), size=n), None, len(part))
-                np.add.at(counts, part, drawn.astype(counts.dtype))
+                found = np.bincount(rng.integers(len(part), size=n), None, len(part))
+                np.add.at(counts, part, found.astype(counts.dtype))
         if self.cluster is None:
             return counts
         counts = counts[self.cluster]

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from otcate._input import as_table, read_sample, read_vector, read_weights
+from otcate._input import (
+    as_table,
+    declared_order,
+    read_sample,
+    read_vector,
+    read_weights,
+)
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._messages import make_rng, warn
 from otcate.effects._base import BaseEffect
-from otcate.effects._operations import adjusts, holds_ours, unwrap
+from otcate.effects._levels import keep_order
+from otcate.effects._operations import adjusts, copies_of, holds_ours, unwrap
 from otcate.exceptions import RefitWarning
 from otcate.inference._draws import SamplingScheme, read_clusters
 from otcate.inference._statistics import AxisLabels, Rows, Statistics
@@ -136,6 +143,7 @@ def read_rows(
         None if y is None else read_vector(y, table, "y"),
         None if treatment is None else read_vector(treatment, table, "treatment"),
         None if sample_weight is None else read_weights(sample_weight, table),
+        declared_order(treatment),
     )
     clusters = None if clusters is None else read_clusters(clusters, table)
     if data.weight is None or data.weight.all():
@@ -164,19 +172,21 @@ def fit_full_sample(
         )
     rng = make_rng(random_state)
     entropy = int(rng.integers(2**63))
-    estimator = seed(clone(estimator), rng)
+    estimator = keep_order(seed(clone(estimator), rng), data.order)
     fitted = fit_on(clone(estimator), data, clusters)
     is_tuned_anew = not for_intervals and tunes(fitted)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     sample = read_sample(inner, X, data.treatment)
     is_treated = sample.is_treated
-    scheme = SamplingScheme.of(is_treated, clusters)
+    scheme = SamplingScheme.of(sample.level, clusters)
     scheme.sizes_vary = adjusts(inner)
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
 
     at = statistics.at
-    needs_groups = hasattr(inner, "transport_") and not statistics.has_callable
+    needs_groups = (
+        hasattr(copies_of(inner)[0], "transport_") and not statistics.has_callable
+    )
     if at and needs_groups and at.treatment is None and data.treatment is not None:
         raise ValueError(
             "The groups came as a vector, so `at` needs its own: pass at_treatment="

@@ -1,6 +1,7 @@
 """The results of `bootstrap` and `sample_size_curve`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,8 +51,9 @@ class BootstrapResult(_ResamplingResult):
     """The result of `bootstrap`. It prints as a table; `to_frame` exports that.
 
     The arrays have one axis for each of these that applies, in this order: a list of
-    statistics, the rows of `at`, the mediators (for ``"mediator_effects"`` outside a
-    list), and three or more classes. With none, they are single numbers.
+    statistics, the rows of `at`, the levels of `OneVsControl`, the mediators (for
+    ``"mediator_effects"`` outside a list), and three or more classes. With none, they
+    are single numbers.
 
     Attributes
     ----------
@@ -62,7 +64,7 @@ class BootstrapResult(_ResamplingResult):
         The pointwise interval.
     band_low, band_high : ndarray
         A band that holds at all rows of `at` at once, for each statistic and class.
-        Without `at` it is the interval.
+        Without `at` it holds at all levels at once, or else is the interval.
     distribution : ndarray
         The statistic of each successful refit, along a first axis.
     confidence_level : float
@@ -93,9 +95,26 @@ class BootstrapResult(_ResamplingResult):
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
         names = ["estimate", "standard_error", "low", "high"]
-        names += [] if self.at is None else ["band_low", "band_high"]
+        has_band = self.at is not None or any("level" in axis for axis in self._axes)
+        names += ["band_low", "band_high"] * has_band
         values = [(name, np.ravel(getattr(self, name))) for name in names]
         return label_columns(self._axes) + values
+
+
+def at_level(result: BootstrapResult, level: Any) -> BootstrapResult:
+    """Return the part of a result that is about one level of the treatment."""
+    axes = result._axes
+    place = 1 + (result.at is not None)
+    if level not in (levels := list((*axes, {}, {})[place].get("level", []))):
+        raise ValueError(
+            f"`intervals` has no level {level!r}. Bootstrap the OneVsControl."
+        )
+    fields = "estimate", "standard_error", "low", "high", "band_low", "band_high"
+    parts: dict[str, Any] = {
+        name: np.take(getattr(result, name), levels.index(level), place - len(axes))
+        for name in (*fields, "distribution")
+    }
+    return replace(result, **parts, _axes=[*axes[:place], *axes[place + 1 :]])
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

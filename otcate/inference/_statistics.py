@@ -1,6 +1,6 @@
 """What is computed from each fit, and what the axes of the result mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from inspect import signature
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from otcate._input import Table, as_table, private_copy, read_sample
 from otcate._utils._messages import check_option, warn
+from otcate.effects import OneVsControl
 from otcate.effects._contrasts import TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
@@ -39,19 +40,19 @@ AxisLabels = dict[str, np.ndarray]
 
 @dataclass
 class Rows:
-    """The data of one fit, or the query rows."""
+    """The data of one fit, or the query rows; `order` is that of the groups."""
 
     table: Table
     y: np.ndarray | None = None
     treatment: Any = None
     weight: np.ndarray | None = None
+    order: Sequence[Any] = ()
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Return the rows at these integer positions."""
         vectors = self.y, self.treatment, self.weight
-        return Rows(
-            self.table.take(rows), *(v if v is None else v[rows] for v in vectors)
-        )
+        y, treatment, weight = (v if v is None else v[rows] for v in vectors)
+        return Rows(self.table.take(rows), y, treatment, weight, self.order)
 
 
 class Statistics:
@@ -117,6 +118,8 @@ class Statistics:
 
         meanings: list[AxisLabels] = [at] if (at := self.at_columns()) else []
         if not all(map(callable, self.wanted)):
+            if isinstance(estimator, OneVsControl):
+                meanings.append({"level": estimator.levels_})
             if self.wanted == ["mediator_effects"] and not self.is_list:
                 meanings.append({"mediator": np.array(estimator.mediators_)})
             if hasattr(estimator, "classes_"):
@@ -139,7 +142,7 @@ class Statistics:
                 by_row = value.shape[:1] == (rows.table.n_rows,) and not self.at
                 results.append(self._average(value, fitted, data) if by_row else value)
             elif one == "mediator_effects" and self.is_list:
-                results.extend(np.moveaxis(named[one], int(self.at is not None), 0))
+                results.extend(named["by mediator"])
             else:
                 results.append(np.asarray(named[one]))
         return results
@@ -163,7 +166,7 @@ class Statistics:
             if self.at is None:
                 return {"effect": estimator.average_effect_}
             return {"effect": estimator.predict(X, treatment=rows.treatment)}
-        if not isinstance(estimator, TransportedEffect):
+        if not isinstance(estimator, (TransportedEffect, OneVsControl)):
             has_effect = isinstance(estimator, SmoothedEffect)
             offers = "'effect' or " * has_effect
             names = names - {"effect"} if has_effect else names
@@ -184,6 +187,9 @@ class Statistics:
             target=self.target,
             direct_at=self.direct_at,
         )
+        if "mediator_effects" in names:
+            axis = bool(self.at) + isinstance(estimator, OneVsControl)
+            values["by mediator"] = np.moveaxis(values["mediator_effects"], axis, 0)
         for name in names & _DENOMINATORS.keys():
             self._check_denominator(name, values[_DENOMINATORS[name][0]])
         return values

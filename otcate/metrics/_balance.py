@@ -8,7 +8,8 @@ import numpy as np
 from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
 from otcate._utils._levels import factorize
 from otcate._utils._report import Report
-from otcate.effects import IPWCATE
+from otcate.effects import IPWCATE, OneVsControl
+from otcate.effects._levels import pairs_of
 from otcate.effects._operations import find_transport, unwrap, weighted_as_fitted
 from otcate.effects._propensity import own_group_probability
 from otcate.transport._base import comparable, move
@@ -33,6 +34,8 @@ class BalanceResult(Report):
         The Kolmogorov-Smirnov distance.
     control_outside, treated_outside : ndarray
         The share of that group outside the other's range, before transport.
+    level : ndarray or None
+        For `OneVsControl`, the level that is compared with the controls.
     """
 
     column: np.ndarray
@@ -45,13 +48,15 @@ class BalanceResult(Report):
     ks_after: np.ndarray
     control_outside: np.ndarray
     treated_outside: np.ndarray
+    level: np.ndarray | None = None
 
     def _title(self) -> str:
         step = "transport" if "mediator" in self.role else "any weighting"
         return f"Treated against controls, before and after {step}"
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
-        return [(field.name, getattr(self, field.name)) for field in fields(self)]
+        *columns, level = [(f.name, getattr(self, f.name)) for f in fields(self)]
+        return columns if self.level is None else [level, *columns]
 
 
 def balance(
@@ -93,6 +98,16 @@ def balance(
     >>> result.smd_before, result.smd_after
     (array([2.]), array([0.]))
     """
+    estimator, X = unwrap(estimator, X, treatment)
+    if isinstance(estimator, OneVsControl):
+        pairs = pairs_of(estimator, X, treatment, sample_weight)
+        each = [
+            balance(e, rows, treatment=t, sample_weight=w) for e, rows, t, w in pairs
+        ]
+        names = [field.name for field in fields(BalanceResult)][:-1]
+        columns = {k: np.concatenate([getattr(one, k) for one in each]) for k in names}
+        level = estimator.levels_.repeat([len(one.column) for one in each])
+        return BalanceResult(**columns, level=level)
     estimator, sample = _read(estimator, X, treatment, sample_weight)
     roles, rows = sample.roles, []
     if roles.mediators:

@@ -9,7 +9,8 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from otcate._input import read_sample, read_target
 from otcate._storage import Stored
-from otcate.effects import MutatisMutandisCATE
+from otcate.effects import OneVsControl
+from otcate.effects._levels import pairs_of
 from otcate.effects._operations import (
     find_transport,
     outcome_of,
@@ -63,7 +64,7 @@ class _OutcomeScorer(_Scorer):
     def _evaluate(
         self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
     ) -> float:
-        if not isinstance(estimator, MutatisMutandisCATE):
+        if not hasattr(estimator, "predict_outcome"):
             raise TypeError(
                 f"{type(estimator).__name__} has no outcome models to score. "
                 "outcome_scorer is for MutatisMutandisCATE."
@@ -198,6 +199,10 @@ class _TransportScorer(_Scorer):
     def _evaluate(
         self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
     ) -> float:
+        if isinstance(estimator, OneVsControl):
+            pairs = pairs_of(estimator, X, treatment, sample_weight)
+            scores = [self._evaluate(e, rows, None, t, w) for e, rows, t, w in pairs]
+            return float(np.mean(scores))
         sample = read_sample(estimator, X, treatment, sample_weight)
         sample = weighted_as_fitted(estimator, sample)
         return score_sample(find_transport(estimator), sample)

@@ -58,11 +58,11 @@ def parts(value: Any) -> Iterator[Any]:
     """Yield an estimator and all that are nested in it, grids' candidates included.
 
     Frozen estimators belong to the user and are left out. An effect estimator looks
-    after its own parts, so the walk stops there.
+    after its own parts, so the walk stops there, unless it only wraps another.
     """
     for model in outermost(value):
         yield model
-        if not hasattr(model, "_otcate_effect"):
+        if not getattr(model, "_otcate_effect", False):
             yield from parts(model.get_params(deep=False))
 
 

@@ -18,6 +18,7 @@ from otcate.plot._display import (
     label_axes,
     label_ticks,
 )
+from otcate.plot._levels import takes_levels
 
 _KEYS = ("control", "treated", "transported")
 _COLOURS = (CONTROL, TREATED, INK)
@@ -69,6 +70,7 @@ class BalanceDisplay(Display):
         self._panels, self._labels, self._notes = panels, labels, notes
 
     @classmethod
+    @takes_levels
     def from_estimator(
         cls,
         estimator: Any,

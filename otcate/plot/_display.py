@@ -62,23 +62,38 @@ class Display(Stored, ABC):
             With `figure_`; `ax_`, an array if there are several panels; and `note_`,
             the text below them.
         """
-        axes = self._find_axes(ax)
+        if ax is None:
+            size = self._natural_size()
+            return self._fill(
+                import_pyplot().figure(figsize=size, layout="constrained")
+            )
+        return self._show(self._find_axes(ax), is_own_figure=False)
+
+    def _natural_size(self) -> tuple[float, float]:
+        """Return the width and the height, in inches, of a figure of its own."""
+        return self._figure_size(*self._shape())
+
+    def _fill(self, figure: Any) -> Self:
+        """Draw the display as `plot` does, on an empty figure or subfigure."""
+        places = range(1, self._count_panels() + 1)
+        axes = [figure.add_subplot(*self._shape(), k) for k in places]
+        return self._show(axes, is_own_figure=True)
+
+    def _shape(self) -> tuple[int, int]:
+        return -(-self._count_panels() // self._count_columns()), self._count_columns()
+
+    def _show(self, axes: list[Any], is_own_figure: bool) -> Self:
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         self.artists_: dict[str, Any] = {}
         for panel in axes:
             panel.spines[["top", "right"]].set_visible(False)
         note = " ".join(filter(None, self._draw(axes)))
-        self.note_ = _write_note(note, axes, is_own_figure=ax is None)
+        self.note_ = _write_note(note, axes, is_own_figure)
         return self
 
     def _find_axes(self, ax: Any) -> list[Any]:
         plt, count = import_pyplot(), self._count_panels()
-        n_columns = self._count_columns()
-        shape = -(-count // n_columns), n_columns
-        if ax is None:
-            figure = plt.figure(figsize=self._figure_size(*shape), layout="constrained")
-            return [figure.add_subplot(*shape, k + 1) for k in range(count)]
         axes = list(np.ravel(ax))
         if not all(isinstance(one, plt.Axes) for one in axes):
             raise TypeError(f"`ax` must be matplotlib Axes; got {ax!r}.")
@@ -90,7 +105,7 @@ class Display(Stored, ABC):
                 "Pass one for each panel, or a single subplot to divide."
             )
         axes[0].set_axis_off()
-        cells = axes[0].get_subplotspec().subgridspec(*shape)
+        cells = axes[0].get_subplotspec().subgridspec(*self._shape())
         return [axes[0].figure.add_subplot(cells[k]) for k in range(count)]
 
 

@@ -19,6 +19,7 @@ from otcate.plot._display import (
     label_axes,
 )
 from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
+from otcate.plot._levels import takes_levels
 from otcate.plot._quantities import (
     check_has_outcomes,
     check_result,
@@ -68,6 +69,7 @@ class EffectDisplay(GridDisplay):
     _ranks: np.ndarray | None = None
 
     @classmethod
+    @takes_levels
     def from_estimator(
         cls,
         estimator: Any,

@@ -7,7 +7,8 @@ import numpy as np
 from otcate._utils._messages import quoted
 from otcate._utils._report import title_of
 from otcate.averages import AverageEffects
-from otcate.effects._operations import effect_statistics
+from otcate.effects._operations import copies_of, effect_statistics
+from otcate.inference._results import at_level
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
@@ -38,7 +39,7 @@ class MediationDisplay(Display):
     values : dict of float
         ``"effect"``, and the parts that sum to it: ``"direct"``, and ``"via <name>"``
         for each mediator or else ``"indirect"``. With subgroups, each key starts with
-        the subgroup, as in ``"sex = 1: direct"``.
+        the subgroup, as in ``"sex = 1: direct"``; and likewise with levels.
     artists_ : dict
         ``"bars"``, and ``"intervals"`` if there are any.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
@@ -88,7 +89,8 @@ class MediationDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator
-            `MutatisMutandisCATE` or `ModelAudit`, or a Pipeline or search around one.
+            `MutatisMutandisCATE`, `ModelAudit` or `OneVsControl`, or a Pipeline or
+            search around one.
         X : array-like or data frame of shape (n_rows, n_columns)
             The rows to average over, of one group or of both.
         treatment : array-like of shape (n_rows,), optional
@@ -108,30 +110,40 @@ class MediationDisplay(Display):
         """
         data = PlotData(estimator, X, treatment, sample_weight, needs_both=False)
         inner, sample = data.estimator, data.unbalanced
-        check_has_outcomes(inner)
-        index, outcome = choose_class(inner, pos_label)
+        check_has_outcomes(first := copies_of(inner)[0])
+        index, outcome = choose_class(first, pos_label)
         if intervals is not None:
             check_result(intervals, at_rows=False)
 
-        wanted = ["direct", "mediator_effects"]
-        parts = effect_statistics(inner, sample, wanted, average=True)
-        means = [parts["effect"], parts["direct"], *parts["mediator_effects"]]
+        parts = effect_statistics(
+            inner, sample, ["direct", "mediator_effects"], average=True
+        )
         keys = ["effect", "direct", *(f"via {name}" for name in inner.mediators_)]
-        values = {k: float(v[index]) for k, v in zip(keys, means, strict=True)}
+        names = [*keys[:2], *(f"via {data.names[j]}" for j in data.positions)]
+        values, bounds = dict[str, float](), dict[str, np.ndarray]()
+        levels = getattr(inner, "levels_", [None])
+        for k, level in enumerate(levels):
+            own = parts if level is None else {key: v[k] for key, v in parts.items()}
+            means = [own["effect"], own["direct"], *own["mediator_effects"]]
+            found = {key: float(v[index]) for key, v in zip(keys, means, strict=True)}
+            prefix = "" if level is None else f"{level}: "
+            shown = {key: prefix + name for key, name in zip(keys, names, strict=True)}
+            values |= {shown[key]: value for key, value in found.items()}
+            if intervals is not None:
+                result = intervals if level is None else at_level(intervals, level)
+                ends = match_intervals(result, found, index)
+                bounds |= {shown[key]: value for key, value in ends.items()}
         control, treated = data.group_names()
-        bounds = {}
         notes = [
-            f"The effect is {treated} minus {control}, averaged over "
-            f"{np.count_nonzero(sample.weight):,} rows with all their columns."
+            f"The effect is {treated if inner is first else 'each level'} minus "
+            f"{control}, averaged over {np.count_nonzero(sample.weight):,} rows with "
+            "all their columns."
         ]
         if intervals is not None:
-            bounds = match_intervals(intervals, values, index)
             notes.append(f"{title_of(intervals)}.")
-        names = [*keys[:2], *(f"via {data.names[j]}" for j in data.positions)]
-        shown = dict(zip(values, names, strict=True))
-        values = {shown[key]: value for key, value in values.items()}
-        bounds = {shown[key]: value for key, value in bounds.items()}
-        return cls(values, bounds, f"effect on the {outcome}", notes).plot(ax)
+        display = cls(values, bounds, f"effect on the {outcome}", notes)
+        display._kinds = [*keys[:2], *["indirect"] * len(keys[2:])] * len(levels)
+        return display.plot(ax)
 
     @classmethod
     def from_result(
@@ -166,8 +178,10 @@ class MediationDisplay(Display):
             drawn &= result.outcome_class == pos_label
             outcome = f"probability of class {pos_label}"
         keys = kinds = result.statistic[drawn].tolist()
+        if result.level is not None:
+            keys = [f"{a}: {b}" for a, b in zip(result.level[drawn], keys, strict=True)]
         if result.subgroup is not None:
-            pairs = zip(result.subgroup[drawn], kinds, strict=True)
+            pairs = zip(result.subgroup[drawn], keys, strict=True)
             keys = [f"{result.by} = {subgroup}: {kind}" for subgroup, kind in pairs]
         values = dict(zip(keys, result.estimate[drawn].tolist(), strict=True))
         ends = np.column_stack([result.low, result.high])[drawn]

@@ -5,6 +5,7 @@ from typing import Any, Self
 from otcate.plot._data import PlotData
 from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
 from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
+from otcate.plot._levels import takes_levels
 from otcate.plot._quantities import check_has_outcomes, choose_class, outcomes_on
 
 
@@ -36,6 +37,7 @@ class OutcomeDisplay(GridDisplay):
     """
 
     @classmethod
+    @takes_levels
     def from_estimator(
         cls,
         estimator: Any,

@@ -1,5 +1,6 @@
 """The pictures of how far results rest on their assumptions."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from otcate.plot._display import (
     label_ticks,
 )
 from otcate.plot._grid import Grid
+from otcate.plot._levels import takes_levels
 from otcate.plot._quantities import check_label, choose_blocks, choose_class
 from otcate.sensitivity import ConfoundingSensitivity, MapSensitivity
 from otcate.sensitivity._map import check_has_map, read_correlations, shuffled_effects
@@ -45,7 +47,7 @@ class SensitivityDisplay(Display):
     >>> from otcate import MutatisMutandisCATE, confounding_sensitivity
     >>> from otcate.datasets import make_gaussian_sem
     >>> from otcate.plot import SensitivityDisplay
-    >>> sem = make_gaussian_sem(1_000, random_state=0)
+    >>> sem = make_gaussian_sem(10_000, random_state=0)
     >>> X, y = sem.data, sem.target
     >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
     >>> result = confounding_sensitivity(cate, X, y, benchmarks=["xc"], n_repeats=1)
@@ -88,6 +90,7 @@ class SensitivityDisplay(Display):
         return cls(_panels_of(result, subgroup, level, pos_label)).plot(ax)
 
     @classmethod
+    @takes_levels
     def from_estimator(
         cls,
         estimator: Any,
@@ -142,7 +145,9 @@ class SensitivityDisplay(Display):
         if confounding is None:
             return cls([curves]).plot(ax)
         label = None if index is ... else pos_label
-        return cls([*_panels_of(confounding, None, None, label), curves]).plot(ax)
+        has_levels = getattr(getattr(confounding, "averages", None), "level", None)
+        level = None if has_levels is None else data.sample.roles.labels[1]
+        return cls([*_panels_of(confounding, None, level, label), curves]).plot(ax)
 
     def _count_panels(self) -> int:
         return len(self._panels)
@@ -226,12 +231,15 @@ class _Contours:
         label = f"robustness value: {self.value:.1%}"
         point = ax.plot(self.value, self.value, "o", color=TREATED, label=label)
         add_legend(ax, point, loc="upper right", framealpha=0.9)
-        marks = []
+        marks, names = [], dict[tuple, list[str]]()
         for name, *place in self.marks:
             place = np.minimum(place, self.r2[-1]).tolist()
             marks += ax.plot(*place, "D", color=INK, ms=5, clip_on=False)
-            offset = {"xytext": (5, 4), "textcoords": "offset points"}
-            ax.annotate(name, place, size="small", **offset, **LITERAL)
+            near = (p for p in names if math.dist(p, place) < self.r2[-1] / 20)
+            names.setdefault(next(near, tuple(place)), []).append(name)
+        offset = {"xytext": (5, 4), "textcoords": "offset points"}
+        for spot, own in names.items():
+            ax.annotate(", ".join(own), spot, size="small", **offset, **LITERAL)
         title = ": ".join(
             filter(None, [self.title, f"{self.side} bound on the effect"])
         )

@@ -18,6 +18,7 @@ from otcate.plot._display import (
     label_ticks,
 )
 from otcate.plot._grid import Grid, GridDisplay
+from otcate.plot._levels import takes_levels
 from otcate.transport._base import branches, conditions_on
 
 
@@ -53,6 +54,7 @@ class TransportDisplay(GridDisplay):
     """
 
     @classmethod
+    @takes_levels
     def from_estimator(
         cls,
         estimator: Any,

@@ -67,7 +67,7 @@ def confounding_sensitivity(
     --------
     >>> from otcate import MutatisMutandisCATE, confounding_sensitivity
     >>> from otcate.datasets import make_gaussian_sem
-    >>> sem = make_gaussian_sem(2_000, random_state=0)
+    >>> sem = make_gaussian_sem(10_000, random_state=0)
     >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
     >>> result = confounding_sensitivity(cate, sem.data, sem.target, n_repeats=1)
     >>> bool(result.effect_bounds(0.1, 0.1).low > 2)

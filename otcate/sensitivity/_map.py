@@ -22,7 +22,7 @@ from otcate.effects._transported import TransportedEffect
 from otcate.transport._stepwise import StepwiseTransport, shuffle
 
 # Each distinct row gets as many draws as this budget allows, within the bounds.
-_BUDGET, _DRAWS = 2**19, (16, 1024)
+_BUDGET, _DRAWS = 2**17, (16, 1024)
 _ROWS_AT_ONCE = 2**16
 
 

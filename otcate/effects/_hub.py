@@ -1,0 +1,106 @@
+"""Moving rows among several levels, by way of the control group."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from otcate._input import Roles, Sample, encode
+from otcate._utils._rows import blocks
+from otcate.effects._transported import TransportedEffect
+from otcate.transport._base import branches, move
+
+_ROWS_AT_ONCE = 2**17
+
+Question = Callable[[Any, Sample], Mapping[str, np.ndarray]]
+"""From one level's estimator, and rows that it can read, to arrays of those rows."""
+
+
+def _recode(mediators: np.ndarray, old: Roles, new: Roles) -> np.ndarray:
+    """Renumber the labels of mediators, as not every pair of groups has them all."""
+    mediators = mediators.copy(order="F")
+    for x, j in zip(mediators.T, old.mediators, strict=True):
+        if (labels := old.levels.get(j)) != new.levels.get(j):
+            values = x if labels is None else np.array(labels, object)[x.astype(int)]
+            subject = f"Column {old.names[j]!r}"
+            x[:] = encode(values, new.levels[j], subject) if j in new.levels else values
+    return mediators
+
+
+def as_pair(sample: Sample, estimator: TransportedEffect) -> Sample:
+    """Return controls and rows of one level, as its estimator reads them."""
+    roles = estimator._roles
+    mediators = _recode(sample.mediators, sample.roles, roles)
+    return replace(sample, roles=roles, mediators=mediators, codes=None)
+
+
+def _members(sample: Sample, level: int) -> np.ndarray:
+    return np.flatnonzero(sample.level == level)
+
+
+def _as_controls(
+    sample: Sample, estimators: Sequence[TransportedEffect]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield rows, probabilities and mediators: all ways to be in the control group."""
+    controls = _members(sample, 0)
+    yield controls, np.ones(len(controls)), sample.mediators[controls]
+    for level, estimator in enumerate(estimators, 1):
+        if len(members := _members(sample, level)):
+            own = as_pair(sample.take(members), estimator)
+            for which, chance, moved in branches(estimator.transport_, own):
+                rows = members if which is None else members[which]
+                moved = _recode(moved, own.roles, sample.roles)
+                yield rows, np.broadcast_to(chance, len(rows)), moved
+
+
+def ask_each_level(
+    sample: Sample, estimators: Sequence[TransportedEffect], ask: Question
+) -> dict[str, np.ndarray]:
+    """Return each level's answers for every row, with an axis of levels after theirs.
+
+    A level's own rows are asked about as they are, and all others as controls.
+    """
+    totals: dict[str, np.ndarray] = {}
+    for block in blocks(len(sample), _ROWS_AT_ONCE):
+        part = sample.take(np.arange(block.start, block.stop))
+        hub = list(
+            map(np.concatenate, zip(*_as_controls(part, estimators), strict=True))
+        )
+        for k, estimator in enumerate(estimators):
+            own, others = _members(part, k + 1), part.level[hub[0]] != k + 1
+            pairs = zip((own, np.ones(len(own)), part.mediators[own]), hub, strict=True)
+            rows, chance, x = (np.concatenate([a, b[others]]) for a, b in pairs)
+            rows = rows.astype(np.intp)
+            is_own = np.arange(len(rows)) < len(own)
+            asked = replace(part.take(rows), mediators=x, is_treated=is_own)
+            asked.weight = asked.weight * chance
+            for name, values in ask(estimator, as_pair(asked, estimator)).items():
+                if name not in totals:
+                    shape = len(sample), len(estimators), *values.shape[1:]
+                    totals[name] = np.zeros(shape)
+                np.add.at(totals[name][block, k], rows, (chance * values.T).T)
+    return totals
+
+
+def move_to(
+    sample: Sample, estimators: Sequence[TransportedEffect], target: int
+) -> np.ndarray:
+    """Return the mediators that every row would have at one level, in one drawn way."""
+    mediators = sample.mediators.copy(order="F")
+
+    def send(rows: np.ndarray, estimator: TransportedEffect, up: bool) -> None:
+        if len(rows):
+            are_treated = np.full(len(rows), not up)
+            part = replace(
+                sample.take(rows), mediators=mediators[rows], is_treated=are_treated
+            )
+            moved = move(estimator.transport_, part := as_pair(part, estimator))
+            mediators[rows] = _recode(moved, part.roles, sample.roles)
+
+    for level, estimator in enumerate(estimators, 1):
+        if level != target:
+            send(_members(sample, level), estimator, up=False)
+    if target:
+        send(np.flatnonzero(sample.level != target), estimators[target - 1], up=True)
+    return mediators

@@ -1,0 +1,92 @@
+"""Displays of a treatment with several levels: one for each, against the control."""
+
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, signature
+from typing import Any, TypeVar, cast
+
+from otcate._input import as_table, read_vector
+from otcate.effects import OneVsControl
+from otcate.effects._levels import for_level, rows_of_pair
+from otcate.effects._operations import unwrap
+from otcate.inference._results import BootstrapResult, at_level
+from otcate.plot._display import LITERAL, Display, import_pyplot
+from otcate.plot._quantities import check_label
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_DOC = """level : label, optional
+            The level to draw, for `OneVsControl`. By default each gets a row of a new
+            figure, and the result is a `LevelsDisplay`.
+        ax : """
+
+
+class LevelsDisplay:
+    """One display for each level of a treatment, in the rows of one figure.
+
+    A Display's `from_estimator` returns it for `OneVsControl`, if no `level` is given.
+
+    Attributes
+    ----------
+    displays_ : dict
+        The Display of each level.
+    figure_ : matplotlib Figure
+    """
+
+    def __init__(self, displays: dict[Any, Display]) -> None:
+        self.displays_ = displays
+
+    def plot(self) -> "LevelsDisplay":
+        """Draw all the displays in a new figure."""
+        width, height = next(iter(self.displays_.values()))._natural_size()
+        size = width, (height + 0.3) * len(self.displays_)
+        self.figure_ = import_pyplot().figure(figsize=size, layout="constrained")
+        rows = self.figure_.subfigures(len(self.displays_), squeeze=False)[:, 0]
+        for row, (level, display) in zip(rows, self.displays_.items(), strict=True):
+            row.suptitle(str(level), weight="bold", **LITERAL)
+            display._fill(row)
+        return self
+
+
+def takes_levels(from_estimator: _F) -> _F:
+    """Let a display of two groups take `OneVsControl`, and the argument `level`."""
+
+    @wraps(from_estimator)
+    def draw(
+        cls: type, estimator: Any, X: Any, *, level: Any = None, **options: Any
+    ) -> Any:
+        inner, reaching = unwrap(estimator, X, options.get("treatment"))
+        levels = inner.levels_.tolist() if isinstance(inner, OneVsControl) else [None]
+        if level is not None or len(levels) == 1:
+            check_label("level", level := levels[0] if level is None else level, levels)
+        elif options.get("ax") is not None:
+            raise ValueError(
+                f"`ax` takes one level. Choose it, e.g. level={levels[0]!r}."
+            )
+        else:
+            each = {k: draw(cls, estimator, X, level=k, **options) for k in levels}
+            for display in each.values():
+                import_pyplot().close(display.figure_)
+            return LevelsDisplay(each).plot()
+        if level is None:
+            return from_estimator(cls, estimator, X, **options)
+
+        table, k = as_table(X), levels.index(level)
+        rows = rows_of_pair(inner, reaching, options.get("treatment"), k)
+        for name in ("treatment", "sample_weight"):
+            if options.get(name) is not None:
+                options[name] = read_vector(options[name], table, name)[rows]
+        if isinstance(options.get("intervals"), BootstrapResult):
+            options["intervals"] = at_level(options["intervals"], level)
+        return from_estimator(
+            cls, for_level(estimator, k), table.take(rows).native, **options
+        )
+
+    *first, last = signature(from_estimator).parameters.values()
+    level = Parameter("level", Parameter.KEYWORD_ONLY, default=None)
+    wrapper: Any = draw
+    wrapper.__signature__ = signature(from_estimator).replace(
+        parameters=[*first, level, last]
+    )
+    wrapper.__doc__ = wrapper.__doc__ and wrapper.__doc__.replace("ax : ", _DOC)
+    return cast(_F, wrapper)
