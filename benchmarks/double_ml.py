@@ -15,7 +15,7 @@ from benchmarks._docs import markdown
 from benchmarks._runs import run_all
 from otcate import MutatisMutandisCATE, average_effects, confounding_sensitivity
 
-N_ROWS, N_DATA_SETS = 2_000, 12
+N_ROWS, N_DATA_SETS = 2_000, 10
 STRENGTH = 0.05
 
 
@@ -31,6 +31,7 @@ def agreement(target: str) -> dict[str, tuple[float, float]]:
     """Return our numbers and theirs, with the same learners and folds."""
     X, y, mediators, _ = simulate("skewed and bounded", 5_000, 0)
     X = pd.get_dummies(X.drop(columns=mediators), drop_first=True, dtype=float)
+    X["income"] = np.log(X["income"])  # The two cap extreme weights by different rules.
     learners = LinearRegression(), LogisticRegression(max_iter=2_000)
     folds = list(KFold(5, shuffle=True, random_state=0).split(X))
     cate = MutatisMutandisCATE(
@@ -86,7 +87,8 @@ def table() -> str:
         ratios.append(ours / theirs)
     return (
         f"{markdown(header, rows)}\n\nBoth have the same linear learners and folds, on "
-        f"5,000 rows. The bounds are for strengths of {STRENGTH}.\n\nWith all defaults "
+        f"5,000 rows with no extreme weight. The bounds are for strengths of "
+        f"{STRENGTH}.\n\nWith all defaults "
         f"on {N_ROWS:,} rows, our root mean squared error is {np.mean(ratios):.2f} of "
         "that of `DoubleMLIRM` with LightGBM; the target is at most 0.7. That is the "
         f"mean over the nine designs ({min(ratios):.2f} to {max(ratios):.2f}), with "

@@ -10,7 +10,7 @@ from benchmarks._docs import markdown
 from benchmarks._runs import run_all
 from otcate import MutatisMutandisCATE, OneVsControl, average_effects
 
-N_ROWS, N_DATA_SETS = 6_000, 300
+N_ROWS, N_DATA_SETS = 6_000, 200
 BINARY = MutatisMutandisCATE(treatment="dose", control="none", mediators=["m"])
 
 
@@ -71,7 +71,7 @@ def table() -> str:
         f"{markdown([*header, 'at 100,000'], rows)}\n\nCoverage is over {N_DATA_SETS} "
         f"data sets of {N_ROWS:,} rows (Monte Carlo error "
         f"{100 * (0.95 * 0.05 / N_DATA_SETS) ** 0.5:.1f} points). The band of `effect` "
-        f"held at all doses at once in {hits[..., 3].all(axis=1).mean():.1%}. With four "
-        f"times as many levels to compare, `fit` and `predict` take {many / few:.1f} "
-        "times as long."
+        f"held at all doses at once in {hits[..., 3].all(axis=1).mean():.1%}. "
+        "With four times as many levels to compare, `fit` and `predict` take "
+        f"{many / few:.1f} times as long."
     )

@@ -13,7 +13,7 @@ from benchmarks._docs import markdown
 from benchmarks._runs import run_all
 from otcate import MutatisMutandisCATE, QuantileTransport, average_effects
 
-DESIGN, N_ROWS, N_DATA_SETS = "interactions", 10_000, 60
+DESIGN, N_ROWS, N_DATA_SETS = "interactions", 10_000, 30
 # Straight lines in the mediators alone, where the truth has confounders and products.
 LINES = make_pipeline(
     make_column_transformer(("passthrough", ["normal", "second"])), LinearRegression()

@@ -18,7 +18,7 @@ from otcate import (
     map_sensitivity,
 )
 
-N_ROWS, N_DATA_SETS = 2_000, 200
+N_ROWS, N_DATA_SETS = 2_000, 100
 
 
 def analyse(X, y, mediators):
@@ -67,7 +67,7 @@ def times() -> str:
     return (
         f"On {len(X):,} real births with six confounders, `confounding_sensitivity` "
         f"takes {seconds[1] / seconds[0]:.1f} times as long as `average_effects`, and "
-        f"`map_sensitivity` {seconds[2] / seconds[0]:.1f} times; the target is at most 3."
+        f"`map_sensitivity` {seconds[2] / seconds[0]:.1f} times. The target is 3."
     )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
@@ -247,6 +248,33 @@ def test_wrappers_arrays_and_workers_give_the_same_numbers():
     )
 
 
+def test_a_probability_keeps_its_interval_above_zero():
+    events = 1 * (np.arange(400) % 100 == 3) * (np.arange(400) < 300)
+    rows = pd.DataFrame({"t": np.arange(400) % 3 == 0, "m": np.sin(np.arange(400))})
+    found = table(cate(LogisticRegression()), rows, events).loc["outcome_treated"]
+    assert found["estimate"] - 2 * found["standard_error"] < 0 < found["low"]
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+def test_a_propensity_that_drops_the_mediators_does_not_shrink_the_error():
+    drops = make_column_transformer(("passthrough", ["w"]))
+    models = LogisticRegression(), make_pipeline(drops, LogisticRegression())
+    first, second = (
+        table(cate(propensity=model))["standard_error"] for model in models
+    )
+    assert_allclose(first, second, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_dask_changes_nothing():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1}
+    with distributed.Client(threads_per_worker=2, **options), parallel_config("dask"):
+        remote = table(cate())
+    assert_array_equal(remote, table(cate()))
+
+
 @pytest.mark.slow
 def test_workers_change_nothing(capsys):
     assert_array_equal(table(cate(), n_jobs=2, verbose=1), table(cate()))
@@ -271,6 +299,10 @@ def test_workers_change_nothing(capsys):
             "always 0 in the control group .* of the subgroup",
         ),
         ({"by": "m"}, "which is a mediator"),
+        (
+            {"X": X.assign(k=pd.Categorical(X.index % 2, [0, 1, 2], True)), "by": "k"},
+            "no rows in the subgroup 2",
+        ),
         ({"by": "t"}, "which is the treatment"),
         ({"X": X.assign(k=1 * (X.index < 4)), "by": "k"}, "subgroup 1 of 'k' has"),
         ({"y": y - 11, "scale": "ratio"}, "needs mean outcomes above 0"),
@@ -362,5 +394,6 @@ def test_published_adjusted_effects(data_dir):
 
     others = "village female age farmer_dar herder_dar pastvoted hhsize_darfur"
     with warnings.catch_warnings(record=True, action="always") as caught:
-        study(darfur, "directlyharmed", "", "peacefactor", others)
+        found = study(darfur, "directlyharmed", "", "peacefactor", others)
+    assert found["estimate"]["effect"] == pytest.approx(0.0973, abs=0.023)
     assert any("Column 'village' has" in str(one.message) for one in caught)

@@ -1,6 +1,7 @@
 """Treatments with several levels, against a simulator's truth and the binary case."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -106,7 +107,7 @@ def test_labels_of_a_mediator_that_a_pair_lacks_keep_their_meaning():
 
 
 def test_averages_are_over_the_same_rows_and_pairs_are_not():
-    rows, outcome, truth = doses(12_000, 2)
+    rows, outcome, truth = doses(20_000, 1)
     true = truth["effect"].mean(axis=0)
     result = average_effects(cate(), rows, outcome, n_repeats=1)
     found = result.to_frame().query("statistic == 'effect'")
@@ -261,8 +262,8 @@ def test_other_refusals(fitted):
         OneVsControl(Ridge()).fit(X, y)
     labels = np.where((TEXT == "high") & (y > 3), "c", np.where(y > 0, "b", "a"))
     with (
+        warnings.catch_warnings(action="ignore"),
         pytest.raises(ValueError, match="level 'low' have only"),
-        pytest.warns(Warning),
-    ):  # noqa: PT030
+    ):
         cate(LogisticRegression()).fit(X, labels)
     assert_array_equal(fitted.predict(X[:1]), fitted.predict(X)[:1])

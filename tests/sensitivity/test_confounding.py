@@ -93,7 +93,7 @@ def test_several_mediators_get_the_worst_case():
     rng = np.random.default_rng(0)
     rows["other"] = 1_000 * (rows["m"] - rows["t"] + rng.normal(size=len(rows)))
     found = analyse(rows, outcome, ["m", "other"]).indirect_at([0, np.sqrt(0.5)])
-    # The independent noises are shifted by 0.5 and -1, and the outcome's deviation is 1.
+    # Independent noises are shifted by 0.5 and -1; the outcome's deviation is 1.
     assert -np.diff(found.estimate) == pytest.approx(np.hypot(0.5, 1), abs=0.08)
 
 
