@@ -70,13 +70,14 @@ def fitted_attributes():
 def display_attributes():
     X, y = data()
     cate = otcate.MutatisMutandisCATE(treatment=4, mediators=[0]).fit(X, y)
+    few = {"y": y, "n_resamples": 2, "sizes": [300], "random_state": 0}
     for name in plot.__all__:
-        options = (
-            {"y": y, "n_resamples": 2, "sizes": [300], "random_state": 0}
-            if name == "SampleSizeDisplay"
-            else {}
-        )
-        display = getattr(plot, name).from_estimator(cate, X, **options)
+        if name == "LevelsDisplay":
+            doses = fit_everything()["levels"]
+            display = plot.EffectDisplay.from_estimator(doses, with_doses(X))
+        else:
+            options = few if name == "SampleSizeDisplay" else {}
+            display = getattr(plot, name).from_estimator(cate, X, **options)
         plt.close(display.figure_)
         yield from (f"{name}().{n}" for n in vars(display) if not n.startswith("_"))
         for field in ("values", "artists_"):
@@ -85,7 +86,7 @@ def display_attributes():
 
 def keys_and_columns():
     fitted = fit_everything()
-    for name in ("bootstrap", "curve", "balance"):
+    for name in ("bootstrap", "curve", "balance", "averages", "hidden", "ranks"):
         result = fitted[name]
         yield f"{type(result).__name__}().to_frame(): {[*result.to_frame()]}"
     yield f"decompose(): {[*fitted['cate'].decompose(data()[0][:4])]}"
@@ -113,6 +114,10 @@ def data():
 def as_frame(X):
     frame = pd.DataFrame(X, columns=["a", "b", "age", "job", "t"])
     return frame.assign(job=frame["job"].map({0: "clerk", 1: "nurse"}))
+
+
+def with_doses(X):
+    return np.column_stack([X[:, :4], X[:, 4] * (1 + (np.arange(len(X)) % 4 == 1))])
 
 
 @cache
@@ -150,12 +155,19 @@ def fit_everything():
         "sequential frame": otcate.SequentialTransport(
             {"a": ["age"], "job": ["a"]}, 0, treatment="t"
         ).fit(as_frame(X)),
+        "conditional": otcate.ConditionalTransport(random_state=0, **roles).fit(X),
+        "levels": otcate.OneVsControl(cate(control=0, treatment=4, mediators=[0])).fit(
+            with_doses(X), y
+        ),
     }
     options = {"at": X[:2], "n_resamples": 9, "random_state": 0}
     return objects | {
         "bootstrap": otcate.bootstrap(objects["cate"], X, y, **options),
         "curve": otcate.sample_size_curve(objects["audit"], X, sizes=[99], **options),
         "balance": balance(objects["gaussian"], X),
+        "averages": otcate.average_effects(objects["cate"], X, y, n_repeats=1),
+        "hidden": otcate.confounding_sensitivity(objects["cate"], X, y, n_repeats=1),
+        "ranks": otcate.map_sensitivity(objects["cate"], X[:4]),
         "scorers": [objects["cate"], outcome_scorer("r2"), transport_scorer],
     }
 
@@ -170,6 +182,9 @@ def answers(thing):
     rows = X[:4] + np.array([0.01, 0.01, 0, 0, 0])
     if hasattr(thing, "feature_names_in_"):
         X, rows = as_frame(X), as_frame(rows)
+    if hasattr(thing, "levels_"):
+        values = thing.predict(rows), thing.counterfactual(rows, to=2)
+        return np.concatenate(values, axis=None).tolist()
     methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
     values = [getattr(thing, m)(rows) for m in methods if hasattr(thing, m)]
     values = [v.select_dtypes("number") if hasattr(v, "iloc") else v for v in values]
