@@ -37,11 +37,15 @@ ONLY_IN = {
     "matplotlib": ["plot"],
 }
 # Other libraries' attributes, which docs/contributing.md lists; and NamedTuple's.
-FOREIGN = {"_score_func", "_replace", "_fields"}
+FOREIGN = {"_score_func", "_replace", "_fields", "_repr_html_"}
 # What every fitted estimator, or every effect estimator, keeps for the layers below.
 MARKERS = {"_input": {"_roles"}, "models": {"_otcate_effect"}}
 # A layer's own attributes whose names a lower one uses too, for something else.
-SHARED_NAMES = {"transport": {"_fit"}, "effects": {"_outcome", "_roles"}}
+SHARED_NAMES = {
+    "transport": {"_fit", "_values"},
+    "effects": {"_outcome", "_roles"},
+    "plot": {"_bounds", "_labels", "_level"},
+}
 PACKAGE = Path(otcate.__file__).parent
 
 

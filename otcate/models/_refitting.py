@@ -2,7 +2,7 @@
 
 from contextvars import ContextVar
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -75,6 +75,14 @@ class Refittable(Stored, BaseEstimator):
 
     def _weights_equal_repeats(self) -> bool:
         return not self._tunes()
+
+
+_R = TypeVar("_R", bound=Refittable)
+
+
+def hold(estimator: _R, choices: Choices) -> _R:
+    """Make an unfitted estimator, and its clones, repeat these choices."""
+    return estimator._holding(choices)
 
 
 def hold_tuning(fitted: Any) -> Any:
