@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from otcate._additive._terms import Term
-from otcate._utils._rows import blocks, recode
+from otcate._utils._rows import as_slice, blocks, recode
 
 _MOST_DENSE_ROWS = 4096
 # With so many terms, and narrow ones, products of blocks of rows beat tables of pairs.
@@ -143,8 +143,7 @@ class DesignMatrix:
         """
         gram = np.zeros((self.width + self.n_levels, self.width))
         if self.dense is not None:
-            scaled = self.dense * np.sqrt(weight)[:, None]
-            gram[: self.width] = scaled.T @ scaled
+            gram[: self.width] = _weighted_square(self.dense, weight)
             if self.level is not None:
                 every = np.arange(self.n_rows)
                 table = _table(weight, self.level, every, (self.n_levels, self.n_rows))
@@ -156,6 +155,7 @@ class DesignMatrix:
             tables = [table._replace(codes=table.codes[rows]) for table in tables]
             weight, level = weight[rows], None if level is None else level[rows]
         is_wide = len(tables) >= _MANY_TERMS and self.width <= _NARROW * len(tables)
+        is_wide |= 2 * len(weight) < _MOST_DENSE_ROWS
         (_sum_blocks if is_wide else _sum_pairs)(tables, weight, gram[: self.width])
         if level is not None:
             gram[self.width :, 0] = np.bincount(level, weight, self.n_levels)
@@ -163,6 +163,38 @@ class DesignMatrix:
                 table = _table(weight, level, z, (self.n_levels, len(g)))
                 gram[self.width :, columns] = table @ g
         return gram
+
+
+class Gram:
+    """A design's `gram` for weights that change: only the changed rows need a pass."""
+
+    def __init__(self, design: DesignMatrix, known: "Gram | None" = None) -> None:
+        self.design = design
+        self._weight: np.ndarray = np.zeros(0) if known is None else known._weight
+        self._matrix: np.ndarray = np.zeros(0) if known is None else known._matrix
+
+    def at(self, weight: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Return it for weights that are each within the share `slack` of these."""
+        if len(self._weight):
+            change = weight - self._weight
+            change *= np.abs(change) > slack * self._weight
+            if 2 * (n_changed := np.count_nonzero(change)) < len(weight):
+                if n_changed:
+                    self._weight = self._weight + change
+                    self._matrix = self._matrix + self.design.gram(change)
+                return self._matrix
+        self._weight, self._matrix = weight, self.design.gram(weight)
+        return self._matrix
+
+
+def _weighted_square(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return ``matrix.T @ diag(weight) @ matrix``; some weights may be negative."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for sign in (1, -1):
+        if len(rows := np.flatnonzero(sign * weight > 0)):
+            scaled = matrix[as_slice(rows)] * np.sqrt(sign * weight[rows])[:, None]
+            total += sign * (scaled.T @ scaled)
+    return total
 
 
 def _sum_pairs(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> None:
@@ -181,11 +213,9 @@ def _sum_blocks(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> N
     used = np.concatenate([[0], *(table.columns for table in tables)])
     total = np.zeros((len(used), len(used)))
     for rows in blocks(len(weight), _MOST_DENSE_ROWS):
-        root = np.sqrt(weight[rows])
         parts = [functions.take(codes[rows], axis=0) for functions, codes, _ in tables]
-        block = np.hstack([np.ones((len(root), 1)), *parts])
-        block *= root[:, None]
-        total += block.T @ block
+        block = np.hstack([np.ones((len(weight[rows]), 1)), *parts])
+        total += _weighted_square(block, weight[rows])
     gram[used[:, None], used] = total
 
 

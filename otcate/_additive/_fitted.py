@@ -1,14 +1,19 @@
 """A fitted additive model: a sum of curves in one column and surfaces in two."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy import linalg
 
-from otcate._additive._splines import Axis, look_up
+from otcate._additive._splines import Axis
+from otcate._utils._levels import is_whole
 from otcate._utils._rows import blocks
+
+_FEW_ROWS = 500  # Fewer are not worth a grid.
+
+_Reader = Callable[[slice], np.ndarray]
 
 
 @cache
@@ -33,9 +38,31 @@ def chances(outputs: np.ndarray) -> np.ndarray:
     """Return the probabilities alone; for two classes, from a single exponential."""
     if len(outputs) != 1:
         return softmax(outputs)[0]
-    odds = np.exp(outputs[0].clip(-700, 700))
-    first = 1 / (1 + odds)
-    return np.array([first, odds * first])
+    first, odds = both = np.empty((2, outputs.shape[1]))
+    np.exp(outputs[0].clip(-700, 700, out=odds), out=odds)
+    np.reciprocal(np.add(odds, 1, out=first), out=first)
+    odds *= first
+    return both
+
+
+class Column:
+    """Values to predict at. If they are few whole numbers, `grid` lists those."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x, self.grid = x, np.zeros(0)
+        self._last = slice(0), np.zeros(0, np.intp)
+        if len(x) >= _FEW_ROWS and is_whole(x[:8]):
+            low, high = float(x.min()), float(x.max())
+            if 4 * (high - low) < len(x) and max(-low, high) < 2**52 and is_whole(x):
+                self.grid = np.arange(low, high + 1)
+
+    def codes(self, rows: slice) -> np.ndarray:
+        """Return the places of these rows in the `grid`."""
+        if self._last[0] != rows:
+            codes = self.x[rows].astype(np.intp)
+            codes -= int(self.grid[0])
+            self._last = rows, codes
+        return self._last[1]
 
 
 @dataclass(frozen=True)
@@ -59,20 +86,36 @@ class Curve:
     slope: np.ndarray | None = None
     limits: tuple[float, float] | None = None
 
-    def add_to(self, outputs: np.ndarray, x: np.ndarray) -> None:
-        """Add the contribution at `x` to `outputs`, of shape (n_outputs, n_rows)."""
-        if self.slope is None and not self.table.any():
-            return
+    def at(self, x: np.ndarray, pick: np.ndarray | None = None) -> np.ndarray:
+        """Return the values at `x`, of shape (n_outputs, n_rows).
+
+        With `pick`, `table` is a stack of tables, and each row reads the one it picks.
+        """
+        table, n_steps = self.table, self.table.shape[-1] - 1
         if self.axis is None:
-            codes = np.minimum(x, self.table.shape[1] - 1).astype(np.intp, copy=False)
-            outputs += self.table.take(codes, axis=1)
-        elif self.axis.low < self.axis.high:
-            x = x if self.limits is None else x.clip(*self.limits)
-            position = self.axis.position(x, self.table.shape[1] - 1)
-            for output, table in zip(outputs, self.table, strict=True):
-                output += look_up(table, position)
-            if self.slope is not None:
-                outputs += np.outer(self.slope, self.axis.line(x))
+            return table.take(np.minimum(x, n_steps).astype(np.intp), axis=1)
+        if not self.axis.low < self.axis.high:
+            return np.zeros((table.shape[-2], len(x)))
+        x = x if self.limits is None else x.clip(*self.limits)
+        position = self.axis.position(x, n_steps)
+        step = position.clip(0, n_steps - 1).astype(np.intp)
+        position -= step
+        if pick is not None:
+            step += pick * (n_steps + 1)
+            table = table.swapaxes(0, 1).reshape(table.shape[1], -1)
+        values = (table[:, 1:] - table[:, :-1]).take(step, axis=1)
+        values *= position
+        values += table.take(step, axis=1)
+        if self.slope is not None:
+            values += np.outer(self.slope, self.axis.line(x))
+        return values
+
+    def reader(self, column: Column) -> _Reader:
+        """Return a function from a block of rows to the values there."""
+        if not len(column.grid):
+            return lambda rows: self.at(column.x[rows])
+        table = self.at(column.grid)
+        return lambda rows: table.take(column.codes(rows), axis=1)
 
 
 @dataclass(frozen=True)
@@ -91,12 +134,28 @@ class Surface:
     margins: tuple[Curve, ...]
     coef: np.ndarray
 
-    def add_to(self, outputs: np.ndarray, *columns: np.ndarray) -> None:
-        """Add the contribution at the two columns' values to `outputs`."""
-        values = [np.zeros((size, outputs.shape[1])) for size in self.coef.shape[1:]]
-        for margin, functions, x in zip(self.margins, values, columns, strict=True):
-            margin.add_to(functions, x)
-        outputs += (self.coef @ values[1] * values[0]).sum(axis=1)
+    def reader(self, first: Column, second: Column) -> _Reader:
+        """Return a function from a block of rows to the values there.
+
+        For a column on a grid, the sum is taken once for each of its values.
+        """
+        (f, g), coef, n_rows = self.margins, self.coef, len(first.x)
+        sizes = [len(column.grid) or np.inf for column in (first, second)]
+        if sizes[0] < sizes[1]:
+            swapped = replace(self, margins=(g, f), coef=coef.swapaxes(1, 2))
+            return swapped.reader(second, first)
+        if sizes[0] * sizes[1] <= n_rows:
+            plane = f.at(first.grid).T @ coef @ g.at(second.grid)
+            table, step = plane.reshape(len(coef), -1), len(second.grid)
+            return lambda rows: table.take(
+                first.codes(rows) * step + second.codes(rows), axis=1
+            )
+        if f.axis and f.table.shape[1] * sizes[1] <= 4 * n_rows:
+            given = (coef @ g.at(second.grid)).transpose(2, 0, 1)
+            curves = replace(f, table=given @ f.table)
+            return lambda rows: curves.at(first.x[rows], second.codes(rows))
+        read_f, read_g = f.reader(first), g.reader(second)
+        return lambda rows: (coef @ read_g(rows) * read_f(rows)).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -138,11 +197,16 @@ class AdditiveFit:
         """
         n_rows = len(columns[0]) if n_rows is None else n_rows
         result = np.empty((self.n_classes or 1, n_rows))
+        column = cache(lambda j: Column(columns[j]))
+        readers = [
+            curve.reader(column(j))
+            for j, curve in zip(range(len(columns)), self.curves, strict=True)
+            if curve.slope is not None or curve.table.any()
+        ]
+        readers += [s.reader(*map(column, s.columns)) for s in self.surfaces]
         for rows in blocks(n_rows):
             outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
-            for curve, x in zip(self.curves, columns, strict=True):
-                curve.add_to(outputs, x[rows])
-            for surface in self.surfaces:
-                surface.add_to(outputs, *(columns[j][rows] for j in surface.columns))
+            for read in readers:
+                outputs += read(rows)
             result[:, rows] = chances(outputs) if self.n_classes else outputs
         return result.T if self.n_classes else result[0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 _SMALL = 48  # A larger triangle is inverted by halves, in products of matrices.
 
@@ -16,7 +17,9 @@ def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.nda
     right = (right.T * scale).T
     # SciPy's solvers have their own BLAS, whose threads would contend with NumPy's.
     with suppress(np.linalg.LinAlgError):
-        if np.linalg.cholesky(matrix).diagonal().min() >= 1e-6:
+        if (root := np.linalg.cholesky(matrix)).diagonal().min() >= 1e-6:
+            if right.ndim == 1:  # This routine of SciPy's uses no threads.
+                return dtrsv(root.T, dtrsv(root.T, right, trans=1)) * scale
             return (np.linalg.solve(matrix, right).T * scale).T
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values[-1]

@@ -9,15 +9,13 @@ from itertools import combinations
 
 import numpy as np
 
-from otcate._additive._design import DesignMatrix
+from otcate._additive._design import DesignMatrix, Gram
 from otcate._additive._fitted import class_contrasts, softmax
 from otcate._additive._hessian import Hessian
 
 RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
 _FAR_BELOW = 1e-4
-# A Hessian is kept while no probability changes by over this share; for a step or two,
-# even if those of a few rows do.
-_NEAR, _FEW_ROWS = 0.25, 0.05
+_NEAR = 0.1  # A row's part of the Hessian is kept until it changes by this share.
 
 
 class Squares:
@@ -28,8 +26,7 @@ class Squares:
     within : float
         The sum of squares within the merged rows.
     whole : Squares, optional
-        The loss on the same design with no smaller weights; then only the rows whose
-        weight differs need a pass.
+        A loss on the same design, with which this one may share most of its weights.
     """
 
     def __init__(
@@ -41,11 +38,8 @@ class Squares:
         whole: "Squares | None" = None,
     ) -> None:
         self.design, self.weight, self.mean, self.within = design, weight, mean, within
-        if whole is None or design.dense is not None:
-            self.gram: np.ndarray = design.gram(weight)[None, :, None]
-        else:
-            less = design.gram((whole.weight - weight).clip(0))
-            self.gram = whole.gram - less[None, :, None]
+        self.tracked: Gram = Gram(design, whole.tracked if whole else None)
+        self.gram = self.tracked.at(weight)[None, :, None]
         self.start = np.array([weight @ mean / weight.sum()])
         self._known: tuple[np.ndarray, float, np.ndarray] | None = None
 
@@ -77,12 +71,22 @@ class Squares:
 class Multinomial:
     """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows).
 
-    Unless `exact`, the Hessian is that of a point nearby, which spares its passes.
+    Unless `exact`, the Hessian is only near the true one, which spares most passes.
+    `whole` is as for `Squares`.
     """
 
-    def __init__(self, design: DesignMatrix, counts: np.ndarray, exact: bool) -> None:
-        self.exact, self._uses = exact or design.dense is not None, 0
-        self._known: tuple[np.ndarray, np.ndarray] | None = None
+    def __init__(
+        self,
+        design: DesignMatrix,
+        counts: np.ndarray,
+        exact: bool,
+        whole: "Multinomial | None" = None,
+    ) -> None:
+        self.slack = 0.0 if exact or design.dense is not None else _NEAR
+        self.tracked: dict[tuple[int, int], Gram] = {
+            pair: Gram(design, whole.tracked[pair] if whole else None)
+            for pair in combinations(range(len(counts)), 2)
+        }
         self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
         self.contrasts = class_contrasts(len(counts))
         totals = counts.sum(axis=1) + RIDGE * self.weight.sum()
@@ -98,25 +102,17 @@ class Multinomial:
         expected = self.weight * chance
         residuals = self.contrasts.T @ (self.counts - expected)
         descent = np.array([self.design.project(row) for row in residuals])
-        if self.exact:
-            return descent, self._grams(expected, chance)
-        self._uses += 1
-        if not self._known or self._is_stale(self._known[0], chance):
-            self._known, self._uses = (chance, self._grams(expected, chance)), 0
-        return descent, self._known[1]
-
-    def _is_stale(self, before: np.ndarray, chance: np.ndarray) -> bool:
-        moved = (abs(chance - before) > _NEAR * before + 1e-9).any(axis=0)
-        return bool(moved.mean() > (_FEW_ROWS if self._uses < 3 else 0))
+        return descent, self._grams(expected, chance)
 
     def _grams(self, expected: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        pairs = list(combinations(range(len(chance)), 2))
-        first = self.design.gram(expected[0] * chance[1])
-        if len(pairs) == 1:
-            return first[None, :, None]
-        by_class = np.zeros((len(chance), len(chance), *first.shape))
-        for a, b in pairs:
-            gram = self.design.gram(expected[a] * chance[b]) if b > 1 else first
+        grams = {
+            (a, b): gram.at(expected[a] * chance[b], self.slack)
+            for (a, b), gram in self.tracked.items()
+        }
+        if len(grams) == 1:
+            return grams[0, 1][None, :, None]
+        by_class = np.zeros((len(chance), len(chance), *grams[0, 1].shape))
+        for (a, b), gram in grams.items():
             by_class[a, b] = by_class[b, a] = -gram
             by_class[a, a] += gram
             by_class[b, b] += gram

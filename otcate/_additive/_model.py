@@ -147,14 +147,15 @@ class Model:
         cell: np.ndarray | None,
         y: np.ndarray,
         weight: np.ndarray,
-        whole: Squares | None,
+        whole: Any,
     ) -> Squares | Multinomial:
         n_cells = design.n_rows
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells
             entry += np.arange(n_cells) if cell is None else cell
             counts = np.bincount(entry, weight, self.n_classes * n_cells)
-            return Multinomial(design, counts.reshape(-1, n_cells), self._is_plain)
+            counts = counts.reshape(-1, n_cells)
+            return Multinomial(design, counts, self._is_plain, whole)
         if cell is None:
             return Squares(design, np.ascontiguousarray(weight), y, 0.0, whole)
         mass = np.bincount(cell, weight)

@@ -12,14 +12,16 @@ from otcate._utils._choices import Choices
 from otcate.effects._one_vs_control import OneVsControl
 from otcate.effects._operations import holds_ours
 from otcate.models._nesting import is_search, parts
+from otcate.models._refitting import hold
 
 
 def keep_order(estimator: Any, order: Sequence[Any]) -> Any:
     """Tell an unfitted estimator the order of a treatment vector, which arrays lose."""
     for part in parts(estimator):
         if isinstance(part, OneVsControl) and order:
-            part._held = Choices()
-            part._held["order"] = order
+            choices = Choices()
+            choices["order"] = order
+            hold(part, choices)
     return estimator
 
 

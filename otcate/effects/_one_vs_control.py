@@ -31,6 +31,7 @@ from otcate.effects._hub import Question, as_pair, ask_each_level, move_to
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE, explained_share
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._refitting import (
+    hold,
     hold_tuning,
     resampling,
     roughen,
@@ -205,7 +206,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
     def _for_refits(self) -> Self:
         held = Choices()
         held.update(self._choices, estimators=list(map(hold_tuning, self.estimators_)))
-        return clone(self)._holding(held)
+        return hold(clone(self), held)
 
     def _roughen(self) -> bool:
         return self._held is not None and roughen(self._held.get("estimators"))
