@@ -293,13 +293,13 @@ def hidden_cause(n_rows, seed, is_worst):
     u, chance = rng.choice([-1, 1], n_rows), expit(0.5 * np.tanh(w))
     true = chance + 0.2 * u
     t = 1 * (rng.random(n_rows) < true)
-    long, short = (t / p - (1 - t) / (1 - p) for p in (true, chance))
-    own = np.where(t, chance, 1 - chance)
-    slope = 0.1 / (own**2 - 0.2**2) if is_worst else 0.25 + 0.4 * np.sign(w)
-    unexplained = np.mean(slope**2 * (1 - (0.2 / own) ** 2))  # Given t and w.
+    own = np.array([1 - chance, chance])
+    slope = 0.1 / (own**2 - 0.2**2) if is_worst else 0.25 + 0.4 * np.sign([w, w])
+    # The strengths are expectations over t and u, not those of this sample.
+    unexplained = np.mean(np.sum(own * slope**2 * (1 - (0.2 / own) ** 2), axis=0))
     outcome_r2 = unexplained / (unexplained + 1)
-    treatment_r2 = 1 - np.mean(short**2) / np.mean(long**2)
-    y = t + w + slope * u + noise
+    treatment_r2 = 1 - np.mean(1 / own) / np.mean([1 / (own - 0.2), 1 / (own + 0.2)])
+    y = t + w + np.choose(t, slope) * u + noise
     return pd.DataFrame({"t": t, "w": w}), y, (outcome_r2, treatment_r2)
 
 

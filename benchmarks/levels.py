@@ -36,7 +36,7 @@ def row_errors(n_rows: int) -> np.ndarray:
 
 
 def seconds(n_levels: int) -> float:
-    X, y, _ = survey(40_000, 0, 2)
+    X, y, _ = survey(40_000, 0, 4)
     X["t"] *= 1 + np.arange(len(X)) % (n_levels - 1)
     cate = OneVsControl(
         MutatisMutandisCATE(treatment="t", mediators=["first", "second"])

@@ -74,10 +74,13 @@ def _holds_dummy(x: np.ndarray) -> bool:
     return len(known) > 0 and is_two_valued(known)
 
 
-def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
+def check_levels(
+    sample: Sample, positions: Iterable[int], counted: tuple[int, int] = (1, 1)
+) -> Iterator[Check]:
     """Check that both groups have each category: as text, as a dummy or as a code.
 
-    A mediator's label or a numeric code may be absent as often as chance explains.
+    A mediator's label or a numeric code may be absent as often as chance explains. Only
+    the categories of the groups that are `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
     some = slice(None, None, len(sample) // 1_000 + 1)
@@ -93,7 +96,7 @@ def check_levels(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
         )
         if j in roles.mediators and not is_label and len(levels) > 2:
             continue
-        only = (counts > 0) & (counts[::-1] == 0)
+        only = (counts > 0) & (counts[::-1] == 0) & np.array(counted, bool)[:, None]
         if j in roles.mediators:
             only &= _are_unlikely(counts)
         elif not is_label:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otcate._input._values import check_complete
-from otcate._utils._levels import factorize
+from otcate._utils._levels import factorize, is_whole
 from otcate._utils._messages import count_rows, listing, plain, quoted
 
 _MOST_NUMBERS = 20  # More numbers than this are a dose, not levels.
@@ -33,15 +33,17 @@ def find_arms(
             "[-1, 0, 10, np.inf], labels=['none', 'low', 'high'])."
         )
     _check_spelling(labels)
-    if control is None and levels.dtype.kind != "O" and labels[0] == 0:
-        control = labels[0]
+    sizes = np.bincount(codes, weight > 0).astype(int)
+    if control is None and levels.dtype.kind != "O":
+        is_scaled = labels[0] < 0 < labels[-1] and not is_whole(levels)
+        control = labels[0] if labels[0] == 0 or is_scaled else None
     if np.ndim(control) or control not in labels:
+        likely = next(k for k in [0, *order, labels[sizes.argmax()]] if k in labels)
         raise ValueError(
             f"The treatment has the labels {quoted(labels)}, and `control` is "
             f"{control!r}. Say which is the control group in the wrapped estimator, "
-            f"e.g. control={labels[0]!r}."
+            f"e.g. control={likely!r}."
         )
-    sizes = np.bincount(codes, weight > 0).astype(int)
     pairs = zip(labels, sizes, strict=True)
     if small := [f"{k!r} ({count_rows(n)})" for k, n in pairs if n < _LEAST_ROWS]:
         raise ValueError(

@@ -87,6 +87,8 @@ class Sample:
     weight : ndarray of shape (n_rows,)
     codes : ndarray of shape (n_rows,), optional
         The `level`, if there are over two. All but the control then count as treated.
+    places : ndarray of shape (n_rows, n_mediators, 2), optional
+        For rows that came from another level, where each lies within a tied value.
     """
 
     table: Table
@@ -95,6 +97,7 @@ class Sample:
     mediators: np.ndarray
     weight: np.ndarray
     codes: np.ndarray | None = None
+    places: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.table.n_rows
@@ -133,6 +136,7 @@ class Sample:
             mediators=take_rows(self.mediators, picked),
             weight=self.weight[picked],
             codes=None if self.codes is None else self.codes[picked],
+            places=None if self.places is None else self.places[picked],
         )
 
     def reweight(self, factor: np.ndarray) -> Self:

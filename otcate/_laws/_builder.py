@@ -30,7 +30,10 @@ from otcate.exceptions import DataWarning
 MOST_UNORDERED, _MOST_ORDERED = 30, 2_000
 
 Values = dict[int, list[np.ndarray]]
-"""The mediators and their parents as columns of numbers, by position in `X`."""
+"""The mediators and their parents as columns of numbers, by position in `X`.
+
+Under ``~j`` may stand the rows' places within the ties of mediator `j`.
+"""
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
 

@@ -129,9 +129,14 @@ class Ordered:
         return _without(chances, self.lacking)
 
     @staticmethod
-    def couple(codes: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def couple(
+        codes: np.ndarray,
+        source: np.ndarray,
+        target: np.ndarray,
+        within: tuple = (0, 1),
+    ) -> np.ndarray:
         """Return each row's chances to reach each class, keeping its rank."""
-        low, high = spread_over(class_ranks(codes, source, (0.0, 1.0)), target)
+        low, high = spread_over(class_ranks(codes, source, within), target)
         return normalise(high - low)
 
 
@@ -202,10 +207,17 @@ class CategoricalStep:
             offset = x[0] - np.take(self.values, codes)
         return np.vstack([codes, offset, self.chances(parents, len(codes), group)])
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
-        """Return the classes that the rows may reach."""
+    def ways(
+        self, kept: np.ndarray, parents: Columns, group: int, within: tuple = ()
+    ) -> Ways:
+        """Return the classes that the rows may reach, from `within` their own."""
         target = self.chances(parents, kept.shape[1], 1 - group)
-        chances = self.laws[group].couple(kept[0].astype(np.intp), kept[2:], target)
+        moves = kept[0].astype(np.intp), kept[2:], target
+        chances = (
+            Ordered.couple(*moves, within)
+            if within
+            else self.laws[group].couple(*moves)
+        )
         rows, codes = np.nonzero(chances.T)
         return Ways(
             rows, chances[codes, rows], (self._decode(codes) + kept[1, rows])[None]

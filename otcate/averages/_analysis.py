@@ -156,12 +156,19 @@ class Analysis:
         is_pooled = not study.outcome.classes or study.outcome.positive is not None
         yield from check_far_columns(study.sample, y=study.y if is_pooled else None)
 
+    @property
+    def target_words(self) -> str:
+        """The rows that are averaged over, in words."""
+        if self.question.target == "treated" and len(self.study.levels) > 1:
+            return "the treated of all levels together"
+        return _TARGET_WORDS[self.question.target]
+
     def heading(self) -> Iterator[str]:
         """Say what was averaged, over whom, and how well the groups overlap."""
         study, question = self.study, self.question
         roles, outcome = study.sample.roles, study.outcome
         yield (
-            f"Average effects over {_TARGET_WORDS[question.target]}, as "
+            f"Average effects over {self.target_words}, as "
             f"{question.scale.replace('_', ' ')}s, with "
             f"{100 * question.confidence_level:g}% intervals."
         )
@@ -199,7 +206,7 @@ def _check_pair(scores: Scores) -> Iterator[Check]:
     """Check one level against the control: its categories, and confounding left."""
     study, exogenous = scores.study, scores.study.sample.roles.exogenous
     rows, pair = study.pair(scores.level)
-    yield from check_levels(pair, exogenous)
+    yield from check_levels(pair, exogenous, TARGETS[scores.target])
     some = spot_rows(pair, 10_000)
     rows, pair = rows[some], pair.take(some)
     y, own = study.observed[rows], 1 * pair.is_treated

@@ -116,7 +116,8 @@ class Scores:
     ) -> Iterator[Check]:
         """Check that the target has counterparts, among the rows with `weight`."""
         shares = {
-            t: max(self._unmatched(a, a, t, weight) for a in (0, 1)) for t in TARGETS
+            t: min(sum(self._unmatched(a, a, t, weight) for a in (0, 1)), 1)
+            for t in TARGETS
         }
         sound = [t for t, share in shares.items() if share <= _TOLERATED_SHARE]
         remedy = "Keep the rows that could be in either group."

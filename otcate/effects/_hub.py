@@ -1,4 +1,7 @@
-"""Moving rows among several levels, by way of the control group."""
+"""Moving rows among several levels, by way of the control group.
+
+A row that lands on a tied value there keeps its place within the tie, and so its rank.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -7,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from otcate._input import Roles, Sample, encode
+from otcate._utils._collecting import collect_warnings
 from otcate._utils._rows import blocks
 from otcate.effects._transported import TransportedEffect
 from otcate.transport._base import branches, move
+from otcate.transport._stepwise import places_after
 
 _ROWS_AT_ONCE = 2**17
 
@@ -39,19 +44,28 @@ def _members(sample: Sample, level: int) -> np.ndarray:
     return np.flatnonzero(sample.level == level)
 
 
+def _as_they_are(sample: Sample, level: int) -> tuple[np.ndarray, ...]:
+    """Return a level's rows, their probabilities, mediators and places within ties."""
+    rows = _members(sample, level)
+    x = sample.mediators[rows]
+    return rows, np.ones(len(rows)), x, np.tile([0.0, 1.0], (*x.shape, 1))
+
+
 def _as_controls(
     sample: Sample, estimators: Sequence[TransportedEffect]
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield rows, probabilities and mediators: all ways to be in the control group."""
-    controls = _members(sample, 0)
-    yield controls, np.ones(len(controls)), sample.mediators[controls]
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield all ways to be in the control group, in the form of `_as_they_are`."""
+    yield _as_they_are(sample, 0)
     for level, estimator in enumerate(estimators, 1):
         if len(members := _members(sample, level)):
             own = as_pair(sample.take(members), estimator)
             for which, chance, moved in branches(estimator.transport_, own):
                 rows = members if which is None else members[which]
+                left = own if which is None else own.take(which)
+                with collect_warnings():  # The move has just given them.
+                    places = places_after(estimator.transport_, left, moved)
                 moved = _recode(moved, own.roles, sample.roles)
-                yield rows, np.broadcast_to(chance, len(rows)), moved
+                yield rows, np.broadcast_to(chance, len(rows)), moved, places
 
 
 def ask_each_level(
@@ -68,12 +82,11 @@ def ask_each_level(
             map(np.concatenate, zip(*_as_controls(part, estimators), strict=True))
         )
         for k, estimator in enumerate(estimators):
-            own, others = _members(part, k + 1), part.level[hub[0]] != k + 1
-            pairs = zip((own, np.ones(len(own)), part.mediators[own]), hub, strict=True)
-            rows, chance, x = (np.concatenate([a, b[others]]) for a, b in pairs)
-            rows = rows.astype(np.intp)
-            is_own = np.arange(len(rows)) < len(own)
-            asked = replace(part.take(rows), mediators=x, is_treated=is_own)
+            others = part.level[hub[0]] != k + 1
+            pairs = zip(_as_they_are(part, k + 1), hub, strict=True)
+            rows, chance, x, places = (np.concatenate([a, b[others]]) for a, b in pairs)
+            asked = replace(part.take(rows), mediators=x, places=places)
+            asked.is_treated = asked.level == k + 1
             asked.weight = asked.weight * chance
             for name, values in ask(estimator, as_pair(asked, estimator)).items():
                 if name not in totals:
@@ -88,6 +101,7 @@ def move_to(
 ) -> np.ndarray:
     """Return the mediators that every row would have at one level, in one drawn way."""
     mediators = sample.mediators.copy(order="F")
+    places = np.tile([0.0, 1.0], (*mediators.shape, 1))
 
     def send(rows: np.ndarray, estimator: TransportedEffect, up: bool) -> None:
         if len(rows):
@@ -95,7 +109,13 @@ def move_to(
             part = replace(
                 sample.take(rows), mediators=mediators[rows], is_treated=are_treated
             )
-            moved = move(estimator.transport_, part := as_pair(part, estimator))
+            part = replace(
+                as_pair(part, estimator), places=places[rows] if up else None
+            )
+            moved = move(estimator.transport_, part)
+            if not up:
+                with collect_warnings():  # The move has just given them.
+                    places[rows] = places_after(estimator.transport_, part, moved)
             mediators[rows] = _recode(moved, part.roles, sample.roles)
 
     for level, estimator in enumerate(estimators, 1):

@@ -22,7 +22,7 @@ from otcate.plot._levels import takes_levels
 from otcate.plot._quantities import check_label, choose_blocks, choose_class
 from otcate.sensitivity import ConfoundingSensitivity, MapSensitivity
 from otcate.sensitivity._map import check_has_map, read_correlations, shuffled_effects
-from otcate.sensitivity._result import labels_of
+from otcate.sensitivity._result import benchmark_strengths, labels_of
 
 _N_POINTS = 41
 _MOST_BLOCKS = 4
@@ -182,10 +182,10 @@ def _panels_of(result: Any, subgroup: Any, level: Any, pos_label: Any) -> list[A
             f"The result has {len(blocks)} blocks, and {_MOST_BLOCKS} are legible. "
             "Choose some with `subgroup`, `level` or `pos_label`."
         )
-    for k in blocks:
+    for k in blocks.tolist():
         title = ", ".join(f"{name} = {values[k]}" for name, values in labels)
         index = k if labels else ()
-        panels.append(_Contours(result, index, title))
+        panels.append(_Contours(result, index, title, benchmark_strengths(result, k)))
         if result.rho_at_zero is not None:
             panels.append(_Indirect(result, index, title))
     return panels
@@ -194,17 +194,17 @@ def _panels_of(result: Any, subgroup: Any, level: Any, pos_label: Any) -> list[A
 class _Contours:
     """The bound on the effect that is nearer to no effect."""
 
-    def __init__(self, result: ConfoundingSensitivity, index: Any, title: str) -> None:
+    def __init__(
+        self, result: ConfoundingSensitivity, index: Any, title: str, marks: dict
+    ) -> None:
         self.title, self.origin = title, float(result.averages.scale != "difference")
         self.value = np.asarray(result.robustness_value)[index]
-        self.marks: list[Any] = []
-        if (known := result.benchmarks) is not None:
-            columns = known.benchmark, known.treatment_r2, known.outcome_r2
-            self.marks = list(zip(*(c[index] for c in columns), strict=True))
-        reach = max([self.value, 0.02, *(max(mark[1:]) for mark in self.marks)])
+        self.marks = [(name, *strengths[::-1]) for name, strengths in marks.items()]
+        reach = np.max([[max(self.value, 0.02)] * 2, *(m[1:] for m in self.marks)], 0)
         # Contours bend most near the axes.
-        self.r2 = min(1.5 * reach, 0.98) * np.linspace(0, 1, _N_POINTS) ** 2
-        bounds = result.effect_bounds(self.r2[:, None], self.r2)
+        steps = np.linspace(0, 1, _N_POINTS) ** 2
+        self.r2 = np.outer(np.minimum(1.4 * reach, [0.98, 1]), steps)
+        bounds = result.effect_bounds(self.r2[1, :, None], self.r2[0])
         self.side = "lower" if bounds.lower[index][0, 0] > self.origin else "upper"
         self.bound = np.ma.masked_invalid(getattr(bounds, self.side)[index])
         self.notes = [
@@ -215,14 +215,10 @@ class _Contours:
         ]
 
     def draw(self, ax: Any) -> dict[str, list[Any]]:
-        grid, steps = (self.r2, self.r2, self.bound), self.bound.diagonal().compressed()
+        grid, steps = (*self.r2, self.bound), self.bound.diagonal().compressed()
         start = steps[0] - self.origin
-        span = (
-            start
-            if abs(start) > np.ptp(steps) / 4
-            else np.copysign(np.ptp(steps), start)
-        )
-        levels = steps[0] - span * np.array([0.25, 0.5, 0.75, 1.25, 1.5])
+        span = np.copysign(max(abs(start), np.ptp(steps[: len(steps) // 2])), start)
+        levels = steps[0] - span * np.array([0.25, 0.5, 0.75, 1.25, 1.5, 2, 3])
         digits = 1 - int(np.floor(np.log10(abs(span) or 1)))
         levels = np.setdiff1d(levels.round(digits), self.origin)
         lines = ax.contour(*grid, levels, colors=GREY, linewidths=0.8, linestyles="-")
@@ -233,12 +229,13 @@ class _Contours:
         add_legend(ax, point, loc="upper right", framealpha=0.9)
         marks, names = [], dict[tuple, list[str]]()
         for name, *place in self.marks:
-            place = np.minimum(place, self.r2[-1]).tolist()
+            place = np.minimum(place, ends := self.r2[:, -1])
             marks += ax.plot(*place, "D", color=INK, ms=5, clip_on=False)
-            near = (p for p in names if math.dist(p, place) < self.r2[-1] / 20)
+            near = (p for p in names if math.hypot(*(p - place) / ends) < 0.05)
             names.setdefault(next(near, tuple(place)), []).append(name)
-        offset = {"xytext": (5, 4), "textcoords": "offset points"}
         for spot, own in names.items():
+            lift = -12 if spot[1] > 0.9 * self.r2[1, -1] else 4
+            offset = {"xytext": (5, lift), "textcoords": "offset points"}
             ax.annotate(", ".join(own), spot, size="small", **offset, **LITERAL)
         title = ": ".join(
             filter(None, [self.title, f"{self.side} bound on the effect"])
@@ -252,6 +249,7 @@ class _Indirect:
 
     def __init__(self, result: ConfoundingSensitivity, index: Any, title: str) -> None:
         self.title, self.origin = title, float(result.averages.scale != "difference")
+        self.scale = f" ({result.averages.scale.replace('_', ' ')})" * bool(self.origin)
         self.zero = np.asarray(result.rho_at_zero)[index]
         self.rho = np.clip(1.1 * abs(self.zero), 0.8, 0.99) * np.linspace(-1, 1, 81)
         found = result.indirect_at(self.rho)
@@ -269,7 +267,10 @@ class _Indirect:
         curve = ax.plot(self.rho, estimate, color=INDIRECT, lw=1.8)
         label = f"none at rho = {self.zero:z.2f}"
         add_legend(ax, ax.plot(self.zero, self.origin, "o", color=TREATED, label=label))
-        label_axes(ax, "rho", "indirect effect", self.title)
+        label_axes(ax, "rho", f"indirect effect{self.scale}", self.title)
+        if self.origin:  # A ratio grows without bound where a mean nears 0.
+            middle = np.abs(self.rho) <= max(abs(self.zero), 0.3)
+            ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.5 * estimate[middle].max()))
         return {"indirect": curve, "indirect_interval": [band]}
 
 
@@ -291,18 +292,14 @@ class _Curves:
 
     @classmethod
     def of_rows(cls, result: MapSensitivity, pos_label: Any) -> Self:
-        """Average the rows within slices of their effect at the highest correlation."""
+        """Take the quantiles of the rows' effects at each correlation."""
         effects, classes = result.effect, [None]
         if result.classes is not None:
             classes = result.classes.tolist()
         check_label("pos_label", pos_label, classes)
         effects = np.atleast_3d(effects)[..., classes.index(pos_label)]
-        ordered = effects[effects[:, result.rank_correlation.argmax()].argsort()]
-        slices = np.array_split(ordered, min(len(ordered), 25))
-        means = np.array([rows.mean(axis=0) for rows in slices])
-        x = (np.arange(len(slices)) + 0.5) / len(slices)
-        names = "rows, ranked by their effect", "mean effect"
-        return cls(x, means, result.rank_correlation, names, [])
+        x, names = np.linspace(0.02, 0.98, 49), ("quantile of the rows", "effect")
+        return cls(x, np.quantile(effects, x, 0), result.rank_correlation, names, [])
 
     def draw(self, ax: Any) -> dict[str, list[Any]]:
         curves, dashes = [], ["-", "--", "-.", ":"]

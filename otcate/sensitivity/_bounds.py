@@ -29,6 +29,8 @@ class Bounds:
     freedom : (float, float)
         The degrees of freedom of the effect and of the indirect part.
     question : Question
+    is_chance : bool
+        Whether the means are probabilities.
     """
 
     means: np.ndarray
@@ -36,9 +38,16 @@ class Bounds:
     slope: np.ndarray | None
     freedom: tuple[float, float]
     question: Question
+    is_chance: bool
 
     @classmethod
-    def of(cls, means: list[np.ndarray], leeway: Leeway, question: Question) -> Self:
+    def of(
+        cls,
+        means: list[np.ndarray],
+        leeway: Leeway,
+        question: Question,
+        is_chance: bool,
+    ) -> Self:
         """Condense a block's estimates, which have one influence per unit."""
         estimates = [*means, power(multiply(leeway.noise, leeway.weight), 0.5)]
         if leeway.rest is not None and leeway.shift is not None:
@@ -51,7 +60,12 @@ class Bounds:
         first, second = (freedom_of(parts[k][1:]) for k in ("effect", "indirect"))
         slope = table[-1] if len(means) > 2 else None
         return cls(
-            table[: len(means)], table[len(means)], slope, (first, second), question
+            table[: len(means)],
+            table[len(means)],
+            slope,
+            (first, second),
+            question,
+            is_chance,
         )
 
     def _compare(
@@ -70,7 +84,7 @@ class Bounds:
 
     def effect(
         self, outcome_r2: float, treatment_r2: float, scale: str | None = None
-    ) -> tuple[float, float, float, float]:
+    ) -> tuple[float, ...]:
         """Return the lower and the upper bound, then their confidence limits."""
         strength = np.sqrt(outcome_r2 * treatment_r2 / max(1 - treatment_r2, _TINY))
         (control, treated), bias = self.means[:2], strength * self.bias
@@ -83,12 +97,28 @@ class Bounds:
             return [self._compare(*pair, scale, self.freedom[0]) for pair in pairs]
 
         down, up = biased(-1), biased(1)
-        return (
+        ends = (
             min(row.estimate for row in down),
             max(row.estimate for row in up),
             min(row.low for row in down),
             max(row.high for row in up),
         )
+        most = 1 if self.is_chance and scale == "difference" else np.inf
+        return tuple(np.clip(ends, -most, most).tolist())
+
+    def at_least(
+        self, outcome_r2: float, treatment_r2: float, shift: float
+    ) -> tuple[float, float]:
+        """Raise a benchmark's weaker strengths until they can explain its `shift`.
+
+        True strengths always can, but those of smoothed models may come out as 0.
+        """
+        needed = (shift / (self.bias[0] or np.inf)) ** 2
+        pair = np.array([outcome_r2, treatment_r2 / max(1 - treatment_r2, _TINY)])
+        if pair.prod() >= needed:
+            return outcome_r2, treatment_r2
+        first = min(max(pair[0], needed / max(pair.max(), np.sqrt(needed))), 1)
+        return first, needed / (first + needed)
 
     def robustness_values(self) -> tuple[float, float]:
         """Return the strength at which a bound is no effect, and then its limit."""

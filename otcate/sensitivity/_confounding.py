@@ -1,14 +1,22 @@
 """Sensitivity to hidden causes, from the cross-fit behind `average_effects`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from otcate._input import Labels, find_columns, is_missing, is_name
+from otcate._input import (
+    Labels,
+    count_missing,
+    find_columns,
+    is_missing,
+    is_name,
+    is_readable,
+)
 from otcate._utils._collecting import collect_warnings
 from otcate._utils._messages import listing, make_rng, plain
-from otcate.averages._analysis import Analysis, Question
+from otcate.averages._analysis import Analysis, Block, Question
 from otcate.averages._average_effects import tabulate
 from otcate.averages._folds import make_folds
 from otcate.averages._nuisances import CrossFitter
@@ -16,7 +24,7 @@ from otcate.averages._study import Study, read_study
 from otcate.averages._subgroups import find_subgroups
 from otcate.sensitivity._bounds import Bounds
 from otcate.sensitivity._leeway import find_leeway, mediator_columns, strength
-from otcate.sensitivity._result import ConfoundingSensitivity
+from otcate.sensitivity._result import ConfoundingSensitivity, Words
 
 
 def confounding_sensitivity(
@@ -50,9 +58,10 @@ def confounding_sensitivity(
     estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
     X : array-like or data frame of shape (n_rows, n_columns)
     y : array-like of shape (n_rows,)
-    benchmarks : list of str or int, optional
+    benchmarks : list of str or int, or dict, optional
         Exogenous columns whose strength to measure, for comparison. An inner list is
-        measured as one, which suits the dummies of a factor. Each takes another fit.
+        measured as one, which suits the dummies of a factor; a dict names such lists.
+        Each takes another fit.
 
     Returns
     -------
@@ -93,31 +102,62 @@ def confounding_sensitivity(
     leeways = [find_leeway(analysis, block, mediators) for block in blocks]
     strengths = {}
     for name, positions in omitted.items():
-        with (
-            collect_warnings()
-        ):  # They would be about a model that is wrong on purpose.
+        with collect_warnings():  # This model is wrong on purpose.
             without = analyse(_without(study, positions))
         strengths[name] = np.array(
             [
-                strength(find_leeway(without, block, mediators), full)
+                (
+                    *strength(find_leeway(without, block, mediators), full),
+                    _effect(without, block) - _effect(analysis, block),
+                )
                 for block, full in zip(blocks, leeways, strict=True)
             ]
         )
 
+    is_chance = bool(np.isin(study.observed, (0, 1)).all())
     titles = [str(subgroups.name), "level", "class"]
     labels = zip(titles, analysis.labels().values(), strict=True)
-    roles = study.sample.roles
     return ConfoundingSensitivity(
         averages,
         _bounds=[
-            Bounds.of(analysis.means(block), leeway, question)
+            Bounds.of(analysis.means(block), leeway, question, is_chance)
             for block, leeway in zip(blocks, leeways, strict=True)
         ],
         _labels=[(title, values) for title, values in labels if values is not None],
         _strengths=strengths,
-        _adjusted=[roles.names[j] for j in analysis.adjusted],
-        _mediators=roles.mediator_names,
-        _is_chance=bool(np.isin(study.observed, (0, 1)).all()),
+        _words=_describe(analysis),
+        _is_chance=is_chance,
+    )
+
+
+def _effect(analysis: Analysis, block: Block) -> float:
+    """Return the average effect as a difference."""
+    terms = (analysis.scores[block.level].terms(a, a) for a in (0, 1))
+    control, treated = (
+        analysis.estimate(t, block.subgroup, block.output) for t in terms
+    )
+    return treated[0] - control[0]
+
+
+def _describe(analysis: Analysis) -> Words:
+    """Return the names that the sentences need."""
+    sample, outcome = analysis.study.sample, analysis.study.outcome
+    roles, mediators = sample.roles, sample.roles.mediator_names
+    for k, j in enumerate(roles.mediators):
+        if len(labels := roles.levels.get(j, ())) == 2:
+            mediators[k] += f" = {labels[1]}"
+    return Words(
+        treatment="treatment"
+        if roles.treatment is None
+        else roles.names[roles.treatment],
+        labels=roles.labels,
+        outcome=None if outcome.positive is None else outcome.classes[outcome.positive],
+        target=analysis.target_words,
+        adjusted=[
+            roles.names[j] + " (where known)" * bool(count_missing(sample.table, j))
+            for j in analysis.adjusted
+        ],
+        mediators=mediators,
     )
 
 
@@ -130,7 +170,9 @@ def _read_benchmarks(
         return {}
     if is_name(benchmarks, table) or isinstance(benchmarks, (str, int, np.integer)):
         benchmarks = [benchmarks]
-    for keys in benchmarks:
+    is_named = isinstance(benchmarks, Mapping)
+    for name in benchmarks:
+        keys = benchmarks[name] if is_named else name
         positions = find_columns(keys, table, "benchmarks", roles.treatment)
         for j in positions:
             if j in roles.mediators or roles.names[j] == by:
@@ -139,7 +181,13 @@ def _read_benchmarks(
                     f"`benchmarks` names {table.label(j)}, which is {role}. Name a "
                     "confounder that a hidden one might resemble."
                 )
-        found[listing(roles.names[j] for j in positions)] = positions
+            if not is_readable(table, j):
+                raise ValueError(
+                    f"`benchmarks` names {table.label(j)}, which is not adjusted for, "
+                    "as it holds ids, dates or free text. Name a confounder."
+                )
+        name = str(name) if is_named else listing(roles.names[j] for j in positions)
+        found[name] = positions
     return found
 
 

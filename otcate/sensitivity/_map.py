@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._input import Sample, read_sample
+from otcate._input import Sample, read_weighted_as_fitted
 from otcate._laws._shuffle import Draws
 from otcate._utils._collecting import collect_warnings
 from otcate._utils._levels import distinct_rows
@@ -46,6 +46,10 @@ class MapSensitivity(Report):
     effect: np.ndarray
     sign_holds_to: np.ndarray
     classes: np.ndarray | None
+    _weight: np.ndarray
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, 0, self._weight)
 
     def to_frame(self) -> Any:
         """Return a pandas frame with one line per row, or per row and class."""
@@ -59,16 +63,17 @@ class MapSensitivity(Report):
 
     def _title(self) -> str:
         least = self.rank_correlation.min()
-        share = np.mean(self.sign_holds_to <= least)
+        share = self._mean(self.sign_holds_to <= least).mean()
         return (
             "Each row's effect assumes that people keep their ranks in the mediators "
-            "under treatment.\nIf their ranks had a correlation of only "
+            "under treatment.\nIf their ranks had a correlation of "
             f"{least:g}, {share:.1%} of these effects would keep their sign."
         )
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
         values, n_classes = self.rank_correlation, self.sign_holds_to[0].size
-        holds = [np.mean(self.sign_holds_to <= value, axis=0) for value in values]
+        holds = [self._mean(self.sign_holds_to <= value) for value in values]
+        mean = self._mean(self.effect)
         classes = (
             []
             if self.classes is None
@@ -77,8 +82,8 @@ class MapSensitivity(Report):
         return [
             ("rank_correlation", values.repeat(n_classes)),
             *classes,
-            ("mean", self.effect.mean(axis=0).ravel()),
-            ("deviation", self.effect.std(axis=0).ravel()),
+            ("mean", mean.ravel()),
+            ("deviation", np.sqrt(self._mean((self.effect - mean) ** 2)).ravel()),
             ("sign_holds", np.ravel(holds)),
         ]
 
@@ -89,6 +94,7 @@ def map_sensitivity(
     *,
     rank_correlation: Any = (1, 0.9, 0.5, 0),
     treatment: Any = None,
+    sample_weight: Any = None,
 ) -> MapSensitivity:
     """Say how much of each row's effect rests on people keeping their ranks.
 
@@ -106,6 +112,8 @@ def map_sensitivity(
         nothing of those that it would have in the other group.
     treatment : array-like of shape (n_rows,) or one label, optional
         The groups, if they came as a vector at `fit`.
+    sample_weight : array-like of shape (n_rows,), optional
+        For the printed summary; by default those of the fit, if `X` holds its rows.
 
     Returns
     -------
@@ -124,7 +132,7 @@ def map_sensitivity(
     values = read_correlations(rank_correlation)
     estimator, X = unwrap(fitted, X, treatment)
     check_has_map(estimator)
-    sample = read_sample(estimator, X, treatment)
+    sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
     effects = shuffled_effects(estimator, sample, np.append(1, values))
     # A row's sign holds down to a value if it holds at all those above it too.
     order = np.append(0, 1 + np.argsort(-values))
@@ -132,7 +140,7 @@ def map_sensitivity(
     n_held = np.logical_and.accumulate(agrees, axis=1).sum(axis=1)
     classes = np.array(outcome_of(estimator).classes) if effects.ndim > 2 else None
     holds_to = np.append(1, values)[order][n_held - 1]
-    return MapSensitivity(values, effects[:, 1:], holds_to, classes)
+    return MapSensitivity(values, effects[:, 1:], holds_to, classes, sample.weight)
 
 
 def read_correlations(given: Any) -> np.ndarray:

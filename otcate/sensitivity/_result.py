@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,20 @@ from otcate._utils._report import Report, three_digits
 from otcate.averages import AverageEffects
 from otcate.sensitivity._bounds import Bounds
 
-_MOST_TOLD = 6  # Blocks. Any others are only in the table.
-_TARGETS = {"all": "", "treated": " on the treated", "control": " on the controls"}
+_MOST_TOLD = 10  # Blocks. Any others are only in the table.
 
 _Labels = list[tuple[str, np.ndarray]]
+
+
+class Words(NamedTuple):
+    """What the sentences call the parts of a study."""
+
+    treatment: str
+    labels: tuple[Any, ...]
+    outcome: Any
+    target: str
+    adjusted: list[str]
+    mediators: list[str]
 
 
 class SensitivityTable(Report):
@@ -60,8 +70,7 @@ class ConfoundingSensitivity(Report):
     _bounds: list[Bounds]
     _labels: _Labels
     _strengths: dict[str, np.ndarray]
-    _adjusted: list[str]
-    _mediators: list[str]
+    _words: Words
     _is_chance: bool
 
     def effect_bounds(self, outcome_r2: Any, treatment_r2: Any) -> SensitivityTable:
@@ -79,6 +88,13 @@ class ConfoundingSensitivity(Report):
         SensitivityTable
             With the bounds `lower` and `upper`, and their limits `low` and `high`.
         """
+        try:
+            np.broadcast_shapes(np.shape(outcome_r2), np.shape(treatment_r2))
+        except ValueError:
+            raise ValueError(
+                "`outcome_r2` and `treatment_r2` are taken in pairs, so give lists of "
+                "the same length, or one number for either."
+            ) from None
         first, second = np.broadcast_arrays(
             _read(
                 "outcome_r2", outcome_r2, "from 0 to 1", lambda x: (x >= 0) & (x <= 1)
@@ -107,14 +123,15 @@ class ConfoundingSensitivity(Report):
         rho : float or array-like, between -1 and 1
             The correlation between the noise of the mediator and that of the outcome.
             For several mediators, it is that of the combination which the treatment
-            raises most: the worst case.
+            raises most: the worst case. The correction takes the two noises to be
+            linearly related, with constant spreads. Take the log of a skewed mediator.
 
         Returns
         -------
         SensitivityTable
             With `estimate`, `standard_error`, `low` and `high`.
         """
-        if not self._mediators:
+        if not self._words.mediators:
             raise ValueError(
                 "There is no indirect effect without mediators. Name some in "
                 "`mediators`, or use `effect_bounds`."
@@ -152,7 +169,7 @@ class ConfoundingSensitivity(Report):
         found |= each(Bounds.robustness_values, "robustness_value", "robustness_limit")
         if self._is_chance:
             found |= each(Bounds.e_values, "e_value", "e_value_limit")
-        if self._mediators:
+        if self._words.mediators:
             found["indirect"] = table.estimate[table.statistic == "indirect"]
             found |= each(Bounds.rho_at_zero, "rho_at_zero")
         return found
@@ -191,17 +208,22 @@ class ConfoundingSensitivity(Report):
         """Each benchmark's strength, and the bounds under a hidden cause as strong.
 
         The columns are `benchmark`, `outcome_r2`, `treatment_r2`, those of
-        `effect_bounds`, and with mediators the size of `rho`. None without benchmarks.
+        `effect_bounds`, `shift`, and with mediators the size of `rho`. `shift` is how
+        far leaving the benchmark out moves the effect, as a difference; the bounds
+        reach at least as far. None without benchmarks.
         """
         if not self._strengths:
             return None
         strengths = np.stack(list(self._strengths.values()), axis=1)
         pairs = zip(self._bounds, strengths, strict=True)
         found = np.array(
-            [[(a, b, *own.effect(a, b), r) for a, b, r in s] for own, s in pairs]
+            [
+                [(a, b, *own.effect(*own.at_least(a, b, d)), d, r) for a, b, r, d in s]
+                for own, s in pairs
+            ]
         )
-        names = ["outcome_r2", "treatment_r2", "lower", "upper", "low", "high"]
-        names += ["rho"] * bool(self._mediators)
+        names = ["outcome_r2", "treatment_r2", "lower", "upper", "low", "high", "shift"]
+        names += ["rho"] * bool(self._words.mediators)
         return SensitivityTable(
             "Observed columns, and the effect under a hidden cause as strong as each",
             self._labels,
@@ -213,7 +235,8 @@ class ConfoundingSensitivity(Report):
     def text(self) -> str:
         """The sentences that print, with one paragraph per line."""
         told = range(min(len(self._bounds), _MOST_TOLD))
-        return "\n".join(sentences for k in told for sentences in self._tell(k))
+        rest = ["The table has the other results."] * (len(told) < len(self._bounds))
+        return "\n".join([*(line for k in told for line in self._tell(k)), *rest])
 
     @property
     def _level(self) -> str:
@@ -223,6 +246,11 @@ class ConfoundingSensitivity(Report):
         table, own = self.averages, {name: v[k] for name, v in self._summary.items()}
         scale = {"ratio": ", as a ratio,", "odds_ratio": ", as an odds ratio,"}
 
+        def line_of(name: str, default: Any = None) -> Any:
+            values = getattr(table, name)
+            lines = np.flatnonzero(table.statistic == "effect")
+            return default if values is None else plain(values[lines[k]])
+
         def estimate(statistic: str) -> str:
             line = np.flatnonzero(table.statistic == statistic)[k]
             return (
@@ -230,12 +258,17 @@ class ConfoundingSensitivity(Report):
                 f"({self._level} interval {_span([table.low[line], table.high[line]])})"
             )
 
-        where = listing(f"{name} = {plain(values[k])}" for name, values in self._labels)
-        given = f", given {listing(self._adjusted, 12)}" * bool(self._adjusted)
+        names = self._words
+        where = f"Where {table.by} is {line_of('subgroup')}, the" if table.by else "The"
+        outcome = line_of("outcome_class", names.outcome)
+        given = f", given {listing(names.adjusted, 12)}" * bool(names.adjusted)
         sure = f"; {own['robustness_limit']:.1%} would bring the interval to no effect"
         words = [
-            f"{f'For {where}, the' if where else 'The'} average effect"
-            f"{_TARGETS[table.target]}{estimate('effect')}, assuming that nothing "
+            f"{where} average effect of {names.treatment} "
+            f"({line_of('level', names.labels[1])} against {names.labels[0]})"
+            f"{f' on the probability of {outcome!r}' * (outcome is not None)}"
+            f"{f' among {names.target}' * (table.target != 'all')}"
+            f"{estimate('effect')}, assuming that nothing "
             f"unmeasured affects both the treatment and the outcome{given}. To explain "
             f"it away, a hidden cause would have to account for "
             f"{own['robustness_value']:.1%} of the remaining variation in both (the "
@@ -246,25 +279,25 @@ class ConfoundingSensitivity(Report):
                 f"The E-value is {own['e_value']:.2f}, and {own['e_value_limit']:.2f} "
                 "for the interval."
             )
-        for name, strengths in self._strengths.items():
-            bounds = self._bounds[k].effect(*strengths[k, :2])
+        for name, strengths in benchmark_strengths(self, k).items():
+            bounds = self._bounds[k].effect(*strengths)
             words.append(
                 f"A hidden cause as strong as {name} would leave an effect from "
                 f"{_span(bounds[:2])} ({self._level} limits {_span(bounds[2:])})."
-                if strengths[k, 1] < 1
+                if strengths[1] < 1
                 else f"A hidden cause as strong as {name} could explain any effect."
             )
         yield " ".join(words)
-        if self._mediators:
+        if self._words.mediators:
             noise = "the mediator" + "s (in their worst combination)" * (
-                len(self._mediators) > 1
+                len(self._words.mediators) > 1
             )
             yield (
-                f"The indirect effect through {listing(self._mediators)}"
+                f"The indirect effect through {listing(self._words.mediators)}"
                 f"{estimate('indirect')}, assuming also that nothing unmeasured "
                 "affects both a mediator and the outcome. It would vanish if the "
                 f"unexplained parts of {noise} and of the outcome had a correlation "
-                f"(rho) of {own['rho_at_zero']:z.2f}."
+                f"(rho) of {own['rho_at_zero']:z.2f}, if they are linearly related."
             )
 
     def _title(self) -> str:
@@ -295,6 +328,14 @@ class ConfoundingSensitivity(Report):
 def labels_of(result: ConfoundingSensitivity) -> _Labels:
     """Return the name and the values of each column that labels the blocks."""
     return result._labels
+
+
+def benchmark_strengths(
+    result: ConfoundingSensitivity, block: int
+) -> dict[str, tuple[float, float]]:
+    """Return the two strengths behind each benchmark's bounds."""
+    at_least = result._bounds[block].at_least
+    return {k: at_least(*v[block, [0, 1, 3]]) for k, v in result._strengths.items()}
 
 
 def _span(ends: Sequence[float]) -> str:

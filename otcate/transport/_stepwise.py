@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Step, Ways
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
+from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
 from otcate._utils._rows import blocks
 from otcate.models._refitting import resampling
 from otcate.transport._base import BaseTransport, Branch
@@ -109,8 +111,11 @@ class StepwiseTransport(BaseTransport):
 
     def _values(self, sample: Sample) -> Values:
         values = {j: parent.read(sample.table) for j, parent in self._exogenous.items()}
-        mediators = zip(sample.roles.mediators, sample.mediators.T, strict=True)
-        return values | {j: [x] for j, x in mediators}
+        for k, j in enumerate(sample.roles.mediators):
+            values[j] = [sample.mediators[:, k]]
+            if sample.places is not None and has_tied_ranks(self._steps.get((j,))):
+                values[~j] = list(sample.places[:, k].T)
+        return values
 
     def _forks(self, j: int) -> bool:
         """Whether a mediator can move in several ways."""
@@ -136,7 +141,11 @@ class StepwiseTransport(BaseTransport):
                 [x for p in self._parents[block] for x in v[p]] for v in (before, after)
             )
             kept = step.locate([before[j][0] for j in block], old, group)
-            ways = step.ways(kept if are_all else kept[:, rows], new, group)
+            kept = kept if are_all else kept[:, rows]
+            if place := after.get(~block[0]):
+                ways = ways_from_place(step, kept, place, new, group)
+            else:
+                ways = step.ways(kept, new, group)
             if ways.rows is not None and pick:
                 ways = pick(ways)
             if ways.rows is not None:
@@ -220,6 +229,23 @@ def shuffle(
         )
         after |= {j: [x] for j, x in zip(block, values, strict=True)}
     return np.array([after[j][0] for j in rows.roles.mediators]).T
+
+
+def places_after(
+    transport: BaseTransport, rows: Sample, moved: np.ndarray
+) -> np.ndarray:
+    """Return where treated `rows` lie within the ties that they `moved` to."""
+    places = np.tile([0.0, 1.0], (*moved.shape, 1))
+    if isinstance(transport, StepwiseTransport):
+        for k, j in enumerate(rows.roles.mediators):
+            if has_tied_ranks(step := transport._steps.get((j,))):
+                kept = []
+                for group, own in [(1, rows), (0, replace(rows, mediators=moved))]:
+                    values = transport._values(own)
+                    parents = [x for p in transport._parents[(j,)] for x in values[p]]
+                    kept.append(step.locate(values[j], parents, group))
+                places[:, k] = find_place(step, *kept).T
+    return places
 
 
 def _take(values: Values, rows: np.ndarray) -> Values:

@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from benchmarks._designs import DOSES, doses
 from otcate import (
@@ -150,7 +151,7 @@ def test_bootstrap_balance_and_sensitivity_have_a_level_column(fitted):
     assert (table["smd_after"].abs() < table["smd_before"] / 2).all()
     hidden = confounding_sensitivity(cate(), X, y, n_repeats=1, benchmarks=["w"])
     assert hidden.effect_bounds(0.1, 0.1).lower.shape == (3,)
-    assert "For level = high" in hidden.text
+    assert "effect of dose (high against none)" in hidden.text
     with pytest.raises(TypeError, match="one of its `estimators_`"):
         map_sensitivity(fitted, X)
 
@@ -267,3 +268,30 @@ def test_other_refusals(fitted):
     ):
         cate(LogisticRegression()).fit(X, labels)
     assert_array_equal(fitted.predict(X[:1]), fitted.predict(X)[:1])
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+@pytest.mark.parametrize("read", [lambda z: z.clip(0), lambda z: 1.0 * (z > 0)])
+def test_a_row_keeps_its_rank_through_a_tie_of_the_controls(read):
+    rng, n = np.random.default_rng(0), 9_000
+    (w, z, noise), dose = rng.normal(size=(3, n)), rng.integers(3, size=n)
+    m = read(z - 2 + 1.5 * np.arange(3)[:, None])
+    X = pd.DataFrame({"dose": dose, "m": np.choose(dose, m), "w": w})
+    cate = OneVsControl(MutatisMutandisCATE(treatment="dose", mediators=["m"]))
+    cate.fit(X, X["m"] + w + 0.3 * noise)
+    rows = (dose == 1) & (m[1] > 0)
+    truth = (m[2] - m[0])[rows].mean()
+    assert cate.predict(X)[rows, 1].mean() == pytest.approx(truth, abs=0.08)
+    assert (cate.counterfactual(X, to=2)["m"] >= X["m"])[rows].all()
+    assert_allclose(cate.predict(X).mean(axis=0), (m[1:] - m[0]).mean(1), atol=0.06)
+
+
+def test_scaled_doses_keep_the_lowest_as_the_control():
+    rng = np.random.default_rng(0)
+    dose, noise = rng.integers(3, size=600), rng.normal(size=600)
+    X, y = np.column_stack([dose, dose + noise]), 2 * dose + noise
+    cate = OneVsControl(MutatisMutandisCATE(LinearRegression(), treatment=0))
+    scaled = make_pipeline(StandardScaler(), clone(cate)).fit(X, y)
+    assert_allclose(scaled.predict(X), cate.fit(X, y).predict(X), atol=1e-6)
+    with pytest.raises(ValueError, match="e.g. control=0"):
+        cate.fit(X - [1, 0], y)

@@ -14,6 +14,7 @@ from sklearn.model_selection import KFold
 
 from benchmarks._designs import hidden_cause, planted_rho
 from otcate import MutatisMutandisCATE, confounding_sensitivity
+from otcate.exceptions import DataWarning, OverlapWarning
 from otcate.plot import SensitivityDisplay
 
 X, y, _ = planted_rho(3_000, 0, 0.0)
@@ -204,3 +205,32 @@ def test_jobs_with_linear_models_agrees_with_medsens(data_dir):
     models = LinearRegression(), LogisticRegression(max_iter=2_000)
     found = analyse(rows, jobs["depress2"], ["job_seek"], *models, n_repeats="auto")
     assert round(found.rho_at_zero, 1) == -0.2
+
+
+def test_a_benchmark_s_bounds_reach_as_far_as_leaving_it_out():
+    rng = np.random.default_rng(1)
+    site, level = rng.integers(400, size=1_600), rng.normal(size=400)
+    t = 1 * (0.4 * level[site] + rng.logistic(size=1_600) > 0)
+    data = pd.DataFrame({"t": t, "site": site.astype(str), "w": rng.normal(size=1_600)})
+    outcome = t + 0.4 * level[site] + rng.normal(size=1_600)
+    with pytest.warns(OverlapWarning):
+        found = analyse(data, outcome, [], benchmarks={"place": ["site"]})
+    short = analyse(data[["t", "w"]], outcome, []).averages.estimate[0]
+    table, effect = found.benchmarks, found.averages.estimate[0]
+    assert table.benchmark.tolist() == ["place"]
+    assert table.shift[0] == pytest.approx(short - effect, abs=0.002)
+    assert table.lower[0] <= effect - abs(table.shift[0]) + 1e-9
+
+
+def test_missing_confounders_are_warned_of_and_named():
+    with pytest.warns(DataWarning, match="missing in 'w'"):
+        found = analyse(X.assign(w=X["w"].mask(X.index % 50 == 0)))
+    assert "given w (where known)" in found.text
+
+
+def test_a_difference_of_risks_stays_possible():
+    found = analyse(y=y > 0.5)
+    assert "effect of t (1 against 0) on the probability of True" in found.text
+    assert found.effect_bounds(0.9, 0.9).upper == 1
+    with pytest.raises(ValueError, match="same length"):
+        found.effect_bounds([0.1, 0.2], [0.1, 0.2, 0.3])

@@ -155,3 +155,13 @@ def test_bad_requests_say_what_to_do(lone):
         map_sensitivity(*lone, rank_correlation=[1.5])
     with pytest.raises(TypeError, match="Pass MutatisMutandisCATE or ModelAudit"):
         map_sensitivity(MatchingCATE(), lone[1])
+
+
+def test_the_summary_has_the_weights_of_the_fit():
+    rng = np.random.default_rng(0)
+    (w, m), t = rng.normal(size=(2, 600)), np.arange(600) % 2
+    X, weight = np.column_stack([t, m + t, w]), np.where(w > 0, 9.0, 1.0)
+    cate = MutatisMutandisCATE(LinearRegression(), treatment=0, mediators=[1])
+    cate.fit(X, m + t * w, sample_weight=weight)
+    mean = np.average(cate.predict(X), 0, weight)
+    assert f"{mean:.3f}" in repr(map_sensitivity(cate, X, rank_correlation=1))
