@@ -16,8 +16,10 @@ import ot
 import pandas as pd
 from pygam import LogisticGAM
 from scipy.special import expit
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
 
+from benchmarks._designs import PARTS, survey
 from benchmarks._docs import markdown
 from benchmarks._measure import (
     Measured,
@@ -33,11 +35,14 @@ from otcate import (
     KernelRegressor,
     MutatisMutandisCATE,
     OTCouplingTransport,
+    average_effects,
     bootstrap,
 )
 from otcate.datasets import make_births
 
 MEDIATORS = ["birth_weight", "weight_gain"]
+CONFOUNDERS = ["girl", "mother_age", "plurality", "prepreg_weight", "mother_height"]
+CONFOUNDERS += ["prior_live_births"]
 CHECKED = 50_000
 
 
@@ -127,6 +132,95 @@ def births() -> Iterator[list[str]]:
         1,
         accuracy,
     )
+    cate = MutatisMutandisCATE(treatment="smoker")
+    ours = measure_steadily(our_averages, cate, *data)
+    accuracy = f"{ours.result:.4f}; truth {simulated.effect.mean():.4f}"
+    work = "`average_effects` on those births"
+    yield row(work, "the same", ours, theirs, 10, accuracy)
+
+
+def survey_cate(mediators=("first", "second")):
+    return MutatisMutandisCATE(treatment="t", mediators=list(mediators))
+
+
+def our_survey_fit(n_rows):
+    X, y, effect = survey(n_rows, 0)
+    with stopwatch():
+        cate = survey_cate().fit(X, y)
+    return error(cate.predict(X[:CHECKED]), effect[:CHECKED])
+
+
+def their_survey_fit(n_rows):
+    X, y, _ = survey(n_rows, 0)
+    t = X.pop("t")
+    with stopwatch():
+        for group in (0, 1):
+            HistGradientBoostingRegressor().fit(X[t == group], y[t == group])
+
+
+def our_averages(estimator, X, y):
+    with stopwatch():
+        return average_effects(estimator, X, y).estimate[0]
+
+
+def their_averages(X, y):
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    data = DoubleMLData(pd.get_dummies(X, dtype=float).assign(y=y), "y", "t")
+    learners = (one(n_jobs=1, verbose=-1) for one in (LGBMRegressor, LGBMClassifier))
+    with stopwatch():
+        return DoubleMLIRM(data, *learners).fit().coef[0]
+
+
+def confounded() -> Iterator[list[str]]:
+    ours, theirs = (
+        measure_steadily(side, 1_000_000) for side in (our_survey_fit, their_survey_fit)
+    )
+    work = "`fit`, 1,000,000 rows, two mediators, ten confounders"
+    peer = "two `HistGradientBoostingRegressor`"
+    yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row")
+
+    X, y, effect = survey(200_000, 0)
+    confounders = X.drop(columns=["first", "second"])
+    theirs = measure_steadily(their_averages, confounders, y)
+    for work, estimator, data, target in [
+        ("`average_effects`, 200,000 of those rows", survey_cate([]), confounders, 3),
+        ("The same with the two mediators", survey_cate(), X, 1),
+    ]:
+        ours = measure_steadily(our_averages, estimator, data, y)
+        found = (
+            f"{ours.result:.3f}; peer {theirs.result:.3f}; truth {effect.mean():.3f}"
+        )
+        peer = "`DoubleMLIRM` with LightGBM, one core"
+        yield row(work, peer, ours, theirs, target, found)
+
+
+def our_resamples(data, n_resamples):
+    cate = MutatisMutandisCATE(treatment="smoker", mediators=MEDIATORS)
+    X, y = data[["smoker", *MEDIATORS, *CONFOUNDERS]], data["cesarean"]
+    with stopwatch():
+        bootstrap(cate, X, y, statistic=PARTS, n_resamples=n_resamples, n_jobs=2)
+
+
+def their_resamples(data, n_resamples):
+    from statsmodels.api import OLS
+    from statsmodels.stats.mediation import Mediation
+
+    given = " + ".join(["smoker", *CONFOUNDERS])
+    formulas = f"cesarean ~ birth_weight + {given}", f"birth_weight ~ {given}"
+    with stopwatch():
+        models = (OLS.from_formula(formula, data) for formula in formulas)
+        Mediation(*models, "smoker", "birth_weight").fit("boot", n_resamples)
+
+
+def resamples(folder: Path) -> Iterator[list[str]]:
+    data = pd.read_csv(folder / "births2014.csv.gz").dropna(subset=CONFOUNDERS)
+    ours, theirs = (
+        measure_steadily(side, data, 199) for side in (our_resamples, their_resamples)
+    )
+    work = "199 resamples of real births, six confounders, two workers"
+    yield row(work, "statsmodels' `Mediation`, linear", ours, theirs, 3, "")
 
 
 def our_linear_bootstrap(data, at):
@@ -259,9 +353,9 @@ def import_time() -> str:
 
 
 def table() -> str:
-    rows = [*gam(), *births()]
+    rows = [*gam(), *births(), *confounded()]
     if folder := os.environ.get("OTCATE_TEST_DATA"):
-        rows += linear_bootstrap(Path(folder))
+        rows += [*resamples(Path(folder)), *linear_bootstrap(Path(folder))]
         students = pd.read_csv(Path(folder, "law_school.csv.gz")).set_index("race")
         groups = [
             students.loc[race, ["UGPA", "LSAT"]].to_numpy()
@@ -271,5 +365,15 @@ def table() -> str:
     rows += exact("10,000 by 7,500, skewed", skewed(10_000, 7_500, 2), 4)
     rows += [*multiscale(), *kernel()]
     header = ["work", "otcate", "peer", "faster by", "target", "accuracy"]
-    packages = "numpy", "scipy", "scikit-learn", "POT", "pygam", "econml", "statsmodels"
+    packages = (
+        "numpy",
+        "scipy",
+        "scikit-learn",
+        "POT",
+        "pygam",
+        "econml",
+        "statsmodels",
+        "doubleml",
+        "lightgbm",
+    )
     return f"{markdown(header, rows)}\n\n{import_time()}\n\n{hardware(*packages)}"

@@ -1,6 +1,7 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
 from otcate import _storage, datasets, exceptions, metrics, plot
+from otcate._utils._progress import show_progress
 from otcate.averages import average_effects
 from otcate.effects import (
     IPWCATE,
@@ -51,4 +52,5 @@ __all__ = [
     "metrics",
     "plot",
     "sample_size_curve",
+    "show_progress",
 ]

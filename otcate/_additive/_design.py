@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from otcate._additive._terms import Term
+from otcate._utils._progress import advance
 from otcate._utils._rows import as_slice, blocks, recode
 
 _MOST_DENSE_ROWS = 4096
@@ -205,6 +206,7 @@ def _sum_pairs(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> No
         gram[columns[:, None], columns] = (functions.T * mass) @ functions
     widest_first = sorted(tables, key=lambda table: -len(table.columns))
     for (f, x, rows), (g, z, columns) in combinations(widest_first, 2):
+        advance()
         block = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
         gram[rows[:, None], columns], gram[columns[:, None], rows] = block, block.T
 

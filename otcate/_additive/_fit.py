@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit, Curve
-from otcate._additive._model import Model, Style
+from otcate._additive._model import Model, Solution, Style
 from otcate._additive._pairs import PairSearch, search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
@@ -27,6 +27,7 @@ def fit_additive(
     lam: Lam = "auto",
     pairs: Pairs | None = (),
     weight: np.ndarray | None = None,
+    like: Choices | None = None,
 ) -> list[AdditiveFit]:
     """Fit the mean of `y`, or the probabilities of its classes, in each group.
 
@@ -46,12 +47,16 @@ def fit_additive(
         The columns that interact.
     weight : ndarray of shape (n_rows,), optional
         In place of the predictors' own.
+    like : Choices, optional
+        Those of a like regression on these rows. Its `lam` is the first guess, and the
+        parts that it left out stay out.
     """
     if n_classes == 1:
         curves = (Curve(np.zeros((0, 1))),) * len(predictors.codes)
         fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
         return [fit] * len(predictors.groups)
-    return solve_additive(predictors, y, choices, n_classes, lam, pairs, weight).fits()
+    arguments = n_classes, lam, pairs, weight, like
+    return solve_additive(predictors, y, choices, *arguments).fits()
 
 
 def solve_additive(
@@ -62,6 +67,7 @@ def solve_additive(
     lam: Lam,
     pairs: Pairs | None,
     weight: np.ndarray | None = None,
+    like: Choices | None = None,
 ) -> Model:
     """Return the solved model behind `fit_additive`, which can be refitted cheaply."""
     weight = predictors.weight if weight is None else weight
@@ -91,8 +97,10 @@ def solve_additive(
     if "lam" in choices:
         held, model.loss.precision = choices["lam"]
         given, start = partial(_held_lam, held), choices.get("start")
+    if like and "lam" in like and not n_classes:
+        start = Solution(like["lam"][0], like["lam"][1], {})
     if not is_final:
-        model.solve(given, start)
+        model.solve(given, start, retry=like is None)
     if given is None:
         solution = model.solution()
         choices["lam"] = solution.lam, solution.precision

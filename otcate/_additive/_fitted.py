@@ -8,10 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from otcate._additive._splines import Axis
-from otcate._utils._levels import is_whole
+from otcate._utils._levels import grid_codes, whole_grid
 from otcate._utils._rows import blocks
 
-_FEW_ROWS = 500  # Fewer are not worth a grid.
+_FEW_ROWS = 200  # A grid must spare more than this.
 
 _Reader = Callable[[slice], np.ndarray]
 
@@ -49,19 +49,13 @@ class Column:
     """Values to predict at. If they are few whole numbers, `grid` lists those."""
 
     def __init__(self, x: np.ndarray) -> None:
-        self.x, self.grid = x, np.zeros(0)
+        self.x, self.grid = x, whole_grid(x, len(x) / 4 - _FEW_ROWS)
         self._last = slice(0), np.zeros(0, np.intp)
-        if len(x) >= _FEW_ROWS and is_whole(x[:8]):
-            low, high = float(x.min()), float(x.max())
-            if 4 * (high - low) < len(x) and max(-low, high) < 2**52 and is_whole(x):
-                self.grid = np.arange(low, high + 1)
 
     def codes(self, rows: slice) -> np.ndarray:
         """Return the places of these rows in the `grid`."""
         if self._last[0] != rows:
-            codes = self.x[rows].astype(np.intp)
-            codes -= int(self.grid[0])
-            self._last = rows, codes
+            self._last = rows, grid_codes(self.x[rows], self.grid)
         return self._last[1]
 
 

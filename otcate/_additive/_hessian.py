@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -80,10 +81,12 @@ class Hessian:
     def of(cls, grams: Sequence[np.ndarray], loading: np.ndarray) -> Self:
         """Sum the groups' grams, of shape (n_outputs, n_all, n_outputs, width)."""
         n_outputs, n_all, _, width = grams[0].shape
-        m, wide, levels = loading.shape[1] * n_outputs, 0, 0
+        n_blocks, levels = loading.shape[1], 0
+        m = n_blocks * n_outputs
+        wide = np.zeros((n_blocks, n_outputs, n_all, n_blocks, n_outputs, width))
         for gram, load in zip(grams, loading, strict=True):
-            both = load[:, None, :, None, None, None] * load[:, None, :width]
-            wide = wide + both * gram[:, :, None]
+            for b, c in product(np.flatnonzero(load.any(axis=1)), repeat=2):
+                wide[b, :, :, c] += load[b, :, None, None] * gram * load[c, :width]
             own = load[:, width:]
             levels = levels + np.einsum(
                 "bl,cl,klj->lbkcj", own, own, gram[:, width:, :, 0]
@@ -122,7 +125,8 @@ class Hessian:
         """
         (pen, level_pen), (x, z) = self._split(penalty), self._split(right)
         on = np.flatnonzero(np.isfinite(pen))
-        matrix, x, used = self.dense[on].take(on, 1), x[on], np.zeros(len(pen))
+        matrix = self.dense if len(on) == len(pen) else self.dense[on].take(on, 1)
+        x, used = x[on], np.zeros(len(pen))
         if len(z):
             # Each level is eliminated on its own, which leaves the Schur complement.
             level_pen = np.minimum(level_pen, 1e100) + 1e-12 * self.dense[0, 0] / len(z)

@@ -102,12 +102,17 @@ class Model:
         check_size(width, n_classes, n_tied)
         check_memory(width, n_levels, len(y), n_classes, len(groups))
 
-        self._designs = [
-            (rows, *self._design(rows, len(weight[rows]))) for rows in groups
-        ]
+        # Regressions on all rows, without pairs, share their design and its products.
+        is_usual = not pairs and groups is predictors.groups and not n_classes
+        shared = predictors.shared if is_usual else {}
+        self._designs, wholes = shared.get(style.n_functions) or (
+            [(rows, *self._design(rows, len(weight[rows]))) for rows in groups],
+            [None] * len(groups),
+        )
         # Without the prior on slopes, separable classes must be followed to the ridge.
         self._is_plain = style.n_functions is None
-        losses = self._losses(y, weight, [None] * len(groups))
+        losses = self._losses(y, weight, wholes)
+        shared.setdefault(style.n_functions, (self._designs, losses))
         as_counts = predictors.as_counts
         sizes = np.array(
             [effective_size(weight[g], as_counts=as_counts) for g in groups]
@@ -211,6 +216,8 @@ class Model:
             self.lam, coef, settled = choose_lam(self.loss, self.penalty, coef, guess)
         else:
             self.lam = np.array([lam(key) for key in keys] if lam else [])
+            if start is not None:  # A refit: each coefficient to 0.01 of its error.
+                self._tolerance *= max(self.loss.loading[0].size / 10, 1)
         self.diagonal = self.penalty.diagonal(self.loss, self.lam)
         self.coef, self.hessian, converged = minimize(
             self.loss, self.diagonal, coef, self._tolerance

@@ -6,6 +6,7 @@ import numpy as np
 
 from otcate._additive._hessian import Hessian
 from otcate._additive._losses import Loss
+from otcate._utils._progress import advance
 
 # The smoothing that predicts best has a bias as large as its standard error, and often
 # takes a weak bend for a straight line. Either breaks intervals, so the "rough" rule
@@ -68,6 +69,7 @@ def _newton(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the step to the optimum of the quadratic model, and the used df."""
     dropped = np.where(np.isinf(penalty), coef, 0)
+    advance()
     right = descent - _finite(penalty) * coef
     if dropped.any():
         right += hessian.times(dropped)

@@ -64,6 +64,7 @@ class Predictors:
             self.codes.append(narrow(codes, len(mass)))
             self.shares.append(mass / mass.sum())
         self._terms: dict[int | None, list[Term]] = {}
+        self.shared: dict[int | None, tuple] = {}  # What one model leaves for the next.
 
     @cached_property
     def treated_share(self) -> float:

@@ -9,9 +9,9 @@ from functools import cache
 
 import numpy as np
 
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import distinct, factorize, is_whole
 from otcate._utils._memory import require_memory
-from otcate._utils._rows import blocks
+from otcate._utils._rows import blocks, recode
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_A_BIN = 4
@@ -217,9 +217,10 @@ def discretize(
     depend on the rows only through the total weight at each distinct value.
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
-    values = distinct(x)
+    is_tied = is_whole(x[:8])
+    values, places = factorize(x) if is_tied else (distinct(x), np.zeros(0, np.intp))
     if len(values) <= MOST_EXACT_VALUES:
-        codes = factorize(x)[1]
+        codes = places if is_tied else factorize(x)[1]
         mass = np.bincount(codes, weight)
         if len(values) <= 2:
             return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes
@@ -232,6 +233,8 @@ def discretize(
         )
 
     axis = choose_axis(values, None)
+    if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
+        x, weight = values, np.bincount(places, weight)
     n_bins = len(basis.table) // _STEPS_A_BIN
     codes = np.empty(len(x), np.intp)
     for block in blocks(len(x)):
@@ -245,4 +248,5 @@ def discretize(
     mass = np.bincount(codes, weight)
     total = np.bincount(codes, x if weight is None else weight * x)
     means = np.divide(total, mass, out=np.full(len(mass), axis.start), where=mass > 0)
-    return axis, means, mass, codes
+    recode(places, codes)
+    return axis, means, mass, places if is_tied else codes

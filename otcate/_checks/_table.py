@@ -8,6 +8,7 @@ import numpy as np
 
 from otcate._input import Sample
 from otcate._utils._messages import listing, warn
+from otcate._utils._progress import begin
 from otcate._utils._report import Report
 from otcate.exceptions import DataWarning
 
@@ -93,6 +94,7 @@ class Diagnostics(Report):
 
 def report(checks: Iterable[Check]) -> Diagnostics:
     """Warn of the checks that fail, and return the table of all."""
+    begin("Checking the result")
     unique = list({check[:2] + check[4:6]: check for check in checks}.values())
     failed = [check for check in unique if not check.passed]
     for advice in dict.fromkeys(check.advice for check in failed):

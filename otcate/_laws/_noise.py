@@ -14,11 +14,12 @@ from otcate._laws._classes import Ranks, widen
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, choose_scale
 from otcate._ot._univariate import cumulative_share, interpolate
-from otcate._utils._levels import factorize, is_whole
+from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
 from otcate._utils._rows import as_slice
 
 _NEGLIGIBLE = 1e-9
 _ROWS_FOR_SPREAD = 15  # For each parent.
+_ROWS_TO_HOLD = 20_000
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
 # Two shapes are merged up to this Anderson-Darling distance, which is about twice that
@@ -46,6 +47,9 @@ class Noise:
         """Return the distribution of a sample, pooled finely if it is large."""
         if weight.min() == weight.max() and not is_whole(values[:8]):
             values, mass = np.unique(values, return_counts=True)
+        elif len(grid := whole_grid(values, len(values))):
+            mass = np.bincount(grid_codes(values, grid), weight)
+            values, mass = grid[mass > 0], mass[mass > 0]
         else:
             values, codes = factorize(values)
             mass = np.bincount(codes, weight)
@@ -152,6 +156,8 @@ class LocationScale(Noise):
         self, x: np.ndarray, parents: Columns
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each value's noise, and how far the value lies outside all seen."""
+        if self.mean is None and self.scale is None:
+            return x, self.beyond(x)
         mean, spread = self.moments(parents, len(x))
         noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
         if self.scale is None:
@@ -187,7 +193,10 @@ def fit_location_scale(
         x = scale.to(x) if scale else x
     blank = LocationScale(np.zeros(1), np.arange(2.0), scale=scale)
     laws, weight = [blank, blank], parents.weight
-    if parents.columns and np.ptp(x) > 0:
+    names, first = parents.choices.get("first round", ([], None))
+    if first and names == parents.names:
+        laws = _last_round(parents, x, *first)
+    elif parents.columns and np.ptp(x) > 0:
         pilot, some = parents.pilot
         laws = [replace(blank, mean=mean) for mean in pilot.regress("mean", x[some])]
         residual = _residuals(pilot, laws, x[some])
@@ -226,7 +235,7 @@ def _refit_means(
     parents: Parents, laws: list[LocationScale], x: np.ndarray, weight: np.ndarray
 ) -> list[LocationScale]:
     pairs = [s.columns for s in cast(AdditiveFit, laws[0].mean).surfaces]
-    means = parents.regress("second mean", x, pairs=pairs, weight=weight)
+    means = parents.regress("second mean", x, "mean", pairs=pairs, weight=weight)
     return [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
 
 
@@ -237,41 +246,60 @@ def _fit_spread(
     residual: np.ndarray,
     typical: float,
 ) -> list[LocationScale]:
-    """Take scoring steps that make ``E log(1 + |noise|)`` equal for all parents.
-
-    Unlike a variance, that is not swayed by heavy tails. `residual` is the pilot's.
-    """
-    rows, bounds = parents.pilot[0], np.log(typical * _SPREAD_RANGE ** np.r_[-1.0, 1])
-    is_pilot = rows is not parents
-
-    def log_spreads(fits: list[AdditiveFit]) -> np.ndarray:
-        logs = rows.each(fits, lambda fit, own, p: fit.predict(p, len(own)))
-        return logs.clip(*bounds)
-
+    """Take two steps toward the spread on the pilot rows, whose `residual` this is."""
+    rows = parents.pilot[0]
     sizes = np.bincount(rows.is_treated, rows.weight * np.abs(residual), 2)
     sizes = sizes / np.bincount(rows.is_treated, rows.weight, 2).clip(1e-300)
     logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * rows.is_treated]
-    fits = list[AdditiveFit]()
-    for step in range(3):
-        if step == 2:
-            rows = parents
-            logs = log_spreads(fits) if is_pilot else logs
-            precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
-            trust = rows.weight * precision / np.average(precision, 0, rows.weight)
-            laws = _refit_means(rows, laws, x, trust)
-            residual = _residuals(rows, laws, x)
-        size = np.abs(residual) / np.exp(logs)
-        score, slope = np.log1p(size), np.average(size / (1 + size), 0, rows.weight)
-        working = logs + (score - np.average(score, 0, rows.weight)) / slope
-        name = f"spread {step if is_pilot else min(step, 1)}"
-        fits = rows.regress(name, working, pairs=(), lam="sparse")
-        if not (step or is_pilot) and not parents.choices.make(
-            "spread varies", partial(_varies, fits)
-        ):
-            return laws
-        logs = log_spreads(fits)
+    fits = _spread_step(rows, "spread 0", "", logs, residual)
+    if rows is parents and not rows.choices.make(
+        "spread varies", lambda: _varies(fits)
+    ):
+        return laws
+    logs = _log_spreads(rows, fits, typical)
+    fits = _spread_step(rows, "spread 1", "spread 0", logs, residual)
+    if isinstance(parents.lam, str) and parents.size() > _ROWS_TO_HOLD:
+        # This round only sets weights and a start, so refits need not repeat it.
+        parents.choices["first round"] = parents.names, (laws, fits, typical)
+        if not parents.choices.rough:
+            parents.choices.shrinking.add("first round")
+    return _last_round(parents, x, laws, fits, typical)
+
+
+def _last_round(
+    parents: Parents,
+    x: np.ndarray,
+    laws: list[LocationScale],
+    fits: list[AdditiveFit],
+    typical: float,
+) -> list[LocationScale]:
+    """Refit the mean in the light of the log spreads `fits`, and then the spread."""
+    logs = _log_spreads(parents, fits, typical)
+    precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
+    trust = parents.weight * precision / np.average(precision, 0, parents.weight)
+    laws = _refit_means(parents, laws, x, trust)
+    fits = _spread_step(parents, "spread 1", "", logs, _residuals(parents, laws, x))
+    logs = _log_spreads(parents, fits, typical)
     limits, both = (logs.min(), logs.max()), zip(laws, fits, strict=True)
     return [replace(law, log_spread=fit, limits=limits) for law, fit in both]
+
+
+def _spread_step(
+    rows: Parents, name: str, like: str, logs: np.ndarray, residual: np.ndarray
+) -> list[AdditiveFit]:
+    """Take a scoring step that makes ``E log(1 + |noise|)`` equal for all parents.
+
+    Unlike a variance, that is not swayed by heavy tails.
+    """
+    size = np.abs(residual) / np.exp(logs)
+    score, slope = np.log1p(size), np.average(size / (1 + size), 0, rows.weight)
+    working = logs + (score - np.average(score, 0, rows.weight)) / slope
+    return rows.regress(name, working, like, pairs=(), lam="sparse")
+
+
+def _log_spreads(rows: Parents, fits: list[AdditiveFit], typical: float) -> np.ndarray:
+    logs = rows.each(fits, lambda fit, own, p: fit.predict(p, len(own)))
+    return logs.clip(*np.log(typical * _SPREAD_RANGE ** np.r_[-1.0, 1]))
 
 
 def _varies(fits: list[AdditiveFit]) -> bool:

@@ -144,9 +144,18 @@ class Parents:
         choices["columns"] = self.names
         return choices
 
-    def regress(self, name: str, y: np.ndarray, **options: Any) -> list[AdditiveFit]:
-        """Return each group's regression of `y`; constants if the rows are too few."""
-        options = {"lam": "reml", "pairs": None} | options
+    def regress(
+        self, name: str, y: np.ndarray, like: str = "", **options: Any
+    ) -> list[AdditiveFit]:
+        """Return each group's regression of `y`; constants if the rows are too few.
+
+        `like` may name an earlier one, whose smoothing is a good start.
+        """
+        options = {
+            "lam": "reml",
+            "pairs": None,
+            "like": self.choices.get(like),
+        } | options
         options["lam"] = options["lam"] if isinstance(self.lam, str) else self.lam
         choices = self._choices_of(name)
         fits = fit_additive(self._predictors, y, choices, **options)

@@ -94,4 +94,6 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
 def keep_within(moved: np.ndarray, bounds: Bounds, x: np.ndarray) -> np.ndarray:
     """Clip moved values, unless the row's own shows that there is no such bound."""
     low, high = bounds
+    if len(x) and low <= x.min() and x.max() <= high:
+        return moved.clip(low, high)
     return moved.clip(np.where(x < low, -np.inf, low), np.where(x > high, np.inf, high))

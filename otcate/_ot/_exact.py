@@ -21,6 +21,7 @@ from otcate._ot._plans import (
     squared_norms,
 )
 from otcate._ot._scales import Rows, on_clouds, solve_by_scale
+from otcate._utils._progress import advance
 from otcate._utils._rows import blocks
 
 _DENSE_PAIRS = 100_000
@@ -108,6 +109,7 @@ def _solve_matrix(
 ) -> Plan:
     plan, _, v = network_simplex(source_mass, target_mass, cost)
     for _ in range(_MOST_ROUNDS):
+        advance()
         v = _centred(v, target_mass)
         slack = cost - v
         u = slack.min(axis=1)
@@ -129,6 +131,7 @@ def _solve_sparse(source: Cloud, target: Cloud) -> Plan:
     source, target = source.standardized(), target.standardized()
     (plan, _, v), pairs = _first_solution(source, target)
     for _ in range(_MOST_ROUNDS):
+        advance()
         v = _centred(v, target.mass)
         u, forward = _best_partners(source.points, target.points, v)
         spent = squared_distances(source, target, plan)

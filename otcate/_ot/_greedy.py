@@ -4,6 +4,7 @@ import numpy as np
 
 from otcate._ot._partition import compact_blocks
 from otcate._ot._plans import Plan
+from otcate._utils._progress import advance
 
 
 class _Pool:
@@ -89,6 +90,7 @@ def match_greedily(
         zip(seeker_at.tolist(), demand.tolist(), strict=True)
     ):
         while need and n_open:
+            advance()
             point = favourite.get(at)
             if point is None or next_offer[point] == end[point]:
                 point = favourite[at] = pool.nearest(seekers[at])

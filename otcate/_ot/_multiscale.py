@@ -25,6 +25,7 @@ from otcate._ot._plans import (
     squared_norms,
 )
 from otcate._ot._scales import on_clouds, solve_by_scale
+from otcate._utils._progress import advance
 
 _CENTROIDS = 8_000
 # For each sweep of step 3, how many pairs it revisits and the size of its blocks. In
@@ -64,6 +65,7 @@ def _solve(source: Cloud, target: Cloud, rng: np.random.Generator) -> Plan:
     urgency = np.bincount(cell[plan.source], misfit) / np.bincount(cell[plan.source])
     settled = []
     for n_pairs, size in _PLANE_SWEEPS if d <= 2 else _SPACE_SWEEPS:
+        advance()
         if n_pairs < len(plan.mass):
             order = np.argpartition(-urgency[cell[plan.source]], n_pairs)
             settled.append(plan.take(order[n_pairs:]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from otcate._ot._exact import cost_matrix
 from otcate._ot._plans import Cloud, Plan, couple_in_order
+from otcate._utils._progress import advance
 
 _MOST_STEPS = 100_000
 _TOLERANCE = 1e-6
@@ -49,6 +50,7 @@ def _scale(
     """Find the factors of rows and columns that give `kernel` these marginals."""
     row_sums = kernel.sum(axis=1)
     for step in range(_MOST_STEPS):
+        advance()
         u = a / row_sums
         v = b / (u @ kernel)
         row_sums = kernel @ v

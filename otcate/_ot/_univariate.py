@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otcate._utils._levels import factorize, is_whole
+from otcate._utils._levels import factorize, grid_codes, whole_grid
 from otcate._utils._weights import Distribution
 
 
@@ -36,8 +36,12 @@ def mean_quantiles(source: Distribution, target: Distribution) -> np.ndarray:
 
 
 def interpolate(x: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Like `np.interp`, but among many knots sorting `x` first, to spare the cache."""
-    if min(len(x), len(knots)) < 2_000 or not (len(knots) > 20_000 or is_whole(x[:8])):
+    """Like `np.interp`, but quicker for whole numbers, and among many knots."""
+    if len(x) < 2_000:
         return np.interp(x, knots, images)
-    values, codes = factorize(x)
+    if len(grid := whole_grid(x, len(x) / 4)):
+        return np.interp(grid, knots, images).take(grid_codes(x, grid))
+    if len(knots) <= 20_000:
+        return np.interp(x, knots, images)
+    values, codes = factorize(x)  # Sorted values spare the cache.
     return np.interp(values, knots, images)[codes]

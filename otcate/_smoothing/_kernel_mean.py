@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from otcate._smoothing._cells import Cells
+from otcate._utils._progress import advance
 from otcate._utils._rows import blocks
 
 _BLOCK = 2**16  # pairs of a query and a row that are held at once
@@ -40,6 +41,7 @@ def kernel_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     mean = np.empty(len(queries))
     boxes = [(np.flatnonzero(part), rows, True) for part in (is_close, ~is_close)]
     while boxes:
+        advance()
         members, near, try_lattice = boxes.pop()
         if not len(members):
             continue

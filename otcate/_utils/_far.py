@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from otcate._utils._levels import grid_codes, whole_grid
+from otcate._utils._rows import blocks
+
 _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
 _LEAST_JUMP = 6.0  # In the distance from the median, as a factor.
 _SURPRISE = 8.0  # A Pareto tail makes such a jump with a chance of exp(-8).
@@ -51,6 +54,18 @@ def far_values(x: np.ndarray) -> np.ndarray:
         low, high = max(low, median - reach), min(high, median + reach)
     if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
         return x[:0]
+    if len(grid := whole_grid(x, len(x) / 100)):  # So many copies tell as much as all.
+        counts = sum(
+            np.bincount(grid_codes(x[rows], grid), None, len(grid))
+            for rows in blocks(len(x))
+        )
+        few = grid.repeat(np.minimum(counts, _TAIL_ROWS))
+        far = _far_among(few, low, high, median)
+        return x[np.isin(x, np.unique(far))] if len(far) else far
+    return _far_among(x, low, high, median)
+
+
+def _far_among(x: np.ndarray, low: float, high: float, median: float) -> np.ndarray:
     is_far, is_code = (x < low) | (x > high), np.isin(x, _CODES)
     distance = np.abs(x - median)
     # A loss is not far if gains are larger still.

@@ -12,8 +12,12 @@ def distinct(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "O":
         levels = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
         return np.fromiter(levels, object, len(levels))
-    whole = _whole_levels(values)
-    return np.unique(values) if whole is None else whole
+    if not len(grid := whole_grid(values, 4 * len(values))):
+        return np.unique(values)
+    present = np.full(len(grid), len(grid) <= 2)
+    for rows in blocks(len(values) * (len(grid) > 2)):
+        present[grid_codes(values[rows], grid)] = True
+    return grid[present].astype(values.dtype)
 
 
 def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,35 +29,33 @@ def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         levels = distinct(values)
         index = {level: code for code, level in enumerate(levels)}
         return levels, np.fromiter(map(index.__getitem__, values), np.intp, len(values))
-    if (whole := _whole_levels(values)) is None:
+    if not len(grid := whole_grid(values, 4 * len(values))):
         return np.unique(values, return_inverse=True)
-    codes, low = values.astype(np.intp), int(whole[0])
-    if low:
-        codes -= low
-    if (span := int(whole[-1]) - low + 1) > len(whole):
-        code_of = np.empty(span, np.intp)
-        code_of[whole.astype(np.intp) - low] = np.arange(len(whole))
-        recode(codes, code_of)
-    return whole, codes
+    codes, present = grid_codes(values, grid), np.zeros(len(grid), bool)
+    present[codes if len(grid) > 2 else slice(None)] = True
+    if not present.all():
+        recode(codes, present.cumsum() - 1)
+    return grid[present].astype(values.dtype), codes
 
 
-def _whole_levels(values: np.ndarray) -> np.ndarray | None:
-    """Tick off whole numbers in a narrow range, with no sort; None for any others."""
-    if not len(values) or not is_whole(values[:8]):
-        return None
-    low, high = float(values.min()), float(values.max())
-    if not (high - low <= 4 * len(values) and max(-low, high) < 2**52):
-        return None
-    if values.dtype.kind != "f" and high - low <= 1:
-        return np.arange(int(low), int(high) + 1).astype(values.dtype)
-    present = np.zeros(int(high) - int(low) + 1, bool)
-    for rows in blocks(len(values)):
-        whole = values[rows].astype(np.intp)
-        if values.dtype.kind == "f" and (whole != values[rows]).any():
-            return None
-        whole -= int(low)
-        present[whole] = True
-    return (np.flatnonzero(present) + int(low)).astype(values.dtype)
+def whole_grid(values: np.ndarray, most: float) -> np.ndarray:
+    """Return all whole numbers in the range of `values`, if these are whole too.
+
+    The result is empty if they are not, or if there would be more than `most`.
+    """
+    if len(values) and is_whole(values[:8]):
+        low, high = float(values.min()), float(values.max())
+        if high - low < most and max(-low, high) < 2**52 and is_whole(values):
+            return np.arange(low, high + 1)
+    return np.zeros(0)
+
+
+def grid_codes(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return the places of whole numbers in their `whole_grid`."""
+    codes = values.astype(np.intp)
+    if grid[0]:
+        codes -= int(grid[0])
+    return codes
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -84,7 +86,9 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
         if len(levels) == len(inverse):
             break
         column_levels, codes = factorize(column)
-        levels, inverse = factorize(inverse * len(column_levels) + codes)
+        inverse *= len(column_levels)
+        inverse += codes
+        levels, inverse = factorize(inverse)
     first = np.full(len(levels), len(inverse))
     np.minimum.at(first, inverse, np.arange(len(inverse)))
     return first, inverse

@@ -4,10 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from otcate._utils._progress import advance
+
 
 def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
     """Cut rows into consecutive blocks of at most `size`."""
-    return (slice(k, min(k + size, n_rows)) for k in range(0, n_rows, size))
+    for start in range(0, n_rows, size):
+        advance()
+        yield slice(start, min(start + size, n_rows))
 
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
+from otcate._utils._levels import factorize
 from otcate._utils._messages import check_integer
+from otcate._utils._rows import narrow
 from otcate.averages._study import Study
 
 _REPEATS = {5_000: 7, 50_000: 3}  # Up to so many rows; then one.
@@ -41,8 +43,11 @@ def make_folds(
             )
     folds = np.empty((n_repeats, len(size)), np.intp)
     turns = np.arange(len(size)) % cv  # So that each fold gets all groups.
+    levels, rank = factorize(mean_level)
+    rank = narrow(rank, len(levels))  # Small integers sort in linear time.
     for fold in folds:
-        fold[np.lexsort([rng.random(len(size)), mean_level])] = turns
+        order = rng.random(len(size)).argsort()
+        fold[order[rank[order].argsort(kind="stable")]] = turns
     return folds[:, unit]
 
 

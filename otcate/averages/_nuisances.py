@@ -13,6 +13,7 @@ from otcate._input import Outcome, Sample
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng
+from otcate._utils._progress import begin
 from otcate.averages._study import Study
 from otcate.effects._operations import refit_outcomes
 from otcate.effects._propensity import fit_treatment
@@ -106,6 +107,7 @@ class CrossFitter:
 
     def run(self, n_jobs: int | None, verbose: int) -> list[Nuisances]:
         """Return, for each level, each row's median prediction over the repeats."""
+        begin("Tuning the models")
         with refitting():  # This tunes. What it would warn of, the folds will.
             self._asks_user = self._propensity_reads_mediators()
             self._predict(np.ones(len(self.study.y), bool), np.arange(1))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otcate._utils._messages import count_rows, import_pandas, listing, quoted, warn
+from otcate._utils._progress import advance, begin
 from otcate.datasets._csv import read_columns
 from otcate.exceptions import DataWarning
 
@@ -108,8 +109,10 @@ def load_natality(
             f"`columns` must list some of {quoted(_FIELDS)}; got {columns!r}."
         )
     n_read, n_filled, parts = 0, 0, []
+    begin("Reading the file")
     for chunk in read_columns(path, [[_FIELDS[n].source for n in names], names]):
         n_read += len(chunk)
+        advance()
         filled = chunk[~chunk.isin(_BLANKS).all(axis=1)]
         n_filled += len(filled)
         pairs = zip(names, chunk.columns, strict=True)

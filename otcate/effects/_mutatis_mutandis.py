@@ -19,6 +19,7 @@ from otcate._ot._univariate import quantile
 from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._messages import make_rng
+from otcate._utils._progress import begin
 from otcate._utils._rows import as_slice, take_rows
 from otcate.effects._checking import check_effect
 from otcate.effects._propensity import (
@@ -185,6 +186,7 @@ class MutatisMutandisCATE(TransportedEffect):
             balanced = weight_inversely(sample, own)
 
         self._fit_transport(transport, balanced, rng)
+        begin("Fitting the outcome models")
         fitted = self._fit_outcomes(models, balanced, target, self._choices)
         self.control_estimator_, self.treated_estimator_ = fitted
         remedy = _IMBALANCE_REMEDIES[self.propensity is not None]

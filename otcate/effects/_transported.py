@@ -14,6 +14,7 @@ from otcate._checks._table import spot_sample
 from otcate._input import Outcome, PackedTable, Sample, is_readable, read_sample
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
+from otcate._utils._progress import begin
 from otcate.effects._base import TransportUser
 from otcate.effects._contrasts import split_effect
 from otcate.effects._shapley import coalition_weights
@@ -139,16 +140,21 @@ class TransportedEffect(TransportUser, ABC):
 
         def quantities(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
             held = x if at_control else tx
-            return [
+            means = [
                 self._m(False, rows, x),
                 self._m(True, rows, tx),
                 self._m(at_control, rows, held),
+            ]
+            if resampling.get():
+                return means
+            return [
+                *means,
                 self._outside(at_control, rows, held),
                 self._outside(False, rows, x) | self._outside(True, rows, tx),
             ]
 
         control, treated, crossed, *outside = self._expect(sample, quantities)
-        if not resampling.get() and sample.roles.mediators:
+        if outside and sample.roles.mediators:
             shares = np.average(outside, 1, sample.weight) * self._has_range
             group = "treated" if at_control else "control"
             names = sample.roles.mediator_names
@@ -204,6 +210,7 @@ class TransportedEffect(TransportUser, ABC):
         -------
         ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
         """
+        begin("Computing the effects")
         return self._outcomes(read_sample(self, X, treatment)).effect
 
     def decompose(
@@ -226,6 +233,7 @@ class TransportedEffect(TransportUser, ABC):
             Arrays shaped as in `predict`: `effect`, `direct`, `indirect`,
             `outcome_control` (``m0(x)``) and `outcome_treated` (``m1(T(x))``).
         """
+        begin("Computing the effects")
         return self._decompose(read_sample(self, X, treatment), direct_at)
 
     def mediator_effects(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
@@ -245,6 +253,7 @@ class TransportedEffect(TransportUser, ABC):
         ndarray of shape (n_rows, n_mediators) or (n_rows, n_mediators, n_classes)
             The columns follow `mediators_`.
         """
+        begin("Computing the effects")
         return self._mediator_effects(read_sample(self, X, treatment))
 
     def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:

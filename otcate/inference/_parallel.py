@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from otcate._utils._collecting import Caught
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import warn
+from otcate._utils._progress import progress_bar
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
 from otcate.inference._warning_log import WarningLog, refitting
@@ -93,15 +94,19 @@ def _running(
     title: str,
 ) -> Iterator[Iterable[_Refit]]:
     """Give the refits in order, under a progress bar; stop the workers on leaving."""
-    from tqdm import tqdm
+
+    def counted(refits: Iterable[_Refit]) -> Iterator[_Refit]:
+        for refit in refits:
+            bar.update()
+            yield refit
 
     with (
         log.collecting(),
         _thread_pools().limit(limits=1, user_api="blas"),
         closing(_refits(task, tasks, n_jobs)) as refits,
-        tqdm(refits, title, len(tasks), unit="fit", disable=not verbose) as bar,
+        progress_bar(title, len(tasks), verbose) as bar,
     ):
-        yield bar
+        yield counted(refits)
 
 
 def _refits(

@@ -10,6 +10,7 @@ from otcate._laws._shuffle import Draws
 from otcate._utils._collecting import collect_warnings
 from otcate._utils._levels import distinct_rows
 from otcate._utils._messages import import_pandas
+from otcate._utils._progress import begin
 from otcate._utils._report import Report
 from otcate._utils._rows import blocks
 from otcate.effects._operations import (
@@ -133,6 +134,7 @@ def map_sensitivity(
     estimator, X = unwrap(fitted, X, treatment)
     check_has_map(estimator)
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
+    begin("Loosening the ranks")
     effects = shuffled_effects(estimator, sample, np.append(1, values))
     # A row's sign holds down to a value if it holds at all those above it too.
     order = np.append(0, 1 + np.argsort(-values))

@@ -14,6 +14,7 @@ from otcate._checks._table import Check, report
 from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._memory import require_memory
+from otcate._utils._progress import begin
 from otcate._utils._rows import put_rows
 from otcate.models._refitting import Refittable, resampling
 from otcate.transport._score import TrainingSummary
@@ -262,6 +263,7 @@ def fit_sample(transport: _T, sample: Sample) -> _T:
             f"A map of {width:,} mediators",
             "Name fewer in `mediators`, or replace them by their principal components.",
         )
+    begin("Fitting the map")
     transport._fit(sample)
     transport._roles = sample.roles
     is_judged = transport._moves_rows and not resampling.get()

@@ -7,14 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from otcate import ConditionalTransport
-from otcate._additive._design import DesignMatrix
+from otcate import ConditionalTransport, bootstrap
+from otcate._additive._design import DesignMatrix, Gram
 from otcate._additive._fit import fit_additive, solve_additive
 from otcate._additive._hessian import invert
 from otcate._additive._losses import Squares
 from otcate._additive._predictors import Predictors
+from otcate._additive._splines import cubic_basis, discretize
 from otcate._input import as_table
+from otcate._ot._univariate import interpolate
 from otcate._utils._choices import Choices
+from otcate._utils._far import far_values
 from otcate._utils._levels import factorize
 from otcate.inference._intervals import percentiles
 
@@ -95,3 +98,72 @@ def test_percentiles_by_blocks(seed, has_failures):
     distribution[:has_failures] = np.nan
     expected = np.quantile(distribution[has_failures:], [0.1, 0.9], 0, method="weibull")
     assert_allclose(percentiles(distribution, 0.8), expected)
+
+
+@settings(max_examples=6)
+@given(SEEDS, st.sampled_from([None, 3]))
+def test_predicting_on_grids_equals_predicting_few_rows(seed, n_classes):
+    rng, n = np.random.default_rng(seed), 6_000
+    columns = [
+        *columns_of(rng, n, 2),
+        rng.integers(-9, 9, n),
+        rng.integers(900, size=n),
+    ]
+    columns = [1.0 * x for x in columns]
+    y = columns[1] * columns[5] / 20 + columns[3] * columns[5] / 9 + rng.normal(size=n)
+    y = y if n_classes is None else np.digitize(y, [-1, 1])
+    pairs = [(1, 5), (3, 5), (3, 4), (5, 6), (0, 3)]
+    predictors = Predictors(columns, np.ones(n), None, [1])
+    (fit,) = fit_additive(
+        predictors, y, Choices(), n_classes=n_classes, pairs=pairs, lam=9.0
+    )
+    columns[1][:9], columns[5][9:20] = -1, 30  # An unseen level, and far values.
+    few = fit.predict([x[:50] for x in columns])
+    assert_allclose(fit.predict(columns)[:50], few, atol=1e-10)
+
+
+@settings(max_examples=6)
+@given(SEEDS, st.sampled_from([1_000, 6_000]), st.sampled_from([0.01, 0.4, 0.9]))
+def test_a_gram_follows_its_weights(seed, n, share):
+    rng = np.random.default_rng(seed)
+    predictors = Predictors(columns_of(rng, n), np.ones(n), None, [1, 2])
+    terms = sorted(predictors.terms(4), key=lambda t: t.parts.count("many levels"))
+    design = DesignMatrix(terms, [x.astype(np.intp) for x in predictors.codes], n)
+    gram, weight = Gram(design), rng.random(n)
+    for _ in range(3):
+        weight = np.where(rng.random(n) < share, rng.integers(3, size=n), weight)
+        assert_allclose(gram.at(weight), design.gram(weight), atol=1e-8)
+
+
+@given(SEEDS, st.sampled_from([1, 0.5]))
+def test_whole_numbers_are_interpolated_and_binned_as_any_others(seed, step):
+    rng = np.random.default_rng(seed)
+    x, knots = step * rng.integers(-5, 2_500, 12_000), np.sort(rng.normal(900, 900, 50))
+    assert_allclose(interpolate(x, knots, knots**2), np.interp(x, knots, knots**2))
+    whole, shifted = (discretize(x + k, None, cubic_basis())[1:] for k in (0, 0.25))
+    assert_array_equal(whole[2], shifted[2])
+    assert_allclose(whole[1], shifted[1])
+
+
+@given(SEEDS, st.sampled_from([9, 99, -9, 400, 3]))
+def test_far_values_among_many_copies(seed, code):
+    x = np.random.default_rng(seed).poisson(2, 60_000).clip(max=4) * 1.0
+    x[:30] = code
+    assert len(far_values(x)) == len(far_values(x[:400])) == 30 * (code != 3)
+
+
+def test_refits_that_hold_the_first_round_vary_as_whole_fits_do(monkeypatch):
+    rng, n = np.random.default_rng(0), 4_000
+    (w, noise), t = rng.normal(size=(2, n)), np.arange(n) % 2
+    X = np.column_stack([w + t + np.exp(0.4 * w * t) * noise, w, t])
+    transport, found = ConditionalTransport(treatment=2, mediators=[0]), []
+    for least in (0, n):
+        monkeypatch.setattr("otcate._laws._noise._ROWS_TO_HOLD", least)
+        options = {"at": [[2, 1, 0]], "n_resamples": 12, "random_state": 0}
+        result = bootstrap(transport, X, statistic=moved_mediator, **options)
+        found.append(result.distribution)
+    assert 0 < np.std(found[0] - found[1]) < 0.25 * np.std(found[1])
+
+
+def moved_mediator(fitted, at):
+    return fitted.transform(at)[:, 0]

@@ -132,7 +132,8 @@ def test_the_display_draws_those_effects(lone):
     assert_allclose(curve, 0.5 - x / 2, atol=0.12)
     result = map_sensitivity(lone[0], lone[1][:100])
     curves = SensitivityDisplay.from_result(result).artists_["curves"]
-    assert_allclose([c.get_ydata().mean() for c in curves], result.effect.mean(axis=0))
+    medians = [np.interp(0.5, *curve.get_data()) for curve in curves]
+    assert_allclose(medians, np.median(result.effect, axis=0))
 
 
 def test_classes_and_a_map_that_moves_nothing(lone):
