@@ -90,14 +90,15 @@ def test_audit(run, monkeypatch):
     assert row(output, "effect")[0] < row(output, "via income")[0] < -0.01
 
 
-@pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_mediation(run):
-    pytest.importorskip("statsmodels")
-    output, titles = run("mediation.py", n_resamples=20)
-    assert "Brader" in output
-    assert "Brader" in titles["mediation.png"]
-    # The raw gap is 0.107; adjusting for age and income changes it little.
-    assert row(output, "effect")[0] == pytest.approx(0.107, abs=0.02)
+    pytest.importorskip("causaldata")
+    output, titles = run("mediation.py")
+    assert "NHEFS" in output
+    assert "NHEFS" in titles["mediation.png"]
+    # Least squares with an interaction gives the treated 0.34 mmHg per kg, and
+    # quitting adds about 3.4 kg.
+    _, _, low, high, _ = row(output, "indirect")
+    assert 0 < low < 0.34 * 3.4 < high
 
 
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")

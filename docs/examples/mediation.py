@@ -1,75 +1,61 @@
-"""Does a news story change what people do by changing how they feel?
+"""Does quitting smoking raise blood pressure through weight gain?
 
-    pip install statsmodels
+    pip install causaldata
     python mediation.py
 
-In an experiment, 265 people read a story on immigration whose tone and whose featured
-immigrant were drawn at random. The treated read the negative story about a Latino
-immigrant, and the controls one of the other three. All then reported their emotions
-and the harm that they expected, and could have an anti-immigration message sent to
-Congress.
+Smokers were examined in 1971 and again in 1982. The treated had quit in between. The
+mediator is their change in weight, and the outcome is their systolic blood pressure in
+1982. The manual's worked study explains each step.
 
-Data: Brader, Valentino and Suhay (2008), "What triggers public opposition to
-immigration?", American Journal of Political Science 52(4), 959-978, by way of the R
-package mediation. statsmodels ships a copy with its tests.
+Data: the NHANES I Epidemiologic Follow-up Study (NHEFS) of the US National Center for
+Health Statistics, as prepared by Hernán and Robins for "Causal Inference: What If".
 """
 
-import textwrap
-import warnings
-from importlib.resources import files
-
 import matplotlib.pyplot as plt
-import pandas as pd
-from sklearn.linear_model import LogisticRegression
+from causaldata import nhefs
 
-from otcate import MutatisMutandisCATE, QuantileTransport, bootstrap
+from otcate import MutatisMutandisCATE, confounding_sensitivity
 from otcate.plot import BalanceDisplay, MediationDisplay
 
+SOURCE = "NHEFS, as prepared by Hernán and Robins"
+# All were measured in 1971, before anybody quit.
+CONFOUNDERS = ["sex", "race", "age", "education", "exercise", "active"]
+CONFOUNDERS += ["smokeintensity", "smokeyrs", "wt71"]
 CAVEATS = """
 Read with care:
-- The story was randomised, but the mediators were not. So the split assumes that
-  nothing but age and income drives both them and the message.
-- Each mediator is moved on its own, keeping its rank. If one causes the other, the
-  shares credit only the last step of that path.
-- The mediators are short scales, treated here as measurements.
-- With {treated} treated people the intervals are wide. One that holds zero does not
-  show that a path is absent."""
+- Neither quitting nor weight gain was randomized. Blood pressure in 1971, diet and
+  medication are not adjusted for.
+- The weight and the blood pressure were measured at the same visit.
+- {dropped} of {total:,} people are left out because of missing values."""
 
 
-def main(n_resamples=499):
-    people = pd.read_csv(files("statsmodels") / "stats/tests/results/framing.csv")
-    names = {"treat": "story", "emo": "emotion", "p_harm": "perceived harm"}
-    X = people[[*names, "age", "income"]].rename(columns=names)
-    X["story"] = X["story"].map({0: "other", 1: "negative Latino"})
-    y = people["cong_mesg"]
+def main():
+    raw = nhefs.load_pandas().data
+    raw["smoking"] = raw["qsmk"].map({0: "continued", 1: "quit"})
+    raw["weight gain"] = raw["wt82_71"]
+    people = raw.dropna(subset=["weight gain", "sbp"])
+    X, y = people[["smoking", "weight gain", *CONFOUNDERS]], people["sbp"]
 
     cate = MutatisMutandisCATE(
-        LogisticRegression(solver="newton-cholesky"),
-        transport=QuantileTransport(),
-        treatment="story",
-        control="other",
-        mediators=["emotion", "perceived harm"],
+        treatment="smoking",
+        control="continued",
+        mediators=["weight gain"],
+        random_state=0,
     ).fit(X, y)
-    parts = ["effect", "direct", "indirect", "mediator_effects"]
-    with warnings.catch_warnings(record=True) as notes:
-        result = bootstrap(
-            cate, X, y, statistic=parts, n_resamples=n_resamples, random_state=0
-        )
+    hidden = confounding_sensitivity(cate, X, y, benchmarks=["age"])
 
-    source = "Brader, Valentino and Suhay (2008)"
-    print(f"The story's effect on the chance of writing to Congress. Data: {source}\n")
-    print(result)
-    print(CAVEATS.format(treated=people["treat"].sum()))
-    for note in notes:
-        print(textwrap.fill(f"- {note.message}", 88, subsequent_indent="  "))
+    print(f"Quitting smoking and systolic blood pressure (mmHg). Data: {SOURCE}\n")
+    print(hidden.averages, hidden, sep="\n\n")  # The first is `average_effects`' table.
+    print(CAVEATS.format(dropped=len(raw) - len(people), total=len(raw)))
 
-    figure, axes = plt.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
-    BalanceDisplay.from_estimator(cate, X, ax=axes[:2])
-    MediationDisplay.from_estimator(cate, X, intervals=result, ax=axes[2])
-    axes[2].set_xlabel("effect on the chance of writing to Congress")
-    for letter, ax in zip("abc", figure.axes, strict=True):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.6), layout="constrained")
+    BalanceDisplay.from_estimator(cate, X, ax=left)
+    MediationDisplay.from_result(hidden.averages, ax=right)
+    left.set_xlabel("weight gain (kg)")
+    right.set_xlabel("effect on systolic blood pressure (mmHg)")
+    for letter, ax in zip("ab", figure.axes, strict=True):
         ax.set_title(letter, loc="left", weight="bold")
-    figure.suptitle(f"How a news story works, in the experiment of {source}")
+    figure.suptitle(f"Quitting smoking, weight gain and blood pressure: {SOURCE}")
     figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
     figure.savefig("mediation.png", dpi=150)
     plt.close(figure)
