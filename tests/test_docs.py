@@ -31,7 +31,30 @@ def test_examples_print_what_is_shown(page, capsys, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", EXAMPLE.sub("", page.read_text("utf-8")), re.M)
+    return [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
-    assert [t for t in targets if not (page.parent / t).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+    for file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES[0].read_text("utf-8"), re.M)
+    assert {*listed, "index.md"} == {page.name for page in PAGES[1:]}
+
+
+def test_the_studys_paragraph_quotes_what_the_study_prints():
+    text = (ROOT / "docs" / "study.md").read_text("utf-8")
+    number = re.compile(r"-?\d+\.\d+|\d,\d{3}")
+    printed = number.findall(" ".join(shown for _, shown in EXAMPLE.findall(text)))
+    rounded = [f"{float(n):.1f}" for n in printed if "." in n]
+    quoted = number.findall(" ".join(re.findall(r"^> (.*)", text, re.M)))
+    assert quoted
+    assert set(quoted) <= {*printed, *rounded}
