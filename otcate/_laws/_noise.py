@@ -22,6 +22,7 @@ _ROWS_FOR_SPREAD = 15  # For each parent.
 _ROWS_TO_HOLD = 20_000
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
+_MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
 # Two shapes are merged up to this Anderson-Darling distance, which is about twice that
 # of a random split. Beyond, that much is taken off their distance.
 _BY_CHANCE = 1.0
@@ -56,8 +57,9 @@ class Noise:
         edges = np.append(0, cumulative_share(mass))
         if len(values) <= _MOST_VALUES:
             return Noise(values, edges)
-        marks = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
-        starts = np.unique([0, 1, *edges[:-2].searchsorted(marks), len(values) - 1])
+        is_start = np.zeros(len(values), bool)
+        is_start[edges[:-2].searchsorted(_MARKS)] = is_start[[0, 1, -1]] = True
+        starts = np.flatnonzero(is_start)
         means = np.add.reduceat(mass * values, starts) / np.add.reduceat(mass, starts)
         means = means.clip(values[starts], values[np.append(starts[1:], 0) - 1])
         return Noise(means, np.append(edges[starts], 1))

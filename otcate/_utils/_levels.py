@@ -80,18 +80,34 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     inverse : ndarray of shape (n_rows,)
         Each row's index in `first`.
     """
-    columns = iter(columns)
-    levels, inverse = factorize(next(columns))
-    for column in columns:
-        if len(levels) == len(inverse):
-            break
-        column_levels, codes = factorize(column)
-        inverse *= len(column_levels)
-        inverse += codes
-        levels, inverse = factorize(inverse)
-    first = np.full(len(levels), len(inverse))
-    np.minimum.at(first, inverse, np.arange(len(inverse)))
-    return first, inverse
+    cell, n_cells = np.zeros(0, np.intp), 1
+    for k, column in enumerate(columns):
+        codes, n_codes = _loose_codes(column)
+        if k and n_cells * n_codes > 4 * len(cell):
+            levels, cell = factorize(cell)
+            if (n_cells := len(levels)) == len(cell):
+                break
+        if k:
+            cell *= n_codes
+            codes += cell
+        cell, n_cells = codes, n_cells * n_codes
+    if n_cells > 4 * len(cell):
+        levels, cell = factorize(cell)
+        n_cells = len(levels)
+    first = np.full(n_cells, len(cell))
+    for rows in blocks(len(cell)):
+        np.minimum.at(first, cell[rows], np.arange(rows.start, rows.stop))
+    if not (present := first < len(cell)).all():
+        recode(cell, present.cumsum() - 1)
+    return first[present], cell
+
+
+def _loose_codes(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return codes in the order of the values, and their number; some may be unused."""
+    if values.dtype.kind != "O" and len(grid := whole_grid(values, len(values) / 100)):
+        return grid_codes(values, grid), len(grid)
+    levels, codes = factorize(values)
+    return codes, len(levels)
 
 
 def count_distinct_rows(matrix: np.ndarray) -> int:

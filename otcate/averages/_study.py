@@ -11,7 +11,7 @@ from sklearn.utils import get_tags
 
 from otcate._input import Outcome, Sample, read_target
 from otcate._utils._levels import factorize
-from otcate._utils._messages import warn
+from otcate._utils._messages import make_rng, warn
 from otcate.effects import MutatisMutandisCATE
 from otcate.effects._levels import keep_order
 from otcate.effects._operations import (
@@ -121,7 +121,8 @@ def read_study(
     """Read the arguments of `average_effects`."""
     data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
     _check_estimator(estimator)
-    estimator = keep_order(seed(clone(estimator), rng), data.order)
+    seeds = make_rng(int(rng.integers(2**31)))  # The folds must not depend on its use.
+    estimator = keep_order(seed(clone(estimator), seeds), data.order)
     with refitting() as caught:  # The checks of a map do not concern the averages.
         inner, X = _reach(estimator, data, clusters)
         settled = clone(inner)

@@ -139,7 +139,7 @@ def _attempt_batch(
 
 def _attempt(refitter: Task, number: int, size: int) -> _Refit:
     _keep_freed_memory()
-    with refitting() as caught:
+    with refitting() as caught, config_context(skip_parameter_validation=True):
         try:
             return _Refit(refitter(number, size), "", caught)
         except Exception as error:
