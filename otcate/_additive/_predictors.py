@@ -1,6 +1,6 @@
 """The columns of a regression, reduced to codes and expanded into terms."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -35,6 +35,8 @@ class Predictors:
         The splines of every numeric column; by default ``cubic_basis()``.
     as_counts : bool
         Whether whole weights stand for repeated rows.
+    held : dict, optional
+        The axes of some columns in the full fit, for a refit to keep.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Predictors:
         factors: Collection[int] = (),
         basis: Basis | None = None,
         as_counts: bool = False,
+        held: Mapping[int, Axis] | None = None,
     ) -> None:
         check_size(len(columns), None, 1 if is_treated is None else 2)
         self.columns, self.weight, self.is_treated = columns, weight, is_treated
@@ -58,7 +61,7 @@ class Predictors:
                 mass = np.bincount(codes, None if are_equal else weight)
             else:
                 axis, values, mass, codes = discretize(
-                    x, None if are_equal else weight, self.basis
+                    x, None if are_equal else weight, self.basis, (held or {}).get(j)
                 )
                 self.axes[j] = axis, values
             self.codes.append(narrow(codes, len(mass)))

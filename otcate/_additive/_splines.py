@@ -209,30 +209,28 @@ def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
 
 
 def discretize(
-    x: np.ndarray, weight: np.ndarray | None, basis: Basis
+    x: np.ndarray, weight: np.ndarray | None, basis: Basis, held: Axis | None = None
 ) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray]:
     """Reduce a column to few values: its distinct ones, or else the means of bins.
 
     Returns its axis, those values, their weights, and each row's index among them. All
-    depend on the rows only through the total weight at each distinct value.
+    depend on the rows only through the total weight at each distinct value. A `held`
+    axis is kept if it spans the column.
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
     is_tied = is_whole(x[:8])
     values, places = factorize(x) if is_tied else (distinct(x), np.zeros(0, np.intp))
+    held = held if held and held.low <= values[0] and values[-1] <= held.high else None
     if len(values) <= MOST_EXACT_VALUES:
         codes = places if is_tied else factorize(x)[1]
         mass = np.bincount(codes, weight)
         if len(values) <= 2:
             return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes
         # A heavy tie is one point, and needs no more knots than a light one.
-        return (
-            choose_axis(values, np.minimum(mass / mass.sum(), 0.05)),
-            values,
-            mass,
-            codes,
-        )
+        axis = held or choose_axis(values, np.minimum(mass / mass.sum(), 0.05))
+        return axis, values, mass, codes
 
-    axis = choose_axis(values, None)
+    axis = held or choose_axis(values, None)
     if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
         x, weight = values, np.bincount(places, weight)
     n_bins = len(basis.table) // _STEPS_A_BIN

@@ -14,12 +14,12 @@ from otcate._laws._classes import Ranks, widen
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, choose_scale
 from otcate._ot._univariate import cumulative_share, interpolate
+from otcate._utils._choices import ROWS_TO_HOLD
 from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
 from otcate._utils._rows import as_slice
 
 _NEGLIGIBLE = 1e-9
 _ROWS_FOR_SPREAD = 15  # For each parent.
-_ROWS_TO_HOLD = 20_000
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
 _MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
@@ -260,7 +260,7 @@ def _fit_spread(
         return laws
     logs = _log_spreads(rows, fits, typical)
     fits = _spread_step(rows, "spread 1", "spread 0", logs, residual)
-    if isinstance(parents.lam, str) and parents.size() > _ROWS_TO_HOLD:
+    if isinstance(parents.lam, str) and parents.size() > ROWS_TO_HOLD:
         # This round only sets weights and a start, so refits need not repeat it.
         parents.choices["first round"] = parents.names, (laws, fits, typical)
         if not parents.choices.rough:

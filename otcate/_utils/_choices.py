@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+ROWS_TO_HOLD = 20_000
+"""With more rows, refits also keep what hardly varies there: knots and first rounds."""
+
 
 class Choices(dict[str, Any]):
     """Choices by name. A refit starts from those of the full fit, and repeats them.

@@ -28,7 +28,7 @@ from otcate._input import (
     warn_of_gaps,
     warn_of_unseen,
 )
-from otcate._utils._choices import Choices
+from otcate._utils._choices import ROWS_TO_HOLD, Choices
 from otcate._utils._messages import check_integer, plain, warn
 from otcate.models._expectation import for_an_effect
 from otcate.models._refitting import Refittable
@@ -197,9 +197,13 @@ class _GAM(Refittable):
             kept = np.flatnonzero(weight)
             columns, y, weight = [x[kept] for x in columns], y[kept], weight[kept]
         basis, as_counts = cubic_basis(int(self.n_splines)), not isinstance(lam, str)
+        held = choices.get(axes := f"axes of {table.titles}")
         predictors = Predictors(
-            columns, weight, is_treated, self._levels, basis, as_counts
+            columns, weight, is_treated, self._levels, basis, as_counts, held
         )
+        if is_treated is not None and len(y) > ROWS_TO_HOLD:
+            # On the same knots, a refit can start from this fit's coefficients.
+            choices.setdefault(axes, {j: a for j, (a, _) in predictors.axes.items()})
         flags = [f"{table.titles[j]} is missing" for j in self._flagged]
         _follow_columns(choices, table, flags, predictors)
         fits = fit_additive(

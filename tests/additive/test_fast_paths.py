@@ -158,7 +158,7 @@ def test_refits_that_hold_the_first_round_vary_as_whole_fits_do(monkeypatch):
     X = np.column_stack([w + t + np.exp(0.4 * w * t) * noise, w, t])
     transport, found = ConditionalTransport(treatment=2, mediators=[0]), []
     for least in (0, n):
-        monkeypatch.setattr("otcate._laws._noise._ROWS_TO_HOLD", least)
+        monkeypatch.setattr("otcate._laws._noise.ROWS_TO_HOLD", least)
         options = {"at": [[2, 1, 0]], "n_resamples": 12, "random_state": 0}
         result = bootstrap(transport, X, statistic=moved_mediator, **options)
         found.append(result.distribution)
