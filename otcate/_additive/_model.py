@@ -66,6 +66,14 @@ class Solution(NamedTuple):
     coef: dict[tuple, np.ndarray]
 
 
+def _reader(weight: np.ndarray) -> Callable[[Any], np.ndarray]:
+    """Return a function from rows to their weights; equal ones need no copy."""
+    are_equal = weight.min() == weight.max()
+    return lambda rows: weight[
+        slice(len(rows)) if are_equal and np.ndim(rows) else rows
+    ]
+
+
 class Model:
     """Terms, and each group's loss on some rows.
 
@@ -102,11 +110,12 @@ class Model:
         check_size(width, n_classes, n_tied)
         check_memory(width, n_levels, len(y), n_classes, len(groups))
 
+        of_rows = _reader(weight)
         # Regressions on all rows, without pairs, share their design and its products.
         is_usual = not pairs and groups is predictors.groups and not n_classes
         shared = predictors.shared if is_usual else {}
         self._designs, wholes = shared.get(style.n_functions) or (
-            [(rows, *self._design(rows, len(weight[rows]))) for rows in groups],
+            [(rows, *self._design(rows, len(of_rows(rows)))) for rows in groups],
             [None] * len(groups),
         )
         # Without the prior on slopes, separable classes must be followed to the ridge.
@@ -115,7 +124,7 @@ class Model:
         shared.setdefault(style.n_functions, (self._designs, losses))
         as_counts = predictors.as_counts
         sizes = np.array(
-            [effective_size(weight[g], as_counts=as_counts) for g in groups]
+            [effective_size(of_rows(g), as_counts=as_counts) for g in groups]
         )
         loading = np.ones((1, 1, len(parts)))
         if len(groups) == 2:
@@ -141,8 +150,9 @@ class Model:
     def _losses(
         self, y: np.ndarray, weight: np.ndarray, wholes: Sequence[Any]
     ) -> list[Squares | Multinomial]:
+        of_rows = _reader(weight)
         return [
-            self._loss(design, cell, y[rows], weight[rows], whole)
+            self._loss(design, cell, y[rows], of_rows(rows), whole)
             for (rows, design, cell), whole in zip(self._designs, wholes, strict=True)
         ]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from otcate._utils._levels import distinct, factorize, is_whole
 from otcate._utils._memory import require_memory
-from otcate._utils._rows import blocks, recode
+from otcate._utils._rows import blocks, recode, tally
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_A_BIN = 4
@@ -219,11 +219,11 @@ def discretize(
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
     is_tied = is_whole(x[:8])
-    values, places = factorize(x) if is_tied else (distinct(x), np.zeros(0, np.intp))
+    values, places = factorize(x, narrow=True) if is_tied else (distinct(x), x[:0])
     held = held if held and held.low <= values[0] and values[-1] <= held.high else None
     if len(values) <= MOST_EXACT_VALUES:
         codes = places if is_tied else factorize(x)[1]
-        mass = np.bincount(codes, weight)
+        mass = tally(codes, weight, len(values))
         if len(values) <= 2:
             return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes
         # A heavy tie is one point, and needs no more knots than a light one.
@@ -232,7 +232,7 @@ def discretize(
 
     axis = held or choose_axis(values, None)
     if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
-        x, weight = values, np.bincount(places, weight)
+        x, weight = values, tally(places, weight, len(values))
     n_bins = len(basis.table) // _STEPS_A_BIN
     codes = np.empty(len(x), np.intp)
     for block in blocks(len(x)):
@@ -246,5 +246,7 @@ def discretize(
     mass = np.bincount(codes, weight)
     total = np.bincount(codes, x if weight is None else weight * x)
     means = np.divide(total, mass, out=np.full(len(mass), axis.start), where=mass > 0)
-    recode(places, codes)
+    if is_tied:
+        places = places.astype(np.promote_types(places.dtype, np.uint16), copy=False)
+        recode(places, codes)
     return axis, means, mass, places if is_tied else codes

@@ -20,10 +20,13 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return grid[present].astype(values.dtype)
 
 
-def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factorize(
+    values: np.ndarray, *, narrow: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the `distinct` levels of a tidy column, and each row's index among them.
 
-    Text and whole numbers in a narrow range take linear time.
+    Text and whole numbers in a narrow range take linear time. With `narrow`, the codes
+    may come in a small dtype, to spare memory.
     """
     if values.dtype.kind == "O":
         levels = distinct(values)
@@ -31,8 +34,11 @@ def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return levels, np.fromiter(map(index.__getitem__, values), np.intp, len(values))
     if not len(grid := whole_grid(values, 4 * len(values))):
         return np.unique(values, return_inverse=True)
-    codes, present = grid_codes(values, grid), np.zeros(len(grid), bool)
-    present[codes if len(grid) > 2 else slice(None)] = True
+    codes = np.empty(len(values), np.min_scalar_type(len(grid)) if narrow else np.intp)
+    present = np.full(len(grid), len(grid) <= 2)
+    for rows in blocks(len(values)):
+        codes[rows] = own = grid_codes(values[rows], grid)
+        present[own] = True
     if not present.all():
         recode(codes, present.cumsum() - 1)
     return grid[present].astype(values.dtype), codes
@@ -82,15 +88,16 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     """
     cell, n_cells = np.zeros(0, np.intp), 1
     for k, column in enumerate(columns):
-        codes, n_codes = _loose_codes(column)
+        levels, codes = factorize(column, narrow=True)
+        n_codes = len(levels)
         if k and n_cells * n_codes > 4 * len(cell):
             levels, cell = factorize(cell)
             if (n_cells := len(levels)) == len(cell):
                 break
         if k:
             cell *= n_codes
-            codes += cell
-        cell, n_cells = codes, n_cells * n_codes
+            cell += codes
+        cell, n_cells = cell if k else codes.astype(np.intp), n_cells * n_codes
     if n_cells > 4 * len(cell):
         levels, cell = factorize(cell)
         n_cells = len(levels)
@@ -100,14 +107,6 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     if not (present := first < len(cell)).all():
         recode(cell, present.cumsum() - 1)
     return first[present], cell
-
-
-def _loose_codes(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return codes in the order of the values, and their number; some may be unused."""
-    if values.dtype.kind != "O" and len(grid := whole_grid(values, len(values) / 100)):
-        return grid_codes(values, grid), len(grid)
-    levels, codes = factorize(values)
-    return codes, len(levels)
 
 
 def count_distinct_rows(matrix: np.ndarray) -> int:

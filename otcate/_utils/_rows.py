@@ -42,4 +42,14 @@ def recode(codes: np.ndarray, new_codes: np.ndarray) -> None:
 
 def narrow(codes: np.ndarray, n_levels: int) -> np.ndarray:
     """Return codes in the least memory, to keep; widen them before any arithmetic."""
-    return codes.astype(np.min_scalar_type(n_levels))
+    return codes.astype(np.min_scalar_type(n_levels), copy=False)
+
+
+def tally(codes: np.ndarray, weight: np.ndarray | None, n_levels: int) -> np.ndarray:
+    """Return each code's total weight, as `np.bincount` would, with no wide copy."""
+    total = np.zeros(n_levels)
+    for rows in blocks(len(codes), max(2**15, 8 * n_levels)):
+        total += np.bincount(
+            codes[rows], None if weight is None else weight[rows], n_levels
+        )
+    return total

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 
 from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
+from otcate.models._linear import as_plain_numbers
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
 
@@ -43,6 +44,8 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
 def _expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     if is_pygam(model):
         expected = predict_pygam(model, X)
+    elif (numbers := as_plain_numbers(model, X)) is not None:
+        expected = numbers @ model.coef_.T + model.intercept_
     elif outcome.classes and classifies(model):
         expected = np.asarray(model.predict_proba(safe_for(model, X)))
         labels = getattr(model, "outcome_labels_", model.classes_)

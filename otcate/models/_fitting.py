@@ -17,6 +17,7 @@ from otcate._input import Table, as_table, with_uniform_names
 from otcate._utils._levels import factorize, is_whole
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
+from otcate.models._linear import as_plain_numbers
 from otcate.models._nesting import (
     is_estimator,
     parts,
@@ -48,6 +49,10 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
             f"{count_rows(table.n_rows)} to choose from. Ask for fewer."
         )
     X = with_uniform_names(table.native)
+    if (numbers := as_plain_numbers(model, X)) is not None:
+        model.fit(numbers, safe_for(model, y), safe_for(model, weight))
+        model.feature_names_in_ = np.array(X.columns, object)
+        return model
     X, y, weight = (safe_for(model, data) for data in (X, y, weight))
     with noting_text(table):
         if (weight == 1).all():

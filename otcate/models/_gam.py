@@ -187,7 +187,9 @@ class GAMClassifier(ClassifierMixin, _GAM):
     def _read_target(
         self, y: Any, table: Table, weight: np.ndarray
     ) -> tuple[np.ndarray, int | None]:
-        classes, codes = drop_weightless(*factorize(read_target(y, table)), weight)
+        classes, codes = drop_weightless(
+            *factorize(read_target(y, table), narrow=True), weight
+        )
         if classes.dtype.kind == "f" and (fractions := classes[classes % 1 != 0]).size:
             raise ValueError(
                 f"Unknown label type: y is continuous, with values like {fractions[0]}."

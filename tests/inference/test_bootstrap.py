@@ -371,3 +371,18 @@ def test_each_statistic_of_a_list_has_a_band_over_the_query_rows():
         high = np.maximum(alone.estimate + margin, alone.high)
         assert_allclose(together.band_high[k], high)
         assert_allclose(together.band_low[k], alone.band_low)
+
+
+def test_the_shortcut_for_linear_models_changes_no_resample():
+    class Unknown(LinearRegression):
+        pass
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.arange(200) % 2, "m": rng.normal(size=200)})
+    frame["w"], outcome = rng.integers(9, size=200), rng.normal(size=200)
+    weight, found = rng.uniform(1, 2, 200), []
+    for model in (LinearRegression(), Unknown()):
+        cate = MutatisMutandisCATE(model, treatment="t", mediators=["m"])
+        options = {"sample_weight": weight, "n_resamples": 4, "random_state": 0}
+        found.append(bootstrap(cate, frame, outcome, **options).distribution)
+    assert_allclose(*found, atol=1e-9)
