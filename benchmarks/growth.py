@@ -6,6 +6,7 @@ import pygam  # noqa: F401
 from sklearn.base import clone
 
 import otcate
+from benchmarks._designs import survey
 from benchmarks._docs import markdown
 from benchmarks._measure import duration, measure, stopwatch
 
@@ -32,6 +33,13 @@ ESTIMATORS = [
     otcate.GAMClassifier(),
     otcate.KernelRegressor(),
 ]
+CONFOUNDED = [
+    "`ConditionalTransport`",
+    "`MutatisMutandisCATE`",
+    "`MutatisMutandisCATE`, binary outcome",
+    "`OneVsControl`, three levels",
+    "`average_effects`",
+]
 
 
 def simulate(n_rows, width, seed):
@@ -54,6 +62,35 @@ def run(estimator, n_rows, width):
                 getattr(estimator, name)(*((X,) if seed == 1 else (X, y)), **groups)
 
 
+def with_confounders(work, n_rows, n_exogenous):
+    """Time one of the newer tools on two mediators and columns of mixed types."""
+    X, y, _ = survey(n_rows, 0, n_exogenous)
+    cate = otcate.MutatisMutandisCATE(treatment="t", mediators=["first", "second"])
+    if "binary" in work:
+        y = y > np.median(y)
+    if "OneVsControl" in work:
+        cate, X["t"] = otcate.OneVsControl(cate), X["t"] * (1 + X.index % 2)
+    if "Transport" in work:
+        cate = otcate.ConditionalTransport(treatment="t", mediators=cate.mediators)
+    with stopwatch():
+        if "average_effects" in work:
+            otcate.average_effects(cate, X, y)
+        else:
+            cate.fit(X, y)
+
+
+def confounded_table() -> str:
+    shapes, rows = [(100_000, 10), (1_000_000, 10), (100_000, 100)], []
+    for work in CONFOUNDED:
+        runs = [measure(with_confounders, work, *shape) for shape in shapes]
+        small, tall, wide = (run.seconds[0] for run in runs)
+        cells = [duration(small), duration(tall), f"{tall / small:.0f}x"]
+        rows.append([work, *cells, f"{runs[1].megabytes[0]:,.0f}", duration(wide)])
+        print(*rows[-1], sep=" | ", flush=True)
+    titles = [f"{n:,} rows, {width} exogenous" for n, width in shapes]
+    return markdown(["work", *titles[:2], "growth", "peak MB", titles[2]], rows)
+
+
 def table() -> str:
     rows = []
     for estimator in ESTIMATORS:
@@ -66,4 +103,8 @@ def table() -> str:
         rows.append([f"`{name}`", *cells[:2], growth, f"{memory:,.0f}", *cells[2:]])
         print(*rows[-1], sep=" | ", flush=True)
     shapes = [f"{n:,} by {width}" for n, width in SHAPES]
-    return markdown(["estimator", *shapes[:2], "growth", "peak MB", *shapes[2:]], rows)
+    header = ["estimator", *shapes[:2], "growth", "peak MB", *shapes[2:]]
+    return (
+        f"{markdown(header, rows)}\n\nThe time of `fit` or `average_effects`, with two "
+        f"mediators and exogenous columns of mixed types:\n\n{confounded_table()}"
+    )

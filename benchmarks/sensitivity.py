@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks._designs import hidden_cause, planted_rho
 from benchmarks._docs import markdown
@@ -71,6 +72,34 @@ def times() -> str:
     )
 
 
+def published() -> str:
+    folder = Path(os.environ["OTCATE_TEST_DATA"])
+    jobs, darfur = (pd.read_csv(folder / f"{n}.csv.gz") for n in ("jobs", "darfur"))
+    names = ["treat", "job_seek", "depress1", "econ_hard", "sex", "age", "occp"]
+    names += ["marital", "nonwhite", "educ", "income"]
+    X, rho = pd.get_dummies(jobs[names], drop_first=True, dtype=float), []
+    with warnings.catch_warnings(action="ignore"):
+        for propensity in (LogisticRegression(max_iter=2_000), None):
+            cate = MutatisMutandisCATE(
+                LinearRegression(),
+                treatment="treat",
+                mediators=["job_seek"],
+                propensity=propensity,
+            )
+            rho.append(confounding_sensitivity(cate, X, jobs["depress2"]).rho_at_zero)
+        names = ["directlyharmed", "village", "female", "age", "farmer_dar"]
+        names += ["herder_dar", "pastvoted", "hhsize_darfur"]
+        cate = MutatisMutandisCATE(treatment="directlyharmed", mediators=[])
+        found = confounding_sensitivity(cate, darfur[names], darfur["peacefactor"])
+    return (
+        f"On JOBS II, `rho_at_zero` is {rho[0]:.2f} with linear models, and "
+        f"{rho[1]:.2f} if only the outcome models are linear; `medsens` gives -0.2. "
+        f"Darfur's robustness value is {found.robustness_value:.3f}. sensemakr gives "
+        "0.139, for [another quantity](method.md#a-confounder-of-the-treatment-and-the-"
+        "outcome)."
+    )
+
+
 def table() -> str:
     rows = []
     for name, (function, *options) in CASES.items():
@@ -82,5 +111,6 @@ def table() -> str:
     header += ["*control:* plain interval covers, %", "limits cover, %"]
     return (
         f"{markdown(header, rows)}\n\nEach line is the mean of {N_DATA_SETS} data sets "
-        f"of {N_ROWS:,} rows, analysed at the true strength.\n\n{times()}"
+        f"of {N_ROWS:,} rows, analysed at the true strength.\n\n{published()}"
+        f"\n\n{times()}"
     )

@@ -126,7 +126,7 @@ class DesignMatrix:
         return result
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        """Return ``values @ X`` for one value a row."""
+        """Return ``values @ X`` for one value per row."""
         sums = np.zeros(self.width + self.n_levels)
         sums[0] = values.sum()
         if self.dense is not None:

@@ -23,7 +23,7 @@ def class_contrasts(n_classes: int) -> np.ndarray:
 
 
 def softmax(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the classes' probabilities and their logarithms, a row a class."""
+    """Return the classes' probabilities and their logarithms, one row per class."""
     contrasts = class_contrasts(len(outputs) + 1)
     scores = contrasts * outputs if len(outputs) == 1 else contrasts @ outputs
     scores -= scores.max(axis=0)
@@ -160,7 +160,7 @@ class AdditiveFit:
     ----------
     intercept : ndarray of shape (n_outputs,)
     curves : tuple of Curve
-        One a column.
+        One per column.
     lam : ndarray of shape (n_columns,)
         The smoothing used; if chosen, 0 where a column has no penalty.
     n_classes : int or None

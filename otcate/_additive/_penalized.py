@@ -55,7 +55,7 @@ class Penalty:
         return np.repeat(each[:, None], len(loss.groups[0].start), axis=1)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Sum values, one a coefficient, over those that share a `lam`."""
+        """Sum values, one per coefficient, over those that share a `lam`."""
         sums = values.sum(axis=1).ravel()
         return np.bincount(self.owner.ravel() + 1, sums, len(self.keys) + 1)[1:]
 

@@ -63,7 +63,7 @@ class Term:
         return self.table().take(self.encode(codes), axis=0)
 
     def curve(self, coef: np.ndarray, shares: np.ndarray) -> Curve:
-        """Return the sum of the functions with these coefficients, a row an output."""
+        """Return the functions' sum with these coefficients, one row per output."""
         if (each := self.curves) is None:
             effects = coef.copy() if self.functions is None else coef @ self.functions.T
             average = effects @ shares

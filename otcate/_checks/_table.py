@@ -49,6 +49,7 @@ class Diagnostics(Report):
     value, limit : ndarray of float
         What was measured, and the most that passes.
     passed : ndarray of bool
+        Whether each value is within its limit.
     """
 
     check: np.ndarray
@@ -105,7 +106,7 @@ def report(checks: Iterable[Check]) -> Diagnostics:
             same.sort(key=lambda check: check.limit - check.value)
             said += [check.finding for check in same[:_MOST_SAID]]
             if rest := [repr(check.column) for check in same[_MOST_SAID:]]:
-                said.append(f"The like holds for {listing(rest)}.")
+                said.append(f"The same holds for {listing(rest)}.")
         warn(" ".join([*said, advice]), alike[0].category)
     return Diagnostics.of(unique)
 

@@ -5,7 +5,7 @@ from otcate._input._exogenous import (
     Exogenous,
     fill_of,
     is_readable,
-    warn_of_gaps,
+    warn_of_missing,
     warn_of_unseen,
 )
 from otcate._input._features import (

@@ -31,7 +31,7 @@ def fill_of(values: np.ndarray, weight: np.ndarray) -> float:
     return float(weight @ np.where(known, values, 0) / (weight.sum() or 1))
 
 
-def warn_of_gaps(table: Table, positions: Iterable[int]) -> set[str]:
+def warn_of_missing(table: Table, positions: Iterable[int]) -> set[str]:
     """Say which of these columns have missing values, and return their titles."""
     counts = {j: n for j in positions if (n := count_missing(table, j))}
     if counts:
@@ -63,11 +63,11 @@ class Exogenous:
     Attributes
     ----------
     levels : list or None
-        The labels of a categorical column, with None for a gap.
+        The labels of a categorical column, with None for a missing value.
     fill : float
-        What stands for a gap among numbers, or for a label that `fit` did not see.
+        What stands for a missing number, or for a label that `fit` did not see.
     flagged : bool
-        Whether a second column marks the gaps among numbers.
+        Whether a second column marks the missing numbers.
     """
 
     position: int
@@ -120,7 +120,7 @@ class Exogenous:
 
 
 def _labels(table: Table, position: int) -> tuple[list[Any], np.ndarray]:
-    """Factorize, with None for a gap whatever the dtype."""
+    """Factorize, with None for a missing value."""
     levels, codes = table.factorize(position)
     gaps = is_missing(levels)
     return [None if g else plain(v) for v, g in zip(levels, gaps, strict=True)], codes

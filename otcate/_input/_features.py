@@ -73,7 +73,7 @@ def as_features(
     """Return a column as floats under the key None, or as indicators under its levels.
 
     Dates become days. Levels beyond the 20 commonest, in `like` if it is given, are
-    pooled as ``"(other)"``. Gaps are NaN among numbers, and get the indicator
+    pooled as ``"(other)"``. Missing numbers stay NaN, and get the indicator
     ``"(missing)"``, which is all that is known of lists and other objects.
     """
     values = table.column(position)

@@ -87,7 +87,7 @@ class Outcome:
         return cls()
 
     def indicators(self, y: np.ndarray) -> np.ndarray:
-        """Return one 0/1 column a class."""
+        """Return one 0/1 column per class."""
         columns = np.column_stack([y == label for label in self.classes])
         if not (known := columns.any(axis=1)).all():
             raise ValueError(
@@ -98,7 +98,7 @@ class Outcome:
         return columns.astype(float)
 
     def report(self, expected: np.ndarray) -> np.ndarray:
-        """Keep the positive class, if there is one, of one column a class."""
+        """Keep the positive class, if there is one, of one column per class."""
         return expected if self.positive is None else expected[:, self.positive]
 
     def observed(self, y: np.ndarray) -> np.ndarray:
@@ -108,10 +108,10 @@ class Outcome:
         return self.report(self.indicators(y))
 
     def as_numbers(self, y: np.ndarray) -> np.ndarray:
-        """Return the one number a row that a regressor is to predict."""
+        """Return the one number per row that a regressor is to predict."""
         if self.classes and self.positive is None:
             raise ValueError(
-                f"y has the labels {quoted(self.classes)}, where one number a row is "
+                f"y has the labels {quoted(self.classes)}, where one number per row is "
                 "needed. Convert it to numbers, or name one class with `pos_label`."
             )
         return self.observed(y)

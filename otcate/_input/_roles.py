@@ -181,7 +181,7 @@ def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
 def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarray:
     """Return each value's index in `levels`; any other value is an error."""
     codes = np.full(len(values), -1, np.int32)
-    if values.dtype.kind == "O" and len(levels) > 8:  # One pass, not one a level.
+    if values.dtype.kind == "O" and len(levels) > 8:  # One pass, not one per level.
         index = {level: code for code, level in enumerate(levels)}
         codes[:] = [index.get(value, -1) for value in values]
     else:

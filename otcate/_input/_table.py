@@ -125,7 +125,7 @@ class Table(ABC):
 
     @abstractmethod
     def column(self, position: int) -> np.ndarray:
-        """Return numbers with NaN in the gaps, or else objects with None in them."""
+        """Return numbers with NaN where missing, or else objects with None there."""
 
     @abstractmethod
     def take(self, rows: np.ndarray | slice) -> Self:
@@ -187,7 +187,7 @@ class FrameTable(Table):
     def column(self, position: int) -> np.ndarray:
         series = self._series(position)
         if (dictionary := self._dictionary(position)) is not None:
-            # Converted as it is, it may be refused, or have its gaps filled.
+            # Converted as it is, it may be refused, or lose its missing values.
             return tidy(series.to_native().cast(dictionary.value_type).to_numpy())
         return tidy(series.to_numpy())
 

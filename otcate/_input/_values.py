@@ -21,7 +21,7 @@ def _is_gap(value: Any) -> bool:
 
 
 def tidy(values: np.ndarray) -> np.ndarray:
-    """Return numbers with NaN in the gaps, or else objects with None in the gaps."""
+    """Return numbers with NaN where missing, or else objects with None there."""
     if values.dtype.kind in "biuf":
         return values
     if values.dtype.kind == "c":
@@ -40,14 +40,14 @@ def tidy(values: np.ndarray) -> np.ndarray:
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
-    """Flag the gaps of a tidy column."""
+    """Flag the missing values of a tidy column."""
     if values.dtype.kind == "O":
         return np.fromiter(map(is_, values, repeat(None)), bool, len(values))
     return np.isnan(values)
 
 
 def check_complete(values: np.ndarray, subject: str) -> None:
-    """Raise if a tidy column has gaps or infinities; `subject` names it."""
+    """Raise if a tidy column has missing or infinite values."""
     if values.dtype.kind in "biu":
         return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)

@@ -1,4 +1,4 @@
-"""Arguments with one value a row: outcomes, weights, treatments and clusters."""
+"""Arguments with one value per row: outcomes, weights, treatments and clusters."""
 
 from datetime import date, time, timedelta
 from typing import Any
@@ -45,7 +45,7 @@ def has_other_index(values: Any, table: Table) -> bool:
 
 
 def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
-    """Return one non-negative float weight a row; ones if none were given.
+    """Return one non-negative float weight per row; ones if none were given.
 
     They are never to be changed: they are the caller's, or take no memory.
     """
@@ -64,7 +64,7 @@ def read_weights(sample_weight: Any, table: Table) -> np.ndarray:
 
 
 def read_target(y: Any, table: Table, *, numeric: bool = False) -> np.ndarray:
-    """Return the outcome without gaps: as float64 if `numeric`, else as it came."""
+    """Return the complete outcome: as float64 if `numeric`, else as it came."""
     if y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. "

@@ -149,7 +149,7 @@ class LocationScale(Noise):
     scale: LogScale | None = None
 
     def moments(self, parents: Columns, n_rows: int) -> tuple[Any, Any]:
-        """Return the mean and the spread: one a row, or one for all."""
+        """Return the mean and the spread: one per row, or one for all."""
         mean = self.mean.predict(parents, n_rows) if self.mean else 0.0
         logs = self.log_spread.predict(parents, n_rows) if self.log_spread else 0.0
         return mean, np.exp(np.clip(logs, *self.limits))

@@ -96,7 +96,7 @@ def couple_in_order(source_mass: np.ndarray, target_mass: np.ndarray) -> Plan:
 
 
 def split_sources(plan: Plan, rows: np.ndarray, mass: np.ndarray) -> Plan:
-    """Share each source's pairs among its rows, adding at most one pair a row.
+    """Share each source's pairs among its rows, adding at most one pair per row.
 
     `rows` lists the rows of source 0, then those of source 1 and so on, and `mass`
     gives their masses.

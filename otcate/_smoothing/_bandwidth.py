@@ -31,7 +31,7 @@ def check_width(n_columns: int) -> None:
 
 
 def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """One bandwidth a column, in its own units."""
+    """One bandwidth per column, in its own units."""
     check_width(X.shape[1])
     spread, sets = np.array([_spread(x) for x in X.T]), _column_sets(X)
     X = (X - np.median(X, axis=0)) / spread

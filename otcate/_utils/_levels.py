@@ -8,7 +8,7 @@ from otcate._utils._rows import blocks, recode
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """Return a tidy column's sorted levels. Gaps form the last one."""
+    """Return a tidy column's sorted levels. Missing values form the last one."""
     if values.dtype.kind == "O":
         levels = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
         return np.fromiter(levels, object, len(levels))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from otcate._checks._table import report
-from otcate._input import warn_of_gaps
+from otcate._input import warn_of_missing
 from otcate._utils._messages import listing, make_rng
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._folds import make_folds
@@ -132,7 +132,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
     }
 
     heading = list(analysis.heading())
-    warn_of_gaps(analysis.study.sample.table, analysis.adjusted)
+    warn_of_missing(analysis.study.sample.table, analysis.adjusted)
 
     def test(name: str, claim: str, compared: np.ndarray) -> None:
         """Test that the estimates are equal along their first axis."""

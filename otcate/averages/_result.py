@@ -43,7 +43,9 @@ class AverageEffects(Report):
         For `OneVsControl`, the tests that `effect` is the same at all levels, and that
         it is absent at all; one per subgroup and class.
     target, scale, direct_at : str
+        The arguments of those names.
     confidence_level : float
+        The level of the intervals.
     heading : str
         The text above the table: the groups, the adjustment and the overlap.
     diagnostics : Diagnostics

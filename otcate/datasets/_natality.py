@@ -88,7 +88,7 @@ def load_natality(
     -----
     DataWarning
         If rows are dropped: those with a blank delivery method, as in the paper. Rows
-        with other gaps are kept; use ``dropna`` on the columns that you analyse.
+        with other missing values are kept; use ``dropna`` on the columns you need.
 
     Examples
     --------

@@ -45,7 +45,7 @@ class ModelAudit(TransportedEffect):
         them, or all but the treatment if it takes one fewer. Without names, `X`
         must have them in the model's order, which cannot be checked. A statsmodels
         result gets its constant too. A classifier contributes its probabilities. A
-        function gets all of `X`, and returns one number a row or one column a class.
+        function gets all of `X`, and returns a number per row or a column per class.
     transport : transport or "passthrough", optional
         By default `ConditionalTransport`, which adjusts for the exogenous columns; but
         `QuantileTransport` for one finely valued mediator and no other column.
@@ -66,11 +66,17 @@ class ModelAudit(TransportedEffect):
     Attributes
     ----------
     transport_ : transport
+        The fitted map.
     mediators_ : list of str
+        The names of the mediators.
     classes_ : ndarray of shape (n_classes,)
         Only for a model with classes.
     diagnostics_ : Diagnostics
         The table of the checks that `fit` ran. It warns of those that fail.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------
@@ -217,7 +223,7 @@ class ModelAudit(TransportedEffect):
         if len(values) != n_rows or values.ndim > 2:
             raise ValueError(
                 f"The function returned shape {values.shape} for {n_rows} rows. It "
-                "must return one number a row, or one column a class."
+                "must return one number per row, or one column per class."
             )
         # An index of 0, 1, 2, ... is what pandas gives a Series made from an array.
         if has_other_index(answer, table) and not np.array_equal(

@@ -70,10 +70,17 @@ class IPWCATE(SmoothedEffect):
     Attributes
     ----------
     average_effect_ : float
+        The effect averaged over the training rows.
     propensity_ : classifier
+        The fitted model of the treatment.
     smoother_ : regressor
+        The fitted model that smooths the rows' contrasts into an effect.
     diagnostics_ : Diagnostics
         The table of the checks that `fit` ran. It warns of those that fail.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

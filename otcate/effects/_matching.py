@@ -56,10 +56,17 @@ class MatchingCATE(TransportUser, SmoothedEffect):
     average_effect_ : float
         The mean difference over the matched controls.
     transport_ : transport
+        The fitted map.
     smoother_ : regressor
+        The fitted model that smooths the rows' contrasts into an effect.
     mediators_ : list of str
+        The names of the mediators.
     diagnostics_ : Diagnostics
         The table of the checks that `fit` ran. It warns of those that fail.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

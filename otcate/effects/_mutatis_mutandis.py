@@ -82,13 +82,21 @@ class MutatisMutandisCATE(TransportedEffect):
     Attributes
     ----------
     control_estimator_, treated_estimator_ : estimator
+        The fitted outcome models, `m0` and `m1`.
     transport_ : transport
+        The fitted map.
     propensity_ : classifier or None
+        The fitted model of the treatment, if `propensity` was given.
     mediators_ : list of str
+        The names of the mediators.
     classes_ : ndarray of shape (n_classes,)
         Only for an outcome with classes.
     diagnostics_ : Diagnostics
         The table of the checks that `fit` ran. It warns of those that fail.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

@@ -74,6 +74,10 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         The outcome's labels, if it has classes.
     diagnostics_ : Diagnostics
         The checks of all the copies.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

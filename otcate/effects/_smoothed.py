@@ -1,4 +1,4 @@
-"""Effects estimated as one difference a row, smoothed by any regressor."""
+"""Effects estimated as one difference per row, smoothed by any regressor."""
 
 from typing import Any
 

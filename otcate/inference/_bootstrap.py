@@ -58,7 +58,7 @@ def bootstrap(
         control outcome, and ``"proportion_mediated"``, the indirect part over the
         effect (without `at`, all of averages); ``"mediator_effects"``; or a function
         ``(fitted, at)``. Without `at` a function gets the resample, and is averaged
-        if it returns one value a row. In place of a search it gets the best
+        if it returns one value per row. In place of a search it gets the best
         estimator; if it has the parameters `treatment` or `sample_weight`, it gets
         those of the rows. A list shares one set of refits, and gives one row each.
     treatment : array-like of shape (n_rows,), optional

@@ -99,10 +99,10 @@ class SamplingScheme:
 
 
 def read_clusters(clusters: Any, table: Table) -> np.ndarray:
-    """Return one cluster label a row."""
+    """Return one cluster label per row."""
     if isinstance(clusters, str):
         raise ValueError(
-            f"`clusters` takes one label a row, not a name: pass data[{clusters!r}], "
+            f"`clusters` takes one label per row, not a name: pass data[{clusters!r}], "
             "and keep that column out of X unless it is a covariate."
         )
     labels = read_vector(clusters, table, "clusters")

@@ -60,6 +60,7 @@ class BootstrapResult(_ResamplingResult):
     estimate : ndarray
         The statistic on the full sample.
     standard_error : ndarray
+        The standard deviation over the resamples.
     low, high : ndarray
         The pointwise interval.
     band_low, band_high : ndarray
@@ -68,10 +69,13 @@ class BootstrapResult(_ResamplingResult):
     distribution : ndarray
         The statistic of each successful refit, along a first axis.
     confidence_level : float
+        The level of the intervals.
     method, target, direct_at : str
+        The arguments of those names.
     n_failed : int
         The number of refits that failed.
     statistics : list of str
+        The names of the statistics.
     at : dict of ndarray, or None
         The columns of the query rows.
     """
@@ -124,6 +128,7 @@ class SampleSizeResult(_ResamplingResult):
     Attributes
     ----------
     sizes : ndarray of shape (n_sizes,)
+        The numbers of rows that were tried.
     estimate : ndarray
         The statistic on the full sample, shaped as in `BootstrapResult`.
     mean, standard_error : ndarray of shape (n_sizes, ...)
@@ -133,8 +138,11 @@ class SampleSizeResult(_ResamplingResult):
     distribution : ndarray of shape (n_resamples, n_sizes, ...)
         NaN where a refit failed.
     confidence_level : float
+        The level of the intervals.
     n_failed : int
+        The number of refits that failed, and are left out.
     statistics : list of str
+        The names of the statistics.
     at : dict of ndarray, or None
         The columns of the query rows.
     """

@@ -17,7 +17,7 @@ from otcate.transport._base import comparable, move
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BalanceResult(Report):
-    """The result of `balance`. Each attribute has one entry a column or level.
+    """The result of `balance`. Each attribute has one entry per column or level.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ def balance(
     Where there are no mediators, as in `IPWCATE`, *before* is without the weights of
     the propensity, and *after* is with them.
 
-    Exogenous columns do not move. A categorical column gives one row a level, pooling
+    Exogenous columns do not move. A categorical column gives one row per level, pooling
     all but the 20 commonest. A numeric column with missing values is compared where it
     has values, and gives a row ``name=(missing)`` too.
 

@@ -48,7 +48,7 @@ def logistic_for(table: Table) -> Any:
         f"A logistic regression on {width:,} columns",
         "Drop columns, or pass another `propensity`.",
     )
-    table.numbers(numbers)  # Its error names the column with gaps.
+    table.numbers(numbers)  # Its error names the column with missing values.
     scale: Any = StandardScaler()
     if levels:
         scale = make_column_transformer(
@@ -127,7 +127,7 @@ def as_indicators(
 
 
 def _labels(levels: np.ndarray) -> list[Any]:
-    """Return levels as plain values, with None for a gap whatever the dtype."""
+    """Return levels as plain values, with None for a missing value."""
     return [None if v != v else plain(v) for v in levels]
 
 

@@ -33,7 +33,7 @@ def classifies(model: Any) -> bool:
 
 
 def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
-    """Return one finite value a row, or one a row and class."""
+    """Return one finite value per row, or one per row and class."""
     token = for_an_effect.set(True)
     try:
         return _expected_outcome(model, with_uniform_names(X), outcome)

@@ -41,6 +41,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     interactions_ : list of tuple
         The pairs of columns that interact: their names, or for an array positions.
     n_features_in_ : int
+        The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
         Only if `X` had text column names.
 
@@ -133,6 +134,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
     interactions_ : list of tuple
         The pairs of columns that interact: their names, or for an array positions.
     n_features_in_ : int
+        The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
         Only if `X` had text column names.
 

@@ -25,7 +25,7 @@ from otcate._input import (
     read_table,
     read_target,
     read_weights,
-    warn_of_gaps,
+    warn_of_missing,
     warn_of_unseen,
 )
 from otcate._utils._choices import ROWS_TO_HOLD, Choices
@@ -140,7 +140,7 @@ class _GAM(Refittable):
         unread = choices.make("ids", lambda: _find_unread(table))
         self._left_out = [j for j, title in enumerate(titles) if title in unread]
         kept = [j for j, title in enumerate(titles) if title not in unread]
-        gaps = choices.make("gaps", lambda: warn_of_gaps(table, kept))
+        gaps = choices.make("gaps", lambda: warn_of_missing(table, kept))
         numbers = [j for j in range(len(titles)) if not table.is_categorical(j)]
         self._fills = {j: fill_of(table.column(j), weight) for j in numbers}
         self._flagged = [j for j in numbers if titles[j] in gaps]

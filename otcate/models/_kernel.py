@@ -84,7 +84,7 @@ class KernelRegressor(RegressorMixin, Refittable):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Numbers, without gaps.
+            Numbers, without missing values.
         y : array-like of shape (n_samples,)
             The outcome; for a probability, 0 or 1.
         sample_weight : array-like of shape (n_samples,), default=None

@@ -48,6 +48,7 @@ class BalanceDisplay(Display):
     artists_ : dict of list
         The lines or bars of `values`.
     ax_, figure_, note_ : matplotlib Axes (an array for several), Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------
@@ -81,7 +82,7 @@ class BalanceDisplay(Display):
         features: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Draw one panel a column, with the rows weighted as at `fit`.
+        """Draw one panel per column, with the rows weighted as at `fit`.
 
         Parameters
         ----------

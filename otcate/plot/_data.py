@@ -134,7 +134,7 @@ class PlotData:
         return find_levels(self.table, position) if is_labelled else ()
 
     def numbers(self, positions: Sequence[int], table: Any = None) -> np.ndarray:
-        """Return columns as a matrix, with labels as their indices and gaps as NaN."""
+        """Return columns as a matrix, of numbers and label codes; NaN if missing."""
         table = table or self.table
         matrix = np.full((table.n_rows, len(positions)), np.nan, order="F")
         for k, position in enumerate(positions):
@@ -146,7 +146,7 @@ class PlotData:
         return matrix
 
     def split(self, matrix: np.ndarray, weight: np.ndarray) -> list[Group]:
-        """Return each group's rows of `matrix`, apart from those with gaps."""
+        """Return each group's complete rows of `matrix`."""
         complete = np.isfinite(matrix).all(axis=1)
         kept = [group.rows[complete[group.rows]] for group in self.sample.groups]
         if min(map(len, kept)) == 0:

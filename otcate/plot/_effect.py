@@ -46,6 +46,7 @@ class EffectDisplay(GridDisplay):
         ``"effect_band"``, ``"direct_interval"``, ``"direct_band"``, ``"densities"``
         and ``"colorbar"`` that are drawn.
     ax_, figure_, note_ : matplotlib Axes (an array for two panels), Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

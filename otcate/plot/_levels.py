@@ -31,6 +31,7 @@ class LevelsDisplay:
     displays_ : dict
         The Display of each level.
     figure_ : matplotlib Figure
+        The figure that holds all levels.
     """
 
     def __init__(self, displays: dict[Any, Display]) -> None:

@@ -43,6 +43,7 @@ class MediationDisplay(Display):
     artists_ : dict
         ``"bars"``, and ``"intervals"`` if there are any.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

@@ -24,6 +24,7 @@ class OutcomeDisplay(GridDisplay):
     artists_ : dict
         One for each of `values`, and ``"densities"`` or ``"colorbar"``.
     ax_, figure_, note_ : matplotlib Axes (an array for contours), Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

@@ -30,9 +30,11 @@ class SampleSizeDisplay(Display):
     Attributes
     ----------
     result : result of `sample_size_curve`
+        The numbers that are drawn.
     artists_ : dict of list
         ``"mean"``, ``"interval"`` and ``"estimate"``, one for each panel.
     ax_, figure_, note_ : matplotlib Axes (an array for several), Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

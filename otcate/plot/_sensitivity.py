@@ -41,6 +41,7 @@ class SensitivityDisplay(Display):
         Those of ``"bound"``, ``"no_effect"``, ``"benchmarks"``, ``"indirect"``,
         ``"indirect_interval"`` and ``"curves"`` that are drawn.
     ax_, figure_, note_ : matplotlib Axes (an array for several), Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

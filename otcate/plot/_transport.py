@@ -40,6 +40,7 @@ class TransportDisplay(GridDisplay):
         ``"map"``, and those of ``"diagonal"``, ``"densities"``, ``"control"`` and
         ``"treated"`` that are drawn.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
+        Where the display is drawn, and the note below it.
 
     Examples
     --------

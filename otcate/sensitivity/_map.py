@@ -34,6 +34,7 @@ class MapSensitivity(Report):
     Attributes
     ----------
     rank_correlation : ndarray of shape (n_values,)
+        The correlations that were tried.
     effect : ndarray of shape (n_rows, n_values)
         With one more axis for more than two classes, as `sign_holds_to` has too.
     sign_holds_to : ndarray of shape (n_rows,)

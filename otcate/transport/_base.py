@@ -226,7 +226,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         The mediators are divided by their pooled within-group deviation at `fit`.
         The score measures balance, so it cannot choose `scale` or `graph`: all
         their values balance the groups, by different maps. If `X` holds only one
-        group, the other is stood in for by up to 1,000 rows kept from `fit`.
+        group, up to 1,000 rows kept from `fit` stand for the other.
         If the groups differed in their exogenous columns at `fit`, they are compared
         at equal values of those, by inverse propensity weights.
 

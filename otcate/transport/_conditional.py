@@ -55,6 +55,10 @@ class ConditionalTransport(StepwiseTransport):
         does not take part has a row and a column of the identity.
     control_mean_, treated_mean_ : ndarray of shape (n_mediators,)
         Each group's mean; NaN for text.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     See Also
     --------

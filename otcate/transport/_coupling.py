@@ -37,7 +37,7 @@ class OTCouplingTransport(DiscreteTransport):
     ----------
     scale : None, "std" or array-like of shape (n_mediators,), default=None
         The units of the cost, on which a map of several mediators depends: as
-        given, the pooled within-group deviations, or one divisor a mediator.
+        given, the pooled within-group deviations, or one divisor per mediator.
     metric : str or callable, default="sqeuclidean"
         The cost of a pair of rows, as for `scipy.spatial.distance.cdist`. Any but
         the default needs a dense matrix, and is refused if that cannot fit.
@@ -73,6 +73,10 @@ class OTCouplingTransport(DiscreteTransport):
         share of all.
     solver_ : str
         The solver that ran.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

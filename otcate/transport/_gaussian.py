@@ -18,7 +18,7 @@ class GaussianTransport(BaseTransport):
     ----------
     scale : None, "std" or array-like of shape (n_mediators,), default=None
         The units of the cost, on which a map of several mediators depends: as
-        given, the pooled within-group deviations, or one divisor a mediator.
+        given, the pooled within-group deviations, or one divisor per mediator.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
         ``fit(X, treatment=t)``.
@@ -32,6 +32,11 @@ class GaussianTransport(BaseTransport):
     coef_ : ndarray of shape (n_mediators, n_mediators)
         The matrix `A`, in the units of `X`.
     control_mean_, treated_mean_ : ndarray of shape (n_mediators,)
+        Each group's mean of the mediators.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Examples
     --------

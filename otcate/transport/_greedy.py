@@ -28,7 +28,7 @@ class GreedyMatchingTransport(DiscreteTransport):
     ----------
     scale : None, "std" or array-like of shape (n_mediators,), default=None
         The units of the Euclidean distance: as given, the pooled within-group
-        deviations, or one divisor a mediator.
+        deviations, or one divisor per mediator.
     random_state : int, Generator or RandomState, optional
         Draws the order of the controls, and the choice among equally near rows.
     treatment : str or int, optional
@@ -44,6 +44,10 @@ class GreedyMatchingTransport(DiscreteTransport):
     coupling_ : scipy.sparse.csr_array of shape (n_controls, n_treated)
         The pairs, of total mass 1, with each group in the order of `X`. The row or
         column of an unmatched row is empty.
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names of text.
 
     Notes
     -----
