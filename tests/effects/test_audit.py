@@ -140,7 +140,7 @@ def test_the_model_is_never_refitted_or_changed():
             "takes 1 columns, but X has 3",
         ),
         ("model.pkl", TypeError, "fitted estimator or a function"),
-        (lambda rows: 0.5, ValueError, "one number a row"),
+        (lambda rows: 0.5, ValueError, "one number per row"),
         (lambda rows: ["yes"] * len(rows), TypeError, "must return numbers"),
     ],
 )

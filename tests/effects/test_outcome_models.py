@@ -79,7 +79,7 @@ def test_a_class_missing_from_one_group_is_aligned_by_label(model):
     shares = pd.crosstab(TREATED, labels, normalize="index").to_numpy()
     assert_allclose(fitted.predict(X).mean(axis=0), shares[1] - shares[0], atol=0.03)
     assert_allclose(fitted.predict(X).sum(axis=1), 0, atol=1e-9)
-    with pytest.raises(ValueError, match="one number a row"):
+    with pytest.raises(ValueError, match="one number per row"):
         cate(LinearRegression()).fit(X, labels)
 
 

@@ -316,7 +316,7 @@ def test_a_transport_with_a_callable():
         ({"confidence_level": 95}, "such as 0.95"),
         ({"at_treatment": 0}, "Pass `at` too"),
         ({"at": [1, 2]}, "at must be a data frame or a 2D array"),
-        ({"clusters": "school"}, "one label a row"),
+        ({"clusters": "school"}, "one label per row"),
         ({"clusters": np.full(600, np.nan)}, "missing"),
         ({"random_state": "seed"}, "`random_state` must be"),
     ],
