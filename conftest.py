@@ -1,5 +1,6 @@
 """Fixtures shared by the tests and the doctests."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -24,6 +25,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not search the imported libraries again.
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -49,9 +50,10 @@ SHARED_NAMES = {
 PACKAGE = Path(otcate.__file__).parent
 
 
+@cache
 def nodes(layer):
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
-        yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    return tuple(n for p in paths for n in ast.walk(ast.parse(p.read_text("utf-8"))))
 
 
 def imports(layer):
@@ -64,6 +66,7 @@ def imports(layer):
             yield from ([*node.module.split("."), a.name] for a in node.names)
 
 
+@cache
 def private_names(tree):
     """Return the private attributes that code defines, and those it uses on others."""
     defined, used = set(), set()
@@ -103,7 +106,8 @@ def test_a_layer_imports_only_what_it_may(layer):
 def test_a_layer_keeps_out_of_the_others_private_attributes(layer):
     defined, used = private_names(nodes(layer))
     for other in LAYERS[: LAYERS.index(layer)]:
-        defined -= private_names(nodes(other))[0] - SHARED_NAMES.get(layer, set())
+        lower = private_names(nodes(other))[0] - SHARED_NAMES.get(layer, set())
+        defined = defined - lower
     assert used - defined <= FOREIGN | MARKERS.get(layer, set())
     others = (parts for parts in imports(layer) if parts[0] == "otcate")
     assert not [p for p in others if p[1] != layer and p[-1].startswith("_")]

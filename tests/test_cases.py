@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,11 @@ def result(estimator, X, y=Y, sample_weight=None, **roles):
     return output(fitted, X)
 
 
+@cache
+def plain_result(estimator):
+    return result(estimator, ARRAY)
+
+
 # Containers and dtypes
 
 
@@ -107,7 +113,7 @@ def test_every_frame_gives_the_numbers_of_numpy(estimator, frame):
     fitted = make(estimator, treatment="t", mediators=["a", "b"]).fit(
         X, frame({"y": Y})["y"]
     )
-    assert_allclose(output(fitted, X), result(estimator, ARRAY), atol=1e-9)
+    assert_allclose(output(fitted, X), plain_result(estimator), atol=1e-9)
     assert X.equals(before)
     if hasattr(fitted, "counterfactual"):
         flipped = fitted.counterfactual(X)
@@ -119,7 +125,7 @@ def test_every_frame_gives_the_numbers_of_numpy(estimator, frame):
 
 @each(ALL)
 def test_lists_float32_read_only_arrays_and_categories(estimator):
-    expected, frozen = result(estimator, ARRAY), ARRAY.copy()
+    expected, frozen = plain_result(estimator), ARRAY.copy()
     frozen.flags.writeable = False
     categorical = pd.DataFrame(COLUMNS).astype({"t": "category"})
     for X in (
@@ -137,7 +143,7 @@ def test_lists_float32_read_only_arrays_and_categories(estimator):
 def test_an_index_is_kept_and_never_aligned_on(estimator, index):
     X = pd.DataFrame(COLUMNS, index=index)
     fitted = make(estimator).fit(X, pd.Series(Y, index=index))
-    assert_allclose(output(fitted, X), result(estimator, ARRAY), atol=1e-9)
+    assert_allclose(output(fitted, X), plain_result(estimator), atol=1e-9)
     if hasattr(fitted, "counterfactual"):
         assert_array_equal(fitted.counterfactual(X).index, index)
     with pytest.warns(DataWarning, match="index of `sample_weight` differs"):
@@ -179,7 +185,7 @@ def test_labels_without_an_evident_control(estimator, labels, table):
     ):
         result(estimator, X)
     assert_allclose(
-        result(estimator, X, control=labels[0]), result(estimator, ARRAY), atol=1e-9
+        result(estimator, X, control=labels[0]), plain_result(estimator), atol=1e-9
     )
     with pytest.raises(ValueError, match="control=0 is not a label"):
         result(estimator, X, control=0)
@@ -214,7 +220,7 @@ def test_the_two_forms_agree_and_do_not_mix(estimator, table):
         make(estimator).fit(table(COLUMNS), Y, treatment=T)
     with pytest.raises(ValueError, match="single value treatment='t'"):
         vector.fit(X, Y, treatment="t")
-    expected = result(estimator, ARRAY)
+    expected = plain_result(estimator)
     vector.fit(X, Y, treatment=2 * T - 1)
     assert_allclose(output(vector, X, treatment=2 * T - 1), expected, atol=1e-9)
     assert_allclose(

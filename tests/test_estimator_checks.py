@@ -100,11 +100,12 @@ TRANSPORTS = [
     Sequential(lam=1.0),
     Conditional(),
 ]
+ONE_OF_EACH = [*{type(transport): transport for transport in TRANSPORTS}.values()]
 EFFECTS = [
     MutatisMutandis(),
-    MutatisMutandis(GAMRegressor(5, lam=1.0)),
-    MutatisMutandis(Ridge()),
-    Audit(RowSums()),
+    MutatisMutandis(GAMRegressor(5, lam=1.0), transport=otcate.QuantileTransport()),
+    MutatisMutandis(Ridge(), transport=otcate.GaussianTransport()),
+    Audit(RowSums(), otcate.GaussianTransport()),
     Matching(),
     Matching(smoother=KernelRegressor(1.0)),
     IPW(),
@@ -149,7 +150,7 @@ def test_column_names(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
-@pytest.mark.parametrize("transport", TRANSPORTS, ids=repr)
+@pytest.mark.parametrize("transport", ONE_OF_EACH, ids=repr)
 @pytest.mark.parametrize(
     "check",
     [

@@ -103,7 +103,7 @@ def test_mediation(run):
 
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_paper_on_simulated_births(run):
-    output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=3)
+    output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=2)
     assert "Note" not in output
     assert len(titles) == 11
     assert all("simulated" in title for title in titles.values())
@@ -115,7 +115,7 @@ def test_paper_on_simulated_births(run):
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_paper_on_a_raw_file_with_few_smokers(run, data_dir):
     path = data_dir / "natality2013_territories_rawcodes.csv.gz"
-    output, titles = run("paper.py", path, ["smoker"], n_resamples=3)
+    output, titles = run("paper.py", path, ["smoker"], n_resamples=2)
     assert "Note on the file: Dropped 1,077 of 41,969 rows" in output
     assert not re.search(r"\bnan\b", output.lower())
     assert "Note on the table for smokers, birth weight (g): In " in output

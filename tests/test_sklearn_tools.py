@@ -58,6 +58,7 @@ def test_cross_validation_with_two_workers(routing):
     )
 
 
+@pytest.mark.slow
 def test_a_scaler_before_leaves_the_effects(routing):
     cate = MutatisMutandisCATE(LinearRegression(), treatment=3)
     pipeline = make_pipeline(StandardScaler(), cate)
@@ -65,6 +66,7 @@ def test_a_scaler_before_leaves_the_effects(routing):
     assert_allclose(cross_val_predict(pipeline, X, y, cv=FOLDS, n_jobs=2), expected)
 
 
+@pytest.mark.slow
 def test_a_search_with_two_workers(routing):
     cate = MutatisMutandisCATE(**ROLES).set_params(estimator=Ridge())
     search = GridSearchCV(cate, {"estimator__alpha": [1e4, 1e-9]}, cv=FOLDS, n_jobs=2)

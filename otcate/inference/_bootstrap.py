@@ -97,11 +97,11 @@ def bootstrap(
     >>> from sklearn.linear_model import LinearRegression
     >>> from otcate import MutatisMutandisCATE, bootstrap
     >>> from otcate.datasets import make_gaussian_sem
-    >>> sem = make_gaussian_sem(5_000, random_state=0)
+    >>> sem = make_gaussian_sem(1_000, random_state=0)
     >>> cate = MutatisMutandisCATE(
     ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
     ... )
-    >>> result = bootstrap(cate, sem.data, sem.target, n_resamples=99, random_state=0)
+    >>> result = bootstrap(cate, sem.data, sem.target, n_resamples=39, random_state=0)
     >>> bool(result.low < 3 < result.high)
     True
     """

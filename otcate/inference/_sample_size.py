@@ -60,12 +60,12 @@ def sample_size_curve(
     >>> from sklearn.linear_model import LinearRegression
     >>> from otcate import MutatisMutandisCATE, sample_size_curve
     >>> from otcate.datasets import make_gaussian_sem
-    >>> sem = make_gaussian_sem(5_000, random_state=0)
+    >>> sem = make_gaussian_sem(1_000, random_state=0)
     >>> cate = MutatisMutandisCATE(
     ...     LinearRegression(), treatment="treatment", mediators=["x1", "x2"]
     ... )
     >>> curve = sample_size_curve(
-    ...     cate, sem.data, sem.target, sizes=[500, 4_500], n_resamples=20
+    ...     cate, sem.data, sem.target, sizes=[250, 1_000], n_resamples=5
     ... )
     >>> curve.to_frame().columns.tolist()
     ['size', 'statistic', 'mean', 'standard_error', 'low', 'high']

@@ -56,6 +56,7 @@ def takes_levels(from_estimator: _F) -> _F:
     def draw(
         cls: type, estimator: Any, X: Any, *, level: Any = None, **options: Any
     ) -> Any:
+        pyplot = import_pyplot()
         inner, reaching = unwrap(estimator, X, options.get("treatment"))
         levels = inner.levels_.tolist() if isinstance(inner, OneVsControl) else [None]
         if level is not None or len(levels) == 1:
@@ -67,7 +68,7 @@ def takes_levels(from_estimator: _F) -> _F:
         else:
             each = {k: draw(cls, estimator, X, level=k, **options) for k in levels}
             for display in each.values():
-                import_pyplot().close(display.figure_)
+                pyplot.close(display.figure_)
             return LevelsDisplay(each).plot()
         if level is None:
             return from_estimator(cls, estimator, X, **options)

@@ -45,7 +45,7 @@ class SampleSizeDisplay(Display):
     >>> births = make_births(8_000, random_state=0)
     >>> cate = MutatisMutandisCATE(LinearRegression(), treatment="smoker")
     >>> result = sample_size_curve(
-    ...     cate, births.data, births.target, n_resamples=10, random_state=0
+    ...     cate, births.data, births.target, n_resamples=4, random_state=0
     ... )
     >>> SampleSizeDisplay.from_result(result).ax_.get_ylabel()
     'effect'

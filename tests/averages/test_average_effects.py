@@ -389,8 +389,9 @@ def test_published_adjusted_effects(data_dir):
     assert (
         1_000 < study(lalonde, *roles, target="treated")["estimate"]["effect"] < 2_200
     )
-    with pytest.warns(OverlapWarning, match='target="treated"'):
+    with pytest.warns(OverlapWarning) as caught:
         study(lalonde, *roles)
+    assert any('target="treated"' in str(one.message) for one in caught)
 
     others = "village female age farmer_dar herder_dar pastvoted hhsize_darfur"
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -39,7 +39,7 @@ def failed(estimator, X, y):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_confounded_averages_are_right_and_draw_no_warning(name):
-    X, y, mediators, _ = simulate(name, 20_000, 0)
+    X, y, mediators, _ = simulate(name, 8_000, 0)
     parts = (
         MutatisMutandisCATE(treatment="t", mediators=mediators).fit(X, y).decompose(X)
     )

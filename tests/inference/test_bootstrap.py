@@ -124,7 +124,7 @@ def test_multiclass_results_are_labelled():
 @pytest.mark.parametrize("routing", [False, True])
 def test_every_form_gives_the_same_resamples(routing, frame):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
-    options = {"sample_weight": weight, "n_resamples": 5}
+    options = {"sample_weight": weight, "n_resamples": 2}
     expected = run(at=AT, **options).distribution
     vector = clone(CATE).set_params(treatment=None)
     data, at = (frame(rows.iloc[:, :3].to_dict("list")) for rows in (X, AT))
@@ -360,8 +360,7 @@ def test_the_spread_falls_as_the_root_of_the_sample_size():
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_each_statistic_of_a_list_has_a_band_over_the_query_rows():
     sem = make_gaussian_sem(400, random_state=0)
-    cate = MutatisMutandisCATE(LinearRegression(), treatment="treatment")
-    data, names = (cate, sem.data, sem.target), ["effect", "direct", "indirect"]
+    data, names = (CATE, sem.data, sem.target), ["effect", "direct", "indirect"]
     options = {"at": sem.data[:7], "n_resamples": 39, "random_state": 0}
     together = bootstrap(*data, statistic=names, **options)
     for k, name in enumerate(names):

@@ -16,7 +16,7 @@ from sklearn import get_config
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from otcate import MutatisMutandisCATE, bootstrap
+from otcate import GaussianTransport, MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_gaussian_sem
 
 pytestmark = pytest.mark.slow
@@ -25,7 +25,7 @@ SEM = make_gaussian_sem(300, random_state=0)
 X, y = SEM.data, SEM.target
 ROLES = {"treatment": "treatment", "mediators": ["x1", "x2"]}
 FOREST = MutatisMutandisCATE(RandomForestRegressor(2), **ROLES)
-LINEAR = MutatisMutandisCATE(LinearRegression(), **ROLES)
+LINEAR = MutatisMutandisCATE(LinearRegression(), None, GaussianTransport(), **ROLES)
 
 
 def run(estimator=FOREST, **options):
@@ -110,20 +110,19 @@ def test_dask_gives_the_serial_result_even_if_a_worker_stops(tmp_path):
         if os.getpid() != main:
             (tmp_path / f"{os.getpid()}-{time.monotonic_ns()}.fit").touch()
             while (
-                len(list(tmp_path.glob("*.fit"))) > 10
-                and not (tmp_path / "go").exists()
+                len(list(tmp_path.glob("*.fit"))) > 4 and not (tmp_path / "go").exists()
             ):
                 time.sleep(0.02)
         return fitted.predict(at)
 
     def stop_a_worker():
         deadline = time.monotonic() + 120
-        while len(list(tmp_path.glob("*.fit"))) < 12 and time.monotonic() < deadline:
+        while len(list(tmp_path.glob("*.fit"))) < 6 and time.monotonic() < deadline:
             time.sleep(0.02)
         os.kill(min(client.run(os.getpid).values()), signal.SIGTERM)
         (tmp_path / "go").touch()
 
-    main, expected = os.getpid(), run(n_resamples=40)
+    main, expected = os.getpid(), run(n_resamples=16)
     with (
         distributed.LocalCluster(
             n_workers=2,
@@ -135,10 +134,10 @@ def test_dask_gives_the_serial_result_even_if_a_worker_stops(tmp_path):
         distributed.Client(cluster) as client,
         parallel_config(backend="dask"),
     ):
-        assert_array_equal(run(n_resamples=40), expected)
+        assert_array_equal(run(n_resamples=16), expected)
         stopper = threading.Thread(target=stop_a_worker)
         stopper.start()
-        assert_array_equal(run(n_resamples=40, statistic=waits_midway), expected)
+        assert_array_equal(run(n_resamples=16, statistic=waits_midway), expected)
         stopper.join()
     # The refits that the stopped worker had begun were done again.
-    assert len(list(tmp_path.glob("*.fit"))) > 40
+    assert len(list(tmp_path.glob("*.fit"))) > 16

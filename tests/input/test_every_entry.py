@@ -115,9 +115,10 @@ def test_weights_reach_the_nested_models_of_averages():
     bare = LogisticRegression()
     found, expected = (
         averages(data, outcome=y > 4, weight=weight, estimator=c, propensity=c)
-        for c in map(
-            CalibratedClassifierCV, [make_pipeline(FunctionTransformer(), bare), bare]
-        )
+        for c in [
+            CalibratedClassifierCV(make_pipeline(FunctionTransformer(), bare), cv=2),
+            CalibratedClassifierCV(bare, cv=2),
+        ]
     )
     assert_allclose(found, expected)
     with pytest.raises(TypeError, match="Forgetful .* does not pass it on to 'Ridge'"):

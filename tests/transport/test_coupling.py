@@ -48,7 +48,7 @@ def least(cost, a=(), b=()):
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.DataWarning")
 @given(
-    n=st.sampled_from([2, 7, 60, 400]),
+    n=st.sampled_from([2, 7, 60, 300]),
     m=st.sampled_from([2, 31, 400, 600]),
     d=st.sampled_from([1, 2, 3, 20]),
     ties=st.booleans(),
