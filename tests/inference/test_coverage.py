@@ -24,7 +24,8 @@ def study(design, count, flaw=""):
 
 
 @pytest.mark.parametrize("name", ["weak bend", CLUSTERS])
-def test_intervals_cover(name, count=24):
+def test_intervals_cover(name):
+    count = 24
     found, floor = study(DESIGNS[name], count)
     assert min(found["covered"].min(), *found["band"]) >= floor
     assert_allclose(found["error_ratio"][0, -1], 1, atol=3 / np.sqrt(2 * count))
