@@ -127,6 +127,7 @@ def test_lam_is_a_quarter_of_the_reml_optimum(n_rows):
     assert_allclose(fit_additive([x], y).lam, best / 4, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [lambda x: 0.15 * np.sin(2 * x), lambda x: 2 * expit(3 * x)]
 )

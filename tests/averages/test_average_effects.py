@@ -130,6 +130,7 @@ def test_confounded_designs(name):
     assert_near(found, dict(zip(PARTS, truth(name), strict=False)))
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.floats(0.01, 100), st.floats(-100, 100))
 def test_units_of_the_outcome_and_the_weights_carry_through(factor, shift):
@@ -168,6 +169,7 @@ def test_ratios_multiply_and_agree_with_the_bootstrap(scale):
     assert 0.7 < found["standard_error"]["effect"] / peer.standard_error < 1.6
 
 
+@pytest.mark.slow
 def test_a_proportion_of_no_sure_effect_has_no_interval():
     nothing = y - 2 * X["t"]
     result = average_effects(cate(), X, nothing, n_repeats=1)
@@ -235,6 +237,7 @@ def test_each_of_many_classes_gets_a_block():
         MediationDisplay.from_result(result)
 
 
+@pytest.mark.slow
 def test_wrappers_arrays_and_workers_give_the_same_numbers():
     plain = cate(LinearRegression(), random_state=0)
     expected = table(plain)

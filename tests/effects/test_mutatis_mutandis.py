@@ -48,6 +48,7 @@ def fit_births(births, mediators, model, transport):
     return cate.fit(X, births["cesarean"], treatment=births["smoker"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "transport", "mediators"),
     [
@@ -71,6 +72,7 @@ def test_kernel_effects_match_r(births, reference, mediator, width):
     assert_allclose(cate.predict(at, treatment=0), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [LinearRegression(), None])
 def test_converges_to_each_rows_true_effect(sem, model):
     def error(n):

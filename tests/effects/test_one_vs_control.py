@@ -137,6 +137,7 @@ def test_the_tests_of_the_levels_are_those_of_a_one_way_layout():
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_balance_and_sensitivity_have_a_level_column(fitted):
     statistics = ["effect", "mediator_effects"]
     result = bootstrap(
@@ -156,6 +157,7 @@ def test_bootstrap_balance_and_sensitivity_have_a_level_column(fitted):
         map_sensitivity(fitted, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Effect", "Outcome", "Transport", "Balance", "Sensitivity"]
 )
@@ -182,6 +184,7 @@ def test_intervals_at_rows_reach_the_curve_of_their_level(fitted):
     assert_allclose(display.values["effect"], result.estimate[:, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 def test_scikit_learns_tools_frames_and_vectors():
     search = GridSearchCV(

@@ -42,6 +42,7 @@ def cate(model=None, **params):
     return MutatisMutandisCATE(model, **params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [LogisticRegression(), LinearRegression(), None])
 def test_any_binary_coding_gives_effects_on_the_positive_class(model):
     high = y > 3.5
@@ -93,6 +94,7 @@ def test_one_class_in_a_group_and_separable_classes(model):
     assert np.abs(fitted.predict(X)).max() <= 1
 
 
+@pytest.mark.slow
 def test_an_inner_pipeline_gets_names_and_dtypes(frame):
     region = np.random.default_rng(0).choice(["north", "south"], len(X)).tolist()
     data = frame({"region": region, **X.to_dict("list")})
@@ -113,6 +115,7 @@ def test_an_inner_pipeline_gets_names_and_dtypes(frame):
     assert_allclose(cate(model).fit(data, y).predict(data), expected)
 
 
+@pytest.mark.slow
 def test_gaps_in_an_exogenous_column_reach_a_model_that_accepts_them(frame):
     data = frame({**X.to_dict("list"), "xc": [None, *X["xc"][1:]]})
     model = HistGradientBoostingRegressor(max_iter=30)
@@ -122,6 +125,7 @@ def test_gaps_in_an_exogenous_column_reach_a_model_that_accepts_them(frame):
     assert default.predict(data).mean() == pytest.approx(3, abs=0.4)
 
 
+@pytest.mark.slow
 @routing
 @pytest.mark.parametrize(
     "model",
@@ -180,6 +184,7 @@ def test_a_model_that_takes_no_weights_is_named(model, routing):
         cate(model).fit(X, y, sample_weight=1 + np.arange(len(X)) % 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [2, 2.5])
 def test_weights_do_not_undo_a_target_encoders_folds(weight):
     pytest.importorskip("sklearn", minversion="1.9")  # For a splitter as `cv`.

@@ -138,6 +138,7 @@ def test_every_form_gives_the_same_resamples(routing, frame):
             run(vector, data, at=at, treatment=T)
 
 
+@pytest.mark.slow
 def test_survey_weights_only_matter_through_their_ratios():
     data, weight = X[["x1", "treatment"]], np.arange(len(X)) % 4
     cate = MutatisMutandisCATE(treatment=1)
@@ -176,6 +177,7 @@ def test_drawing_in_blocks_is_still_multinomial(monkeypatch):
     assert first_block.var() == pytest.approx(stats.binom.var(20, 7 / 20), rel=0.1)
 
 
+@pytest.mark.slow
 def test_group_sizes_vary_only_under_adjustment():
     def treated(fitted, rows):
         return rows["treatment"].sum()
@@ -202,6 +204,7 @@ def test_a_callable_may_ask_for_groups_and_weights():
     assert_allclose(*result.distribution.T)
 
 
+@pytest.mark.slow
 def test_results_that_would_mislead_say_so():
     centred = y - run(statistic="outcome_control", n_resamples=2).estimate + 1e-3
     with pytest.warns(RefitWarning, match="changes sign"):
@@ -225,6 +228,7 @@ def test_too_few_clusters():
         run(clusters=np.arange(600) % 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [LinearRegression(), None])
 def test_no_resample_loses_a_small_group(model):
     rows = np.r_[np.flatnonzero(T == 0)[:97], np.flatnonzero(T == 1)[:3]]

@@ -50,6 +50,7 @@ def alpha(model):
     return getattr(model, "best_estimator_", model).alpha
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "chosen"),
     [

@@ -30,6 +30,7 @@ def test_regression_scorers_see_the_outcome_through_a_pipeline():
     assert scorer(pipeline, X, y, sample_weight=WEIGHT) == pytest.approx(-expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("positive", ["yes", "no"])
 @pytest.mark.parametrize(
     ("scoring", "metric"),
@@ -79,6 +80,7 @@ def test_transport_score_is_minus_the_energy_distance():
         assert transport_scorer(pipeline.fit(X, y), X) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_only_the_transport_scorer_chooses_a_transport():
     skewed = X.assign(x1=np.where(X["treatment"], np.exp(X["x1"]), X["x1"]))

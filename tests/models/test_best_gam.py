@@ -157,6 +157,7 @@ def sites(n_rows, n_sites, seed=0):
     return pd.DataFrame({"m": m, "site": site.astype(str), "t": t}), pd.Series(y)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(("n_rows", "n_sites"), [(2_000, 200), (30_000, 6_000)])
 def test_many_small_levels_are_adjusted_for_as_by_fixed_effects(n_rows, n_sites):
@@ -190,6 +191,7 @@ def test_the_default_leaves_out_ids():
     assert_allclose(effect, cate.fit(X, y).predict(X), atol=0.02)
 
 
+@pytest.mark.slow
 def test_refits_hold_the_pairs_but_smooth_less():
     rng, X = columns(1_000)
     X["t"] = np.arange(1_000) % 2

@@ -159,6 +159,7 @@ def test_tuned_parameters_and_pickles_reproduce_the_fit(n_columns, max_cells):
         assert_array_equal(copy.predict(X[:99]), model.predict(X[:99]))
 
 
+@pytest.mark.slow
 def test_pooling_many_columns_costs_little_accuracy():
     X, y = sample(20_000, 6)
     at = X[:300]

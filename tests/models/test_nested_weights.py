@@ -76,6 +76,7 @@ def routing(request):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The scoring .*max_error", "ignore:.*ranks them")
 @pytest.mark.parametrize("bare", [Ridge(), AdaBoostRegressor(**BOOST)])
 @pytest.mark.parametrize(

@@ -295,6 +295,7 @@ def test_any_transport(Transport, study):
     assert BalanceDisplay.from_estimator(transport, X).ax_.shape == (2,)
 
 
+@pytest.mark.slow
 def test_categories(jobs, frame):
     X = frame(jobs[0])
     cate = fit_jobs(X, jobs[1])
@@ -342,6 +343,7 @@ def test_integer_weights_are_repeated_rows(cate, study):
     assert first.values == pytest.approx(second.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Display", DISPLAYS)
 def test_the_rows_of_a_weighted_fit_get_its_weights(study, Display):
     X, y = study
@@ -369,6 +371,7 @@ def test_a_propensity_weights_the_distributions():
     assert "inverse propensity" in note(display)
 
 
+@pytest.mark.slow
 def test_a_class_must_be_chosen(noisy):
     _, X, y = noisy
     y = np.array(["low", "mid", "top"])[np.digitize(y, [12, 15])]

@@ -132,6 +132,7 @@ def test_the_numbers_are_where_the_bounds_meet_zero(result):
     assert result.benchmarks.outcome_r2[1] < 0.01 < result.benchmarks.outcome_r2[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_ratios_and_the_e_value(sign):
     events = 1 * (np.random.default_rng(0).random(len(X)) < expit(sign * y / 2 - 1))
@@ -156,6 +157,7 @@ def test_weights_and_clusters_count_as_in_the_averages():
     assert_allclose(first, second, atol=0.05)
 
 
+@pytest.mark.slow
 def test_subgroups_have_their_own_noise():
     group = X.index % 2
     noisy = y + 3 * group * np.random.default_rng(1).normal(size=len(X))

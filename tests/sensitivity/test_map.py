@@ -88,6 +88,7 @@ def test_it_is_nearest_to_the_truth_at_the_true_correlation():
     assert errors[1] < 0.85 * errors[[0, 2]].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["binary and count", "zero-inflated", "ordered and text"]
 )

@@ -22,6 +22,7 @@ def plain_mean(rows, queries):
     return softmax(np.log(rows.weight) - squared / 2, axis=1) @ rows.outcome
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10_000),
     shape=st.sampled_from(list(SHAPES)),

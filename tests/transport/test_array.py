@@ -60,6 +60,7 @@ def test_it_is_a_transformer_on_any_frame(frame):
     assert_allclose(balance(transport, data).smd_after[:2], 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_it_serves_effects_audits_searches_and_the_bootstrap():
     audit = ModelAudit(lambda rows: rows["x1"], PartShift(0.5), **ROLES).fit(X)
     assert_allclose(audit.predict(X), gap()[0] / 2)

@@ -48,6 +48,7 @@ def test_one_smooth_mediator_gives_the_quantile_map(seed):
     assert_allclose(*moved)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(seeds, st.integers(2, 4))
 def test_gaussian_mediators_give_the_gaussian_map(seed, width):
@@ -133,6 +134,7 @@ def test_given_chooses_the_columns():
         shift(["m"], mediators="m")
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("rate", [0.5, 3, 15])
 def test_counts_stay_whole_and_a_curved_outcome_is_unbiased(transport, rate):

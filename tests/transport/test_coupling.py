@@ -46,6 +46,7 @@ def least(cost, a=(), b=()):
     return ot.emd2(np.array(a), np.array(b), cost, numItermax=10**9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.DataWarning")
 @given(
     n=st.sampled_from([2, 7, 60, 300]),
@@ -75,6 +76,7 @@ def test_plans_meet_the_marginals_at_the_least_cost(n, m, d, ties, weights, seed
         assert spent(transport, cost) == pytest.approx(optimum, rel=excess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["skewed", "alike", "lattice", "tiny", "far"])
 def test_exact_cost_where_pot_stops_early_by_default(kind):
     control, treated = draw(1500, 1200)
@@ -261,12 +263,14 @@ def test_law_school_figure(law_school):
     assert rise.mean() == pytest.approx(0.3727, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_auto_turns_to_multiscale_for_many_rows():
     control, treated = draw(100_000, 50)
     assert fit(control, treated).solver_ == "multiscale"
     assert fit(control[:, :1], treated[:, :1]).solver_ == "exact"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "excess"), [(2, 0.002), (5, 0.02), (20, 0.06)])
 def test_multiscale_is_near_the_optimum(d, excess):
     control, treated = draw(2500, 2000, d)

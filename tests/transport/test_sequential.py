@@ -234,6 +234,7 @@ def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     assert_same_rows(moved, fit(X, graph).transform(X), 0)
 
 
+@pytest.mark.slow
 def test_frames_and_arrays_agree(frame):
     columns = mixed()
     expected = fit(pd.DataFrame(columns), MIXED).counterfactual(pd.DataFrame(columns))
