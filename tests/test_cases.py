@@ -54,7 +54,7 @@ TRANSPORTS = {
 WITH_MEDIATORS = {
     **TRANSPORTS,
     "cate": MutatisMutandisCATE(),
-    "audit": ModelAudit(first_column),
+    "audit": ModelAudit(first_column, GaussianTransport()),
     "matching": MatchingCATE(),
 }
 ALL = {**WITH_MEDIATORS, "ipw": IPWCATE(features=[0])}

@@ -101,9 +101,10 @@ def test_mediation(run):
     assert 0 < low < 0.34 * 3.4 < high
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_paper_on_simulated_births(run):
-    output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=2)
+    output, titles = run("paper.py", None, ["smoker"], 30_000, n_resamples=3)
     assert "Note" not in output
     assert len(titles) == 11
     assert all("simulated" in title for title in titles.values())
@@ -112,10 +113,11 @@ def test_paper_on_simulated_births(run):
     assert row(output, "T_N(x)") == pytest.approx(published, abs=80)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("default::otcate.exceptions.OtcateWarning")
 def test_paper_on_a_raw_file_with_few_smokers(run, data_dir):
     path = data_dir / "natality2013_territories_rawcodes.csv.gz"
-    output, titles = run("paper.py", path, ["smoker"], n_resamples=2)
+    output, titles = run("paper.py", path, ["smoker"], n_resamples=3)
     assert "Note on the file: Dropped 1,077 of 41,969 rows" in output
     assert not re.search(r"\bnan\b", output.lower())
     assert "Note on the table for smokers, birth weight (g): In " in output

@@ -85,6 +85,7 @@ def test_integer_weights_are_repeated_rows_in_any_order(seed, n_rows, shape, n_c
     assert_allclose(weighted.predict(columns), repeated.predict(columns), atol=1e-6)
 
 
+@pytest.mark.slow
 @given(seeds, sizes, shapes, outcomes)
 def test_chosen_smoothing_ignores_units_and_order(seed, n_rows, shape, n_classes):
     rng, columns, y = simulate(seed, n_rows, shape, n_classes)

@@ -100,6 +100,7 @@ def test_percentiles_by_blocks(seed, has_failures):
     assert_allclose(percentiles(distribution, 0.8), expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(SEEDS, st.sampled_from([None, 3]))
 def test_predicting_on_grids_equals_predicting_few_rows(seed, n_classes):

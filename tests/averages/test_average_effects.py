@@ -189,6 +189,7 @@ def test_a_proportion_of_no_sure_effect_has_no_interval():
         )
 
 
+@pytest.mark.slow
 def test_copies_of_a_row_in_one_cluster_add_nothing():
     rows, estimator = np.arange(400).repeat(4), cate(LinearRegression())
     copies, outcome = X.iloc[rows], y.to_numpy()[rows]
@@ -221,6 +222,7 @@ def test_subgroups_differ_only_where_they_should():
     )
 
 
+@pytest.mark.slow
 def test_each_of_many_classes_gets_a_block():
     labels = np.array(["low", "mid", "top"])[np.digitize(y, [9, 13])]
     result = average_effects(cate(), X, labels, n_repeats=1)

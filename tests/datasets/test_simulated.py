@@ -74,6 +74,7 @@ def test_births_have_the_documented_gaps(simulated, column, share, grams, pounds
     assert gap["weight_gain"] == pytest.approx(pounds, abs=0.2)
 
 
+@pytest.mark.slow
 def test_births_truth_is_what_a_model_of_the_outcome_finds(simulated):
     def features(rows):
         kg = rows["birth_weight"] / 1000 - 3.2

@@ -56,6 +56,7 @@ def test_the_law_school_figures(law_school):
     assert parts.effect.mean() == pytest.approx(0.3727, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_a_model_gets_the_columns_it_was_fitted_on(frame):
     data = frame(X.to_dict("list"))
     aware = LinearRegression().fit(X[["man", "age", "pay"]], SCORE)
@@ -159,6 +160,7 @@ def test_a_model_with_its_own_threshold_warns():
     assert_array_equal(audit.flips(women, threshold=0.8), flips)
 
 
+@pytest.mark.slow
 def test_a_statsmodels_result_gets_its_columns_by_name():
     import statsmodels.api as sm
 

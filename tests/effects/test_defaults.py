@@ -36,10 +36,11 @@ def failed(estimator, X, y):
     return set(zip(table["check"], table["column"], strict=True)), caught
 
 
+@pytest.mark.study
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_confounded_averages_are_right_and_draw_no_warning(name):
-    X, y, mediators, _ = simulate(name, 8_000, 0)
+    X, y, mediators, _ = simulate(name, 20_000, 0)
     parts = (
         MutatisMutandisCATE(treatment="t", mediators=mediators).fit(X, y).decompose(X)
     )
@@ -122,6 +123,7 @@ def test_every_estimator_keeps_a_table(estimator):
     assert "<b>" not in table._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_central_check_measures_the_bias_and_names_the_mediator():
     data = X.assign(other=np.random.default_rng(0).normal(size=len(X)))
     cate = MutatisMutandisCATE(treatment="t", mediators=["other", "normal"])
@@ -159,6 +161,7 @@ def test_groups_without_overlap_are_reported_at_fit():
     assert "extreme odds" in {check for check, _ in failed(cate, twin, y)[0]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
 def test_balance_and_the_scorer_judge_given_the_confounders():
     maps = [QuantileTransport(), ConditionalTransport()]
@@ -177,6 +180,7 @@ def test_the_scale_of_survey_weights_changes_nothing():
     assert_allclose(*effects, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999, 99, 9999])
 def test_a_far_value_in_a_mediator_is_named_and_spoils_no_other_row(code):
     coded = X[:500].copy()

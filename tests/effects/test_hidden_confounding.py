@@ -35,6 +35,7 @@ def test_a_graph_that_leaves_a_confounder_out_of_one_mediator():
     assert partial.predict(X).mean() > 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 def test_the_default_adjusts_on_200_rows():
     cate, found, raw = MutatisMutandisCATE(treatment="t", mediators=["b"]), [], []

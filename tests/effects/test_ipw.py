@@ -27,6 +27,7 @@ def test_matches_r(births, reference):
     assert_allclose(cate.predict(rows.assign(smoker=1)), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_removes_confounding_by_numbers_and_text(frame):
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 30_000))

@@ -107,6 +107,7 @@ def test_labels_of_a_mediator_that_a_pair_lacks_keep_their_meaning():
     assert_allclose(audit.flips(rows, threshold=2).mean(0), [0, 0.5], atol=0.05)
 
 
+@pytest.mark.slow
 def test_averages_are_over_the_same_rows_and_pairs_are_not():
     rows, outcome, truth = doses(20_000, 1)
     true = truth["effect"].mean(axis=0)

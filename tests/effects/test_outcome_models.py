@@ -166,6 +166,7 @@ def test_fractional_weights_reach_every_step_that_takes_them(routing):
     assert_allclose(fitted.treated_estimator_[0].mean_, expected)
 
 
+@pytest.mark.slow
 @routing
 @pytest.mark.parametrize(
     "model",

@@ -15,6 +15,7 @@ from otcate.exceptions import ConfoundingWarning
 ROLES = {"treatment": "t", "mediators": ["m"]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`propensity` predicts 0.5")
 @pytest.mark.parametrize("model", [Ridge(30), None])
 @pytest.mark.parametrize("strategy", ["prior", "uniform"])

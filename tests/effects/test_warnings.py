@@ -36,6 +36,7 @@ def warnings_at_fit(estimator, X):
     return [(w.category, str(w.message)) for w in caught]
 
 
+@pytest.mark.slow
 @each_estimator
 def test_an_imbalanced_column_gives_one_warning(estimator, frame):
     t, m, c = draw(4_000)
@@ -64,6 +65,7 @@ def test_an_imbalanced_category_is_named():
     assert "'c' (level 'farm')" in message or "'c' (level 'city')" in message
 
 
+@pytest.mark.study
 @pytest.mark.slow
 def test_no_warning_on_randomised_data():
     for seed in range(30):
@@ -75,12 +77,14 @@ def test_no_warning_on_randomised_data():
         assert found == [OverlapWarning] * is_one_sided
 
 
+@pytest.mark.slow
 def test_no_warning_for_a_small_difference_on_a_million_rows():
     t, m, c = draw(1_000_000)
     X = pd.DataFrame({"t": t, "m": m + 0.03 * t * c, "c": c + 0.03 * t})
     assert warnings_at_fit(CATE, X) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -41,6 +41,7 @@ def run(estimator=CATE, X=X, y=y, **options):
     )
 
 
+@pytest.mark.study
 @pytest.mark.slow
 def test_the_standard_error_of_a_difference_in_means():
     cate = MutatisMutandisCATE(
@@ -107,6 +108,7 @@ def test_a_list_shares_its_refits(at):
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
+@pytest.mark.slow
 def test_multiclass_results_are_labelled():
     labels = np.array(["<i>a", "b", "c"])[np.digitize(y, [2.5, 4])]
     cate = MutatisMutandisCATE(LogisticRegression(), treatment=3, mediators=[0, 1])
@@ -275,6 +277,7 @@ def test_a_recurring_warning_is_given_once_with_its_count():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["percentile", "basic", "normal"])
 def test_a_constant_statistic_has_zero_width(method):
     result = run(
@@ -330,6 +333,7 @@ def test_bad_options(options, message):
         run(**options)
 
 
+@pytest.mark.slow
 def test_the_progress_bar_shows_the_time_left(capsys):
     run()
     assert capsys.readouterr().err == ""
@@ -338,6 +342,7 @@ def test_the_progress_bar_shows_the_time_left(capsys):
     assert "<00:00" in shown
 
 
+@pytest.mark.study
 @pytest.mark.slow
 def test_the_spread_falls_as_the_root_of_the_sample_size():
     curve = sample_size_curve(

@@ -10,37 +10,42 @@ from scipy.stats import binom
 from benchmarks.coverage import DESIGNS, one_data_set, query_points, simulate, summarise
 from otcate import MutatisMutandisCATE, bootstrap
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.study]
 
-N_RESAMPLES = 39
-LINEAR = "linear, `LinearRegression`"
-CLUSTERS = "100 clusters of 10 rows, `LinearRegression`"
+N_DATA_SETS, N_RESAMPLES = 40, 39
+# True 95% coverage falls below this once in 300 studies.
+FLOOR = binom.ppf(1 / 300, N_DATA_SETS, 0.95) / N_DATA_SETS
 
 
-def study(design, count, flaw=""):
-    """Return a summary, and what true 95% coverage falls below once in 300 studies."""
-    runs = [one_data_set(design, seed, N_RESAMPLES, flaw) for seed in range(count)]
-    return summarise(design, runs), binom.ppf(1 / 300, count, 0.95) / count
+LINEAR, CLUSTERS = (
+    "linear, `LinearRegression`",
+    "100 clusters of 10 rows, `LinearRegression`",
+)
+
+
+def study(design, flaw=""):
+    seeds = range(N_DATA_SETS)
+    return summarise(
+        design, [one_data_set(design, s, N_RESAMPLES, flaw) for s in seeds]
+    )
 
 
 @pytest.mark.parametrize("name", ["weak bend", CLUSTERS])
 def test_intervals_cover(name):
-    count = 24
-    found, floor = study(DESIGNS[name], count)
-    assert min(found["covered"].min(), *found["band"]) >= floor
-    assert_allclose(found["error_ratio"][0, -1], 1, atol=3 / np.sqrt(2 * count))
+    found = study(DESIGNS[name])
+    assert min(found["covered"].min(), *found["band"]) >= FLOOR
+    assert_allclose(found["error_ratio"][0, -1], 1, atol=3 / np.sqrt(2 * N_DATA_SETS))
 
 
 @pytest.mark.parametrize(("name", "flaw"), [(LINEAR, "freeze"), (CLUSTERS, "ignore")])
 def test_wrong_methods_fall_short(name, flaw):
     # With little noise in the outcome, few data sets are enough to show the flaw.
-    found, floor = study(replace(DESIGNS[name], noise=0.2), 8, flaw)
-    assert found["covered"][0, -1] < floor
+    design = replace(DESIGNS[name], noise=0.2)
+    assert study(design, flaw)["covered"][0, -1] < FLOOR
 
 
 def test_the_best_smoothing_would_not_cover():
-    found, floor = study(DESIGNS["weak bend"], 24, "smooth")
-    assert found["covered"][1, :-1].mean() < floor
+    assert study(DESIGNS["weak bend"], "smooth")["covered"][1, :-1].mean() < FLOOR
 
 
 def test_the_study_measures_what_users_get():

@@ -75,6 +75,7 @@ def test_the_data_are_not_sent_for_each_resample(tmp_path):
     assert 0 < len((tmp_path / "sent").read_text()) <= 20
 
 
+@pytest.mark.study
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_does_not_wait_for_the_refits(n_jobs, tmp_path):
@@ -102,6 +103,7 @@ bootstrap(GaussianTransport(treatment=1), X, statistic=endless, n_jobs={n_jobs})
             process.kill()
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_dask_gives_the_serial_result_even_if_a_worker_stops(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -89,6 +89,7 @@ def test_an_outer_search_equals_its_best_estimator():
     assert not hasattr(search, "best_estimator_")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -103,6 +104,7 @@ def test_tuning_out_of_reach_warns(model):
         bootstrap(cate(model), X, y, n_resamples=2, random_state=0)
 
 
+@pytest.mark.slow
 def test_a_search_with_a_group_splitter_gets_the_clusters():
     search = GridSearchCV(
         cate(Ridge()), {"estimator__alpha": [1e4, 1]}, cv=GroupKFold(2)

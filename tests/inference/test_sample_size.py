@@ -21,6 +21,7 @@ def bandwidth(fitted, _=None):
     return np.log(fitted.control_estimator_.bandwidth_).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clusters", [None, np.arange(3_000) // 4])
 def test_the_smoothing_is_that_of_new_studies(clusters):
     cate = MutatisMutandisCATE(KernelRegressor(), treatment=1)

@@ -41,6 +41,7 @@ def test_reml_leaves_a_line_straight_and_predicts_best():
     assert line < best < 1.4 * line < 0.7 * rough
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pair", "term"),
     [
@@ -65,6 +66,7 @@ def test_a_true_pair_is_found_and_fitted(pair, term, n_classes):
     assert model.interactions_ == [pair]
 
 
+@pytest.mark.study
 @pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("binary", [False, True])

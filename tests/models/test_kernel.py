@@ -47,6 +47,7 @@ def test_feature_names():
     check_dataframe_column_names_consistency("KernelRegressor", KernelRegressor())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [[0.05], [0.5], [0.2, 0.6], [0.5, 1, 2]])
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # statsmodels, of its unused seed
 def test_equals_statsmodels(bandwidth):
@@ -81,6 +82,7 @@ def test_a_prediction_does_not_depend_on_its_batch(n_columns):
     assert_allclose(model.predict(2 * X)[:50], alone, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_columns", [1, 2])
 def test_the_automatic_bandwidth_is_near_the_best(n_columns):
     X, y = sample(5000, n_columns)
@@ -148,6 +150,7 @@ def test_integer_weights_are_repeated_rows(max_cells):
     assert_allclose(model.fit(X, y, counts).predict(X), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_columns", "max_cells"), [(1, None), (4, 2048)])
 def test_tuned_parameters_and_pickles_reproduce_the_fit(n_columns, max_cells):
     X, y = sample(3000, n_columns)
@@ -218,6 +221,7 @@ def test_a_failed_refit_leaves_the_model_unfitted():
         fitted.predict(other)
 
 
+@pytest.mark.slow
 def test_the_dummies_of_a_large_factor_share_a_bandwidth():
     rng = np.random.default_rng(0)
     level, x, means = np.arange(2_000) % 40, rng.normal(size=2_000), rng.normal(size=40)

@@ -99,6 +99,7 @@ def test_a_wrapped_model_is_the_weighted_bare_one(wrap, bare):
     assert_allclose(fitted.predict(X), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "bare"),
     [

@@ -219,6 +219,7 @@ def test_an_array_with_a_vector_of_groups(study):
         EffectDisplay.from_estimator(cate, X)
 
 
+@pytest.mark.slow
 def test_a_scaling_pipeline_in_a_search_keeps_the_users_names_and_units(study):
     X, y = study
     reorder = make_column_transformer((StandardScaler(), ["t", "age", "b", "a"]))

@@ -80,6 +80,7 @@ def test_the_worst_hidden_cause_reaches_the_bound_and_a_milder_one_does_not():
         assert (abs(bounds.lower - 1) < 0.06) == is_worst
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direct_at", ["control", "treated"])
 @pytest.mark.parametrize(("rho", "is_bent"), [(0.5, False), (-0.4, True)])
 def test_a_planted_rho_gives_back_the_truth(rho, is_bent, direct_at):

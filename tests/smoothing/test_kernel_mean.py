@@ -55,6 +55,7 @@ def test_a_lattice_declines_where_it_would_be_inexact(n_columns):
     assert_allclose(mean[served], plain_mean(rows, queries[served]), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_columns", [1, 2])
 @pytest.mark.parametrize("shift", [0, 8])
 def test_few_pairs_are_visited_even_far_from_the_rows(monkeypatch, n_columns, shift):

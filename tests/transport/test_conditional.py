@@ -161,6 +161,7 @@ def test_a_mass_at_zero_splits_exactly():
         ).mean() == pytest.approx(gap)
 
 
+@pytest.mark.study
 @pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("drop_first", [False, True])
@@ -189,6 +190,7 @@ def test_a_dummy_may_be_held_at_its_mean():
     assert_allclose(*audit.predict(at))
 
 
+@pytest.mark.slow
 @both
 @quiet
 @pytest.mark.parametrize(

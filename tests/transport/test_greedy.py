@@ -63,6 +63,7 @@ def test_scale_decides_who_is_nearest():
         assert_array_equal(moved, [partner])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "treated", "pick"),
     [

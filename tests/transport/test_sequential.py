@@ -153,6 +153,7 @@ def test_a_heavy_tie_splits_with_or_without_an_indicator():
     assert cate.fit(X, y).predict(X[t == 0]).mean() == pytest.approx(1.2, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [0.2, 1, 3])
 def test_rounded_values_keep_the_conditional_mean(unit):
     X, truth = simulate(
@@ -210,6 +211,7 @@ def test_an_exact_function_of_its_parents_stays_one():
     assert_allclose(moved["z"], 2 * moved["x"] + X["b"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ignores_the_order_of_columns_keys_and_parents():
     X = pd.DataFrame(mixed())
     backwards = {key: MIXED[key][::-1] for key in reversed(MIXED)}
@@ -218,6 +220,7 @@ def test_ignores_the_order_of_columns_keys_and_parents():
     assert_same_rows(moved[X.columns], fit(X, MIXED).counterfactual(X), 1e-12)
 
 
+@pytest.mark.slow
 def test_ignores_units():
     def rescale(X):
         return X.assign(age=X["age"] * 1e6 + 5e6, x=X["x"] / 1e3 - 1, z=X["z"] * 7 + 3)
@@ -227,6 +230,7 @@ def test_ignores_units():
     assert_same_rows(moved, rescale(fit(X, MIXED).counterfactual(X)), 1e-5)
 
 
+@pytest.mark.slow
 def test_without_a_graph_parents_are_earlier_mediators_and_exogenous_columns():
     X = pd.DataFrame(mixed())
     graph = {"z": ["age", "site", "job"], "x": ["z", "age", "site", "job", "t"]}
@@ -251,6 +255,7 @@ def test_frames_and_arrays_agree(frame):
     assert_allclose(z, expected["z"], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True])
 def test_whole_weights_equal_repeated_rows(held):
     X = pd.DataFrame(mixed())
@@ -262,6 +267,7 @@ def test_whole_weights_equal_repeated_rows(held):
     assert_same_rows(weighted.counterfactual(X), repeated.counterfactual(X), 1e-5)
 
 
+@pytest.mark.slow
 def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     X = pd.DataFrame(mixed())
     weight = np.random.default_rng(0).integers(0, 4, len(X))
