@@ -15,11 +15,16 @@ def name(page):
     return page.name
 
 
+def pages_with_code():
+    for page in PAGES:
+        if "```python" in page.read_text("utf-8"):
+            is_long = page.name in ("study.md", "intervals.md")
+            yield pytest.param(page, marks=[pytest.mark.study] * is_long)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=name
-)
+@pytest.mark.parametrize("page", [*pages_with_code()], ids=name)
 def test_examples_print_what_is_shown(page, capsys, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 

@@ -71,6 +71,7 @@ def test_gaussian_mediators_give_the_gaussian_map(seed, width):
 @quiet
 @settings(max_examples=6)
 @given(seeds, st.sampled_from(["six mediators", "ordered and text", "interactions"]))
+@pytest.mark.study
 def test_order_names_and_units_change_nothing(seed, design):
     X, y, mediators, _ = simulate(design, 300, seed)
     rng = np.random.default_rng(seed)
