@@ -65,7 +65,7 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         The table of the checks that `fit` ran. It warns of those that fail.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     Examples

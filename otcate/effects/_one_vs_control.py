@@ -76,7 +76,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         The checks of all the copies.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     Examples

@@ -57,7 +57,7 @@ class ConditionalTransport(StepwiseTransport):
         Each group's mean; NaN for text.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     See Also

@@ -75,7 +75,7 @@ class OTCouplingTransport(DiscreteTransport):
         The solver that ran.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     Examples

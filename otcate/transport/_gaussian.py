@@ -35,7 +35,7 @@ class GaussianTransport(BaseTransport):
         Each group's mean of the mediators.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     Examples

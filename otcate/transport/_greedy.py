@@ -46,7 +46,7 @@ class GreedyMatchingTransport(DiscreteTransport):
         column of an unmatched row is empty.
     n_features_in_ : int
         The number of columns seen at `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if `X` had names of text.
 
     Notes
