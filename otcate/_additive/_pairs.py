@@ -180,7 +180,9 @@ class _ScoreTest:
     def variance(self, direction: np.ndarray) -> np.ndarray:
         """Return a rough variance of each row's residual in one direction."""
         change = direction[:, None]
-        return ((direction @ self.residual) ** 2 + self._expected(change, change)) / 2
+        # Where a row's class is certain, rounding can leave this just below 0.
+        expected = np.maximum(self._expected(change, change), 0)
+        return ((direction @ self.residual) ** 2 + expected) / 2
 
     def score(self, change: np.ndarray) -> float:
         """Return the squared z-score of adding `change` to the outputs."""

@@ -213,3 +213,11 @@ def test_refits_hold_the_pairs_but_smooth_less():
         assert_allclose(found.estimate, cate.predict(X[:30]))
         bounds = found.band_low, found.low, found.estimate, found.high, found.band_high
         assert (np.diff(bounds, axis=0) >= 0).all()
+
+
+def test_classes_that_one_column_decides_need_no_pair_and_no_warning():
+    X = np.random.default_rng(0).normal(size=(600, 3))
+    y = np.digitize(X[:, 0], [0, 1])
+    model = GAMClassifier(**BEST).fit(X, y)
+    assert model.interactions_ == []
+    assert model.score(X, y) > 0.98
