@@ -1,7 +1,6 @@
 """What users stored with a release opens in this one, and gives the same answers.
 
-Running this file adds a pickle of every class that this version can store. It uses
-public names only, so that it runs against a released commit too.
+Running this file adds a pickle of every class that this version can store.
 """
 
 import gzip
@@ -57,6 +56,7 @@ def data(seed=0, n=600):
             "grade": pd.Categorical(grade, ["low", "mid", "high"], ordered=True),
             "owner": e1 + t > 0.5,
             "t": t,
+            "dose": t * (1 + np.arange(n) // 2 % 2),
         }
     )
     return X, np.log1p(X["skewed"]) + np.sqrt(X["spend"]) + age + t + noise
@@ -71,6 +71,8 @@ def store_everything():
     cate, sequential = otcate.MutatisMutandisCATE, otcate.SequentialTransport
     roles = {"treatment": "t", "mediators": ["skewed", "product"]}
     labels = np.array(["a", "b", "c"])[np.digitize(y, [1, 3])]
+    doses = X[[*NUMBERS[:-1], "dose"]]
+    X = X.drop(columns="dose")
     complete = [name for name in X if name != "holes"]
     graph = {
         "skewed": [],
@@ -98,6 +100,11 @@ def store_everything():
         "multiscale": (coupling("std", solver="multiscale", **roles), NUMBERS),
         "cityblock": (coupling(metric="cityblock", **roles), NUMBERS),
         "sequential": (sequential(graph, 0, treatment="t"), list(X)),
+        "conditional": (
+            otcate.ConditionalTransport(treatment="t", mediators=list(graph)),
+            list(X),
+        ),
+        "greedy": (otcate.GreedyMatchingTransport(random_state=0, **roles), NUMBERS),
         "sequential, fixed": (sequential(lam=5.0, **roles), NUMBERS),
         "cate, sequential": (
             cate(transport=sequential(plain, 1), treatment="t"),
@@ -130,7 +137,9 @@ def store_everything():
     }
     stored = {k: (v.fit(X[columns], y), columns) for k, (v, columns) in recipes.items()}
     weight = np.linspace(0.5, 2, len(X))
+    levels = otcate.OneVsControl(cate(**roles | {"treatment": "dose", "control": 0}))
     stored |= {
+        "levels": (levels.fit(doses, y), list(doses)),
         "cate, labels": (cate(**roles).fit(X[NUMBERS], labels), NUMBERS),
         "cate, one class in a group": (
             cate(**roles).fit(X[NUMBERS], (y > 2) & (X["t"] == 1)),
@@ -168,11 +177,19 @@ def store_everything():
     fitted, X = stored["cate, two models"][0], X[NUMBERS]
     parts = ["effect", "direct", "mediator_effects"]
     curve = otcate.sample_size_curve(cate(**roles), X, y, sizes=[300, 600], **few)
+    confounding = otcate.confounding_sensitivity(cate(**roles), X, y, benchmarks="age")
     others = {
         "averages": otcate.bootstrap(cate(**roles), X, labels, statistic=parts, **few),
         "points": otcate.bootstrap(cate(**roles), X, y, at=X[:3], **few),
         "curve": curve,
         "balance": balance(fitted, X),
+        "diagnostics": stored["cate, default"][0].diagnostics_,
+        "table": otcate.average_effects(cate(**roles), X, labels, by="age"),
+        "table of levels": otcate.average_effects(levels, doses, y),
+        "confounding": confounding,
+        "bounds": confounding.effect_bounds(0.1, 0.1),
+        "map": otcate.map_sensitivity(stored["cate, labels"][0], X),
+        "SensitivityDisplay": plot.SensitivityDisplay.from_result(confounding),
         "transport scorer": transport_scorer,
         "SampleSizeDisplay": plot.SampleSizeDisplay.from_result(curve),
     }
@@ -202,12 +219,18 @@ def answers(thing, columns):
         lines = [line.get_ydata() for ax in np.ravel(thing.ax_) for line in ax.lines]
         plt.close("all")
         return [len(note.split()), *np.concatenate([[0], *lines])]
+    if hasattr(thing, "effect_bounds"):
+        tables = thing, thing.effect_bounds(0.2, 0.05), thing.indirect_at(0.3)
+        return as_numbers([v for t in tables for v in np.ravel(t.to_frame())])
     if hasattr(thing, "to_frame"):
         return as_numbers(thing.to_frame()) + as_numbers([repr(thing)])
     if not hasattr(thing, "n_features_in_"):
         thing = clone(thing).fit(X, y)
     methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
     methods += ["transform", "inverse_transform", "predict_outcome", "flips"]
+    if hasattr(thing, "levels_"):
+        values = thing.predict(X), thing.counterfactual(X, to=2)
+        return [number for value in values for number in as_numbers(value)]
     values = [getattr(thing, m)(X) for m in methods if hasattr(thing, m)]
     if hasattr(thing, "decompose"):
         values += thing.decompose(X, direct_at="treated").values()
@@ -232,6 +255,20 @@ def test_a_released_object_gives_the_same_answers(version, pickled, columns, exp
     assert_allclose(answers(thing, columns), expected, atol=1e-9)
     stored_again = pickle.loads(pickle.dumps(pickle.loads(pickled)))
     assert_allclose(answers(stored_again, columns), expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_every_class_of_this_version_survives_a_pickle():
+    stored = store_everything()
+    classes = {type(thing) for thing, _ in stored.values()}
+    public = [getattr(m, name) for m in (otcate, plot) for name in m.__all__]
+    missing = {c for c in public if isinstance(c, type)} - classes
+    # One is only a base class, and the other only holds Displays.
+    assert missing == {otcate.ArrayTransport, plot.LevelsDisplay}
+    for name, (thing, columns) in stored.items():
+        opened = pickle.loads(pickle.dumps(thing))
+        expected = answers(thing, columns)
+        assert_allclose(answers(opened, columns), expected, atol=1e-9, err_msg=name)
 
 
 def test_every_estimator_and_result_carries_its_format():
