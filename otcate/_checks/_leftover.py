@@ -13,6 +13,7 @@ from otcate.exceptions import ConfoundingWarning
 
 # A gap is reported if it is both this many deviations and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.05, 3.0
+NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
 _ROWS_A_VALUE = 4  # With fewer, neighbouring values share a cell...
 _ROWS_A_CELL = 20  # ...of this size.
 _FEW_VALUES = 12

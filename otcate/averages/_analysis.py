@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otcate._checks._columns import check_far_columns, check_unnamed, check_unread
-from otcate._checks._leftover import check_leftover, find_cells
+from otcate._checks._leftover import NEAR_EXACT, check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
 from otcate._input import count_missing
@@ -19,7 +19,6 @@ from otcate.averages._scores import Scores, Term, average
 from otcate.averages._study import Study
 from otcate.averages._subgroups import Subgroups
 from otcate.effects._contrasts import SCALES, TARGETS
-from otcate.effects._mutatis_mutandis import NEAR_EXACT
 from otcate.inference._intervals import check_level
 
 _TARGET_WORDS = {"all": "all rows", "control": "the controls", "treated": "the treated"}

@@ -1,12 +1,15 @@
-"""The checks that an effect estimator runs on its transport, at `fit`."""
+"""The checks that an effect estimator runs on its transport and models, at `fit`."""
 
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from otcate._checks._columns import check_far_columns, check_unnamed
+from otcate._checks._columns import check_far_columns, check_unnamed, check_unread
 from otcate._checks._confounding import check_confounding
+from otcate._checks._leftover import NEAR_EXACT, check_leftover, find_cells
+from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
 from otcate._checks._resemblance import Comparison, check_resemblance
 from otcate._checks._table import Check, spot_rows, spot_sample
@@ -15,6 +18,9 @@ from otcate._laws._adjustment import Adjustment
 from otcate._utils._messages import listing
 from otcate.effects._base import TransportUser
 from otcate.effects._transported import TransportedEffect
+from otcate.models import GAMClassifier
+from otcate.models._expectation import classifies
+from otcate.models._gam_base import left_out_by
 from otcate.models._refitting import resampling
 from otcate.transport._base import check_transport, ignored_columns, move
 from otcate.transport._conditional import ConditionalTransport
@@ -95,6 +101,46 @@ def check_effect(
         comparison = Comparison(adjustment, seen, not ignored_columns(transport))
         y = None if y is None else y[spot_rows(sample, _ROWS_COMPARED)]
         yield from _check_map(estimator, comparison, y, advice)
+
+
+def check_outcome_models(
+    estimator: TransportedEffect,
+    models: list[Any],
+    sample: Sample,
+    y: np.ndarray,
+    is_default: bool,
+) -> Iterator[Check]:
+    """Check the two groups' models: their classes, calibration and residuals."""
+    for treated, model in enumerate(models):
+        if classifies(model):
+            # A GAM without safeguards finds separable classes itself.
+            is_told = isinstance(model, GAMClassifier) and not is_default
+            yield from check_classes(
+                sample, y, estimator._outcome, treated, separation=not is_told
+            )
+    if resampling.get():
+        return
+    unread = [sample.roles.covariates[k] for k in left_out_by(models[0])]
+    yield from check_unread(sample, unread, "The outcome model")
+    rows = spot_rows(sample, 10_000)
+    sample, observed = sample.take(rows), estimator._outcome.observed(y[rows])
+    expected = np.empty(observed.shape)
+    for treated, group in enumerate(sample.groups):
+        own, name = group.rows, sample.roles.group_name(treated)
+        expected[own] = estimator._m(bool(treated), sample.take(own), group.mediators)
+        yield from check_calibration(
+            observed[own],
+            expected[own],
+            group.weight,
+            f"The outcome model of the {name}",
+            f"y ({name.split()[0]})",
+        )
+    cells = find_cells(sample, sample.roles.exogenous)
+    least = NEAR_EXACT * observed.std()
+    for residual in (observed - expected).reshape(len(rows), -1).T:
+        yield from check_leftover(
+            sample, cells, residual, "y", "the outcome models", least
+        )
 
 
 def _check_map(

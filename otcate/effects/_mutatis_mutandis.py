@@ -1,6 +1,5 @@
 """The paper's estimator: two outcome models with a transport between them."""
 
-from collections.abc import Iterator
 from copy import copy
 from typing import Any, ClassVar, Self
 
@@ -10,10 +9,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._additive._size import check_size
-from otcate._checks._columns import check_unread
-from otcate._checks._leftover import check_leftover, find_cells
-from otcate._checks._models import check_calibration, check_classes
-from otcate._checks._table import Check, spot_rows
+from otcate._checks._table import Check
 from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
 from otcate._ot._univariate import quantile
 from otcate._utils._choices import Choices
@@ -21,7 +17,7 @@ from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_who
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
 from otcate._utils._rows import as_slice, take_rows
-from otcate.effects._checking import check_effect
+from otcate.effects._checking import check_effect, check_outcome_models
 from otcate.effects._propensity import (
     check_propensity,
     fit_propensity,
@@ -32,8 +28,7 @@ from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_classifier, fit_model
-from otcate.models._gam_base import fit_together, left_out_by
-from otcate.models._refitting import resampling
+from otcate.models._gam_base import fit_together
 from otcate.transport._base import conditional_quantiles, matches_marginals, move
 
 
@@ -200,7 +195,9 @@ class MutatisMutandisCATE(TransportedEffect):
         remedy = _IMBALANCE_REMEDIES[self.propensity is not None]
         self._report(
             checks,
-            self._check_models(balanced, target),
+            check_outcome_models(
+                self, fitted, balanced, target, self.estimator is None
+            ),
             check_effect(self, sample, balanced, target, remedy),
         )
         self._keep_for_quantiles(balanced)
@@ -286,44 +283,6 @@ class MutatisMutandisCATE(TransportedEffect):
         except Exception as error:
             error.add_note(f"This arose in fitting the outcome model of the {name}.")
             raise
-
-    def _check_models(self, sample: Sample, y: np.ndarray) -> Iterator[Check]:
-        for treated, model in enumerate(
-            [self.control_estimator_, self.treated_estimator_]
-        ):
-            if classifies(model):
-                # A GAM without safeguards finds separable classes itself.
-                is_told = (
-                    isinstance(model, GAMClassifier) and self.estimator is not None
-                )
-                yield from check_classes(
-                    sample, y, self._outcome, treated, separation=not is_told
-                )
-        if resampling.get():
-            return
-        unread = [
-            sample.roles.covariates[k] for k in left_out_by(self.control_estimator_)
-        ]
-        yield from check_unread(sample, unread, "The outcome model")
-        rows = spot_rows(sample, 10_000)
-        sample, observed = sample.take(rows), self._outcome.observed(y[rows])
-        expected = np.empty(observed.shape)
-        for treated, group in enumerate(sample.groups):
-            own, name = group.rows, sample.roles.group_name(treated)
-            expected[own] = self._m(bool(treated), sample.take(own), group.mediators)
-            yield from check_calibration(
-                observed[own],
-                expected[own],
-                group.weight,
-                f"The outcome model of the {name}",
-                f"y ({name.split()[0]})",
-            )
-        cells = find_cells(sample, sample.roles.exogenous)
-        least = NEAR_EXACT * observed.std()
-        for residual in (observed - expected).reshape(len(rows), -1).T:
-            yield from check_leftover(
-                sample, cells, residual, "y", "the outcome models", least
-            )
 
     def _keep_for_quantiles(self, sample: Sample) -> None:
         """Keep a lone mediator's distributions, and the controls' other columns."""
@@ -442,7 +401,6 @@ class MutatisMutandisCATE(TransportedEffect):
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
 
 
-NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
 _IMBALANCE_REMEDIES = {
     False: "pass propensity=GAMClassifier() or another classifier",
     True: "try a more flexible `propensity`, as this is after weighting",

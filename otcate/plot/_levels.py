@@ -56,7 +56,7 @@ def takes_levels(from_estimator: _F) -> _F:
     def draw(
         cls: type, estimator: Any, X: Any, *, level: Any = None, **options: Any
     ) -> Any:
-        pyplot = import_pyplot()
+        pyplot = import_pyplot()  # If it is missing, say so before any other error.
         inner, reaching = unwrap(estimator, X, options.get("treatment"))
         levels = inner.levels_.tolist() if isinstance(inner, OneVsControl) else [None]
         if level is not None or len(levels) == 1:
