@@ -48,7 +48,6 @@ def by_hand(measure, weight=None):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_cross_validation_with_two_workers(routing):
     found = cross_validate(CATE, X, y, cv=FOLDS, scoring=SCORING, n_jobs=2)
     assert_allclose(found["test_r2"], by_hand(MutatisMutandisCATE.score))
@@ -99,6 +98,7 @@ def test_a_treatment_vector_is_routed_without_any_request():
             cv=FOLDS,
             scoring=SCORING,
             params={"treatment": T},
+            n_jobs=2,
         )
         search = GridSearchCV(cate, {}, cv=FOLDS).fit(COVARIATES, y, treatment=T)
         effect = pipeline.fit(COVARIATES, y, treatment=T).predict(
@@ -128,7 +128,7 @@ def test_a_transport_as_a_pipeline_step(routing):
 )
 def test_column_transformers_and_set_output(routing, output, kind):
     transport = QuantileTransport(treatment="treatment")
-    columns = ColumnTransformer([("ot", transport, ["x1", "treatment"])])
+    columns = ColumnTransformer([("ot", transport, ["x1", "treatment"])], n_jobs=2)
     moved = columns.set_output(transform=output).fit_transform(kind(X.to_dict("list")))
     assert isinstance(moved, kind)
     assert_allclose(moved["ot__x1"], transport.fit_transform(X)["x1"])

@@ -224,13 +224,12 @@ def answers(thing, columns):
         return as_numbers([v for t in tables for v in np.ravel(t.to_frame())])
     if hasattr(thing, "to_frame"):
         return as_numbers(thing.to_frame()) + as_numbers([repr(thing)])
+    if hasattr(thing, "levels_"):
+        return as_numbers(thing.predict(X)) + as_numbers(thing.counterfactual(X, to=2))
     if not hasattr(thing, "n_features_in_"):
         thing = clone(thing).fit(X, y)
     methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
     methods += ["transform", "inverse_transform", "predict_outcome", "flips"]
-    if hasattr(thing, "levels_"):
-        values = thing.predict(X), thing.counterfactual(X, to=2)
-        return [number for value in values for number in as_numbers(value)]
     values = [getattr(thing, m)(X) for m in methods if hasattr(thing, m)]
     if hasattr(thing, "decompose"):
         values += thing.decompose(X, direct_at="treated").values()

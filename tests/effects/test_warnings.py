@@ -68,7 +68,7 @@ def test_an_imbalanced_category_is_named():
 @pytest.mark.study
 @pytest.mark.slow
 def test_no_warning_on_randomised_data():
-    for seed in range(30):
+    for seed in range(60):
         t, m, c = draw([30, 200, 2_000][seed % 3], seed, share=0.3)
         mediator = np.where(t, np.exp(m + c), m + c)
         X = pd.DataFrame({"t": t, "m": mediator, "c": c, "rare": c > 2, "one": 0.1})
