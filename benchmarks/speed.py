@@ -196,14 +196,14 @@ def confounded() -> Iterator[list[str]]:
         yield row(work, peer, ours, theirs, target, found)
 
 
-def our_resamples(data, n_resamples):
+def our_resamples(data):
     cate = MutatisMutandisCATE(treatment="smoker", mediators=MEDIATORS)
     X, y = data[["smoker", *MEDIATORS, *CONFOUNDERS]], data["cesarean"]
     with stopwatch():
-        bootstrap(cate, X, y, statistic=PARTS, n_resamples=n_resamples, n_jobs=2)
+        bootstrap(cate, X, y, statistic=PARTS, n_jobs=2)
 
 
-def their_resamples(data, n_resamples):
+def their_resamples(data):
     from statsmodels.api import OLS
     from statsmodels.stats.mediation import Mediation
 
@@ -211,15 +211,15 @@ def their_resamples(data, n_resamples):
     formulas = f"cesarean ~ birth_weight + {given}", f"birth_weight ~ {given}"
     with stopwatch():
         models = (OLS.from_formula(formula, data) for formula in formulas)
-        Mediation(*models, "smoker", "birth_weight").fit("boot", n_resamples)
+        Mediation(*models, "smoker", "birth_weight").fit("boot", 999)
 
 
 def resamples(folder: Path) -> Iterator[list[str]]:
     data = pd.read_csv(folder / "births2014.csv.gz").dropna(subset=CONFOUNDERS)
     ours, theirs = (
-        measure_steadily(side, data, 199) for side in (our_resamples, their_resamples)
+        measure_steadily(side, data) for side in (our_resamples, their_resamples)
     )
-    work = "199 resamples of real births, six confounders, two workers"
+    work = "999 resamples of real births, six confounders, two workers"
     yield row(work, "statsmodels' `Mediation`, linear", ours, theirs, 3, "")
 
 

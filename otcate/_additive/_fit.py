@@ -94,13 +94,14 @@ def solve_additive(
     pairs = choices["pairs"] if pairs is None else pairs
 
     model = last if last and is_final else model_of(pairs, predictors.groups)
+    is_refit = "start" in choices
     if "lam" in choices:
         held, model.loss.precision = choices["lam"]
         given, start = partial(_held_lam, held), choices.get("start")
     if like and "lam" in like and not n_classes:
         start = Solution(like["lam"][0], like["lam"][1], {})
     if not is_final:
-        model.solve(given, start, retry=like is None)
+        model.solve(given, start, retry=like is None, is_refit=is_refit)
     if given is None:
         solution = model.solution()
         choices["lam"] = solution.lam, solution.precision

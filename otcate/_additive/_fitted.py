@@ -1,6 +1,6 @@
 """A fitted additive model: a sum of curves in one column and surfaces in two."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -57,6 +57,20 @@ class Column:
         if self._last[0] != rows:
             self._last = rows, grid_codes(self.x[rows], self.grid)
         return self._last[1]
+
+
+class Prepared(list[np.ndarray]):
+    """Columns at which several models predict, so that each is examined only once."""
+
+    def __init__(self, columns: Iterable[np.ndarray]) -> None:
+        super().__init__(columns)
+        self._known: dict[int, Column] = {}
+
+    def column(self, j: int) -> Column:
+        """Return one of them."""
+        if j not in self._known:
+            self._known[j] = Column(self[j])
+        return self._known[j]
 
 
 @dataclass(frozen=True)
@@ -191,7 +205,7 @@ class AdditiveFit:
         """
         n_rows = len(columns[0]) if n_rows is None else n_rows
         result = np.empty((self.n_classes or 1, n_rows))
-        column = cache(lambda j: Column(columns[j]))
+        column = (columns if type(columns) is Prepared else Prepared(columns)).column
         readers = [
             curve.reader(column(j))
             for j, curve in zip(range(len(columns)), self.curves, strict=True)

@@ -1,6 +1,6 @@
 """Penalised normal equations, in time linear in the levels of one large factor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -12,31 +12,47 @@ from scipy.linalg.blas import dtrsv
 _SMALL = 48  # A larger triangle is inverted by halves, in products of matrices.
 
 
-def solve(hessian: np.ndarray, penalty: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve the penalised equations; where they leave a choice, by the least norm."""
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+def solver(hessian: np.ndarray, penalty: np.ndarray) -> Solver:
+    """Factorise the penalised equations; where they leave a choice, take least norm."""
     matrix, scale = _scaled(hessian, penalty)
-    right = (right.T * scale).T
-    # SciPy's solvers have their own BLAS, whose threads would contend with NumPy's.
-    with suppress(np.linalg.LinAlgError):
-        if (root := np.linalg.cholesky(matrix)).diagonal().min() >= 1e-6:
-            if right.ndim == 1:  # This routine of SciPy's uses no threads.
-                return dtrsv(root.T, dtrsv(root.T, right, trans=1)) * scale
-            return (np.linalg.solve(matrix, right).T * scale).T
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values[-1]
-    solution = vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ right)
-    return (solution.T * scale).T
+    root = _cholesky(matrix)
+    if root is None:
+        values, vectors = np.linalg.eigh(matrix)
+        kept = values > 1e-13 * values[-1]
+        values, vectors = values[kept], vectors[:, kept]
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        right = (right.T * scale).T
+        if root is None:
+            solution = vectors / values @ (vectors.T @ right)
+        elif right.ndim == 1:  # This routine of SciPy's uses no threads.
+            solution = dtrsv(root.T, dtrsv(root.T, right, trans=1))
+        else:  # Its others do, and these would contend with NumPy's.
+            solution = np.linalg.solve(matrix, right)
+        return (solution.T * scale).T
+
+    return solve
 
 
 def invert(hessian: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Return the inverse of the penalised matrix, as `solve` would."""
+    """Return the inverse of the penalised matrix, as `solver` would."""
     matrix, scale = _scaled(hessian, penalty)
+    if (root := _cholesky(matrix)) is None:
+        return solver(hessian, penalty)(np.eye(len(hessian)))
+    _invert_triangle(root)
+    root *= scale
+    return root.T @ root
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """Return the lower triangular root, unless the matrix is nearly singular."""
     with suppress(np.linalg.LinAlgError):
         if (root := np.linalg.cholesky(matrix)).diagonal().min() >= 1e-6:
-            _invert_triangle(root)
-            root *= scale
-            return root.T @ root
-    return solve(hessian, penalty, np.eye(len(hessian)))
+            return root
+    return None
 
 
 def _invert_triangle(lower: np.ndarray) -> None:
@@ -96,58 +112,27 @@ class Hessian:
         cross = whole[:, width:].swapaxes(0, 1)
         return cls(dense, cross, np.reshape(levels, (n_all - width, m, m)))
 
-    def _split(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients of the dense part, and those of the levels."""
         coef = coef.reshape(self.levels.shape[1], -1)
         width = coef.shape[1] - len(self.levels)
         return coef[:, :width].ravel(), coef[:, width:].T
 
-    def _join(
+    def join(
         self, dense: np.ndarray, levels: np.ndarray, like: np.ndarray
     ) -> np.ndarray:
+        """Undo `split`."""
         parts = [dense.reshape(levels.shape[1], -1), levels.T]
         return np.concatenate(parts, axis=1).reshape(like.shape)
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """Return the product with an array of coefficients."""
-        x, z = self._split(coef)
+        x, z = self.split(coef)
         dense, levels = self.dense @ x, z
         if len(z):
             dense += np.einsum("lmp,lm->p", self.cross, z)
             levels = self.cross @ x + np.einsum("lmn,ln->lm", self.levels, z)
-        return self._join(dense, levels, coef)
-
-    def solve(
-        self, penalty: np.ndarray, right: np.ndarray, *, count: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve with a diagonal penalty; where that is infinite, the answer is 0.
-
-        If `count`, also return each coefficient's share of the degrees of freedom.
-        """
-        (pen, level_pen), (x, z) = self._split(penalty), self._split(right)
-        on = np.flatnonzero(np.isfinite(pen))
-        matrix = self.dense if len(on) == len(pen) else self.dense[on].take(on, 1)
-        x, used = x[on], np.zeros(len(pen))
-        if len(z):
-            # Each level is eliminated on its own, which leaves the Schur complement.
-            level_pen = np.minimum(level_pen, 1e100) + 1e-12 * self.dense[0, 0] / len(z)
-            alone = np.linalg.inv(self.levels + level_pen[:, None] * np.eye(z.shape[1]))
-            cross = self.cross[:, :, on]
-            reduced = (alone @ cross).reshape(z.size, -1)
-            matrix = matrix - cross.reshape(z.size, -1).T @ reduced
-            x = x - z.ravel() @ reduced
-        solution, level_used = np.zeros(len(pen)), z
-        if count:
-            inverse = invert(matrix, pen[on])
-            solution[on], used[on] = inverse @ x, np.einsum("ij,ij->i", inverse, matrix)
-        else:
-            solution[on] = solve(matrix, pen[on], x)
-        if len(z):
-            z = np.einsum("lmn,ln->lm", alone, z - cross @ solution[on])
-            z[level_pen >= 1e100] = 0
-            if count:
-                through = (reduced @ inverse * reduced).sum(axis=1).reshape(z.shape)
-                level_used = 1 - level_pen * (alone.diagonal(0, 1, 2) + through)
-        return self._join(solution, z, right), self._join(used, level_used, right)
+        return self.join(dense, levels, coef)
 
     def information(self, is_free: np.ndarray) -> np.ndarray:
         """Return what the data say of each coefficient, given its block's free ones.
@@ -167,8 +152,53 @@ class Hessian:
             alone, tied = np.append(square.diagonal(), levels[:, b]), wide[:, free].T
             explained = 0.0
             if free.any():
-                explained = (
-                    tied * solve(square[free][:, free], 0 * tied[:, 0], tied)
-                ).sum(0)
+                solve = solver(square[free][:, free], 0 * tied[:, 0])
+                explained = (tied * solve(tied)).sum(axis=0)
             result.append(np.maximum(alone - explained, 0.01 * alone))
         return np.array(result)
+
+
+class Equations:
+    """A `Hessian` plus a diagonal penalty, factorised once for many right-hand sides.
+
+    Where the penalty is infinite, the solution is 0. With `count`, `used` is each
+    coefficient's share of the degrees of freedom.
+    """
+
+    def __init__(
+        self, hessian: Hessian, penalty: np.ndarray, *, count: bool = False
+    ) -> None:
+        self._hessian, (pen, level_pen) = hessian, hessian.split(penalty)
+        self._on = on = np.flatnonzero(np.isfinite(pen))
+        matrix = hessian.dense if len(on) == len(pen) else hessian.dense[on].take(on, 1)
+        n_levels, m = level_pen.shape
+        if n_levels:
+            # Each level is eliminated on its own, which leaves the Schur complement.
+            self._is_out = level_pen >= 1e100
+            level_pen = level_pen.clip(max=1e100)
+            level_pen += 1e-12 * hessian.dense[0, 0] / n_levels
+            self._alone = np.linalg.inv(hessian.levels + level_pen[:, None] * np.eye(m))
+            self._cross = hessian.cross[:, :, on]
+            self._reduced = (self._alone @ self._cross).reshape(n_levels * m, -1)
+            matrix = matrix - self._cross.reshape(n_levels * m, -1).T @ self._reduced
+        if not count:
+            self._solve = solver(matrix, pen[on])
+            return
+        inverse = invert(matrix, pen[on])
+        self._solve, used, level_used = inverse.dot, np.zeros(len(pen)), level_pen
+        used[on] = np.einsum("ij,ij->i", inverse, matrix)
+        if n_levels:
+            through = (self._reduced @ inverse * self._reduced).sum(axis=1)
+            variance = self._alone.diagonal(0, 1, 2) + through.reshape(n_levels, m)
+            level_used = 1 - level_pen * variance
+        self.used = hessian.join(used, level_used, penalty)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Return the coefficients that the penalised matrix maps to `right`."""
+        x, z = self._hessian.split(right)
+        solution, x = np.zeros(len(x)), x[self._on]
+        solution[self._on] = self._solve(x - z.ravel() @ self._reduced if len(z) else x)
+        if len(z):
+            z = z - self._cross @ solution[self._on]
+            z = np.where(self._is_out, 0, np.einsum("lmn,ln->lm", self._alone, z))
+        return self._hessian.join(solution, z, right)

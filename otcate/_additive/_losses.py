@@ -63,9 +63,13 @@ class Squares:
         self._known = coef[0].copy(), value, self.design.project(weighted)
         return self._known[1:]
 
-    def derivatives(self, descent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return minus the gradient, and a `gram` for each pair of outputs."""
-        return descent[None], self.gram
+    def descent(self, descent: np.ndarray) -> np.ndarray:
+        """Return minus the gradient, for each output."""
+        return descent[None]
+
+    def grams(self, descent: np.ndarray) -> np.ndarray:
+        """Return a `gram` for each pair of outputs."""
+        return self.gram
 
 
 class Multinomial:
@@ -97,14 +101,14 @@ class Multinomial:
         chance, logs = softmax(self.design.times(coef))
         return -np.vdot(self.counts, logs), chance
 
-    def derivatives(self, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return minus the gradient, and a `gram` for each pair of outputs."""
-        expected = self.weight * chance
-        residuals = self.contrasts.T @ (self.counts - expected)
-        descent = np.array([self.design.project(row) for row in residuals])
-        return descent, self._grams(expected, chance)
+    def descent(self, chance: np.ndarray) -> np.ndarray:
+        """Return minus the gradient, for each output."""
+        residuals = self.contrasts.T @ (self.counts - self.weight * chance)
+        return np.array([self.design.project(row) for row in residuals])
 
-    def _grams(self, expected: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    def grams(self, chance: np.ndarray) -> np.ndarray:
+        """Return a `gram` for each pair of outputs."""
+        expected = self.weight * chance
         grams = {
             (a, b): gram.at(expected[a] * chance[b], self.slack)
             for (a, b), gram in self.tracked.items()
@@ -168,9 +172,13 @@ class Loss:
         values, states = zip(*(group.evaluate(c) for group, c in pairs), strict=True)
         return np.array(values), list(states)
 
-    def derivatives(self, states: list[np.ndarray]) -> tuple[np.ndarray, Hessian]:
-        """Return minus the gradient, and the Hessian."""
+    def descent(self, states: list[np.ndarray]) -> np.ndarray:
+        """Return minus the gradient."""
         pairs = zip(self.groups, states, strict=True)
-        descents, grams = zip(*(g.derivatives(s) for g, s in pairs), strict=True)
+        return self.gather([group.descent(state) for group, state in pairs])
+
+    def hessian(self, states: list[np.ndarray]) -> Hessian:
+        """Return the second derivatives."""
+        pairs = zip(self.groups, states, strict=True)
         scaled = self.loading * np.sqrt(self.precision)[:, None, None]
-        return self.gather(descents), Hessian.of(grams, scaled)
+        return Hessian.of([group.grams(state) for group, state in pairs], scaled)

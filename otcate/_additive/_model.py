@@ -11,7 +11,8 @@ import numpy as np
 from otcate._additive._design import DesignMatrix, merge_rows, n_absorbed, spans
 from otcate._additive._fitted import AdditiveFit, Curve
 from otcate._additive._losses import Loss, Multinomial, Squares
-from otcate._additive._penalized import Penalty, choose_lam, minimize, share_separated
+from otcate._additive._newton import minimize, share_separated
+from otcate._additive._penalized import Penalty, choose_lam
 from otcate._additive._predictors import Predictors
 from otcate._additive._size import check_memory, check_size
 from otcate._additive._terms import Pair
@@ -208,11 +209,12 @@ class Model:
         start: Solution | None = None,
         *,
         retry: bool = True,
+        is_refit: bool = False,
     ) -> None:
         """Find the coefficients, with each key's `lam` given, or else chosen.
 
         Both start from the solution `start` of a like model, if any. The parts that
-        it left out stay out, unless `retry`.
+        it left out stay out, unless `retry`. A refit leaves only a rough `hessian`.
         """
         coef, settled, keys = None, True, self.penalty.keys
         if start is not None and not self.loss.is_quadratic:
@@ -230,7 +232,7 @@ class Model:
                 self._tolerance *= max(self.loss.loading[0].size / 10, 1)
         self.diagonal = self.penalty.diagonal(self.loss, self.lam)
         self.coef, self.hessian, converged = minimize(
-            self.loss, self.diagonal, coef, self._tolerance
+            self.loss, self.diagonal, coef, self._tolerance, is_near=is_refit
         )
         self.converged = settled and converged
 
@@ -241,7 +243,7 @@ class Model:
         twin.loss = replace(self.loss, groups=twin._losses(y, weight, self.loss.groups))
         start = None if self.loss.is_quadratic else self.coef
         twin.coef, twin.hessian, twin.converged = minimize(
-            twin.loss, self.diagonal, start, self._tolerance
+            twin.loss, self.diagonal, start, self._tolerance, is_near=not self._is_plain
         )
         return twin.fits()
 

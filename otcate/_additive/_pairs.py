@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from otcate._additive._design import DesignMatrix
 from otcate._additive._fitted import chances, class_contrasts
+from otcate._additive._hessian import Equations
 from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
 from otcate._additive._terms import Term
@@ -130,6 +131,7 @@ class _ScoreTest:
 
     def __init__(self, search: PairSearch, model: Model) -> None:
         self.search, self.model = search, model
+        self.equations = Equations(model.hessian, model.diagonal)
         self.designs = [
             DesignMatrix(
                 model.terms,
@@ -193,8 +195,7 @@ class _ScoreTest:
             np.array([design.project(row) for row in part])
             for design, part in zip(self.designs, parts, strict=True)
         ]
-        fitted, _ = model.hessian.solve(model.diagonal, model.loss.gather(sums))
-        rest = change - self._outputs(fitted)
+        rest = change - self._outputs(self.equations.solve(model.loss.gather(sums)))
         # The sandwich is too small where the few rows that matter happen to agree, and
         # the model's own variance where the noise varies: take the larger.
         expected = search.square @ self._expected(rest, rest)

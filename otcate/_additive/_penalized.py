@@ -1,11 +1,12 @@
-"""Penalised likelihood by Newton's method, and the choice of the penalty by REML."""
+"""The penalties on an additive model, and the choice of their strength by REML."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._additive._hessian import Hessian
+from otcate._additive._hessian import Equations, Hessian
 from otcate._additive._losses import Loss
+from otcate._additive._newton import MOST_STEPS, descend, finite
 from otcate._utils._progress import advance
 
 # The smoothing that predicts best has a bias as large as its standard error, and often
@@ -22,7 +23,6 @@ _ROWS_A_DF = 18
 _CAUTION = 2.0
 _NEGLIGIBLE = 200.0  # A part that is shrunk this many times over is left out.
 
-_MOST_STEPS = 200
 # An update takes time as the cube of the coefficients. Past this many, fewer are made.
 _LARGE = 1_500
 
@@ -61,81 +61,16 @@ class Penalty:
 
 
 def _newton(
-    hessian: Hessian,
-    descent: np.ndarray,
-    penalty: np.ndarray,
-    coef: np.ndarray,
-    count: bool,
+    hessian: Hessian, descent: np.ndarray, penalty: np.ndarray, coef: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the step to the optimum of the quadratic model, and the used df."""
     dropped = np.where(np.isinf(penalty), coef, 0)
     advance()
-    right = descent - _finite(penalty) * coef
+    right = descent - finite(penalty) * coef
     if dropped.any():
         right += hessian.times(dropped)
-    step, used = hessian.solve(penalty, right, count=count)
-    return step - dropped, used
-
-
-def _finite(penalty: np.ndarray) -> np.ndarray:
-    return np.where(np.isinf(penalty), 0, penalty)
-
-
-def _descend(
-    loss: Loss,
-    coef: np.ndarray,
-    step: np.ndarray,
-    values: np.ndarray,
-    penalty: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Take as much of `step` as lowers the objective; return the point and its loss."""
-    is_out, penalty = np.isinf(penalty), _finite(penalty)
-    if coef[is_out].any():
-        coef, step = np.where(is_out, 0, coef), np.where(is_out, 0, step)
-        values = values if loss.is_quadratic else loss.evaluate(coef)[0]
-    ceiling = values.sum() + np.vdot(penalty, coef**2) / 2 + 1e-13 * loss.totals.sum()
-    for halvings in range(40):
-        moved = coef + step / 2**halvings
-        values, states = loss.evaluate(moved)
-        if (
-            loss.is_quadratic
-            or values.sum() + np.vdot(penalty, moved**2) / 2 <= ceiling
-        ):
-            break
-    return moved, values, states
-
-
-def minimize(
-    loss: Loss, penalty: np.ndarray, coef: np.ndarray | None, tolerance: float
-) -> tuple[np.ndarray, Hessian, bool]:
-    """Minimise the loss plus half of the diagonal `penalty` on the coefficients.
-
-    The last step is one that gains less than `tolerance`. Returns those, the Hessian
-    there, and whether they converged.
-    """
-    coef = loss.start() if coef is None else np.where(np.isinf(penalty), 0, coef)
-    values, states = loss.evaluate(coef)
-    for _ in range(_MOST_STEPS):
-        descent, hessian = loss.derivatives(states)
-        step, _ = _newton(hessian, descent, penalty, coef, False)
-        gain = np.vdot(descent - _finite(penalty) * coef, step)
-        if loss.is_quadratic or gain < tolerance:
-            return coef + step, hessian, True
-        coef, values, states = _descend(loss, coef, step, values, penalty)
-    return coef, hessian, False
-
-
-def share_separated(
-    loss: Loss, hessian: Hessian, penalty: np.ndarray, coef: np.ndarray
-) -> float:
-    """Return the share of the weight at which the fit rests on the ridge alone."""
-    # How far the scores would move with a ridge e times weaker.
-    drifts = loss.spread(hessian.solve(penalty, loss.ridge * coef)[0])
-    adrift = sum(
-        group.weight @ (np.abs(group.design.times(drift)).max(axis=0) > 0.5)
-        for group, drift in zip(loss.groups, drifts, strict=True)
-    )
-    return float(adrift / loss.totals.sum())
+    equations = Equations(hessian, penalty, count=True)
+    return equations.solve(right) - dropped, equations.used
 
 
 def _lam_range(
@@ -205,7 +140,7 @@ def choose_lam(
         values, states = loss.evaluate(coef)
     coef = constant if coef is None else coef
     size = loss.totals.sum() ** 2 / (loss.totals**2 / loss.sizes).sum()
-    descent, hessian = loss.derivatives(states)
+    descent, hessian = loss.descent(states), loss.hessian(states)
     least, lam, most = _lam_range(loss, penalty, hessian)
     is_rough = penalty.rules == "rough"
     if ((penalty.owner < 0) & np.isfinite(penalty.fixed)).sum() >= size:
@@ -219,7 +154,7 @@ def choose_lam(
     tolerance = fine * np.maximum(_levels(penalty), slack)
 
     df, pace = np.full(len(lam), np.inf), _Pace(~is_rough)
-    for n_steps in range(_MOST_STEPS):
+    for n_steps in range(MOST_STEPS):
         df_before = df
         is_redone = not loss.is_quadratic or np.ptp(np.log(loss.precision)) > 0.3
         if n_steps == 1 and guess is None and is_redone:  # Retry what was left out.
@@ -228,7 +163,7 @@ def choose_lam(
             least = lam
         for _ in range(25):
             diagonal = penalty.diagonal(loss, lam)
-            step, used = _newton(hessian, descent, diagonal, coef, True)
+            step, used = _newton(hessian, descent, diagonal, coef)
             df, last = penalty.total(used), df
             dispersion = loss.totals.sum() / size  # The weight of one row.
             if loss.is_quadratic:
@@ -244,14 +179,14 @@ def choose_lam(
             lam = np.where((best < most) | is_rough, best.clip(least, most), np.inf)
             if (np.abs(df - last) < tolerance).all():
                 break
-        curvature = hessian.times(step) + _finite(diagonal) * step
+        curvature = hessian.times(step) + finite(diagonal) * step
         gain = np.vdot(step, curvature) / dispersion
-        coef, values, states = _descend(loss, coef, step, values, diagonal)
+        coef, values, states = descend(loss, coef, step, values, diagonal)
         if gain < 0.1 * slack and (np.abs(df - df_before) < 10 * tolerance).all():
             return lam / divisor, coef, True
         if n_steps == 0 and loss.is_quadratic and len(values) == 2:
             loss.precision = _precision(loss, values)
-        descent, hessian = loss.derivatives(states)
+        descent, hessian = loss.descent(states), loss.hessian(states)
     return lam / divisor, coef, False
 
 

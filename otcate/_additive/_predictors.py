@@ -67,6 +67,7 @@ class Predictors:
             self.codes.append(narrow(codes, len(mass)))
             self.shares.append(mass / mass.sum())
         self._terms: dict[int | None, list[Term]] = {}
+        self._each: dict[tuple[int, int | None], Term] = {}
         self.shared: dict[int | None, tuple] = {}  # What one model leaves for the next.
 
     @cached_property
@@ -103,6 +104,11 @@ class Predictors:
         return self._terms[n_functions]
 
     def _term(self, j: int, n_functions: int | None) -> Term:
+        if (j, n_functions) not in self._each:
+            self._each[j, n_functions] = self._make_term(j, n_functions)
+        return self._each[j, n_functions]
+
+    def _make_term(self, j: int, n_functions: int | None) -> Term:
         if j not in self.axes:
             return factor_term(j, self.shares[j])
         if n_functions is None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from otcate._additive._fit import fit_additive, renumber
-from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._pairs import search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
@@ -98,7 +98,8 @@ class Parents:
     @cached_property
     def by_group(self) -> list[Columns]:
         """The columns in each of the `groups`."""
-        return [[x[rows] for x in self.columns] for rows in map(as_slice, self.groups)]
+        groups = map(as_slice, self.groups)
+        return [Prepared(x[rows] for x in self.columns) for rows in groups]
 
     @cached_property
     def _pilot(self) -> tuple[Self, np.ndarray]:

@@ -26,17 +26,17 @@ def ordinary_range(x: np.ndarray) -> tuple[float, float]:
     median, cut = some[len(some) // 2], int(_MOST_FAR * len(some))
     low, high = -np.inf, np.inf
     if median - x.min() > _LEAST_JUMP * (median - some[cut]):
-        low = -_last(-x[x <= min(some[cut], np.nextafter(median, low))], -median)
+        tail = x.compress(x <= min(some[cut], np.nextafter(median, low)))
+        low = -_last(-tail, -median)
     if x.max() - median > _LEAST_JUMP * (some[-1 - cut] - median):
-        high = _last(x[x >= max(some[-1 - cut], np.nextafter(median, high))], median)
+        tail = x.compress(x >= max(some[-1 - cut], np.nextafter(median, high)))
+        high = _last(tail, median)
     return low, high
 
 
 def _last(tail: np.ndarray, median: float) -> float:
-    tail = np.sort(tail)
-    if len(tail) > (
-        n := _TAIL_ROWS + 1
-    ):  # More copies of a value would change nothing.
+    tail, n = np.sort(tail), _TAIL_ROWS + 1
+    if len(tail) > n:  # More copies of a value would change nothing.
         tail = tail[np.append(np.ones(n, bool), tail[n:] != tail[:-n])]
     logs = np.log(tail - median)
     for k in np.flatnonzero(np.diff(logs) > np.log(_LEAST_JUMP)):
@@ -50,7 +50,7 @@ def _last(tail: np.ndarray, median: float) -> float:
 
 def far_values(x: np.ndarray) -> np.ndarray:
     """Return the entries of `x` beyond a jump, or that are codes set apart from all."""
-    if is_two_valued(x[:1_000]) and is_two_valued(x):
+    if is_two_valued(x):
         return x[:0]
     low, high = ordinary_range(x)
     some = np.sort(x[:: len(x) // 2_000 + 1])

@@ -38,7 +38,8 @@ def factorize(
     present = np.full(len(grid), len(grid) <= 2)
     for rows in blocks(len(values)):
         codes[rows] = own = grid_codes(values[rows], grid)
-        present[own] = True
+        if len(grid) > 2:
+            present[own] = True
     if not present.all():
         recode(codes, present.cumsum() - 1)
     return grid[present].astype(values.dtype), codes
@@ -72,8 +73,11 @@ def is_whole(values: np.ndarray) -> bool:
 
 def is_two_valued(values: np.ndarray) -> bool:
     """Whether numbers take exactly two values."""
-    low, high = values.min(), values.max()
-    return bool(low < high and ((values == low) | (values == high)).all())
+    for some in values[:1_000], values:  # Most columns show a third value early.
+        low, high = some.min(), some.max()
+        if not ((some == low) | (some == high)).all():
+            return False
+    return bool(low < high)
 
 
 def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -89,10 +89,7 @@ class TransportedEffect(TransportUser, ABC):
                 _OUTSIDE + outside_by_chance(sample), _MOST_OUTSIDE
             )
             are_labels = np.isin(sample.roles.mediators, list(sample.roles.levels))
-            are_dummies = [
-                is_two_valued(x[:10_000]) and is_two_valued(x)
-                for x in sample.mediators.T
-            ]
+            are_dummies = [is_two_valued(x) for x in sample.mediators.T]
             self._has_range = ~(are_labels | np.array(are_dummies, bool))
             self._keep_laws(transport, sample)
         self._shapley_seed = int(rng.integers(2**31 - 1))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from otcate._additive._fitted import Prepared
 from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
@@ -138,7 +139,8 @@ class StepwiseTransport(BaseTransport):
         probability = np.ones(len(rows))
         for block, step in self._steps.items():
             old, new = (
-                [x for p in self._parents[block] for x in v[p]] for v in (before, after)
+                Prepared(x for p in self._parents[block] for x in v[p])
+                for v in (before, after)
             )
             kept = step.locate([before[j][0] for j in block], old, group)
             kept = kept if are_all else kept[:, rows]

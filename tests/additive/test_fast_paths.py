@@ -1,5 +1,7 @@
 """The shortcuts for many rows, against plain linear algebra and plain refits."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +73,23 @@ def test_a_fold_is_a_fit_with_its_weights(seed, n_classes):
     plain = fit_additive(predictors, y, choices, lam="reml", pairs=None, **options)
     for fast, slow in zip(model.refit(y, options["weight"]), plain, strict=True):
         assert_allclose(fast.predict(columns), slow.predict(columns), atol=1e-3)
+
+
+@settings(max_examples=6)
+@given(SEEDS, st.sampled_from([2, 3]), st.sampled_from([400, 6_000]))
+def test_steps_on_one_hessian_end_where_newton_does(seed, n_classes, n):
+    rng = np.random.default_rng(seed)
+    columns, choices = columns_of(rng, n), Choices()
+    y = np.sin(columns[3]) + columns[0] * columns[4] / 3 + rng.normal(size=n)
+    y = np.digitize(y, [1, 3][: n_classes - 1])  # A third class is rare.
+    predictors = Predictors(columns, np.ones(n), rng.random(n) < 0.3, [1, 2])
+    fit = partial(fit_additive, predictors, y, choices, n_classes=n_classes, lam="reml")
+    full, counts = fit(), rng.poisson(size=n) + 1e-9
+    fast = fit(weight=counts)
+    del choices["start"]
+    for a, b, c in zip(fast, fit(weight=counts), full, strict=True):
+        near, exact, centre = (one.predict(columns) for one in (a, b, c))
+        assert np.std(near - exact) < 0.02 * np.std(exact - centre)
 
 
 def test_a_map_that_starts_from_a_pilot_finds_the_mean_and_the_spread():

@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 from otcate import GaussianTransport, MutatisMutandisCATE, QuantileTransport, bootstrap
-from otcate._additive import _penalized
+from otcate._additive import _newton
 from otcate.exceptions import DataWarning
 from otcate.models._gam import GAMClassifier, GAMRegressor
 from otcate.models._refitting import hold_tuning
@@ -209,7 +209,7 @@ def test_one_class_warns():
 @pytest.mark.parametrize("lam", ["auto", 1.0])
 def test_stopping_early_warns(monkeypatch, lam):
     columns, y = simulate()
-    monkeypatch.setattr(_penalized, "_MOST_STEPS", 1)
+    monkeypatch.setattr(_newton, "MOST_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="GAMClassifier did not converge"):
         GAMClassifier(lam=lam).fit(pd.DataFrame(columns), y)
 
