@@ -1,6 +1,7 @@
 """Coverage on the confounded designs: ``python -m benchmarks intervals``."""
 
 import warnings
+import zlib
 
 import numpy as np
 
@@ -32,8 +33,9 @@ def one_data_set(name: str, seed: int, weighted: bool) -> np.ndarray:
 
 def covered(name: str, weighted: bool) -> np.ndarray:
     """Return, for each data set, whether each part is covered, and the shares' rate."""
-    seeds = np.arange(N_DATA_SETS[name]) + 10_000 * weighted
-    results = np.array(run_all(one_data_set, [(name, int(s), weighted) for s in seeds]))
+    names = (f"{name} {weighted} {k}".encode() for k in range(N_DATA_SETS[name]))
+    tasks = [(name, zlib.crc32(one), weighted) for one in names]
+    results = np.array(run_all(one_data_set, tasks))
     hits = (results[:, 2] <= truth(name)) & (truth(name) <= results[:, 3])
     return np.column_stack([hits[:, :3], hits[:, 3:].mean(axis=1)])
 
@@ -50,5 +52,5 @@ def table() -> str:
     return (
         f"{markdown(header, rows)}\n\nPercent covered, on {N_ROWS:,} rows with "
         f"{N_RESAMPLES} resamples. The Monte Carlo standard error is 3.4 points with "
-        "40 data sets. The designs share their seeds, so their errors go together."
+        "40 data sets, and 1.2 over all designs."
     )
