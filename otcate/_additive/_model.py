@@ -104,11 +104,8 @@ class Model:
         )
         parts = ["line", *(part for term in self.terms for part in term.parts)]
         n_levels = n_absorbed(self.terms)
-        width, n_tied = (
-            len(parts) - n_levels,
-            len(groups) if style.rule != "rough" else 1,
-        )
-        check_size(width, n_classes, n_tied)
+        width = len(parts) - n_levels
+        check_size(width, n_classes, len(groups) if style.rule != "rough" else 1)
         check_memory(width, n_levels, len(y), n_classes, len(groups))
 
         of_rows = _reader(weight)
@@ -282,9 +279,8 @@ class Model:
         ):
             if isinstance(loss, Multinomial) and not self._is_plain:
                 # A class without rows gets a probability of 0, not merely a small one.
-                coef[:, 0] -= 2_000 * loss.contrasts[~loss.counts.any(axis=1)].sum(
-                    axis=0
-                )
+                is_absent = ~loss.counts.any(axis=1)
+                coef[:, 0] -= 2_000 * loss.contrasts[is_absent].sum(axis=0)
             curves: dict[int, Curve] = {}
             surfaces, lam = [], np.zeros(n_columns)
             for term, span in zip(self.terms, spans(self.terms), strict=True):

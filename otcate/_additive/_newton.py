@@ -9,7 +9,7 @@ from otcate._additive._losses import Loss
 from otcate._utils._progress import advance
 
 MOST_STEPS = 200
-_STEPS_A_HESSIAN = 10  # From a good start. The other steps need gradients alone.
+_STEPS_PER_HESSIAN = 10  # From a good start. The other steps need gradients alone.
 
 
 def finite(penalty: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ def minimize(
     """
     coef = loss.start() if coef is None else np.where(np.isinf(penalty), 0, coef)
     values, states = loss.evaluate(coef)
-    period = _STEPS_A_HESSIAN if is_near else 1
+    period = _STEPS_PER_HESSIAN if is_near else 1
     for n_steps in range(MOST_STEPS):
         advance()
         if n_steps % period == 0:

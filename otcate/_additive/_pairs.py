@@ -20,7 +20,7 @@ _MOST_PAIR_COEFFICIENTS = 250
 # Wider models are not searched: in columns, and in coefficients all told.
 _MOST_COLUMNS, _MOST_SEARCHED = 250, 2_000
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
-_ROWS_A_PAIR = 25
+_ROWS_PER_PAIR = 25
 
 
 def search_rows(predictors: Predictors, n_rows: int) -> list[np.ndarray]:
@@ -77,7 +77,7 @@ class PairSearch:
 
     def may_add(self, n_pairs: int) -> bool:
         """Whether there is room for one more pair."""
-        most = self.predictors.size // _ROWS_A_PAIR
+        most = self.predictors.size // _ROWS_PER_PAIR
         return n_pairs < most and bool(self.allowed.any())
 
     def next_pair(self, model: Model) -> tuple[int, int] | None:
@@ -142,10 +142,8 @@ class _ScoreTest:
         ]
         outputs, y = self._outputs(model.coef), search.y
         if model.n_classes:
-            self.chance, self.contrasts = (
-                chances(outputs),
-                class_contrasts(model.n_classes),
-            )
+            self.chance = chances(outputs)
+            self.contrasts = class_contrasts(model.n_classes)
             observed = y == np.arange(model.n_classes)[:, None]
             self.residual = self.contrasts.T @ (observed - self.chance)
             self.directions = self.contrasts[int(model.n_classes == 2) :]

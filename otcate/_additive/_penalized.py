@@ -13,11 +13,11 @@ from otcate._utils._progress import advance
 # takes a weak bend for a straight line. Either breaks intervals, so the "rough" rule
 # divides it by _UNDERSMOOTHING and caps it: it may shrink the smoothest bend by
 # _MOST_SHRINKAGE at most, which leaves a spline about _LEAST_DF degrees of freedom. The
-# cap fades out where each of those would have fewer than _ROWS_A_DF rows.
+# cap fades out where each of those would have fewer than _ROWS_PER_DF rows.
 _UNDERSMOOTHING = 4.0
 _MOST_SHRINKAGE = 0.003
 _LEAST_DF = 8
-_ROWS_A_DF = 18
+_ROWS_PER_DF = 18
 # Plain REML keeps a third of the terms that are pure noise. The "sparse" rule, for
 # terms that are often absent, keeps one only if its squared z-score is above this.
 _CAUTION = 2.0
@@ -92,7 +92,7 @@ def _lam_range(
     df = np.where(is_factor, n_levels, _LEAST_DF) * is_rough
     wanted = np.bincount(block, df, len(sizes))
     # A spline's degrees of freedom fall as the fourth root of `lam`.
-    fading = np.clip(_ROWS_A_DF * wanted / np.maximum(sizes, 1e-9), 1, 10)[block] ** 4
+    fading = np.clip(_ROWS_PER_DF * wanted / np.maximum(sizes, 1e-9), 1, 10)[block] ** 4
     most = np.where(is_rough, _UNDERSMOOTHING * _MOST_SHRINKAGE * fading, _NEGLIGIBLE)
     start = np.where(is_rough, most / 10, 0.05)
     return 1e-9 * halving, start * halving, most * halving

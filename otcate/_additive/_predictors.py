@@ -17,7 +17,7 @@ _BUDGET = 500
 _MOST_TO_BEND = 250  # Numeric columns, times the outputs. More than that get lines.
 _MOST_IN_A_PAIR = 7  # Functions of a numeric column.
 MOST_PAIR_LEVELS = 30
-_LEVELS_A_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
+_LEVELS_PER_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
 
 
 class Predictors:
@@ -127,7 +127,7 @@ class Predictors:
             if factor.functions is not None:
                 continue
             others = [] if self.is_treated is None else [self.is_treated]
-            if len(factor.parts) > _LEVELS_A_GUARD * len(lines):
+            if len(factor.parts) > _LEVELS_PER_GUARD * len(lines):
                 others += [
                     term.table()[:, 0][term.encode(self.codes)] for term in lines
                 ]

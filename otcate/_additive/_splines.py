@@ -14,7 +14,7 @@ from otcate._utils._memory import require_memory
 from otcate._utils._rows import blocks, recode, tally
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
-_STEPS_A_BIN = 4
+_STEPS_PER_BIN = 4
 _CROWDED = 0.049  # A quarter of the data in less of the range swallows the knots.
 _QUANTILES = np.linspace(0, 1, 17)
 
@@ -233,7 +233,7 @@ def discretize(
     axis = held or choose_axis(values, None)
     if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
         x, weight = values, tally(places, weight, len(values))
-    n_bins = len(basis.table) // _STEPS_A_BIN
+    n_bins = len(basis.table) // _STEPS_PER_BIN
     codes = np.empty(len(x), np.intp)
     for block in blocks(len(x)):
         # Rounding must not decide the bin of a value on an edge.

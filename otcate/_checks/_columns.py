@@ -9,10 +9,11 @@ from otcate._input import Sample
 from otcate._ot._gaussian import square_root
 from otcate._utils._far import far_values
 from otcate._utils._messages import count_rows, listing
+from otcate._utils._rows import thinned
 from otcate.exceptions import ConfoundingWarning
 
 # A mediator looks like categories if it has this few values, with this many rows each.
-_FEW_VALUES, _ROWS_A_VALUE = 5, 10
+_FEW_VALUES, _ROWS_PER_VALUE = 5, 10
 _HEAVY_SHARE = 0.1
 _SCREENED_ROWS = 500
 _MOST_UNNAMED = 3
@@ -140,7 +141,7 @@ def check_far_values(x: np.ndarray, column: str, label: str) -> Iterator[Check]:
 def _has_heavy_tie(sample: Sample, mediator: int) -> bool:
     """Screen some rows, which spares most mediators the sorting of them all."""
     for group in sample.groups:
-        some = slice(None, None, len(group.rows) // _SCREENED_ROWS + 1)
+        some = thinned(group.rows, _SCREENED_ROWS)
         _, codes = np.unique(group.mediators[some, mediator], return_inverse=True)
         mass = np.bincount(codes, group.weight[some])
         if mass.max() > _HEAVY_SHARE * mass.sum():
@@ -150,5 +151,5 @@ def _has_heavy_tie(sample: Sample, mediator: int) -> bool:
 
 def _has_few_values(sample: Sample, mediator: int) -> bool:
     count = len(np.union1d(*(g.distribution(mediator)[0] for g in sample.groups)))
-    enough = sum(group.size for group in sample.groups) >= _ROWS_A_VALUE * count
+    enough = sum(group.size for group in sample.groups) >= _ROWS_PER_VALUE * count
     return count == 2 or (2 < count <= _FEW_VALUES and enough)

@@ -14,8 +14,8 @@ from otcate.exceptions import ConfoundingWarning
 # A gap is reported if it is both this many deviations and this many standard errors.
 _LARGE, _SIGNIFICANT = 0.05, 3.0
 NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
-_ROWS_A_VALUE = 4  # With fewer, neighbouring values share a cell...
-_ROWS_A_CELL = 20  # ...of this size.
+_ROWS_PER_VALUE = 4  # With fewer, neighbouring values share a cell...
+_ROWS_PER_CELL = 20  # ...of this size.
 _FEW_VALUES = 12
 _ADVICE = (
     "So the effect is still confounded. If a column holds codes, such as sites, give "
@@ -33,8 +33,8 @@ def find_cells(sample: Sample, positions: Sequence[int]) -> Cells:
     for j in (j for j in positions if is_readable(table, j)):
         values, codes = factorize(table.column(j))
         few += [j] * (len(values) <= _FEW_VALUES)
-        if len(values) * _ROWS_A_VALUE > len(codes) and not table.is_categorical(j):
-            codes = np.bincount(codes).cumsum()[codes] // _ROWS_A_CELL
+        if len(values) * _ROWS_PER_VALUE > len(codes) and not table.is_categorical(j):
+            codes = np.bincount(codes).cumsum()[codes] // _ROWS_PER_CELL
         cells[(j,)] = codes
     if len(few) > 1:
         cells[tuple(few)] = distinct_rows([cells[(j,)] for j in few])[1]

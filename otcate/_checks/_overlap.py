@@ -9,6 +9,7 @@ from otcate._checks._table import Check, spot_sample
 from otcate._input import Sample, is_missing, is_readable
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import count_rows, quoted
+from otcate._utils._rows import thinned
 from otcate._utils._weights import effective_size
 from otcate.exceptions import OverlapWarning
 
@@ -83,7 +84,7 @@ def check_levels(
     the categories of the groups that are `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
-    some = slice(None, None, len(sample) // 1_000 + 1)
+    some = thinned(sample, 1_000)
     for j in positions:
         is_label = table.is_categorical(j)
         if is_label and not is_readable(table, j):

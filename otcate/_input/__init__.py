@@ -45,7 +45,7 @@ from otcate._input._table import (
     private_copy,
     with_uniform_names,
 )
-from otcate._input._values import as_numbers, check_complete, is_missing
+from otcate._input._values import as_numbers, check_complete, is_missing, plain_levels
 from otcate._input._vectors import (
     has_other_index,
     read_target,

@@ -9,7 +9,7 @@ import numpy as np
 from otcate._input._features import count_missing, holds_categories, is_identifier
 from otcate._input._sample import Sample
 from otcate._input._table import Table
-from otcate._input._values import as_numbers, is_missing
+from otcate._input._values import as_numbers, is_missing, plain_levels
 from otcate._utils._choices import Choices
 from otcate._utils._messages import count_rows, listing, plain, warn
 from otcate.exceptions import DataWarning
@@ -87,9 +87,9 @@ class Exogenous:
         if not holds_categories(table, position):
             remedy = " Or make it all text, or do not condition on it."
             as_numbers(table.column(position), f"Column {label}", remedy)
-        levels, codes = _labels(table, position)
+        found, codes = table.factorize(position)
         # A resample that lacks a level keeps the coding of the full fit.
-        levels = choices.make(f"levels {label}", lambda: levels)
+        levels = choices.make(f"levels {label}", lambda: plain_levels(found))
         fill = -1 if len(levels) > 2 else np.average(codes, weights=sample.weight)
         return cls(position, levels, float(fill))
 
@@ -109,7 +109,8 @@ class Exogenous:
                 return [x, 1.0 * unknown]
             new: list[Any] = [None]
         else:
-            found, codes = _labels(table, self.position)
+            labels, codes = table.factorize(self.position)
+            found = plain_levels(labels)
             index = {level: float(code) for code, level in enumerate(self.levels)}
             x = np.array([index.get(level, self.fill) for level in found])[codes]
             unknown = np.array([level not in index for level in found])[codes]
@@ -117,10 +118,3 @@ class Exogenous:
         if unknown.any():
             warn_of_unseen(label, new, int(unknown.sum()))
         return [x]
-
-
-def _labels(table: Table, position: int) -> tuple[list[Any], np.ndarray]:
-    """Factorize, with None for a missing value."""
-    levels, codes = table.factorize(position)
-    gaps = is_missing(levels)
-    return [None if g else plain(v) for v, g in zip(levels, gaps, strict=True)], codes

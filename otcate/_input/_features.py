@@ -62,9 +62,8 @@ def is_identifier(table: Table, position: int) -> bool:
     if table.is_numeric(position) or not holds_categories(table, position):
         return False
     n_labels = len(table.factorize(position)[0])
-    return n_labels > max(_MOST_LEVELS, table.n_rows / 2) and holds_labels(
-        table, position
-    )
+    are_many = n_labels > max(_MOST_LEVELS, table.n_rows / 2)
+    return are_many and holds_labels(table, position)
 
 
 def as_features(
@@ -77,7 +76,7 @@ def as_features(
     ``"(missing)"``, which is all that is known of lists and other objects.
     """
     values = table.column(position)
-    gaps, features = is_missing(values), dict[Any, np.ndarray]()
+    missing, features = is_missing(values), dict[Any, np.ndarray]()
     if holds_categories(table, position):
         model = values if like is None else like.column(position)
         levels, codes = factorize(model[~is_missing(model)])
@@ -85,13 +84,13 @@ def as_features(
         for level in levels[np.sort(commonest)]:
             features[plain(level)] = 1.0 * (values == level)
         if len(levels) > _MOST_LEVELS:
-            features["(other)"] = 1.0 * ~gaps - sum(features.values())
+            features["(other)"] = 1.0 * ~missing - sum(features.values())
     elif values.dtype.kind != "O":
         features[None] = values.astype(float)
-    elif all(isinstance(value, (date, timedelta)) for value in values[~gaps]):
+    elif all(isinstance(value, (date, timedelta)) for value in values[~missing]):
         features[None] = np.array([_days(value) for value in values])
-    if gaps.any() or not features:
-        features["(missing)"] = 1.0 * gaps
+    if missing.any() or not features:
+        features["(missing)"] = 1.0 * missing
     return features
 
 

@@ -86,6 +86,11 @@ class Outcome:
             return cls.of_classes(distinct(y), pos_label)
         return cls()
 
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one effect, and not one for each of several classes."""
+        return not self.classes or self.positive is not None
+
     def indicators(self, y: np.ndarray) -> np.ndarray:
         """Return one 0/1 column per class."""
         columns = np.column_stack([y == label for label in self.classes])
@@ -109,7 +114,7 @@ class Outcome:
 
     def as_numbers(self, y: np.ndarray) -> np.ndarray:
         """Return the one number per row that a regressor is to predict."""
-        if self.classes and self.positive is None:
+        if not self.is_single:
             raise ValueError(
                 f"y has the labels {quoted(self.classes)}, where one number per row is "
                 "needed. Convert it to numbers, or name one class with `pos_label`."

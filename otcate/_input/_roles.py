@@ -145,8 +145,8 @@ def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
     if len(levels) != 2 or missing.any():
         sizes = np.bincount(factorize(treatment)[1])
         counts = listing(
-            f"{'missing' if gap else repr(plain(level))} ({count_rows(int(count))})"
-            for level, gap, count in zip(levels, missing, sizes, strict=True)
+            f"{'missing' if unknown else repr(plain(level))} ({count_rows(int(count))})"
+            for level, unknown, count in zip(levels, missing, sizes, strict=True)
         )
         remedy = "Recode it, or keep the rows of two groups."
         if np.count_nonzero(~missing) > 2:

@@ -11,7 +11,7 @@ import numpy as np
 from otcate._input._roles import Roles
 from otcate._input._table import Labels, Table
 from otcate._utils._levels import factorize
-from otcate._utils._rows import as_slice, blocks, take_rows
+from otcate._utils._rows import as_slice, blocks, take_rows, thinned
 from otcate._utils._weights import Distribution, effective_size
 
 
@@ -123,7 +123,7 @@ class Sample:
     @property
     def fingerprint(self) -> int:
         """A checksum of the groups and of some rows, to know the same data again."""
-        some = self.mediators[:: len(self) // 1_000 + 1].astype("<f4")
+        some = self.mediators[thinned(self, 1_000)].astype("<f4")
         return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 
     def take(self, rows: np.ndarray) -> Self:

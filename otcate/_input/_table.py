@@ -253,9 +253,8 @@ class PandasTable(FrameTable):
         dtype = self._dtypes[position]
         if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
             return False
-        return dtype.name.startswith(_PANDAS_CATEGORIES) or not self.is_numeric(
-            position
-        )
+        is_declared = dtype.name.startswith(_PANDAS_CATEGORIES)
+        return is_declared or not self.is_numeric(position)
 
     def _condensed(self, position: int) -> tuple[np.ndarray, np.ndarray | slice]:
         series = self._all_series[position]

@@ -14,7 +14,7 @@ from otcate._utils._messages import Code, count_rows, plain
 _NUMBERS = (Real, Decimal, np.bool_)
 
 
-def _is_gap(value: Any) -> bool:
+def _is_null(value: Any) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, (float, np.floating)) and bool(np.isnan(value))
@@ -32,11 +32,11 @@ def tidy(values: np.ndarray) -> np.ndarray:
     types = set(map(type, values))
     if types <= {str}:
         return values
-    gaps = np.fromiter(map(_is_gap, values), bool, len(values))
-    if all(issubclass(kind, _NUMBERS) for kind in set(map(type, values[~gaps]))):
-        numbers = np.array(np.where(gaps, np.nan, values).tolist())
+    missing = np.fromiter(map(_is_null, values), bool, len(values))
+    if all(issubclass(kind, _NUMBERS) for kind in set(map(type, values[~missing]))):
+        numbers = np.array(np.where(missing, np.nan, values).tolist())
         return numbers if numbers.dtype.kind in "biuf" else numbers.astype(float)
-    return np.where(gaps, None, values)  # type: ignore[call-overload]
+    return np.where(missing, None, values)  # type: ignore[call-overload]
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
@@ -46,16 +46,22 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return np.isnan(values)
 
 
+def plain_levels(levels: np.ndarray) -> list[Any]:
+    """Return a tidy column's levels as Python values, with None for a missing one."""
+    pairs = zip(levels, is_missing(levels), strict=True)
+    return [None if missing else plain(level) for level, missing in pairs]
+
+
 def check_complete(values: np.ndarray, subject: str) -> None:
     """Raise if a tidy column has missing or infinite values."""
     if values.dtype.kind in "biu":
         return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
     if bad.any():
-        gaps = int(is_missing(values).sum())
-        fault = "missing (NaN)" if gaps else "infinite"
+        missing = int(is_missing(values).sum())
+        fault = "missing (NaN)" if missing else "infinite"
         raise ValueError(
-            f"{subject} is {fault} in {count_rows(gaps or int(bad.sum()))}. "
+            f"{subject} is {fault} in {count_rows(missing or int(bad.sum()))}. "
             "Drop or impute those rows first."
         )
 

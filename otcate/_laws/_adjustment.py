@@ -8,6 +8,7 @@ from otcate._additive._fit import fit_additive
 from otcate._additive._predictors import Predictors
 from otcate._input import Exogenous, Sample, is_readable
 from otcate._utils._choices import Choices
+from otcate._utils._rows import thinned
 
 _MOST_ODDS = 50  # Times the overall odds.
 _ROWS_FOR_PROPENSITY = 10_000
@@ -48,7 +49,7 @@ class Adjustment:
     def own_chance(self) -> np.ndarray:
         """The probability of each row's own group."""
         sample = self.sample
-        some = slice(None, None, len(sample) // _ROWS_FOR_PROPENSITY + 1)
+        some = thinned(sample, _ROWS_FOR_PROPENSITY)
         groups, chance = 1 * sample.is_treated, np.full((len(sample), 2), 0.5)
         chance[:, 1] = np.average(groups, weights=sample.weight)
         chance[:, 0] = 1 - chance[:, 1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from otcate._laws._parents import Columns, Step, Ways
 from otcate._utils._levels import distinct_rows, factorize, is_two_valued
+from otcate._utils._rows import thinned
 
 _EXACT = 1e-6  # Of a column's range, which allows for float32.
 _SPARE_ROWS = 10  # A fit proves nothing without so many more points than terms.
@@ -106,7 +107,7 @@ def find_formula(
     x: np.ndarray, others: Mapping[str, np.ndarray], is_code: bool
 ) -> tuple[list[str], int] | None:
     """Return the `others` that `x` follows, and the degree (0 for a table), if any."""
-    some = slice(None, None, len(x) // _SCREENED_ROWS + 1)
+    some = thinned(x, _SCREENED_ROWS)
     if np.ptp(x) == 0 or not others:
         return None
 

@@ -15,7 +15,7 @@ from otcate._utils._choices import Choices
 from otcate._utils._rows import as_slice
 from otcate._utils._weights import effective_size
 
-_ROWS_A_PARENT = 3
+_ROWS_PER_PARENT = 3
 _PILOT_ROWS = 50_000
 
 Columns = Sequence[np.ndarray]
@@ -114,7 +114,7 @@ class Parents:
             return self._pilot
         return self, slice(None)
 
-    def suffice(self, each: int = _ROWS_A_PARENT) -> bool:
+    def suffice(self, each: int = _ROWS_PER_PARENT) -> bool:
         """Whether there are this many rows for each parent and for the intercept."""
 
         def suffice() -> bool:
@@ -122,7 +122,7 @@ class Parents:
             size = min(map(self.size, self.groups)) if are_apart else self.size()
             return size >= each * (len(self.columns) + 1)
 
-        return self.choices.make(f"{each} rows a parent", suffice)
+        return self.choices.make(f"{each} rows per parent", suffice)
 
     @cached_property
     def _predictors(self) -> Predictors:

@@ -91,9 +91,8 @@ def shuffle_step(
     def loosen(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         rank = copies(low) + draws.uniform(n_rows) * copies(high - low)
         score = ndtri(rank.clip(1e-12, 1 - 1e-12))
-        return ndtr(k * score + fresh * ndtri(draws.uniform(n_rows))).clip(
-            1e-12, 1 - 1e-12
-        )
+        score = k * score + fresh * ndtri(draws.uniform(n_rows))
+        return ndtr(score).clip(1e-12, 1 - 1e-12)
 
     if isinstance(step, MarginalStep):
         law = step.laws[group]
@@ -103,10 +102,8 @@ def shuffle_step(
         noise = np.array([draws.normal(n_rows) for _ in x])
         return _shuffle_smooth(step, x, old, new, group, k, fresh * noise, copies)
 
-    kept, new = (
-        step.locate(x, old, group),
-        list(map(copies, old)) if new is None else new,
-    )
+    kept = step.locate(x, old, group)
+    new = list(map(copies, old)) if new is None else new
     if isinstance(step, TiedStep):
         return [step.quantile(loosen(kept[0], kept[1]), new, group)]
     if not isinstance(step, CategoricalStep):  # A formula follows its parents.

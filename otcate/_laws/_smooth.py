@@ -22,7 +22,7 @@ from otcate._utils._rows import as_slice
 from otcate._utils._weights import moments
 
 _MANY_ROWS = 20_000
-_STEPS_A_SCORE = 1024  # The scores of many rows are rounded, which spares sorting them.
+_STEPS_PER_SCORE = 1024  # Rounding many rows' scores spares sorting them.
 
 _Curve = tuple[np.ndarray, np.ndarray]
 
@@ -157,9 +157,8 @@ def _describe(
         law, column = both[group], values[rows]
         mean, spread = law.moments(given, len(share))
         residual = column - law.back(mean)
-        deviation[k] = np.sqrt(share @ (residual - share @ residual) ** 2) * (
-            np.ptp(column) > 0
-        )
+        variance = share @ (residual - share @ residual) ** 2
+        deviation[k] = np.sqrt(variance) if np.ptp(column) else 0
         noise = ((law.scale.to(column) if law.scale else column) - mean) / spread
         scores[k] = normal_scores(law, noise) if len(x) > 1 else residual
     centred = scores - (scores @ share)[:, None]
@@ -179,7 +178,7 @@ def _law_of_scores(
 ) -> Noise:
     """Return the law of moved scores, shrunk toward the normal that it nearly is."""
     steps = parents.choices.make(
-        f"steps {name}", lambda: _STEPS_A_SCORE if len(rows) > _MANY_ROWS else 2**36
+        f"steps {name}", lambda: _STEPS_PER_SCORE if len(rows) > _MANY_ROWS else 2**36
     )
     law = Noise.of(np.rint(scores * steps), parents.weight[rows])
     law = Noise(law.noise / steps, law.edges)

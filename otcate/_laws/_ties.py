@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otcate._utils._levels import factorize
+from otcate._utils._rows import thinned
 
 _FEW_VALUES = 6  # So few are each a piece of their own.
 _LEAST_TIED_ROWS = 10
@@ -39,7 +40,7 @@ def find_ties(
 
     Each row counts as `repeats` rows.
     """
-    some = slice(None, None, len(x) // 50_000 + 1)
+    some = thinned(x, 50_000)
     (values, codes), weight = factorize(x[some]), weight[some]
     counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
     by_group = np.bincount(
@@ -61,12 +62,10 @@ def find_ties(
         heavy[inward] |= np.logical_and.accumulate(passes & enough[inward])
     rest = ~heavy
     alone = np.bincount(codes, weight**2 / repeats[some])[rest].sum()
-    tied = (mass[rest] @ mass[rest] - alone) / max(
-        mass[rest].sum() ** 2 - alone, 1e-300
-    )
-    is_coarse = tied > _COARSE / (1 + heavy.any()) and counts.sum() >= max(
-        3 * len(values), 20
-    )
+    pairs = max(mass[rest].sum() ** 2 - alone, 1e-300)
+    tied = (mass[rest] @ mass[rest] - alone) / pairs
+    are_many = counts.sum() >= max(3 * len(values), 20)
+    is_coarse = are_many and tied > _COARSE / (1 + heavy.any())
     return Ties(tuple(values[heavy].tolist()), bool(is_coarse))
 
 
@@ -75,7 +74,7 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
 
     It piles up where a group's tail is under half as long as a Gaussian sample's.
     """
-    some = slice(None, None, len(x) // 20_000 + 1)
+    some = thinned(x, 20_000)
     groups = [np.unique(x[some][is_treated[some] == t]) for t in (False, True)]
     bounds = []
     for sign, end in [(1, x.min()), (-1, -x.max())]:

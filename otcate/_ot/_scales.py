@@ -31,9 +31,8 @@ def solve_by_scale(solve: Solver, source: Cloud, target: Cloud) -> Plan:
     """Solve, and then again among the near points and among the far ones."""
 
     def refine(plan: Plan) -> Plan:
-        kind = 2 * _is_far(source.points, plan.source) + _is_far(
-            target.points, plan.target
-        )
+        kind = 2 * _is_far(source.points, plan.source)
+        kind += _is_far(target.points, plan.target)
         if kind.min() == kind.max():
             return plan
         return join([refine(again(plan.take(kind == k))) for k in np.unique(kind)])

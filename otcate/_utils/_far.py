@@ -3,7 +3,7 @@
 import numpy as np
 
 from otcate._utils._levels import grid_codes, is_two_valued, whole_grid
-from otcate._utils._rows import blocks
+from otcate._utils._rows import blocks, thinned
 
 _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
 _LEAST_JUMP = 6.0  # In the distance from the median, as a factor.
@@ -22,7 +22,7 @@ def ordinary_range(x: np.ndarray) -> tuple[float, float]:
 
     A jump is judged by the tail before it, so a skewed income has none.
     """
-    some = np.sort(x[:: len(x) // 2_000 + 1])
+    some = np.sort(x[thinned(x, 2_000)])
     median, cut = some[len(some) // 2], int(_MOST_FAR * len(some))
     low, high = -np.inf, np.inf
     if median - x.min() > _LEAST_JUMP * (median - some[cut]):
@@ -53,7 +53,7 @@ def far_values(x: np.ndarray) -> np.ndarray:
     if is_two_valued(x):
         return x[:0]
     low, high = ordinary_range(x)
-    some = np.sort(x[:: len(x) // 2_000 + 1])
+    some = np.sort(x[thinned(x, 2_000)])
     if np.mean(some == (median := some[len(some) // 2])) > _MOST_FAR:
         # One side may have no tail to judge a jump by, as among ones and few zeros.
         reach = ordinary_range(np.abs(x - median))[1] * _SLACK

@@ -1,6 +1,6 @@
 """Handling millions of rows with few copies, and with work that stays in the cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 
 import numpy as np
 
@@ -12,6 +12,11 @@ def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
     for start in range(0, n_rows, size):
         advance()
         yield slice(start, min(start + size, n_rows))
+
+
+def thinned(rows: Sized, most: int) -> slice:
+    """Pick evenly spaced rows, at most so many, for a quick look at a large sample."""
+    return slice(None, None, len(rows) // most + 1)
 
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:

@@ -152,8 +152,8 @@ class Analysis:
             yield from check_unnamed(study.sample)
         unread = [j for j in roles.exogenous if j not in self.adjusted]
         yield from check_unread(study.sample, unread, "The propensity")
-        is_pooled = not study.outcome.classes or study.outcome.positive is not None
-        yield from check_far_columns(study.sample, y=study.y if is_pooled else None)
+        y = study.y if study.outcome.is_single else None
+        yield from check_far_columns(study.sample, y=y)
 
     @property
     def target_words(self) -> str:
@@ -186,8 +186,8 @@ class Analysis:
         names = listing((roles.names[j] for j in self.adjusted), 12)
         yield f"Adjusted for: {names}." if self.adjusted else "Nothing is adjusted for."
         table = study.sample.table
-        if gaps := [roles.names[j] for j in self.adjusted if count_missing(table, j)]:
-            yield f"Missing values count as a value of their own in: {listing(gaps)}."
+        if some := [roles.names[j] for j in self.adjusted if count_missing(table, j)]:
+            yield f"Missing values count as a value of their own in: {listing(some)}."
         unmatched = max(
             check.value
             for check in self.checks

@@ -107,9 +107,8 @@ def joint_level(estimates: np.ndarray, level: float) -> float:
     if len(estimates) == 1:
         return level
     influence = estimates[:, 1:]
-    influence = influence / np.linalg.norm(influence, axis=1, keepdims=True).clip(
-        1e-300
-    )
+    errors = np.linalg.norm(influence, axis=1, keepdims=True)
+    influence = influence / errors.clip(1e-300)
     draws = np.random.default_rng(0).multivariate_normal(
         np.zeros(len(estimates)), influence @ influence.T, 100_000, check_valid="ignore"
     )

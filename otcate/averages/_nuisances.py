@@ -14,6 +14,7 @@ from otcate._laws._adjustment import Adjustment
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
+from otcate._utils._rows import thinned
 from otcate.averages._study import Study
 from otcate.effects._operations import refit_outcomes
 from otcate.effects._propensity import fit_treatment
@@ -262,7 +263,7 @@ class CrossFitter:
         sample = self.study.sample
         if self.study.settled[0].propensity is None or not sample.roles.mediators:
             return False
-        some = sample.take(np.arange(0, len(sample), len(sample) // 1_000 + 1))
+        some = sample.take(np.arange(len(sample))[thinned(sample, 1_000)])
         try:
             chances = self._given_chances(np.ones(len(sample), bool), 1)
             for k in range(some.mediators.shape[1]):

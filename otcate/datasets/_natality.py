@@ -123,8 +123,8 @@ def load_natality(
     births = pd.concat(parts, ignore_index=True)
     for name in names:
         if not _FIELDS[name].measures:
-            has_gaps = name == "smoker" or births[name].hasnans
-            births[name] = births[name].astype("Int8" if has_gaps else "int8")
+            is_nullable = name == "smoker" or births[name].hasnans
+            births[name] = births[name].astype("Int8" if is_nullable else "int8")
 
     dropped = {
         "blank delivery method": n_filled - len(births),
@@ -134,10 +134,10 @@ def load_natality(
     births.attrs = {"rows_read": n_read, "dropped": dropped, "missing": missing}
     if len(births) < n_read:
         reasons = listing(f"{n:,} for {reason}" for reason, n in dropped.items() if n)
-        gaps = listing(f"{name} in {count_rows(n)}" for name, n in missing.items())
+        kept = listing(f"{name} in {count_rows(n)}" for name, n in missing.items())
         warn(
             f"Dropped {n_read - len(births):,} of {count_rows(n_read)}: {reasons}."
-            + f" Unknown, and kept as missing values: {gaps}." * bool(missing),
+            + f" Unknown, and kept as missing values: {kept}." * bool(missing),
             DataWarning,
         )
     return births

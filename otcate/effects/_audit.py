@@ -166,15 +166,8 @@ class ModelAudit(TransportedEffect):
         self._columns = ModelColumns.of(self.model, sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
-        self._report(
-            check_effect(
-                self,
-                sample,
-                sample,
-                None,
-                "pass inverse propensity weights as `sample_weight`",
-            )
-        )
+        remedy = "pass inverse propensity weights as `sample_weight`"
+        self._report(check_effect(self, sample, sample, None, remedy))
         self._roles = sample.roles
         return self
 
@@ -213,7 +206,7 @@ class ModelAudit(TransportedEffect):
         if self.pos_label is not None:
             raise ValueError(
                 f"pos_label={self.pos_label!r} was given, but the model predicts one "
-                "number a row, not classes. Leave it out."
+                "number per row, not classes. Leave it out."
             )
         return Outcome()
 

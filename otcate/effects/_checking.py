@@ -55,10 +55,8 @@ def check_roles(
         yield from check_unnamed(sample)
     yield from check_ranges(sample, roles.exogenous)
     yield from check_levels(sample, roles.exogenous)
-    ignored = ignored_columns(transport)
-    if ignored := {
-        j: ignored[j] for j in ignored if not is_identifier(sample.table, j)
-    }:
+    found, table = ignored_columns(transport), sample.table
+    if ignored := {j: found[j] for j in found if not is_identifier(table, j)}:
         rows = spot_sample(sample)
         moved = move(transport, rows, to=True)
         yield from check_confounding(rows, moved, ignored, advice)
@@ -77,16 +75,14 @@ def check_effect(
     adjust for a confounder. An audit has no `y`.
     """
     transport, roles = estimator.transport_, sample.roles
-    advice = _FOR_ANOTHER_MAP + f" For a confounder you can also {remedy}." * bool(
-        roles.exogenous
-    )
+    advice = _FOR_ANOTHER_MAP
+    if roles.exogenous:
+        advice += f" For a confounder you can also {remedy}."
     if isinstance(transport, (ConditionalTransport, SequentialTransport)):
         advice = _FOR_A_CONDITIONAL_MAP
     # Where each class has a probability of its own, a code is one more class.
-    is_pooled = (
-        not estimator._outcome.classes or estimator._outcome.positive is not None
-    )
-    yield from check_roles(estimator, balanced, y if is_pooled else None, advice)
+    numbers = y if estimator._outcome.is_single else None
+    yield from check_roles(estimator, balanced, numbers, advice)
     if resampling.get():
         return
     yield from check_ranges(sample, roles.mediators)

@@ -142,10 +142,8 @@ class IPWCATE(SmoothedEffect):
         table, roles = sample.table, sample.roles
         target, outcome = self._read_outcome(y, sample)
         self._features = find_columns(self.features, table, "features", roles.treatment)
-        features, covariates = (
-            table.select(self._features),
-            table.select(roles.covariates),
-        )
+        features = table.select(self._features)
+        covariates = table.select(roles.covariates)
         if self.propensity is None or self.smoother is None:
             warn_of_identifiers(covariates if self.propensity is None else features)
         kernel = None

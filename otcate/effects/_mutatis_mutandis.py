@@ -287,9 +287,8 @@ class MutatisMutandisCATE(TransportedEffect):
     def _keep_for_quantiles(self, sample: Sample) -> None:
         """Keep a lone mediator's distributions, and the controls' other columns."""
         self._quantile_data = None
-        if len(sample.roles.mediators) == 1 and sample.table.is_numeric(
-            sample.roles.mediators[0]
-        ):
+        mediators = sample.roles.mediators
+        if len(mediators) == 1 and sample.table.is_numeric(mediators[0]):
             control, treated = sample.groups
             rows = control.rows if sample.roles.exogenous else control.rows[:1]
             kept = PackedTable.of(sample.table.take(rows), sample.roles.exogenous)

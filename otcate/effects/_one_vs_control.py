@@ -312,10 +312,9 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         sample, expected = read_sample(self, X, treatment), np.empty(0)
         for level in np.unique(sample.level):
             rows = np.flatnonzero(sample.level == level)
+            copies = [self.estimators_[level - 1]] if level else self.estimators_
             values = []
-            for estimator in (
-                [self.estimators_[level - 1]] if level else self.estimators_
-            ):
+            for estimator in copies:
                 own = as_pair(sample.take(rows), estimator)
                 values.append(estimator._m(bool(level), own, own.mediators))
             if not expected.size:

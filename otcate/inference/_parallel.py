@@ -21,7 +21,7 @@ from otcate.inference._warning_log import WarningLog, refitting
 
 # Each batch carries the data, so batches are few; several a worker keep the load
 # even, the progress bar moving, and the loss small if a worker dies.
-_BATCHES_A_WORKER = 10
+_BATCHES_PER_WORKER = 10
 _MOST_FAILED = 0.1
 
 
@@ -117,7 +117,7 @@ def _refits(
     if n_workers == 1:
         yield from (_attempt(refitter, *task) for task in tasks)
         return
-    step = -(-len(tasks) // (_BATCHES_A_WORKER * n_workers))
+    step = -(-len(tasks) // (_BATCHES_PER_WORKER * n_workers))
     batches = (
         delayed(_attempt_batch)(refitter, tasks[start : start + step], get_config())
         for start in range(0, len(tasks), step)

@@ -7,11 +7,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from otcate._input import Table, as_table, holds_labels, is_identifier
+from otcate._input import Table, as_table, holds_labels, is_identifier, plain_levels
 from otcate._smoothing._bandwidth import check_width
 from otcate._utils._levels import distinct, factorize
 from otcate._utils._memory import require_memory
-from otcate._utils._messages import count_rows, listing, plain, warn
+from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 from otcate.models._kernel import KernelRegressor
 
@@ -36,9 +36,8 @@ def logistic_for(table: Table) -> Any:
     from sklearn.compose import make_column_transformer
 
     kept = _without_identifiers(table)
-    levels = {
-        j: _labels(distinct(table.column(j))) for j in kept if table.is_categorical(j)
-    }
+    factors = filter(table.is_categorical, kept)
+    levels = {j: plain_levels(distinct(table.column(j))) for j in factors}
     numbers = [j for j in kept if j not in levels]
     n_levels = sum(map(len, levels.values()))
     is_sparse = n_levels > _MOST_DENSE_LEVELS
@@ -68,7 +67,7 @@ def kernel_for(table: Table, *, chosen: bool) -> Any:
     text = [j for j in kept if holds_labels(table, j)]
     numbers = [j for j in kept if j not in text]
     table.numbers(numbers, " Or leave it out of `features`.")
-    levels = {j: _labels(distinct(table.column(j))) for j in text}
+    levels = {j: plain_levels(distinct(table.column(j))) for j in text}
     for j in text:
         count = f"Column {table.label(j)} has {len(levels[j]):,} levels"
         if (
@@ -102,7 +101,7 @@ def as_codes(X: Any, numbers: list[int], levels: dict[int, list[Any]]) -> np.nda
     columns = [table.numbers(numbers)]
     for j, known in levels.items():
         found, codes = factorize(table.column(j))
-        index, labels = {v: k for k, v in enumerate(known)}, _labels(found)
+        index, labels = {v: k for k, v in enumerate(known)}, plain_levels(found)
         codes = np.array([index.get(label, -1) for label in labels])[codes]
         if unseen := [label for label in labels if label not in index]:
             raise ValueError(
@@ -124,11 +123,6 @@ def as_indicators(
     for codes, known in zip(matrix.T[len(numbers) :], levels.values(), strict=True):
         columns.append(codes[:, None] == np.arange(int(len(known) == 2), len(known)))
     return np.hstack(columns)
-
-
-def _labels(levels: np.ndarray) -> list[Any]:
-    """Return levels as plain values, with None for a missing value."""
-    return [None if v != v else plain(v) for v in levels]
 
 
 def _named(labels: list[Any]) -> str:

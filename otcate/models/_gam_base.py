@@ -22,6 +22,7 @@ from otcate._input import (
     holds_dates,
     is_identifier,
     is_missing,
+    plain_levels,
     read_table,
     read_target,
     read_weights,
@@ -29,7 +30,7 @@ from otcate._input import (
     warn_of_unseen,
 )
 from otcate._utils._choices import ROWS_TO_HOLD, Choices
-from otcate._utils._messages import check_integer, plain, warn
+from otcate._utils._messages import check_integer, warn
 from otcate.models._expectation import for_an_effect
 from otcate.models._refitting import Refittable
 
@@ -46,12 +47,6 @@ def _read_labels(
         remedy = " If it holds categories, make them all text."
         as_numbers(table.column(j), subject, remedy)
     return table.factorize(j)
-
-
-def _as_levels(labels: np.ndarray) -> list[Any]:
-    """Return plain values, with None for a missing one whatever the dtype."""
-    pairs = zip(labels, is_missing(labels), strict=True)
-    return [None if is_gap else plain(label) for label, is_gap in pairs]
 
 
 def _count(flags: np.ndarray) -> int | None:
@@ -140,17 +135,18 @@ class _GAM(Refittable):
         unread = choices.make("ids", lambda: _find_unread(table))
         self._left_out = [j for j, title in enumerate(titles) if title in unread]
         kept = [j for j, title in enumerate(titles) if title not in unread]
-        gaps = choices.make("gaps", lambda: warn_of_missing(table, kept))
+        missing = choices.make("missing", lambda: warn_of_missing(table, kept))
         numbers = [j for j in range(len(titles)) if not table.is_categorical(j)]
         self._fills = {j: fill_of(table.column(j), weight) for j in numbers}
-        self._flagged = [j for j in numbers if titles[j] in gaps]
+        self._flagged = [j for j in numbers if titles[j] in missing]
 
     def _read_numbers(self, table: Table, j: int) -> np.ndarray:
         values, label = table.column(j), table.label(j)
-        if self._fills and table.is_numeric(j) and (gaps := is_missing(values)).any():
+        fills = self._fills if table.is_numeric(j) else None
+        if fills and (missing := is_missing(values)).any():
             if j not in self._flagged and self.__sklearn_is_fitted__():
-                warn_of_unseen(label, [None], _count(gaps))
-            values = np.where(gaps, np.float64(self._fills[j]), values)
+                warn_of_unseen(label, [None], _count(missing))
+            values = np.where(missing, np.float64(fills[j]), values)
         return as_numbers(values, f"Column {label}")
 
     def _flags(self, table: Table) -> list[np.ndarray]:
@@ -172,7 +168,7 @@ class _GAM(Refittable):
                         f"Column {table.label(j)} has {len(levels):,} levels, too many "
                         "for a factor. Drop it, merge rare levels, or make it numeric."
                     )
-                self._levels[j] = _as_levels(levels)
+                self._levels[j] = plain_levels(levels)
             columns.append(values)
         return columns + self._flags(table)
 
@@ -239,7 +235,7 @@ class _GAM(Refittable):
     def _encode(self, table: Table, j: int) -> np.ndarray:
         """Return a factor's codes, -1 for the levels that `fit` did not see."""
         labels, codes = _read_labels(table, j, complete=self._fills is None)
-        found = _as_levels(labels)
+        found = plain_levels(labels)
         known = {level: code for code, level in enumerate(self._levels[j])}
         codes = np.array([known.get(level, -1) for level in found])[codes]
         if new := [level for level in found if level not in known]:

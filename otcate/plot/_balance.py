@@ -118,8 +118,8 @@ class BalanceDisplay(Display):
             groups = data.split(before, sample.weight)
             after = data.split(data.show(moved, [position], before), sample.weight)
             panels.append(_measure(name, data.levels(position), [*groups, after[0]]))
-            if gaps := np.count_nonzero(~np.isfinite(before)):
-                notes.append(f"{name} is missing in {gaps:,} rows, which are left out.")
+            if n := np.count_nonzero(~np.isfinite(before)):
+                notes.append(f"{name} is missing in {n:,} rows, which are left out.")
         if not np.array_equal(sample.weight, data.sample.weight):
             notes.append(
                 "The groups are weighted to be alike in the exogenous columns."

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from otcate._input import Group
+from otcate._utils._rows import thinned
 from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
@@ -87,7 +88,7 @@ def net_of(
     centres = [
         np.median(x[np.isfinite(x)]) if np.isfinite(x).any() else 0 for x in held.T
     ]
-    some = slice(None, None, len(held) // 20_000 + 1)
+    some = thinned(held, 20_000)
     root, rows = np.sqrt(group.weight[some, None]), expand(held)
     if len(rows) < _FEW_ROWS * rows.shape[1]:
         return group, points

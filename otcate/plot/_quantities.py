@@ -29,7 +29,7 @@ def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
     The index suits any result of `estimator`, whether or not it has an axis of classes.
     """
     outcome: Any = outcome_of(estimator)
-    if outcome.classes and outcome.positive is None:
+    if not outcome.is_single:
         if pos_label not in outcome.classes:
             raise ValueError(
                 f"The outcome has the classes {quoted(outcome.classes)}. Choose one to "

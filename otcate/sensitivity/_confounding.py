@@ -87,10 +87,8 @@ def confounding_sensitivity(
     study = read_study(estimator, X, y, treatment, sample_weight, clusters, rng)
     subgroups = find_subgroups(study, by)
     omitted = _read_benchmarks(benchmarks, study, subgroups.name)
-    folds, mediators = (
-        make_folds(study, cv, n_repeats, rng),
-        mediator_columns(study.sample),
-    )
+    folds = make_folds(study, cv, n_repeats, rng)
+    mediators = mediator_columns(study.sample)
 
     def analyse(study: Study) -> Analysis:
         fitter = CrossFitter(study, folds, mediators)

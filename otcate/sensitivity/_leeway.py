@@ -88,10 +88,8 @@ def find_leeway(analysis: Analysis, block: Block, mediators: np.ndarray) -> Leew
     # The split uses the outcome model of one group, and so inherits that one's bias.
     a = analysis.crossed[0]
     rest = mean((y - fitted.m[a, block.output]) ** 2, member[a])
-    share, residuals = (
-        analysis.weight(block.subgroup) * member[a],
-        mediators - fitted.extra[a],
-    )
+    share = analysis.weight(block.subgroup) * member[a]
+    residuals = mediators - fitted.extra[a]
     covariance = (residuals * share) @ residuals.T / share.sum()
     direction = np.ones(1)
     if len(mediators) > 1:  # The combination that the treatment shifts most.

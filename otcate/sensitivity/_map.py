@@ -162,13 +162,11 @@ def check_has_map(estimator: Any) -> None:
     """Raise unless `estimator` has one map between two outcome models."""
     if not isinstance(estimator, TransportedEffect):
         remedy = "Pass one of its `estimators_`, with the rows of those two groups."
+        if not hasattr(estimator, "estimators_"):
+            remedy = "Pass MutatisMutandisCATE or ModelAudit."
         raise TypeError(
             f"{type(estimator).__name__} has no single map between two outcome models. "
-            + (
-                remedy
-                if hasattr(estimator, "estimators_")
-                else "Pass MutatisMutandisCATE or ModelAudit."
-            )
+            + remedy
         )
 
 

@@ -289,9 +289,9 @@ class ConfoundingSensitivity(Report):
             )
         yield " ".join(words)
         if self._words.mediators:
-            noise = "the mediator" + "s (in their worst combination)" * (
-                len(self._words.mediators) > 1
-            )
+            noise = "the mediators (in their worst combination)"
+            if len(self._words.mediators) == 1:
+                noise = "the mediator"
             yield (
                 f"The indirect effect through {listing(self._words.mediators)}"
                 f"{estimate('indirect')}, assuming also that nothing unmeasured "

@@ -14,7 +14,7 @@ from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng, warn
-from otcate._utils._rows import as_slice
+from otcate._utils._rows import as_slice, thinned
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
 from otcate.transport._stepwise import StepwiseTransport
@@ -231,7 +231,7 @@ def is_finely_valued(sample: Sample) -> bool:
 
 def _are_copies(columns: list[np.ndarray]) -> bool:
     """Whether several columns have ties only where whole rows are repeated."""
-    some = [x[:: len(x) // _ROWS_TO_ORDER_BY + 1] for x in columns]
+    some = [x[thinned(x, _ROWS_TO_ORDER_BY)] for x in columns]
     if len(some) < 2:
         return False
     return min(len(distinct(x)) for x in some) == len(distinct_rows(some)[0])
@@ -239,7 +239,7 @@ def _are_copies(columns: list[np.ndarray]) -> bool:
 
 def _order(sample: Sample) -> list[str]:
     """Sort the mediators free of names and units: few values first, then skew."""
-    some = slice(None, None, len(sample) // _ROWS_TO_ORDER_BY + 1)
+    some = thinned(sample, _ROWS_TO_ORDER_BY)
     weight, keys = sample.weight[some], {}
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
         values, codes = factorize(x)

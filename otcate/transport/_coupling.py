@@ -131,10 +131,8 @@ class OTCouplingTransport(DiscreteTransport):
         self._check_parameters()
         n, m = (count_distinct_rows(group.mediators) for group in (control, treated))
         d = control.mediators.shape[1]
-        solver, is_sorted = (
-            self._choose_solver(n, m, d),
-            d == 1 and self.metric in _SORTABLE,
-        )
+        solver = self._choose_solver(n, m, d)
+        is_sorted = d == 1 and self.metric in _SORTABLE
         if solver == "sinkhorn" or not (is_sorted or self.metric == "sqeuclidean"):
             kind, n_bytes = "A dense", (100 if solver == "sinkhorn" else 64) * n * m
             remedy = "Use solver='auto' and metric='sqeuclidean', which need no matrix."

@@ -1,7 +1,7 @@
 """What the conditional transports share: moving in steps, given parents."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +96,7 @@ class StepwiseTransport(BaseTransport):
             residuals = np.zeros((len(block), len(sample)))
             for group, members in enumerate(sample.groups):
                 rows = _take(values, members.rows)
-                x, parents = ([v for j in js for v in rows[j]] for js in (block, given))
+                x, parents = _columns(rows, block), _columns(rows, given)
                 residuals[:, members.rows] = step.residuals(x, parents, group)
             for j, residual in zip(block, residuals, strict=True):
                 name, law = sample.roles.names[j], f"the law of {sample.table.label(j)}"
@@ -106,8 +106,7 @@ class StepwiseTransport(BaseTransport):
         ((block, step),) = self._steps.items()
         if not (self._parents[block] and hasattr(step, "quantile")):
             return None
-        values = self._values(rows)
-        parents = [x for p in self._parents[block] for x in values[p]]
+        parents = _columns(self._values(rows), self._parents[block])
         return [step.quantile(u, parents, group)[:, None] for group in (0, 1)]
 
     def _values(self, sample: Sample) -> Values:
@@ -138,10 +137,7 @@ class StepwiseTransport(BaseTransport):
         after = dict(before) if are_all else _take(before, rows)
         probability = np.ones(len(rows))
         for block, step in self._steps.items():
-            old, new = (
-                Prepared(x for p in self._parents[block] for x in v[p])
-                for v in (before, after)
-            )
+            old, new = (_columns(v, self._parents[block]) for v in (before, after))
             kept = step.locate([before[j][0] for j in block], old, group)
             kept = kept if are_all else kept[:, rows]
             if place := after.get(~block[0]):
@@ -151,9 +147,8 @@ class StepwiseTransport(BaseTransport):
             if ways.rows is not None and pick:
                 ways = pick(ways)
             if ways.rows is not None:
-                listed = (
-                    np.bincount(rows[ways.rows])[rows[ways.rows]] <= self._most_ways
-                )
+                owners = rows[ways.rows]
+                listed = np.bincount(owners)[owners] <= self._most_ways
                 which = ways.rows[listed]
                 probability = probability[which] * np.asarray(ways.probability)[listed]
                 rows, after, are_all = rows[which], _take(after, which), False
@@ -223,7 +218,7 @@ def shuffle(
     after = _take(before, np.arange(len(rows)).repeat(len(draws)))
     for block, step in transport._steps.items():
         parents = transport._parents[block]
-        old, new = ([x for p in parents for x in v[p]] for v in (before, after))
+        old, new = _columns(before, parents), _columns(after, parents)
         has_changed = not set(parents).isdisjoint(rows.roles.mediators)
         x = [before[j][0] for j in block]
         values = shuffle_step(
@@ -244,10 +239,14 @@ def places_after(
                 kept = []
                 for group, own in [(1, rows), (0, replace(rows, mediators=moved))]:
                     values = transport._values(own)
-                    parents = [x for p in transport._parents[(j,)] for x in values[p]]
+                    parents = _columns(values, transport._parents[(j,)])
                     kept.append(step.locate(values[j], parents, group))
                 places[:, k] = find_place(step, *kept).T
     return places
+
+
+def _columns(values: Values, positions: Iterable[int]) -> Prepared:
+    return Prepared(x for j in positions for x in values[j])
 
 
 def _take(values: Values, rows: np.ndarray) -> Values:
