@@ -8,13 +8,14 @@ import numpy as np
 
 from otcate._utils._levels import distinct
 from otcate._utils._messages import plain, quoted, warn
+from otcate._utils._types import Label
 from otcate.exceptions import DataWarning
 
 _AFFIRMATIVE = ("yes", "y", "true", "t")
 _MANY_CLASSES = 10
 
 
-def _is_numeral(label: Any) -> bool:
+def _is_numeral(label: Label) -> bool:
     return isinstance(label, str) and bool(re.fullmatch(r"\s*[-+]?[\d.,]+\s*", label))
 
 
@@ -45,7 +46,7 @@ class Outcome:
         return replace(self, order=tuple(order))
 
     @classmethod
-    def of_classes(cls, labels: np.ndarray, pos_label: Any) -> "Outcome":
+    def of_classes(cls, labels: np.ndarray, pos_label: Label) -> "Outcome":
         """Describe an outcome with these labels, in this order."""
         classes = tuple(map(plain, labels))
         if len(classes) < 2:
@@ -80,7 +81,9 @@ class Outcome:
         return cls(classes, 1)
 
     @classmethod
-    def of(cls, y: np.ndarray, pos_label: Any, *, classify: bool = False) -> "Outcome":
+    def of(
+        cls, y: np.ndarray, pos_label: Label, *, classify: bool = False
+    ) -> "Outcome":
         """Describe `y`: classes if asked for, named by `pos_label`, or text."""
         if classify or pos_label is not None or y.dtype.kind == "O":
             return cls.of_classes(distinct(y), pos_label)

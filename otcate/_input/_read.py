@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from otcate._input._arms import declared_order, find_arms
@@ -17,6 +18,7 @@ from otcate._input._vectors import read_vector, read_weights
 from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, warn
+from otcate._utils._types import ColumnKeys
 from otcate.exceptions import DataWarning
 
 _NO_MEDIATORS = object()
@@ -30,7 +32,7 @@ _TEXT_REMEDY = (
 )
 
 
-def read_table(estimator: Any, X: Any, *, reset: bool) -> Table:
+def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
     """Wrap `X`; record its columns on `estimator` if `reset`, else check them."""
     if not reset:
         check_is_fitted(estimator)
@@ -41,12 +43,12 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> Table:
 
 
 def read_fit_sample(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Any,
     treatment: Any,
     sample_weight: Any,
     *,
-    mediators: Any = _NO_MEDIATORS,
+    mediators: ColumnKeys = _NO_MEDIATORS,
     is_categorical: Callable[[Table, int], bool] | None = None,
 ) -> Sample:
     """Settle the roles of the columns, and read the rows given to `fit`.
@@ -91,7 +93,7 @@ def read_fit_sample(
 
 
 def _read_treatment(
-    estimator: Any, table: Table, treatment: Any
+    estimator: BaseEstimator, table: Table, treatment: Any
 ) -> tuple[int | None, np.ndarray]:
     """Return the treatment's position, if it is a column, and its values."""
     forms = _TWO_FORMS.format(name=type(estimator).__name__)
@@ -107,7 +109,12 @@ def _read_treatment(
 
 
 def read_arms(
-    owner: Any, estimator: Any, X: Any, treatment: Any, weight: Any, choices: Choices
+    owner: BaseEstimator,
+    estimator: BaseEstimator,
+    X: Any,
+    treatment: Any,
+    weight: Any,
+    choices: Choices,
 ) -> Sample:
     """Read the rows of any number of groups; the mediators are left for later."""
     table = read_table(owner, X, reset=True)
@@ -127,7 +134,7 @@ def read_arms(
 
 
 def read_sample(
-    estimator: Any, X: Any, treatment: Any, sample_weight: Any = None
+    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any = None
 ) -> Sample:
     """Read rows given to a fitted estimator, whose groups are never guessed."""
     check_is_fitted(estimator)
@@ -166,7 +173,7 @@ def read_sample(
 
 
 def read_weighted_as_fitted(
-    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
 ) -> Sample:
     """Like `read_sample`, but the rows of a weighted fit get their weights back."""
     sample = read_sample(estimator, X, treatment, sample_weight)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from otcate._utils._types import Seed
+
 _LIBRARIES = ("otcate", "sklearn", "joblib")
 
 
@@ -94,7 +96,7 @@ def import_pandas(caller: str) -> ModuleType:
     return pandas
 
 
-def make_rng(random_state: Any) -> np.random.Generator:
+def make_rng(random_state: Seed) -> np.random.Generator:
     """Return a generator for `random_state`, leaving NumPy's global state alone."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31 - 1)

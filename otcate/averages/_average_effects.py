@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._checks._table import report
 from otcate._input import warn_of_missing
 from otcate._utils._messages import listing, make_rng
+from otcate._utils._types import Seed
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._folds import make_folds
 from otcate.averages._intervals import (
@@ -24,13 +27,13 @@ from otcate.averages._subgroups import find_subgroups
 
 
 def average_effects(
-    estimator: Any,
-    X: Any,
-    y: Any,
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
-    treatment: Any = None,
-    sample_weight: Any = None,
-    clusters: Any = None,
+    treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     target: str = "all",
     by: Any = None,
     scale: str = "difference",
@@ -39,7 +42,7 @@ def average_effects(
     n_repeats: int | str = "auto",
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     verbose: int = 0,
 ) -> AverageEffects:
     """Estimate the average effect and its direct and indirect parts, with intervals.

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -110,7 +110,7 @@ class Study:
 
 
 def read_study(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Any,
     y: Any,
     treatment: Any,
@@ -141,7 +141,7 @@ def read_study(
     return Study(inner, copies, sample, sample.level, y, codes)
 
 
-def _check_estimator(estimator: Any) -> None:
+def _check_estimator(estimator: BaseEstimator) -> None:
     if not any(isinstance(part, MutatisMutandisCATE) for part in parts(estimator)):
         raise TypeError(
             "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
@@ -159,7 +159,9 @@ def _learns_from_y(step: Any) -> bool:
     return is_step and get_tags(step).target_tags.required
 
 
-def _reach(estimator: Any, data: Rows, clusters: np.ndarray | None) -> tuple[Any, Any]:
+def _reach(
+    estimator: BaseEstimator, data: Rows, clusters: np.ndarray | None
+) -> tuple[Any, Any]:
     """Fit what comes before our estimator, or chooses it; return it with its `X`."""
     if is_search(estimator):
         fit_on(estimator, data, clusters)

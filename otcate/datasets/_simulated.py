@@ -8,6 +8,7 @@ from scipy.special import expit
 from sklearn.utils import Bunch
 
 from otcate._utils._messages import check_integer, import_pandas, make_rng
+from otcate._utils._types import Seed
 
 # Birth weight (g) and weight gain (lb) of non-smokers, then of smokers. The figures
 # for the gain are those that give the published ones once it is kept within 0 to 98.
@@ -19,7 +20,7 @@ _SMOKER_SHARE = 273_685 / (273_685 + 2_959_847)
 
 
 def make_gaussian_sem(
-    n_samples: int = 1000, *, r: float = 0.4, random_state: Any = None
+    n_samples: int = 1000, *, r: float = 0.4, random_state: Seed = None
 ) -> Bunch:
     """Simulate the Gaussian structural model of the paper's appendix.
 
@@ -94,7 +95,7 @@ def make_gaussian_sem(
     )
 
 
-def make_births(n_samples: int = 100_000, *, random_state: Any = None) -> Bunch:
+def make_births(n_samples: int = 100_000, *, random_state: Seed = None) -> Bunch:
     """Simulate births that resemble the paper's. No row is a real birth.
 
     Birth weight and weight gain are Gaussian in each group, rounded, and kept within

@@ -21,6 +21,7 @@ from otcate._input import (
     read_sample,
 )
 from otcate._utils._messages import quoted, warn
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.effects._checking import check_effect
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
@@ -98,10 +99,10 @@ class ModelAudit(TransportedEffect):
         transport: Any = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
-        pos_label: Any = None,
-        random_state: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
+        pos_label: Label = None,
+        random_state: Seed = None,
     ) -> None:
         self.model = model
         self.transport = transport
@@ -140,7 +141,7 @@ class ModelAudit(TransportedEffect):
     def fit(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
@@ -239,7 +240,11 @@ class ModelAudit(TransportedEffect):
             return expected_outcome(self.model, X, self._outcome)
 
     def flips(
-        self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        threshold: float = 0.5,
     ) -> np.ndarray:
         """Return each row's decision as treated minus its decision as control.
 

@@ -22,6 +22,7 @@ from otcate._input import (
     read_fit_sample,
     read_table,
 )
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import effective_size
 from otcate.effects._propensity import check_propensity, fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
@@ -98,12 +99,12 @@ class IPWCATE(SmoothedEffect):
         self,
         propensity: Any = None,
         smoother: Any = None,
-        features: Any = None,
+        features: ColumnKeys = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        pos_label: Any = None,
-        random_state: Any = None,
+        control: Label = None,
+        pos_label: Label = None,
+        random_state: Seed = None,
     ) -> None:
         self.propensity = propensity
         self.smoother = smoother
@@ -164,7 +165,9 @@ class IPWCATE(SmoothedEffect):
         self._roles = roles
         return self
 
-    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the effect at each row's `features`.
 
         Parameters

@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from otcate._input import as_table, read_sample, read_vector
@@ -15,7 +16,7 @@ from otcate.models._nesting import is_search, parts
 from otcate.models._refitting import hold
 
 
-def keep_order(estimator: Any, order: Sequence[Any]) -> Any:
+def keep_order(estimator: BaseEstimator, order: Sequence[Any]) -> Any:
     """Tell an unfitted estimator the order of a treatment vector, which arrays lose."""
     for part in parts(estimator):
         if isinstance(part, OneVsControl) and order:
@@ -44,7 +45,7 @@ def pairs_of(
         yield estimator, table.take(rows).native, first, second
 
 
-def for_level(fitted: Any, k: int) -> Any:
+def for_level(fitted: BaseEstimator, k: int) -> Any:
     """Return `fitted` with the estimator of ``levels_[k]`` in place of the whole."""
     if is_search(fitted):
         return for_level(fitted.best_estimator_, k)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from otcate._input import Group, Sample, Table, read_sample
 from otcate._utils._levels import distinct_rows
 from otcate._utils._messages import warn
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.effects._base import TransportUser
 from otcate.effects._checking import check_roles
 from otcate.effects._smoothed import SmoothedEffect
@@ -86,10 +87,10 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         smoother: Any = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
-        pos_label: Any = None,
-        random_state: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
+        pos_label: Label = None,
+        random_state: Seed = None,
     ) -> None:
         self.transport = transport
         self.smoother = smoother
@@ -150,7 +151,9 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         self._roles = sample.roles
         return self
 
-    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return each row's effect; a treated row is first pulled back.
 
         Parameters

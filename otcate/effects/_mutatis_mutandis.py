@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,6 +18,7 @@ from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_who
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
 from otcate._utils._rows import as_slice, take_rows
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.effects._checking import check_effect, check_outcome_models
 from otcate.effects._propensity import (
     check_propensity,
@@ -124,11 +126,11 @@ class MutatisMutandisCATE(TransportedEffect):
         transport: Any = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
         propensity: Any = None,
-        pos_label: Any = None,
-        random_state: Any = None,
+        pos_label: Label = None,
+        random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
         self.treated_estimator = treated_estimator
@@ -306,7 +308,9 @@ class MutatisMutandisCATE(TransportedEffect):
         own = own_group_probability(self.propensity_, sample, sample.roles.exogenous)
         return weight_inversely(sample, own)
 
-    def predict_outcome(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict_outcome(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the expected outcome of each row in its own group.
 
         The parameters and the shape of the result are as for `predict`.
@@ -325,7 +329,7 @@ class MutatisMutandisCATE(TransportedEffect):
         X: ArrayLike,
         y: ArrayLike,
         *,
-        treatment: Any = None,
+        treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
         """Return the R² of `predict_outcome`; for classes, the Brier skill.
@@ -407,7 +411,7 @@ _IMBALANCE_REMEDIES = {
 
 
 def explained_share(
-    estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+    estimator: BaseEstimator, X: Any, y: Any, treatment: Any, sample_weight: Any
 ) -> float:
     """Return the R² of an estimator's `predict_outcome`."""
     sample = read_sample(estimator, X, treatment, sample_weight)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Bunch, Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
@@ -25,6 +25,7 @@ from otcate._input import (
 from otcate._utils._choices import Choices
 from otcate._utils._collecting import Caught, collect_warnings
 from otcate._utils._messages import plain, quoted, warn
+from otcate._utils._types import Label
 from otcate.effects._audit import ModelAudit
 from otcate.effects._base import BaseEffect
 from otcate.effects._hub import Question, as_pair, ask_each_level, move_to
@@ -110,7 +111,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
     def fit(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
@@ -225,7 +226,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
     def _ask(self, sample: Sample, ask: Question) -> Bunch:
         levels = dict(zip(self.estimators_, self._roles.labels[1:], strict=True))
 
-        def ask_and_name(estimator: Any, rows: Sample) -> Any:
+        def ask_and_name(estimator: BaseEstimator, rows: Sample) -> Any:
             with collect_warnings() as caught:
                 answer = ask(estimator, rows)
             for category, message in dict.fromkeys(caught):
@@ -243,7 +244,9 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
     def _mediator_effects(self, sample: Sample) -> np.ndarray:
         return self._ask(sample, lambda e, rows: {"of": e._mediator_effects(rows)}).of
 
-    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return each row's effect at each level, against the control.
 
         Parameters
@@ -261,24 +264,36 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         return self._outcomes(read_sample(self, X, treatment)).effect
 
     def decompose(
-        self, X: ArrayLike, *, treatment: Any = None, direct_at: str = "control"
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        direct_at: str = "control",
     ) -> Bunch:
         """Split the effects as `estimator` does, in arrays shaped as in `predict`."""
         return self._decompose(read_sample(self, X, treatment), direct_at)
 
-    def mediator_effects(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def mediator_effects(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the mediators' shares, of shape (n_rows, n_levels, n_mediators)."""
         return self._mediator_effects(read_sample(self, X, treatment))
 
     @_wraps("flips")
     def flips(
-        self, X: ArrayLike, *, treatment: Any = None, threshold: float = 0.5
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        threshold: float = 0.5,
     ) -> np.ndarray:
         """Return an audited decision at each level, minus that as a control."""
         sample = read_sample(self, X, treatment)
         return self._ask(sample, lambda e, rows: {"of": e._flips(rows, threshold)}).of
 
-    def counterfactual(self, X: ArrayLike, *, to: Any, treatment: Any = None) -> Any:
+    def counterfactual(
+        self, X: ArrayLike, *, to: Any, treatment: ArrayLike | None = None
+    ) -> Any:
         """Return every row as it would be at one level.
 
         Parameters
@@ -304,7 +319,9 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         return sample.write(moved, np.full(len(sample), level)).native
 
     @_wraps("predict_outcome")
-    def predict_outcome(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict_outcome(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return each row's expected outcome at its own level.
 
         A control gets the mean over the copies' models of the control group.
@@ -328,7 +345,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         X: ArrayLike,
         y: ArrayLike,
         *,
-        treatment: Any = None,
+        treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
         """Return the R² of `predict_outcome`; for classes, the Brier skill."""
@@ -363,7 +380,13 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
 
 
 def _fit_level(
-    estimator: Any, label: Any, X: Any, y: Any, groups: Any, weight: Any, is_refit: bool
+    estimator: BaseEstimator,
+    label: Label,
+    X: Any,
+    y: Any,
+    groups: Any,
+    weight: Any,
+    is_refit: bool,
 ) -> tuple[Any, Caught]:
     """Fit one copy. A worker inherits no context, and would keep its warnings."""
     token = resampling.set(is_refit)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from otcate._checks._confounding import differ_in_exogenous
@@ -31,12 +32,12 @@ from otcate.transport._stepwise import StepwiseTransport
 _OURS = (BaseEffect, BaseTransport)
 
 
-def holds_ours(estimator: Any) -> bool:
+def holds_ours(estimator: BaseEstimator) -> bool:
     """Whether an otcate transport or effect is, or is inside, `estimator`."""
     return any(isinstance(part, _OURS) for part in parts(estimator))
 
 
-def unwrap(fitted: Any, X: Any, treatment: Any = None) -> tuple[Any, Any]:
+def unwrap(fitted: BaseEstimator, X: Any, treatment: Any = None) -> tuple[Any, Any]:
     """Return the last otcate estimator in `fitted`, and `X` as it reaches that step."""
     if isinstance(fitted, _OURS):
         return fitted, X
@@ -60,12 +61,12 @@ def unwrap(fitted: Any, X: Any, treatment: Any = None) -> tuple[Any, Any]:
     )
 
 
-def copies_of(estimator: Any) -> list[Any]:
+def copies_of(estimator: BaseEstimator) -> list[Any]:
     """Return an unwrapped estimator; or for `OneVsControl`, that of each level."""
     return getattr(estimator, "estimators_", [estimator])
 
 
-def find_transport(estimator: Any) -> BaseTransport:
+def find_transport(estimator: BaseEstimator) -> BaseTransport:
     """Return the fitted transport of an unwrapped, fitted estimator."""
     transport = getattr(estimator, "transport_", estimator)
     if not isinstance(transport, BaseTransport):
@@ -76,12 +77,14 @@ def find_transport(estimator: Any) -> BaseTransport:
     return transport
 
 
-def weighted_as_fitted(estimator: Any, sample: Sample) -> Sample:
+def weighted_as_fitted(estimator: BaseEstimator, sample: Sample) -> Sample:
     """Return the rows with the weights of the estimator's propensity, if it has one."""
     return estimator._balanced(sample) if isinstance(estimator, BaseEffect) else sample
 
 
-def weighted_for_average(estimator: Any, sample: Sample, target: str = "all") -> Sample:
+def weighted_for_average(
+    estimator: BaseEstimator, sample: Sample, target: str = "all"
+) -> Sample:
     """Return the rows with the weights that an average of their effects needs.
 
     A map that ignores exogenous columns matches the groups only as it was weighted.
@@ -105,7 +108,7 @@ def weighted_for_average(estimator: Any, sample: Sample, target: str = "all") ->
     return sample
 
 
-def adjusts(estimator: Any) -> bool:
+def adjusts(estimator: BaseEstimator) -> bool:
     """Whether the fit allows the groups to differ in their exogenous columns."""
     estimator = copies_of(estimator)[0]
     transport = getattr(estimator, "transport_", None)
@@ -113,17 +116,17 @@ def adjusts(estimator: Any) -> bool:
     return bool(conditions) or getattr(estimator, "propensity_", None) is not None
 
 
-def order_classes(estimator: Any, y: Any) -> None:
+def order_classes(estimator: BaseEstimator, y: Any) -> None:
     """Keep the order of the classes that `y` declares, for tables."""
     estimator._outcome = estimator._outcome.ordered_as(y)
 
 
-def outcome_of(estimator: Any) -> Outcome:
+def outcome_of(estimator: BaseEstimator) -> Outcome:
     """Return what the estimator's effects are measured on."""
     return getattr(estimator, "_outcome", Outcome())
 
 
-def varies_with(estimator: Any) -> tuple[int, ...]:
+def varies_with(estimator: BaseEstimator) -> tuple[int, ...]:
     """Return the positions of the mediators, or of `IPWCATE`'s features."""
     return getattr(estimator, "_features", estimator._roles.mediators)
 
@@ -168,13 +171,15 @@ def laws_of_mediators(estimator: TransportedEffect) -> StepwiseTransport | None:
         return fit_sample(ConditionalTransport(), sample)
 
 
-def settle_roles(estimator: Any, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+def settle_roles(
+    estimator: BaseEstimator, X: Any, y: Any, treatment: Any, weight: Any
+) -> Sample:
     """Prepare a `MutatisMutandisCATE` for `refit_outcomes`, and return its rows."""
     return estimator._settle_roles(X, y, treatment, weight)
 
 
 def refit_outcomes(
-    estimator: Any, sample: Sample, y: np.ndarray, rows: np.ndarray
+    estimator: BaseEstimator, sample: Sample, y: np.ndarray, rows: np.ndarray
 ) -> Callable[[bool, Sample], np.ndarray]:
     """Fit the outcome models on `sample`, some `rows` of `y`; give what they expect."""
     twin = estimator._refit_outcomes(sample, y, rows)

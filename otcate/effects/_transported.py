@@ -191,7 +191,9 @@ class TransportedEffect(TransportUser, ABC):
 
         return self._expect(sample, shares)[0]
 
-    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def predict(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return each row's effect, ``m1(T(x)) - m0(x)``.
 
         For a treated row, `x` is its pull-back to the control group and ``T(x)`` is
@@ -211,7 +213,11 @@ class TransportedEffect(TransportUser, ABC):
         return self._outcomes(read_sample(self, X, treatment)).effect
 
     def decompose(
-        self, X: ArrayLike, *, treatment: Any = None, direct_at: str = "control"
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        direct_at: str = "control",
     ) -> Bunch:
         """Split each row's effect into its direct and indirect parts.
 
@@ -233,7 +239,9 @@ class TransportedEffect(TransportUser, ABC):
         begin("Computing the effects")
         return self._decompose(read_sample(self, X, treatment), direct_at)
 
-    def mediator_effects(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+    def mediator_effects(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return each mediator's Shapley share of each row's indirect effect.
 
         The shares are exact for up to 10 mediators. Beyond, they average 128
@@ -253,7 +261,9 @@ class TransportedEffect(TransportUser, ABC):
         begin("Computing the effects")
         return self._mediator_effects(read_sample(self, X, treatment))
 
-    def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:
+    def counterfactual(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> Any:
         """Return every row as it would be in the other group.
 
         Parameters

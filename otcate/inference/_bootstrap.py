@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import check_integer, check_option
+from otcate._utils._types import Seed
 from otcate.inference._intervals import band, check_level, interval, standard_error
 from otcate.inference._parallel import run_refits
 from otcate.inference._refit import fit_full_sample, read_rows
@@ -14,23 +17,23 @@ from otcate.inference._warning_log import WarningLog
 
 
 def bootstrap(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    at: Any = None,
+    at: ArrayLike | None = None,
     statistic: Any = "effect",
-    treatment: Any = None,
-    at_treatment: Any = None,
-    sample_weight: Any = None,
-    clusters: Any = None,
+    treatment: ArrayLike | None = None,
+    at_treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     target: str = "all",
     direct_at: str = "control",
     n_resamples: int = 999,
     confidence_level: float = 0.95,
     method: str = "percentile",
     n_jobs: int | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
     verbose: int = 0,
 ) -> BootstrapResult:
     """Refit an estimator, transport included, on resamples drawn within each group.

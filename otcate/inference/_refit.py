@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from otcate._input import (
     as_table,
@@ -15,6 +15,7 @@ from otcate._input import (
 )
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._messages import make_rng, warn
+from otcate._utils._types import Seed
 from otcate.effects._base import BaseEffect
 from otcate.effects._levels import keep_order
 from otcate.effects._operations import adjusts, copies_of, holds_ours, unwrap
@@ -153,11 +154,11 @@ def read_rows(
 
 
 def fit_full_sample(
-    estimator: Any,
+    estimator: BaseEstimator,
     data: Rows,
     clusters: np.ndarray | None,
     statistics: Statistics,
-    random_state: Any,
+    random_state: Seed,
     *,
     for_intervals: bool = False,
 ) -> tuple[np.ndarray, list[AxisLabels], Refitter]:
@@ -228,7 +229,9 @@ def _collapse(data: Rows, is_treated: np.ndarray) -> tuple[Rows, np.ndarray | No
     return data.take(first), cell
 
 
-def fit_on(estimator: Any, data: Rows, clusters: np.ndarray | None = None) -> Any:
+def fit_on(
+    estimator: BaseEstimator, data: Rows, clusters: np.ndarray | None = None
+) -> Any:
     """Fit in place. A search whose splitter asks for groups gets the clusters."""
     X, y = safe_for(estimator, data.table.native), safe_for(estimator, data.y)
     metadata = {"treatment": data.treatment, "sample_weight": data.weight}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otcate._utils._report import Report
+from otcate._utils._types import Label
 from otcate.inference._statistics import AxisLabels
 
 
@@ -105,7 +106,7 @@ class BootstrapResult(_ResamplingResult):
         return label_columns(self._axes) + values
 
 
-def at_level(result: BootstrapResult, level: Any) -> BootstrapResult:
+def at_level(result: BootstrapResult, level: Label) -> BootstrapResult:
     """Return the part of a result that is about one level of the treatment."""
     axes = result._axes
     place = 1 + (result.at is not None)

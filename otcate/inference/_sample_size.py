@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._utils._levels import is_whole
 from otcate._utils._messages import check_integer
+from otcate._utils._types import Seed
 from otcate.inference._draws import SamplingScheme
 from otcate.inference._intervals import check_level, percentiles, standard_error
 from otcate.inference._parallel import run_refits
@@ -16,21 +19,21 @@ from otcate.inference._warning_log import WarningLog
 
 
 def sample_size_curve(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    sizes: Any = None,
-    at: Any = None,
+    sizes: ArrayLike | None = None,
+    at: ArrayLike | None = None,
     statistic: Any = "effect",
-    treatment: Any = None,
-    at_treatment: Any = None,
-    sample_weight: Any = None,
-    clusters: Any = None,
+    treatment: ArrayLike | None = None,
+    at_treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     n_resamples: int = 100,
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
     verbose: int = 0,
 ) -> SampleSizeResult:
     """Refit an estimator on resamples of several sizes.

@@ -6,6 +6,7 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from otcate._input import Table, as_table, private_copy, read_sample
 from otcate._utils._messages import check_option, warn
@@ -97,7 +98,7 @@ class Statistics:
         """Whether user code will see the refits."""
         return any(map(callable, self.wanted))
 
-    def __call__(self, fitted: Any, data: Rows) -> np.ndarray:
+    def __call__(self, fitted: BaseEstimator, data: Rows) -> np.ndarray:
         return self._stack(self._evaluate(fitted, data))
 
     def at_columns(self) -> AxisLabels | None:
@@ -107,7 +108,7 @@ class Statistics:
         table = self.at.table
         return {name: table.column(j).copy() for j, name in enumerate(table.titles)}
 
-    def label(self, estimator: Any, estimate: np.ndarray) -> list[AxisLabels]:
+    def label(self, estimator: BaseEstimator, estimate: np.ndarray) -> list[AxisLabels]:
         """Return the statistics' names, then the labels of each axis of one of them."""
         names = []
         for one in self.wanted:
@@ -131,7 +132,7 @@ class Statistics:
             axes.append(meanings[k] if known else {f"axis_{k}": np.arange(size)})
         return axes
 
-    def _evaluate(self, fitted: Any, data: Rows) -> list[np.ndarray]:
+    def _evaluate(self, fitted: BaseEstimator, data: Rows) -> list[np.ndarray]:
         rows = self.at or data
         names = {one for one in self.wanted if not callable(one)}
         named = self._named(fitted, rows, names) if names else {}
@@ -147,7 +148,9 @@ class Statistics:
                 results.append(np.asarray(named[one]))
         return results
 
-    def _average(self, values: np.ndarray, fitted: Any, data: Rows) -> np.ndarray:
+    def _average(
+        self, values: np.ndarray, fitted: BaseEstimator, data: Rows
+    ) -> np.ndarray:
         weight = data.weight
         if self.target != "all":
             estimator, X = unwrap(fitted, data.table.native, data.treatment)
@@ -155,7 +158,9 @@ class Statistics:
             weight = sample.weight * in_target(sample.is_treated, self.target)
         return np.average(values, 0, weight)
 
-    def _named(self, fitted: Any, rows: Rows, names: set[str]) -> dict[str, Any]:
+    def _named(
+        self, fitted: BaseEstimator, rows: Rows, names: set[str]
+    ) -> dict[str, Any]:
         estimator, X = unwrap(fitted, rows.table.native, rows.treatment)
         if isinstance(estimator, SmoothedEffect) and names == {"effect"}:
             if self.target != "all":
@@ -221,7 +226,7 @@ class Statistics:
         return stacked
 
 
-def _call(function: Callable, fitted: Any, rows: Rows) -> np.ndarray:
+def _call(function: Callable, fitted: BaseEstimator, rows: Rows) -> np.ndarray:
     """Call the user's statistic, with the rows' groups and weights if it asks."""
     weight = np.ones(rows.table.n_rows) if rows.weight is None else rows.weight
     offered = {"treatment": rows.treatment, "sample_weight": weight}

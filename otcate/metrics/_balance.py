@@ -4,6 +4,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
 from otcate._utils._levels import factorize
@@ -60,7 +62,11 @@ class BalanceResult(Report):
 
 
 def balance(
-    estimator: Any, X: Any, *, treatment: Any = None, sample_weight: Any = None
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    *,
+    treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> BalanceResult:
     """Compare the groups in each column, before and after the controls are moved.
 
@@ -126,14 +132,14 @@ def balance(
 
 
 def transported_sample(
-    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
 ) -> tuple[Sample, Sample, np.ndarray]:
     """Return rows weighted as at `fit`, and to be alike; then the controls moved."""
     return _transported(*_read(estimator, X, treatment, sample_weight))
 
 
 def _read(
-    estimator: Any, X: Any, treatment: Any, sample_weight: Any
+    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
 ) -> tuple[Any, Sample]:
     estimator, X = unwrap(estimator, X, treatment)
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
@@ -146,14 +152,16 @@ def _read(
     return estimator, sample
 
 
-def _weighted(estimator: Any, sample: Sample) -> Sample:
+def _weighted(estimator: BaseEstimator, sample: Sample) -> Sample:
     if not isinstance(estimator, IPWCATE):
         return weighted_as_fitted(estimator, sample)
     own = own_group_probability(estimator.propensity_, sample, sample.roles.covariates)
     return sample.reweight(1 / own)
 
 
-def _transported(estimator: Any, sample: Sample) -> tuple[Sample, Sample, np.ndarray]:
+def _transported(
+    estimator: BaseEstimator, sample: Sample
+) -> tuple[Sample, Sample, np.ndarray]:
     transport, sample = find_transport(estimator), weighted_as_fitted(estimator, sample)
     return sample, comparable(transport, sample), move(transport, sample, to=True)
 

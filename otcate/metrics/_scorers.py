@@ -30,7 +30,12 @@ class _Scorer(Stored, BaseEstimator):
     }
 
     def _evaluate(
-        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+        self,
+        estimator: BaseEstimator,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        sample_weight: Any,
     ) -> float:
         raise NotImplementedError
 
@@ -40,7 +45,7 @@ class _Scorer(Stored, BaseEstimator):
 
     def score(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Any,
         y: Any = None,
         *,
@@ -62,7 +67,12 @@ class _OutcomeScorer(_Scorer):
         return f"outcome_scorer({self.scoring!r})"
 
     def _evaluate(
-        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+        self,
+        estimator: BaseEstimator,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        sample_weight: Any,
     ) -> float:
         if not hasattr(estimator, "predict_outcome"):
             raise TypeError(
@@ -183,7 +193,7 @@ class _TransportScorer(_Scorer):
 
     def __call__(
         self,
-        estimator: Any = None,
+        estimator: BaseEstimator | None = None,
         X: Any = None,
         y: Any = None,
         *,
@@ -197,7 +207,12 @@ class _TransportScorer(_Scorer):
         )
 
     def _evaluate(
-        self, estimator: Any, X: Any, y: Any, treatment: Any, sample_weight: Any
+        self,
+        estimator: BaseEstimator,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        sample_weight: Any,
     ) -> float:
         if isinstance(estimator, OneVsControl):
             pairs = pairs_of(estimator, X, treatment, sample_weight)

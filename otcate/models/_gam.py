@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from otcate._input import Table, read_target
@@ -79,7 +80,9 @@ class GAMRegressor(RegressorMixin, _GAM):
     array([1., 2.])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -96,7 +99,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         self._fit(X, y, sample_weight)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the expected outcome of each row, of shape (n_rows,)."""
         return self._predict(X)
 
@@ -154,7 +157,9 @@ class GAMClassifier(ClassifierMixin, _GAM):
            [0.5, 0.5]])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -200,11 +205,11 @@ class GAMClassifier(ClassifierMixin, _GAM):
         self.classes_ = classes
         return narrow(codes, len(classes)), len(classes)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the probabilities of `classes_`, of shape (n_rows, n_classes)."""
         return self._predict(X)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the likeliest class of each row, of shape (n_rows,)."""
         likeliest = self._predict(X).argmax(axis=1)
         return self.classes_[likeliest]

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from otcate._input import read_table, read_target, read_weights
@@ -78,7 +79,9 @@ class KernelRegressor(RegressorMixin, Refittable):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_outcome")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Settle the bandwidth and keep the rows.
 
         Parameters
@@ -119,7 +122,7 @@ class KernelRegressor(RegressorMixin, Refittable):
         self._centres, self._weight, self._outcome = rows
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the local average at each row.
 
         Parameters

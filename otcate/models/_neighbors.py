@@ -1,8 +1,9 @@
 """Nearest-neighbour regression that takes weights and treats ties alike."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 
@@ -42,7 +43,9 @@ class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_outcome")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Standardise the rows of `X`, of shape (n_samples, n_features); keep them."""
         self.__dict__.pop("_outcome", None)  # A failure must not leave two fits mixed.
         X, y, weight = read_weighted_rows(self, X, y, sample_weight)
@@ -65,7 +68,7 @@ class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
         self._centres, self._weight, self._outcome = rows
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the neighbours' mean outcome, of shape (n_queries,)."""
         table = read_table(self, X, reset=False)
         queries = table.numbers(range(table.n_columns))

@@ -3,9 +3,12 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._input import Group
 from otcate._ot._univariate import quantile
+from otcate._utils._types import ColumnKeys
 from otcate.metrics._balance import transported_sample
 from otcate.plot._data import PlotData
 from otcate.plot._density import densities
@@ -74,12 +77,12 @@ class BalanceDisplay(Display):
     @takes_levels
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        features: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        features: ColumnKeys = None,
         ax: Any = None,
     ) -> Self:
         """Draw one panel per column, with the rows weighted as at `fit`.

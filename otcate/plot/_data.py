@@ -21,6 +21,7 @@ from otcate._ot._univariate import quantile
 from otcate._utils._levels import factorize
 from otcate._utils._messages import listing, plain
 from otcate._utils._rows import take_rows
+from otcate._utils._types import ColumnKeys
 from otcate.effects import IPWCATE
 from otcate.effects._operations import (
     find_transport,
@@ -121,7 +122,7 @@ class PlotData:
             * (self.sample is not self.unbalanced),
         ]
 
-    def find(self, features: Any) -> list[int]:
+    def find(self, features: ColumnKeys) -> list[int]:
         """Return the positions of the columns that the user asks for."""
         return list(find_columns(features, self.table, "features", self.treatment))
 

@@ -3,10 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._ot._univariate import cumulative_share
 from otcate._utils._messages import check_option
 from otcate._utils._report import title_of
+from otcate._utils._types import ColumnKeys, Label
 from otcate.effects import IPWCATE
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.plot._data import PlotData
@@ -73,13 +76,13 @@ class EffectDisplay(GridDisplay):
     @takes_levels
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        features: Any = None,
-        pos_label: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        features: ColumnKeys = None,
+        pos_label: Label = None,
         kind: str = "value",
         intervals: Any = None,
         ax: Any = None,

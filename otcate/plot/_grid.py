@@ -10,6 +10,7 @@ from otcate._input import Group, Labels, Table, is_readable
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import quoted
+from otcate._utils._types import ColumnKeys
 from otcate.plot._data import PlotData
 from otcate.plot._density import THIN, densities, is_thin, net_of
 from otcate.plot._display import (
@@ -61,7 +62,7 @@ class Grid:
     def __init__(
         self,
         data: PlotData,
-        features: Any,
+        features: ColumnKeys,
         *,
         uses_all: bool,
         rows: Table | None = None,
@@ -100,7 +101,9 @@ class Grid:
             self.notes.append(f"It does not depend on {quoted(unused)}.")
         self.notes += data.caveats()
 
-    def _choose(self, features: Any, used: list[int], rows: Table | None) -> list[int]:
+    def _choose(
+        self, features: ColumnKeys, used: list[int], rows: Table | None
+    ) -> list[int]:
         data = self.data
         positions = None if features is None else data.find(features)
         if rows is not None:

@@ -5,7 +5,10 @@ from functools import wraps
 from inspect import Parameter, signature
 from typing import Any, TypeVar, cast
 
+from sklearn.base import BaseEstimator
+
 from otcate._input import as_table, read_vector
+from otcate._utils._types import Label
 from otcate.effects import OneVsControl
 from otcate.effects._levels import for_level, rows_of_pair
 from otcate.effects._operations import unwrap
@@ -54,7 +57,12 @@ def takes_levels(from_estimator: _F) -> _F:
 
     @wraps(from_estimator)
     def draw(
-        cls: type, estimator: Any, X: Any, *, level: Any = None, **options: Any
+        cls: type,
+        estimator: BaseEstimator,
+        X: Any,
+        *,
+        level: Label = None,
+        **options: Any,
     ) -> Any:
         pyplot = import_pyplot()  # If it is missing, say so before any other error.
         inner, reaching = unwrap(estimator, X, options.get("treatment"))

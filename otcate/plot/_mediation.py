@@ -3,9 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import quoted
 from otcate._utils._report import title_of
+from otcate._utils._types import Label
 from otcate.averages import AverageEffects
 from otcate.effects._operations import copies_of, effect_statistics
 from otcate.inference._results import at_level
@@ -76,12 +79,12 @@ class MediationDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        pos_label: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        pos_label: Label = None,
         intervals: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -148,7 +151,7 @@ class MediationDisplay(Display):
 
     @classmethod
     def from_result(
-        cls, result: AverageEffects, *, pos_label: Any = None, ax: Any = None
+        cls, result: AverageEffects, *, pos_label: Label = None, ax: Any = None
     ) -> Self:
         """Draw the effect and its parts with their intervals, for each subgroup.
 

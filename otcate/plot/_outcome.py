@@ -2,6 +2,10 @@
 
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from otcate._utils._types import ColumnKeys, Label
 from otcate.plot._data import PlotData
 from otcate.plot._display import CONTROL, TREATED, add_legend, import_pyplot
 from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
@@ -41,13 +45,13 @@ class OutcomeDisplay(GridDisplay):
     @takes_levels
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        features: Any = None,
-        pos_label: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        features: ColumnKeys = None,
+        pos_label: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw the outcomes over the central 99% of the controls.

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import quoted
+from otcate._utils._types import Label
 from otcate.averages import AverageEffects
 from otcate.effects import ModelAudit
 from otcate.effects._operations import outcome_of, potential_outcomes
@@ -14,7 +16,7 @@ from otcate.plot._display import as_text
 from otcate.plot._grid import Grid
 
 
-def check_has_outcomes(estimator: Any) -> None:
+def check_has_outcomes(estimator: BaseEstimator) -> None:
     """Raise unless `estimator` has ``m0`` and ``m1``."""
     if not isinstance(estimator, TransportedEffect):
         raise TypeError(
@@ -23,7 +25,7 @@ def check_has_outcomes(estimator: Any) -> None:
         )
 
 
-def choose_class(estimator: Any, pos_label: Any) -> tuple[Any, str]:
+def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
     """Return the index of the class to draw, and the name of the outcome.
 
     The index suits any result of `estimator`, whether or not it has an axis of classes.
@@ -60,7 +62,7 @@ def choose_blocks(result: AverageEffects, **wanted: Any) -> np.ndarray:
     return flags
 
 
-def check_label(name: str, label: Any, known: list[Any]) -> None:
+def check_label(name: str, label: Label, known: list[Any]) -> None:
     """Raise unless the argument `name` is one of the `known` labels."""
     if label not in known:
         raise ValueError(

@@ -3,9 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import listing, plain, quoted
 from otcate._utils._report import title_of
+from otcate._utils._types import Label
 from otcate.inference import sample_size_curve
 from otcate.inference._results import SampleSizeResult, axes_of, label_columns
 from otcate.plot._display import (
@@ -55,7 +58,9 @@ class SampleSizeDisplay(Display):
         self.result, self._entries = result, entries
 
     @classmethod
-    def from_result(cls, result: Any, *, pos_label: Any = None, ax: Any = None) -> Self:
+    def from_result(
+        cls, result: Any, *, pos_label: Label = None, ax: Any = None
+    ) -> Self:
         """Draw the result of `sample_size_curve`.
 
         Parameters
@@ -94,11 +99,11 @@ class SampleSizeDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any = None,
+        estimator: BaseEstimator,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
         *,
-        pos_label: Any = None,
+        pos_label: Label = None,
         ax: Any = None,
         **options: Any,
     ) -> Self:

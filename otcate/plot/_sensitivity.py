@@ -4,7 +4,10 @@ import math
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
+from otcate._utils._types import ColumnKeys, Label
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
     GREY,
@@ -65,9 +68,9 @@ class SensitivityDisplay(Display):
         cls,
         result: Any,
         *,
-        subgroup: Any = None,
-        level: Any = None,
-        pos_label: Any = None,
+        subgroup: Label = None,
+        level: Label = None,
+        pos_label: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw the result of `confounding_sensitivity` or of `map_sensitivity`.
@@ -94,15 +97,15 @@ class SensitivityDisplay(Display):
     @takes_levels
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
         confounding: Any = None,
-        rank_correlation: Any = (1, 0.9, 0.5, 0),
-        treatment: Any = None,
-        sample_weight: Any = None,
-        features: Any = None,
-        pos_label: Any = None,
+        rank_correlation: ArrayLike = (1, 0.9, 0.5, 0),
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        features: ColumnKeys = None,
+        pos_label: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw a control's effect along one column, at several rank correlations.
@@ -169,7 +172,9 @@ class SensitivityDisplay(Display):
         return list(dict.fromkeys(notes))
 
 
-def _panels_of(result: Any, subgroup: Any, level: Any, pos_label: Any) -> list[Any]:
+def _panels_of(
+    result: Any, subgroup: Label, level: Label, pos_label: Label
+) -> list[Any]:
     if not isinstance(result, ConfoundingSensitivity):
         raise TypeError(
             "Expected the result of confounding_sensitivity; got a "

@@ -3,8 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import quoted
+from otcate._utils._types import ColumnKeys
 from otcate.effects._operations import find_transport
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
@@ -58,12 +61,12 @@ class TransportDisplay(GridDisplay):
     @takes_levels
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
+        estimator: BaseEstimator,
+        X: ArrayLike,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        features: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        features: ColumnKeys = None,
         ax: Any = None,
     ) -> Self:
         """Draw the map over the central 99% of the controls.

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._input import (
     Labels,
@@ -16,6 +18,7 @@ from otcate._input import (
 )
 from otcate._utils._collecting import collect_warnings
 from otcate._utils._messages import listing, make_rng, plain
+from otcate._utils._types import Seed
 from otcate.averages._analysis import Analysis, Block, Question
 from otcate.averages._average_effects import tabulate
 from otcate.averages._folds import make_folds
@@ -28,14 +31,14 @@ from otcate.sensitivity._result import ConfoundingSensitivity, Words
 
 
 def confounding_sensitivity(
-    estimator: Any,
-    X: Any,
-    y: Any,
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     benchmarks: Any = None,
-    treatment: Any = None,
-    sample_weight: Any = None,
-    clusters: Any = None,
+    treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     target: str = "all",
     by: Any = None,
     scale: str = "difference",
@@ -44,7 +47,7 @@ def confounding_sensitivity(
     n_repeats: int | str = "auto",
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     verbose: int = 0,
 ) -> ConfoundingSensitivity:
     """Say how strong a hidden cause must be to overturn the average effects.

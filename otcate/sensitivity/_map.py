@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._input import Sample, read_weighted_as_fitted
 from otcate._laws._shuffle import Draws
@@ -91,12 +93,12 @@ class MapSensitivity(Report):
 
 
 def map_sensitivity(
-    fitted: Any,
-    X: Any,
+    fitted: BaseEstimator,
+    X: ArrayLike,
     *,
-    rank_correlation: Any = (1, 0.9, 0.5, 0),
-    treatment: Any = None,
-    sample_weight: Any = None,
+    rank_correlation: ArrayLike = (1, 0.9, 0.5, 0),
+    treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> MapSensitivity:
     """Say how much of each row's effect rests on people keeping their ranks.
 
@@ -158,7 +160,7 @@ def read_correlations(given: Any) -> np.ndarray:
     return values.astype(float)
 
 
-def check_has_map(estimator: Any) -> None:
+def check_has_map(estimator: BaseEstimator) -> None:
     """Raise unless `estimator` has one map between two outcome models."""
     if not isinstance(estimator, TransportedEffect):
         remedy = "Pass one of its `estimators_`, with the rows of those two groups."

@@ -8,6 +8,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otcate._utils._messages import listing, plain
 from otcate._utils._report import Report, three_digits
@@ -73,7 +74,9 @@ class ConfoundingSensitivity(Report):
     _words: Words
     _is_chance: bool
 
-    def effect_bounds(self, outcome_r2: Any, treatment_r2: Any) -> SensitivityTable:
+    def effect_bounds(
+        self, outcome_r2: ArrayLike, treatment_r2: ArrayLike
+    ) -> SensitivityTable:
         """Return how far a hidden cause of treatment and outcome could move `effect`.
 
         Parameters
@@ -115,7 +118,7 @@ class ConfoundingSensitivity(Report):
             treatment_r2=second,
         )
 
-    def indirect_at(self, rho: Any) -> SensitivityTable:
+    def indirect_at(self, rho: ArrayLike) -> SensitivityTable:
         """Return `indirect` under a hidden cause of the mediators and the outcome.
 
         Parameters

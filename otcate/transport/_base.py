@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 
 from otcate._checks._columns import check_continuous, check_far_columns, check_variation
 from otcate._checks._table import Check, report
@@ -16,6 +16,7 @@ from otcate._laws._adjustment import Adjustment
 from otcate._utils._memory import require_memory
 from otcate._utils._progress import begin
 from otcate._utils._rows import put_rows
+from otcate._utils._types import ColumnKeys, Label
 from otcate.models._refitting import Refittable, resampling
 from otcate.transport._score import TrainingSummary
 
@@ -51,8 +52,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         self,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.treatment = treatment
         self.control = control
@@ -94,7 +95,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """Yield every way the rows may move; a map that draws nothing has one."""
         yield Branch(None, 1.0, move(self, sample))
 
-    def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
+    def _read(
+        self, owner: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
+    ) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
         return read_fit_sample(
             owner,
@@ -122,7 +125,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def fit(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
@@ -155,7 +158,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def fit_transform(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
@@ -166,7 +169,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
             X, **groups
         )
 
-    def transform(self, X: ArrayLike, *, treatment: Any = None) -> Any:
+    def transform(self, X: ArrayLike, *, treatment: ArrayLike | None = None) -> Any:
         """Move the control rows to the treated group's distribution.
 
         Parameters
@@ -187,7 +190,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         unseen = named and not hasattr(self, "feature_names_in_")
         return moved.to_array() if unseen else moved.native
 
-    def inverse_transform(self, X: ArrayLike, *, treatment: Any = None) -> Any:
+    def inverse_transform(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> Any:
         """Move the control rows by the treated-to-control map.
 
         This undoes `transform` exactly only where the map is one-to-one. The
@@ -197,7 +202,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         flipped = replace(sample, is_treated=~sample.is_treated)
         return sample.write(move(self, flipped, to=False)).native
 
-    def counterfactual(self, X: ArrayLike, *, treatment: Any = None) -> Any:
+    def counterfactual(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> Any:
         """Return every row as it would be in the other group.
 
         Parameters
@@ -216,9 +223,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def score(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
-        treatment: Any = None,
+        treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
         """Return minus the energy distance of transported controls to the treated.
@@ -247,7 +254,11 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
 
 
 def read_for(
-    transport: BaseTransport, owner: Any, X: Any, treatment: Any, sample_weight: Any
+    transport: BaseTransport,
+    owner: BaseEstimator,
+    X: Any,
+    treatment: Any,
+    sample_weight: Any,
 ) -> Sample:
     """Read the rows given to the `fit` of an estimator that holds `transport`."""
     return transport._read(owner, X, treatment, sample_weight)

@@ -15,6 +15,7 @@ from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng, warn
 from otcate._utils._rows import as_slice, thinned
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
 from otcate.transport._stepwise import StepwiseTransport
@@ -90,12 +91,12 @@ class ConditionalTransport(StepwiseTransport):
 
     def __init__(
         self,
-        given: Any = None,
+        given: ColumnKeys = None,
         *,
-        random_state: Any = None,
+        random_state: Seed = None,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.given = given
         self.random_state = random_state

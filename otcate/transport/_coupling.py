@@ -20,6 +20,7 @@ from otcate._ot._sinkhorn import solve_sinkhorn
 from otcate._utils._levels import count_distinct_rows
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import check_option, make_rng
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
 
 # On a line, these costs are convex in the difference, so sorting is optimal.
@@ -98,12 +99,12 @@ class OTCouplingTransport(DiscreteTransport):
         scale: Any = None,
         metric: Any = "sqeuclidean",
         solver: str = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
         *,
         regularization: float = 0.05,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.scale = scale
         self.metric = metric

@@ -7,6 +7,7 @@ import numpy as np
 from otcate._input import Sample
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._rows import blocks
+from otcate._utils._types import ColumnKeys, Label
 from otcate.transport._base import BaseTransport
 from otcate.transport._scale import find_divisors
 
@@ -54,8 +55,8 @@ class GaussianTransport(BaseTransport):
         scale: Any = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.scale = scale
         self.treatment = treatment

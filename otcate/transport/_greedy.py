@@ -10,6 +10,7 @@ from otcate._ot._plans import Plan
 from otcate._utils._levels import is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
 
 
@@ -71,11 +72,11 @@ class GreedyMatchingTransport(DiscreteTransport):
     def __init__(
         self,
         scale: Any = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.scale = scale
         self.random_state = random_state

@@ -1,7 +1,5 @@
 """The optimal map in one dimension, which keeps each value's rank."""
 
-from typing import Any
-
 import numpy as np
 
 from otcate._input import Sample
@@ -12,6 +10,7 @@ from otcate._ot._univariate import (
     quantile,
 )
 from otcate._utils._messages import check_option
+from otcate._utils._types import ColumnKeys, Label
 from otcate._utils._weights import Distribution
 from otcate.transport._base import BaseTransport
 
@@ -51,8 +50,8 @@ class QuantileTransport(BaseTransport):
         method: str = "barycentric",
         *,
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.method = method
         self.treatment = treatment

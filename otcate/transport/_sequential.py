@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from otcate._input import (
     Sample,
@@ -18,6 +19,7 @@ from otcate._input import (
 from otcate._laws._builder import StepBuilder
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import listing, make_rng
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.02
@@ -92,12 +94,12 @@ class SequentialTransport(StepwiseTransport):
     def __init__(
         self,
         graph: Any = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         *,
         lam: Any = "auto",
         treatment: str | int | None = None,
-        control: Any = None,
-        mediators: Any = None,
+        control: Label = None,
+        mediators: ColumnKeys = None,
     ) -> None:
         self.graph = graph
         self.random_state = random_state
@@ -115,7 +117,9 @@ class SequentialTransport(StepwiseTransport):
     def _default_mediators(self, table: Table, treatment: int | None) -> Any:
         return None if self.graph is None else list(self.graph)
 
-    def _read(self, owner: Any, X: Any, treatment: Any, sample_weight: Any) -> Sample:
+    def _read(
+        self, owner: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
+    ) -> Sample:
         if self.graph is not None:  # Blame the graph before its keys become mediators.
             _read_graph(self.graph, as_table(X), owner.treatment)
         return super()._read(owner, X, treatment, sample_weight)
