@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from joblib.externals.loky import get_reusable_executor
+from threadpoolctl import threadpool_info
 
 _laps: list[tuple[float, float]] = []
 
@@ -67,7 +68,9 @@ def hardware(*packages: str) -> str:
     cpu = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    threads = min(pool["num_threads"] for pool in threadpool_info())
     return (
         f"Measured on {os.cpu_count()} cores ({cpu[0] if cpu else platform.machine()}) "
-        f"with {memory:.0f} GiB; Python {platform.python_version()}, {versions}."
+        f"with {memory:.0f} GiB, and {threads} threads for BLAS and OpenMP; "
+        f"Python {platform.python_version()}, {versions}."
     )

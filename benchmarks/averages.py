@@ -40,7 +40,7 @@ def cross_fit(name: str, n_rows: int, kind: str, number: int) -> tuple:
     rng = np.random.default_rng(0)
     study = read_study(estimator, X, y, None, weight, clusters, rng)
     fitter = CrossFitter(study, make_folds(study, 5, "auto", rng))
-    return study, fitter.run(None, 0), fitter.adjusted
+    return study, fitter.run(None), fitter.adjusted
 
 
 def intervals(fit: tuple, by: str | None = None, **question: str) -> np.ndarray:

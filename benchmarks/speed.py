@@ -179,7 +179,8 @@ def confounded() -> Iterator[list[str]]:
     )
     work = "`fit`, 1,000,000 rows, two mediators, ten confounders"
     peer = "two `HistGradientBoostingRegressor`"
-    yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row")
+    memory = "under 1 GB" if ours.megabytes[0] < 1_000 else "over 1 GB (missed)"
+    yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row; {memory}")
 
     X, y, effect = survey(200_000, 0)
     confounders = X.drop(columns=["first", "second"])

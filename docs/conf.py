@@ -17,10 +17,11 @@ napoleon_use_ivar = True
 html_show_copyright = False
 
 
-def skip_scikit_learns_methods(app, what, name, member, skip, options):
-    """Leave inherited methods to scikit-learn's own manual."""
-    return str(getattr(member, "__module__", "")).startswith("sklearn") or None
+def skip_methods(app, what, name, member, skip, options):
+    """Leave out scikit-learn's methods, and those that only build a result."""
+    is_inherited = str(getattr(member, "__module__", "")).startswith("sklearn")
+    return is_inherited or name in ("of", "join") or None
 
 
 def setup(app):
-    app.connect("autodoc-skip-member", skip_scikit_learns_methods)
+    app.connect("autodoc-skip-member", skip_methods)

@@ -10,6 +10,7 @@ from otcate._utils._progress import advance
 
 MOST_STEPS = 200
 _STEPS_PER_HESSIAN = 10  # From a good start. The other steps need gradients alone.
+_STRICTER = 100  # Such a step leaves more of the error than one of Newton's does.
 
 
 def finite(penalty: np.ndarray) -> np.ndarray:
@@ -66,7 +67,8 @@ def minimize(
         descent = loss.descent(states) - finite(penalty) * coef
         path.append((coef, descent))
         step = _quasi_newton_step(equations, path)
-        if loss.is_quadratic or np.vdot(descent, step) < tolerance:
+        enough = tolerance if len(path) == 1 else tolerance / _STRICTER
+        if loss.is_quadratic or np.vdot(descent, step) < enough:
             return coef + step, hessian, True
         coef, values, states = descend(loss, coef, step, values, penalty)
     return coef, hessian, False

@@ -103,7 +103,7 @@ def check_levels(
         elif not is_label:
             only &= _count_as_labels(counts, ~is_missing(levels))
         found = [
-            f"{quoted(levels[own])} only in the {roles.group_name(treated)}"
+            f"{_values(levels[own])} only in the {roles.group_name(treated)}"
             for treated, own in enumerate(only)
             if own.any()
         ]
@@ -118,6 +118,13 @@ def check_levels(
             _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,
             OverlapWarning,
         )
+
+
+def _values(levels: np.ndarray) -> str:
+    """List levels; bare numbers would read as counts."""
+    if levels.dtype.kind not in "iuf":
+        return quoted(levels)
+    return f"the value{'s' * (len(levels) > 1)} {quoted(levels)}"
 
 
 def _are_unlikely(counts: np.ndarray) -> np.ndarray:
@@ -153,7 +160,8 @@ def check_odds(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]
         extreme,
         _TOLERATED_SHARE,
         f"The groups overlap poorly in {columns}: {extreme:.0%} of the rows have odds "
-        f"of treatment over {_EXTREME_ODDS} times off the overall odds.",
+        f"of treatment over {_EXTREME_ODDS} times higher or lower than the overall "
+        "odds.",
         _POOR_OVERLAP,
         OverlapWarning,
     )

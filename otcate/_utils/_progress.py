@@ -1,10 +1,13 @@
 """Showing that long work goes on, and which stage it has reached."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _line: ContextVar[Any] = ContextVar("line", default=None)
 
 
@@ -14,7 +17,8 @@ def show_progress() -> Iterator[None]:
 
     One line gives the current stage, the steps taken and the time spent. It serves
     `fit`, `predict`, `map_sensitivity` and `load_natality`, in a Pipeline too.
-    Resamples and folds get a bar with the time left, as with ``verbose=1``.
+    Resamples and folds get a bar with the time left. ``verbose=1`` does the same for
+    one call.
 
     Examples
     --------
@@ -32,6 +36,18 @@ def show_progress() -> Iterator[None]:
         yield
 
 
+def takes_verbose(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run a function under `show_progress` if its keyword `verbose` is positive."""
+
+    @wraps(function)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        is_wanted = kwargs.get("verbose") and _line.get() is None
+        with show_progress() if is_wanted else nullcontext():
+            return function(*args, **kwargs)
+
+    return run
+
+
 @contextmanager
 def _writing_to(line: Any) -> Iterator[None]:
     token = _line.set(line)
@@ -42,13 +58,12 @@ def _writing_to(line: Any) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(title: str, total: int, verbose: int) -> Iterator[Any]:
+def progress_bar(title: str, total: int) -> Iterator[Any]:
     """Give a bar for a known number of fits, whose own stages are not shown."""
     from tqdm import tqdm
 
-    is_shown = verbose or _line.get() is not None
     with (
-        tqdm(None, title, total, unit="fit", disable=not is_shown) as bar,
+        tqdm(None, title, total, unit="fit", disable=_line.get() is None) as bar,
         _writing_to(None),
     ):
         yield bar

@@ -13,7 +13,7 @@ from otcate._checks._leftover import NEAR_EXACT, check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
 from otcate._input import count_missing
-from otcate._utils._messages import check_option, listing
+from otcate._utils._messages import check_option, count_rows, listing
 from otcate.averages._nuisances import Nuisances
 from otcate.averages._scores import Scores, Term, average
 from otcate.averages._study import Study
@@ -196,8 +196,8 @@ class Analysis:
         )
         capped = np.any([scores.is_capped for scores in self.scores], axis=0).sum()
         yield (
-            f"Overlap: {unmatched:.1%} of the rows lack counterparts; {capped:,} have "
-            "their weight capped."
+            f"Overlap: {unmatched:.1%} of the rows lack counterparts; weights are "
+            f"capped in {count_rows(capped)}."
         )
 
 

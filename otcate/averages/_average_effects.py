@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from otcate._checks._table import report
 from otcate._input import warn_of_missing
 from otcate._utils._messages import listing, make_rng
+from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._folds import make_folds
@@ -26,6 +27,7 @@ from otcate.averages._study import read_study
 from otcate.averages._subgroups import find_subgroups
 
 
+@takes_verbose
 def average_effects(
     estimator: BaseEstimator,
     X: ArrayLike,
@@ -47,8 +49,8 @@ def average_effects(
 ) -> AverageEffects:
     """Estimate the average effect and its direct and indirect parts, with intervals.
 
-    The estimates are cross-fitted and multiply robust: they stay right if either the
-    outcome models or the propensities are wrong. They use no transport map.
+    The estimates are cross-fitted and multiply robust: they stay consistent if the
+    outcome models or the propensity models are correct. They use no transport map.
 
     Parameters
     ----------
@@ -87,7 +89,7 @@ def average_effects(
     random_state : int, Generator or RandomState, default=0
         Seeds the folds, and every part of `estimator` that has no seed.
     verbose : int, default=0
-        If positive, show a progress bar.
+        If positive, show the progress.
 
     Returns
     -------
@@ -113,7 +115,7 @@ def average_effects(
     study = read_study(estimator, X, y, treatment, sample_weight, clusters, rng)
     subgroups = find_subgroups(study, by)
     fitter = CrossFitter(study, make_folds(study, cv, n_repeats, rng))
-    nuisances = fitter.run(n_jobs, verbose)
+    nuisances = fitter.run(n_jobs)
     return tabulate(Analysis(study, nuisances, fitter.adjusted, subgroups, question))
 
 
@@ -156,7 +158,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         heading.append("The bands of a statistic hold at all levels at once.")
     if np.isnan(numbers[Row._fields.index("low")]).any():
         heading += [
-            "Where the effect may be 0, proportion_mediated has no finite interval."
+            "proportion_mediated has no interval where the effect is not significant."
         ]
     return AverageEffects(
         statistic=np.array([name for block in blocks for name in block]),

@@ -106,14 +106,14 @@ class CrossFitter:
         self._models: dict[_Regression, Model] = {}
         self._asks_user = False
 
-    def run(self, n_jobs: int | None, verbose: int) -> list[Nuisances]:
+    def run(self, n_jobs: int | None) -> list[Nuisances]:
         """Return, for each level, each row's median prediction over the repeats."""
         begin("Tuning the models")
         with refitting():  # This tunes. What it would warn of, the folds will.
             self._asks_user = self._propensity_reads_mediators()
             self._predict(np.ones(len(self.study.y), bool), np.arange(1))
         tasks = [(k, f) for k, fold in enumerate(self.folds) for f in np.unique(fold)]
-        results = run_tasks(self, tasks, log := WarningLog(), n_jobs, verbose)
+        results = run_tasks(self, tasks, log := WarningLog(), n_jobs)
         # A fold may lack a rare level or class, which says nothing about the whole.
         log.give(len(results), ignored=(DataWarning, OverlapWarning))
         found = _Predictions()

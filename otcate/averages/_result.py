@@ -41,7 +41,7 @@ class AverageEffects(Report):
         The test that `effect` is the same in all subgroups; one per level and class.
     level_p_value, no_effect_p_value : float, ndarray or None
         For `OneVsControl`, the tests that `effect` is the same at all levels, and that
-        it is absent at all; one per subgroup and class.
+        it is zero at every level; one per subgroup and class.
     target, scale, direct_at : str
         The arguments of those names.
     confidence_level : float

@@ -27,7 +27,6 @@ from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
-from otcate.models._fitting import noting_text
 from otcate.models._pygam import is_pygam
 
 
@@ -49,7 +48,7 @@ class ModelAudit(TransportedEffect):
         function gets all of `X`, and returns a number per row or a column per class.
     transport : transport or "passthrough", optional
         By default `ConditionalTransport`, which adjusts for the exogenous columns; but
-        `QuantileTransport` for one finely valued mediator and no other column.
+        `QuantileTransport` for one continuous mediator and no other column.
         ``"passthrough"`` moves nothing.
     treatment : str or int, optional
         The name or position of the sensitive attribute. Without it, pass a vector
@@ -155,7 +154,8 @@ class ModelAudit(TransportedEffect):
         treatment : array-like of shape (n_rows,), optional
             Each row's group, if the constructor's `treatment` names no column.
         sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows.
+            Integer weights equal repeated rows. But a map that chooses its smoothing
+            from the data reads them as survey weights.
 
         Returns
         -------
@@ -235,9 +235,7 @@ class ModelAudit(TransportedEffect):
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
             return self._outcome.report(self._call(table))
-        with noting_text(table):
-            X = self._columns.select(table)
-            return expected_outcome(self.model, X, self._outcome)
+        return expected_outcome(self.model, self._columns.select(table), self._outcome)
 
     def flips(
         self,

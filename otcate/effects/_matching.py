@@ -121,7 +121,8 @@ class MatchingCATE(TransportUser, SmoothedEffect):
         treatment : array-like of shape (n_rows,), optional
             Each row's group, if the constructor's `treatment` names no column.
         sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows, unless something is tuned.
+            Integer weights equal repeated rows. But a part that chooses its smoothing
+            from the data reads them as survey weights.
 
         Returns
         -------

@@ -55,7 +55,7 @@ class MutatisMutandisCATE(TransportedEffect):
         Another model for the treated group.
     transport : transport or "passthrough", optional
         By default `ConditionalTransport`, which adjusts for the exogenous columns; but
-        `QuantileTransport` for one finely valued mediator and no other column.
+        `QuantileTransport` for one continuous mediator and no other column.
         ``"passthrough"`` moves nothing.
     treatment : str or int, optional
         The name or position of the treatment column. Without it, pass a vector as
@@ -160,7 +160,8 @@ class MutatisMutandisCATE(TransportedEffect):
         treatment : array-like of shape (n_rows,), optional
             Each row's group, if the constructor's `treatment` names no column.
         sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows, unless something is tuned.
+            Integer weights equal repeated rows. But a part that chooses its smoothing
+            from the data reads them as survey weights.
 
         Returns
         -------

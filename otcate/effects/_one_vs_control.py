@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Bunch, Tags, get_tags
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._checks._table import Diagnostics
@@ -25,7 +25,9 @@ from otcate._input import (
 from otcate._utils._choices import Choices
 from otcate._utils._collecting import Caught, collect_warnings
 from otcate._utils._messages import plain, quoted, warn
+from otcate._utils._progress import progress_bar
 from otcate._utils._types import Label
+from otcate._utils._workers import in_parallel
 from otcate.effects._audit import ModelAudit
 from otcate.effects._base import BaseEffect
 from otcate.effects._hub import Question, as_pair, ask_each_level, move_to
@@ -132,8 +134,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         self
         """
         sample, pairs = self._split(X, y, treatment, sample_weight)
-        fit = delayed(_fit_level)
-        fits = Parallel(self.n_jobs)(fit(*pair, resampling.get()) for pair in pairs)
+        fits = _fit_levels(pairs, len(sample.roles.labels) - 1, self.n_jobs)
         for label, (_, caught) in zip(sample.roles.labels[1:], fits, strict=True):
             for category, message in dict.fromkeys(caught):
                 warn(f"At the level {label!r}: {message}", category)
@@ -377,6 +378,21 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         """The outcome's labels, if it has classes."""
         check_is_fitted(self)
         return self.estimators_[0].classes_
+
+
+def _fit_levels(
+    pairs: Iterator[tuple[Any, ...]], n_levels: int, n_jobs: int | None
+) -> list[tuple[Any, Caught]]:
+    """Fit all copies. Workers cannot show their stages, so a bar counts the levels."""
+    is_refit, fits = resampling.get(), []
+    tasks = ((*pair, is_refit) for pair in pairs)
+    if effective_n_jobs(n_jobs) == 1:
+        return [_fit_level(*task) for task in tasks]
+    with progress_bar("Fitting the levels", n_levels) as bar:
+        for fit in in_parallel(_fit_level, tasks, n_jobs):
+            fits.append(fit)
+            bar.update()
+    return fits
 
 
 def _fit_level(

@@ -196,8 +196,8 @@ class TransportedEffect(TransportUser, ABC):
     ) -> np.ndarray:
         """Return each row's effect, ``m1(T(x)) - m0(x)``.
 
-        For a treated row, `x` is its pull-back to the control group and ``T(x)`` is
-        the row itself. The sign is always treated minus control.
+        For a treated row, `x` is its counterfactual in the control group and ``T(x)``
+        is the row itself. The sign is always treated minus control.
 
         Parameters
         ----------

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import check_integer, check_option
+from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
 from otcate.inference._intervals import band, check_level, interval, standard_error
 from otcate.inference._parallel import run_refits
@@ -16,6 +17,7 @@ from otcate.inference._statistics import Statistics
 from otcate.inference._warning_log import WarningLog
 
 
+@takes_verbose
 def bootstrap(
     estimator: BaseEstimator,
     X: ArrayLike,
@@ -88,7 +90,7 @@ def bootstrap(
     random_state : int, Generator or RandomState, optional
         Seeds the draws, and every part of `estimator` that has no seed.
     verbose : int, default=0
-        If positive, show a progress bar with the time left.
+        If positive, show the progress and the time left.
 
     Returns
     -------
@@ -120,7 +122,7 @@ def bootstrap(
             estimator, data, clusters, statistics, random_state, for_intervals=True
         )
     sizes = np.broadcast_to(data.table.n_rows, n_resamples)
-    distribution = run_refits(refitter, sizes, log, n_jobs, verbose)
+    distribution = run_refits(refitter, sizes, log, n_jobs)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
     distribution = distribution[~failed] if failed.any() else distribution
 

@@ -7,14 +7,15 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from sklearn import config_context, get_config
+from joblib import effective_n_jobs
+from sklearn import config_context
 from threadpoolctl import ThreadpoolController
 
 from otcate._utils._collecting import Caught
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import warn
 from otcate._utils._progress import progress_bar
+from otcate._utils._workers import in_parallel
 from otcate.exceptions import RefitWarning
 from otcate.inference._refit import Refitter
 from otcate.inference._warning_log import WarningLog, refitting
@@ -35,7 +36,7 @@ class _Refit(NamedTuple):
 
 
 def run_refits(
-    refitter: Refitter, sizes: np.ndarray, log: WarningLog, n_jobs: Any, verbose: int
+    refitter: Refitter, sizes: np.ndarray, log: WarningLog, n_jobs: int | None
 ) -> np.ndarray:
     """Return the statistics of one resample of each size; NaN where a refit failed."""
     n_values = len(sizes) * math.prod(refitter.shape)
@@ -44,7 +45,7 @@ def run_refits(
     results = np.full((len(sizes), *refitter.shape), np.nan)
     failures: list[str] = []
     tasks = list(enumerate(sizes.tolist()))
-    with _running(refitter, tasks, log, n_jobs, verbose, "Resampling") as refits:
+    with _running(refitter, tasks, log, n_jobs, "Resampling") as refits:
         for number, refit in enumerate(refits):
             log.add(refit.caught)
             if refit.values is not None:
@@ -68,11 +69,11 @@ def run_refits(
 
 
 def run_tasks(
-    task: Task, tasks: list[tuple[int, int]], log: WarningLog, n_jobs: Any, verbose: int
+    task: Task, tasks: list[tuple[int, int]], log: WarningLog, n_jobs: int | None
 ) -> list[Any]:
     """Return the result of each fold, none of which may fail."""
     results = []
-    with _running(task, tasks, log, n_jobs, verbose, "Cross-fitting") as refits:
+    with _running(task, tasks, log, n_jobs, "Cross-fitting") as refits:
         for refit in refits:
             if refit.values is None:
                 raise ValueError(
@@ -89,8 +90,7 @@ def _running(
     task: Task,
     tasks: list[tuple[int, int]],
     log: WarningLog,
-    n_jobs: Any,
-    verbose: int,
+    n_jobs: int | None,
     title: str,
 ) -> Iterator[Iterable[_Refit]]:
     """Give the refits in order, under a progress bar; stop the workers on leaving."""
@@ -104,13 +104,13 @@ def _running(
         log.collecting(),
         _thread_pools().limit(limits=1, user_api="blas"),
         closing(_refits(task, tasks, n_jobs)) as refits,
-        progress_bar(title, len(tasks), verbose) as bar,
+        progress_bar(title, len(tasks)) as bar,
     ):
         yield counted(refits)
 
 
 def _refits(
-    refitter: Task, tasks: list[tuple[int, int]], n_jobs: Any
+    refitter: Task, tasks: list[tuple[int, int]], n_jobs: int | None
 ) -> Generator[_Refit, None, None]:
     """Yield the refits in order."""
     n_workers = effective_n_jobs(n_jobs)
@@ -118,22 +118,13 @@ def _refits(
         yield from (_attempt(refitter, *task) for task in tasks)
         return
     step = -(-len(tasks) // (_BATCHES_PER_WORKER * n_workers))
-    batches = (
-        delayed(_attempt_batch)(refitter, tasks[start : start + step], get_config())
-        for start in range(0, len(tasks), step)
-    )
-    try:
-        parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
-    except ValueError:  # A backend that cannot stream its results.
-        parallel = Parallel(n_jobs, batch_size=1)
-    for batch in parallel(batches):
+    batches = ((refitter, tasks[k : k + step]) for k in range(0, len(tasks), step))
+    for batch in in_parallel(_attempt_batch, batches, n_jobs):
         yield from batch
 
 
-def _attempt_batch(
-    refitter: Task, tasks: Iterable[tuple[int, int]], config: dict[str, Any]
-) -> list[_Refit]:
-    with config_context(**config), _thread_pools().limit(limits=1, user_api="blas"):
+def _attempt_batch(refitter: Task, tasks: Iterable[tuple[int, int]]) -> list[_Refit]:
+    with _thread_pools().limit(limits=1, user_api="blas"):
         return [_attempt(refitter, *task) for task in tasks]
 
 

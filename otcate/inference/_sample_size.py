@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from otcate._utils._levels import is_whole
 from otcate._utils._messages import check_integer
+from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
 from otcate.inference._draws import SamplingScheme
 from otcate.inference._intervals import check_level, percentiles, standard_error
@@ -18,6 +19,7 @@ from otcate.inference._statistics import Statistics
 from otcate.inference._warning_log import WarningLog
 
 
+@takes_verbose
 def sample_size_curve(
     estimator: BaseEstimator,
     X: ArrayLike,
@@ -84,7 +86,7 @@ def sample_size_curve(
             estimator, data, clusters, statistics, random_state
         )
     sizes = _read_sizes(sizes, refitter.scheme)
-    refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs, verbose)
+    refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs)
     distribution = refits.reshape(n_resamples, len(sizes), *estimate.shape)
     low, high = percentiles(distribution, confidence_level)
     return SampleSizeResult(

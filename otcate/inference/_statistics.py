@@ -87,8 +87,8 @@ class Statistics:
             )
         if direct_at != "control" and "mediator_effects" in self.wanted:
             raise ValueError(
-                "'mediator_effects' share out the indirect part at "
-                "direct_at='control'. Ask for them in a call of their own."
+                "'mediator_effects' needs direct_at='control'. Leave `direct_at` out, "
+                "or ask for another statistic."
             )
         self.target, self.direct_at = target, direct_at
         self._signs: dict[str, np.ndarray] = {}
@@ -220,8 +220,8 @@ class Statistics:
         if not np.isfinite(stacked).all():
             raise ValueError(
                 "The statistic is NaN or infinite, as a ratio is when the control "
-                "outcome is 0, or an odds ratio of what is no probability. Use a "
-                "difference, or other query rows."
+                "outcome is 0, or an odds ratio when the outcome is not a "
+                "probability. Use a difference, or other query rows."
             )
         return stacked
 

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 
 from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
+from otcate.models._fitting import noting_text
 from otcate.models._linear import as_plain_numbers
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
@@ -36,7 +37,8 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     """Return one finite value per row, or one per row and class."""
     token = for_an_effect.set(True)
     try:
-        return _expected_outcome(model, with_uniform_names(X), outcome)
+        with noting_text(X):
+            return _expected_outcome(model, with_uniform_names(X), outcome)
     finally:
         for_an_effect.reset(token)
 

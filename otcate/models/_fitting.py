@@ -81,13 +81,13 @@ def fit_classifier(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) 
 
 
 @contextmanager
-def noting_text(table: Table) -> Iterator[None]:
-    """Add a note to an error that a model raises at the text in `table`."""
+def noting_text(X: Any) -> Iterator[None]:
+    """Add a note to an error that a model raises at the text in `X`."""
     try:
         yield
     except Exception as error:
         if _ABOUT_TEXT.search(str(error)):
-            _note_text(error, table)
+            _note_text(error, as_table(X))
         raise
 
 

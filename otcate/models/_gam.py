@@ -58,7 +58,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     reaches the outliers, is fitted beside the spline.
 
     ``lam="auto"`` is a quarter of the REML choice, capped so that a spline keeps about
-    eight degrees of freedom if there are 150 rows or more a column. REML itself
+    eight degrees of freedom if there are at least 150 rows per column. REML itself
     predicts better, but its bias makes intervals too short, so `bootstrap` refits a
     ``lam="reml"`` model with the rougher choice.
 

@@ -92,7 +92,7 @@ class BalanceDisplay(Display):
         estimator : fitted estimator
             A transport or anything that has one, or a Pipeline or search around it.
         X : array-like or data frame of shape (n_rows, n_columns)
-            Rows of both groups. Rows that the fit did not see give a sterner test.
+            Rows of both groups. Rows that the fit did not see give a stricter test.
         treatment : array-like of shape (n_rows,), optional
             The groups, if they came as a vector at `fit`.
         sample_weight : array-like of shape (n_rows,), optional

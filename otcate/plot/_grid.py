@@ -27,6 +27,7 @@ from otcate.plot._display import (
 
 _ENDS = np.array([0.005, 0.995])
 _FEW_VALUES = 25
+_COMMON = 0.005  # The share of the rows that a value needs to be a point of its own.
 
 ELLIPSE = "Dashed: the controls' 95% ellipse."
 
@@ -141,12 +142,7 @@ class Grid:
                     "controls. Choose another in `features`."
                 )
             if not self.levels and len(values) > min(size, _FEW_VALUES):
-                low, high = quantile((values, mass), _ENDS)
-                ends = (low, high) if low < high else (values[0], values[-1])
-                even = np.linspace(*ends, size)
-                # Between whole numbers, a map that moves in steps draws saw teeth.
-                is_count = is_whole(values) and ends[1] - ends[0] >= 10
-                values = np.unique(even.round()) if is_count else even
+                values = _span(values, mass, size)
             axes.append(values)
         flat = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
         columns: dict[int, Any] = dict(zip(self.positions, flat, strict=True))
@@ -190,6 +186,24 @@ class Grid:
             densities(self.groups, *ends) if is_line and not self.levels else None,
             [] if is_line else list(map(_ellipse, self.groups)),
         )
+
+
+def _span(values: np.ndarray, mass: np.ndarray, size: int) -> np.ndarray:
+    """Return at most `size` points over the central 99% of a distribution.
+
+    Between rounded values, a map that moves in steps would draw saw teeth. So the
+    points are whole numbers, or else the values that most rows share, if there are any.
+    """
+    low, high = quantile((values, mass), _ENDS)
+    low, high = (low, high) if low < high else (values[0], values[-1])
+    even = np.linspace(low, high, size)
+    if is_whole(values) and high - low >= 10:
+        return np.unique(even.round())
+    is_common = (mass >= _COMMON * mass.sum()) & (values >= low) & (values <= high)
+    are_shared = mass[is_common].sum() > 0.8 * mass.sum() and is_common.sum() >= 10
+    are_repeated = mass.max() >= 10 * mass.min()
+    fit = are_shared and are_repeated and is_common.sum() <= size - 2
+    return np.union1d(values[is_common], [low, high]) if fit else even
 
 
 def _ellipse(group: Group) -> np.ndarray:

@@ -271,7 +271,7 @@ class _Indirect:
         ax.axvline(0, color=GREY, lw=0.6, ls=":")
         band = ax.fill_between(self.rho, low, high, color=INDIRECT, alpha=0.2, lw=0)
         curve = ax.plot(self.rho, estimate, color=INDIRECT, lw=1.8)
-        label = f"none at rho = {self.zero:z.2f}"
+        label = f"no effect at rho = {self.zero:z.2f}"
         add_legend(ax, ax.plot(self.zero, self.origin, "o", color=TREATED, label=label))
         label_axes(ax, "rho", f"indirect effect{self.scale}", self.title)
         if self.origin:  # A ratio grows without bound where a mean nears 0.

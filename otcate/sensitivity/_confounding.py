@@ -18,6 +18,7 @@ from otcate._input import (
 )
 from otcate._utils._collecting import collect_warnings
 from otcate._utils._messages import listing, make_rng, plain
+from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
 from otcate.averages._analysis import Analysis, Block, Question
 from otcate.averages._average_effects import tabulate
@@ -30,6 +31,7 @@ from otcate.sensitivity._leeway import find_leeway, mediator_columns, strength
 from otcate.sensitivity._result import ConfoundingSensitivity, Words
 
 
+@takes_verbose
 def confounding_sensitivity(
     estimator: BaseEstimator,
     X: ArrayLike,
@@ -52,9 +54,10 @@ def confounding_sensitivity(
 ) -> ConfoundingSensitivity:
     """Say how strong a hidden cause must be to overturn the average effects.
 
-    One of the treatment and the outcome would bias `effect` (Chernozhukov and others,
-    2022). One of a mediator and the outcome would bias `indirect` (Imai, Keele and
-    Yamamoto, 2010). The other parameters are those of `average_effects`.
+    A confounder of the treatment and the outcome would bias `effect` (Chernozhukov and
+    others, 2022). A confounder of a mediator and the outcome would bias `indirect`
+    (Imai, Keele and Yamamoto, 2010). The other parameters are those of
+    `average_effects`.
 
     Parameters
     ----------
@@ -95,7 +98,7 @@ def confounding_sensitivity(
 
     def analyse(study: Study) -> Analysis:
         fitter = CrossFitter(study, folds, mediators)
-        nuisances = fitter.run(n_jobs, verbose)
+        nuisances = fitter.run(n_jobs)
         return Analysis(study, nuisances, fitter.adjusted, subgroups, question)
 
     analysis = analyse(study)

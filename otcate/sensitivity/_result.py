@@ -188,7 +188,7 @@ class ConfoundingSensitivity(Report):
 
     @property
     def robustness_limit(self) -> Any:
-        """The same for the bound's confidence limit; 0 if the effect is not sure."""
+        """The robustness value of the interval; 0 if it already includes no effect."""
         return self._number("robustness_limit")
 
     @property

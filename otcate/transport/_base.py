@@ -140,7 +140,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         treatment : array-like of shape (n_rows,), optional
             Each row's group, if the constructor's `treatment` names no column.
         sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows.
+            Integer weights equal repeated rows. But a map that chooses its smoothing
+            from the data reads them as survey weights.
 
         Returns
         -------

@@ -164,9 +164,9 @@ class ConditionalTransport(StepwiseTransport):
         if not are_linked:
             warn(
                 f"{len(in_turn):,} mediators are categories, dummies or heavily tied, "
-                f"and {_MOST_IN_TURN} can move in each other's light. So each moves on "
-                "its own, and the dummies of one factor may not stay exclusive. Pass "
-                "a factor as one column, or name fewer `mediators`.",
+                f"and {_MOST_IN_TURN} can be conditioned on each other. So each moves "
+                "on its own, and the dummies of one factor may not stay exclusive. "
+                "Pass a factor as one column, or name fewer `mediators`.",
                 DataWarning,
             )
         for j, ties in in_turn.items():

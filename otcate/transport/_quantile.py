@@ -35,6 +35,13 @@ class QuantileTransport(BaseTransport):
     mediators : list of str or int, optional
         The columns to move; by default all but the treatment.
 
+    Attributes
+    ----------
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if `X` had names of text.
+
     Examples
     --------
     >>> from otcate import QuantileTransport

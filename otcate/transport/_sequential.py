@@ -29,7 +29,7 @@ _MOST_EDGES = 20_000  # Between mediators; 200 in a row have 19,900.
 class SequentialTransport(StepwiseTransport):
     """Move the mediators one at a time, each keeping its rank given its parents.
 
-    Finely valued numbers move deterministically. Categories (text, booleans, two-valued
+    Continuous numbers move deterministically. Categories (text, booleans, two-valued
     numbers and categorical dtypes) take on the other group's probabilities given the
     parents: monotonically if the dtype is ordered, else with the fewest changes. A tied
     number, such as a count or a zero, covers an interval of ranks. `transform` and
@@ -57,6 +57,13 @@ class SequentialTransport(StepwiseTransport):
     mediators : list of str or int, optional
         The columns to move; by default the keys of `graph`, with which they must
         agree, or else all but the treatment.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        The number of columns seen at `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if `X` had names of text.
 
     See Also
     --------

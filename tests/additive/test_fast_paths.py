@@ -1,5 +1,6 @@
 """The shortcuts for many rows, against plain linear algebra and plain refits."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from otcate import ConditionalTransport, bootstrap
+from otcate import ConditionalTransport, MutatisMutandisCATE, bootstrap
 from otcate._additive._design import DesignMatrix, Gram
 from otcate._additive._fit import fit_additive, solve_additive
 from otcate._additive._hessian import invert
@@ -89,7 +90,7 @@ def test_steps_on_one_hessian_end_where_newton_does(seed, n_classes, n):
     del choices["start"]
     for a, b, c in zip(fast, fit(weight=counts), full, strict=True):
         near, exact, centre = (one.predict(columns) for one in (a, b, c))
-        assert np.std(near - exact) < 0.02 * np.std(exact - centre)
+        assert np.abs(near - exact).max() < 0.05 * np.std(exact - centre)
 
 
 def test_a_map_that_starts_from_a_pilot_finds_the_mean_and_the_spread():
@@ -187,3 +188,76 @@ def test_refits_that_hold_the_first_round_vary_as_whole_fits_do(monkeypatch):
 
 def moved_mediator(fitted, at):
     return fitted.transform(at)[:, 0]
+
+
+def moved_with(constants, X, **roles):
+    """Fit and apply the default map, with some of the library's constants changed."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in constants.items():
+            patch.setattr(f"otcate._laws.{name}", value)
+        return ConditionalTransport(**roles).fit(X).transform(X)
+
+
+def whole_numbers(seed, n=6_000):
+    rng = np.random.default_rng(seed)
+    t, (a, b) = rng.random(n) < 0.4, rng.normal(size=(2, n))
+    return np.column_stack([(30 * a + 9 * t).round(), (20 * (b + t * a)).round(), t])
+
+
+@settings(max_examples=4)
+@given(SEEDS)
+def test_equal_rows_count_as_one_with_their_weight(seed):
+    X, exact = whole_numbers(seed), {"_smooth._STEPS_PER_SCORE": 2**36}
+    merged = moved_with(exact | {"_smooth._MANY_ROWS": 1}, X, treatment=2)
+    assert_allclose(merged, moved_with(exact, X, treatment=2), atol=1e-6)
+
+
+@settings(max_examples=4)
+@given(SEEDS)
+def test_rounded_scores_move_rows_as_exact_ones_do(seed):
+    X = whole_numbers(seed)
+    rounded = moved_with({"_smooth._MANY_ROWS": 1_000}, X, treatment=2)
+    assert 0 < np.abs(rounded - moved_with({}, X, treatment=2)).mean() < 0.02
+
+
+@settings(max_examples=3)
+@given(SEEDS)
+def test_a_pilot_gives_the_map_of_all_rows(seed):
+    rng, n = np.random.default_rng(seed), 13_000
+    (w, noise), t = rng.normal(size=(2, n)), rng.random(n) < 0.4
+    m = np.where(t, 1 + np.sin(w) + noise * np.exp(np.tanh(w) / 2), w + noise)
+    X, roles = np.column_stack([m, w, t]), {"treatment": 2, "mediators": [0]}
+    piloted = moved_with({"_parents._PILOT_ROWS": 4_000}, X, **roles)
+    assert 0 < np.abs(piloted - moved_with({}, X, **roles))[~t, 0].mean() < 0.02
+
+
+@settings(max_examples=4)
+@given(SEEDS, st.sampled_from([None, 2]))
+def test_pairs_found_on_some_rows_are_those_of_all(seed, n_classes):
+    rng, n = np.random.default_rng(seed), 12_000
+    columns = list(rng.normal(size=(4, n)))
+    y = columns[0] * columns[2] - columns[1] * columns[3] + rng.logistic(size=n)
+    predictors = Predictors(columns, np.ones(n), rng.random(n) < 0.5)
+    for n_rows in (3_000, n):
+        choices = Choices()
+        choices["search"] = n_rows, 2
+        solve_additive(
+            predictors, y > 0 if n_classes else y, choices, n_classes, "reml", None
+        )
+        assert sorted(choices["pairs"]) == [(0, 2), (1, 3)]
+
+
+@settings(max_examples=2)
+@given(SEEDS)
+def test_refits_on_held_knots_vary_as_those_on_their_own_do(seed):
+    rng, n = np.random.default_rng(seed), 4_000
+    w, t = rng.lognormal(size=n), np.arange(n) % 2
+    X, y = np.column_stack([w, t]), np.log(w) * (1 + t) + rng.normal(size=n)
+    cate, found = MutatisMutandisCATE(treatment=1, mediators=[]), []
+    for least in (0, n):
+        with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The long tail may hold a far value.
+            patch.setattr("otcate.models._gam_base.ROWS_TO_HOLD", least)
+            options = {"at": [[1.5, 0]], "n_resamples": 12, "random_state": 0}
+            found.append(bootstrap(cate, X, y, **options).distribution)
+    assert 0 < np.std(found[0] - found[1]) < 0.35 * np.std(found[1])

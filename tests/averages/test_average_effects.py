@@ -177,7 +177,7 @@ def test_a_proportion_of_no_sure_effect_has_no_interval():
         np.isnan(result.low).tolist()
         == (result.statistic == "proportion_mediated").tolist()
     )
-    assert "no finite interval" in repr(result)
+    assert "has no interval" in repr(result)
     with pytest.warns(RefitWarning, match="effect changes sign"):
         bootstrap(
             cate(LinearRegression()),

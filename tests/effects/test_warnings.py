@@ -127,7 +127,7 @@ def test_a_dummy_or_a_code_in_one_group_only(others, lone, n_rows):
     column = np.resize(others, 400)
     column[np.flatnonzero(~t)[:n_rows]] = lone
     found = warnings_at_fit(CATE, pd.DataFrame({"t": t, "m": m, "c": column}))
-    assert f"'c' has {column[~t][0]} only in the control group" in found[0][1]
+    assert f" {column[~t][0]} only in the control group" in found[0][1]
 
 
 def test_the_thin_tail_of_a_count_is_no_category_and_a_dummy_has_no_range():

@@ -203,3 +203,15 @@ def test_an_error_on_text_shows_an_encoder_that_works(weight):
     with pytest.raises(ValueError, match="alpha") as caught:
         fit(model.set_params(ridge__alpha=-1))
     assert "encode" not in str(caught.value.__notes__)
+
+
+def test_text_that_fails_only_in_predict_is_named_too():
+    X = TEXT.assign(z=pd.Categorical((kids > 0).astype(int).astype(str)))
+    cate = MutatisMutandisCATE(LinearRegression(), treatment="t", mediators=["m"])
+
+    class Picky(LinearRegression):
+        def predict(self, X):
+            raise TypeError("can't multiply sequence by non-int of type 'float'")
+
+    with pytest.raises(TypeError, match="text or categories in 'z'"):
+        cate.set_params(estimator=Picky()).fit(X, y)

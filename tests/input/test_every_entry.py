@@ -79,7 +79,7 @@ def test_identifiers_are_left_out(entry):
 @pytest.mark.parametrize("levels", [["a", "b"], [False, True], [3, 4]])
 def test_a_category_in_one_group_is_named(entry, levels):
     column = np.array(levels)[t * (np.arange(N) % 5 == 0)]
-    with pytest.warns(OverlapWarning, match=f"'d' has {levels[1]!r} only in the treat"):
+    with pytest.warns(OverlapWarning, match=f"'d' has.* {levels[1]!r} only in the t"):
         entry(X.assign(d=column))
 
 

@@ -590,3 +590,13 @@ def test_without_matplotlib_the_error_names_the_extra():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout == "imported\n"
     assert "otcate[plot]" in run.stderr.splitlines()[-1]
+
+
+def test_a_rounded_column_is_drawn_at_its_common_values():
+    rng, t = np.random.default_rng(0), np.arange(4_000) % 2
+    score = (2 * rng.normal(20 + 2 * t, 4)).round() / 2
+    score[:20] += 1 / 3
+    X = np.column_stack([score, t])
+    transport = QuantileTransport(treatment=1).fit(X)
+    (grid,) = TransportDisplay.from_estimator(transport, X).grid
+    assert_allclose(np.diff(grid)[2:-2], 0.5)
