@@ -403,3 +403,15 @@ def test_published_adjusted_effects(data_dir):
         found = study(darfur, "directlyharmed", "", "peacefactor", others)
     assert found["estimate"]["effect"] == pytest.approx(0.0973, abs=0.023)
     assert any("Column 'village' has" in str(one.message) for one in caught)
+
+
+def test_the_quartiles_of_a_subgroup_column_are_weighted():
+    age = np.arange(len(X)) % 40
+    weight = np.where(age < 10, 3, 1)  # So the first ten ages hold half of the weight.
+    found = table(cate(), X.assign(age=age), by="age", sample_weight=weight)
+    assert list(found.loc["effect", "age"]) == [
+        "0 to 4",
+        "5 to 9",
+        "10 to 24",
+        "25 to 39",
+    ]

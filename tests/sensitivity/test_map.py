@@ -167,3 +167,15 @@ def test_the_summary_has_the_weights_of_the_fit():
     cate.fit(X, m + t * w, sample_weight=weight)
     mean = np.average(cate.predict(X), 0, weight)
     assert f"{mean:.3f}" in repr(map_sensitivity(cate, X, rank_correlation=1))
+
+
+def test_a_sign_that_is_lost_and_regained_does_not_hold():
+    # At m = pi, the mean of cos(2 m) is cos(2 pi k) exp(-2 (1 - k**2)).
+    m = stats.norm.ppf(np.linspace(1e-4, 1 - 1e-4, 5_000))
+    X = np.column_stack([np.tile(m, 2), np.repeat([0, 1], len(m))])
+    audit = ModelAudit(lambda X: X[:, 1] * np.cos(2 * X[:, 0]), treatment=1).fit(X)
+    result = map_sensitivity(audit, [[np.pi, 0]])
+    assert_allclose(
+        result.effect[0], np.cos(2 * np.pi * K) * np.exp(-2 * (1 - K**2)), atol=0.03
+    )
+    assert result.sign_holds_to[0] == 0.9
