@@ -25,7 +25,7 @@ from otcate.transport import (
 
 _storage.alias_old_paths()
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "IPWCATE",
