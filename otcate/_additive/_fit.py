@@ -1,10 +1,12 @@
 """Fitting an additive model to one group or two, with all that it has to choose."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve
 from otcate._additive._model import Model, Solution, Style
 from otcate._additive._pairs import PairSearch, search_rows
@@ -110,6 +112,30 @@ def solve_additive(
         if lam == "reml" and not choices.rough and solution.lam:
             choices.shrinking |= {"lam", "start"}
     return model
+
+
+def allow_for_clusters(
+    predictors: Predictors, y: np.ndarray, n_classes: int | None, codes: np.ndarray
+) -> None:
+    """Make REML and the search for pairs allow for these clusters of the rows.
+
+    Otherwise a column that is constant in each cluster gets bends that follow the
+    noise of single clusters. The errors come from a first fit that assumes the worst.
+    """
+    clusters, is_treated = Clusters(codes, predictors.weight), predictors.is_treated
+    columns = {
+        j: (clusters.correlation if j in predictors.axes else clusters.agreement)(x)
+        for j, x in enumerate(predictors.codes)
+    }
+    group = 0.0 if is_treated is None else clusters.correlation(is_treated)
+    predictors.dependence = Dependence(clusters.n_others, columns, group)
+    fits = solve_additive(predictors, y, Choices(), n_classes, "reml", ()).fits()
+    errors = 1.0 * (y[:, None] == np.arange(n_classes) if n_classes else y[:, None])
+    for fit, rows in zip(fits, predictors.groups, strict=True):
+        at, n_rows = [x[rows] for x in predictors.columns], len(errors[rows])
+        errors[rows] -= fit.predict(at, n_rows).reshape(n_rows, -1)
+    noise = clusters.correlation(*errors.T)
+    predictors.dependence = replace(predictors.dependence, noise=noise)
 
 
 def _style(

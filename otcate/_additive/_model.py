@@ -183,22 +183,27 @@ class Model:
         if self.n_classes and style.n_functions:
             ridge = style.unit / _PRIOR_DEVIATION**2
         keys: list[tuple[tuple[int, ...], str, int]] = []
-        rules = []
+        rules, design_effects = [], []
         for term, span in zip(self.terms, spans(self.terms), strict=True):
             parts = np.array(term.parts)
             for part, block in product(dict.fromkeys(term.parts), range(shape[0])):
                 own, rule = parts == part, style.rule_of(part, block)
+                effect = self.predictors.dependence.design_effect(
+                    term.columns, block > 0
+                )
                 if rule in ("free", "out"):
                     faint = 1e-4 if part == "guard" else 1
                     fixed[block, span][own] = (
-                        ridge * faint if rule == "free" else np.inf
+                        ridge * faint * effect if rule == "free" else np.inf
                     )
                     continue
                 owner[block, span][own] = len(keys)
                 roughness[block, span][own] = term.roughness[own]
                 keys.append((term.columns, part, block))
                 rules.append(rule)
-        return Penalty(keys, np.array(rules), owner, roughness, fixed)
+                design_effects.append(effect)
+        each = np.array(rules), np.array(design_effects)
+        return Penalty(keys, *each, owner, roughness, fixed)
 
     def solve(
         self,

@@ -100,8 +100,11 @@ class PairSearch:
             c, d, a, b = np.unravel_index(index, screened.shape)
             if screened[c, d, a, b] > 0:
                 product = self.contrasts[c] * self.probes[a] * self.probes[b]
-                if (score := test.score(np.outer(test.directions[d], product))) > best:
-                    best, pair = score, (int(self.owner[a]), int(self.owner[b]))
+                columns = int(self.owner[a]), int(self.owner[b])
+                score = test.score(np.outer(test.directions[d], product))
+                score /= self.predictors.dependence.design_effect(columns, bool(c))
+                if score > best:
+                    best, pair = score, columns
         if pair:
             self.allowed &= ~np.outer(self.owner == pair[0], self.owner == pair[1])
         return pair

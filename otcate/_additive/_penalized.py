@@ -37,6 +37,8 @@ class Penalty:
         One for each `lam`.
     rules : ndarray of str
         For each: ``"best"``, ``"sparse"`` or ``"rough"``.
+    design_effects : ndarray
+        For each: how many times the rows overstate their information, in clusters.
     owner : ndarray of shape (n_blocks, n_coefficients)
         Each coefficient's index in `keys`; -1 if it has no `lam`.
     roughness, fixed : ndarray of shape (n_blocks, n_coefficients)
@@ -45,6 +47,7 @@ class Penalty:
 
     keys: list[tuple[tuple[int, ...], str, int]]
     rules: np.ndarray
+    design_effects: np.ndarray
     owner: np.ndarray
     roughness: np.ndarray
     fixed: np.ndarray
@@ -145,7 +148,9 @@ def choose_lam(
     is_rough = penalty.rules == "rough"
     if ((penalty.owner < 0) & np.isfinite(penalty.fixed)).sum() >= size:
         return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
-    caution = np.where(penalty.rules == "sparse", _CAUTION, 1.0)
+    caution = (
+        np.where(penalty.rules == "sparse", _CAUTION, 1.0) * penalty.design_effects
+    )
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
     if guess is not None:
         lam = np.where(np.isnan(guess), retry, guess)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from otcate._additive._clusters import Dependence
 from otcate._additive._size import check_size
 from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
 from otcate._additive._terms import Pair, Term, compact_term, factor_term, spline_term
@@ -52,6 +53,7 @@ class Predictors:
         check_size(len(columns), None, 1 if is_treated is None else 2)
         self.columns, self.weight, self.is_treated = columns, weight, is_treated
         self.basis, self.as_counts = basis or cubic_basis(), as_counts
+        self.dependence = Dependence()
         self.codes, self.shares = [], []
         self.axes: dict[int, tuple[Axis, np.ndarray]] = {}
         are_equal = weight.min() == weight.max()

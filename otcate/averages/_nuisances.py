@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otcate._additive._fit import solve_additive
+from otcate._additive._fit import allow_for_clusters, solve_additive
 from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
 from otcate._input import Outcome, Sample
@@ -229,6 +229,8 @@ class CrossFitter:
         else:
             groups = sample.is_treated[rows] if regression.by_group else None
             predictors = Predictors([x[rows] for x in columns], weight, groups, factors)
+            if (clusters := self.study.clusters) is not None:
+                allow_for_clusters(predictors, y, regression.n_classes, clusters[rows])
             self._models[regression] = solve_additive(
                 predictors, y, Choices(), regression.n_classes, "reml", None
             )
