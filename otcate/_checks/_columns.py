@@ -95,10 +95,25 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
         _MOST_UNNAMED,
         f"`mediators` is not set, so all {len(names)} columns are moved as effects of "
         "the treatment, and nothing is adjusted for.",
-        "Name the mediators, so that the other columns count as confounders; name them "
-        "all if that is meant, or pass mediators=[] for none.",
+        "Name the mediators, so that the other columns count as confounders. If every "
+        "column is a mediator, list them all. If none is, pass mediators=[].",
         ConfoundingWarning,
     )
+
+
+def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
+    """Report the exogenous columns that are copies of the outcome."""
+    for j in sample.roles.exogenous:
+        is_alike = sample.table.is_numeric(j) == (y.dtype.kind in "biuf")
+        if is_alike and np.array_equal(sample.table.column(j), y):
+            yield Check(
+                "outcome in X",
+                sample.roles.names[j],
+                1,
+                0,
+                f"Column {sample.table.label(j)} is the same as the outcome, y.",
+                "Adjusting for it removes the whole effect. Drop it from X.",
+            )
 
 
 def check_far_columns(

@@ -96,7 +96,7 @@ def check_origin(y: np.ndarray, weight: np.ndarray) -> Iterator[Check]:
         _FAR_FROM_ZERO * np.sqrt(variance),
         f"The outcome averages {mean:.4g}, over {_FAR_FROM_ZERO} standard deviations "
         "from 0.",
-        "Weighting multiplies that level too, so chance can swamp the effect. Pass "
+        "The weights multiply that mean too, which makes the effect very noisy. Pass "
         "y - y.mean(), which has the same effect; for labels, name the rarer one in "
         "`pos_label`.",
     )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from otcate._checks._table import Check, spot_sample
-from otcate._input import Sample, is_missing, is_readable
-from otcate._utils._levels import is_two_valued
+from otcate._input import Sample, holds_measurements, is_missing, is_readable
+from otcate._utils._levels import distinct, is_two_valued
 from otcate._utils._messages import count_rows, quoted
 from otcate._utils._rows import thinned
 from otcate._utils._weights import effective_size
@@ -36,6 +36,10 @@ _LEVELS_EXTRAPOLATE = (
     "rows."
 )
 _IF_QUANTITIES = " If the labels stand for quantities, convert them to numbers."
+_NUMBERS_AS_TEXT = (
+    "Some occur in only one group, so the effect may still be confounded. Convert the "
+    "column to numbers. If the levels are codes, merge the rare ones."
+)
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
     "models. Their sum, `effect`, does not, if the map is right."
@@ -76,12 +80,16 @@ def _holds_dummy(x: np.ndarray) -> bool:
 
 
 def check_levels(
-    sample: Sample, positions: Iterable[int], counted: tuple[int, int] = (1, 1)
+    sample: Sample,
+    positions: Iterable[int],
+    counted: tuple[int, int] = (1, 1),
+    clusters: np.ndarray | None = None,
 ) -> Iterator[Check]:
     """Check that both groups have each category: as text, as a dummy or as a code.
 
-    A mediator's label or a numeric code may be absent as often as chance explains. Only
-    the categories of the groups that are `counted` need a counterpart.
+    A mediator's label or a numeric code may be absent as often as chance explains; a
+    code counts once in each cluster. Only the categories of the groups that are
+    `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
     some = thinned(sample, 1_000)
@@ -92,32 +100,45 @@ def check_levels(
         if not is_label and len(np.unique(table.column(j)[some])) > _MOST_CODES:
             continue
         levels, codes = table.factorize(j)
-        counts = np.array(
-            [np.bincount(codes[g.rows], None, len(levels)) for g in sample.groups]
-        )
+        counts = _count_levels(sample, codes, len(levels))
         if j in roles.mediators and not is_label and len(levels) > 2:
             continue
         only = (counts > 0) & (counts[::-1] == 0) & np.array(counted, bool)[:, None]
         if j in roles.mediators:
             only &= _are_unlikely(counts)
         elif not is_label:
-            only &= _count_as_labels(counts, ~is_missing(levels))
+            units = _count_levels(sample, codes, len(levels), clusters)
+            only &= _count_as_labels(units, ~is_missing(levels))
         found = [
             f"{_values(levels[own])} only in the {roles.group_name(treated)}"
             for treated, own in enumerate(only)
             if own.any()
         ]
         advice = _LEVELS_EXTRAPOLATE + _IF_QUANTITIES * is_label
+        problem = f"has {', and '.join(found)}: {count_rows(counts[only].sum())}."
+        if found and is_label and holds_measurements(table, j):
+            problem = f"holds numbers as text, and so has {len(levels):,} levels."
+            advice = _NUMBERS_AS_TEXT
         yield Check(
             "levels in one group",
             roles.names[j],
             counts[only].sum() / counts.sum(),
             _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
-            f"Column {table.label(j)} has {', and '.join(found)}: "
-            f"{count_rows(counts[only].sum())}.",
+            f"Column {table.label(j)} {problem}",
             _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,
             OverlapWarning,
         )
+
+
+def _count_levels(
+    sample: Sample, codes: np.ndarray, n_levels: int, clusters: np.ndarray | None = None
+) -> np.ndarray:
+    """Return each group's number of rows, or of clusters, at each level."""
+    found = [codes[g.rows] for g in sample.groups]
+    if clusters is not None:
+        cells = clusters.astype(np.intp) * n_levels + codes
+        found = [distinct(cells[g.rows]) % n_levels for g in sample.groups]
+    return np.array([np.bincount(own, None, n_levels) for own in found])
 
 
 def _values(levels: np.ndarray) -> str:

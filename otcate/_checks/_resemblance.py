@@ -109,7 +109,7 @@ def check_resemblance(
         bias,
         limit,
         f"The transport does not reproduce the {sample.roles.group_name(group)}"
-        f"{given}, above all in {names[0]!r}: the average effect may be off by about "
-        f"{bias:.2g}, where chance explains {limit:.2g}.",
+        f"{given}, mainly in {names[0]!r}: the average effect may be off by about "
+        f"{bias:.2g}. Sampling error explains at most {limit:.2g}.",
         advice,
     )

@@ -10,11 +10,13 @@ from otcate._input._exogenous import (
 )
 from otcate._input._features import (
     as_features,
+    check_not_misread,
     count_missing,
     find_levels,
     holds_categories,
     holds_dates,
     holds_labels,
+    holds_measurements,
     is_identifier,
 )
 from otcate._input._outcome import Outcome

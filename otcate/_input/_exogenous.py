@@ -38,8 +38,8 @@ def warn_of_missing(table: Table, positions: Iterable[int]) -> set[str]:
         found = (f"{table.label(j)} ({count_rows(n)})" for j, n in counts.items())
         warn(
             f"Values are missing in {listing(found)}. The default models keep those "
-            "rows and take 'missing' for a value of its own, so what the unknown "
-            "values confound is not adjusted for. If they are many, impute them first.",
+            "rows, and treat 'missing' as a separate category. So they cannot adjust "
+            "for the unknown values. If there are many, impute them first.",
             DataWarning,
         )
     return {table.titles[j] for j in counts}

@@ -2,12 +2,13 @@
 
 import re
 from datetime import date, timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from otcate._input._table import Table
-from otcate._input._values import is_missing
+from otcate._input._values import check_numbers, is_missing
 from otcate._utils._levels import distinct, factorize
 from otcate._utils._messages import Code, plain
 
@@ -50,6 +51,12 @@ def holds_labels(table: Table, position: int) -> bool:
     return numerals <= max(_MOST_LEVELS, len(labels) / 2)
 
 
+def holds_measurements(table: Table, position: int) -> bool:
+    """Whether a column of text has many labels, and most are decimal numbers."""
+    is_text = not table.is_numeric(position) and holds_categories(table, position)
+    return is_text and not holds_labels(table, position)
+
+
 def holds_dates(table: Table, position: int) -> bool:
     """Whether a column holds dates or durations that no dtype makes categories."""
     if table.is_numeric(position) or table.categories(position):
@@ -61,9 +68,24 @@ def is_identifier(table: Table, position: int) -> bool:
     """Whether a column is text with so many labels that most name a single row."""
     if table.is_numeric(position) or not holds_categories(table, position):
         return False
-    n_labels = len(table.factorize(position)[0])
-    are_many = n_labels > max(_MOST_LEVELS, table.n_rows / 2)
-    return are_many and holds_labels(table, position)
+    return _has_many_labels(table, position) and holds_labels(table, position)
+
+
+def _has_many_labels(table: Table, position: int) -> bool:
+    return len(table.factorize(position)[0]) > max(_MOST_LEVELS, table.n_rows / 2)
+
+
+def check_not_misread(table: Table, position: int) -> None:
+    """Raise if numbers are mixed with text, or are text and too many to be labels."""
+    if table.is_numeric(position):
+        return
+    kinds = table.kinds(position)
+    is_mixed = str in kinds and any(issubclass(kind, Real) for kind in kinds)
+    if (is_mixed and not holds_categories(table, position)) or (
+        holds_measurements(table, position) and _has_many_labels(table, position)
+    ):
+        remedy = " If it holds categories, make them all text, and merge rare ones."
+        check_numbers(table.column(position), f"Column {table.label(position)}", remedy)
 
 
 def as_features(

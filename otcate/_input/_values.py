@@ -1,5 +1,6 @@
 """One column of values: its type, and whether it is complete."""
 
+import re
 from decimal import Decimal
 from itertools import repeat
 from numbers import Real
@@ -12,6 +13,7 @@ import numpy as np
 from otcate._utils._messages import Code, count_rows, plain
 
 _NUMBERS = (Real, Decimal, np.bool_)
+_NUMERAL = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
 
 def _is_null(value: Any) -> bool:
@@ -76,7 +78,8 @@ def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
                 f"{count_rows(len(others))}. Each value of this argument must be a "
                 "string or a number; convert the column first."
             )
-        example = next((v for v in others if not str(v).isdigit()), others[0])
+        words = (v for v in others if not _NUMERAL.fullmatch(str(v)))
+        example = next(words, others[0])
         raise ValueError(
             f"{subject} holds text in {count_rows(len(others))}, such as "
             f"{plain(example)!r}. Convert it to numbers first.{remedy}"

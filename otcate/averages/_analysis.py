@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otcate._checks._columns import check_far_columns, check_unnamed, check_unread
+from otcate._checks._columns import (
+    check_far_columns,
+    check_leak,
+    check_unnamed,
+    check_unread,
+)
 from otcate._checks._leftover import NEAR_EXACT, check_leftover, find_cells
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import Check, spot_rows
@@ -152,6 +157,7 @@ class Analysis:
             yield from check_unnamed(study.sample)
         unread = [j for j in roles.exogenous if j not in self.adjusted]
         yield from check_unread(study.sample, unread, "The propensity")
+        yield from check_leak(study.sample, study.y)
         y = study.y if study.outcome.is_single else None
         yield from check_far_columns(study.sample, y=y)
 
@@ -179,7 +185,8 @@ class Analysis:
         clusters = f", in {study.unit.max() + 1:,} clusters"
         yield f"Rows: {listing(groups, 12)}{clusters * (study.clusters is not None)}."
         if outcome.positive is not None:
-            yield f"Outcome: the probability of {outcome.classes[outcome.positive]!r}."
+            positive = outcome.classes[outcome.positive]
+            yield f"Outcome: the probability that y = {positive!r}."
         if roles.mediators:
             names, held = listing(roles.mediator_names), question.direct_at
             yield f"Mediators: {names}; `direct` holds them as in the {held} group."
@@ -187,7 +194,7 @@ class Analysis:
         yield f"Adjusted for: {names}." if self.adjusted else "Nothing is adjusted for."
         table = study.sample.table
         if some := [roles.names[j] for j in self.adjusted if count_missing(table, j)]:
-            yield f"Missing values count as a value of their own in: {listing(some)}."
+            yield f"Missing values count as a separate category in: {listing(some)}."
         unmatched = max(
             check.value
             for check in self.checks
@@ -205,7 +212,8 @@ def _check_pair(scores: Scores) -> Iterator[Check]:
     """Check one level against the control: its categories, and confounding left."""
     study, exogenous = scores.study, scores.study.sample.roles.exogenous
     rows, pair = study.pair(scores.level)
-    yield from check_levels(pair, exogenous, TARGETS[scores.target])
+    clusters = None if study.clusters is None else study.clusters[rows]
+    yield from check_levels(pair, exogenous, TARGETS[scores.target], clusters)
     some = spot_rows(pair, 10_000)
     rows, pair = rows[some], pair.take(some)
     y, own = study.observed[rows], 1 * pair.is_treated

@@ -61,18 +61,19 @@ def average_effects(
         confounder, and there is no split.
     X : array-like or data frame of shape (n_rows, n_columns)
     y : array-like of shape (n_rows,)
-        Numbers or classes. More than two classes get a block of lines each.
+        Numbers or classes. With more than two classes, the table has results for each.
     treatment : array-like of shape (n_rows,), optional
         Each row's group, if the estimator names no treatment column.
     sample_weight : array-like of shape (n_rows,), optional
         Survey weights. They do not stand for repeated rows.
     clusters : array-like of shape (n_rows,), optional
-        Rows with the same label may depend on each other, and share a fold.
+        Rows with the same label may depend on each other. They share a fold, and the
+        standard errors and the default models' smoothing allow for that.
     target : {"all", "treated", "control"}, default="all"
         The rows to average over.
     by : str or int, optional
-        An exogenous column. Each of its levels gets a block of lines, or each quartile
-        if it is a number with over 10 values.
+        An exogenous column. The table has results for each of its levels, or for each
+        quartile if it is a number with over 10 values.
     scale : {"difference", "ratio", "odds_ratio"}, default="difference"
         How two mean outcomes are compared. For ratios, ``effect = direct * indirect``.
         `proportion_mediated` is always one of differences.

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from otcate._input import Outcome, Sample, read_target
+from otcate._input import Outcome, Sample, check_not_misread, read_target
 from otcate._utils._levels import factorize
 from otcate._utils._messages import make_rng, warn
 from otcate.effects import MutatisMutandisCATE
@@ -134,6 +134,9 @@ def read_study(
     if isinstance(copies[0].transport_, Passthrough):
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
+    if copies[0].estimator is None:  # A model of the user's may convert the text.
+        for j in sample.roles.exogenous:
+            check_not_misread(sample.table, j)
     for own in copies:
         order_classes(own, y)
     codes = None if clusters is None else factorize(clusters)[1]

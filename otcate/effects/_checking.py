@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from otcate._checks._columns import check_far_columns, check_unnamed, check_unread
+from otcate._checks._columns import (
+    check_far_columns,
+    check_leak,
+    check_unnamed,
+    check_unread,
+)
 from otcate._checks._confounding import check_confounding
 from otcate._checks._leftover import NEAR_EXACT, check_leftover, find_cells
 from otcate._checks._models import check_calibration, check_classes
@@ -32,8 +37,9 @@ _ROWS_IN_EVERY_WAY = 5_000  # More rows than this are each moved in one drawn wa
 
 _MISPLACED = "So the map moves some rows too far and others too little. "
 _FOR_A_CONDITIONAL_MAP = _MISPLACED + (
-    "Condition every mediator on all confounders (in `given` or `graph`), and take the "
-    "log of a very skewed column. Without confounders, try OTCouplingTransport."
+    "Condition every mediator on all confounders (in `given` or `graph`), convert "
+    "dates to numbers, and take the log of a very skewed column. Without confounders, "
+    "try OTCouplingTransport."
 )
 _FOR_ANOTHER_MAP = _MISPLACED + (
     "The default, ConditionalTransport, conditions on the exogenous columns and keeps "
@@ -50,6 +56,8 @@ def check_roles(
     if resampling.get():
         return
     yield from check_far_columns(sample, y=y)
+    if y is not None:
+        yield from check_leak(sample, y)
     is_named = estimator.mediators is not None or getattr(transport, "graph", None)
     if not (is_named or roles.exogenous or isinstance(transport, Passthrough)):
         yield from check_unnamed(sample)

@@ -366,7 +366,7 @@ def test_a_propensity_weights_the_distributions():
     z = rng.normal(size=5000)
     t = (rng.random(5000) < 1 / (1 + np.exp(-z))).astype(int)
     X = pd.DataFrame({"a": z + t + rng.normal(size=5000), "z": z, "t": t})
-    cate = linear(mediators="a", propensity=LogisticRegression()).fit(X, z)
+    cate = linear(mediators="a", propensity=LogisticRegression()).fit(X, X.a)
     display = BalanceDisplay.from_estimator(cate, X, features="z")
     assert_allclose(display.values["control"], display.values["treated"], atol=0.05)
     assert "inverse propensity" in note(display)
