@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from otcate._checks._table import Check
-from otcate._input import Sample
+from otcate._input import Sample, Table, is_readable
 from otcate._ot._gaussian import square_root
 from otcate._utils._far import far_values
+from otcate._utils._levels import distinct_rows, factorize
 from otcate._utils._messages import count_rows, listing
 from otcate._utils._rows import thinned
 from otcate.exceptions import ConfoundingWarning
@@ -103,17 +104,32 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
 
 def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
     """Report the exogenous columns that are copies of the outcome."""
+    some = np.arange(len(y))[thinned(y, _SCREENED_ROWS)]
+    table, screened = sample.table, sample.table.take(some)
     for j in sample.roles.exogenous:
-        is_alike = sample.table.is_numeric(j) == (y.dtype.kind in "biuf")
-        if is_alike and np.array_equal(sample.table.column(j), y):
+        if _is_copy(screened, j, y[some], 1) and _is_copy(table, j, y, 2):
             yield Check(
                 "outcome in X",
                 sample.roles.names[j],
                 1,
                 0,
-                f"Column {sample.table.label(j)} is the same as the outcome, y.",
+                f"Column {table.label(j)} is a copy of the outcome, y.",
                 "Adjusting for it removes the whole effect. Drop it from X.",
             )
+
+
+def _is_copy(table: Table, j: int, y: np.ndarray, least: int) -> bool:
+    """Whether a column has the numbers of `y`, or its classes under any labels."""
+    classes, codes = factorize(y)
+    if len(classes) < least:
+        return False
+    if len(classes) * _ROWS_PER_VALUE <= len(y) and is_readable(table, j):
+        levels, own = table.factorize(j)
+        pairs = distinct_rows([own, codes])[1]
+        if len(levels) == len(classes) == pairs.max() + 1:
+            return True
+    is_numeric = table.is_numeric(j) and y.dtype.kind in "biuf"
+    return is_numeric and np.allclose(table.column(j), y, 1e-6, 0)
 
 
 def check_far_columns(

@@ -37,8 +37,8 @@ _LEVELS_EXTRAPOLATE = (
 )
 _IF_QUANTITIES = " If the labels stand for quantities, convert them to numbers."
 _NUMBERS_AS_TEXT = (
-    "Some occur in only one group, so the effect may still be confounded. Convert the "
-    "column to numbers. If the levels are codes, merge the rare ones."
+    "If they are quantities, convert the column to numbers, or the effect may stay "
+    "confounded. If they are codes, merge the rare ones."
 )
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
@@ -87,9 +87,8 @@ def check_levels(
 ) -> Iterator[Check]:
     """Check that both groups have each category: as text, as a dummy or as a code.
 
-    A mediator's label or a numeric code may be absent as often as chance explains; a
-    code counts once in each cluster. Only the categories of the groups that are
-    `counted` need a counterpart.
+    A mediator's label or a numeric code may be absent as often as chance explains. Only
+    the categories of the groups that are `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
     some = thinned(sample, 1_000)
@@ -108,7 +107,7 @@ def check_levels(
             only &= _are_unlikely(counts)
         elif not is_label:
             units = _count_levels(sample, codes, len(levels), clusters)
-            only &= _count_as_labels(units, ~is_missing(levels))
+            only &= _count_as_labels(counts, units, ~is_missing(levels))
         found = [
             f"{_values(levels[own])} only in the {roles.group_name(treated)}"
             for treated, own in enumerate(only)
@@ -117,7 +116,7 @@ def check_levels(
         advice = _LEVELS_EXTRAPOLATE + _IF_QUANTITIES * is_label
         problem = f"has {', and '.join(found)}: {count_rows(counts[only].sum())}."
         if found and is_label and holds_measurements(table, j):
-            problem = f"holds numbers as text, and so has {len(levels):,} levels."
+            problem = f"holds numbers as text, so each is a category. It {problem}"
             advice = _NUMBERS_AS_TEXT
         yield Check(
             "levels in one group",
@@ -153,18 +152,23 @@ def _are_unlikely(counts: np.ndarray) -> np.ndarray:
     return (counts.sum(axis=1, keepdims=True) / counts.sum()) ** counts < _BY_CHANCE
 
 
-def _count_as_labels(counts: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """Whether a number's absence from a group matters, as a measurement's does not."""
+def _count_as_labels(
+    counts: np.ndarray, units: np.ndarray, is_known: np.ndarray
+) -> np.ndarray:
+    """Whether a number's absence from a group matters, as a measurement's does not.
+
+    `counts` are of rows; `units` are of the independent ones, or of clusters.
+    """
     if is_known.sum() <= 2:
-        return is_known | _are_unlikely(counts)
+        return is_known | _are_unlikely(units)
     if is_known.sum() > _FEW_CODES:  # A trend leaves the neighbours one-sided too.
-        near = 1 + np.array([np.convolve(own, [1, 0, 1], "same") for own in counts])
-        return (near / near.sum(axis=0)) ** counts < _BY_CHANCE / len(is_known)
+        near = 1 + np.array([np.convolve(own, [1, 0, 1], "same") for own in units])
+        return (near / near.sum(axis=0)) ** units < _BY_CHANCE / len(is_known)
     shared = counts.sum(axis=0)[counts.all(axis=0)]
     # Codes are about equally common, where a count thins out toward its lone values.
     is_even = len(shared) > 1 and shared.min() > shared.max() / 2
     is_code = is_even & is_known & (counts >= _ROWS_OF_A_CODE)
-    return is_code | _are_unlikely(counts)
+    return is_code | _are_unlikely(units)
 
 
 def check_odds(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]:

@@ -13,7 +13,8 @@ from otcate._utils._levels import distinct, factorize
 from otcate._utils._messages import Code, plain
 
 _MOST_LEVELS = 20
-_DECIMAL = re.compile(r"\s*[-+]?\d*([.,]\d+)+\s*")
+# Such as 3.25 or 1,200.5, but no date such as 31.12.2020.
+_DECIMAL = re.compile(r"(?!\s*\d+\.\d\d?\.\d)\s*[-+]?\d*([.,]\d+)+\s*")
 
 
 def find_levels(table: Table, position: int) -> tuple[Any, ...]:
@@ -84,7 +85,7 @@ def check_not_misread(table: Table, position: int) -> None:
     if (is_mixed and not holds_categories(table, position)) or (
         holds_measurements(table, position) and _has_many_labels(table, position)
     ):
-        remedy = " If it holds categories, make them all text, and merge rare ones."
+        remedy = " If it holds ids, drop it. If it holds codes, use fewer, all as text."
         check_numbers(table.column(position), f"Column {table.label(position)}", remedy)
 
 

@@ -78,7 +78,7 @@ def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
                 f"{count_rows(len(others))}. Each value of this argument must be a "
                 "string or a number; convert the column first."
             )
-        words = (v for v in others if not _NUMERAL.fullmatch(str(v)))
+        words = (v for v in others if not _NUMERAL.fullmatch(str(v).strip()))
         example = next(words, others[0])
         raise ValueError(
             f"{subject} holds text in {count_rows(len(others))}, such as "

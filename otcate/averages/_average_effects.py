@@ -68,7 +68,7 @@ def average_effects(
         Survey weights. They do not stand for repeated rows.
     clusters : array-like of shape (n_rows,), optional
         Rows with the same label may depend on each other. They share a fold, and the
-        standard errors and the default models' smoothing allow for that.
+        standard errors and the default models take the clusters into account.
     target : {"all", "treated", "control"}, default="all"
         The rows to average over.
     by : str or int, optional

@@ -56,8 +56,6 @@ def check_roles(
     if resampling.get():
         return
     yield from check_far_columns(sample, y=y)
-    if y is not None:
-        yield from check_leak(sample, y)
     is_named = estimator.mediators is not None or getattr(transport, "graph", None)
     if not (is_named or roles.exogenous or isinstance(transport, Passthrough)):
         yield from check_unnamed(sample)
@@ -93,6 +91,8 @@ def check_effect(
     yield from check_roles(estimator, balanced, numbers, advice)
     if resampling.get():
         return
+    if y is not None:
+        yield from check_leak(sample, y)
     yield from check_ranges(sample, roles.mediators)
     yield from check_levels(sample, roles.mediators)
     adjustment = Adjustment(rows := spot_sample(sample, _ROWS_COMPARED))

@@ -48,9 +48,10 @@ def test_columns_that_vary_within_clusters_keep_their_bends_and_pairs():
     assert found.standard_error < 0.08  # 0.05 with the true models.
 
 
-def test_a_code_that_many_clusters_of_one_group_share_is_still_reported():
+@pytest.mark.parametrize("n_clusters", [2, 20])
+def test_a_code_that_only_one_group_has_is_reported(n_clusters):
     X, y = schools(200, 0)
-    X["code"] = np.where((X.t == 1) & (X.index < 40), 3, X.index % 3)
+    X["code"] = np.where((X.t == 1) & (X.t.cumsum() <= n_clusters), 3, X.index % 3)
     rows = np.repeat(np.arange(200), 4)
     with pytest.warns(OverlapWarning) as caught:
         effect(X.iloc[rows], y[rows], clusters=rows)

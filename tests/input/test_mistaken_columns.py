@@ -29,7 +29,7 @@ def test_averages_refuse_numbers_among_text_and_name_the_mark(data, kind):
 @pytest.mark.parametrize("run", [CATE.fit, lambda X, y: average_effects(CATE, X, y)])
 def test_rounded_numbers_as_text_are_named_as_such(data, run):
     X, y = data
-    with pytest.warns(OverlapWarning, match="'c' holds numbers as text.*Convert"):
+    with pytest.warns(OverlapWarning, match="'c' holds numbers as text.*convert"):
         run(X.assign(c=X.c.round(1).astype(str)), y)
 
 
@@ -37,8 +37,23 @@ def test_rounded_numbers_as_text_are_named_as_such(data, run):
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 def test_the_outcome_among_the_confounders_is_reported(data, run):
     X, y = data
-    with pytest.warns(DataWarning, match="'income' is the same as the outcome"):
-        run(X.assign(income=y), y)
+    classes = np.digitize(y, [0, 2])
+    for column, outcome in [
+        (y.astype("f4"), y),
+        (np.where(y > 1, "yes", "no"), y > 1),
+        (classes, np.array(["low", "mid", "high"])[classes]),
+    ]:
+        with pytest.warns(DataWarning) as caught:
+            run(X.assign(result=column), outcome)
+        assert any("'result' is a copy of" in str(w.message) for w in caught)
+
+
+def test_dates_with_dots_are_not_taken_for_numbers(data):
+    X, y = data
+    days = pd.date_range("2020", periods=len(X)).strftime("%d.%m.%Y")
+    with pytest.warns(DataWarning, match="leaves out column 'day'"):
+        found = average_effects(CATE, X.assign(day=days), y)
+    assert found.low[0] < 1 < found.high[0]
 
 
 @pytest.mark.filterwarnings("error")
