@@ -52,6 +52,7 @@ class Clusters:
         """Return the `correlation` of a factor's indicators, without forming them."""
         shares = np.bincount(levels, self.weight)
         cells, chance = csr_array((self.weight, (self.codes, levels))), shares @ shares
+        cells.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
         together = cells.data @ cells.data
         together += self.mass @ (self.mass * chance - 2 * (cells @ shares))
         apart = self.weight**2 @ (1 - 2 * shares[levels] + chance)
