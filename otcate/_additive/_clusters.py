@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_array
 
+from otcate._utils._weights import effective_size
+
 
 @dataclass(frozen=True)
 class Dependence:
@@ -40,7 +42,7 @@ class Clusters:
     def __init__(self, codes: np.ndarray, weight: np.ndarray) -> None:
         self.codes, self.weight = codes, weight / weight.sum()
         self.mass = np.bincount(codes, self.weight)
-        self.n_others = float(self.mass @ self.mass / (self.weight @ self.weight) - 1)
+        self.n_others = effective_size(self.weight) / effective_size(self.mass) - 1
 
     def correlation(self, *variables: np.ndarray) -> float:
         """Return the correlation of two rows of a cluster, pooled over variables."""

@@ -107,7 +107,8 @@ def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
     some = np.arange(len(y))[thinned(y, _SCREENED_ROWS)]
     table, screened = sample.table, sample.table.take(some)
     for j in sample.roles.exogenous:
-        if _is_copy(screened, j, y[some], 1) and _is_copy(table, j, y, 2):
+        is_copy = _is_copy(screened, j, y[some]) and _is_copy(table, j, y)
+        if is_copy and (y != y[0]).any():
             yield Check(
                 "outcome in X",
                 sample.roles.names[j],
@@ -118,11 +119,9 @@ def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
             )
 
 
-def _is_copy(table: Table, j: int, y: np.ndarray, least: int) -> bool:
+def _is_copy(table: Table, j: int, y: np.ndarray) -> bool:
     """Whether a column has the numbers of `y`, or its classes under any labels."""
     classes, codes = factorize(y)
-    if len(classes) < least:
-        return False
     if len(classes) * _ROWS_PER_VALUE <= len(y) and is_readable(table, j):
         levels, own = table.factorize(j)
         pairs = distinct_rows([own, codes])[1]

@@ -45,7 +45,7 @@ def test_columns_that_vary_within_clusters_keep_their_bends_and_pairs():
     y = t + 2 * risk + c + shift + rng.normal(size=4000)
     found = effect(pd.DataFrame({"t": t, "a": a, "b": b, "c": c}), y, clusters=clinic)
     assert found.low < 1 < found.high
-    assert found.standard_error < 0.08  # 0.05 with the true models.
+    assert found.standard_error < 0.08
 
 
 @pytest.mark.parametrize("n_clusters", [2, 20])
