@@ -31,6 +31,14 @@ def pytest_collection_finish():
     gc.freeze()  # The collector need not search the imported libraries again.
 
 
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum("OTCATE_TEST_DATA" in str(test.longrepr) for test in skipped):
+        terminalreporter.write_sep(
+            "!", f"{count} tests on real data were skipped: set OTCATE_TEST_DATA"
+        )
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

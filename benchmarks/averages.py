@@ -1,7 +1,4 @@
-"""Coverage of `average_effects`: ``python -m benchmarks averages``.
-
-One cross-fit serves several questions, so this calls the two halves of the function.
-"""
+"""Coverage of `average_effects`: ``python -m benchmarks averages``."""
 
 import warnings
 import zlib
@@ -11,13 +8,7 @@ import numpy as np
 from benchmarks._designs import DESIGNS, PARTS, REGIONS, mean_outcomes, simulate
 from benchmarks._docs import markdown
 from benchmarks._runs import run_all
-from otcate import MutatisMutandisCATE
-from otcate.averages._analysis import Analysis, Question
-from otcate.averages._average_effects import tabulate
-from otcate.averages._folds import make_folds
-from otcate.averages._nuisances import CrossFitter
-from otcate.averages._study import read_study
-from otcate.averages._subgroups import find_subgroups
+from otcate import CrossFit, MutatisMutandisCATE, cross_fit
 
 # The number of data sets of each design: plain, and with weights or with clusters.
 N_DATA_SETS = {500: (160, 60), 2_000: (120, 50), 20_000: (80, 40)}
@@ -26,8 +17,8 @@ SHIFT = 5.0  # Added to a numeric outcome, so that its means have a ratio.
 CASES = ["all rows", "treated", "ratios", "subgroups", "clusters", "weights"]
 
 
-def cross_fit(name: str, n_rows: int, kind: str, number: int) -> tuple:
-    """Simulate one data set, and return what an `Analysis` of it needs."""
+def one_study(name: str, n_rows: int, kind: str, number: int) -> CrossFit:
+    """Simulate one data set, and cross-fit it."""
     seed = zlib.crc32(f"{name} {n_rows} {kind} {number}".encode())
     clusters = None
     if kind == "clusters":
@@ -37,24 +28,22 @@ def cross_fit(name: str, n_rows: int, kind: str, number: int) -> tuple:
     )
     y = y if DESIGNS[name].binary else y + SHIFT
     estimator = MutatisMutandisCATE(treatment="t", mediators=mediators)
-    rng = np.random.default_rng(0)
-    study = read_study(estimator, X, y, None, weight, clusters, rng)
-    fitter = CrossFitter(study, make_folds(study, 5, "auto", rng))
-    return study, fitter.run(None), fitter.adjusted
+    return cross_fit(estimator, X, y, sample_weight=weight, clusters=clusters)
 
 
-def intervals(fit: tuple, by: str | None = None, **question: str) -> np.ndarray:
+def intervals(fit: CrossFit, **question: str) -> np.ndarray:
     """Return the estimate, error and interval of each part; nothing if refused."""
     try:
-        subgroups = find_subgroups(fit[0], by)
-    except ValueError:  # A region has fewer than five treated rows.
+        result = fit.average_effects(**question)
+    except ValueError as error:
+        if "too few" not in str(error):  # A region may have under five treated rows.
+            raise
         return np.empty((0, 3, 4))
-    result = tabulate(Analysis(*fit, subgroups, Question(**question)))
     columns = [result.estimate, result.standard_error, result.low, result.high]
     return np.transpose(columns)[np.isin(result.statistic, PARTS)].reshape(-1, 3, 4)
 
 
-def answers(fit: tuple, kind: str) -> dict[str, np.ndarray]:
+def answers(fit: CrossFit, kind: str) -> dict[str, np.ndarray]:
     if kind != "plain":
         return {kind: intervals(fit)}
     return {
@@ -68,7 +57,7 @@ def answers(fit: tuple, kind: str) -> dict[str, np.ndarray]:
 def one_batch(name: str, n_rows: int, kind: str, first: int) -> list[dict]:
     with warnings.catch_warnings(action="ignore"):
         numbers = range(first, first + BATCH)
-        return [answers(cross_fit(name, n_rows, kind, k), kind) for k in numbers]
+        return [answers(one_study(name, n_rows, kind, k), kind) for k in numbers]
 
 
 def true_parts(name: str, case: str) -> np.ndarray:

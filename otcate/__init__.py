@@ -1,6 +1,7 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
-from otcate import _storage, datasets, exceptions, metrics, plot
+from otcate import _migrations, datasets, exceptions, metrics, plot
+from otcate._cross_fit import CrossFit, cross_fit
 from otcate._utils._progress import show_progress
 from otcate.averages import average_effects
 from otcate.effects import (
@@ -23,7 +24,7 @@ from otcate.transport import (
     SequentialTransport,
 )
 
-_storage.alias_old_paths()
+_migrations.alias_old_paths()
 
 __version__ = "1.1.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "IPWCATE",
     "ArrayTransport",
     "ConditionalTransport",
+    "CrossFit",
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",
@@ -46,6 +48,7 @@ __all__ = [
     "average_effects",
     "bootstrap",
     "confounding_sensitivity",
+    "cross_fit",
     "datasets",
     "exceptions",
     "map_sensitivity",

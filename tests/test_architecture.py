@@ -26,10 +26,13 @@ LAYERS = [
     "effects",
     "metrics",
     "inference",
+    "_study",
     "averages",
     "sensitivity",
+    "_cross_fit",
     "plot",
     "datasets",
+    "_migrations",
 ]
 ONLY_IN = {
     "narwhals": ["_input"],

@@ -29,6 +29,9 @@ from otcate.datasets import make_births, make_gaussian_sem
 from otcate.metrics import balance, outcome_scorer, transport_scorer
 
 PINNED = Path(__file__).parent / "pinned"
+in_the_repository = pytest.mark.skipif(
+    (PINNED.parents[1] / "PKG-INFO").exists(), reason="the sdist has no pickles"
+)
 MODULES = ["", ".inference", ".metrics", ".plot", ".datasets", ".exceptions"]
 
 
@@ -229,6 +232,7 @@ def test_a_released_pickle_gives_the_same_answers(path):
         )
 
 
+@in_the_repository
 def test_the_former_defaults_give_the_numbers_of_the_first_release():
     _, stored = pickle.loads(gzip.decompress((PINNED / "1.0.0.pkl.gz").read_bytes()))
     X, y = data()
@@ -243,6 +247,7 @@ def test_the_former_defaults_give_the_numbers_of_the_first_release():
         assert_allclose(found, stored[name][1], atol=1e-6, err_msg=name)
 
 
+@in_the_repository
 def test_this_version_has_a_pickle():
     assert (PINNED / f"{otcate.__version__}.pkl.gz").exists()
 

@@ -187,6 +187,7 @@ def store_everything():
         "table": otcate.average_effects(cate(**roles), X, labels, by="age"),
         "table of levels": otcate.average_effects(levels, doses, y),
         "confounding": confounding,
+        "study": otcate.cross_fit(cate(**roles), X, y, n_repeats=1),
         "bounds": confounding.effect_bounds(0.1, 0.1),
         "map": otcate.map_sensitivity(stored["cate, labels"][0], X),
         "SensitivityDisplay": plot.SensitivityDisplay.from_result(confounding),
@@ -219,6 +220,8 @@ def answers(thing, columns):
         lines = [line.get_ydata() for ax in np.ravel(thing.ax_) for line in ax.lines]
         plt.close("all")
         return [len(note.split()), *np.concatenate([[0], *lines])]
+    if hasattr(thing, "scores"):
+        return [*thing.scores(), *answers(thing.sensitivity(), columns)]
     if hasattr(thing, "effect_bounds"):
         tables = thing, thing.effect_bounds(0.2, 0.05), thing.indirect_at(0.3)
         return as_numbers([v for t in tables for v in np.ravel(t.to_frame())])
@@ -270,6 +273,9 @@ def test_every_class_of_this_version_survives_a_pickle():
         assert_allclose(answers(opened, columns), expected, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.skipif(
+    (STORED.parents[2] / "PKG-INFO").exists(), reason="the sdist has no pickles"
+)
 def test_every_estimator_and_result_carries_its_format():
     pytest.importorskip("sklearn", minversion=next(released()).values[0])
     things = [pickle.loads(case.values[1]) for case in released()]

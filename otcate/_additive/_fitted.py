@@ -179,21 +179,21 @@ class AdditiveFit:
         The smoothing used; if chosen, 0 where a column has no penalty.
     n_classes : int or None
         None for a mean.
-    converged : bool
-        If False, the caller must warn.
     separated : float
         The share of the rows at which the likelihood drives some probability to 0.
     surfaces : tuple of Surface
         One for each pair of columns that interact.
+    limits : (float, float) or None
+        The range that means are kept within.
     """
 
     intercept: np.ndarray
     curves: tuple[Curve, ...]
     lam: np.ndarray
     n_classes: int | None
-    converged: bool = True
     separated: float = 0.0
     surfaces: tuple[Surface, ...] = ()
+    limits: tuple[float, float] | None = None
 
     def predict(
         self, columns: Sequence[np.ndarray], n_rows: int | None = None
@@ -217,4 +217,6 @@ class AdditiveFit:
             for read in readers:
                 outputs += read(rows)
             result[:, rows] = chances(outputs) if self.n_classes else outputs
+        if self.limits:
+            result.clip(*self.limits, out=result)
         return result.T if self.n_classes else result[0]

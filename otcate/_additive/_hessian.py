@@ -104,9 +104,8 @@ class Hessian:
             for b, c in product(np.flatnonzero(load.any(axis=1)), repeat=2):
                 wide[b, :, :, c] += load[b, :, None, None] * gram * load[c, :width]
             own = load[:, width:]
-            levels = levels + np.einsum(
-                "bl,cl,klj->lbkcj", own, own, gram[:, width:, :, 0]
-            )
+            of_levels = gram[:, width:, :, 0]
+            levels = levels + np.einsum("bl,cl,klj->lbkcj", own, own, of_levels)
         whole = np.reshape(wide, (m, n_all, m * width))
         dense = whole[:, :width].reshape(m * width, -1)
         cross = whole[:, width:].swapaxes(0, 1)
@@ -143,16 +142,14 @@ class Hessian:
         k, width, result = m // n_blocks, len(self.dense) // m, []
         dense = self.dense.reshape((n_blocks, k, width) * 2)
         cross = self.cross.reshape(n_levels, n_blocks, k, n_blocks, k, width)
-        levels = (
-            self.levels.diagonal(0, 1, 2).reshape(n_levels, n_blocks, k).mean(axis=2)
-        )
+        levels = self.levels.diagonal(0, 1, 2).reshape(n_levels, n_blocks, k).mean(2)
         for b, free in enumerate(is_free[:, :width]):
             square = dense[b, :, :, b].trace(axis1=0, axis2=2) / k
             wide = np.vstack([square, cross[:, b, :, b].trace(axis1=1, axis2=2) / k])
             alone, tied = np.append(square.diagonal(), levels[:, b]), wide[:, free].T
             explained = 0.0
             if free.any():
-                solve = solver(square[free][:, free], 0 * tied[:, 0])
+                solve = solver(square[free][:, free], np.zeros(len(tied)))
                 explained = (tied * solve(tied)).sum(axis=0)
             result.append(np.maximum(alone - explained, 0.01 * alone))
         return np.array(result)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from otcate._additive._terms import Pair
 from otcate._utils._weights import effective_size
 
 _PRIOR_DEVIATION = 5.0  # Of a log odds ratio, for a dummy or one standard deviation.
-_FLAT = ("line", "warp", "product")
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Style:
         if part == "guard":
             return "out" if block else "free"
         if not self.is_tied(part):
-            return "free" if part in _FLAT else "rough"
+            return "free" if part in ("line", "warp", "product") else "rough"
         if part == "line" and not block and self.rule == "best":
             return "free"
         is_likely = not block and self.rule != "sparse" and part != "product"
@@ -67,12 +66,11 @@ class Solution(NamedTuple):
     coef: dict[tuple, np.ndarray]
 
 
-def _reader(weight: np.ndarray) -> Callable[[Any], np.ndarray]:
-    """Return a function from rows to their weights; equal ones need no copy."""
-    are_equal = weight.min() == weight.max()
-    return lambda rows: weight[
-        slice(len(rows)) if are_equal and np.ndim(rows) else rows
-    ]
+def _weights_of(weight: np.ndarray, groups: Sequence[np.ndarray | slice]) -> list:
+    """Return each group's weights; equal ones need no copy."""
+    if weight.min() < weight.max():
+        return [weight[rows] for rows in groups]
+    return [weight[g] if isinstance(g, slice) else weight[: len(g)] for g in groups]
 
 
 class Model:
@@ -108,22 +106,21 @@ class Model:
         check_size(width, n_classes, len(groups) if style.rule != "rough" else 1)
         check_memory(width, n_levels, len(y), n_classes, len(groups))
 
-        of_rows = _reader(weight)
+        weights = _weights_of(weight, groups)
         # Regressions on all rows, without pairs, share their design and its products.
         is_usual = not pairs and groups is predictors.groups and not n_classes
         shared = predictors.shared if is_usual else {}
-        self._designs, wholes = shared.get(style.n_functions) or (
-            [(rows, *self._design(rows, len(of_rows(rows)))) for rows in groups],
-            [None] * len(groups),
-        )
+        self._groups, wholes = groups, [None] * len(groups)
+        if style.n_functions in shared:
+            self._designs, wholes = shared[style.n_functions]
+        else:
+            self._designs = list(map(self._design, groups, map(len, weights)))
         # Without the prior on slopes, separable classes must be followed to the ridge.
         self._is_plain = style.n_functions is None
         losses = self._losses(y, weight, wholes)
         shared.setdefault(style.n_functions, (self._designs, losses))
         as_counts = predictors.as_counts
-        sizes = np.array(
-            [effective_size(of_rows(g), as_counts=as_counts) for g in groups]
-        )
+        sizes = np.array([effective_size(w, as_counts=as_counts) for w in weights])
         loading = np.ones((1, 1, len(parts)))
         if len(groups) == 2:
             share = predictors.treated_share
@@ -139,30 +136,25 @@ class Model:
     ) -> tuple[DesignMatrix, np.ndarray | None]:
         """Return a group's design on as few rows as may be, and each row's place."""
         sizes = list(map(len, self.predictors.shares))
-        codes, cell = merge_rows(
-            [x[rows] for x in self.predictors.codes], sizes, n_rows
-        )
-        n_cells = n_rows if cell is None else len(codes[0]) if codes else 1
-        return DesignMatrix(self.terms, codes, n_cells), cell
+        codes = [x[rows] for x in self.predictors.codes]
+        codes, cell = merge_rows(codes, sizes, n_rows)
+        if cell is not None:
+            n_rows = len(codes[0]) if codes else 1
+        return DesignMatrix(self.terms, codes, n_rows), cell
 
-    def _losses(
-        self, y: np.ndarray, weight: np.ndarray, wholes: Sequence[Any]
-    ) -> list[Squares | Multinomial]:
-        of_rows = _reader(weight)
-        return [
-            self._loss(design, cell, y[rows], of_rows(rows), whole)
-            for (rows, design, cell), whole in zip(self._designs, wholes, strict=True)
-        ]
+    def _losses(self, y: np.ndarray, weight: np.ndarray, wholes: Sequence) -> list:
+        weights = _weights_of(weight, self._groups)
+        groups = zip(self._designs, self._groups, weights, wholes, strict=True)
+        return [self._loss(d, y[rows], w, whole) for d, rows, w, whole in groups]
 
     def _loss(
         self,
-        design: DesignMatrix,
-        cell: np.ndarray | None,
+        merged: tuple[DesignMatrix, np.ndarray | None],
         y: np.ndarray,
         weight: np.ndarray,
         whole: Any,
     ) -> Squares | Multinomial:
-        n_cells = design.n_rows
+        (design, cell), n_cells = merged, merged[0].n_rows
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells
             entry += np.arange(n_cells) if cell is None else cell
@@ -183,19 +175,15 @@ class Model:
         if self.n_classes and style.n_functions:
             ridge = style.unit / _PRIOR_DEVIATION**2
         keys: list[tuple[tuple[int, ...], str, int]] = []
-        rules, design_effects = [], []
+        rules, design_effects, dependence = [], [], self.predictors.dependence
         for term, span in zip(self.terms, spans(self.terms), strict=True):
             parts = np.array(term.parts)
             for part, block in product(dict.fromkeys(term.parts), range(shape[0])):
                 own, rule = parts == part, style.rule_of(part, block)
-                effect = self.predictors.dependence.design_effect(
-                    term.columns, block > 0
-                )
+                effect = dependence.design_effect(term.columns, block > 0)
                 if rule in ("free", "out"):
-                    faint = 1e-4 if part == "guard" else 1
-                    fixed[block, span][own] = (
-                        ridge * faint * effect if rule == "free" else np.inf
-                    )
+                    faint = ridge * effect * (1e-4 if part == "guard" else 1)
+                    fixed[block, span][own] = faint if rule == "free" else np.inf
                     continue
                 owner[block, span][own] = len(keys)
                 roughness[block, span][own] = term.roughness[own]
@@ -236,23 +224,22 @@ class Model:
         self.coef, self.hessian, converged = minimize(
             self.loss, self.diagonal, coef, self._tolerance, is_near=is_refit
         )
-        self.converged = settled and converged
+        self.converged: bool = settled and converged
 
-    def refit(self, y: np.ndarray, weight: np.ndarray) -> list[AdditiveFit]:
+    def refit(self, y: np.ndarray, weight: np.ndarray) -> Self:
         """Fit another `y` or fewer rows (weights of 0), with the same penalty."""
         twin, is_used = copy(self), np.isfinite(self.diagonal).any(axis=(0, 1))
-        twin._designs = [(r, d.only(is_used), c) for r, d, c in self._designs]
+        twin._designs = [(design.only(is_used), cell) for design, cell in self._designs]
         twin.loss = replace(self.loss, groups=twin._losses(y, weight, self.loss.groups))
         start = None if self.loss.is_quadratic else self.coef
-        twin.coef, twin.hessian, twin.converged = minimize(
+        twin.coef, twin.hessian, converged = minimize(
             twin.loss, self.diagonal, start, self._tolerance, is_near=not self._is_plain
         )
-        return twin.fits()
+        twin.converged &= converged
+        return twin
 
     def _spans(self) -> dict[tuple, slice]:
-        names = [
-            (term.columns, len(term.parts), *term.parts[:1]) for term in self.terms
-        ]
+        names = [(t.columns, len(t.parts), *t.parts[:1]) for t in self.terms]
         return dict(zip(names, spans(self.terms), strict=True)) | {(): slice(1)}
 
     def solution(self) -> Solution:
@@ -273,45 +260,34 @@ class Model:
 
     def fits(self) -> list[AdditiveFit]:
         """Return the solved model of each group."""
-        separated = 0.0
+        loss, separated = self.loss, 0.0
         if self.n_classes and self._is_plain:
-            separated = share_separated(
-                self.loss, self.hessian, self.diagonal, self.coef
-            )
-        fits, n_columns = [], len(self.predictors.codes)
-        for loss, coef in zip(
-            self.loss.groups, self.loss.spread(self.coef), strict=True
-        ):
-            if isinstance(loss, Multinomial) and not self._is_plain:
+            separated = share_separated(loss, self.hessian, self.diagonal, self.coef)
+        lam, fits = np.zeros(len(self.predictors.codes)), []
+        for (columns, part, block), value in self.solution().lam.items():
+            if part in ("bend", "levels", "many levels") and block == 0:
+                lam[columns[0]] = min(value, 1e30)
+        for group, coef in zip(loss.groups, loss.spread(self.coef), strict=True):
+            if isinstance(group, Multinomial) and not self._is_plain:
                 # A class without rows gets a probability of 0, not merely a small one.
-                is_absent = ~loss.counts.any(axis=1)
-                coef[:, 0] -= 2_000 * loss.contrasts[is_absent].sum(axis=0)
-            curves: dict[int, Curve] = {}
-            surfaces, lam = [], np.zeros(n_columns)
-            for term, span in zip(self.terms, spans(self.terms), strict=True):
-                if isinstance(term, Pair):
-                    surfaces.append(term.surface(coef[:, span]))
-                    continue
-                (j,) = term.columns
-                curve = term.curve(coef[:, span], self.predictors.shares[j])
-                curves[j] = (
-                    Curve(curves[j].table + curve.table) if j in curves else curve
-                )
-            for (columns, part, block), value in zip(
-                self.penalty.keys, self.lam, strict=True
-            ):
-                if part in ("bend", "levels", "many levels") and block == 0:
-                    lam[columns[0]] = min(value, 1e30)
-            ordered = tuple(curves[j] for j in range(n_columns))
+                is_absent = ~group.counts.any(axis=1)
+                coef[:, 0] -= 2_000 * group.contrasts[is_absent].sum(axis=0)
+            curves, surfaces = self._functions(coef)
             fits.append(
                 AdditiveFit(
-                    coef[:, 0],
-                    ordered,
-                    lam,
-                    self.n_classes,
-                    self.converged,
-                    separated,
-                    tuple(surfaces),
+                    coef[:, 0], curves, lam, self.n_classes, separated, surfaces
                 )
             )
         return fits
+
+    def _functions(self, coef: np.ndarray) -> tuple[tuple, tuple]:
+        """Return one group's curve of each column, and its surface of each pair."""
+        curves, surfaces = dict[int, Curve](), []
+        for term, span in zip(self.terms, spans(self.terms), strict=True):
+            if isinstance(term, Pair):
+                surfaces.append(term.surface(coef[:, span]))
+                continue
+            (j,) = term.columns
+            curve = term.curve(coef[:, span], self.predictors.shares[j])
+            curves[j] = Curve(curves[j].table + curve.table) if j in curves else curve
+        return tuple(curves[j] for j in sorted(curves)), tuple(surfaces)

@@ -34,10 +34,8 @@ def descend(
     for halvings in range(40):
         moved = coef + step / 2**halvings
         values, states = loss.evaluate(moved)
-        if (
-            loss.is_quadratic
-            or values.sum() + np.vdot(penalty, moved**2) / 2 <= ceiling
-        ):
+        objective = values.sum() + np.vdot(penalty, moved**2) / 2
+        if loss.is_quadratic or objective <= ceiling:
             break
     return moved, values, states
 

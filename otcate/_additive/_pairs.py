@@ -12,34 +12,27 @@ from otcate._additive._design import DesignMatrix
 from otcate._additive._fitted import chances, class_contrasts
 from otcate._additive._hessian import Equations
 from otcate._additive._model import Model
-from otcate._additive._predictors import Predictors
+from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND, Predictors
 from otcate._additive._terms import Term
 
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
 _MOST_PAIR_COEFFICIENTS = 250
-# Wider models are not searched: in columns, and in coefficients all told.
-_MOST_COLUMNS, _MOST_SEARCHED = 250, 2_000
+_MOST_SEARCHED = 2_000  # A model with more coefficients is not searched.
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
 _ROWS_PER_PAIR = 25
 
 
 def search_rows(predictors: Predictors, n_rows: int) -> list[np.ndarray]:
     """Return at most so many rows to search on, as evenly from each group as may be."""
-    rng, groups = np.random.default_rng(0), predictors.groups
-    rows = [
-        np.arange(g.start or 0, g.stop or len(predictors.weight))
-        if isinstance(g, slice)
-        else g
-        for g in groups
-    ]
-    spare = n_rows - min(map(len, rows)) * (len(rows) - 1)
-    most = max(spare, n_rows // len(rows))
-    return [
-        g
-        if len(g) <= most
-        else np.sort(rng.choice(g, most, replace=False, shuffle=False))
-        for g in rows
-    ]
+    rng, every = np.random.default_rng(0), np.arange(len(predictors.weight))
+    groups = [every[rows] for rows in predictors.groups]
+    spare = n_rows - min(map(len, groups)) * (len(groups) - 1)
+    most, chosen = max(spare, n_rows // len(groups)), []
+    for rows in groups:
+        if len(rows) > most:
+            rows = np.sort(rng.choice(rows, most, replace=False, shuffle=False))
+        chosen.append(rows)
+    return chosen
 
 
 class PairSearch:
@@ -62,9 +55,9 @@ class PairSearch:
         if len(groups) == 2:
             self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
         probes, owners, widths = [np.zeros((0, len(rows)))], [], []
-        searched = predictors.codes if len(predictors.codes) <= _MOST_COLUMNS else []
+        searched = predictors.codes if len(predictors.codes) <= MOST_TO_BEND else []
         for j, codes in enumerate(searched):
-            if margin := predictors.margin(j, 7):
+            if margin := predictors.margin(j, FEW_FUNCTIONS):
                 table = _probes(margin, predictors.shares[j])
                 probes.append(table.T.take(codes[rows], axis=1))
                 owners += [j] * table.shape[1]
@@ -85,15 +78,12 @@ class PairSearch:
         if len(model.hessian.dense) > _MOST_SEARCHED:
             return None
         test = _ScoreTest(self, model)
-        screened = np.array(
-            [
-                [
-                    self._screen(c * (d @ test.residual), c**2 * test.variance(d))
-                    for d in test.directions
-                ]
-                for c in self.contrasts
-            ]
-        )
+        shape = len(self.contrasts), len(test.directions), *self.allowed.shape
+        screened = np.empty(shape)
+        for k, direction in enumerate(test.directions):
+            residual, variance = direction @ test.residual, test.variance(direction)
+            for j, sign in enumerate(self.contrasts):
+                screened[j, k] = self._screen(sign * residual, sign**2 * variance)
         n_tests = self.allowed.sum() * len(self.contrasts) * len(test.directions)
         best, pair = ndtri(_LEVEL / n_tests / 2) ** 2, None
         for index in np.argsort(-screened, axis=None)[:_MOST_TESTED]:
@@ -135,30 +125,24 @@ class _ScoreTest:
     def __init__(self, search: PairSearch, model: Model) -> None:
         self.search, self.model = search, model
         self.equations = Equations(model.hessian, model.diagonal)
-        self.designs = [
-            DesignMatrix(
-                model.terms,
-                [x[g].astype(np.intp) for x in search.predictors.codes],
-                len(g),
-            )
-            for g in search.groups
-        ]
+        codes, self.designs = search.predictors.codes, []
+        for rows in search.groups:
+            own = [x[rows].astype(np.intp) for x in codes]
+            self.designs.append(DesignMatrix(model.terms, own, len(rows)))
         outputs, y = self._outputs(model.coef), search.y
         if model.n_classes:
             self.chance = chances(outputs)
             self.contrasts = class_contrasts(model.n_classes)
             observed = y == np.arange(model.n_classes)[:, None]
             self.residual = self.contrasts.T @ (observed - self.chance)
-            self.directions = self.contrasts[int(model.n_classes == 2) :]
+            is_binary = model.n_classes == 2  # Then one class says all.
+            self.directions = self.contrasts[1:] if is_binary else self.contrasts
             self.dispersion = np.ones(len(y))
         else:
             precision = model.loss.precision[search.group]
             self.residual, self.directions = precision * (y - outputs), np.ones((1, 1))
-            totals = np.bincount(search.group, search.weight)
-            noise = (
-                np.bincount(search.group, search.weight * self.residual[0] ** 2)
-                / totals
-            )
+            squares = np.bincount(search.group, search.weight * self.residual[0] ** 2)
+            noise = squares / np.bincount(search.group, search.weight)
             self.dispersion = (noise[search.group] + 1e-12 * y.var()) / precision
 
     def _outputs(self, coef: np.ndarray) -> np.ndarray:
@@ -170,15 +154,12 @@ class _ScoreTest:
         if not self.model.n_classes:
             return change
         scores = self.contrasts @ change
-        return self.contrasts.T @ (
-            self.chance * (scores - (self.chance * scores).sum(0))
-        )
+        centred = scores - (self.chance * scores).sum(axis=0)
+        return self.contrasts.T @ (self.chance * centred)
 
     def _expected(self, change: np.ndarray, other: np.ndarray) -> np.ndarray:
-        precision = self.model.loss.precision[self.search.group]
-        return (
-            self.dispersion * precision * (other * self._curvature(change)).sum(axis=0)
-        )
+        scale = self.dispersion * self.model.loss.precision[self.search.group]
+        return scale * (other * self._curvature(change)).sum(axis=0)
 
     def variance(self, direction: np.ndarray) -> np.ndarray:
         """Return a rough variance of each row's residual in one direction."""

@@ -88,7 +88,7 @@ def _lam_range(
 
     sizes = loss.sizes * 1.0
     if not loss.is_quadratic:  # A row with even odds counts as one.
-        sizes *= 4 * hessian.information(0 * is_free > 0)[:, 0] / loss.totals
+        sizes *= 4 * hessian.information(np.zeros_like(is_free))[:, 0] / loss.totals
     is_rough, block = penalty.rules == "rough", np.array([k[2] for k in penalty.keys])
     is_factor = np.array(["levels" in key[1] for key in penalty.keys])
     n_levels = np.bincount(penalty.owner[owned], information > 0)
@@ -104,7 +104,7 @@ def _lam_range(
 def _levels(penalty: Penalty) -> np.ndarray:
     """Return a tenth of each large factor's levels, else 0: its df need less care."""
     counts = penalty.total(np.ones_like(penalty.roughness)[:, None])
-    return counts / 10 * [key[1] == "many levels" for key in penalty.keys]
+    return np.where([key[1] == "many levels" for key in penalty.keys], counts / 10, 0)
 
 
 @dataclass
@@ -148,9 +148,7 @@ def choose_lam(
     is_rough = penalty.rules == "rough"
     if ((penalty.owner < 0) & np.isfinite(penalty.fixed)).sum() >= size:
         return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
-    caution = (
-        np.where(penalty.rules == "sparse", _CAUTION, 1.0) * penalty.design_effects
-    )
+    caution = penalty.design_effects * np.where(penalty.rules == "sparse", _CAUTION, 1)
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
     if guess is not None:
         lam = np.where(np.isnan(guess), retry, guess)

@@ -15,20 +15,21 @@ from otcate._utils._weights import effective_size
 
 # A compact model has about this many coefficients for each group, at most.
 _BUDGET = 500
-_MOST_TO_BEND = 250  # Numeric columns, times the outputs. More than that get lines.
-_MOST_IN_A_PAIR = 7  # Functions of a numeric column.
+MOST_TO_BEND = 250  # Columns. More than that get lines, and no search for pairs.
+FEW_FUNCTIONS = 7  # Of a column in a pair, or where most columns do not matter.
 MOST_PAIR_LEVELS = 30
 _LEVELS_PER_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
 
 
 class Predictors:
-    """Columns to regress on, with their rows' positive weights and groups.
+    """Columns to regress on, with their rows' weights and groups.
 
     Parameters
     ----------
     columns : sequence of ndarray of shape (n_rows,)
         Finite numbers (for a matrix, pass its transpose). There may be none.
     weight : ndarray of shape (n_rows,)
+        Rows of weight 0 stay in `columns`; all else is of the rows that are `kept`.
     is_treated : ndarray of shape (n_rows,), or None for one group
     factors : collection of int
         The positions of the columns that hold level codes 0, 1, ...
@@ -51,19 +52,22 @@ class Predictors:
         held: Mapping[int, Axis] | None = None,
     ) -> None:
         check_size(len(columns), None, 1 if is_treated is None else 2)
-        self.columns, self.weight, self.is_treated = columns, weight, is_treated
+        self.kept = kept = slice(None) if weight.all() else np.flatnonzero(weight)
+        self.columns, self.weight = columns, weight[kept]
+        self.is_treated = None if is_treated is None else is_treated[kept]
         self.basis, self.as_counts = basis or cubic_basis(), as_counts
         self.dependence = Dependence()
         self.codes, self.shares = [], []
         self.axes: dict[int, tuple[Axis, np.ndarray]] = {}
-        are_equal = weight.min() == weight.max()
+        unequal = self.weight if np.ptp(self.weight) else None
         for j, x in enumerate(columns):
             if j in factors:
-                codes = x.astype(np.intp, copy=False)
-                mass = np.bincount(codes, None if are_equal else weight)
+                codes = x[kept].astype(np.intp, copy=False)
+                mass = np.bincount(codes, unequal)
             else:
+                known = (held or {}).get(j)
                 axis, values, mass, codes = discretize(
-                    x, None if are_equal else weight, self.basis, (held or {}).get(j)
+                    x[kept], unequal, self.basis, known
                 )
                 self.axes[j] = axis, values
             self.codes.append(narrow(codes, len(mass)))
@@ -92,7 +96,7 @@ class Predictors:
     def n_functions(self, n_outputs: int) -> int:
         """Return how many functions of a column the rows and the time can afford."""
         n_smooth = max(sum(len(values) > 2 for _, values in self.axes.values()), 1)
-        if n_smooth * n_outputs > _MOST_TO_BEND:
+        if n_smooth * n_outputs > MOST_TO_BEND:
             return 1
         by_rows = 2.5 * (self.size / n_smooth) ** (1 / 3)
         return int(max(4, min(by_rows, _BUDGET / n_smooth / n_outputs)))
@@ -147,7 +151,7 @@ class Predictors:
 
     def margin(self, j: int, n_functions: int) -> Term | None:
         """Return a column's centred functions for a pair, if it can be in one."""
-        term, shares = self._term(j, min(n_functions, _MOST_IN_A_PAIR)), self.shares[j]
+        term, shares = self._term(j, min(n_functions, FEW_FUNCTIONS)), self.shares[j]
         if not term.parts or len(term.parts) > MOST_PAIR_LEVELS:
             return None
         if term.curves is None:
@@ -162,4 +166,5 @@ class Predictors:
     def pair(self, columns: Sequence[int], n_functions: int) -> Pair | None:
         """Return the products of two columns' functions, if they can have any."""
         margins = [m for j in columns if (m := self.margin(j, n_functions))]
-        return Pair(margins, [self.shares[j] for j in columns]) if margins[1:] else None
+        shares = [self.shares[j] for j in columns]
+        return Pair(margins, shares) if len(margins) == 2 else None

@@ -18,11 +18,12 @@ def check_size(width: int, n_classes: int | None = None, n_groups: int = 1) -> N
     """Refuse normal equations too large to solve, given a function's coefficients."""
     n_coefficients = width * ((n_classes or 2) - 1) * n_groups
     if n_coefficients > MOST_COEFFICIENTS:
+        groups = ", in each of two groups" if n_groups > 1 else ""
         raise ModelSizeError(
             f"The additive model needs at least {n_coefficients:,} coefficients and "
             f"can have {MOST_COEFFICIENTS:,}: one for each spline or level of each "
-            "column but the largest factor, times the classes less one"
-            f"{', in each of two groups' * (n_groups > 1)}. {_REMEDY}"
+            f"column but the largest factor, times the classes less one{groups}. "
+            f"{_REMEDY}"
         )
     if n_classes and n_classes > MOST_CLASSES:
         raise ModelSizeError(

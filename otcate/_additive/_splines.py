@@ -4,6 +4,7 @@ The basis is tabulated once, on evenly spaced knots. A column only supplies an
 `Axis`, which says where in that table each of its values lies.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from otcate._utils._levels import distinct, factorize, is_whole
 from otcate._utils._memory import require_memory
-from otcate._utils._rows import blocks, recode, tally
+from otcate._utils._rows import blocks, recode, tally, thinned
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_PER_BIN = 4
@@ -44,7 +45,7 @@ def cubic_basis(n_splines: int = 20) -> Basis:
     from pygam import s
 
     # A plain cubic is compared with other software, so its steps and bins are fine.
-    n_steps = 8192 if n_splines == 4 else 1024 * -(-n_splines // 24)
+    n_steps = 8192 if n_splines == 4 else 1024 * math.ceil(n_splines / 24)
     task = f"A basis of {n_splines:,} splines"
     require_memory(32 * n_steps * n_splines, task, "Lower `n_splines`.")
     term = s(0, n_splines=n_splines, lam=1.0).compile(np.array([[0.0], [1.0]]))
@@ -118,16 +119,13 @@ class Axis:
 
     def values(self, n_steps: int) -> np.ndarray:
         """Return the values from `start` to `stop` at each step of such a table."""
-        corners = np.array(
-            [self.start, *np.ravel([g[:2] for g in self.gaps]), self.stop]
-        )
+        inner = [end for left, right, _ in self.gaps for end in (left, right)]
+        corners = np.array([self.start, *inner, self.stop])
         closed = self.close_gaps(corners)
         x = np.linspace(closed[0], closed[-1], n_steps + 1)
         if self.width:
-            ends = np.arcsinh((x[[0, -1]] - self.centre) / self.width)
-            x = self.centre + self.width * np.sinh(
-                np.linspace(ends[0], ends[1], n_steps + 1)
-            )
+            low, high = np.arcsinh((x[[0, -1]] - self.centre) / self.width)
+            x = self.centre + self.width * np.sinh(np.linspace(low, high, n_steps + 1))
         return np.interp(x, closed, corners)
 
     def line(self, x: np.ndarray) -> np.ndarray:
@@ -240,7 +238,7 @@ def discretize(
         codes[block] = axis.position(x[block], n_bins) + 1e-6
     if axis.has_outliers:
         outliers = values[(values < axis.start) | (values > axis.stop)]
-        edges = np.sort(np.append(outliers[:: -(len(outliers) // 128 + 1)], axis.stop))
+        edges = np.sort(np.append(outliers[::-1][thinned(outliers, 128)], axis.stop))
         rows = np.flatnonzero((x < axis.start) | (x > axis.stop))
         codes[rows] = n_bins + 1 + np.searchsorted(edges, x[rows], side="right")
     mass = np.bincount(codes, weight)

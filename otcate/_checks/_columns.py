@@ -6,17 +6,14 @@ import numpy as np
 
 from otcate._checks._table import Check
 from otcate._input import Sample, Table, is_readable
+from otcate._laws._ties import are_classes
 from otcate._ot._gaussian import square_root
 from otcate._utils._far import far_values
-from otcate._utils._levels import distinct_rows, factorize
+from otcate._utils._levels import ENOUGH_ROWS, MANY_VALUES, distinct_rows, factorize
 from otcate._utils._messages import count_rows, listing
-from otcate._utils._rows import thinned
+from otcate._utils._rows import FOR_A_GLANCE, thinned
 from otcate.exceptions import ConfoundingWarning
 
-# A mediator looks like categories if it has this few values, with this many rows each.
-_FEW_VALUES, _ROWS_PER_VALUE = 5, 10
-_HEAVY_SHARE = 0.1
-_SCREENED_ROWS = 500
 _MOST_UNNAMED = 3
 
 
@@ -26,11 +23,7 @@ def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]
     places = {j: roles.mediators.index(j) for j in positions}
     groups = [roles.group_name(treated) for treated in (0, 1)]
     for j, k in places.items():
-        flat = [
-            name
-            for name, g in zip(groups, sample.groups, strict=True)
-            if not g.covariance[k, k] > 0
-        ]
+        flat = [groups[t] for t in (0, 1) if not sample.groups[t].covariance[k, k] > 0]
         yield Check(
             "constant mediator",
             roles.names[j],
@@ -60,7 +53,7 @@ def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]
 def check_continuous(sample: Sample) -> Iterator[Check]:
     """Check that no mediator of a continuous map holds categories."""
     for k, j in enumerate(sample.roles.mediators):
-        is_discrete = _has_heavy_tie(sample, k) and _has_few_values(sample, k)
+        is_discrete = _holds_classes(sample, k)
         yield Check(
             "discrete mediator",
             sample.roles.names[j],
@@ -102,9 +95,11 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
     )
 
 
-def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
+def check_leak(sample: Sample) -> Iterator[Check]:
     """Report the exogenous columns that are copies of the outcome."""
-    some = np.arange(len(y))[thinned(y, _SCREENED_ROWS)]
+    if (y := sample.y) is None:
+        return
+    some = np.arange(len(y))[thinned(y, FOR_A_GLANCE)]
     table, screened = sample.table, sample.table.take(some)
     for j in sample.roles.exogenous:
         is_copy = _is_copy(screened, j, y[some]) and _is_copy(table, j, y)
@@ -122,7 +117,8 @@ def check_leak(sample: Sample, y: np.ndarray) -> Iterator[Check]:
 def _is_copy(table: Table, j: int, y: np.ndarray) -> bool:
     """Whether a column has the numbers of `y`, or its classes under any labels."""
     classes, codes = factorize(y)
-    if len(classes) * _ROWS_PER_VALUE <= len(y) and is_readable(table, j):
+    # With many classes, both may just be constant in each cluster of rows.
+    if len(classes) <= min(len(y) / ENOUGH_ROWS, MANY_VALUES) and is_readable(table, j):
         levels, own = table.factorize(j)
         pairs = distinct_rows([own, codes])[1]
         if len(levels) == len(classes) == pairs.max() + 1:
@@ -132,7 +128,7 @@ def _is_copy(table: Table, j: int, y: np.ndarray) -> bool:
 
 
 def check_far_columns(
-    sample: Sample, positions: Iterable[int] | None = None, y: np.ndarray | None = None
+    sample: Sample, positions: Iterable[int] | None = None, *, with_y: bool = True
 ) -> Iterator[Check]:
     """Check these columns, by default all covariates, and `y`, for far values.
 
@@ -140,24 +136,20 @@ def check_far_columns(
     """
     table, roles = sample.table, sample.roles
     counted = slice(None) if sample.weight.all() else sample.weight > 0
-
-    def known(x: np.ndarray) -> np.ndarray:
-        x = x[counted].astype(float, copy=False)
-        return x if (is_known := np.isfinite(x)).all() else x[is_known]
-
     for j in roles.covariates if positions is None else positions:
         if not table.is_categorical(j):
             label = f"Column {table.label(j)}"
-            yield from check_far_values(known(table.column(j)), roles.names[j], label)
-    if y is not None and y.dtype.kind in "iuf":
-        yield from check_far_values(known(y), "y", "y")
+            yield _check_far_values(table.column(j)[counted], roles.names[j], label)
+    if with_y and sample.y is not None and sample.y.dtype.kind in "iuf":
+        yield _check_far_values(sample.y[counted], "y", "y")
 
 
-def check_far_values(x: np.ndarray, column: str, label: str) -> Iterator[Check]:
-    """Check that no value lies far beyond all others."""
+def _check_far_values(x: np.ndarray, column: str, label: str) -> Check:
+    x = x.astype(float, copy=False)
+    x = x if (is_known := np.isfinite(x)).all() else x[is_known]
     far = far_values(x) if len(x) else x
     values = listing((f"{value:.10g}" for value in np.unique(far)[:4]), 3)
-    yield Check(
+    return Check(
         "far values",
         column,
         len(far),
@@ -168,18 +160,11 @@ def check_far_values(x: np.ndarray, column: str, label: str) -> Iterator[Check]:
     )
 
 
-def _has_heavy_tie(sample: Sample, mediator: int) -> bool:
-    """Screen some rows, which spares most mediators the sorting of them all."""
-    for group in sample.groups:
-        some = thinned(group.rows, _SCREENED_ROWS)
-        _, codes = np.unique(group.mediators[some, mediator], return_inverse=True)
-        mass = np.bincount(codes, group.weight[some])
-        if mass.max() > _HEAVY_SHARE * mass.sum():
-            return True
-    return False
-
-
-def _has_few_values(sample: Sample, mediator: int) -> bool:
+def _holds_classes(sample: Sample, mediator: int) -> bool:
+    for group in sample.groups:  # A glance spares most mediators the sorting of all.
+        some = group.mediators[thinned(group.rows, FOR_A_GLANCE), mediator]
+        if not are_classes(len(np.unique(some)), np.inf):
+            return False
     count = len(np.union1d(*(g.distribution(mediator)[0] for g in sample.groups)))
-    enough = sum(group.size for group in sample.groups) >= _ROWS_PER_VALUE * count
-    return count == 2 or (2 < count <= _FEW_VALUES and enough)
+    n_rows = sum(group.size for group in sample.groups)
+    return count == 2 or (count > 2 and are_classes(count, n_rows))

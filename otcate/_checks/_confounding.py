@@ -4,15 +4,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from otcate._checks._table import Check, spot_sample
-from otcate._input import Sample, as_features, is_readable
+from otcate._checks._table import SURE, Check
+from otcate._input import Sample, as_features, readable_confounders, spot_sample
 from otcate._utils._levels import is_two_valued
+from otcate._utils._rows import FOR_A_TRIAL
 from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import ConfoundingWarning
 
-# A gap is reported if it is both this large and this many standard errors; or fewer,
+# A gap is reported if it is both this large and sure; or this many standard errors,
 # if the column surely goes with a mediator.
-_LARGE, _SIGNIFICANT, _LIKELY = 0.1, 4.0, 3.3
+_LARGE, _LIKELY = 0.1, 3.3
 
 _Side = tuple[np.ndarray, np.ndarray, np.ndarray]
 """One group's values of an exogenous column, its mediators and its weights."""
@@ -25,61 +26,55 @@ def check_confounding(
 
     `ignored` gives, for a column, the places of the mediators that move without it.
     """
-    table, roles = sample.table, sample.roles
     for j, places in ignored.items():
-        found: dict[str, list[tuple[float, float, str]]] = {
-            "imbalance": [],
-            "correlation": [],
-        }
-        for level, values in as_features(table, j).items():
-            name = table.label(j) + f" (level {level!r})" * (level is not None)
-            rows = [g.rows[np.isfinite(values[g.rows])] for g in sample.groups]
-            if min(map(len, rows)) < 2:
-                continue
-            sides = [
-                (values[r], mediators[r][:, places], sample.weight[r]) for r in rows
-            ]
-            (r0, r1), error = _correlations(*sides)
-            is_related = bool(
-                (np.minimum(abs(r0), abs(r1)) > _SIGNIFICANT * error / 2).any()
+        found = list(_compare_groups(sample, j, mediators, places))
+        for name in ("imbalance", "correlation"):
+            if own := [finding[1:] for finding in found if finding[0] == name]:
+                worst = max(own, key=lambda finding: finding[0] / finding[1])
+                column = sample.roles.names[j]
+                yield Check(name, column, *worst, advice, ConfoundingWarning)
+
+
+def _compare_groups(
+    sample: Sample, j: int, mediators: np.ndarray, places: list[int]
+) -> Iterator[tuple[str, float, float, str]]:
+    """Yield a check's name, a gap in column `j`, its limit, and a sentence on it."""
+    table, roles = sample.table, sample.roles
+    for level, values in as_features(table, j).items():
+        name = table.label(j) + ("" if level is None else f" (level {level!r})")
+        rows = [g.rows[np.isfinite(values[g.rows])] for g in sample.groups]
+        if min(map(len, rows)) < 2:
+            continue
+        sides = [(values[r], mediators[r][:, places], sample.weight[r]) for r in rows]
+        (r0, r1), error = _correlations(*sides)
+        is_related = (np.minimum(abs(r0), abs(r1)) > SURE * error / 2).any()
+        gaps = {name: _imbalance(sides, _LIKELY if is_related else SURE)}
+        if not is_two_valued(values):
+            spreads = list(map(_distances, sides))
+            gaps[f"{name} (in its spread)"] = _imbalance(spreads, SURE)
+        for what, (gap, limit) in gaps.items():
+            finding = (
+                f"The exogenous column {what} differs between the groups by "
+                f"{gap:.2f} standard deviations."
             )
-            gaps = {name: _imbalance(sides, _LIKELY if is_related else _SIGNIFICANT)}
-            if not is_two_valued(values):
-                spreads = list(map(_distances, sides))
-                gaps[f"{name} (in its spread)"] = _imbalance(spreads, _SIGNIFICANT)
-            found["imbalance"] += [
-                (
-                    gap,
-                    limit,
-                    f"The exogenous column {what} differs between the groups by "
-                    f"{gap:.2f} standard deviations.",
-                )
-                for what, (gap, limit) in gaps.items()
-            ]
-            found["correlation"] += [
-                (
-                    abs(r0[k] - r1[k]),
-                    max(_LARGE, _SIGNIFICANT * error[k]),
-                    f"The correlation of the exogenous column {name} with the mediator "
-                    f"{table.label(roles.mediators[place])} is {r0[k]:.2f} in the "
-                    f"transported controls but {r1[k]:.2f} in the treated.",
-                )
-                for k, place in enumerate(places)
-                if np.isfinite(r0[k] - r1[k])
-            ]
-        for check, findings in found.items():
-            if findings:
-                worst = max(findings, key=lambda finding: finding[0] / finding[1])
-                yield Check(check, roles.names[j], *worst, advice, ConfoundingWarning)
+            yield "imbalance", gap, limit, finding
+        for k in np.flatnonzero(np.isfinite(r0 - r1)):
+            finding = (
+                f"The correlation of the exogenous column {name} with the mediator "
+                f"{table.label(roles.mediators[places[k]])} is {r0[k]:.2f} in the "
+                f"transported controls but {r1[k]:.2f} in the treated."
+            )
+            limit = max(_LARGE, SURE * error[k])
+            yield "correlation", abs(r0[k] - r1[k]), limit, finding
 
 
 def differ_in_exogenous(sample: Sample) -> bool:
     """Whether the groups are surely imbalanced in a readable exogenous column."""
     if not sample.roles.exogenous:
         return False
-    sample = spot_sample(sample, 5_000)
+    sample = spot_sample(sample, FOR_A_TRIAL)
     every = list(range(len(sample.roles.mediators)))
-    columns = {j: every for j in sample.roles.exogenous if is_readable(sample.table, j)}
+    columns = dict.fromkeys(readable_confounders(sample), every)
     checks = check_confounding(sample, sample.mediators, columns, "")
     return any(check.check == "imbalance" and not check.passed for check in checks)
 

@@ -4,24 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from otcate._checks._table import Check
+from otcate._checks._table import SMALL_GAP, Check
 from otcate._input import Sample, is_readable
-from otcate._utils._levels import distinct_rows, factorize
+from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
 from otcate._utils._messages import listing
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning
 
-# A gap is reported if it is both this many deviations and this many standard errors.
-_LARGE, _SIGNIFICANT = 0.05, 3.0
-NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
+_SIGNIFICANT = 3.0  # Standard errors, beyond which a gap that is not small is reported.
+_NEAR_EXACT = 0.2  # Errors below this share of the outcome's deviation are small.
 _ROWS_PER_VALUE = 4  # With fewer, neighbouring values share a cell...
 _ROWS_PER_CELL = 20  # ...of this size.
-_FEW_VALUES = 12
-_ADVICE = (
-    "So the effect is still confounded. If a column holds codes, such as sites, give "
-    "it a categorical dtype. If a threshold or a combination of columns matters, add "
-    "it as a column."
-)
 
 Cells = dict[tuple[int, ...], np.ndarray]
 """For one column or several, each row's cell: a code shared by rows that are alike."""
@@ -32,13 +25,24 @@ def find_cells(sample: Sample, positions: Sequence[int]) -> Cells:
     table, cells, few = sample.table, Cells(), []
     for j in (j for j in positions if is_readable(table, j)):
         values, codes = factorize(table.column(j))
-        few += [j] * (len(values) <= _FEW_VALUES)
+        if len(values) <= FEW_VALUES:
+            few.append(j)
         if len(values) * _ROWS_PER_VALUE > len(codes) and not table.is_categorical(j):
             codes = np.bincount(codes).cumsum()[codes] // _ROWS_PER_CELL
         cells[(j,)] = codes
     if len(few) > 1:
         cells[tuple(few)] = distinct_rows([cells[(j,)] for j in few])[1]
     return cells
+
+
+def check_residuals(
+    sample: Sample, observed: np.ndarray, expected: np.ndarray, models: str
+) -> Iterator[Check]:
+    """Run `check_leftover` on the errors of outcome `models`, for each class."""
+    cells = find_cells(sample, sample.roles.exogenous)
+    least = _NEAR_EXACT * observed.std()
+    for residual in (observed - expected).reshape(len(sample), -1).T:
+        yield from check_leftover(sample, cells, residual, "y", models, least)
 
 
 def check_leftover(
@@ -62,7 +66,7 @@ def check_leftover(
     found = []
     for positions, codes in cells.items():
         gap, error = _gap(codes, group, residual / deviation, weight)
-        found.append((gap, max(_LARGE, _SIGNIFICANT * error), positions))
+        found.append((gap, max(SMALL_GAP, _SIGNIFICANT * error), positions))
     gap, limit, positions = max(found, key=lambda each: each[0] / each[1])
     yield Check(
         "confounding left",
@@ -72,7 +76,9 @@ def check_leftover(
         f"Among rows that are alike in {listing(map(sample.table.label, positions))}, "
         f"the errors of {model} differ between the groups by {gap:.2f} standard "
         "deviations.",
-        _ADVICE,
+        "So the effect is still confounded. If a column holds codes, such as sites, "
+        "give it a categorical dtype. If a threshold or a combination of columns "
+        "matters, add it as a column.",
         ConfoundingWarning,
     )
 

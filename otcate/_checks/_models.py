@@ -4,16 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from otcate._checks._table import Check
+from otcate._checks._table import SMALL_GAP, SURE, Check
 from otcate._input import Outcome, Sample
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, plain, quoted
-from otcate._utils._rows import thinned
+from otcate._utils._rows import FOR_A_GLANCE, thinned
 from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import OverlapWarning
 
-# A miss is reported if it is both this many deviations and this many standard errors.
-_LARGE, _SIGNIFICANT = 0.05, 4.0
 _FAR_FROM_ZERO = 3
 # So many rows, with this share of the weight, may move a mean by so many errors.
 _FEW_ROWS, _FEW_SHARE, _MOST_ERRORS = 5, 0.02, 3.0
@@ -24,19 +22,19 @@ def check_calibration(
     expected: np.ndarray,
     weight: np.ndarray,
     model: str,
-    column: str,
+    name: str,
 ) -> Iterator[Check]:
-    """Check that the `model` of a `column` predicts the mean of its own rows."""
+    """Check that the `model` of a column, `name`, predicts the mean of its own rows."""
     observed, expected = (x.reshape(len(weight), -1) for x in (observed, expected))
     mean, variance = moments(observed, weight)
     predicted, deviation = np.average(expected, 0, weight), np.sqrt(variance)
-    share = max(_LARGE, _SIGNIFICANT / np.sqrt(effective_size(weight)))
+    share = max(SMALL_GAP, SURE / np.sqrt(effective_size(weight)))
     miss = np.abs(predicted - mean) * (deviation > 0)
     limit = share * deviation + 1e-9 * abs(mean)
     k = (miss - limit).argmax()
     yield Check(
         "calibration",
-        column,
+        name,
         miss[k],
         limit[k],
         f"{model} predicts {predicted[k]:.3g} on average, where its training rows "
@@ -47,11 +45,11 @@ def check_calibration(
 
 
 def check_classes(
-    sample: Sample, y: np.ndarray, outcome: Outcome, treated: int, *, separation: bool
+    sample: Sample, outcome: Outcome, treated: int, *, separation: bool
 ) -> Iterator[Check]:
     """Check that a group has every class, and that no column gives the class away."""
     rows, group = sample.groups[treated].rows, sample.roles.group_name(treated)
-    y, column = y[rows], f"y ({group.split()[0]})"
+    y, column = sample.target[rows], f"y ({group.split()[0]})"
     present = [plain(label) for label in distinct(y)]
     absent = [label for label in outcome.classes if label not in present]
     yield Check(
@@ -64,7 +62,7 @@ def check_classes(
     )
     if len(present) != 2 or not separation:
         return
-    is_first, some = y == present[0], thinned(y, 1_000)
+    is_first, some = y == present[0], thinned(y, FOR_A_GLANCE)
 
     def separates(x: np.ndarray, first: np.ndarray) -> bool:
         ends = [(x[own].min(), x[own].max()) for own in (first, ~first) if own.any()]

@@ -1,44 +1,34 @@
 """Whether each group has rows wherever the other has."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
-from otcate._checks._table import Check, spot_sample
-from otcate._input import Sample, holds_measurements, is_missing, is_readable
-from otcate._utils._levels import distinct, is_two_valued
+from otcate._checks._table import TOLERATED_SHARE, Check
+from otcate._input import (
+    Sample,
+    holds_measurements,
+    is_missing,
+    is_readable,
+    spot_sample,
+)
+from otcate._utils._levels import ENOUGH_ROWS, FEW_VALUES, distinct, is_two_valued
 from otcate._utils._messages import count_rows, quoted
-from otcate._utils._rows import thinned
+from otcate._utils._rows import FOR_A_GLANCE, thinned
 from otcate._utils._weights import effective_size
 from otcate.exceptions import OverlapWarning
 
 _SHARE_OUTSIDE = 0.1
 _MEDIATOR_OUTSIDE = 0.5  # The treatment moves it, and `decompose` checks it too.
 _SHARE_OF_A_MEDIATOR = 0.02  # In labels that only one group has.
-_ROWS_BY_CHANCE = 10
-_FEW_CODES, _MOST_CODES = 12, 60
+_MOST_CODES = 60
 _BY_CHANCE = 1e-3
 _ROWS_OF_A_CODE = 3
 _LEAST_EFFECTIVE_SHARE = 0.25
-# The share of rows whose odds of treatment may be this many times off the overall odds.
-_EXTREME_ODDS, _TOLERATED_SHARE = 100, 0.05
+_EXTREME_ODDS = 100  # Times the overall odds of treatment, or as much below them.
 _POOR_OVERLAP = (
     "So estimates are unstable, or extrapolate. Keep the rows that have counterparts "
     "in the other group; if a `propensity` overfits, regularise it."
-)
-_ALL_EXTRAPOLATE = (
-    "The estimates extrapolate there. Consider keeping only the range that both "
-    "groups cover."
-)
-_LEVELS_EXTRAPOLATE = (
-    "The effect for such rows is an extrapolation; merge rare levels, or drop those "
-    "rows."
-)
-_IF_QUANTITIES = " If the labels stand for quantities, convert them to numbers."
-_NUMBERS_AS_TEXT = (
-    "If they are quantities, convert the column to numbers, or the effect may stay "
-    "confounded. If they are codes, merge the rare ones."
 )
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "
@@ -48,12 +38,16 @@ _SPLIT_EXTRAPOLATES = (
 
 def outside_by_chance(sample: Sample) -> float:
     """Return the share of rows that chance may put outside a group's range."""
-    return _ROWS_BY_CHANCE / min(len(g.rows) for g in sample.groups)
+    return ENOUGH_ROWS / min(len(g.rows) for g in sample.groups)
 
 
 def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
     """Check the share of the rows outside the other group's range, in each column."""
     sample, roles, limit = spot_sample(sample), sample.roles, outside_by_chance(sample)
+    advice = (
+        "The estimates extrapolate there. Consider keeping only the range that both "
+        "groups cover."
+    )
     for j in positions:
         if sample.table.is_categorical(j) or _holds_dummy(x := sample.table.column(j)):
             continue
@@ -69,7 +63,7 @@ def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
             limit + (_MEDIATOR_OUTSIDE if j in roles.mediators else _SHARE_OUTSIDE),
             f"In column {sample.table.label(j)}, {share:.0%} of the rows lie outside "
             "the other group's range.",
-            _SPLIT_EXTRAPOLATES if j in roles.mediators else _ALL_EXTRAPOLATE,
+            _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,
             OverlapWarning,
         )
 
@@ -80,10 +74,7 @@ def _holds_dummy(x: np.ndarray) -> bool:
 
 
 def check_levels(
-    sample: Sample,
-    positions: Iterable[int],
-    counted: tuple[int, int] = (1, 1),
-    clusters: np.ndarray | None = None,
+    sample: Sample, positions: Iterable[int], counted: tuple[int, int] = (1, 1)
 ) -> Iterator[Check]:
     """Check that both groups have each category: as text, as a dummy or as a code.
 
@@ -91,7 +82,7 @@ def check_levels(
     the categories of the groups that are `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
-    some = thinned(sample, 1_000)
+    some = thinned(sample, FOR_A_GLANCE)
     for j in positions:
         is_label = table.is_categorical(j)
         if is_label and not is_readable(table, j):
@@ -106,23 +97,31 @@ def check_levels(
         if j in roles.mediators:
             only &= _are_unlikely(counts)
         elif not is_label:
-            units = _count_levels(sample, codes, len(levels), clusters)
+            units = _count_levels(sample, codes, len(levels), sample.clusters)
             only &= _count_as_labels(counts, units, ~is_missing(levels))
         found = [
             f"{_values(levels[own])} only in the {roles.group_name(treated)}"
             for treated, own in enumerate(only)
             if own.any()
         ]
-        advice = _LEVELS_EXTRAPOLATE + _IF_QUANTITIES * is_label
+        advice = (
+            "The effect for such rows is an extrapolation; merge rare levels, or drop "
+            "those rows."
+        )
+        if is_label:
+            advice += " If the labels stand for quantities, convert them to numbers."
         problem = f"has {', and '.join(found)}: {count_rows(counts[only].sum())}."
         if found and is_label and holds_measurements(table, j):
             problem = f"holds numbers as text, so each is a category. It {problem}"
-            advice = _NUMBERS_AS_TEXT
+            advice = (
+                "If they are quantities, convert the column to numbers, or the effect "
+                "may stay confounded. If they are codes, merge the rare ones."
+            )
         yield Check(
             "levels in one group",
             roles.names[j],
             counts[only].sum() / counts.sum(),
-            _SHARE_OF_A_MEDIATOR * (j in roles.mediators),
+            _SHARE_OF_A_MEDIATOR if j in roles.mediators else 0,
             f"Column {table.label(j)} {problem}",
             _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,
             OverlapWarning,
@@ -144,7 +143,7 @@ def _values(levels: np.ndarray) -> str:
     """List levels; bare numbers would read as counts."""
     if levels.dtype.kind not in "iuf":
         return quoted(levels)
-    return f"the value{'s' * (len(levels) > 1)} {quoted(levels)}"
+    return f"the value{'s' if len(levels) > 1 else ''} {quoted(levels)}"
 
 
 def _are_unlikely(counts: np.ndarray) -> np.ndarray:
@@ -161,7 +160,7 @@ def _count_as_labels(
     """
     if is_known.sum() <= 2:
         return is_known | _are_unlikely(units)
-    if is_known.sum() > _FEW_CODES:  # A trend leaves the neighbours one-sided too.
+    if is_known.sum() > FEW_VALUES:  # A trend leaves the neighbours one-sided too.
         near = 1 + np.array([np.convolve(own, [1, 0, 1], "same") for own in units])
         return (near / near.sum(axis=0)) ** units < _BY_CHANCE / len(is_known)
     shared = counts.sum(axis=0)[counts.all(axis=0)]
@@ -176,14 +175,13 @@ def check_odds(sample: Sample, own: np.ndarray, columns: str) -> Iterator[Check]
     treated_share = np.average(sample.is_treated, weights=sample.weight)
     share = np.where(sample.is_treated, treated_share, 1 - treated_share)
     log_odds_ratio = np.log(own / (1 - own) * (1 - share) / share)
-    extreme: Any = np.average(
-        np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS), 0, sample.weight
-    )
+    is_extreme = np.abs(log_odds_ratio) > np.log(_EXTREME_ODDS)
+    extreme = float(np.average(is_extreme, weights=sample.weight))
     yield Check(
         "extreme odds",
         columns,
         extreme,
-        _TOLERATED_SHARE,
+        TOLERATED_SHARE,
         f"The groups overlap poorly in {columns}: {extreme:.0%} of the rows have odds "
         f"of treatment over {_EXTREME_ODDS} times higher or lower than the overall "
         "odds.",

@@ -46,11 +46,8 @@ class Comparison:
         own, moved = (self.adjustment.sample.groups[k] for k in (treated, 1 - treated))
         residuals = self.adjustment.residuals(values, treated)
         alike = own.weight * self.adjustment.odds[own.rows]
-        means = (
-            np.average(residuals[g.rows], 0, w)
-            for g, w in [(moved, moved.weight), (own, alike)]
-        )
-        return float(np.subtract(*means)), residuals
+        of_moved = np.average(residuals[moved.rows], 0, moved.weight)
+        return float(of_moved - np.average(residuals[own.rows], 0, alike)), residuals
 
     def bias(
         self, outcomes: list[np.ndarray], noise: np.ndarray
@@ -71,11 +68,8 @@ class Comparison:
             if not self.conditions:
                 mediated = outcomes[treated][own.rows]
                 mediated = mediated - np.average(mediated, 0, weight)
-            whole += (
-                squares
-                @ (mediated**2 + noise[own.rows] ** 2)
-                * self.shares_seen[treated]
-            )
+            variance = mediated**2 + noise[own.rows] ** 2
+            whole += squares @ variance * self.shares_seen[treated]
         rounding = 1e-7 * np.abs(outcomes).max()
         return biases, _N_ERRORS * np.sqrt(whole + 2 * unseen) + rounding
 
@@ -102,7 +96,7 @@ def check_resemblance(
     names = sample.roles.mediator_names
     if bias > limit and len(names) > 1:
         names = [sample.roles.names[blame(group, k)]]
-    given = ", given the exogenous columns" * bool(comparison.adjustment.columns)
+    given = ", given the exogenous columns" if comparison.adjustment.columns else ""
     yield Check(
         "resemblance",
         listing(names, 3),

@@ -2,17 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from otcate._input import Sample
 from otcate._utils._messages import listing, warn
 from otcate._utils._progress import begin
-from otcate._utils._report import Report
+from otcate._utils._report import NamedColumns, Report
+from otcate._utils._types import Label
 from otcate.exceptions import DataWarning
 
 _MOST_SAID = 3
+
+TOLERATED_SHARE = 0.05
+"""The share of the rows that may lack counterparts in the other group."""
+
+SMALL_GAP = 0.05
+"""A gap of at most so many standard deviations is never reported."""
+
+SURE = 4.0
+"""A gap of so many standard errors is no accident."""
 
 
 class Check(NamedTuple):
@@ -68,7 +77,7 @@ class Diagnostics(Report):
         )
 
     @classmethod
-    def join(cls, tables: dict[Any, Self]) -> Self:
+    def join(cls, tables: dict[Label, Self]) -> Self:
         """Stack the tables of several levels, which `column` then names."""
         named = [
             replace(own, column=np.array([f"{c}, at {level}" for c in own.column], str))
@@ -84,20 +93,18 @@ class Diagnostics(Report):
         n_failed = np.count_nonzero(~self.passed)
         return f"Checks of the fit: {n_failed or 'none'} of {len(self.check)} failed"
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         return [(field.name, getattr(self, field.name)) for field in fields(self)]
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        """Each row has units of its own."""
-        is_number = values.dtype.kind == "f"
-        return [f"{v:z.3g}" for v in values] if is_number else super()._format(values)
+    def _write(self, value: float, column: np.ndarray) -> str:
+        return f"{value:z.3g}"  # Many are counts, which need no decimals.
 
 
-def report(checks: Iterable[Check]) -> Diagnostics:
-    """Warn of the checks that fail, and return the table of all."""
+def report(checks: Iterable[Check], told: Sequence[Check] = ()) -> Diagnostics:
+    """Warn of the checks that fail; return the table of them, and of those `told`."""
     begin("Checking the result")
-    unique = list({check[:2] + check[4:6]: check for check in checks}.values())
-    failed = [check for check in unique if not check.passed]
+    new = _unique(checks)
+    failed = [check for check in new if not check.passed]
     for advice in dict.fromkeys(check.advice for check in failed):
         alike = [check for check in failed if check.advice == advice]
         said = []
@@ -108,25 +115,8 @@ def report(checks: Iterable[Check]) -> Diagnostics:
             if rest := [repr(check.column) for check in same[_MOST_SAID:]]:
                 said.append(f"The same holds for {listing(rest)}.")
         warn(" ".join([*said, advice]), alike[0].category)
-    return Diagnostics.of(unique)
+    return Diagnostics.of(_unique([*new, *told]))
 
 
-def spot_rows(sample: Sample, most: int) -> np.ndarray:
-    """Return the positions of at most this many rows of each group, to judge by."""
-    rng = np.random.default_rng(0)
-    rows = [
-        g.rows if len(g.rows) <= most else g.rows[rng.choice(len(g.rows), most, False)]
-        for g in sample.groups
-    ]
-    return np.sort(np.concatenate(rows))
-
-
-def spot_sample(sample: Sample, most: int = 20_000) -> Sample:
-    """Return such rows, weighted so that the groups keep their shares."""
-    rows = spot_rows(sample, most)
-    if len(rows) == len(sample):
-        return sample
-    part = sample.take(rows)
-    pairs = zip(sample.groups, part.groups, strict=True)
-    factors = np.array([len(whole.rows) / len(some.rows) for whole, some in pairs])
-    return replace(part, weight=part.weight * factors[1 * part.is_treated])
+def _unique(checks: Iterable[Check]) -> list[Check]:
+    return list({(c.check, c.column, c.finding, c.advice): c for c in checks}.values())

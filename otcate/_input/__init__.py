@@ -1,15 +1,15 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
-from otcate._input._arms import declared_order
-from otcate._input._exogenous import (
-    Exogenous,
-    fill_of,
-    is_readable,
+from otcate._input._coding import (
+    Coding,
+    Encoded,
+    as_features,
+    encode_confounders,
+    name_levels,
+    readable_confounders,
     warn_of_missing,
-    warn_of_unseen,
 )
 from otcate._input._features import (
-    as_features,
     check_not_misread,
     count_missing,
     find_levels,
@@ -18,8 +18,9 @@ from otcate._input._features import (
     holds_labels,
     holds_measurements,
     is_identifier,
+    is_readable,
 )
-from otcate._input._outcome import Outcome
+from otcate._input._outcomes import Classes, Numbers, Outcome, find_outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
     assemble,
@@ -39,7 +40,14 @@ from otcate._input._roles import (
     is_empty,
     is_name,
 )
-from otcate._input._sample import Group, Sample, pooled_deviation
+from otcate._input._rows import Rows, has_other_index, read_rows
+from otcate._input._sample import (
+    Group,
+    Sample,
+    pooled_deviation,
+    spot_rows,
+    spot_sample,
+)
 from otcate._input._table import (
     Labels,
     Table,
@@ -47,10 +55,10 @@ from otcate._input._table import (
     private_copy,
     with_uniform_names,
 )
-from otcate._input._values import as_numbers, check_complete, is_missing, plain_levels
-from otcate._input._vectors import (
-    has_other_index,
-    read_target,
-    read_vector,
-    read_weights,
+from otcate._input._values import (
+    as_numbers,
+    check_complete,
+    check_numbers,
+    is_missing,
+    plain_levels,
 )

@@ -1,32 +1,69 @@
-"""The levels of a treatment that may have more than two."""
+"""The levels of the treatment, two or more, and which of them is the control."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from otcate._input._values import check_complete
-from otcate._utils._levels import factorize, is_whole
+from otcate._input._values import check_complete, is_missing
+from otcate._utils._levels import (
+    ENOUGH_ROWS,
+    MANY_VALUES,
+    distinct,
+    factorize,
+    is_whole,
+)
 from otcate._utils._messages import count_rows, listing, plain, quoted
-
-_MOST_NUMBERS = 20  # More numbers than this are a dose, not levels.
-_LEAST_ROWS = 10
+from otcate._utils._types import Label
 
 
-def declared_order(column: Any) -> list[Any]:
-    """Return the categories of a pandas or polars column, if its dtype lists them."""
-    dtype = getattr(column, "dtype", None)
-    is_listed = type(dtype).__name__ in ("CategoricalDtype", "Enum")
-    return list(dtype.categories) if is_listed else []  # type: ignore[union-attr]
+def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
+    """Return the control label and the treated one."""
+    levels = distinct(treatment)
+    missing = is_missing(levels)
+    if len(levels) != 2 or missing.any():
+        sizes = np.bincount(factorize(treatment)[1])
+        counts = listing(
+            f"{'missing' if unknown else repr(plain(level))} ({count_rows(int(count))})"
+            for level, unknown, count in zip(levels, missing, sizes, strict=True)
+        )
+        remedy = "Recode it, or keep the rows of two groups."
+        if np.count_nonzero(~missing) > 2:
+            remedy += " To compare each level with a control, use OneVsControl."
+        if len(levels) == 1:
+            remedy = (
+                f"With n_samples={sizes[0]} from one group there is nothing to "
+                "compare. If these rows are a training fold, use shuffled folds or "
+                "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
+            )
+        raise ValueError(
+            "The treatment must have two levels and no missing value; it has "
+            f"{counts}. {remedy}"
+        )
+    first, second = map(plain, levels)
+    if control is None:
+        if levels.dtype.kind == "O" or not first <= 0 <= second:
+            raise ValueError(
+                f"The treatment has the labels {quoted(levels)}. Say which is the "
+                f"control group, e.g. control={first!r}."
+            )
+        return first, second
+    if not isinstance(control, Hashable) or control not in (first, second):
+        raise ValueError(
+            f"control={control!r} is not a label of the treatment, which has "
+            f"{quoted(levels)}. Give one of these; if an earlier step rescales a 0/1 "
+            "treatment, leave `control` out."
+        )
+    return (first, second) if control == first else (second, first)
 
 
 def find_arms(
-    treatment: np.ndarray, weight: np.ndarray, control: Any, order: list[Any]
-) -> tuple[Any, ...]:
+    treatment: np.ndarray, weight: np.ndarray, control: Label, order: Sequence[Label]
+) -> tuple[Label, ...]:
     """Return the control label, then the others: in `order`, or else sorted."""
     check_complete(treatment, "The treatment")
     levels, codes = factorize(treatment)
     labels = list(map(plain, levels))
-    if levels.dtype.kind != "O" and len(labels) > _MOST_NUMBERS:
+    if levels.dtype.kind != "O" and len(labels) > MANY_VALUES:
         raise ValueError(
             f"The treatment has {len(labels):,} different numbers, so it is a "
             "continuous dose. Cut it into a few levels, as with pd.cut(dose, "
@@ -37,7 +74,7 @@ def find_arms(
     if control is None and levels.dtype.kind != "O":
         is_scaled = labels[0] < 0 < labels[-1] and not is_whole(levels)
         control = labels[0] if labels[0] == 0 or is_scaled else None
-    if np.ndim(control) or control not in labels:
+    if not isinstance(control, Hashable) or control not in labels:
         likely = next(k for k in [0, *order, labels[sizes.argmax()]] if k in labels)
         raise ValueError(
             f"The treatment has the labels {quoted(labels)}, and `control` is "
@@ -45,10 +82,10 @@ def find_arms(
             f"e.g. control={likely!r}."
         )
     pairs = zip(labels, sizes, strict=True)
-    if small := [f"{k!r} ({count_rows(n)})" for k, n in pairs if n < _LEAST_ROWS]:
+    if small := [f"{k!r} ({count_rows(n)})" for k, n in pairs if n < ENOUGH_ROWS]:
         raise ValueError(
             f"The treatment has too few rows at {listing(small)}; each level needs "
-            f"{_LEAST_ROWS}. Merge rare levels, or drop their rows. If it is a "
+            f"{ENOUGH_ROWS}. Merge rare levels, or drop their rows. If it is a "
             "continuous dose, cut it into a few levels."
         )
     if set(labels) <= set(order):
@@ -56,8 +93,8 @@ def find_arms(
     return tuple(sorted(labels, key=lambda label: bool(label != control)))
 
 
-def _check_spelling(labels: list[Any]) -> None:
-    alike: dict[str, list[Any]] = {}
+def _check_spelling(labels: list[Label]) -> None:
+    alike: dict[str, list[Label]] = {}
     for label in labels:
         alike.setdefault("".join(str(label).split()).casefold(), []).append(label)
     for spellings in alike.values():

@@ -1,23 +1,22 @@
-"""Any column as numbers that two groups can be compared on."""
+"""What a column holds: categories, dates, ids, or numbers that were read as text."""
 
 import re
 from datetime import date, timedelta
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from otcate._input._table import Table
 from otcate._input._values import check_numbers, is_missing
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import MANY_VALUES, distinct
 from otcate._utils._messages import Code, plain
+from otcate._utils._types import Label
 
-_MOST_LEVELS = 20
 # Such as 3.25 or 1,200.5, but no date such as 31.12.2020.
 _DECIMAL = re.compile(r"(?!\s*\d+\.\d\d?\.\d)\s*[-+]?\d*([.,]\d+)+\s*")
 
 
-def find_levels(table: Table, position: int) -> tuple[Any, ...]:
+def find_levels(table: Table, position: int) -> tuple[Label, ...]:
     """Return the labels that a column holds, in their declared or sorted order."""
     values = table.column(position)
     seen = [plain(level) for level in distinct(values[~is_missing(values)])]
@@ -49,7 +48,7 @@ def holds_labels(table: Table, position: int) -> bool:
         return False
     labels = table.factorize(position)[0]
     numerals = sum(bool(_DECIMAL.fullmatch(str(label))) for label in labels)
-    return numerals <= max(_MOST_LEVELS, len(labels) / 2)
+    return numerals <= max(MANY_VALUES, len(labels) / 2)
 
 
 def holds_measurements(table: Table, position: int) -> bool:
@@ -73,7 +72,14 @@ def is_identifier(table: Table, position: int) -> bool:
 
 
 def _has_many_labels(table: Table, position: int) -> bool:
-    return len(table.factorize(position)[0]) > max(_MOST_LEVELS, table.n_rows / 2)
+    return len(table.factorize(position)[0]) > max(MANY_VALUES, table.n_rows / 2)
+
+
+def is_readable(table: Table, position: int) -> bool:
+    """Whether a regression can use a column: not dates, ids, free text or infinity."""
+    if not table.is_categorical(position):
+        return not np.isinf(table.column(position)).any()
+    return holds_categories(table, position) and not is_identifier(table, position)
 
 
 def check_not_misread(table: Table, position: int) -> None:
@@ -87,37 +93,3 @@ def check_not_misread(table: Table, position: int) -> None:
     ):
         remedy = " If it holds ids, drop it. If it holds codes, use fewer, all as text."
         check_numbers(table.column(position), f"Column {table.label(position)}", remedy)
-
-
-def as_features(
-    table: Table, position: int, like: Table | None = None
-) -> dict[Any, np.ndarray]:
-    """Return a column as floats under the key None, or as indicators under its levels.
-
-    Dates become days. Levels beyond the 20 commonest, in `like` if it is given, are
-    pooled as ``"(other)"``. Missing numbers stay NaN, and get the indicator
-    ``"(missing)"``, which is all that is known of lists and other objects.
-    """
-    values = table.column(position)
-    missing, features = is_missing(values), dict[Any, np.ndarray]()
-    if holds_categories(table, position):
-        model = values if like is None else like.column(position)
-        levels, codes = factorize(model[~is_missing(model)])
-        commonest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
-        for level in levels[np.sort(commonest)]:
-            features[plain(level)] = 1.0 * (values == level)
-        if len(levels) > _MOST_LEVELS:
-            features["(other)"] = 1.0 * ~missing - sum(features.values())
-    elif values.dtype.kind != "O":
-        features[None] = values.astype(float)
-    elif all(isinstance(value, (date, timedelta)) for value in values[~missing]):
-        features[None] = np.array([_days(value) for value in values])
-    if missing.any() or not features:
-        features["(missing)"] = 1.0 * missing
-    return features
-
-
-def _days(value: date | timedelta | None) -> float:
-    if isinstance(value, timedelta):
-        return value.total_seconds() / 86_400
-    return np.nan if value is None else float(value.toordinal())

@@ -10,6 +10,8 @@ import numpy as np
 from otcate._input._table import ArrayTable, FrameTable, PandasTable, Table
 from otcate._input._values import is_missing
 
+_Dtype = str | tuple[Any, bool] | None
+
 
 @dataclass
 class PackedTable:
@@ -29,7 +31,7 @@ class PackedTable:
     backend: str
     names: list[Any]
     n_rows: int
-    columns: dict[int, tuple[np.ndarray, Any]]
+    columns: dict[int, tuple[np.ndarray, _Dtype]]
 
     @classmethod
     def of(cls, table: Table, positions: list[int]) -> Self:
@@ -55,7 +57,7 @@ class PackedTable:
         return FrameTable(nw.from_dict(series).to_native())
 
 
-def _dtype(table: Table, position: int) -> Any:
+def _dtype(table: Table, position: int) -> _Dtype:
     if isinstance(table, PandasTable):
         dtype = table.native.dtypes.iloc[position]
         if dtype.name == "category":
@@ -69,7 +71,7 @@ def _dtype(table: Table, position: int) -> Any:
     return None
 
 
-def _pandas_series(values: np.ndarray, dtype: Any) -> Any:
+def _pandas_series(values: np.ndarray, dtype: _Dtype) -> Any:
     import pandas as pd
 
     series = pd.Series(values)
@@ -80,7 +82,7 @@ def _pandas_series(values: np.ndarray, dtype: Any) -> Any:
     return series
 
 
-def _series(name: str, values: np.ndarray, dtype: Any, backend: Any) -> nw.Series:
+def _series(name: str, values: np.ndarray, dtype: _Dtype, backend: Any) -> nw.Series:
     cells = np.where(is_missing(values), None, values)  # type: ignore[call-overload]
     series = nw.new_series(name, cells.tolist(), backend=backend)
     if isinstance(dtype, tuple):

@@ -1,38 +1,28 @@
 """The door through which every estimator reads `X`, its groups and its weights."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otcate._input._arms import declared_order, find_arms
+from otcate._input._arms import find_arms, find_labels
 from otcate._input._features import find_levels
-from otcate._input._roles import Roles, encode, find_column, find_columns, find_labels
+from otcate._input._roles import Roles, encode, find_column, find_columns
+from otcate._input._rows import Rows, declared_order, read_rows
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table, with_uniform_names
 from otcate._input._values import check_complete, check_numbers, tidy
-from otcate._input._vectors import read_vector, read_weights
 from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, warn
-from otcate._utils._types import ColumnKeys
+from otcate._utils._types import ColumnKeys, Label
 from otcate.exceptions import DataWarning
 
-_NO_MEDIATORS = object()
-_TWO_FORMS = (
-    "Name a column of X, as in {name}(treatment='smoker'), or else pass a vector, as "
-    "in fit(X, y, treatment=t)."
-)
-_TEXT_REMEDY = (
-    " If it holds categories, use SequentialTransport; if the treatment does not "
-    "change it, leave it out of `mediators`."
-)
 
-
-def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
+def read_table(estimator: BaseEstimator, X: ArrayLike | Table, *, reset: bool) -> Table:
     """Wrap `X`; record its columns on `estimator` if `reset`, else check them."""
     if not reset:
         check_is_fitted(estimator)
@@ -44,11 +34,8 @@ def read_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
 
 def read_fit_sample(
     estimator: BaseEstimator,
-    X: Any,
-    treatment: Any,
-    sample_weight: Any,
-    *,
-    mediators: ColumnKeys = _NO_MEDIATORS,
+    rows: Rows,
+    find_mediators: Callable[[Table, int | None], ColumnKeys] | None = None,
     is_categorical: Callable[[Table, int], bool] | None = None,
 ) -> Sample:
     """Settle the roles of the columns, and read the rows given to `fit`.
@@ -56,21 +43,21 @@ def read_fit_sample(
     Parameters
     ----------
     estimator : estimator with the parameters `treatment` and `control`
-    X, treatment, sample_weight : as passed to `fit`
-    mediators : names or positions, or None for all covariates; by default none
-        Or a function of the table and the treatment's position that gives those.
+    rows : Rows
+    find_mediators : callable, optional
+        From the table and the treatment's position to the mediators, or to None for
+        all covariates. By default there is no mediator.
     is_categorical : callable, optional
         Says which mediators to read as labels; by default all must be numbers.
     """
-    table = read_table(estimator, X, reset=True)
-    position, values = _read_treatment(estimator, table, treatment)
+    table = read_table(estimator, rows.table, reset=True)
+    position, values = _read_treatment(estimator, rows)
     labels = find_labels(values, estimator.control)
 
     positions: tuple[int, ...] = ()
-    if callable(mediators):
-        mediators = mediators(table, position)
-    if mediators is not _NO_MEDIATORS:
-        positions = find_columns(mediators, table, "mediators", position)
+    if find_mediators:
+        keys = find_mediators(table, position)
+        positions = find_columns(keys, table, "mediators", position)
     levels = {
         j: find_levels(table, j)
         for j in positions
@@ -78,82 +65,79 @@ def read_fit_sample(
     }
     roles = Roles(table.titles, position, labels, positions, levels)
 
-    sample = assemble(table, roles, values == labels[1], sample_weight)
+    sample = assemble(rows, roles, values == labels[1])
     for treated, group in enumerate(sample.groups):
         if group.size < 2:
             raise ValueError(
                 f"The {roles.group_name(treated)} has {count_rows(len(group.rows))} "
                 "of positive weight. Each group needs at least 2."
             )
-    if sample_weight is not None:
-        sample.roles = replace(
-            roles, weights=(sample.fingerprint, sample.weight.copy())
-        )
+    if rows.is_weighted:
+        sample.roles = replace(roles, weights=(sample.fingerprint, rows.weight.copy()))
     return sample
 
 
-def _read_treatment(
-    estimator: BaseEstimator, table: Table, treatment: Any
-) -> tuple[int | None, np.ndarray]:
+def _read_treatment(owner: BaseEstimator, rows: Rows) -> tuple[int | None, np.ndarray]:
     """Return the treatment's position, if it is a column, and its values."""
-    forms = _TWO_FORMS.format(name=type(estimator).__name__)
-    if (estimator.treatment is None) == (treatment is None):
+    forms = (
+        f"Name a column of X, as in {type(owner).__name__}(treatment='smoker'), or "
+        "else pass a vector, as in fit(X, y, treatment=t)."
+    )
+    treatment = rows.treatment
+    if (owner.treatment is None) == (treatment is None):
         fault = "is missing" if treatment is None else "was given twice"
         raise ValueError(f"The treatment {fault}. {forms}")
     if treatment is None:
-        position = find_column(estimator.treatment, table, "treatment")
-        return position, table.column(position)
-    if np.ndim(treatment) == 0 and not hasattr(treatment, "__array__"):
+        position = find_column(owner.treatment, rows.table, "treatment")
+        return position, rows.table.column(position)
+    if np.isscalar(treatment):
         raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
-    return None, read_vector(treatment, table, "treatment")
+    return None, treatment
 
 
-def read_arms(
-    owner: BaseEstimator,
-    estimator: BaseEstimator,
-    X: Any,
-    treatment: Any,
-    weight: Any,
-    choices: Choices,
-) -> Sample:
+def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
     """Read the rows of any number of groups; the mediators are left for later."""
-    table = read_table(owner, X, reset=True)
-    position, values = _read_treatment(estimator, table, treatment)
-    weight = read_weights(weight, table)
+    table, (position, values) = rows.table, _read_treatment(estimator, rows)
 
-    def find() -> tuple[Any, ...]:
+    def find() -> tuple[Label, ...]:
         if len(distinct(values)) <= 2:
             return find_labels(values, estimator.control)
-        order = choices.get("order") or declared_order(treatment)
+        order = choices.get("order") or rows.treatment_order
         if position is not None:
             order = table.categories(position) or declared_order(table.series(position))
-        return find_arms(values, weight, estimator.control, order)
+        return find_arms(values, rows.weight, estimator.control, order)
 
     roles = Roles(table.titles, position, choices.make("labels", find), ())
-    return assemble(table, roles, encode(values, roles.labels, "The treatment"), weight)
+    return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
 
 
 def read_sample(
-    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any = None
+    estimator: BaseEstimator,
+    X: ArrayLike | Table,
+    treatment: ArrayLike | Label,
+    sample_weight: ArrayLike | None = None,
+    y: ArrayLike | None = None,
 ) -> Sample:
     """Read rows given to a fitted estimator, whose groups are never guessed."""
     check_is_fitted(estimator)
-    roles: Roles = estimator._roles
-    table = as_table(X)
+    roles, table = estimator._roles, as_table(X)
     if roles.treatment is not None and (
         treatment is not None or lacks_treatment(table, roles)
     ):
         name = roles.names[roles.treatment]
-        raise ValueError(
+        width = (
             f"X has {table.n_columns} features, but {type(estimator).__name__} is "
             f"expecting {len(roles.names)} features as input. "
-            * (table.n_columns != len(roles.names))
-            + f"The groups came from the column {name!r} at fit, so give them in that "
-            "column, not as an argument. For rows that are all controls: "
+        )
+        raise ValueError(
+            f"{width if table.n_columns != len(roles.names) else ''}The groups came "
+            f"from the column {name!r} at fit, so give them in that column, not as an "
+            "argument. For rows that are all controls: "
             f"DataFrame({{..., {name!r}: {roles.labels[0]!r}}})."
         )
     read_table(estimator, table, reset=False)
     check_order(table, roles)
+    rows = read_rows(table, y, treatment, sample_weight)
     if roles.treatment is not None:
         values = table.column(roles.treatment)
     elif treatment is None:
@@ -167,13 +151,15 @@ def read_sample(
     elif np.isscalar(treatment):
         values = np.repeat(tidy(np.array([treatment])), table.n_rows)
     else:
-        values = read_vector(treatment, table, "treatment")
-    group = encode(values, roles.labels, "The treatment")
-    return assemble(table, roles, group, sample_weight)
+        values = rows.treatment
+    return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
 
 
 def read_weighted_as_fitted(
-    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
+    estimator: BaseEstimator,
+    X: ArrayLike | Table,
+    treatment: ArrayLike | None,
+    sample_weight: ArrayLike | None,
 ) -> Sample:
     """Like `read_sample`, but the rows of a weighted fit get their weights back."""
     sample = read_sample(estimator, X, treatment, sample_weight)
@@ -207,10 +193,13 @@ def lacks_treatment(table: Table, roles: Roles) -> bool:
     return list(table.titles) == [roles.names[j] for j in roles.covariates]
 
 
-def assemble(
-    table: Table, roles: Roles, group: np.ndarray, sample_weight: Any
-) -> Sample:
-    """Read the mediators and the weights, given each row's place in the labels."""
+def assemble(rows: Rows, roles: Roles, group: np.ndarray) -> Sample:
+    """Read the mediators, given each row's place in the labels."""
+    remedy = (
+        " If it holds categories, use SequentialTransport; if the treatment does not "
+        "change it, leave it out of `mediators`."
+    )
+    table = rows.table
     mediators = np.empty((table.n_rows, len(roles.mediators)), order="F")
     for k, position in enumerate(roles.mediators):
         values, subject = table.column(position), f"Column {table.label(position)}"
@@ -218,8 +207,12 @@ def assemble(
             check_complete(values, subject)
             mediators[:, k] = encode(values, roles.levels[position], subject)
         else:
-            check_numbers(values, subject, _TEXT_REMEDY)
+            check_numbers(values, subject, remedy)
             mediators[:, k] = values
-    weight = read_weights(sample_weight, table)
-    many = group if len(roles.labels) > 2 else None
-    return Sample(table, roles, group > 0, mediators, weight, many)
+    return Sample(
+        **{field.name: getattr(rows, field.name) for field in fields(Rows)},
+        roles=roles,
+        is_treated=group > 0,
+        mediators=mediators,
+        codes=group if len(roles.labels) > 2 else None,
+    )

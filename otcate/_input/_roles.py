@@ -1,4 +1,4 @@
-"""Which column is the treatment, which are mediators, and who is a control."""
+"""Which column is the treatment, and which are mediators."""
 
 from collections.abc import Hashable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from otcate._input._table import Table
-from otcate._input._values import is_missing
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, listing, plain, quoted, warn
+from otcate._utils._types import ColumnKeys, Label
 from otcate.exceptions import DataWarning
 
 
@@ -36,9 +36,9 @@ class Roles:
 
     names: tuple[str, ...]
     treatment: int | None
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     mediators: tuple[int, ...]
-    levels: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    levels: dict[int, tuple[Label, ...]] = field(default_factory=dict)
     weights: tuple[int, np.ndarray] | None = None
 
     @property
@@ -56,12 +56,12 @@ class Roles:
         """The mediators' names, in the user's order."""
         return [self.names[j] for j in self.mediators]
 
-    def group_name(self, treated: int) -> str:
+    def group_name(self, level: int) -> str:
         """Name a group in a message: ``"treated group ('yes')"``."""
-        return f"{('control', 'treated')[treated]} group ({self.labels[treated]!r})"
+        return f"{'treated' if level else 'control'} group ({self.labels[level]!r})"
 
 
-def is_name(key: Any, table: Table) -> bool:
+def is_name(key: object, table: Table) -> bool:
     """Whether `key` is a column's name, of any type: text, a year or a tuple."""
     is_key = isinstance(key, Hashable) and not isinstance(key, (bool, np.bool_))
     return is_key and any(
@@ -70,7 +70,7 @@ def is_name(key: Any, table: Table) -> bool:
     )
 
 
-def find_column(key: Any, table: Table, parameter: str) -> int:
+def find_column(key: object, table: Table, parameter: str) -> int:
     """Return the position of the column that `key` names or numbers."""
     names, width = table.names, table.n_columns
     is_position = isinstance(key, Integral) and -width <= int(key) < width
@@ -89,10 +89,10 @@ def find_column(key: Any, table: Table, parameter: str) -> int:
             f"The columns are {listing(map(repr, names), most=20)}."
         )
     if isinstance(key, bool) or not isinstance(key, Integral):
-        hint = " A vector goes to fit(X, y, treatment=t)." * (parameter == "treatment")
+        hint = " A vector goes to fit(X, y, treatment=t)."
         raise ValueError(
             f"`{parameter}` takes column names or positions; got a "
-            f"{type(key).__name__}.{hint}"
+            f"{type(key).__name__}.{hint if parameter == 'treatment' else ''}"
         )
     if not is_position:
         raise ValueError(
@@ -138,47 +138,7 @@ def find_columns(
     return positions
 
 
-def find_labels(treatment: np.ndarray, control: Any) -> tuple[Any, Any]:
-    """Return the control label and the treated one."""
-    levels = distinct(treatment)
-    missing = is_missing(levels)
-    if len(levels) != 2 or missing.any():
-        sizes = np.bincount(factorize(treatment)[1])
-        counts = listing(
-            f"{'missing' if unknown else repr(plain(level))} ({count_rows(int(count))})"
-            for level, unknown, count in zip(levels, missing, sizes, strict=True)
-        )
-        remedy = "Recode it, or keep the rows of two groups."
-        if np.count_nonzero(~missing) > 2:
-            remedy += " To compare each level with a control, use OneVsControl."
-        if len(levels) == 1:
-            remedy = (
-                f"With n_samples={sizes[0]} from one group there is nothing to "
-                "compare. If these rows are a training fold, use shuffled folds or "
-                "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
-            )
-        raise ValueError(
-            "The treatment must have two levels and no missing value; it has "
-            f"{counts}. {remedy}"
-        )
-    first, second = map(plain, levels)
-    if control is None:
-        if levels.dtype.kind == "O" or not first <= 0 <= second:
-            raise ValueError(
-                f"The treatment has the labels {quoted(levels)}. Say which is the "
-                f"control group, e.g. control={first!r}."
-            )
-        return first, second
-    if np.ndim(control) or control not in (first, second):
-        raise ValueError(
-            f"control={control!r} is not a label of the treatment, which has "
-            f"{quoted(levels)}. Give one of these; if an earlier step rescales a 0/1 "
-            "treatment, leave `control` out."
-        )
-    return (first, second) if control == first else (second, first)
-
-
-def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarray:
+def encode(values: np.ndarray, levels: Sequence[Label], subject: str) -> np.ndarray:
     """Return each value's index in `levels`; any other value is an error."""
     codes = np.full(len(values), -1, np.int32)
     if values.dtype.kind == "O" and len(levels) > 8:  # One pass, not one per level.
@@ -202,6 +162,6 @@ def encode(values: np.ndarray, levels: Sequence[Any], subject: str) -> np.ndarra
     return codes
 
 
-def is_empty(keys: Any) -> bool:
+def is_empty(keys: ColumnKeys) -> bool:
     """Whether `keys` is a list, or the like, of no columns."""
     return isinstance(keys, Sized) and not isinstance(keys, str) and not len(keys)

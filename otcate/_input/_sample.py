@@ -1,7 +1,7 @@
 """Checked rows with their groups, mediators and weights: what estimators work on."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -9,9 +9,17 @@ from typing import Self
 import numpy as np
 
 from otcate._input._roles import Roles
+from otcate._input._rows import Rows
 from otcate._input._table import Labels, Table
 from otcate._utils._levels import factorize
-from otcate._utils._rows import as_slice, blocks, take_rows, thinned
+from otcate._utils._rows import (
+    FOR_A_GLANCE,
+    FOR_A_SHAPE,
+    as_slice,
+    blocks,
+    take_rows,
+    thinned,
+)
 from otcate._utils._weights import Distribution, effective_size
 
 
@@ -72,35 +80,27 @@ class Group:
         return self._distributions[mediator]
 
 
-@dataclass
-class Sample:
+@dataclass(kw_only=True)
+class Sample(Rows):
     """The caller's rows, read according to `roles`.
 
     Attributes
     ----------
-    table : Table
-        The rows as they came.
     roles : Roles
     is_treated : ndarray of shape (n_rows,), bool
     mediators : ndarray of shape (n_rows, n_mediators), float64
         A categorical mediator holds indices into its ``roles.levels``.
-    weight : ndarray of shape (n_rows,)
     codes : ndarray of shape (n_rows,), optional
         The `level`, if there are over two. All but the control then count as treated.
     places : ndarray of shape (n_rows, n_mediators, 2), optional
         For rows that came from another level, where each lies within a tied value.
     """
 
-    table: Table
     roles: Roles
     is_treated: np.ndarray
     mediators: np.ndarray
-    weight: np.ndarray
     codes: np.ndarray | None = None
     places: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return self.table.n_rows
 
     @property
     def level(self) -> np.ndarray:
@@ -123,21 +123,12 @@ class Sample:
     @property
     def fingerprint(self) -> int:
         """A checksum of the groups and of some rows, to know the same data again."""
-        some = self.mediators[thinned(self, 1_000)].astype("<f4")
+        some = self.mediators[thinned(self, FOR_A_GLANCE)].astype("<f4")
         return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 
-    def take(self, rows: np.ndarray) -> Self:
-        """Return the rows at these integer positions."""
-        picked = as_slice(rows)
-        return replace(
-            self,
-            table=self.table.take(picked),
-            is_treated=self.is_treated[picked],
-            mediators=take_rows(self.mediators, picked),
-            weight=self.weight[picked],
-            codes=None if self.codes is None else self.codes[picked],
-            places=None if self.places is None else self.places[picked],
-        )
+    def paired(self, level: int) -> np.ndarray:
+        """Return the positions of the controls and of the rows at one `level`."""
+        return np.flatnonzero((self.level == 0) | (self.level == level))
 
     def reweight(self, factor: np.ndarray) -> Self:
         """Multiply the weights by positive factors; the groups keep their sizes."""
@@ -146,11 +137,20 @@ class Sample:
             new.size, new.total = old.size, old.total
         return sample
 
-    def split(self) -> Iterator[tuple[bool, np.ndarray]]:
-        """Yield ``(treated, positions)`` for each group that has rows here."""
-        for treated in (False, True):
-            if len(rows := np.flatnonzero(self.is_treated == treated)):
-                yield treated, rows
+    def split(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield ``(level, positions)`` for each group that has rows here."""
+        levels = self.is_treated if self.codes is None else self.codes
+        for level in range(len(self.roles.labels)):
+            if len(rows := np.flatnonzero(levels == level)):
+                yield level, rows
+
+    def by_group(self, answer: Callable[[int, Self], np.ndarray]) -> np.ndarray:
+        """Join ``answer(level, rows)`` for each group's rows, in the order of all."""
+        parts = [(rows, answer(level, self.take(rows))) for level, rows in self.split()]
+        joined = np.empty((len(self), *parts[0][1].shape[1:]))
+        for rows, values in parts:
+            joined[rows] = values
+        return joined
 
     def write(self, mediators: np.ndarray, treated: np.ndarray | None = None) -> Table:
         """Return the caller's table with other mediators and, if given, groups."""
@@ -186,3 +186,24 @@ def pooled_deviation(sample: Sample) -> np.ndarray:
     variances = [np.diag(g.covariance) for g in sample.groups]
     deviation = np.sqrt(np.average(variances, 0, shares))
     return np.where(deviation > 0, deviation, 1.0)
+
+
+def spot_rows(sample: Sample, most: int) -> np.ndarray:
+    """Return the positions of at most this many rows of each group, to judge by."""
+    rng = np.random.default_rng(0)
+    rows = [
+        g.rows if len(g.rows) <= most else g.rows[rng.choice(len(g.rows), most, False)]
+        for g in sample.groups
+    ]
+    return np.sort(np.concatenate(rows))
+
+
+def spot_sample(sample: Sample, most: int = FOR_A_SHAPE) -> Sample:
+    """Return such rows, weighted so that the groups keep their shares."""
+    rows = spot_rows(sample, most)
+    if len(rows) == len(sample):
+        return sample
+    part = sample.take(rows)
+    pairs = zip(sample.groups, part.groups, strict=True)
+    factors = np.array([len(whole.rows) / len(some.rows) for whole, some in pairs])
+    return replace(part, weight=part.weight * factors[1 * part.is_treated])

@@ -13,17 +13,14 @@ from scipy import sparse
 from otcate._input._values import check_numbers, tidy
 from otcate._utils._levels import factorize
 from otcate._utils._messages import Code
-from otcate._utils._rows import narrow
-
-_PANDAS_CATEGORIES = ("category", "dictionary")  # The second is Arrow's.
-_PANDAS_LABELS = ("category", "str", "string")
-_MANY_ROWS = 5_000
+from otcate._utils._rows import FOR_A_TRIAL, narrow
+from otcate._utils._types import Label
 
 
 class Labels(NamedTuple):
     """A column to write whose row ``i`` is ``levels[codes[i]]``."""
 
-    levels: Sequence[Any]
+    levels: Sequence[Label]
     codes: np.ndarray
 
 
@@ -37,7 +34,7 @@ class Table(ABC):
         self._value_types: dict[int, set[type]] = {}
         self._coded: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Any]]:
+    def __reduce__(self) -> tuple:
         return type(self), (self.native,)
 
     @property
@@ -46,20 +43,20 @@ class Table(ABC):
         return None
 
     @property
-    def titles(self) -> tuple[str, ...]:
-        """The column names as text; ``x0``, ``x1``, ... for an array."""
-        return tuple(map(str, self.names or (f"x{j}" for j in range(self.n_columns))))
-
-    @property
     def index(self) -> Any:
         """The pandas index, if there is one."""
         return None
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        """The column names as text; ``x0``, ``x1``, ... for an array."""
+        return tuple(map(str, self.names or (f"x{j}" for j in range(self.n_columns))))
 
     def label(self, position: int) -> str:
         """Name a column in a message: ``"'age'"``, or ``"2"`` for an array."""
         return repr(position if self.names is None else self.names[position])
 
-    def categories(self, position: int) -> list[Any] | None:
+    def categories(self, position: int) -> list[Label] | None:
         """The levels of a column whose dtype gives them an order."""
         return None
 
@@ -176,7 +173,7 @@ class FrameTable(Table):
     def _series(self, position: int) -> nw.Series:
         return self._frame.get_column(self.names[position])
 
-    def categories(self, position: int) -> list[Any] | None:
+    def categories(self, position: int) -> list[Label] | None:
         dtype = self._series(position).dtype
         return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
 
@@ -231,10 +228,6 @@ class PandasTable(FrameTable):
         return self.native.columns.tolist()
 
     @cached_property
-    def _dtypes(self) -> list[Any]:
-        return [series.dtype for series in self._all_series]
-
-    @cached_property
     def _all_series(self) -> list[Any]:
         return [series for _, series in self.native.items()]
 
@@ -245,20 +238,21 @@ class PandasTable(FrameTable):
     def series(self, position: int) -> Any:
         return self._all_series[position]
 
-    def categories(self, position: int) -> list[Any] | None:
-        dtype = self._dtypes[position]
+    def categories(self, position: int) -> list[Label] | None:
+        dtype = self.series(position).dtype
         return dtype.categories.tolist() if getattr(dtype, "ordered", False) else None
 
     def is_categorical(self, position: int) -> bool:
-        dtype = self._dtypes[position]
+        dtype = self.series(position).dtype
         if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
             return False
-        is_declared = dtype.name.startswith(_PANDAS_CATEGORIES)
+        is_declared = dtype.name.startswith(("category", "dictionary"))  # Or Arrow's.
         return is_declared or not self.is_numeric(position)
 
     def _condensed(self, position: int) -> tuple[np.ndarray, np.ndarray | slice]:
-        series = self._all_series[position]
-        if self.n_rows < _MANY_ROWS or series.dtype.name not in _PANDAS_LABELS:
+        series = self.series(position)
+        is_labelled = series.dtype.name in ("category", "str", "string")
+        if self.n_rows < FOR_A_TRIAL or not is_labelled:
             return super()._condensed(position)
         places = series.factorize(use_na_sentinel=False)[0]
         rows = np.empty(places.max() + 1, np.intp)
@@ -267,8 +261,8 @@ class PandasTable(FrameTable):
 
     def cells(self, position: int) -> np.ndarray:
         if position not in self._tidied:
-            series = self._all_series[position]
-            is_arrow = self._dtypes[position].name.startswith("dictionary")
+            series = self.series(position)
+            is_arrow = self.series(position).dtype.name.startswith("dictionary")
             values = (
                 np.array(series.tolist(), object) if is_arrow else series.to_numpy()
             )
@@ -276,14 +270,14 @@ class PandasTable(FrameTable):
         return self._tidied[position]
 
     def column(self, position: int) -> np.ndarray:
-        values, dtype = self.cells(position), self._dtypes[position]
+        values, dtype = self.cells(position), self.series(position).dtype
         if values.dtype.kind != "O" or dtype.name != "category":
             return values
         levels = dtype.categories.tolist()
         if not any(isinstance(level, Real) for level in levels):
             return values
         marked = [Code(v) if isinstance(v, Real) else v for v in levels]
-        codes = self._all_series[position].cat.codes
+        codes = self.series(position).cat.codes
         return np.fromiter([*marked, None], object)[codes]
 
     def take(self, rows: np.ndarray | slice) -> Self:

@@ -5,18 +5,17 @@ from decimal import Decimal
 from itertools import repeat
 from numbers import Real
 from operator import is_
-from types import NoneType
-from typing import Any
 
 import numpy as np
 
 from otcate._utils._messages import Code, count_rows, plain
+from otcate._utils._types import Label
 
-_NUMBERS = (Real, Decimal, np.bool_)
+_Number = Real | Decimal | np.bool_
 _NUMERAL = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
 
-def _is_null(value: Any) -> bool:
+def _is_null(value: object) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, (float, np.floating)) and bool(np.isnan(value))
@@ -35,7 +34,7 @@ def tidy(values: np.ndarray) -> np.ndarray:
     if types <= {str}:
         return values
     missing = np.fromiter(map(_is_null, values), bool, len(values))
-    if all(issubclass(kind, _NUMBERS) for kind in set(map(type, values[~missing]))):
+    if all(issubclass(kind, _Number) for kind in set(map(type, values[~missing]))):
         numbers = np.array(np.where(missing, np.nan, values).tolist())
         return numbers if numbers.dtype.kind in "biuf" else numbers.astype(float)
     return np.where(missing, None, values)  # type: ignore[call-overload]
@@ -48,7 +47,7 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return np.isnan(values)
 
 
-def plain_levels(levels: np.ndarray) -> list[Any]:
+def plain_levels(levels: np.ndarray) -> list[Label]:
     """Return a tidy column's levels as Python values, with None for a missing one."""
     pairs = zip(levels, is_missing(levels), strict=True)
     return [None if missing else plain(level) for level, missing in pairs]
@@ -71,7 +70,7 @@ def check_complete(values: np.ndarray, subject: str) -> None:
 def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
     """Raise unless a tidy column holds finite numbers; `remedy` ends a text error."""
     if values.dtype.kind == "O":
-        others = [v for v in values if not isinstance(v, (*_NUMBERS, Code, NoneType))]
+        others = [v for v in values if not isinstance(v, _Number | Code | None)]
         if not isinstance(others[0], str):
             raise TypeError(
                 f"{subject} holds a {type(others[0]).__name__} in "

@@ -4,15 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from otcate._additive._fit import fit_additive
+from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
-from otcate._input import Exogenous, Sample, is_readable
-from otcate._utils._choices import Choices
-from otcate._utils._rows import thinned
+from otcate._input import Encoded, Sample, encode_confounders
+from otcate._utils._rows import FOR_A_CHECK, thinned
 
 _MOST_ODDS = 50  # Times the overall odds.
-_ROWS_FOR_PROPENSITY = 10_000
-_SEARCH = 10_000, 4  # A short one for pairs, as the weights correct the regressions.
 _MOST_COLUMNS, _MOST_LEVELS = 60, 300  # The levels are besides the largest factor.
 
 
@@ -21,17 +18,10 @@ class Adjustment:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.columns, self.factors = list[np.ndarray](), list[int]()
-        self.positions = [
-            j for j in sample.roles.exogenous if is_readable(sample.table, j)
-        ]
-        for j in self.positions:
-            column = Exogenous.of(sample, j, Choices())
-            self.factors += [len(self.columns)] * column.is_factor
-            self.columns += column.read(sample.table)
+        self.columns, self.factors = encode_confounders(sample)
 
     @cached_property
-    def _judged(self) -> tuple[list[np.ndarray], list[int]]:
+    def _judged(self) -> Encoded:
         """The columns and factors to regress on: of many, those that differ most."""
         sample, columns = self.sample, self.columns
         levels = {k: int(columns[k].max()) + 1 for k in self.factors}
@@ -43,34 +33,30 @@ class Adjustment:
             gaps = {k: _gap(columns[k], sample) for k in numbers}
             numbers = sorted(numbers, key=gaps.__getitem__)[-_MOST_COLUMNS:]
         kept = sorted(numbers + factors)
-        return [columns[k] for k in kept], list(map(kept.index, factors))
+        return Encoded([columns[k] for k in kept], list(map(kept.index, factors)))
 
     @cached_property
     def own_chance(self) -> np.ndarray:
         """The probability of each row's own group."""
         sample = self.sample
-        some = thinned(sample, _ROWS_FOR_PROPENSITY)
+        some = thinned(sample, FOR_A_CHECK)
         groups, chance = 1 * sample.is_treated, np.full((len(sample), 2), 0.5)
         chance[:, 1] = np.average(groups, weights=sample.weight)
         chance[:, 0] = 1 - chance[:, 1]
         if self.columns and np.ptp(groups[some]):
             columns, factors = self._judged
-            predictors = Predictors(
-                [x[some] for x in columns], sample.weight[some], None, factors
-            )
-            (fit,) = fit_additive(
-                predictors, groups[some], Choices(), n_classes=2, lam="sparse"
-            )
-            chance = fit.predict(columns)
+            some_columns = [x[some] for x in columns]
+            predictors = Predictors(some_columns, sample.weight[some], None, factors)
+            learner = AdditiveLearner(predictors, n_classes=2, lam="sparse", pairs=())
+            chance = learner.fit(groups[some])[0].predict(columns)
         return chance[np.arange(len(groups)), groups].clip(1e-12, 1 - 1e-12)
 
     @cached_property
     def odds(self) -> np.ndarray:
         """Each row's odds of being in the other group, capped."""
         share = np.average(self.sample.is_treated, weights=self.sample.weight)
-        usual = np.where(
-            self.sample.is_treated, (1 - share) / share, share / (1 - share)
-        )
+        odds = share / (1 - share)
+        usual = np.where(self.sample.is_treated, 1 / odds, odds)
         return np.minimum(1 / self.own_chance - 1, _MOST_ODDS * usual)
 
     @cached_property
@@ -83,10 +69,9 @@ class Adjustment:
         if not self.columns:
             own = self.sample.groups[treated]
             return values - np.average(values[own.rows], weights=own.weight)
-        choices = Choices()
-        choices["search"] = _SEARCH
-        fits = fit_additive(self._predictors, values, choices, lam="reml", pairs=None)
-        return values - fits[treated].predict(self._judged[0])
+        # A short search for pairs will do, as the weights correct the regressions.
+        fits = AdditiveLearner(self._predictors, search=(FOR_A_CHECK, 4)).fit(values)
+        return values - fits[treated].predict(self._judged.columns)
 
 
 def _gap(x: np.ndarray, sample: Sample) -> float:

@@ -3,20 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from otcate._input import (
-    Exogenous,
+    Coding,
     Sample,
+    check_numbers,
+    holds_categories,
     is_identifier,
     is_readable,
     pooled_deviation,
 )
 from otcate._laws._classes import CategoricalStep, Ordered, Unordered
-from otcate._laws._followers import Polynomial, find_formula, fit_follower
+from otcate._laws._followers import Monotone, Polynomial, find_formula
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
@@ -29,11 +29,6 @@ from otcate.exceptions import DataWarning
 
 MOST_UNORDERED, _MOST_ORDERED = 30, 2_000
 
-Values = dict[int, list[np.ndarray]]
-"""The mediators and their parents as columns of numbers, by position in `X`.
-
-Under ``~j`` may stand the rows' places within the ties of mediator `j`.
-"""
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
 
@@ -51,18 +46,17 @@ class StepBuilder:
     def __init__(self, sample: Sample, choices: Choices, lam: str | float) -> None:
         self.sample, self.choices, self.lam = sample, choices, lam
         self.names = sample.table.titles  # Choices go by name: positions may change.
-        self.exogenous: dict[int, Exogenous] = {}
+        self.exogenous: dict[int, Coding] = {}
         self.parents: dict[Block, list[int]] = {}
         self.steps: dict[Block, Step] = {}
         self.x = dict(zip(sample.roles.mediators, sample.mediators.T, strict=True))
-        self._values: Values = {j: [x] for j, x in self.x.items()}
+        self._values = {j: [x] for j, x in self.x.items()}
         self._factors = {
             j
             for j, levels in sample.roles.levels.items()
             if len(levels) > 2 and not sample.table.categories(j)
         }
         self._repeats = count_repeats(sample, is_tuned=isinstance(lam, str))
-        self._unsettled: list[str] = []
         self.unread: list[int] = []
         self._too_few: list[int] = []
 
@@ -90,14 +84,13 @@ class StepBuilder:
 
     def formula(self, j: int, others: Iterable[int]) -> tuple[list[int], int] | None:
         """Return which of the `others` a mediator is a function of, and how."""
-        numbers = {
-            k: self.x[k] for k in others if k in self.x and k not in self._factors
-        }
-        is_code = self.is_categorical(j)
-        named = {self.names[k]: x for k, x in numbers.items()}
-        choose = partial(find_formula, self.x[j], named, is_code)
-        found = self.choices.make(f"formula {self.names[j]}", choose)
-        return found and ([self.names.index(name) for name in found[0]], found[1])
+        numbers = [k for k in others if k in self.x and k not in self._factors]
+        named = {self.names[k]: self.x[k] for k in numbers}
+        choose = partial(find_formula, self.x[j], named, self.is_categorical(j))
+        if not (found := self.choices.make(f"formula {self.names[j]}", choose)):
+            return None
+        names, degree = found
+        return [self.names.index(name) for name in names], degree
 
     def is_a_part(self, j: int, others: list[int]) -> bool:
         """Whether a linear function of `others` is one of them less all the rest.
@@ -120,9 +113,11 @@ class StepBuilder:
     def add_follower(self, j: int, parents: list[int], degree: int) -> None:
         """Add a mediator that is a function of others."""
         self.parents[(j,)] = parents
-        self.steps[(j,)] = fit_follower(
-            [self.x[p] for p in parents], self.x[j], degree, self._levels(j)
-        )
+        given, x = [self.x[p] for p in parents], self.x[j]
+        if degree:
+            self.steps[(j,)] = Polynomial.fit(given, x, degree, self._levels(j))
+        else:
+            self.steps[(j,)] = Monotone.fit(given[0], x)
 
     def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
         """Add one mediator, or several finely valued ones that move together."""
@@ -140,9 +135,7 @@ class StepBuilder:
         if ties and ties.matter:
             self.steps[block] = TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
         elif len(block) == 1 and not parents:
-            control, treated = (
-                group.distribution(places[0]) for group in sample.groups
-            )
+            control, treated = (g.distribution(places[0]) for g in sample.groups)
             self.steps[block] = MarginalStep.fit(control, treated, bounds[0])
         else:
             columns = list(map(self._ordinary, block))
@@ -166,10 +159,11 @@ class StepBuilder:
         sample = self.sample
         for j in parents:
             if j not in self._values:
-                self._refuse_ids(j)
-                self.exogenous[j] = Exogenous.of(sample, j, self.choices)
+                self._refuse_unreadable(j)
+                self.exogenous[j] = Coding.of(sample, j, self.choices)
                 self._values[j] = self.exogenous[j].read(sample.table)
-                self._factors |= {j} if self.exogenous[j].is_factor else set()
+                if self.exogenous[j].is_factor:
+                    self._factors.add(j)
         owners = [p for p in parents for _ in self._values[p]]
         return Parents(
             [x for p in parents for x in self._values[p]],
@@ -179,11 +173,13 @@ class StepBuilder:
             sample.is_treated,
             self.choices.within(f"step {[self.names[j] for j in block]}"),
             self.lam,
-            self._unsettled,
         )
 
-    def _refuse_ids(self, j: int) -> None:
+    def _refuse_unreadable(self, j: int) -> None:
         table = self.sample.table
+        if table.is_categorical(j) and not holds_categories(table, j):
+            remedy = " Or make it all text, or do not condition on it."
+            check_numbers(table.column(j), f"Column {table.label(j)}", remedy)
         if self.choices.make(f"id {self.names[j]}", partial(is_identifier, table, j)):
             raise ValueError(
                 f"Column {table.label(j)} has "
@@ -211,22 +207,17 @@ class StepBuilder:
         owners = [p for p in parents for _ in self._values[p]]
         twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}
         dummies = {k: (low + high) / 2 for k, (low, high) in twos.items()}
-        classes: Any = len(levels) or self._levels(j)
         law = Ordered if is_ordered else Unordered
-        return CategoricalStep.fit(rows, self.x[j], law, classes, dummies)
+        return CategoricalStep.fit(
+            rows, self.x[j], law, len(levels) or self._levels(j), dummies
+        )
 
     def warn(self) -> None:
-        """Report the regressions that had too few rows, or did not converge."""
+        """Report the regressions that had too few rows."""
         if self._too_few:
             names = listing(map(self.sample.table.label, self._too_few), 3)
             warn(
                 f"There are too few rows to condition mediator {names} on the other "
                 "columns, so they are ignored there. Add rows, or condition on fewer.",
                 DataWarning,
-            )
-        if self._unsettled:
-            warn(
-                "A regression in the transport did not converge, so the map may be "
-                "off. Condition on fewer columns, or merge rare categories.",
-                ConvergenceWarning,
             )

@@ -10,18 +10,17 @@ from typing import Self
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
-from otcate._laws._parents import Columns, Parents, Ways
+from otcate._laws._parents import Columns, Moves, Parents
 from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
-
-_NEGLIGIBLE = 1e-9
+from otcate._utils._weights import NEGLIGIBLE
 
 Ranks = tuple[np.ndarray, np.ndarray]
 
 
 def normalise(mass: np.ndarray) -> np.ndarray:
     """Turn columns of masses into probabilities, without the negligible ones."""
-    mass = np.where(mass > _NEGLIGIBLE * mass.sum(axis=0), mass, 0)
+    mass = np.where(mass > NEGLIGIBLE * mass.sum(axis=0), mass, 0)
     return mass / mass.sum(axis=0)
 
 
@@ -156,7 +155,7 @@ class CategoricalStep:
     """
 
     laws: Sequence[Ordered | Unordered]
-    values: tuple[float, float] | None = None
+    values: tuple[float, ...] | None = None
     rivals: dict[int, float] | None = None
 
     @classmethod
@@ -165,22 +164,19 @@ class CategoricalStep:
         parents: Parents,
         x: np.ndarray,
         law: type[Ordered | Unordered],
-        classes: int | tuple[float, float],
+        classes: int | tuple[float, ...],
         dummies: dict[int, float],
     ) -> Self:
         """Fit codes of so many `classes`, or two values; `dummies` may be rivals."""
-        values, n_classes = (
-            (None, classes) if isinstance(classes, int) else (classes, 2)
-        )
+        values = None if isinstance(classes, int) else classes
+        n_classes = classes if isinstance(classes, int) else 2
         codes = (x if values is None else x > np.mean(values)).astype(np.intp)
 
         def find_rivals() -> list[tuple[str, int]]:
             highs = {k: parents.columns[k][codes > 0] > dummies[k] for k in dummies}
-            return [
-                parents.names[k] for k in highs if n_classes == 2 and not highs[k].any()
-            ]
+            return [parents.names[k] for k in highs if not highs[k].any()]
 
-        names = parents.choices.make("rivals", find_rivals)
+        names = parents.choices.make("rivals", find_rivals) if n_classes == 2 else ()
         rivals = {k: cut for k, cut in dummies.items() if parents.names[k] in names}
         if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
             parents, codes = parents.within("open", rows), codes[rows]
@@ -209,19 +205,17 @@ class CategoricalStep:
 
     def ways(
         self, kept: np.ndarray, parents: Columns, group: int, within: tuple = ()
-    ) -> Ways:
+    ) -> Moves:
         """Return the classes that the rows may reach, from `within` their own."""
         target = self.chances(parents, kept.shape[1], 1 - group)
         moves = kept[0].astype(np.intp), kept[2:], target
-        chances = (
-            Ordered.couple(*moves, within)
-            if within
-            else self.laws[group].couple(*moves)
-        )
+        if within:
+            chances = Ordered.couple(*moves, within)
+        else:
+            chances = self.laws[group].couple(*moves)
         rows, codes = np.nonzero(chances.T)
-        return Ways(
-            rows, chances[codes, rows], (self._decode(codes) + kept[1, rows])[None]
-        )
+        values = self._decode(codes) + kept[1, rows]
+        return Moves(rows, chances[codes, rows], values[None])
 
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return how far each row's code is from the mean code of its law."""

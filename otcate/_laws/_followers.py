@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
-from otcate._laws._parents import Columns, Step, Ways
-from otcate._utils._levels import distinct_rows, factorize, is_two_valued
-from otcate._utils._rows import thinned
+from otcate._laws._parents import Columns, Moves
+from otcate._utils._levels import ENOUGH_ROWS, distinct_rows, factorize, is_two_valued
+from otcate._utils._rows import FOR_A_GLANCE, thinned
 
 _EXACT = 1e-6  # Of a column's range, which allows for float32.
-_SPARE_ROWS = 10  # A fit proves nothing without so many more points than terms.
-_SCREENED_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -46,10 +45,7 @@ class Polynomial:
         return len(self.coef) == 2 and not self.levels
 
     def _powers(self, parents: Columns, n_rows: int) -> np.ndarray:
-        scaled = [
-            (p - c) / s
-            for p, c, s in zip(parents, self.centres, self.scales, strict=True)
-        ]
+        scaled = [(p - self.centres[k]) / self.scales[k] for k, p in enumerate(parents)]
         powers = [p**k for p in scaled for k in range(1, self.degree + 1)]
         return np.array([np.ones(n_rows), *powers])
 
@@ -57,7 +53,7 @@ class Polynomial:
         """Return how far each row is from the formula, which is 0 in the data."""
         return x[0][None] - self.coef @ self._powers(parents, len(x[0]))
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Apply the formula to the moved parents."""
         values = kept + self.coef @ self._powers(parents, kept.shape[1])
         whole = np.rint(values)  # A sum of counts is a count, to the last digit.
@@ -66,7 +62,7 @@ class Polynomial:
         if self.levels:
             levels = np.array(self.levels, float)
             values = levels[((levels[:-1] + levels[1:]) / 2).searchsorted(values)]
-        return Ways(None, 1.0, values)
+        return Moves(None, 1.0, values)
 
 
 @dataclass(frozen=True)
@@ -88,40 +84,34 @@ class Monotone:
         """Nothing of the row itself is kept."""
         return np.zeros((0, len(x[0])))
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Look the moved parent up."""
         knots, (x,) = self.knots, parents
-        if (
-            np.count_nonzero(np.diff(self.values)) < len(knots) / 2
-            or len(knots) < _SPARE_ROWS
-        ):
+        has_bands = np.count_nonzero(np.diff(self.values)) < len(knots) / 2
+        if has_bands or len(knots) < ENOUGH_ROWS:
             values = self.values[((knots[:-1] + knots[1:]) / 2).searchsorted(x)]
         else:
             low = (knots.searchsorted(x) - 1).clip(0, len(knots) - 2)
             slope = np.diff(self.values)[low] / np.diff(knots)[low]
             values = self.values[low] + slope * (x - knots[low])
-        return Ways(None, 1.0, values[None])
+        return Moves(None, 1.0, values[None])
 
 
 def find_formula(
     x: np.ndarray, others: Mapping[str, np.ndarray], is_code: bool
 ) -> tuple[list[str], int] | None:
     """Return the `others` that `x` follows, and the degree (0 for a table), if any."""
-    some = thinned(x, _SCREENED_ROWS)
     if np.ptp(x) == 0 or not others:
         return None
 
     def holds(keys: list[str], degree: int) -> bool:
-        return all(
-            _follows([others[j][rows] for j in keys], x[rows], degree)
-            for rows in (some, slice(None))[: 1 + (some.step > 1)]
-        )
+        parents, some = [others[j] for j in keys], thinned(x, FOR_A_GLANCE)
+        is_likely = _follows([p[some] for p in parents], x[some], degree)
+        return is_likely and (some.step == 1 or _follows(parents, x, degree))
 
     if holds(keys := list(others), 1):
         slopes = Polynomial.fit(list(others.values()), x, 1).coef[1:]
-        return [
-            j for j, b in zip(keys, slopes, strict=True) if abs(b) > _EXACT * np.ptp(x)
-        ], 1
+        return list(compress(keys, np.abs(slopes) > _EXACT * np.ptp(x))), 1
     for j in (j for j in others if not is_two_valued(others[j])):
         for degree in (0,) if is_code else (3, 0):
             if holds([j], degree):
@@ -130,32 +120,19 @@ def find_formula(
 
 
 def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
+    """A fit proves nothing without enough points beyond its terms."""
     if degree:
         error = Polynomial.fit(parents, x, degree).locate([x], parents, 0)
         if np.abs(error).max() > _EXACT * np.ptp(x):
             return False
         n_points = len(distinct_rows(parents)[0])
         n_spare = n_points - degree * len(parents)
-        return n_spare >= _SPARE_ROWS or len(x) >= _SPARE_ROWS * n_points
+        return n_spare >= ENOUGH_ROWS or len(x) >= ENOUGH_ROWS * n_points
     table = Monotone.fit(parents[0], x)
     steps, n_points = np.diff(table.values), len(table.knots)
     is_monotone = (steps >= 0).all() or (steps <= 0).all()
     # A rare value at one end would be monotone by chance.
-    is_sure = np.unique(x, return_counts=True)[1].max() <= len(x) - _SPARE_ROWS
-    is_sure &= n_points >= _SPARE_ROWS or len(x) >= _SPARE_ROWS * n_points
-    return bool(
-        is_monotone
-        and is_sure
-        and bool((table.values[table.knots.searchsorted(parents[0])] == x).all())
-    )
-
-
-def fit_follower(
-    parents: Columns, x: np.ndarray, degree: int, levels: tuple[float, ...] = ()
-) -> Step:
-    """Return the step of a formula that `find_formula` found."""
-    return (
-        Polynomial.fit(parents, x, degree, levels)
-        if degree
-        else Monotone.fit(parents[0], x)
-    )
+    is_sure = np.unique(x, return_counts=True)[1].max() <= len(x) - ENOUGH_ROWS
+    is_sure &= n_points >= ENOUGH_ROWS or len(x) >= ENOUGH_ROWS * n_points
+    is_exact = (table.values[table.knots.searchsorted(parents[0])] == x).all()
+    return bool(is_monotone and is_sure and is_exact)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
-from otcate._laws._classes import Ordered, class_ranks, normalise, spread_over
+from otcate._laws._classes import Ordered, class_ranks
 from otcate._laws._noise import LocationScale
-from otcate._laws._numbers import find_pieces
-from otcate._laws._parents import Columns, Ways
+from otcate._laws._numbers import find_pieces, pieces_reached
+from otcate._laws._parents import Columns, Moves
 
 
 @dataclass(frozen=True)
@@ -56,22 +56,15 @@ class ContinuousStep:
             if len(rows := np.flatnonzero(codes == k)):
                 noise, _ = law.standardise(values[rows], [p[rows] for p in parents])
                 within[:, rows] = law.ranks_of(noise)
-        return np.array(
-            class_ranks(codes, own.piece.chances(parents, len(values)), tuple(within))
-        )
+        chances = own.piece.chances(parents, len(values))
+        return np.array(class_ranks(codes, chances, tuple(within)))
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Return the mean quantile between the ranks."""
         other, result = self.laws[1 - group], np.zeros(kept.shape[1])
         chances = other.piece.chances(parents, len(result))
-        low, high = spread_over((kept[0], kept[1]), chances)
-        shares = normalise(high - low)
-        for k, law in other.within.items():
-            if len(rows := np.flatnonzero(shares[k])):
-                ranks = (
-                    low[k, rows] / chances[k, rows],
-                    high[k, rows] / chances[k, rows],
-                )
+        for k, rows, share, ranks in pieces_reached((kept[0], kept[1]), chances):
+            if law := other.within.get(k):
                 values = law.average(ranks, [p[rows] for p in parents])
-                result[rows] += shares[k, rows] * values.clip(*self.bounds[k])
-        return Ways(None, 1.0, result[None])
+                result[rows] += share * values.clip(*self.bounds[k])
+        return Moves(None, 1.0, result[None])

@@ -14,11 +14,10 @@ from otcate._laws._classes import Ranks, widen
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, choose_scale
 from otcate._ot._univariate import cumulative_share, interpolate
-from otcate._utils._choices import ROWS_TO_HOLD
 from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
-from otcate._utils._rows import as_slice
+from otcate._utils._rows import FOR_A_SHAPE, as_slice
+from otcate._utils._weights import NEGLIGIBLE, Distribution
 
-_NEGLIGIBLE = 1e-9
 _ROWS_FOR_SPREAD = 15  # For each parent.
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
@@ -69,6 +68,11 @@ class Noise:
         """The middle rank of each value."""
         return ((self.edges[:-1] + self.edges[1:]) / 2).clip(1e-12, 1 - 1e-12)
 
+    @property
+    def masses(self) -> Distribution:
+        """The values, and the probability of each."""
+        return self.noise, np.diff(self.edges)
+
     def ranks_of(self, noise: np.ndarray) -> Ranks:
         """Return the ranks between which each value lies."""
         place = interpolate(noise, self.noise, np.arange(len(self.noise), dtype=float))
@@ -80,7 +84,7 @@ class Noise:
 
     def mean_between(self, ranks: Ranks) -> np.ndarray:
         """Return the mean of the quantiles between the `ranks`."""
-        low, high = widen(*ranks, _NEGLIGIBLE)
+        low, high = widen(*ranks, NEGLIGIBLE)
         integral = np.append(0, np.cumsum(self.noise * np.diff(self.edges)))
         start, stop = (interpolate(u, self.edges, integral) for u in (low, high))
         return (stop - start) / (high - low)
@@ -91,9 +95,8 @@ def chance_share(first: Noise, second: np.ndarray, size: float) -> float:
     ranks = first.middles
     halfway = (first.noise + second) / 2
     gap = np.interp(halfway, first.noise, ranks) - np.interp(halfway, second, ranks)
-    distance = (
-        size * np.diff(first.edges) @ (gap**2 / (ranks * (1 - ranks) + 0.5 / size))
-    )
+    variance = ranks * (1 - ranks) + 0.5 / size
+    distance = size * np.diff(first.edges) @ (gap**2 / variance)
     return float(_BY_CHANCE / max(distance, _BY_CHANCE))
 
 
@@ -112,7 +115,7 @@ def _share_shape(parents: Parents, noises: list[Noise]) -> list[Noise]:
     values = np.array([n.noise[n.edges[1:].searchsorted(middles)] for n in noises])
     offsets = values - (values @ mass)[:, None]
     widths = (np.abs(offsets) @ mass)[:, None]
-    if widths.min() <= _NEGLIGIBLE * widths.max():
+    if widths.min() <= NEGLIGIBLE * widths.max():
         return noises
     shapes = offsets / widths
 
@@ -154,6 +157,10 @@ class LocationScale(Noise):
         logs = self.log_spread.predict(parents, n_rows) if self.log_spread else 0.0
         return mean, np.exp(np.clip(logs, *self.limits))
 
+    def moments_by_row(self, parents: Columns, n_rows: int) -> list[np.ndarray]:
+        """Return the same, with one of each per row."""
+        return [np.broadcast_to(x, n_rows) for x in self.moments(parents, n_rows)]
+
     def standardise(
         self, x: np.ndarray, parents: Columns
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -184,13 +191,8 @@ def fit_location_scale(
     The mean is fitted, then the spread, then both again in the other's light. Of very
     many rows, the first round needs only some.
     """
-    scale = None
-    if (
-        parents.columns
-        and widths is None
-        and isinstance(parents.lam, str)
-        and parents.suffice(_ROWS_FOR_SPREAD)
-    ):
+    scale, may_bend = None, widths is None and isinstance(parents.lam, str)
+    if parents.columns and may_bend and parents.suffice(_ROWS_FOR_SPREAD):
         scale = parents.choices.make("log scale", partial(choose_scale, parents, x))
         x = scale.to(x) if scale else x
     blank = LocationScale(np.zeros(1), np.arange(2.0), scale=scale)
@@ -203,12 +205,12 @@ def fit_location_scale(
         laws = [replace(blank, mean=mean) for mean in pilot.regress("mean", x[some])]
         residual = _residuals(pilot, laws, x[some])
         typical = float(np.average(np.abs(residual), 0, pilot.weight))
-        if typical < _NEGLIGIBLE * np.ptp(x):
+        if typical < NEGLIGIBLE * np.ptp(x):
             if pilot is not parents:
                 laws = _refit_means(parents, laws, x, weight)
                 residual = _residuals(parents, laws, x)
                 typical = float(np.average(np.abs(residual), 0, weight))
-            if typical < _NEGLIGIBLE * np.ptp(x):
+            if typical < NEGLIGIBLE * np.ptp(x):
                 return laws
         elif parents.suffice(_ROWS_FOR_SPREAD):
             laws = _fit_spread(parents, laws, x, residual, typical)
@@ -230,7 +232,7 @@ def fit_location_scale(
 def _residuals(
     parents: Parents, laws: list[LocationScale], x: np.ndarray
 ) -> np.ndarray:
-    return x - parents.each(laws, lambda law, rows, p: law.mean.predict(p, len(rows)))
+    return x - parents.predict([law.mean for law in laws if law.mean])
 
 
 def _refit_means(
@@ -254,13 +256,12 @@ def _fit_spread(
     sizes = sizes / np.bincount(rows.is_treated, rows.weight, 2).clip(1e-300)
     logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * rows.is_treated]
     fits = _spread_step(rows, "spread 0", "", logs, residual)
-    if rows is parents and not rows.choices.make(
-        "spread varies", lambda: _varies(fits)
-    ):
+    varies = any(curve.table.any() for fit in fits for curve in fit.curves)
+    if rows is parents and not rows.choices.setdefault("spread varies", varies):
         return laws
     logs = _log_spreads(rows, fits, typical)
     fits = _spread_step(rows, "spread 1", "spread 0", logs, residual)
-    if isinstance(parents.lam, str) and parents.size() > ROWS_TO_HOLD:
+    if isinstance(parents.lam, str) and parents.size() > FOR_A_SHAPE:
         # This round only sets weights and a start, so refits need not repeat it.
         parents.choices["first round"] = parents.names, (laws, fits, typical)
         if not parents.choices.rough:
@@ -300,12 +301,8 @@ def _spread_step(
 
 
 def _log_spreads(rows: Parents, fits: list[AdditiveFit], typical: float) -> np.ndarray:
-    logs = rows.each(fits, lambda fit, own, p: fit.predict(p, len(own)))
-    return logs.clip(*np.log(typical * _SPREAD_RANGE ** np.r_[-1.0, 1]))
-
-
-def _varies(fits: list[AdditiveFit]) -> bool:
-    return any(curve.table.any() for fit in fits for curve in fit.curves)
+    low, high = np.log([typical / _SPREAD_RANGE, typical * _SPREAD_RANGE])
+    return rows.predict(fits).clip(low, high)
 
 
 def _blurred(noise: np.ndarray, widths: np.ndarray, weight: np.ndarray) -> Noise:

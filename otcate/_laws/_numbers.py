@@ -5,8 +5,9 @@ piece, and a location-scale law the value within it. A tied value covers an inte
 ranks, and moves to all that the other group's law holds there.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from otcate._laws._classes import (
     widen,
 )
 from otcate._laws._noise import LocationScale, Noise, fit_location_scale
-from otcate._laws._parents import Columns, Parents, Ways
+from otcate._laws._parents import Columns, Moves, Parents
 from otcate._laws._ties import Bounds, Ties, keep_within
 from otcate._ot._univariate import cumulative_share, interpolate, mean_quantiles
 from otcate._utils._levels import factorize
-from otcate._utils._weights import Distribution
+from otcate._utils._weights import NEGLIGIBLE, Distribution
 
 _SLICES = 8  # The values that stand for the interval of a tie.
 
@@ -55,14 +56,25 @@ class MarginalStep:
             moved = keep_within(moved, self.bounds, x[0])
         return moved[None]
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Each row has one."""
-        return Ways(None, 1.0, kept)
+        return Moves(None, 1.0, kept)
 
 
 def find_pieces(x: np.ndarray, ties: np.ndarray) -> np.ndarray:
     """Number the pieces of a line: 0 below the first tie, 1 at it, 2 above it, ..."""
     return ties.searchsorted(x, "left") + ties.searchsorted(x, "right")
+
+
+def pieces_reached(
+    ranks: Ranks, chances: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, np.ndarray, Ranks]]:
+    """Yield a piece, the rows whose ranks reach it, their shares, and ranks within."""
+    low, high = spread_over(ranks, chances)
+    for k, share in enumerate(normalise(high - low)):
+        if len(rows := np.flatnonzero(share)):
+            size = chances[k, rows]
+            yield k, rows, share[rows], (low[k, rows] / size, high[k, rows] / size)
 
 
 @dataclass(frozen=True)
@@ -79,21 +91,19 @@ class Smooth:
 
     def between(
         self, ranks: Ranks, parents: Columns, group: int, is_tied: np.ndarray
-    ) -> Ways:
+    ) -> Moves:
         """Return the mean quantile; for a tied row, that of each slice of its ranks."""
         rows, place = _runs(np.where(is_tied, _SLICES, 1))
         share = np.where(is_tied, 1 / _SLICES, 1)[rows]
         low, width = ranks[0][rows], (ranks[1] - ranks[0])[rows] * share
         law = self.laws[group]
-        mean, spread = np.broadcast_arrays(
-            *law.moments(parents, len(is_tied)), is_tied
-        )[:2]
+        mean, spread = law.moments_by_row(parents, len(is_tied))
         # On a bent scale the mean is taken in the values' own units, from finer slices.
-        edges = place + np.linspace(0, 1, 2 + _SLICES * bool(law.scale))[:, None]
+        edges = place + np.linspace(0, 1, _SLICES + 2 if law.scale else 2)[:, None]
         ends = low + edges * width
         noise = law.mean_between((ends[:-1].ravel(), ends[1:].ravel()))
         values = law.back(mean[rows] + spread[rows] * noise.reshape(-1, len(rows)))
-        return Ways(rows, share, values.mean(axis=0, keepdims=True))
+        return Moves(rows, share, values.mean(axis=0, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -110,17 +120,11 @@ class Coarse:
         if len(values) == 1:
             return cls([], values)
         if not parents.columns:
-            masses = (
-                np.bincount(codes[g], parents.weight[g], len(values))
-                for g in parents.groups
-            )
-            return cls(
-                [
-                    LocationScale(values, np.append(0, cumulative_share(m)))
-                    for m in masses
-                ],
-                values,
-            )
+            laws = []
+            for rows in parents.groups:
+                mass = np.bincount(codes[rows], parents.weight[rows], len(values))
+                laws.append(LocationScale(values, np.append(0, cumulative_share(mass))))
+            return cls(laws, values)
         halves = np.pad(np.diff(values) / 2, 1, "edge")
         widths = np.array([halves[:-1], halves[1:]])[:, codes]
         return cls(fit_location_scale(parents, x, widths), values)
@@ -135,15 +139,18 @@ class Coarse:
         return np.r_[-np.inf, (self.values[:-1] + self.values[1:]) / 2, np.inf]
 
     def _below(
-        self, cells: np.ndarray, mean: Any, spread: Any, group: int
+        self,
+        cells: np.ndarray,
+        mean: np.ndarray | float,
+        spread: np.ndarray,
+        group: int,
     ) -> np.ndarray:
         """Return the chance of a value below those at these places."""
         law = self.laws[group]
         if law.mean is None:
             return law.edges[cells]
-        return np.interp(
-            (self._cuts[cells] - mean) / spread, law.noise, law.middles, 0, 1
-        )
+        noise = (self._cuts[cells] - mean) / spread
+        return np.interp(noise, law.noise, law.middles, 0, 1)
 
     def ranks(self, x: np.ndarray, parents: Columns, group: int) -> list[np.ndarray]:
         """Return each value's two ranks, and its distance beyond all that were seen."""
@@ -156,36 +163,28 @@ class Coarse:
 
     def between(
         self, ranks: Ranks, parents: Columns, group: int, is_tied: np.ndarray
-    ) -> Ways:
+    ) -> Moves:
         """Return every value between the ranks, with its share of them."""
         n_rows = len(is_tied)
         if not self.laws:
-            return Ways(
-                np.arange(n_rows), np.ones(n_rows), np.full((1, n_rows), self.values[0])
-            )
-        law, (low, high) = self.laws[group], widen(*ranks, 1e-9)
-        mean, spread = np.broadcast_arrays(*law.moments(parents, n_rows), is_tied)[:2]
+            values = np.full((1, n_rows), self.values[0])
+            return Moves(np.arange(n_rows), np.ones(n_rows), values)
+        law, (low, high) = self.laws[group], widen(*ranks, NEGLIGIBLE)
+        mean, spread = law.moments_by_row(parents, n_rows)
         if law.mean is None:
-            first, last = (
-                law.edges.searchsorted(low, "right"),
-                law.edges.searchsorted(high),
-            )
+            first = law.edges.searchsorted(low, "right")
+            last = law.edges.searchsorted(high)
         else:
-            ends = (
-                mean + spread * np.interp(u, law.middles, law.noise)
-                for u in (low, high)
-            )
-            first, last = (self._cuts.searchsorted(np.asarray(end)) for end in ends)
+            ends = mean + spread * np.interp([low, high], law.middles, law.noise)
+            first, last = self._cuts.searchsorted(ends)
         first = (first - 1).clip(0, len(self.values) - 1)
         rows, place = _runs((last - first).clip(1, len(self.values) - first))
         cells = first[rows] + place
-        edges = [
-            self._below(cells + k, mean[rows], spread[rows], group) for k in (0, 1)
-        ]
+        mean, spread = mean[rows], spread[rows]
+        edges = [self._below(cells + k, mean, spread, group) for k in (0, 1)]
         mass = np.diff(np.clip(edges, low[rows], high[rows]), axis=0)[0] + 1e-30
-        return Ways(
-            rows, mass / np.bincount(rows, mass)[rows], self.values[cells][None]
-        )
+        share = mass / np.bincount(rows, mass)[rows]
+        return Moves(rows, share, self.values[cells][None])
 
 
 def _runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -233,52 +232,35 @@ class TiedStep:
         """Return two ranks, the distance beyond the data, a tie's flag, and `x`."""
         values = x[0]
         codes, found = find_pieces(values, self.ties), np.zeros((4, len(values)))
-        ends = (
-            self.within[min(self.within)].bounds[0],
-            self.within[max(self.within)].bounds[1],
-        )
-        found[2] = values - values.clip(*ends)
+        first, last = self.within[min(self.within)], self.within[max(self.within)]
+        found[2] = values - values.clip(first.bounds[0], last.bounds[1])
         for k, law in self.within.items():
             if len(rows := np.flatnonzero(codes == k)):
-                found[:3, rows] = law.ranks(
-                    values[rows], [p[rows] for p in parents], group
-                )
+                own = [p[rows] for p in parents]
+                found[:3, rows] = law.ranks(values[rows], own, group)
                 found[3, rows] = isinstance(law, Coarse)
         chances = self.piece[group].chances(parents, len(values))
         found[:2] = class_ranks(codes, chances, (found[0], found[1]))
         return np.vstack([found, values])
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Return what the other group's law holds between each row's ranks."""
         _, _, beyond, is_tied, x = kept
         chances = self.piece[1 - group].chances(parents, len(x))
-        low, high = spread_over((kept[0], kept[1]), chances)
-        shares, parts = normalise(high - low), []
         codes = find_pieces(x, self.ties).clip(min(self.within), max(self.within))
-        for k, law in self.within.items():
-            if len(rows := np.flatnonzero(shares[k])):
-                ranks = (
-                    low[k, rows] / chances[k, rows],
-                    high[k, rows] / chances[k, rows],
-                )
-                own = [p[rows] for p in parents]
-                which, chance, (values,) = law.between(
-                    ranks, own, 1 - group, is_tied[rows] > 0
-                )
-                rows = rows[which]
-                moved = values + beyond[rows] * (codes[rows] == k)
-                start = np.where(codes[rows] == k, x[rows], np.nan)
-                parts.append(
-                    (
-                        rows,
-                        chance * shares[k, rows],
-                        keep_within(moved, law.bounds, start),
-                    )
-                )
+        parts = []
+        for k, rows, share, ranks in pieces_reached((kept[0], kept[1]), chances):
+            law, own = self.within[k], [p[rows] for p in parents]
+            which, chance, values = law.between(ranks, own, 1 - group, is_tied[rows])
+            rows = rows[which]
+            stays = codes[rows] == k
+            moved = values[0] + beyond[rows] * stays
+            moved = keep_within(moved, law.bounds, np.where(stays, x[rows], np.nan))
+            parts.append((rows, chance * share[which], moved))
         rows, chance, values = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows, kind="stable")
-        order = order[chance[order] > 1e-9]
-        return Ways(rows[order], chance[order], values[order][None])
+        order = order[chance[order] > NEGLIGIBLE]
+        return Moves(rows[order], chance[order], values[order][None])
 
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return each row's middle rank."""
@@ -286,5 +268,7 @@ class TiedStep:
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the value at each rank of one group's law."""
-        ways = self.ways(np.array([u, u, 0 * u, 0 * u, np.nan * u]), parents, 1 - group)
+        kept = np.zeros((5, len(u)))  # As `locate` gives it, for an unknown value.
+        kept[:2], kept[4] = u, np.nan
+        ways = self.ways(kept, parents, 1 - group)
         return np.bincount(np.asarray(ways.rows), ways.probability * ways.values[0])

@@ -1,27 +1,26 @@
 """A mediator's parents, and what every step of a conditional transport provides."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from otcate._additive._fit import fit_additive, renumber
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
+from otcate._additive._learner import AdditiveLearner, renumber
 from otcate._additive._pairs import search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
-from otcate._utils._rows import as_slice
+from otcate._utils._rows import FOR_A_PILOT, as_slice
 from otcate._utils._weights import effective_size
 
 _ROWS_PER_PARENT = 3
-_PILOT_ROWS = 50_000
 
 Columns = Sequence[np.ndarray]
 
 
-class Ways(NamedTuple):
+class Moves(NamedTuple):
     """Where rows may go. Each row's probabilities sum to 1."""
 
     rows: np.ndarray | None
@@ -37,7 +36,7 @@ class Step(Protocol):
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return what rows keep as they leave `group`, such as ranks; a column each."""
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Return their values in the other group, given their moved parents."""
 
 
@@ -54,8 +53,6 @@ class Parents:
     weight, is_treated : ndarray of shape (n_rows,)
     choices : Choices
     lam : "reml" or float
-    unsettled : list
-        Gains an entry for each regression that does not converge.
     """
 
     columns: Columns
@@ -65,7 +62,6 @@ class Parents:
     is_treated: np.ndarray
     choices: Choices
     lam: str | float
-    unsettled: list[str]
 
     def within(self, name: str, rows: np.ndarray | slice = slice(None)) -> Self:
         """Return some of the rows, whose choices go under `name`."""
@@ -93,7 +89,7 @@ class Parents:
     def groups(self) -> list[np.ndarray]:
         """The rows of each group. A group without any borrows the other's."""
         rows = [np.flatnonzero(self.is_treated == t) for t in (False, True)]
-        return [own if len(own) else other for own, other in (rows, rows[::-1])]
+        return [own if len(own) else np.arange(len(self.weight)) for own in rows]
 
     @cached_property
     def by_group(self) -> list[Columns]:
@@ -103,13 +99,13 @@ class Parents:
 
     @cached_property
     def _pilot(self) -> tuple[Self, np.ndarray]:
-        rows = np.concatenate(search_rows(self._predictors, _PILOT_ROWS))
+        rows = np.concatenate(search_rows(self._predictors, FOR_A_PILOT))
         return self.within("pilot", rows), rows
 
     @property
     def pilot(self) -> tuple[Self, np.ndarray | slice]:
         """Enough rows for a first fit, and their positions; mostly all rows."""
-        are_many = isinstance(self.lam, str) and len(self.weight) > 3 * _PILOT_ROWS
+        are_many = isinstance(self.lam, str) and len(self.weight) > 3 * FOR_A_PILOT
         if self.choices.make("pilot rows", lambda: are_many):
             return self._pilot
         return self, slice(None)
@@ -146,30 +142,31 @@ class Parents:
         return choices
 
     def regress(
-        self, name: str, y: np.ndarray, like: str = "", **options: Any
+        self,
+        name: str,
+        y: np.ndarray,
+        like: str = "",
+        weight: np.ndarray | None = None,
+        **options: Any,
     ) -> list[AdditiveFit]:
         """Return each group's regression of `y`; constants if the rows are too few.
 
-        `like` may name an earlier one, whose smoothing is a good start.
+        `like` may name an earlier one, whose smoothing is a good start. The `options`
+        are those of `AdditiveLearner`.
         """
-        options = {
-            "lam": "reml",
-            "pairs": None,
-            "like": self.choices.get(like),
-        } | options
-        options["lam"] = options["lam"] if isinstance(self.lam, str) else self.lam
-        choices = self._choices_of(name)
-        fits = fit_additive(self._predictors, y, choices, **options)
-        if not fits[0].converged:
-            self.unsettled.append(name)
+        learner = AdditiveLearner(self._predictors, self._choices_of(name), **options)
+        learner.like = self.choices.get(like)
+        if not isinstance(self.lam, str):
+            learner.lam = self.lam
+        fits = learner.fit(y, weight)
         if not self.suffice():
             flat = (Curve(np.zeros((0, 1))),) * len(self.columns)
             fits = [replace(fit, curves=flat) for fit in fits]
         return [fits[0], fits[-1]]
 
-    def each(self, models: Sequence[Any], ask: Callable[..., np.ndarray]) -> np.ndarray:
-        """Return ``ask(model, rows, parents)`` for each row, from its group's model."""
-        answers = np.empty(len(self.weight))
-        for model, rows, given in zip(models, self.groups, self.by_group, strict=True):
-            answers[rows] = ask(model, rows, given)
-        return answers
+    def predict(self, fits: Sequence[AdditiveFit]) -> np.ndarray:
+        """Return each row's mean, according to its own group's fit."""
+        means = np.empty(len(self.weight))
+        for fit, rows, given in zip(fits, self.groups, self.by_group, strict=True):
+            means[rows] = fit.predict(given, len(rows))
+        return means

@@ -7,12 +7,11 @@ from scipy.special import expit
 
 from otcate._laws._parents import Parents
 from otcate._utils._choices import Choices
-from otcate._utils._rows import thinned
+from otcate._utils._rows import FOR_A_SHAPE, FOR_A_TRIAL, thinned
 
 _SKEWED = 1.5  # One tail is this many times as long as the other.
 _SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
 _MARGIN = 0.01  # The gain in log-likelihood per row that a bent scale must bring.
-_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class LogScale:
     def to(self, x: np.ndarray) -> np.ndarray:
         """Return values on this scale."""
         x = x.clip(*self.seen)
-        above = np.log(x - self.low) if np.isfinite(self.low) else 0 * x
+        above = np.log(x - self.low) if np.isfinite(self.low) else np.zeros_like(x)
         return above - (np.log(self.high - x) if np.isfinite(self.high) else 0.0)
 
     def back(self, values: np.ndarray) -> np.ndarray:
@@ -49,16 +48,14 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
     """Return a log or logit scale, if the parents shift `x` more evenly on it."""
     if not (candidates := _candidates(x)):
         return None
-    some = thinned(x, _ROWS)
+    some = thinned(x, FOR_A_TRIAL)
     rows, x = replace(parents.within("scale", some), choices=Choices()), x[some]
 
     def misfit(k: int, scale: LogScale | None) -> np.ndarray:
         """Minus the log-likelihood for each row: of any noise, and of normal noise."""
         values = x if scale is None else scale.to(x)
         fits = rows.regress(f"scale {k}", values, pairs=())
-        residuals = values - rows.each(
-            fits, lambda fit, own, p: fit.predict(p, len(own))
-        )
+        residuals = values - rows.predict(fits)
         # The entropy of the noise, from the spacings around each sorted residual.
         ordered, places = np.sort(residuals), np.arange(len(x))
         step = round(len(x) ** (1 / 3))
@@ -78,7 +75,7 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
 
 def _candidates(x: np.ndarray) -> list[LogScale]:
     """Place a scale's ends just beyond the data, by quantiles alone."""
-    values = np.unique(x[thinned(x, 20_000)])
+    values = np.unique(x[thinned(x, FOR_A_SHAPE)])
     if len(values) < 50:
         return []
     q1, q5, middle, q95, q99 = np.quantile(values, [0.01, 0.05, 0.5, 0.95, 0.99])

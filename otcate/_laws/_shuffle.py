@@ -6,7 +6,8 @@ once per draw of the noise, and its copies lie next to each other.
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -40,11 +41,10 @@ class Draws:
         # smooth mediators are averaged without error.
         half = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
         normal = ndtri((2 * half + 0.5) / n_draws)
-        left, _, right = np.linalg.svd(
-            np.hstack([normal, -normal]), full_matrices=False
-        )
+        mirrored = np.hstack([normal, -normal])
+        left, _, right = np.linalg.svd(mirrored, full_matrices=False)
         self._normal = left @ right * np.sqrt(n_draws)
-        self._rng, self._used = np.random.default_rng(0), [0, 0]
+        self._start(0)
 
     def __len__(self) -> int:
         return self._points.shape[1]
@@ -52,20 +52,20 @@ class Draws:
     def for_block(self, number: int) -> Self:
         """Return the draws, none of them used yet, for another block of rows."""
         fresh = copy(self)
-        fresh._rng, fresh._used = np.random.default_rng(number), [0, 0]
+        fresh._start(number)
         return fresh
+
+    def _start(self, seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._normals, self._uniforms = iter(self._normal), iter(self._points)
 
     def normal(self, n_rows: int) -> np.ndarray:
         """Return a new normal variable, whose draws are the same for all rows."""
-        self._used[0] += 1
-        return np.tile(self._normal[self._used[0] - 1], n_rows)
+        return np.tile(next(self._normals), n_rows)
 
     def uniform(self, n_rows: int) -> np.ndarray:
         """Return a new uniform one. Each row shifts it, or rare classes get none."""
-        self._used[1] += 1
-        shifted = np.add.outer(
-            self._rng.random(n_rows), self._points[self._used[1] - 1]
-        )
+        shifted = np.add.outer(self._rng.random(n_rows), next(self._uniforms))
         return (shifted.ravel() % 1).clip(1e-12, 1 - 1e-12)
 
 
@@ -84,9 +84,7 @@ def shuffle_step(
     copy, and are None if they have not changed.
     """
     n_rows, fresh = len(x[0]), np.sqrt(1 - k**2)
-
-    def copies(values: Any) -> np.ndarray:
-        return np.repeat(values, len(draws), axis=-1)
+    copies = partial(np.repeat, repeats=len(draws), axis=-1)
 
     def loosen(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         rank = copies(low) + draws.uniform(n_rows) * copies(high - low)
@@ -129,21 +127,19 @@ def _shuffle_smooth(
     group: int,
     k: float,
     noise: np.ndarray,
-    copies: Callable[[Any], np.ndarray],
+    copies: Callable[[np.ndarray], np.ndarray],
 ) -> Columns:
     variances, axes = np.linalg.eigh(step.correlation[group])
     noise = axes * np.sqrt(variances.clip(0)) @ axes.T @ noise
     shuffled = []
-    for laws, bounds, values, added in zip(
-        step.laws, step.bounds, x, noise, strict=True
-    ):
-        law = laws[group]
+    for j, (values, added) in enumerate(zip(x, noise, strict=True)):
+        law, bounds = step.laws[j][group], step.bounds[j]
         own, beyond = law.standardise(values, old)
         drawn = _at_scores(law, k * copies(normal_scores(law, own)) + added)
         if new is None:
-            mean, spread = (copies(m + 0 * own) for m in law.moments(old, len(own)))
+            mean, spread = map(copies, law.moments_by_row(old, len(own)))
         else:
-            mean, spread = law.moments(new, len(drawn))
+            mean, spread = law.moments_by_row(new, len(drawn))
         moved = law.back(mean + spread * drawn) + k * copies(beyond)
         shuffled.append(keep_within(moved, bounds, copies(values)))
     return shuffled

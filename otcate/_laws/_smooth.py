@@ -13,15 +13,14 @@ from otcate._laws._noise import (
     fit_location_scale,
     shrinking,
 )
-from otcate._laws._parents import Columns, Parents, Ways
+from otcate._laws._parents import Columns, Moves, Parents
 from otcate._laws._ties import Bounds, keep_within
 from otcate._ot._gaussian import gaussian_map
 from otcate._ot._univariate import interpolate, mean_quantiles
 from otcate._utils._levels import distinct_rows, is_whole
-from otcate._utils._rows import as_slice
+from otcate._utils._rows import FOR_A_SHAPE, as_slice
 from otcate._utils._weights import moments
 
-_MANY_ROWS = 20_000
 _STEPS_PER_SCORE = 1024  # Rounding many rows' scores spares sorting them.
 
 _Curve = tuple[np.ndarray, np.ndarray]
@@ -60,22 +59,16 @@ class SmoothStep:
     ) -> Self:
         """Fit the columns `x`, whose cost is measured in `units`."""
         parents, x = _merge_equal_rows(parents, x)
-        laws = [
-            fit_location_scale(parents.sharing(f"column {k}"), v)
-            for k, v in enumerate(x)
-        ]
+        each = (parents.sharing(f"column {k}") for k in range(len(x)))
+        laws = list(map(fit_location_scale, each, x))
         groups = [_describe(parents, x, laws, group) for group in (0, 1)]
         scores, deviation, covariances = zip(*groups, strict=True)
-        source, target = (
-            covariance / np.outer(units, units) for covariance in covariances
-        )
+        source, target = covariances / np.outer(units, units)
         maps = gaussian_map(source, target), gaussian_map(target, source)
         coef = [matrix * units[:, None] / units for matrix in maps]
 
-        sizes = (np.where(d > 0, d, 1) for d in deviation)
-        correlation = [
-            c / np.outer(d, d) for c, d in zip(covariances, sizes, strict=True)
-        ]
+        sizes = [np.where(d > 0, d, 1) for d in deviation]
+        correlation = [covariances[k] / np.outer(sizes[k], sizes[k]) for k in (0, 1)]
 
         step = cls(laws, bounds, np.array(deviation), correlation, coef, [[], []])
         for group, rows in enumerate(parents.groups):
@@ -83,10 +76,8 @@ class SmoothStep:
                 own: Noise = laws[k][group]
                 if len(x) > 1:
                     own = _law_of_scores(parents, f"{group} {k}", mixed, rows)
-                pair = (
-                    (law.noise, np.diff(law.edges)) for law in (own, laws[k][1 - group])
-                )
-                step.curves[group].append((own.noise, mean_quantiles(*pair)))
+                images = mean_quantiles(own.masses, laws[k][1 - group].masses)
+                step.curves[group].append((own.noise, images))
         return step
 
     def _mix(self, scores: np.ndarray, group: int) -> np.ndarray:
@@ -108,13 +99,12 @@ class SmoothStep:
         for k, (knots, images) in enumerate(self.curves[group]):
             shift = found[k][1]
             if len(laws) > 1:
-                shift = shift + self.deviation[1 - group, k] * (
-                    mixed[k] - mixed[k].clip(knots[0], knots[-1])
-                )
+                beyond = mixed[k] - mixed[k].clip(knots[0], knots[-1])
+                shift = shift + self.deviation[1 - group, k] * beyond
             kept += [interpolate(mixed[k], knots, images), shift, x[k]]
         return np.array(kept)
 
-    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Ways:
+    def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Put each noise into the other group's law."""
         values = []
         each = zip(self.laws, self.bounds, np.split(kept, len(self.laws)), strict=True)
@@ -122,14 +112,13 @@ class SmoothStep:
             mean, spread = laws[1 - group].moments(parents, len(x))
             moved = laws[1 - group].back(mean + spread * noise) + shift
             values.append(keep_within(moved, bounds, x))
-        return Ways(None, 1.0, np.array(values))
+        return Moves(None, 1.0, np.array(values))
 
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return each mediator's normal score."""
-        pairs = zip((laws[group] for laws in self.laws), x, strict=True)
-        return np.array(
-            [normal_scores(f, f.standardise(v, parents)[0]) for f, v in pairs]
-        )
+        laws = [law[group] for law in self.laws]
+        noise = [law.standardise(v, parents)[0] for law, v in zip(laws, x, strict=True)]
+        return np.array(list(map(normal_scores, laws, noise)))
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the first mediator's value at each rank of one group's law."""
@@ -138,7 +127,7 @@ class SmoothStep:
 
 def _merge_equal_rows(parents: Parents, x: Columns) -> tuple[Parents, Columns]:
     """Without parents, many rows of whole numbers count as their distinct ones."""
-    if parents.columns or len(x[0]) < 50 * _MANY_ROWS or not all(map(is_whole, x)):
+    if parents.columns or len(x[0]) < 50 * FOR_A_SHAPE or not all(map(is_whole, x)):
         return parents, x
     first, inverse = distinct_rows([parents.is_treated, *x])
     weight, is_treated = np.bincount(inverse, parents.weight), parents.is_treated[first]
@@ -177,12 +166,11 @@ def _law_of_scores(
     parents: Parents, name: str, scores: np.ndarray, rows: np.ndarray
 ) -> Noise:
     """Return the law of moved scores, shrunk toward the normal that it nearly is."""
-    steps = parents.choices.make(
-        f"steps {name}", lambda: _STEPS_PER_SCORE if len(rows) > _MANY_ROWS else 2**36
-    )
+    steps = _STEPS_PER_SCORE if len(rows) > FOR_A_SHAPE else 2**36
+    steps = parents.choices.setdefault(f"steps {name}", steps)
     law = Noise.of(np.rint(scores * steps), parents.weight[rows])
     law = Noise(law.noise / steps, law.edges)
-    mean, variance = moments(law.noise, np.diff(law.edges))
+    mean, variance = moments(*law.masses)
     normal = mean + ndtri(law.middles) if variance > 0 else law.noise
     share = shrinking(
         parents, f"scores {name}", lambda: chance_share(law, normal, parents.size(rows))

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from otcate._utils._levels import factorize
-from otcate._utils._rows import thinned
+from otcate._utils._levels import ENOUGH_ROWS, factorize
+from otcate._utils._rows import FOR_A_PILOT, FOR_A_SHAPE, thinned
 
-_FEW_VALUES = 6  # So few are each a piece of their own.
-_LEAST_TIED_ROWS = 10
+_MOST_CLASSES = 6  # Each takes a regression; more are better served by one law.
 _SPIKE = 0.1  # A value with this share is heavy if it has twice its neighbours'.
 _NEXT_TO_AN_END = 0.25  # The share of the rest that makes the next value heavy too.
 _COARSE = 0.03  # The chance that two rows are tied, from which values stay as they are.
@@ -29,6 +28,11 @@ class Ties(NamedTuple):
         return bool(self.heavy) or self.are_coarse
 
 
+def are_classes(n_values: int, n_rows: float) -> bool:
+    """Whether a mediator's numbers are so few, and so tied, as to count as classes."""
+    return n_values <= _MOST_CLASSES and n_rows >= ENOUGH_ROWS * n_values
+
+
 def find_ties(
     x: np.ndarray,
     weight: np.ndarray,
@@ -40,21 +44,19 @@ def find_ties(
 
     Each row counts as `repeats` rows.
     """
-    some = thinned(x, 50_000)
+    some = thinned(x, FOR_A_PILOT)
     (values, codes), weight = factorize(x[some]), weight[some]
     counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
-    by_group = np.bincount(
-        2 * codes + is_treated[some], weight, 2 * len(values)
-    ).reshape(-1, 2)
-    share, enough = mass / mass.sum(), counts >= _LEAST_TIED_ROWS
+    cells = 2 * codes + is_treated[some]
+    by_group = np.bincount(cells, weight, 2 * len(values)).reshape(-1, 2)
+    share, enough = mass / mass.sum(), counts >= ENOUGH_ROWS
     largest = (by_group / by_group.sum(axis=0).clip(1e-300)).max(axis=1)
-    if len(values) <= _FEW_VALUES and counts.mean() >= _LEAST_TIED_ROWS:
-        return Ties(tuple(values.tolist()), True)
+    if are_classes(len(values), counts.sum()):
+        return Ties(tuple(values.tolist()), True)  # Each is a piece of its own.
 
     padded = np.pad(share, 1)
-    heavy = (
-        enough & (largest >= _SPIKE) & (share > 2 * np.maximum(padded[:-2], padded[2:]))
-    )
+    stands_out = share > 2 * np.maximum(padded[:-2], padded[2:])
+    heavy = enough & (largest >= _SPIKE) & stands_out
     for inward in (slice(None), slice(None, None, -1)):
         own = share[inward]
         passes = own >= np.maximum(_NEXT_TO_AN_END * (1 - own.cumsum() + own), _SPIKE)
@@ -74,7 +76,7 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
 
     It piles up where a group's tail is under half as long as a Gaussian sample's.
     """
-    some = thinned(x, 20_000)
+    some = thinned(x, FOR_A_SHAPE)
     groups = [np.unique(x[some][is_treated[some] == t]) for t in (False, True)]
     bounds = []
     for sign, end in [(1, x.min()), (-1, -x.max())]:
@@ -85,7 +87,8 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
             piles |= tail - end < 0.55 * gaussian * (body - tail)
         n_at_end = float(repeats[some] @ (x[some] == sign * end))
         piles |= n_at_end > max(float(repeats[some].sum()) / 500, 4)
-        bounds.append(sign * (end if piles else 0.0 if end >= 0 else -np.inf))
+        natural = 0.0 if end >= 0 else -np.inf
+        bounds.append(sign * (end if piles else natural))
     is_share = bounds[0] >= 0 and x.max() <= 1
     return float(bounds[0]), float(min(bounds[1], 1) if is_share else bounds[1])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from otcate._laws._classes import CategoricalStep, Ordered, class_ranks, widen
 from otcate._laws._numbers import TiedStep
-from otcate._laws._parents import Columns, Step, Ways
+from otcate._laws._parents import Columns, Moves, Step
 
 
 def has_tied_ranks(step: Step | None) -> TypeGuard[Step]:
@@ -32,7 +32,7 @@ def find_place(step: Step, left: np.ndarray, reached: np.ndarray) -> np.ndarray:
 
 def ways_from_place(
     step: Step, kept: np.ndarray, place: Columns, parents: Columns, group: int
-) -> Ways:
+) -> Moves:
     """Like `ways`, for rows whose place in their tie is known."""
     if isinstance(step, CategoricalStep):
         return step.ways(kept, parents, group, (place[0], place[1]))

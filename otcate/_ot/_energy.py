@@ -1,5 +1,7 @@
 """The energy distance between two weighted samples, in ``n log n`` time."""
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln
@@ -52,6 +54,6 @@ def _directions(dimension: int) -> np.ndarray:
     if dimension == 2:
         angles = np.pi * np.arange(24) / 24
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    shape = (-(-100 // dimension), dimension, dimension)
+    shape = (math.ceil(100 / dimension), dimension, dimension)
     frames = np.linalg.qr(np.random.default_rng(0).normal(size=shape))[0]
     return frames.reshape(-1, dimension)

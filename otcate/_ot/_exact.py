@@ -6,6 +6,8 @@ potentials of a coarser problem say which few pairs are worth giving to the netw
 simplex, and pairs that break the inequality are added until none is left.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,7 @@ from otcate._ot._plans import (
     squared_distances,
     squared_norms,
 )
-from otcate._ot._scales import Rows, on_clouds, solve_by_scale
+from otcate._ot._scales import Picked, on_clouds, solve_by_scale
 from otcate._utils._progress import advance
 from otcate._utils._rows import blocks
 
@@ -76,7 +78,7 @@ def network_simplex(
     return Solution(plan.take(plan.mass > 0), u, v)
 
 
-def cost_matrix(source: Cloud, target: Cloud, metric: Any) -> np.ndarray:
+def cost_matrix(source: Cloud, target: Cloud, metric: str | Callable) -> np.ndarray:
     """Return the cost of every pair."""
     try:
         cost = cdist(source.points, target.points, metric)
@@ -93,12 +95,12 @@ def cost_matrix(source: Cloud, target: Cloud, metric: Any) -> np.ndarray:
     return cost
 
 
-def solve_dense(source: Cloud, target: Cloud, metric: Any) -> Plan:
+def solve_dense(source: Cloud, target: Cloud, metric: str | Callable) -> Plan:
     """Return an optimal plan under any metric, from the whole cost matrix."""
     cost = cost_matrix(source, target, metric)
     cost -= cost.min()
 
-    def solve(i: Rows, j: Rows, *masses: np.ndarray) -> Plan:
+    def solve(i: Picked, j: Picked, *masses: np.ndarray) -> Plan:
         return _solve_matrix(cost[i][:, j], *masses)
 
     return solve_by_scale(solve, source, target)
@@ -232,7 +234,7 @@ def _best_partners(
     """
     m, k = len(others), min(k, len(others))
     subset_size = max(1, int(np.sqrt(m / k)))
-    n_subsets = -(-m // subset_size)
+    n_subsets = math.ceil(m / subset_size)
     right = np.zeros((others.shape[1] + 1, subset_size * n_subsets))
     right[:-1, :m] = -2 * others.T
     right[-1, :m], right[-1, m:] = squared_norms(others) - potential, 1e300

@@ -13,8 +13,8 @@ from otcate._ot._plans import Cloud, Plan, join, squared_norms
 
 _FAR = 1e3  # Times the lower quartile of the distances from the median.
 
-Rows = np.ndarray | slice
-Solver = Callable[[Rows, Rows, np.ndarray, np.ndarray], Plan]
+Picked = np.ndarray | slice
+Solver = Callable[[Picked, Picked, np.ndarray, np.ndarray], Plan]
 """Couples some of the sources with some of the targets, given their masses."""
 
 

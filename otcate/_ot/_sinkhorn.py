@@ -1,6 +1,6 @@
 """Entropic couplings, by Sinkhorn's scaling of rows and columns."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _TOLERANCE = 1e-6
 
 
 def solve_sinkhorn(
-    source: Cloud, target: Cloud, metric: Any, regularization: float
+    source: Cloud, target: Cloud, metric: str | Callable, regularization: float
 ) -> Plan:
     """Return the plan that minimises ``cost - epsilon * entropy``.
 

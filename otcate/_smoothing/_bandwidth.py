@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from otcate._smoothing._cells import assign_cells, merge_ties, pool
-from otcate._utils._levels import distinct_rows, factorize
+from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
 
 # Bandwidths are tried at 2 ** (k / 4) times a column's spread, for k in this range.
 _SMALLEST, _LARGEST = -40, 20
@@ -17,7 +17,6 @@ _SMALLEST, _LARGEST = -40, 20
 _CAUTION = 1.4
 _N_CELLS = 512
 _MOST_COLUMNS = 500
-_MOST_LEVELS_APART = 10  # The dummies of a larger factor are searched as one column.
 
 
 def check_width(n_columns: int) -> None:
@@ -51,7 +50,7 @@ def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.nda
 
 
 def _column_sets(X: np.ndarray) -> list[range]:
-    """Split the columns: each is alone, but for long runs of exclusive dummies."""
+    """Split the columns: each is alone, but for the dummies of a large factor."""
     starts, taken = [], None
     for j, x in enumerate(X.T):
         ones = x == 1
@@ -63,7 +62,7 @@ def _column_sets(X: np.ndarray) -> list[range]:
             taken = ones if is_dummy else None
     sets = []
     for start, stop in pairwise([*starts, X.shape[1]]):
-        size = stop - start if stop - start > _MOST_LEVELS_APART else 1
+        size = stop - start if stop - start > FEW_VALUES else 1
         sets += [range(j, j + size) for j in range(start, stop, size)]
     return sets
 

@@ -8,6 +8,9 @@ from sklearn.metrics import pairwise_distances_argmin
 
 from otcate._utils._levels import distinct_rows
 
+USUAL_CELLS = 2048
+"""With so many cells, pooling moves a local mean far less than its noise does."""
+
 
 class Cells(NamedTuple):
     """Groups of rows: each one's centre, total weight and mean outcome."""

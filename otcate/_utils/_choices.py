@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-ROWS_TO_HOLD = 20_000
-"""With more rows, refits also keep what hardly varies there: knots and first rounds."""
-
 
 class Choices(dict[str, Any]):
     """Choices by name. A refit starts from those of the full fit, and repeats them.
+
+    All tuning is held in this way: knots, smoothing, pairs, and the tuned parts of an
+    estimator.
 
     Attributes
     ----------
@@ -37,13 +37,13 @@ class Choices(dict[str, Any]):
         parts = (part for part in self.values() if isinstance(part, Choices))
         return bool(self.shrinking) or any(part.shrinks() for part in parts)
 
-    def repeated(self, *, roughen: bool = False) -> "Choices":
-        """Return a copy; if `roughen`, one that leaves the shrinking to be redone."""
-        copy = Choices(self.rough or roughen)
-        copy.shrinking = set() if roughen else set(self.shrinking)
+    def repeated(self, *, undersmooth: bool = False) -> "Choices":
+        """Return a copy; to `undersmooth`, one that must choose its shrinking anew."""
+        copy = Choices(self.rough or undersmooth)
+        copy.shrinking = set() if undersmooth else set(self.shrinking)
         for name, value in self.items():
             if isinstance(value, Choices):
-                copy[name] = value.repeated(roughen=roughen)
-            elif not (roughen and name in self.shrinking):
+                copy[name] = value.repeated(undersmooth=undersmooth)
+            elif not (undersmooth and name in self.shrinking):
                 copy[name] = value
         return copy

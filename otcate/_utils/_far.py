@@ -4,12 +4,12 @@ import numpy as np
 
 from otcate._utils._levels import grid_codes, is_two_valued, whole_grid
 from otcate._utils._rows import blocks, thinned
+from otcate._utils._weights import NEGLIGIBLE
 
 _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
 _LEAST_JUMP = 6.0  # In the distance from the median, as a factor.
 _SURPRISE = 8.0  # A Pareto tail makes such a jump with a chance of exp(-8).
 _TAIL_ROWS = 20
-_SLACK = 1 + 1e-9
 _ROWS_AT_THE_TOP = 5
 _GAP_OF_A_LONG_CODE = 0.2  # As a share of the other values' range.
 # 9; 97, 98 and 99; 997 and so on; 99.9 and the like; and their negatives.
@@ -56,7 +56,7 @@ def far_values(x: np.ndarray) -> np.ndarray:
     some = np.sort(x[thinned(x, 2_000)])
     if np.mean(some == (median := some[len(some) // 2])) > _MOST_FAR:
         # One side may have no tail to judge a jump by, as among ones and few zeros.
-        reach = ordinary_range(np.abs(x - median))[1] * _SLACK
+        reach = ordinary_range(np.abs(x - median))[1] * (1 + NEGLIGIBLE)
         low, high = max(low, median - reach), min(high, median + reach)
     if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
         return x[:0]

@@ -4,7 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from otcate._utils._rows import blocks, recode
+from otcate._utils._rows import FOR_A_GLANCE, blocks, recode
+
+FEW_VALUES = 10
+"""A column with at most so many values is read value by value, as labels are."""
+
+MANY_VALUES = 20
+"""With more, its labels are too many to get a column or a comparison each."""
+
+ENOUGH_ROWS = 10
+"""With so many rows, a value or a level is more than an accident of the sample."""
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
@@ -15,8 +24,9 @@ def distinct(values: np.ndarray) -> np.ndarray:
     if not len(grid := whole_grid(values, 4 * len(values))):
         return np.unique(values)
     present = np.full(len(grid), len(grid) <= 2)
-    for rows in blocks(len(values) * (len(grid) > 2)):
-        present[grid_codes(values[rows], grid)] = True
+    if len(grid) > 2:
+        for rows in blocks(len(values)):
+            present[grid_codes(values[rows], grid)] = True
     return grid[present].astype(values.dtype)
 
 
@@ -73,7 +83,7 @@ def is_whole(values: np.ndarray) -> bool:
 
 def is_two_valued(values: np.ndarray) -> bool:
     """Whether numbers take exactly two values."""
-    for some in values[:1_000], values:  # Most columns show a third value early.
+    for some in values[:FOR_A_GLANCE], values:  # Most columns show a third value early.
         low, high = some.min(), some.max()
         if not ((some == low) | (some == high)).all():
             return False
@@ -90,18 +100,17 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     inverse : ndarray of shape (n_rows,)
         Each row's index in `first`.
     """
-    cell, n_cells = np.zeros(0, np.intp), 1
-    for k, column in enumerate(columns):
-        levels, codes = factorize(column, narrow=True)
-        n_codes = len(levels)
-        if k and n_cells * n_codes > 4 * len(cell):
-            levels, cell = factorize(cell)
-            if (n_cells := len(levels)) == len(cell):
+    coded = (factorize(column, narrow=True) for column in columns)
+    levels, codes = next(coded)
+    cell, n_cells = codes.astype(np.intp), len(levels)
+    for levels, codes in coded:
+        if n_cells * len(levels) > 4 * len(cell):  # Drop the cells without rows.
+            occupied, cell = factorize(cell)
+            if (n_cells := len(occupied)) == len(cell):
                 break
-        if k:
-            cell *= n_codes
-            cell += codes
-        cell, n_cells = cell if k else codes.astype(np.intp), n_cells * n_codes
+        cell *= len(levels)
+        cell += codes
+        n_cells *= len(levels)
     if n_cells > 4 * len(cell):
         levels, cell = factorize(cell)
         n_cells = len(levels)

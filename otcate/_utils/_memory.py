@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 _ROOT = Path("/")
@@ -12,7 +13,7 @@ _CGROUPS = {
     "": ("sys/fs/cgroup", "memory.max", "anon"),
     "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
 }
-_UNAVAILABLE = (OSError, ValueError, AttributeError, ImportError)
+_if_revealed = partial(suppress, OSError, ValueError, AttributeError, ImportError)
 
 
 def require_memory(n_bytes: float, task: str, remedy: str) -> None:
@@ -27,18 +28,18 @@ def require_memory(n_bytes: float, task: str, remedy: str) -> None:
 def _headrooms() -> Iterator[float]:
     """Yield the bytes left under each limit that this system reveals."""
     yield 2.0**40
-    with suppress(*_UNAVAILABLE):
+    with _if_revealed():
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(*_UNAVAILABLE):
+    with _if_revealed():
         yield 1024 * _figure(_ROOT / "proc/meminfo", "MemAvailable:")
-    with suppress(*_UNAVAILABLE):
+    with _if_revealed():
         import resource
 
         limits = {"VmSize:": resource.RLIMIT_AS, "VmData:": resource.RLIMIT_DATA}
         for usage, kind in limits.items():
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 yield limit - 1024 * _figure(_ROOT / "proc/self/status", usage)
-    with suppress(*_UNAVAILABLE):
+    with _if_revealed():
         yield from _cgroup_headrooms()
 
 
@@ -51,7 +52,7 @@ def _cgroup_headrooms() -> Iterator[float]:
             own = Path(path.lstrip("/"))
             for group in (own, *own.parents):
                 folder = _ROOT / mount / group
-                with suppress(*_UNAVAILABLE):
+                with _if_revealed():
                     used = _figure(folder / "memory.stat", usage)
                     yield int((folder / limit).read_text()) - used
 

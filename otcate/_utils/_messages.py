@@ -2,9 +2,10 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
@@ -12,15 +13,23 @@ import numpy as np
 
 from otcate._utils._types import Seed
 
-_LIBRARIES = ("otcate", "sklearn", "joblib")
-
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line however deep the call is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+    frame, level, libraries = inspect.currentframe(), 1, ("otcate", "sklearn", "joblib")
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def noting(note: str) -> Iterator[None]:
+    """Add a note to any error that is raised inside."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(note)
+        raise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +39,7 @@ class Code:
     It equals that number, but no check takes it for a measurement.
     """
 
-    number: Any
+    number: Real
 
     def __eq__(self, other: object) -> bool:
         return self.number == plain(other)
@@ -59,7 +68,7 @@ def listing(items: Iterable[str], most: int = 8) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def quoted(values: Iterable[Any]) -> str:
+def quoted(values: Iterable[object]) -> str:
     """List labels or names as they would be typed."""
     return listing(repr(plain(value)) for value in values)
 
@@ -69,7 +78,7 @@ def count_rows(count: int) -> str:
     return f"{count:,} row{'' if count == 1 else 's'}"
 
 
-def check_option(name: str, value: Any, options: Iterable[str]) -> None:
+def check_option(name: str, value: object, options: Iterable[str]) -> None:
     """Raise unless the parameter `name` is one of `options`."""
     options = list(options)
     if not (isinstance(value, str) and value in options):
@@ -77,11 +86,19 @@ def check_option(name: str, value: Any, options: Iterable[str]) -> None:
         raise ValueError(f"`{name}` must be one of {allowed}; got {value!r}.")
 
 
-def check_integer(name: str, value: Any, least: int) -> None:
+def check_integer(name: str, value: object, least: int) -> None:
     """Raise unless the parameter `name` is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(
             f"`{name}` must be an integer of at least {least}; got {value!r}."
+        )
+
+
+def check_level(level: object) -> None:
+    """Raise unless the parameter `confidence_level` is a probability."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(
+            f"`confidence_level` must lie between 0 and 1, such as 0.95; got {level!r}."
         )
 
 

@@ -1,6 +1,6 @@
 """Showing that long work goes on, and which stage it has reached."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
@@ -49,7 +49,7 @@ def takes_verbose(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 @contextmanager
-def _writing_to(line: Any) -> Iterator[None]:
+def _writing_to(line: object) -> Iterator[None]:
     token = _line.set(line)
     try:
         yield
@@ -57,16 +57,15 @@ def _writing_to(line: Any) -> Iterator[None]:
         _line.reset(token)
 
 
-@contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Any]:
-    """Give a bar for a known number of fits, whose own stages are not shown."""
+def counted(fits: Iterable[_T], title: str, total: int) -> Generator[_T, None, None]:
+    """Pass on a known number of fits under a bar. Their own stages are not shown."""
     from tqdm import tqdm
 
-    with (
-        tqdm(None, title, total, unit="fit", disable=_line.get() is None) as bar,
-        _writing_to(None),
-    ):
-        yield bar
+    bar = tqdm(None, title, total, unit="fit", disable=_line.get() is None)
+    with bar, _writing_to(None):
+        for fit in fits:
+            bar.update()
+            yield fit
 
 
 def begin(stage: str) -> None:

@@ -1,6 +1,7 @@
 """Results that print, display and export as one table."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -8,79 +9,74 @@ import numpy as np
 
 from otcate._storage import Stored
 from otcate._utils._messages import import_pandas, plain
+from otcate._utils._weights import NEGLIGIBLE
 
 _MOST_ROWS = 40
+_LEAST_P_VALUE = 0.0001
+
+NamedColumns = list[tuple[str, np.ndarray]]
+"""Each column's name and values."""
 
 
 class Report(Stored, ABC):
-    """A title and named columns of equal length."""
+    """A title and named columns of equal length. No subclass prints on its own."""
 
     @abstractmethod
     def _title(self) -> str:
-        """Say in one line what the table holds."""
+        """Say what the table holds."""
 
     @abstractmethod
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
-        """Return each column's name and values."""
+    def _columns(self) -> NamedColumns:
+        """Return the table."""
+
+    def _appendix(self) -> Sequence["Report"]:
+        """Return the tables that are shown below this one."""
+        return ()
+
+    def _write(self, value: float, column: np.ndarray) -> str:
+        """Write a number. By default, all those of a column have the same units."""
+        return _aligned(value, column)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas frame."""
-        pd = import_pandas("to_frame()")
-        columns: dict[str, np.ndarray] = {}
-        for name, values in reversed(self._columns()):
-            while name in columns:  # A user's column gives way to one of the result's.
-                name += "_"
-            columns[name] = values
-        return pd.DataFrame(dict(reversed(columns.items())))
+        return as_frame(self._columns())
 
     def _cells(self) -> list[list[str]]:
         """Return the text of each column, header first, with a long middle cut out."""
         cells = []
         for name, values in self._columns():
-            if len(values) <= _MOST_ROWS:
-                cells.append([name, *self._format(values)])
+            is_long = len(values) > _MOST_ROWS
+            shown = np.concatenate([values[:5], values[-5:]]) if is_long else values
+            if values.dtype.kind == "f":
+                texts = [self._write(value, shown) for value in shown]
             else:
-                ends = self._format(np.concatenate([values[:5], values[-5:]]))
-                cells.append([name, *ends[:5], "...", *ends[5:]])
+                texts = [str(plain(value)) for value in shown]
+            if is_long:
+                texts.insert(5, "...")
+            elif name == "p_value":
+                for k in np.flatnonzero(values < _LEAST_P_VALUE):
+                    texts[k] = f"<{_LEAST_P_VALUE:g}"
+            cells.append([name, *texts])
         return cells
-
-    def _format(self, values: np.ndarray) -> list[str]:
-        """Give a column of floats common decimals, for about three digits."""
-        if values.dtype.kind != "f":
-            return [str(plain(value)) for value in values]
-        finite = np.abs(values[np.isfinite(values)])
-        if (finite == finite.round()).all():
-            return [f"{value:z.0f}" for value in values]
-        decimals = int(np.clip(2 - np.floor(np.log10(finite.max())), 1, 12))
-        if decimals > 8:
-            return [f"{value:z.2e}" for value in values]
-        decimals += decimals < 4
-        # A value too small for those decimals keeps two digits, unless it is rounding.
-        small = (np.abs(values) < 10.0**-decimals) & (
-            np.abs(values) > 1e-9 * finite.max()
-        )
-        styles = np.where(small, ".1e", f"z.{decimals}f")
-        return list(map(format, values, styles))
 
     def __repr__(self) -> str:
         columns = [[c.rjust(max(map(len, col))) for c in col] for col in self._cells()]
         lines = map("  ".join, zip(*columns, strict=True))
-        return "\n".join([self._title(), *(line.rstrip() for line in lines)])
+        table = "\n".join([self._title(), *(line.rstrip() for line in lines)])
+        return "\n\n".join([table, *map(repr, self._appendix())])
 
     def _repr_html_(self) -> str:
-        return self._html_table(self._title())
-
-    def _html_table(self, caption: str) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for k, row in enumerate(zip(*self._cells(), strict=True))
-            for tag in ["td" if k else "th"]
-        )
+        rows = ""
+        for k, row in enumerate(zip(*self._cells(), strict=True)):
+            tag = "td" if k else "th"
+            cells = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            rows += f"<tr>{cells}</tr>"
         # The classes stop notebooks from typesetting a name with dollar signs.
         return (
             '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption>{escape(caption)}</caption>{rows}</table>"
-        )
+            '<caption style="text-align: left; white-space: pre">'
+            f"{escape(self._title())}</caption>{rows}</table>"
+        ) + "".join(table._repr_html_() for table in self._appendix())
 
 
 def title_of(report: Report) -> str:
@@ -88,8 +84,33 @@ def title_of(report: Report) -> str:
     return report._title()
 
 
+def as_frame(columns: NamedColumns) -> Any:
+    """Return a pandas frame. Of two columns with one name, the first gains a ``_``."""
+    named: dict[str, np.ndarray] = {}
+    for name, values in reversed(columns):
+        while name in named:
+            name += "_"
+        named[name] = values
+    return import_pandas("to_frame()").DataFrame(dict(reversed(named.items())))
+
+
+def _aligned(value: float, column: np.ndarray) -> str:
+    """Write a number with the decimals that give its column about three digits."""
+    finite = np.abs(column[np.isfinite(column)])
+    if (finite == finite.round()).all():
+        return f"{value:z.0f}"
+    decimals = int(np.clip(2 - np.floor(np.log10(finite.max())), 1, 12))
+    if decimals > 8:
+        return f"{value:z.2e}"
+    if decimals < 4:
+        decimals += 1
+    # A value too small for those decimals keeps two digits, unless it is rounding.
+    is_small = NEGLIGIBLE * finite.max() < abs(value) < 10.0**-decimals
+    return f"{value:.1e}" if is_small else f"{value:z.{decimals}f}"
+
+
 def three_digits(value: float) -> str:
-    """Write a number for a reader; one that does not exist is blank."""
+    """Write a number that has units of its own; one that does not exist is blank."""
     if np.isnan(value):
         return ""
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:z#.3g}"

@@ -6,6 +6,16 @@ import numpy as np
 
 from otcate._utils._progress import advance
 
+# The most rows that a part of a large sample has, by what it is taken for.
+FOR_A_GLANCE = 1_000  # To see what kind of column it is.
+FOR_A_TRIAL = 5_000  # To do what is slow for each row.
+FOR_A_CHECK = 10_000  # To fit a regression that only a check uses.
+FOR_A_SHAPE = 20_000  # To know a distribution so well that more would hardly move it.
+FOR_A_PILOT = 50_000  # To choose the form of a model.
+
+ROWS_AT_ONCE = 2**17
+"""The most rows, copies included, that a model is asked about in one call."""
+
 
 def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
     """Cut rows into consecutive blocks of at most `size`."""
@@ -27,9 +37,11 @@ def as_slice(rows: np.ndarray) -> np.ndarray | slice:
     return rows
 
 
-def take_rows(matrix: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-    """Return ``matrix[rows]`` with contiguous columns, which suits a tall matrix."""
-    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+def take_rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """Return ``array[rows]``; a matrix with contiguous columns, as suits a tall one."""
+    if isinstance(rows, slice) or array.ndim != 2:
+        return array[rows]
+    return array.T.take(rows, axis=1).T
 
 
 def put_rows(matrix: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:

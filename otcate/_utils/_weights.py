@@ -4,6 +4,9 @@ import numpy as np
 
 from otcate._utils._levels import is_whole
 
+NEGLIGIBLE = 1e-9
+"""A share or a probability below this is taken for rounding error."""
+
 Distribution = tuple[np.ndarray, np.ndarray]
 """Sorted distinct values, and the weight of each."""
 

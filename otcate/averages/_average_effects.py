@@ -1,30 +1,27 @@
-"""The table of average effects, in one call."""
+"""The table of average effects, with its tests and bands."""
 
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit
 from sklearn.base import BaseEstimator
 
-from otcate._checks._table import report
-from otcate._input import warn_of_missing
-from otcate._utils._messages import listing, make_rng
+from otcate._input import read_rows
+from otcate._study._estimate import Estimate, Summary, band, equality_p_value
+from otcate._study._fitter import CrossFitter
+from otcate._study._study import read_study
+from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
-from otcate._utils._types import Seed
-from otcate.averages._analysis import Analysis, Question
-from otcate.averages._folds import make_folds
-from otcate.averages._intervals import (
-    Row,
-    block_of,
-    equality_p_value,
-    joint_level,
-    parts_of,
-    summarise,
-)
-from otcate.averages._nuisances import CrossFitter
+from otcate._utils._types import Label, Seed
+from otcate.averages._analysis import Analysis, Block, Question
 from otcate.averages._result import AverageEffects
-from otcate.averages._study import read_study
-from otcate.averages._subgroups import find_subgroups
+from otcate.effects._contrasts import split_effect
+
+Parts = dict[str, Estimate]
+"""The effect and its parts, by name."""
 
 
 @takes_verbose
@@ -37,7 +34,7 @@ def average_effects(
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
     target: str = "all",
-    by: Any = None,
+    by: Label = None,
     scale: str = "difference",
     direct_at: str = "control",
     cv: Any = 5,
@@ -49,48 +46,14 @@ def average_effects(
 ) -> AverageEffects:
     """Estimate the average effect and its direct and indirect parts, with intervals.
 
-    The estimates are cross-fitted and multiply robust: they stay consistent if the
-    outcome models or the propensity models are correct. They use no transport map.
+    This is the short form of ``cross_fit(...).average_effects(...)``, and takes the
+    parameters of both. To ask several questions of one fit, use `cross_fit`.
 
     Parameters
     ----------
-    estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
-        It gives the roles, the outcome models and, if it has one, the `propensity`;
-        the other models are default GAMs. It is cloned, so it need not be fitted.
-        With ``mediators=[]`` or ``transport="passthrough"``, every column is a
-        confounder, and there is no split.
-    X : array-like or data frame of shape (n_rows, n_columns)
-    y : array-like of shape (n_rows,)
-        Numbers or classes. With more than two classes, the table has results for each.
-    treatment : array-like of shape (n_rows,), optional
-        Each row's group, if the estimator names no treatment column.
-    sample_weight : array-like of shape (n_rows,), optional
-        Survey weights. They do not stand for repeated rows.
-    clusters : array-like of shape (n_rows,), optional
-        Rows with the same label may depend on each other. They share a fold, and the
-        standard errors and the default models take the clusters into account.
-    target : {"all", "treated", "control"}, default="all"
-        The rows to average over.
-    by : str or int, optional
-        An exogenous column. The table has results for each of its levels, or for each
-        quartile if it is a number with over 10 values.
-    scale : {"difference", "ratio", "odds_ratio"}, default="difference"
-        How two mean outcomes are compared. For ratios, ``effect = direct * indirect``.
-        `proportion_mediated` is always one of differences.
-    direct_at : {"control", "treated"}, default="control"
-        The group whose mediators are held in the direct part.
-    cv : int, splitter or list of (train, test), default=5
-        The folds. A splitter must test each row once.
-    n_repeats : int or "auto", default="auto"
-        How often the folds are drawn; each row gets its median prediction. "auto" is 7
-        up to 5,000 rows, 3 up to 50,000, and 1 beyond.
-    confidence_level : float, default=0.95
-    n_jobs : int, optional
-        The number of joblib workers. The result does not depend on it.
-    random_state : int, Generator or RandomState, default=0
-        Seeds the folds, and every part of `estimator` that has no seed.
-    verbose : int, default=0
-        If positive, show the progress.
+    estimator, X, y, treatment, sample_weight, clusters : as for `cross_fit`
+    target, by, scale, direct_at, confidence_level : as for `CrossFit.average_effects`
+    cv, n_repeats, n_jobs, random_state, verbose : as for `cross_fit`
 
     Returns
     -------
@@ -98,6 +61,7 @@ def average_effects(
 
     See Also
     --------
+    cross_fit : The fit alone, which answers this question and others.
     bootstrap : Intervals at single rows, and for each mediator's share.
 
     Examples
@@ -112,74 +76,115 @@ def average_effects(
     True
     """
     question = Question(target, scale, direct_at, confidence_level)
-    rng = make_rng(random_state)
-    study = read_study(estimator, X, y, treatment, sample_weight, clusters, rng)
-    subgroups = find_subgroups(study, by)
-    fitter = CrossFitter(study, make_folds(study, cv, n_repeats, rng))
-    nuisances = fitter.run(n_jobs)
-    return tabulate(Analysis(study, nuisances, fitter.adjusted, subgroups, question))
+    rows = read_rows(X, y, treatment, sample_weight, clusters)
+    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    return tabulate(Analysis(CrossFitter(study), question, by))
 
 
 def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
     question, is_chance = analysis.question, bool(analysis.study.outcome.classes)
-    scale, level = question.scale, question.confidence_level
-    blocks, parts = [], []
-    for means in map(analysis.means, analysis.blocks):
-        blocks.append(block_of(means, scale, question.direct_at, level, is_chance))
-        parts.append(list(parts_of(means, scale, question.direct_at).values()))
-    # The axes are the subgroup, the level, the class, the part, and the estimate's own.
-    estimates = np.reshape(parts, (*analysis.shape, len(parts[0]), -1))
-    effects, tests, bands = estimates[..., 0, :], dict[str, Any](), None
-    numbers = np.array([row for block in blocks for row in block.values()]).T
-    labels: dict[str, Any] = {
-        name: None if values is None else values.repeat(len(blocks[0]))
-        for name, values in analysis.labels().items()
-    }
+    lines, parts = {}, {}
+    for block in analysis.blocks:
+        means = analysis.means(block)
+        parts[block] = parts_of(means, question)
+        lines[block] = _lines_of(means, parts[block], question, is_chance)
+    names = [name for own in lines.values() for name in own]
+    numbers = np.array([line for own in lines.values() for line in own.values()]).T
+    found: dict[str, Any] = dict(zip(Summary._fields, numbers, strict=True))
+    for name, labels in analysis.labels().items():
+        found[name] = None if labels is None else labels.repeat(len(lines[block]))
 
-    heading = list(analysis.heading())
-    warn_of_missing(analysis.study.sample.table, analysis.adjusted)
-
-    def test(name: str, claim: str, compared: np.ndarray) -> None:
-        """Test that the estimates are equal along their first axis."""
-        each = compared.reshape(len(compared), -1, compared.shape[-1]).swapaxes(0, 1)
-        found = np.array(list(map(equality_p_value, each)))
-        tests[name] = found if len(found) > 1 else float(found[0])
-        heading.append(f"Test that {claim}: p = {listing(f'{p:.2g}' for p in found)}.")
-
-    if analysis.subgroups.name:
-        test("subgroup_p_value", "the effect is the same in all subgroups", effects)
+    description = analysis.describe()
+    heading = [*description, *analysis.describe_method()]
+    for name, claim, p in _tests(analysis, parts):
+        found[name] = np.array(p) if len(p) > 1 else p[0]
+        heading.append(f"Test that {claim}: p = {listing(f'{one:.2g}' for one in p)}.")
     if analysis.study.names_levels:
-        by_level = effects.swapaxes(0, 1)
-        if len(by_level) > 1:
-            test("level_p_value", "all levels have the same effect", by_level)
-        none = np.concatenate([0 * by_level[:1], by_level])
-        test("no_effect_p_value", "no level has an effect", none)
-        bands = _bands(estimates, len(blocks[0]), question)
+        bands = _bands(parts, question)
+        none = np.nan, np.nan
+        ends = [bands.get((b, name), none) for b, own in lines.items() for name in own]
+        found["band_low"], found["band_high"] = np.transpose(ends)
         heading.append("The bands of a statistic hold at all levels at once.")
-    if np.isnan(numbers[Row._fields.index("low")]).any():
-        heading += [
+    if np.isnan(found["low"]).any():
+        heading.append(
             "proportion_mediated has no interval where the effect is not significant."
-        ]
+        )
     return AverageEffects(
-        statistic=np.array([name for block in blocks for name in block]),
-        **dict(zip(Row._fields, numbers, strict=True)),
-        **labels,
+        statistic=np.array(names),
+        **found,
         **vars(question),
         by=analysis.subgroups.name,
-        **tests,
-        band_low=None if bands is None else bands[0],
-        band_high=None if bands is None else bands[1],
         heading="\n".join(heading),
-        diagnostics=report(analysis.checks),
+        diagnostics=analysis.diagnose(),
+        _description=description,
     )
 
 
-def _bands(estimates: np.ndarray, n_lines: int, question: Question) -> np.ndarray:
-    """Return both ends of each line's simultaneous interval; NaN if it is no effect."""
-    ends = np.full((*estimates.shape[:3], n_lines, 2), np.nan)
-    for s, c, part in np.ndindex(*np.take(estimates.shape, [0, 2, 3])):
-        own = estimates[s, :, c, part]
-        level = joint_level(own, question.confidence_level)
-        ends[s, :, c, part] = [summarise(e, level, question.scale)[2:4] for e in own]
-    return ends.reshape(-1, 2).T
+def parts_of(means: Sequence[Estimate], question: Question) -> Parts:
+    """Return the effect, and its parts if there is a crossed mean, on the link."""
+    control, treated, *crossed = [mean.linked(question.scale) for mean in means]
+    if not crossed:
+        return {"effect": treated - control}
+    return split_effect(control, treated, crossed[0], question.direct_at)
+
+
+def _lines_of(
+    means: Sequence[Estimate], parts: Parts, question: Question, is_chance: bool
+) -> dict[str, Summary]:
+    """Return the statistics of one block."""
+    level, scale = question.confidence_level, question.scale
+    lines = {name: part.summary(level, scale) for name, part in parts.items()}
+    if "indirect" in parts:
+        if scale != "difference":
+            parts = parts_of(means, replace(question, scale="difference"))
+        share = parts["indirect"].share_of(parts["effect"], level)
+        lines["proportion_mediated"] = share
+    for name, mean in zip(["outcome_control", "outcome_treated"], means, strict=False):
+        low, high = mean.summary(level)[2:4]
+        if is_chance and 0 < mean.value < 1:  # Its interval is that of its log odds.
+            odds = mean.linked("odds_ratio").summary(level, freedom=mean.freedom)
+            low, high = expit([odds.low, odds.high])
+        lines[name] = Summary(mean.value, mean.error, low, high, np.nan)
+    return lines
+
+
+def _sets(blocks: Iterable[Block], varying: str) -> Iterable[list[Block]]:
+    """Return the sets of blocks that differ only in the subgroup, or in the level."""
+    sets: dict[Block, list[Block]] = {}
+    for block in blocks:
+        sets.setdefault(block._replace(**{varying: 0}), []).append(block)
+    return sets.values()
+
+
+def _tests(
+    analysis: Analysis, parts: Mapping[Block, Parts]
+) -> Iterator[tuple[str, str, list[float]]]:
+    """Yield each test's name, its claim, and its p-value for each set of blocks."""
+
+    def effects(varying: str) -> list[list[Estimate]]:
+        return [[parts[b]["effect"] for b in own] for own in _sets(parts, varying)]
+
+    if analysis.subgroups.name:
+        p = list(map(equality_p_value, effects("subgroup")))
+        yield "subgroup_p_value", "the effect is the same in all subgroups", p
+    if len(analysis.study.levels) > 1:
+        p = list(map(equality_p_value, effects("level")))
+        yield "level_p_value", "all levels have the same effect", p
+    if analysis.study.names_levels:
+        p = [equality_p_value([own[0] * 0, *own]) for own in effects("level")]
+        yield "no_effect_p_value", "no level has an effect", p
+
+
+def _bands(
+    parts: Mapping[Block, Parts], question: Question
+) -> dict[tuple[Block, str], tuple[float, float]]:
+    """Return the ends of each part's interval that holds at all levels at once."""
+    ends = {}
+    for blocks in _sets(parts, "level"):
+        for name in parts[blocks[0]]:
+            own = [parts[block][name] for block in blocks]
+            lines = band(own, question.confidence_level, question.scale)
+            for block, line in zip(blocks, lines, strict=True):
+                ends[block, name] = line.low, line.high
+    return ends

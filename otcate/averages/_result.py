@@ -5,18 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from otcate._checks._table import Diagnostics
-from otcate._utils._report import Report, three_digits
-
-_LEAST_P_VALUE = 0.0001
-_NUMBERS = (
-    "estimate",
-    "standard_error",
-    "low",
-    "high",
-    "p_value",
-    "band_low",
-    "band_high",
-)
+from otcate._study._estimate import Summary
+from otcate._utils._report import NamedColumns, Report, three_digits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,6 +58,7 @@ class AverageEffects(Report):
     confidence_level: float
     heading: str
     diagnostics: Diagnostics
+    _description: list[str]
     band_low: np.ndarray | None = None
     band_high: np.ndarray | None = None
     subgroup_p_value: float | np.ndarray | None = None
@@ -77,18 +68,20 @@ class AverageEffects(Report):
     def _title(self) -> str:
         return self.heading
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         leading = [
             (str(self.by), self.subgroup),
             ("level", self.level),
             ("class", self.outcome_class),
         ]
-        rest = [(name, getattr(self, name)) for name in ("statistic", *_NUMBERS)]
+        names = "statistic", *Summary._fields, "band_low", "band_high"
+        rest = [(name, getattr(self, name)) for name in names]
         return [(name, v) for name, v in [*leading, *rest] if v is not None]
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        """Each line has units of its own, and a number that does not exist is blank."""
-        if values.dtype.kind != "f":
-            return super()._format(values)
-        least = _LEAST_P_VALUE if values is self.p_value else -np.inf
-        return [f"<{least:g}" if v < least else three_digits(v) for v in values]
+    def _write(self, value: float, column: np.ndarray) -> str:
+        return three_digits(value)
+
+
+def description_of(result: AverageEffects) -> list[str]:
+    """Return the sentences that say what was averaged, and over whom."""
+    return result._description

@@ -1,15 +1,15 @@
 """The subgroups that `by` names."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from otcate._input import check_complete, find_column
-from otcate._utils._levels import factorize
+from otcate._study._study import Study
+from otcate._utils._levels import FEW_VALUES, distinct, factorize
 from otcate._utils._messages import plain, quoted
-from otcate.averages._study import Study
+from otcate._utils._types import Label
 
-_FEW_VALUES = 10  # A number with more is cut at its quartiles.
 _LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
 
 
@@ -17,16 +17,16 @@ class Subgroups(NamedTuple):
     """The name of the column, the subgroups' labels, and each row's subgroup."""
 
     name: str | None
-    labels: list[Any]
+    labels: list[Label]
     codes: np.ndarray
 
 
-def find_subgroups(study: Study, by: Any) -> Subgroups:
+def find_subgroups(study: Study, by: Label) -> Subgroups:
     """Split the rows by a column; without one, they are a single subgroup."""
-    sample, unit = study.sample, study.unit
+    sample = study.sample
     if by is None:
         return Subgroups(None, [None], np.zeros(len(sample), np.int8))
-    table, roles = sample.table, sample.roles
+    table, roles, unit = sample.table, sample.roles, sample.unit
     if isinstance(by, (list, tuple)):
         raise TypeError("`by` takes one column. To cross several, join them into one.")
     j = find_column(by, table, "by")
@@ -39,7 +39,7 @@ def find_subgroups(study: Study, by: Any) -> Subgroups:
     check_complete(x := table.column(j), f"The `by` column {table.label(j)}")
     levels, codes = factorize(x)
     labels = [plain(level) for level in levels]
-    if not table.is_categorical(j) and len(levels) > _FEW_VALUES:
+    if not table.is_categorical(j) and len(levels) > FEW_VALUES:
         mass = np.bincount(codes, sample.weight)
         _, quartile = factorize(4 * (mass.cumsum() - mass / 2) // mass.sum())
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
@@ -59,13 +59,13 @@ def find_subgroups(study: Study, by: Any) -> Subgroups:
             f"The `by` column {table.label(j)} is constant. Leave `by` out."
         )
     for level, rows in enumerate(study.members):
-        present = np.unique(unit[rows] * len(labels) + codes[rows])
+        present = distinct(unit[rows] * len(labels) + codes[rows])
         counts = np.bincount(present % len(labels), None, len(labels))
         if counts.min() < _LEAST_UNITS:
             what = "rows" if unit.max() + 1 == len(unit) else "clusters"
             raise ValueError(
                 f"The subgroup {labels[counts.argmin()]!r} of {table.label(j)} has too "
-                f"few {what} in the {study.group_name(level)}: {counts.min()}, where "
+                f"few {what} in the {roles.group_name(level)}: {counts.min()}, where "
                 f"{_LEAST_UNITS} are needed. Merge it with another, or drop its rows."
             )
     return Subgroups(roles.names[j], labels, codes)

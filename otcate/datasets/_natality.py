@@ -135,11 +135,11 @@ def load_natality(
     if len(births) < n_read:
         reasons = listing(f"{n:,} for {reason}" for reason, n in dropped.items() if n)
         kept = listing(f"{name} in {count_rows(n)}" for name, n in missing.items())
-        warn(
-            f"Dropped {n_read - len(births):,} of {count_rows(n_read)}: {reasons}."
-            + f" Unknown, and kept as missing values: {kept}." * bool(missing),
-            DataWarning,
-        )
+        n_dropped = n_read - len(births)
+        message = f"Dropped {n_dropped:,} of {count_rows(n_read)}: {reasons}."
+        if missing:
+            message += f" Unknown, and kept as missing values: {kept}."
+        warn(message, DataWarning)
     return births
 
 

@@ -13,21 +13,26 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._input import (
+    Classes,
+    Numbers,
     Outcome,
+    Roles,
+    Rows,
     Sample,
     Table,
     has_other_index,
     private_copy,
     read_sample,
 )
-from otcate._utils._messages import quoted, warn
+from otcate._utils._messages import make_rng, quoted, warn
 from otcate._utils._types import ColumnKeys, Label, Seed
-from otcate.effects._checking import check_effect
+from otcate.effects._checking import review_effect
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
 from otcate.models._expectation import check_prediction, classifies, expected_outcome
 from otcate.models._pygam import is_pygam
+from otcate.transport._base import BaseTransport, check_transport
 
 
 class ModelAudit(TransportedEffect):
@@ -95,7 +100,7 @@ class ModelAudit(TransportedEffect):
     def __init__(
         self,
         model: Any,
-        transport: Any = None,
+        transport: BaseTransport | str | None = None,
         *,
         treatment: str | int | None = None,
         control: Label = None,
@@ -128,7 +133,7 @@ class ModelAudit(TransportedEffect):
         params = super().get_params(deep)
         return {k: v for k, v in params.items() if not k.startswith("model__")}
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters, except for those inside the audited model."""
         if inside := [key for key in params if key.startswith("model__")]:
             raise ValueError(
@@ -161,16 +166,19 @@ class ModelAudit(TransportedEffect):
         -------
         self
         """
-        rng = self._start_fit()
-        sample, transport = self._read(X, treatment, sample_weight, rng)
+        return self._fit_rows(X, None, treatment, sample_weight)
+
+    def _fit(self, rows: Rows) -> Roles:
+        rng = make_rng(self.random_state)
+        sample, transport = self._read(rows, rng)
         self._check_model()
         self._columns = ModelColumns.of(self.model, sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
         remedy = "pass inverse propensity weights as `sample_weight`"
-        self._report(check_effect(self, sample, sample, None, remedy))
-        self._roles = sample.roles
-        return self
+        review = review_effect(self, sample, sample, remedy)
+        self._report(check_transport(transport, sample), review)
+        return sample.roles
 
     def _is_function(self) -> bool:
         return not hasattr(self.model, "predict")
@@ -203,13 +211,13 @@ class ModelAudit(TransportedEffect):
                 "function such as lambda X: model.predict_proba(X)[0]."
             )
         if labels is not None:
-            return Outcome.of_classes(labels, self.pos_label)
+            return Classes.of(labels, self.pos_label)
         if self.pos_label is not None:
             raise ValueError(
                 f"pos_label={self.pos_label!r} was given, but the model predicts one "
                 "number per row, not classes. Leave it out."
             )
-        return Outcome()
+        return Numbers()
 
     def _call(self, table: Table) -> np.ndarray:
         answer, n_rows = self.model(private_copy(table.native)), table.n_rows
@@ -231,7 +239,7 @@ class ModelAudit(TransportedEffect):
             )
         return values
 
-    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+    def _m(self, treated: int, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
             return self._outcome.report(self._call(table))

@@ -1,41 +1,42 @@
 """What all effect estimators share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from copy import deepcopy
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils import Tags
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._checks._table import Check, Diagnostics, report
 from otcate._input import (
+    Outcome,
     Roles,
+    Rows,
     Sample,
     find_column,
     find_columns,
     is_empty,
     read_fit_sample,
+    read_rows,
+    read_sample,
 )
-from otcate._utils._messages import make_rng
+from otcate._utils._progress import begin
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.models._nesting import fresh_copy, seed
 from otcate.models._pygam import find_pygams, set_pygam_parameter
-from otcate.models._refitting import (
-    Refittable,
-    hold_tuning,
-    roughen,
-    tunes,
-    weights_equal_repeats,
-)
+from otcate.models._refitting import Refittable
 from otcate.transport import QuantileTransport
 from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
 from otcate.transport._passthrough import Passthrough
 
 
-class BaseEffect(Refittable):
+class BaseEffect(Refittable, ABC):
     """An estimator whose `predict` is a treatment effect."""
 
     __metadata_request__fit: ClassVar = {"treatment": True}
@@ -44,12 +45,12 @@ class BaseEffect(Refittable):
     _otcate_effect = True
     """Tells the walk over nested estimators to stop here."""
 
-    _parts: ClassVar[dict[str, str]]
+    _parts: ClassVar[dict[str, str]] = {}
     """The fitted attribute that each estimator parameter becomes."""
 
     treatment: str | int | None
-    control: Any
-    random_state: Any
+    control: Label
+    random_state: Seed
     _roles: Roles
 
     def __sklearn_tags__(self) -> Tags:
@@ -57,16 +58,13 @@ class BaseEffect(Refittable):
         tags.target_tags.required = True
         return tags
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_roles")
-
     def __sklearn_clone__(self) -> Self:
         copy = super().__sklearn_clone__()
         # A cloned pygam model has lost its terms.
         gams = {name: deepcopy(gam) for name, gam in find_pygams(self).items()}
         return copy.set_params(**gams) if gams else copy
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters, those of a nested pygam model included."""
         nested = {key: params.pop(key) for key in list(params) if "__" in key}
         super().set_params(**params)
@@ -83,12 +81,41 @@ class BaseEffect(Refittable):
                 super().set_params(**{key: nested[key]})
         return self
 
-    def _start_fit(self) -> np.random.Generator:
-        """Forget an earlier fit, so that a failure cannot leave a mix of the two."""
-        if hasattr(self, "_roles"):
-            del self._roles
-        self._start_choices()
-        return make_rng(self.random_state)
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit all parts of the estimator, and check the result.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,)
+            The outcome.
+        treatment : array-like of shape (n_rows,), optional
+            Each row's group, if the constructor's `treatment` names no column.
+        sample_weight : array-like of shape (n_rows,), optional
+            Integer weights equal repeated rows. But a part that chooses its smoothing
+            from the data reads them as survey weights.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit_rows(X, y, treatment, sample_weight)
+
+    def _fit_rows(self, X: ArrayLike, *vectors: ArrayLike | None) -> Self:
+        self._start_fit()
+        self._roles = self._fit(read_rows(X, *vectors))
+        return self
+
+    @abstractmethod
+    def _fit(self, rows: Rows) -> Roles:
+        """Fit on these rows, `_report` the checks, and return the columns' roles."""
 
     @property
     def diagnostics_(self) -> Diagnostics:
@@ -96,43 +123,144 @@ class BaseEffect(Refittable):
         check_is_fitted(self)
         return vars(self).get("_diagnostics") or Diagnostics.of([])
 
-    def _report(self, *checks: Iterable[Check]) -> None:
-        """Keep the checks, and warn of those that fail."""
-        self._diagnostics = report(chain(*checks))
+    def _report(self, checks: Iterable[Check], review: Iterable[Check]) -> None:
+        """Keep the checks, and warn of those that fail. A refit skips the `review`."""
+        self._diagnostics = report(checks if self._is_refit else chain(checks, review))
 
-    def _prepare(self, model: Any, parameter: str, rng: np.random.Generator) -> Any:
-        """Return a copy of `model` to fit, seeded if this estimator is."""
-        copy = fresh_copy(model, parameter)
+    def _part(self, parameter: str) -> BaseEstimator:
+        """Return what a parameter gives to fit; in a refit, with its tuning held."""
+        return self._held_parts().get(parameter, getattr(self, parameter))
+
+    def _prepare(
+        self, parameter: str, rng: np.random.Generator, default: BaseEstimator = None
+    ) -> BaseEstimator:
+        """Return a copy of that part or its `default`, seeded if this estimator is."""
+        model = self._part(parameter)
+        copy = fresh_copy(default if model is None else model, parameter)
         return copy if self.random_state is None else seed(copy, rng)
 
-    def _for_refits(self) -> Self:
+    def _fitted_parts(self) -> dict[str, BaseEstimator]:
         fitted = {name: getattr(self, part) for name, part in self._parts.items()}
-        held = {k: hold_tuning(part) for k, part in fitted.items() if part is not None}
-        copy = super()._for_refits()
-        copy.__dict__.update(held)  # Unlike set_params, this keeps the held choices.
-        return copy
-
-    def _roughen(self) -> bool:
-        models = [getattr(self, name) for name in self._parts]
-        return super()._roughen() | roughen(models)
-
-    def _tunes(self) -> bool:
-        return tunes([getattr(self, part, None) for part in self._parts.values()])
-
-    def _weights_equal_repeats(self) -> bool:
-        models = [getattr(self, name) for name in self._parts]
-        return all(weights_equal_repeats(m) for m in models if m is not None)
+        return {name: part for name, part in fitted.items() if part is not None}
 
     def _balanced(self, sample: Sample) -> Sample:
         """Return the rows weighted as the transport's training rows were."""
         return sample
 
 
+class DecomposedEffect(BaseEffect):
+    """An effect estimator with an expected outcome in each group, and so with parts."""
+
+    _outcome: Outcome
+
+    @abstractmethod
+    def _own_outcomes(self, sample: Sample) -> np.ndarray:
+        """Return each row's expected outcome in its own group."""
+
+    def _score(self, sample: Sample) -> float:
+        """Return the R² of those."""
+        observed, weight = self._outcome.observed(sample.target), sample.weight
+        error = np.sum(weight @ (observed - self._own_outcomes(sample)) ** 2)
+        spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
+        # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
+        return float(1 - error / spread) if spread > 0 else float(error == 0)
+
+    @abstractmethod
+    def _outcomes(self, sample: Sample) -> Bunch:
+        """Return the effect and its two terms."""
+
+    @abstractmethod
+    def _decompose(self, sample: Sample, direct_at: str = "control") -> Bunch:
+        """Return those, and the direct and the indirect part."""
+
+    @abstractmethod
+    def _mediator_effects(self, sample: Sample) -> np.ndarray:
+        """Return each mediator's share of the indirect part."""
+
+    def predict(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Return each row's effect, ``m1(T(x)) - m0(x)``.
+
+        For a treated row, `x` is its counterfactual in the control group and ``T(x)``
+        is the row itself. The sign is always treated minus control.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
+            `OneVsControl` has an axis for its `levels_` after that of the rows.
+        """
+        begin("Computing the effects")
+        return self._outcomes(read_sample(self, X, treatment)).effect
+
+    def decompose(
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        direct_at: str = "control",
+    ) -> Bunch:
+        """Split each row's effect into its direct and indirect parts.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+        direct_at : {"control", "treated"}, default="control"
+            Where the direct part holds the mediators: it is ``m1(x) - m0(x)``, or
+            ``m1(T(x)) - m0(T(x))``.
+
+        Returns
+        -------
+        Bunch
+            Arrays shaped as in `predict`: `effect`, `direct`, `indirect`,
+            `outcome_control` (``m0(x)``) and `outcome_treated` (``m1(T(x))``).
+        """
+        begin("Computing the effects")
+        return self._decompose(read_sample(self, X, treatment), direct_at)
+
+    def mediator_effects(
+        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Return each mediator's Shapley share of each row's indirect effect.
+
+        The shares are exact for up to 10 mediators. Beyond, they average 128
+        orderings drawn with `random_state`, and still sum to the indirect effect.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_rows, n_columns)
+        treatment : array-like of shape (n_rows,) or one label, optional
+            The groups, if they came as a vector at `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_mediators) or (n_rows, n_mediators, n_classes)
+            The columns follow `mediators_`. Levels come before them, as in `predict`.
+        """
+        begin("Computing the effects")
+        return self._mediator_effects(read_sample(self, X, treatment))
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The outcome's labels, if it has classes."""
+        check_is_fitted(self)
+        if not self._outcome.classes:
+            raise AttributeError("A numeric outcome has no classes_.")
+        return np.array(self._outcome.classes)
+
+
 class TransportUser(BaseEffect):
     """An effect estimator with a nested transport, which takes its roles."""
 
-    transport: Any
-    mediators: Any
+    mediators: ColumnKeys
     transport_: BaseTransport
 
     @property
@@ -148,26 +276,27 @@ class TransportUser(BaseEffect):
         return ConditionalTransport()
 
     def _read(
-        self, X: Any, treatment: Any, sample_weight: Any, rng: np.random.Generator
+        self, rows: Rows, rng: np.random.Generator
     ) -> tuple[Sample, BaseTransport]:
         """Read the rows given to `fit`, and return the transport to fit on them."""
-        if isinstance(self.transport, str) and self.transport == "passthrough":
+        given = self._part("transport")
+        if isinstance(given, str) and given == "passthrough":
             transport: BaseTransport = Passthrough()
-        elif self.transport is None:
+        elif given is None:
             transport = self._default_transport(None)
-        elif isinstance(self.transport, BaseTransport):
-            transport = clone(self.transport)
+        elif isinstance(given, BaseTransport):
+            transport = clone(given)
         else:
             raise TypeError(
                 "`transport` must be None, 'passthrough' or an instance of an otcate "
-                f"transport, such as GaussianTransport(); got {self.transport!r}."
+                f"transport, such as GaussianTransport(); got {given!r}."
             )
         if is_empty(self.mediators):
-            sample = read_fit_sample(self, X, treatment, sample_weight)
+            sample = read_fit_sample(self, rows)
             find_columns(None, sample.table, "mediators", sample.roles.treatment)
             return sample, Passthrough(treatment=self.treatment, control=self.control)
-        sample = read_for(transport, self, X, treatment, sample_weight)
-        if self.transport is None:
+        sample = read_for(transport, self, rows)
+        if given is None:
             transport = self._default_transport(sample)
         self._hand_roles_to(transport, sample)
         return sample, transport if self.random_state is None else seed(transport, rng)

@@ -13,17 +13,21 @@ TARGETS = {"all": (1, 1), "control": (1, 0), "treated": (0, 1)}
 
 
 class Scale(NamedTuple):
-    """An effect is ``back(link(treated) - link(control))``; `slope` is the link's."""
+    """An effect is ``back(link(treated) - link(control))``; `slope` is the link's.
 
-    link: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    back: Callable[[Any], Any]
+    On a scale of ratios, the means must lie between 0 and `top`.
+    """
+
+    link: Callable
+    slope: Callable
+    back: Callable
+    top: float = np.inf
 
 
 SCALES = {
     "difference": Scale(np.positive, np.ones_like, np.positive),
     "ratio": Scale(np.log, np.reciprocal, np.exp),
-    "odds_ratio": Scale(logit, lambda p: 1 / (p * (1 - p)), np.exp),
+    "odds_ratio": Scale(logit, lambda p: 1 / (p * (1 - p)), np.exp, 1),
 }
 
 

@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from otcate._input import Roles, Sample, encode
-from otcate._utils._collecting import collect_warnings
-from otcate._utils._rows import blocks
+from otcate._utils._rows import ROWS_AT_ONCE, blocks
+from otcate._utils._warnings import collect_warnings
 from otcate.effects._transported import TransportedEffect
 from otcate.transport._base import branches, move
 from otcate.transport._stepwise import places_after
 
-_ROWS_AT_ONCE = 2**17
-
-Question = Callable[[Any, Sample], Mapping[str, np.ndarray]]
+Ask = Callable[[Any, Sample], Mapping[str, np.ndarray]]
 """From one level's estimator, and rows that it can read, to arrays of those rows."""
 
 
@@ -69,18 +67,17 @@ def _as_controls(
 
 
 def ask_each_level(
-    sample: Sample, estimators: Sequence[TransportedEffect], ask: Question
+    sample: Sample, estimators: Sequence[TransportedEffect], ask: Ask
 ) -> dict[str, np.ndarray]:
     """Return each level's answers for every row, with an axis of levels after theirs.
 
     A level's own rows are asked about as they are, and all others as controls.
     """
     totals: dict[str, np.ndarray] = {}
-    for block in blocks(len(sample), _ROWS_AT_ONCE):
+    for block in blocks(len(sample), ROWS_AT_ONCE):
         part = sample.take(np.arange(block.start, block.stop))
-        hub = list(
-            map(np.concatenate, zip(*_as_controls(part, estimators), strict=True))
-        )
+        fields = zip(*_as_controls(part, estimators), strict=True)
+        hub = list(map(np.concatenate, fields))
         for k, estimator in enumerate(estimators):
             others = part.level[hub[0]] != k + 1
             pairs = zip(_as_they_are(part, k + 1), hub, strict=True)
@@ -105,13 +102,10 @@ def move_to(
 
     def send(rows: np.ndarray, estimator: TransportedEffect, up: bool) -> None:
         if len(rows):
-            are_treated = np.full(len(rows), not up)
-            part = replace(
-                sample.take(rows), mediators=mediators[rows], is_treated=are_treated
-            )
-            part = replace(
-                as_pair(part, estimator), places=places[rows] if up else None
-            )
+            part = replace(sample.take(rows), mediators=mediators[rows])
+            part = as_pair(part, estimator)
+            part.is_treated = np.full(len(rows), not up)
+            part.places = places[rows] if up else None
             moved = move(estimator.transport_, part)
             if not up:
                 with collect_warnings():  # The move has just given them.

@@ -1,7 +1,8 @@
 """The classical effect by inverse probability weighting."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from itertools import chain
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +12,10 @@ from otcate._checks._columns import check_far_columns
 from otcate._checks._confounding import check_confounding
 from otcate._checks._models import check_influence, check_origin
 from otcate._checks._overlap import check_levels
-from otcate._checks._table import Check, spot_sample
+from otcate._checks._table import SURE, Check
 from otcate._input import (
+    Roles,
+    Rows,
     Sample,
     as_table,
     check_order,
@@ -21,16 +24,17 @@ from otcate._input import (
     lacks_treatment,
     read_fit_sample,
     read_table,
+    spot_sample,
 )
-from otcate._utils._types import ColumnKeys, Label, Seed
+from otcate._utils._messages import make_rng
+from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
 from otcate._utils._weights import effective_size
 from otcate.effects._propensity import check_propensity, fit_propensity
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._encoding import kernel_for, logistic_for, warn_of_identifiers
-from otcate.models._refitting import resampling
 
-_LARGE_GAP, _MOST_ERRORS = 0.25, 4.0
+_LARGE_GAP = 0.25
 _ADVICE = (
     "So weighting alone may be far off. average_effects adds outcome models, which "
     "correct for that; give it a MutatisMutandisCATE with mediators=[]."
@@ -97,8 +101,8 @@ class IPWCATE(SmoothedEffect):
 
     def __init__(
         self,
-        propensity: Any = None,
-        smoother: Any = None,
+        propensity: Estimator | None = None,
+        smoother: Estimator | None = None,
         features: ColumnKeys = None,
         *,
         treatment: str | int | None = None,
@@ -114,57 +118,31 @@ class IPWCATE(SmoothedEffect):
         self.pos_label = pos_label
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Fit the propensity, and smooth the weighted outcomes.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        y : array-like of shape (n_rows,)
-            The outcome.
-        treatment : array-like of shape (n_rows,), optional
-            Each row's group, if the constructor's `treatment` names no column.
-        sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows. But a part that chooses its smoothing
-            from the data reads them as survey weights.
-
-        Returns
-        -------
-        self
-        """
-        rng = self._start_fit()
-        sample = read_fit_sample(self, X, treatment, sample_weight)
-        table, roles = sample.table, sample.roles
-        target, outcome = self._read_outcome(y, sample)
+    def _fit(self, rows: Rows) -> Roles:
+        """Fit the propensity, and smooth the weighted outcomes."""
+        sample, rng = read_fit_sample(self, rows), make_rng(self.random_state)
+        table, roles, outcome = sample.table, sample.roles, self._read_outcome(sample)
         self._features = find_columns(self.features, table, "features", roles.treatment)
         features = table.select(self._features)
         covariates = table.select(roles.covariates)
-        if self.propensity is None or self.smoother is None:
-            warn_of_identifiers(covariates if self.propensity is None else features)
-        kernel = None
-        if self.smoother is None:
+        logistic, kernel = self._part("propensity"), self._part("smoother")
+        if logistic is None or kernel is None:
+            warn_of_identifiers(covariates if logistic is None else features)
+        if kernel is None:
             kernel = kernel_for(features, chosen=self.features is not None)
+        if logistic is None:
+            logistic = logistic_for(covariates)
 
-        model = logistic_for(covariates) if self.propensity is None else self.propensity
-        model = self._prepare(model, "propensity", rng)
+        model = self._prepare("propensity", rng, logistic)
         self.propensity_, own = fit_propensity(model, sample, roles.covariates)
         difference = np.where(sample.is_treated, outcome, -outcome) / own
         self._smooth(kernel, features, difference, sample.weight, rng)
+        checks = map(_advised, check_propensity(sample, own, roles.covariates))
         self._report(
-            () if resampling.get() else _check_columns(sample, target),
-            check_origin(outcome, sample.weight),
-            map(_advised, check_propensity(sample, own, roles.covariates)),
-            () if resampling.get() else _check_weighting(sample, own, difference),
+            chain(check_origin(outcome, sample.weight), checks),
+            _review(sample, own, difference),
         )
-        self._roles = roles
-        return self
+        return roles
 
     def predict(
         self, X: ArrayLike, *, treatment: ArrayLike | None = None
@@ -192,27 +170,22 @@ class IPWCATE(SmoothedEffect):
         return self._smoothed(table.select(features))
 
 
-def _check_columns(sample: Sample, y: np.ndarray) -> Iterator[Check]:
-    yield from check_levels(sample, sample.roles.exogenous)
-    yield from check_far_columns(sample, y=y)
-
-
 def _advised(check: Check) -> Check:
     if check.category is not OverlapWarning:
         return check
     return check._replace(advice=f"{check.advice} average_effects is steadier.")
 
 
-def _check_weighting(
-    sample: Sample, own: np.ndarray, difference: np.ndarray
-) -> Iterator[Check]:
-    """Check that the weights balance each column, and that no few rows decide."""
+def _review(sample: Sample, own: np.ndarray, difference: np.ndarray) -> Iterator[Check]:
+    """Check the columns, that the weights balance each, and that no few rows decide."""
+    yield from check_levels(sample, sample.roles.exogenous)
+    yield from check_far_columns(sample)
     rows, table = spot_sample(sample.reweight(1 / own)), sample.table
     columns = [j for j in sample.roles.exogenous if not is_identifier(table, j)]
     unmoved = {j: list[int]() for j in columns}
     # Wild weights explain any gap by chance, but it biases the average all the same.
     in_a_trial = np.sqrt(sum(1 / effective_size(g.weight) for g in sample.groups))
-    most = max(_LARGE_GAP, _MOST_ERRORS * in_a_trial)
+    most = max(_LARGE_GAP, SURE * in_a_trial)
     for check in check_confounding(rows, rows.mediators, unmoved, _ADVICE):
         finding = f"{check.finding[:-1]} after weighting."
         yield check._replace(finding=finding, limit=min(check.limit, most))

@@ -1,21 +1,22 @@
 """The effect from matched outcomes, with no outcome model."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otcate._input import Group, Sample, Table, read_sample
+from otcate._input import Group, Roles, Rows, Sample, Table, read_sample
 from otcate._utils._levels import distinct_rows
-from otcate._utils._messages import warn
-from otcate._utils._types import ColumnKeys, Label, Seed
+from otcate._utils._messages import make_rng, warn
+from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.effects._base import TransportUser
-from otcate.effects._checking import check_roles
+from otcate.effects._checking import review_roles
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._neighbors import NeighborsRegressor
 from otcate.transport import OTCouplingTransport
-from otcate.transport._base import BaseTransport, fit_sample, move
+from otcate.transport._base import BaseTransport, check_transport, fit_sample, move
 
 _ADVICE = (
     "So the matches may credit the treatment with what another column does. Use "
@@ -83,8 +84,8 @@ class MatchingCATE(TransportUser, SmoothedEffect):
 
     def __init__(
         self,
-        transport: Any = None,
-        smoother: Any = None,
+        transport: BaseTransport | None = None,
+        smoother: Estimator | None = None,
         *,
         treatment: str | int | None = None,
         control: Label = None,
@@ -103,39 +104,16 @@ class MatchingCATE(TransportUser, SmoothedEffect):
     def _default_transport(self, sample: Sample | None) -> BaseTransport:
         return OTCouplingTransport(scale="std")
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Match the groups, and smooth the matched differences.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        y : array-like of shape (n_rows,)
-            The outcome.
-        treatment : array-like of shape (n_rows,), optional
-            Each row's group, if the constructor's `treatment` names no column.
-        sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows. But a part that chooses its smoothing
-            from the data reads them as survey weights.
-
-        Returns
-        -------
-        self
-        """
-        rng = self._start_fit()
-        sample, transport = self._read(X, treatment, sample_weight, rng)
+    def _fit(self, rows: Rows) -> Roles:
+        """Match the groups, and smooth the matched differences."""
+        rng = make_rng(self.random_state)
+        sample, transport = self._read(rows, rng)
         if not sample.roles.mediators:
             raise ValueError(
                 "MatchingCATE matches on the mediators, so it needs at least one. For "
                 "an adjusted effect without any, use MutatisMutandisCATE(mediators=[])."
             )
-        target, outcome = self._read_outcome(y, sample)
+        outcome = self._read_outcome(sample)
         self.transport_ = fit_sample(transport, sample)
         if not hasattr(transport, "coupling_"):
             raise TypeError(
@@ -143,14 +121,14 @@ class MatchingCATE(TransportUser, SmoothedEffect):
                 "OTCouplingTransport or GreedyMatchingTransport, or use this transport "
                 "in MutatisMutandisCATE."
             )
-        self._report(check_roles(self, sample, target, _ADVICE))
+        checks = check_transport(transport, sample)
+        self._report(checks, review_roles(self, sample, _ADVICE))
         matched, weight = _match(transport, sample, outcome)
         controls = sample.take(sample.groups[0].rows)
         difference = matched - outcome[sample.groups[0].rows]
         table = _mediator_table(controls, controls.mediators)
         self._smooth(NeighborsRegressor(), table, difference, weight, rng)
-        self._roles = sample.roles
-        return self
+        return sample.roles
 
     def predict(
         self, X: ArrayLike, *, treatment: ArrayLike | None = None
@@ -192,9 +170,8 @@ def _match(
 
     # The coupling has mass 1; in the caller's units it has the lighter group's weight.
     weight = mass * min(control.weight.sum(), treated.weight.sum())
-    weight = np.where(
-        np.isclose(weight, weight.round(), 1e-9, 0), weight.round(), weight
-    )
+    is_count = np.isclose(weight, weight.round(), NEGLIGIBLE, 0)
+    weight = np.where(is_count, weight.round(), weight)
     for name, matched in [("controls", mass), ("treated", coupling.sum(axis=0))]:
         if not matched.all():
             warn(

@@ -1,25 +1,26 @@
 """The paper's estimator: two outcome models with a transport between them."""
 
-from copy import copy
-from typing import Any, ClassVar, Self
+from itertools import chain
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.dummy import DummyClassifier
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._additive._size import check_size
 from otcate._checks._table import Check
-from otcate._input import Outcome, PackedTable, Sample, read_sample, read_target
+from otcate._input import PackedTable, Roles, Rows, Sample, find_outcome, read_sample
 from otcate._ot._univariate import quantile
-from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
-from otcate._utils._rows import as_slice, take_rows
-from otcate._utils._types import ColumnKeys, Label, Seed
-from otcate.effects._checking import check_effect, check_outcome_models
+from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
+from otcate.effects._checking import (
+    check_outcome_classes,
+    review_effect,
+    review_outcome_models,
+)
 from otcate.effects._propensity import (
     check_propensity,
     fit_propensity,
@@ -29,9 +30,14 @@ from otcate.effects._propensity import (
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
-from otcate.models._fitting import fit_classifier, fit_model
-from otcate.models._gam_base import fit_together
-from otcate.transport._base import conditional_quantiles, matches_marginals, move
+from otcate.models._learners import OutcomeLearner
+from otcate.transport._base import (
+    BaseTransport,
+    check_transport,
+    conditional_quantiles,
+    matches_marginals,
+    move,
+)
 
 
 class MutatisMutandisCATE(TransportedEffect):
@@ -121,14 +127,14 @@ class MutatisMutandisCATE(TransportedEffect):
 
     def __init__(
         self,
-        estimator: Any = None,
-        treated_estimator: Any = None,
-        transport: Any = None,
+        estimator: Estimator | None = None,
+        treated_estimator: Estimator | None = None,
+        transport: BaseTransport | str | None = None,
         *,
         treatment: str | int | None = None,
         control: Label = None,
         mediators: ColumnKeys = None,
-        propensity: Any = None,
+        propensity: Estimator | None = None,
         pos_label: Label = None,
         random_state: Seed = None,
     ) -> None:
@@ -142,150 +148,83 @@ class MutatisMutandisCATE(TransportedEffect):
         self.pos_label = pos_label
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Fit the transport, and one outcome model in each group.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        y : array-like of shape (n_rows,)
-            The outcome.
-        treatment : array-like of shape (n_rows,), optional
-            Each row's group, if the constructor's `treatment` names no column.
-        sample_weight : array-like of shape (n_rows,), optional
-            Integer weights equal repeated rows. But a part that chooses its smoothing
-            from the data reads them as survey weights.
-
-        Returns
-        -------
-        self
-        """
-        rng = self._start_fit()
-        sample, transport = self._read(X, treatment, sample_weight, rng)
-        target, models = self._read_outcome(y, sample, rng)
-        if self.estimator is None and self.treated_estimator is None:
-            # Refuse too many columns before the map takes its time over them.
-            check_size(
-                len(sample.roles.covariates), None, 1 + self._vary(sample, target)
-            )
+    def _fit(self, rows: Rows) -> Roles:
+        """Fit the transport, and one outcome model in each group."""
+        rng = make_rng(self.random_state)
+        sample, transport = self._read(rows, rng)
+        models, exogenous = self._settle_outcome(sample, rng), sample.roles.exogenous
+        together = self._is_default and self._choices.make(
+            "together", lambda: self._varies_in_both(sample)
+        )
+        if self._is_default:  # Refuse too many columns before the map takes its time.
+            check_size(len(sample.roles.covariates), None, 2 if together else 1)
 
         self.propensity_, balanced, checks = None, sample, list[Check]()
+        remedy = "pass propensity=GAMClassifier() or another classifier"
         if self.propensity is not None:
-            if not sample.roles.exogenous:
+            if not exogenous:
                 raise ValueError(
                     "`propensity` is fitted on the exogenous columns, but there are "
                     "none. List the mediators in `mediators`, and keep the "
                     "confounders as other columns of X."
                 )
-            model = self._prepare(self.propensity, "propensity", rng)
-            self.propensity_, own = fit_propensity(
-                model, sample, sample.roles.exogenous
-            )
-            checks += check_propensity(sample, own, sample.roles.exogenous)
+            model = self._prepare("propensity", rng)
+            self.propensity_, own = fit_propensity(model, sample, exogenous)
+            checks += check_propensity(sample, own, exogenous)
             balanced = weight_inversely(sample, own)
+            remedy = "try a more flexible `propensity`, as this is after weighting"
 
         self._fit_transport(transport, balanced, rng)
         begin("Fitting the outcome models")
-        fitted = self._fit_outcomes(models, balanced, target, self._choices)
+        learner = OutcomeLearner(models, balanced, self._outcome, together=together)
+        fitted = learner.fit(sample.target, balanced.weight)
         self.control_estimator_, self.treated_estimator_ = fitted
-        remedy = _IMBALANCE_REMEDIES[self.propensity is not None]
-        self._report(
-            checks,
-            check_outcome_models(
-                self, fitted, balanced, target, self.estimator is None
-            ),
-            check_effect(self, sample, balanced, target, remedy),
-        )
-        self._keep_for_quantiles(balanced)
-        self._roles = sample.roles
-        return self
 
-    def _settle_roles(self, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+        is_default = self.estimator is None
+        checks += check_outcome_classes(fitted, balanced, self._outcome, is_default)
+        checks += check_transport(transport, balanced)
+        of_models = review_outcome_models(self, fitted[0], balanced)
+        of_map = review_effect(self, sample, balanced, remedy)
+        self._report(checks, chain(of_models, of_map))
+        self._keep_for_quantiles(balanced)
+        return sample.roles
+
+    def _settle_roles(self, rows: Rows) -> Sample:
         """Do the part of `fit` that fits nothing, and return the rows."""
-        rng = self._start_fit()
-        sample, self.transport_ = self._read(X, treatment, weight, rng)
-        self._read_outcome(y, sample, rng)
+        rng = make_rng(self.random_state)
+        sample, self.transport_ = self._read(rows, rng)
+        self._settle_outcome(sample, rng)
         return sample
 
-    def _read_outcome(
-        self, y: Any, sample: Sample, rng: np.random.Generator
-    ) -> tuple[np.ndarray, list[Any]]:
-        """Settle what effects are measured on; return `y` and the models to fit."""
-        target = read_target(y, sample.table)
-        counted = target if sample.weight.all() else target[sample.weight > 0]
-        models = self._outcome_models(counted, rng)
-        classify = any([classifies(model) for model in models])  # noqa: C419
-        self._outcome = Outcome.of(counted, self.pos_label, classify=classify)
-        return target, models
+    @property
+    def _is_default(self) -> bool:
+        return self.estimator is None and self.treated_estimator is None
 
-    def _outcome_models(self, y: np.ndarray, rng: np.random.Generator) -> list[Any]:
-        control = self.estimator
-        if control is None:
+    def _settle_outcome(
+        self, sample: Sample, rng: np.random.Generator
+    ) -> list[BaseEstimator]:
+        """Settle what effects are measured on, and return the models to fit."""
+        y = sample.target if sample.weight.all() else sample.target[sample.weight > 0]
+        models = self._outcome_models(y, rng)
+        classify = any([classifies(model) for model in models])  # noqa: C419
+        self._outcome = find_outcome(y, self.pos_label, classify=classify)
+        return models
+
+    def _outcome_models(
+        self, y: np.ndarray, rng: np.random.Generator
+    ) -> list[BaseEstimator]:
+        usual = self.estimator
+        if usual is None:
             classify = self.pos_label is not None or _holds_labels(y)
             gam = GAMClassifier if classify else GAMRegressor
-            control = gam(lam="reml", interactions="auto")
-        treated = control if self.treated_estimator is None else self.treated_estimator
-        return [
-            self._prepare(control, "estimator", rng),
-            self._prepare(treated, "treated_estimator", rng),
-        ]
+            usual = gam(lam="reml", interactions="auto")
+        parameters = "estimator", "treated_estimator"
+        return [self._prepare(name, rng, usual) for name in parameters]
 
-    def _fit_outcomes(
-        self, models: list[Any], sample: Sample, y: np.ndarray, choices: Choices
-    ) -> list[Any]:
-        """Fit a model in each group; the default ones together."""
-        is_default = self.estimator is None and self.treated_estimator is None
-        if is_default and choices.make("together", lambda: self._vary(sample, y)):
-            rows = np.flatnonzero(sample.weight)
-            picked = as_slice(rows)
-            table = sample.covariates(take_rows(sample.mediators, picked), rows)
-            is_treated, weight = sample.is_treated[picked], sample.weight[picked]
-            choices = choices.within("outcome")
-            return fit_together(
-                models[0], table, y[picked], weight, is_treated, choices
-            )
-        return [self._fit_group(m, group, sample, y) for group, m in enumerate(models)]
-
-    def _refit_outcomes(self, sample: Sample, y: np.ndarray, rows: np.ndarray) -> Self:
-        """Return a copy whose outcome models see only `sample`: those `rows` of `y`."""
-        twin = copy(self)
-        models = self._outcome_models(y, make_rng(self.random_state))
-        fitted = self._fit_outcomes(models, sample, y[rows], Choices())
-        twin.control_estimator_, twin.treated_estimator_ = fitted
-        return twin
-
-    def _vary(self, sample: Sample, y: np.ndarray) -> bool:
+    def _varies_in_both(self, sample: Sample) -> bool:
         """Whether the outcome is a number, or has two classes or more in each group."""
-        sizes = (len(distinct(y[group.rows])) for group in sample.groups)
+        sizes = (len(distinct(sample.target[group.rows])) for group in sample.groups)
         return not self._outcome.classes or min(sizes) > 1
-
-    def _for_refits(self) -> Self:
-        held = super()._for_refits()
-        if "outcome" in self._choices:
-            # The two models were one fit, whose choices are held here.
-            held.estimator = held.treated_estimator = None
-        return held
-
-    def _fit_group(self, model: Any, group: int, sample: Sample, y: np.ndarray) -> Any:
-        members, name = sample.groups[group], sample.roles.group_name(group)
-        table, y = sample.covariates(members.mediators, members.rows), y[members.rows]
-        fit = fit_classifier
-        if not classifies(model):
-            fit, y = fit_model, self._outcome.as_numbers(y)
-        elif len(distinct(y)) == 1:
-            model = DummyClassifier()
-        try:
-            return fit(model, table, y, members.weight)
-        except Exception as error:
-            error.add_note(f"This arose in fitting the outcome model of the {name}.")
-            raise
 
     def _keep_for_quantiles(self, sample: Sample) -> None:
         """Keep a lone mediator's distributions, and the controls' other columns."""
@@ -298,7 +237,7 @@ class MutatisMutandisCATE(TransportedEffect):
             distributions = control.distribution(0), treated.distribution(0)
             self._quantile_data = distributions, kept, sample.weight[rows]
 
-    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+    def _m(self, treated: int, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         model = self.treated_estimator_ if treated else self.control_estimator_
         X = sample.covariates(mediators).native
         return expected_outcome(model, X, self._outcome)
@@ -316,14 +255,7 @@ class MutatisMutandisCATE(TransportedEffect):
 
         The parameters and the shape of the result are as for `predict`.
         """
-        sample, expected = read_sample(self, X, treatment), np.empty(0)
-        for treated, rows in sample.split():
-            group = sample.take(rows)
-            values = self._m(treated, group, group.mediators)
-            if not expected.size:
-                expected = np.empty((len(sample), *values.shape[1:]))
-            expected[rows] = values
-        return expected
+        return self._own_outcomes(read_sample(self, X, treatment))
 
     def score(
         self,
@@ -350,7 +282,7 @@ class MutatisMutandisCATE(TransportedEffect):
         -------
         float
         """
-        return explained_share(self, X, y, treatment, sample_weight)
+        return self._score(read_sample(self, X, treatment, sample_weight, y))
 
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
         """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one numeric mediator.
@@ -385,17 +317,16 @@ class MutatisMutandisCATE(TransportedEffect):
         effects = []
         for batch in batches(ranks.size, len(first)):
             block = ranks.ravel()[batch]
-            x, tx = (
-                np.tile(quantile(d, block), len(first))[:, None]
-                for d in (control, treated)
-            )
-            copies = table.take(np.repeat(first, len(block)))
+            u = np.tile(block, len(first))
+            x, tx = quantile(control, u)[:, None], quantile(treated, u)[:, None]
             rows = Sample(
-                copies, self._roles, np.zeros(len(x), bool), x, np.ones(len(x))
+                table=table.take(np.repeat(first, len(block))),
+                weight=np.ones(len(x)),
+                roles=self._roles,
+                is_treated=np.zeros(len(x), bool),
+                mediators=x,
             )
-            if given := conditional_quantiles(
-                self.transport_, rows, np.tile(block, len(first))
-            ):
+            if given := conditional_quantiles(self.transport_, rows, u):
                 x, tx = given
             elif not matches_marginals(self.transport_):
                 tx = move(self.transport_, rows)
@@ -403,27 +334,6 @@ class MutatisMutandisCATE(TransportedEffect):
             by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
             effects.append(np.tensordot(share, by_row, 1))
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
-
-
-_IMBALANCE_REMEDIES = {
-    False: "pass propensity=GAMClassifier() or another classifier",
-    True: "try a more flexible `propensity`, as this is after weighting",
-}
-
-
-def explained_share(
-    estimator: BaseEstimator, X: Any, y: Any, treatment: Any, sample_weight: Any
-) -> float:
-    """Return the R² of an estimator's `predict_outcome`."""
-    sample = read_sample(estimator, X, treatment, sample_weight)
-    outcome, weight = estimator._outcome, sample.weight
-    y = read_target(y, sample.table, numeric=not outcome.classes)
-    observed = outcome.observed(y)
-    expected = estimator.predict_outcome(X, treatment=treatment)
-    error = np.sum(weight @ (observed - expected) ** 2)
-    spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
-    # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
-    return float(1 - error / spread) if spread > 0 else float(error == 0)
 
 
 def _holds_labels(y: np.ndarray) -> bool:

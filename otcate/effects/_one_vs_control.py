@@ -1,13 +1,13 @@
 """A treatment with several levels, each of which is compared with the control."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Bunch, Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -15,40 +15,33 @@ from sklearn.utils.validation import check_is_fitted
 from otcate._checks._table import Diagnostics
 from otcate._input import (
     Roles,
+    Rows,
     Sample,
     assemble,
     find_levels,
     read_arms,
     read_sample,
-    read_vector,
+    read_table,
 )
-from otcate._utils._choices import Choices
-from otcate._utils._collecting import Caught, collect_warnings
-from otcate._utils._messages import plain, quoted, warn
-from otcate._utils._progress import progress_bar
-from otcate._utils._types import Label
+from otcate._utils._messages import noting, plain, quoted, warn
+from otcate._utils._progress import counted
+from otcate._utils._types import Label, MetaEstimatorMixin
+from otcate._utils._warnings import Caught, collect_warnings, repeat_warnings
 from otcate._utils._workers import in_parallel
 from otcate.effects._audit import ModelAudit
-from otcate.effects._base import BaseEffect
-from otcate.effects._hub import Question, as_pair, ask_each_level, move_to
-from otcate.effects._mutatis_mutandis import MutatisMutandisCATE, explained_share
+from otcate.effects._base import BaseEffect, DecomposedEffect
+from otcate.effects._hub import Ask, as_pair, ask_each_level, move_to
+from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.exceptions import ConfoundingWarning
-from otcate.models._refitting import (
-    hold,
-    hold_tuning,
-    resampling,
-    roughen,
-    tunes,
-    weights_equal_repeats,
-)
+from otcate.models._refitting import as_refit
 from otcate.transport._base import ignored_columns
 
 
-def _wraps(method: str) -> Any:
+def _wraps(method: str) -> Callable:
     return available_if(lambda self: hasattr(self.estimator, method))
 
 
-class OneVsControl(MetaEstimatorMixin, BaseEffect):
+class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     """Effects of a treatment with several levels: doses, trial arms, ethnic groups.
 
     One copy of `estimator` is fitted for each level, on its rows and the controls. A
@@ -98,9 +91,10 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
     __metadata_request__score: ClassVar = {"treatment": True}
 
     _otcate_effect = False  # So that the wrapped estimator gets seeded.
-    _parts: ClassVar = {}
 
-    def __init__(self, estimator: Any, *, n_jobs: int | None = None) -> None:
+    def __init__(
+        self, estimator: MutatisMutandisCATE | ModelAudit, *, n_jobs: int | None = None
+    ) -> None:
         self.estimator = estimator
         self.n_jobs = n_jobs
 
@@ -133,58 +127,45 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         -------
         self
         """
-        sample, pairs = self._split(X, y, treatment, sample_weight)
-        fits = _fit_levels(pairs, len(sample.roles.labels) - 1, self.n_jobs)
-        for label, (_, caught) in zip(sample.roles.labels[1:], fits, strict=True):
-            for category, message in dict.fromkeys(caught):
-                warn(f"At the level {label!r}: {message}", category)
-        self.estimators_ = [estimator for estimator, _ in fits]
+        return self._fit_rows(X, y, treatment, sample_weight)
+
+    def _fit(self, rows: Rows) -> Roles:
+        sample, copies = self._split(rows)
+        pairs = (sample.take(sample.paired(k + 1)) for k in range(len(copies)))
+        tasks = zip(copies, pairs, sample.roles.labels[1:], strict=True)
+        fits = in_parallel(_fit_level, tasks, self.n_jobs)
+        if effective_n_jobs(self.n_jobs) > 1:  # Workers cannot show their stages.
+            fits = counted(fits, "Fitting the levels", len(copies))
+        by_label = dict(zip(sample.roles.labels[1:], fits, strict=True))
+        for label, (_, caught) in by_label.items():
+            repeat_warnings(caught, f"At the level {label!r}: ")
+        self.estimators_ = [fitted for fitted, _ in by_label.values()]
         roles = self._join(sample, [e._roles for e in self.estimators_])
         first = self.estimators_[0]
         is_weighted = getattr(first, "propensity_", None) is not None
-        if is_weighted and len(fits) > 1 and ignored_columns(first.transport_):
+        if is_weighted and len(copies) > 1 and ignored_columns(first.transport_):
             warn(
                 "`propensity` fits each level's map to that level and the controls, so "
                 "effects on other rows may be biased. Use ConditionalTransport.",
                 ConfoundingWarning,
             )
-        self._diagnostics = Diagnostics.join(
-            {
-                label: e.diagnostics_
-                for label, e in zip(roles.labels[1:], self.estimators_, strict=True)
-            }
-        )
-        self._roles = roles
-        return self
+        tables = {label: fitted.diagnostics_ for label, (fitted, _) in by_label.items()}
+        self._diagnostics = Diagnostics.join(tables)
+        return roles
 
-    def _split(
-        self, X: Any, y: Any, treatment: Any, weight: Any
-    ) -> tuple[Sample, Iterator[tuple[Any, ...]]]:
-        """Return the rows; and for each level, an estimator with its arguments."""
+    def _split(self, rows: Rows) -> tuple[Sample, list[BaseEstimator]]:
+        """Return the rows, and an unfitted estimator for each level."""
         if not isinstance(self.estimator, (MutatisMutandisCATE, ModelAudit)):
             raise TypeError(
                 "`estimator` must be a MutatisMutandisCATE or a ModelAudit; got "
                 f"{self.estimator!r}. Put a Pipeline or a search around OneVsControl."
             )
-        self.__dict__.pop("_roles", None)  # A failure must not leave a mix of two fits.
-        choices = self._start_choices()
-        sample = read_arms(self, self.estimator, X, treatment, weight, choices)
-        labels = sample.roles.labels
-        y = None if y is None else read_vector(y, sample.table, "y")
-        if treatment is not None:
-            treatment = np.array(labels, object)[sample.level]
-        weight = None if weight is None else sample.weight
-
-        def pairs() -> Iterator[tuple[Any, ...]]:
-            templates = choices.get("estimators", [self.estimator] * len(labels[1:]))
-            for level, template in enumerate(templates, 1):
-                estimator = clone(template)
-                estimator.control = labels[0]
-                rows = np.flatnonzero(np.isin(sample.level, (0, level)))
-                vectors = (v if v is None else v[rows] for v in (y, treatment, weight))
-                yield estimator, labels[level], sample.table.take(rows).native, *vectors
-
-        return sample, pairs()
+        read_table(self, rows.table, reset=True)
+        sample, copies = read_arms(self.estimator, rows, self._choices), []
+        for k in range(len(sample.roles.labels) - 1):
+            copies.append(clone(self._held_parts().get(str(k), self.estimator)))
+            copies[k].control = sample.roles.labels[0]
+        return sample, as_refit(copies) if self._is_refit else copies
 
     def _join(self, sample: Sample, roles: list[Roles]) -> Roles:
         """Return the roles of all rows, given those of each pair of groups."""
@@ -200,41 +181,36 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         levels = {j: find_levels(sample.table, j) for own in roles for j in own.levels}
         return replace(sample.roles, mediators=roles[0].mediators, levels=levels)
 
-    def _settle_roles(self, X: Any, y: Any, treatment: Any, weight: Any) -> Sample:
+    def _settle_roles(self, rows: Rows) -> Sample:
         """Do the part of `fit` that fits nothing, and return the rows."""
-        sample, pairs = self._split(X, y, treatment, weight)
-        self.estimators_, roles = [], []
-        for estimator, _, *arguments in pairs:
-            self.estimators_.append(estimator)
-            roles.append(estimator._settle_roles(*arguments).roles)
-        return assemble(sample.table, self._join(sample, roles), sample.level, weight)
+        self._start_fit()
+        sample, self.estimators_ = self._split(rows)
+        roles = [
+            estimator._settle_roles(sample.take(sample.paired(level))).roles
+            for level, estimator in enumerate(self.estimators_, 1)
+        ]
+        return assemble(rows, self._join(sample, roles), sample.level)
 
-    def _for_refits(self) -> Self:
-        held = Choices()
-        held.update(self._choices, estimators=list(map(hold_tuning, self.estimators_)))
-        return hold(clone(self), held)
+    def _fitted_parts(self) -> dict[str, BaseEstimator]:
+        return {str(k): estimator for k, estimator in enumerate(self.estimators_)}
 
-    def _roughen(self) -> bool:
-        return self._held is not None and roughen(self._held.get("estimators"))
-
-    def _tunes(self) -> bool:
-        return tunes(getattr(self, "estimators_", []))
-
-    def _weights_equal_repeats(self) -> bool:
-        held = (self._held or Choices()).get("estimators", [self.estimator])
-        return all(map(weights_equal_repeats, held))
-
-    def _ask(self, sample: Sample, ask: Question) -> Bunch:
+    def _ask(self, sample: Sample, ask: Ask) -> Bunch:
         levels = dict(zip(self.estimators_, self._roles.labels[1:], strict=True))
 
-        def ask_and_name(estimator: BaseEstimator, rows: Sample) -> Any:
+        def ask_and_name(estimator: BaseEstimator, rows: Sample) -> Mapping:
             with collect_warnings() as caught:
                 answer = ask(estimator, rows)
-            for category, message in dict.fromkeys(caught):
-                warn(f"At the level {levels[estimator]!r}: {message}", category)
+            repeat_warnings(caught, f"At the level {levels[estimator]!r}: ")
             return answer
 
         return Bunch(**ask_each_level(sample, self.estimators_, ask_and_name))
+
+    def _own_outcomes(self, sample: Sample) -> np.ndarray:
+        def expected(level: int, rows: Sample) -> np.ndarray:
+            copies = [self.estimators_[level - 1]] if level else self.estimators_
+            return np.mean([e._own_outcomes(as_pair(rows, e)) for e in copies], axis=0)
+
+        return sample.by_group(expected)
 
     def _outcomes(self, sample: Sample) -> Bunch:
         return self._ask(sample, lambda estimator, rows: estimator._outcomes(rows))
@@ -244,41 +220,6 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
 
     def _mediator_effects(self, sample: Sample) -> np.ndarray:
         return self._ask(sample, lambda e, rows: {"of": e._mediator_effects(rows)}).of
-
-    def predict(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
-    ) -> np.ndarray:
-        """Return each row's effect at each level, against the control.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-            Rows of any levels.
-        treatment : array-like of shape (n_rows,) or one label, optional
-            The levels, if they came as a vector at `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_levels), or (n_rows, n_levels, n_classes)
-            The columns follow `levels_`.
-        """
-        return self._outcomes(read_sample(self, X, treatment)).effect
-
-    def decompose(
-        self,
-        X: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        direct_at: str = "control",
-    ) -> Bunch:
-        """Split the effects as `estimator` does, in arrays shaped as in `predict`."""
-        return self._decompose(read_sample(self, X, treatment), direct_at)
-
-    def mediator_effects(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
-    ) -> np.ndarray:
-        """Return the mediators' shares, of shape (n_rows, n_levels, n_mediators)."""
-        return self._mediator_effects(read_sample(self, X, treatment))
 
     @_wraps("flips")
     def flips(
@@ -293,7 +234,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         return self._ask(sample, lambda e, rows: {"of": e._flips(rows, threshold)}).of
 
     def counterfactual(
-        self, X: ArrayLike, *, to: Any, treatment: ArrayLike | None = None
+        self, X: ArrayLike, *, to: Label, treatment: ArrayLike | None = None
     ) -> Any:
         """Return every row as it would be at one level.
 
@@ -310,11 +251,9 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         array or data frame like `X`
             The mediators are moved, and a treatment column is set to `to`.
         """
-        sample = read_sample(self, X, treatment)
-        if np.ndim(to) or plain(to) not in (labels := self._roles.labels):
-            raise ValueError(
-                f"`to` must be one of {quoted(self._roles.labels)}; got {to!r}."
-            )
+        sample, labels = read_sample(self, X, treatment), self._roles.labels
+        if not isinstance(to, Hashable) or plain(to) not in labels:
+            raise ValueError(f"`to` must be one of {quoted(labels)}; got {to!r}.")
         level = labels.index(plain(to))
         moved = move_to(sample, self.estimators_, level)
         return sample.write(moved, np.full(len(sample), level)).native
@@ -327,18 +266,7 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
 
         A control gets the mean over the copies' models of the control group.
         """
-        sample, expected = read_sample(self, X, treatment), np.empty(0)
-        for level in np.unique(sample.level):
-            rows = np.flatnonzero(sample.level == level)
-            copies = [self.estimators_[level - 1]] if level else self.estimators_
-            values = []
-            for estimator in copies:
-                own = as_pair(sample.take(rows), estimator)
-                values.append(estimator._m(bool(level), own, own.mediators))
-            if not expected.size:
-                expected = np.empty((len(sample), *values[0].shape[1:]))
-            expected[rows] = np.mean(values, axis=0)
-        return expected
+        return self._own_outcomes(read_sample(self, X, treatment))
 
     @_wraps("score")
     def score(
@@ -350,19 +278,18 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         sample_weight: ArrayLike | None = None,
     ) -> float:
         """Return the R² of `predict_outcome`; for classes, the Brier skill."""
-        return explained_share(self, X, y, treatment, sample_weight)
+        return self._score(read_sample(self, X, treatment, sample_weight, y))
 
     @property
     def levels_(self) -> np.ndarray:
         """The labels apart from the control."""
         check_is_fitted(self)
         labels = self._roles.labels[1:]
-        return np.array(
-            labels, object if {*map(type, labels)} - {int, float, bool} else None
-        )
+        are_numbers = {*map(type, labels)} <= {int, float, bool}
+        return np.array(labels, None if are_numbers else object)
 
     @property
-    def control_(self) -> Any:
+    def control_(self) -> Label:
         """The label of the control group."""
         check_is_fitted(self)
         return self._roles.labels[0]
@@ -373,44 +300,12 @@ class OneVsControl(MetaEstimatorMixin, BaseEffect):
         check_is_fitted(self)
         return self._roles.mediator_names
 
-    @property
-    def classes_(self) -> np.ndarray:
-        """The outcome's labels, if it has classes."""
-        check_is_fitted(self)
-        return self.estimators_[0].classes_
-
-
-def _fit_levels(
-    pairs: Iterator[tuple[Any, ...]], n_levels: int, n_jobs: int | None
-) -> list[tuple[Any, Caught]]:
-    """Fit all copies. Workers cannot show their stages, so a bar counts the levels."""
-    is_refit, fits = resampling.get(), []
-    tasks = ((*pair, is_refit) for pair in pairs)
-    if effective_n_jobs(n_jobs) == 1:
-        return [_fit_level(*task) for task in tasks]
-    with progress_bar("Fitting the levels", n_levels) as bar:
-        for fit in in_parallel(_fit_level, tasks, n_jobs):
-            fits.append(fit)
-            bar.update()
-    return fits
-
 
 def _fit_level(
-    estimator: BaseEstimator,
-    label: Label,
-    X: Any,
-    y: Any,
-    groups: Any,
-    weight: Any,
-    is_refit: bool,
-) -> tuple[Any, Caught]:
-    """Fit one copy. A worker inherits no context, and would keep its warnings."""
-    token = resampling.set(is_refit)
-    try:
+    estimator: BaseEstimator, rows: Rows, label: Label
+) -> tuple[BaseEstimator, Caught]:
+    """Fit one copy, and return its warnings too, which a worker would keep."""
+    with noting(f"This arose in fitting the level {label!r}."):
         with collect_warnings() as caught:
-            return estimator.fit(X, y, treatment=groups, sample_weight=weight), caught
-    except Exception as error:
-        error.add_note(f"This arose in fitting the level {label!r}.")
-        raise
-    finally:
-        resampling.reset(token)
+            estimator.fit(rows.table.native, rows.y, **rows.metadata)
+        return estimator, caught

@@ -1,24 +1,28 @@
 """What other folders may ask of a fitted estimator, inside a Pipeline or not."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection, Iterator
+from copy import copy
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from numpy.typing import ArrayLike
+from scipy.special import logit
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from otcate._checks._confounding import differ_in_exogenous
-from otcate._input import Outcome, Sample, assemble
-from otcate._utils._collecting import collect_warnings
-from otcate._utils._messages import warn
-from otcate.effects._base import BaseEffect
-from otcate.effects._contrasts import SCALES, in_target
+from otcate._input import Numbers, Outcome, Rows, Sample, assemble
+from otcate._utils._choices import Choices
+from otcate._utils._messages import make_rng, warn
+from otcate._utils._warnings import collect_warnings
+from otcate.effects._base import BaseEffect, DecomposedEffect
+from otcate.effects._contrasts import in_target
+from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.effects._one_vs_control import OneVsControl
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._fitting import call_routed
-from otcate.models._nesting import is_search, parts, safe_for
-from otcate.models._refitting import resampling
+from otcate.models._nesting import is_search, parts, safe_for, seed
+from otcate.models._refitting import hold
 from otcate.transport._base import (
     BaseTransport,
     conditions_on,
@@ -29,17 +33,45 @@ from otcate.transport._conditional import ConditionalTransport
 from otcate.transport._passthrough import Passthrough
 from otcate.transport._stepwise import StepwiseTransport
 
-_OURS = (BaseEffect, BaseTransport)
+_Ours = BaseEffect | BaseTransport
 
 
 def holds_ours(estimator: BaseEstimator) -> bool:
     """Whether an otcate transport or effect is, or is inside, `estimator`."""
-    return any(isinstance(part, _OURS) for part in parts(estimator))
+    return any(isinstance(part, _Ours) for part in parts(estimator))
 
 
-def unwrap(fitted: BaseEstimator, X: Any, treatment: Any = None) -> tuple[Any, Any]:
+def last_of_ours(pipeline: Pipeline) -> int:
+    """Return the position of the last step that `holds_ours`."""
+    return max(k for k in range(len(pipeline)) if holds_ours(pipeline[k]))
+
+
+def prepared(
+    estimator: BaseEstimator, rows: Rows, rng: np.random.Generator
+) -> BaseEstimator:
+    """Return a seeded copy to fit, which knows the order of a treatment vector."""
+    estimator = seed(clone(estimator), rng)
+    for part in parts(estimator):
+        if isinstance(part, OneVsControl) and rows.treatment_order:
+            choices = Choices()
+            choices["order"] = rows.treatment_order
+            hold(part, choices)
+    return estimator
+
+
+def fit_on(estimator: BaseEstimator, rows: Rows) -> BaseEstimator:
+    """Fit in place. A search whose splitter asks for groups gets the clusters."""
+    X, y = safe_for(estimator, rows.table.native), safe_for(estimator, rows.y)
+    if isinstance(estimator, _Ours):
+        return estimator.fit(X, y, **rows.metadata)
+    return call_routed(estimator, "fit", X, y, groups=rows.clusters, **rows.metadata)
+
+
+def unwrap(
+    fitted: BaseEstimator, X: ArrayLike, treatment: ArrayLike | None = None
+) -> tuple[BaseEstimator, ArrayLike]:
     """Return the last otcate estimator in `fitted`, and `X` as it reaches that step."""
-    if isinstance(fitted, _OURS):
+    if isinstance(fitted, _Ours):
         return fitted, X
     if is_search(fitted):
         if not hasattr(fitted, "best_estimator_"):
@@ -49,7 +81,7 @@ def unwrap(fitted: BaseEstimator, X: Any, treatment: Any = None) -> tuple[Any, A
             )
         return unwrap(fitted.best_estimator_, X, treatment)
     if isinstance(fitted, Pipeline) and holds_ours(fitted):
-        last = max(k for k in range(len(fitted)) if holds_ours(fitted[k]))
+        last = last_of_ours(fitted)
         for _, step in fitted.steps[:last]:
             if step not in (None, "passthrough"):
                 groups = treatment if holds_ours(step) else None
@@ -61,9 +93,28 @@ def unwrap(fitted: BaseEstimator, X: Any, treatment: Any = None) -> tuple[Any, A
     )
 
 
-def copies_of(estimator: BaseEstimator) -> list[Any]:
+def copies_of(estimator: BaseEstimator) -> list[BaseEstimator]:
     """Return an unwrapped estimator; or for `OneVsControl`, that of each level."""
     return getattr(estimator, "estimators_", [estimator])
+
+
+def pairs_of(
+    fitted: OneVsControl, rows: Sample
+) -> Iterator[tuple[BaseEstimator, Rows]]:
+    """Yield each level's estimator, with the rows of that level and the controls."""
+    for level, estimator in enumerate(fitted.estimators_, 1):
+        yield estimator, rows.take(rows.paired(level))
+
+
+def for_level(fitted: BaseEstimator, k: int) -> BaseEstimator:
+    """Return `fitted` with the estimator of ``levels_[k]`` in place of the whole."""
+    if is_search(fitted):
+        return for_level(fitted.best_estimator_, k)
+    if not isinstance(fitted, Pipeline):
+        return fitted.estimators_[k]
+    last, pipeline = last_of_ours(fitted), copy(fitted)
+    pipeline.steps = [*fitted.steps[:last], ("level", for_level(fitted[last], k))]
+    return pipeline
 
 
 def find_transport(estimator: BaseEstimator) -> BaseTransport:
@@ -82,30 +133,30 @@ def weighted_as_fitted(estimator: BaseEstimator, sample: Sample) -> Sample:
     return estimator._balanced(sample) if isinstance(estimator, BaseEffect) else sample
 
 
-def weighted_for_average(
-    estimator: BaseEstimator, sample: Sample, target: str = "all"
-) -> Sample:
-    """Return the rows with the weights that an average of their effects needs.
+def _weighted_map(estimator: BaseEstimator) -> BaseEstimator:
+    """Return the estimator of two groups, if its map matches them only as weighted.
 
-    A map that ignores exogenous columns matches the groups only as it was weighted.
+    That is so if it has a propensity, and the map ignores an exogenous column.
     """
-    if len(copies := copies_of(estimator)) == 1:
-        estimator = copies[0]
-    transport = getattr(estimator, "transport_", None)
-    if transport is None or getattr(estimator, "propensity_", None) is None:
-        return sample
-    if not ignored_columns(transport):
-        return sample
-    if target == "all":
-        return weighted_as_fitted(estimator, sample)
-    if not resampling.get() and differ_in_exogenous(sample):
+    first, *others = copies_of(estimator)
+    if (
+        others
+        or not isinstance(first, MutatisMutandisCATE)
+        or first.propensity_ is None
+    ):
+        return None
+    return first if ignored_columns(first.transport_) else None
+
+
+def warn_of_target(estimator: BaseEstimator, sample: Sample, target: str) -> None:
+    """Warn if the map was fitted to other rows than an average is over."""
+    if target != "all" and _weighted_map(estimator) and differ_in_exogenous(sample):
         warn(
             "`propensity` fits the map to all rows, and the groups differ in their "
             f"exogenous columns, so the average for target={target!r} may be biased. "
             "Use ConditionalTransport, or average_effects with that `target`.",
             ConfoundingWarning,
         )
-    return sample
 
 
 def adjusts(estimator: BaseEstimator) -> bool:
@@ -116,14 +167,9 @@ def adjusts(estimator: BaseEstimator) -> bool:
     return bool(conditions) or getattr(estimator, "propensity_", None) is not None
 
 
-def order_classes(estimator: BaseEstimator, y: Any) -> None:
-    """Keep the order of the classes that `y` declares, for tables."""
-    estimator._outcome = estimator._outcome.ordered_as(y)
-
-
 def outcome_of(estimator: BaseEstimator) -> Outcome:
     """Return what the estimator's effects are measured on."""
-    return getattr(estimator, "_outcome", Outcome())
+    return getattr(estimator, "_outcome", Numbers())
 
 
 def varies_with(estimator: BaseEstimator) -> tuple[int, ...]:
@@ -142,9 +188,7 @@ def potential_outcomes(
     )
 
 
-def expected_as(
-    estimator: TransportedEffect, rows: Sample, treated: bool
-) -> np.ndarray:
+def expected_as(estimator: TransportedEffect, rows: Sample, treated: int) -> np.ndarray:
     """Return the expected outcome in one group; the rows are all in it, or none is."""
     m = estimator._m
     if rows.is_treated[0] == treated:
@@ -166,28 +210,28 @@ def laws_of_mediators(estimator: TransportedEffect) -> StepwiseTransport | None:
     if isinstance(estimator._laws, StepwiseTransport):
         return estimator._laws
     kept, is_treated, weight = estimator._laws
-    sample = assemble(kept.unpack(), estimator._roles, is_treated, weight)
+    rows = Rows(table=kept.unpack(), weight=weight)
+    sample = assemble(rows, estimator._roles, is_treated)
     with collect_warnings():  # They would be about a map that the user did not ask for.
         return fit_sample(ConditionalTransport(), sample)
 
 
-def settle_roles(
-    estimator: BaseEstimator, X: Any, y: Any, treatment: Any, weight: Any
-) -> Sample:
-    """Prepare a `MutatisMutandisCATE` for `refit_outcomes`, and return its rows."""
-    return estimator._settle_roles(X, y, treatment, weight)
+def settle_roles(estimator: BaseEstimator, rows: Rows) -> Sample:
+    """Do the part of a `MutatisMutandisCATE`'s fit that fits nothing; give its rows."""
+    return estimator._settle_roles(rows)
 
 
-def refit_outcomes(
-    estimator: BaseEstimator, sample: Sample, y: np.ndarray, rows: np.ndarray
-) -> Callable[[bool, Sample], np.ndarray]:
-    """Fit the outcome models on `sample`, some `rows` of `y`; give what they expect."""
-    twin = estimator._refit_outcomes(sample, y, rows)
-    return lambda treated, at: twin._m(treated, at, at.mediators)
+def given_outcome_models(
+    estimator: MutatisMutandisCATE, y: np.ndarray
+) -> list[BaseEstimator] | None:
+    """Return seeded copies of the two outcome models; None for the default ones."""
+    if estimator._is_default:
+        return None
+    return estimator._outcome_models(y, make_rng(estimator.random_state))
 
 
 def effect_statistics(
-    estimator: TransportedEffect | OneVsControl,
+    estimator: DecomposedEffect,
     sample: Sample,
     names: Collection[str],
     *,
@@ -200,8 +244,8 @@ def effect_statistics(
     An average is the mean over the `target` rows of `sample`, weighted as the map was.
     Ratios and the proportion are those of averages.
     """
-    if average:
-        sample = weighted_for_average(estimator, sample, target)
+    if average and target == "all" and (weighted := _weighted_map(estimator)):
+        sample = weighted._balanced(sample)
     if not (counts := in_target(sample.is_treated, target)).all():
         sample = sample.take(np.flatnonzero(counts))
     if {"direct", "indirect", "proportion_mediated"} & set(names):
@@ -216,8 +260,7 @@ def effect_statistics(
     with np.errstate(divide="ignore", invalid="ignore"):
         values["ratio"] = treated / control
         if "odds_ratio" in names:
-            link, _, back = SCALES["odds_ratio"]
-            values["odds_ratio"] = back(link(treated) - link(control))
+            values["odds_ratio"] = np.exp(logit(treated) - logit(control))
         if "proportion_mediated" in names:
             values["proportion_mediated"] = values["indirect"] / values["effect"]
     return dict(values)

@@ -1,44 +1,26 @@
 """The probability of each row's own group, and whether the groups overlap."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from otcate._checks._models import check_calibration
 from otcate._checks._overlap import check_weights
 from otcate._checks._table import Check
-from otcate._input import Outcome, Sample
+from otcate._input import Classes, Sample
 from otcate._utils._messages import count_rows, listing
-from otcate.models._expectation import classifies, expected_outcome
-from otcate.models._fitting import fit_model
+from otcate.models._expectation import expected_outcome
+from otcate.models._learners import TreatmentLearner
 
 
 def fit_propensity(
-    model: Any, sample: Sample, columns: Sequence[int]
-) -> tuple[Any, np.ndarray]:
-    """Fit `model`; return it, and the probability of each row's own group."""
-    fit_treatment(model, sample, columns)
+    model: BaseEstimator, sample: Sample, columns: Sequence[int]
+) -> tuple[BaseEstimator, np.ndarray]:
+    """Return a fitted copy of `model`, and the probability of each row's own group."""
+    learner = TreatmentLearner(model, sample.table.select(columns))
+    (model,) = learner.fit(sample.level, sample.weight)
     return model, own_group_probability(model, sample, columns)
-
-
-def fit_treatment(
-    model: Any, sample: Sample, columns: Sequence[int], level: np.ndarray | None = None
-) -> None:
-    """Fit a classifier of the treatment, or of the codes of its `level`, in place."""
-    if not classifies(model):
-        raise TypeError(
-            f"`propensity` must be a classifier, such as LogisticRegression(); "
-            f"got {model!r}."
-        )
-    rows = np.flatnonzero(sample.weight > 0)
-    table = sample.table.select(columns).take(rows)
-    level = 1 * sample.is_treated if level is None else level
-    try:
-        fit_model(model, table, level[rows], sample.weight[rows])
-    except Exception as error:
-        error.add_note("This arose in fitting `propensity`.")
-        raise
 
 
 def weight_inversely(sample: Sample, own: np.ndarray) -> Sample:
@@ -63,17 +45,12 @@ def check_propensity(
     yield from check_weights(sample, own, listing((roles.names[j] for j in columns), 3))
 
 
-def treated_chance(model: Any, sample: Sample, columns: Sequence[int]) -> np.ndarray:
-    """Return each row's probability of treatment."""
-    X = sample.table.select(columns).native
-    return expected_outcome(model, X, Outcome(classes=(0, 1), positive=1))
-
-
 def own_group_probability(
-    model: Any, sample: Sample, columns: Sequence[int]
+    model: BaseEstimator, sample: Sample, columns: Sequence[int]
 ) -> np.ndarray:
     """Return the probability of each row's own group, which must not be 0 or 1."""
-    p = np.where(sample.weight > 0, treated_chance(model, sample, columns), 0.5)
+    p = expected_outcome(model, sample.table.select(columns).native, Classes((0, 1), 1))
+    p = np.where(sample.weight > 0, p, 0.5)
     if certain := int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum()):
         raise ValueError(
             f"The groups do not overlap: the propensity is 0 or 1 for "

@@ -1,10 +1,14 @@
 """Effects estimated as one difference per row, smoothed by any regressor."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
-from otcate._input import Outcome, Sample, Table, read_target
+from otcate._input import Numbers, Sample, Table, find_outcome
+from otcate._utils._types import Label
 from otcate.effects._base import BaseEffect
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_model
@@ -13,25 +17,26 @@ from otcate.models._fitting import fit_model
 class SmoothedEffect(BaseEffect):
     """The common part of `MatchingCATE` and `IPWCATE`."""
 
-    smoother: Any
-    pos_label: Any
+    pos_label: Label
 
-    def _read_outcome(self, y: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """Return `y` as it came, and as numbers: labels become an indicator."""
-        target = read_target(y, sample.table)
-        return target, Outcome.of(target, self.pos_label).as_numbers(target)
+    @abstractmethod
+    def predict(self, X: ArrayLike, *, treatment: Any = None) -> np.ndarray:
+        """Return each row's effect."""
+
+    def _read_outcome(self, sample: Sample) -> np.ndarray:
+        """Return `y` as numbers: labels become an indicator."""
+        return find_outcome(sample.target, self.pos_label).as_numbers(sample.target)
 
     def _smooth(
         self,
-        default: Any,
+        default: BaseEstimator,
         table: Table,
         difference: np.ndarray,
         weight: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         """Fit `smoother_` and `average_effect_` on the rows of positive weight."""
-        given = default if self.smoother is None else self.smoother
-        smoother = self._prepare(given, "smoother", rng)
+        smoother = self._prepare("smoother", rng, default)
         if classifies(smoother):
             raise TypeError(
                 "`smoother` averages differences, so it must be a regressor, even for "
@@ -43,7 +48,7 @@ class SmoothedEffect(BaseEffect):
         self.average_effect_ = float(np.average(difference, weights=weight))
 
     def _smoothed(self, table: Table) -> np.ndarray:
-        return expected_outcome(self.smoother_, table.native, Outcome())
+        return expected_outcome(self.smoother_, table.native, Numbers())
 
     def _weights_equal_repeats(self) -> bool:
         """A smoother may count rows, as nearest neighbours do."""

@@ -1,25 +1,30 @@
 """The effect ``m1(T(x)) - m0(x)`` and its parts, whatever `m0` and `m1` are."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, gen_batches
-from sklearn.utils.validation import check_is_fitted
 
 from otcate._checks._overlap import outside_by_chance
-from otcate._checks._table import spot_sample
-from otcate._input import Outcome, PackedTable, Sample, is_readable, read_sample
+from otcate._checks._table import TOLERATED_SHARE
+from otcate._input import (
+    PackedTable,
+    Sample,
+    is_readable,
+    read_sample,
+    readable_confounders,
+    spot_sample,
+)
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
-from otcate._utils._progress import begin
-from otcate.effects._base import TransportUser
+from otcate._utils._rows import FOR_A_CHECK, ROWS_AT_ONCE
+from otcate.effects._base import DecomposedEffect, TransportUser
 from otcate.effects._contrasts import split_effect
 from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
-from otcate.models._refitting import resampling
 from otcate.transport._base import (
     BaseTransport,
     branches,
@@ -30,17 +35,15 @@ from otcate.transport._base import (
 from otcate.transport._passthrough import Passthrough
 from otcate.transport._stepwise import StepwiseTransport
 
-_OUTSIDE, _MOST_OUTSIDE = 0.05, 0.25  # Tolerated; and with chance, in small samples.
+_MOST_OUTSIDE = 0.25  # The share that is tolerated with chance, in small samples.
 _OVERSHOOT = 0.05
-_ROWS_AT_ONCE = 100_000
-_ROWS_FOR_LAWS = 10_000  # Of each group.
 
 _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
 
 
 def batches(n_scenarios: int, n_rows: int) -> Iterator[slice]:
     """Group scenarios of `n_rows` rows each, so that a model is called few times."""
-    return gen_batches(n_scenarios, max(1, _ROWS_AT_ONCE // n_rows))
+    return gen_batches(n_scenarios, max(1, ROWS_AT_ONCE // n_rows))
 
 
 def _warn_of_extrapolation(
@@ -66,33 +69,36 @@ def _warn_of_extrapolation(
         warn(" ".join(findings), OverlapWarning)
 
 
-class TransportedEffect(TransportUser, ABC):
+class TransportedEffect(TransportUser, DecomposedEffect):
     """A transport between two outcome functions; a subclass supplies those."""
 
-    _outcome: Outcome
-    _tolerated_outside = _OUTSIDE
+    _tolerated_outside = TOLERATED_SHARE
     _has_range: np.ndarray | bool = True
     _laws: StepwiseTransport | tuple[PackedTable, np.ndarray, np.ndarray] | None = None
     """The mediators' laws given the other columns; or else rows to fit those on."""
 
     @abstractmethod
-    def _m(self, treated: bool, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+    def _m(self, treated: int, sample: Sample, mediators: np.ndarray) -> np.ndarray:
         """Return one group's expected outcome for these rows with these mediators."""
+
+    def _own_outcomes(self, sample: Sample) -> np.ndarray:
+        return sample.by_group(lambda group, rows: self._m(group, rows, rows.mediators))
 
     def _fit_transport(
         self, transport: BaseTransport, sample: Sample, rng: np.random.Generator
     ) -> None:
         self.transport_ = fit_sample(transport, sample)
         self._ranges = np.array([group.range for group in sample.groups])
-        if not resampling.get():
-            self._tolerated_outside = min(
-                _OUTSIDE + outside_by_chance(sample), _MOST_OUTSIDE
-            )
-            are_labels = np.isin(sample.roles.mediators, list(sample.roles.levels))
-            are_dummies = [is_two_valued(x) for x in sample.mediators.T]
-            self._has_range = ~(are_labels | np.array(are_dummies, bool))
-            self._keep_laws(transport, sample)
         self._shapley_seed = int(rng.integers(2**31 - 1))
+        if self._is_refit:
+            self._tolerated_outside = np.inf
+            return
+        tolerated = TOLERATED_SHARE + outside_by_chance(sample)
+        self._tolerated_outside = min(tolerated, _MOST_OUTSIDE)
+        are_labels = np.isin(sample.roles.mediators, list(sample.roles.levels))
+        are_dummies = [is_two_valued(x) for x in sample.mediators.T]
+        self._has_range = ~(are_labels | np.array(are_dummies, bool))
+        self._keep_laws(transport, sample)
 
     def _keep_laws(self, transport: BaseTransport, sample: Sample) -> None:
         if isinstance(transport, StepwiseTransport) and not any(
@@ -100,9 +106,9 @@ class TransportedEffect(TransportUser, ABC):
         ):
             self._laws = transport
         elif not isinstance(transport, Passthrough):
-            some = spot_sample(sample, _ROWS_FOR_LAWS)
-            used = [j for j in sample.roles.exogenous if is_readable(sample.table, j)]
-            kept = PackedTable.of(some.table, [*sample.roles.mediators, *used])
+            some = spot_sample(sample, FOR_A_CHECK)
+            used = [*sample.roles.mediators, *readable_confounders(sample)]
+            kept = PackedTable.of(some.table, used)
             self._laws = kept, some.is_treated.copy(), some.weight.copy()
 
     def _expect(self, sample: Sample, quantities: _Quantities) -> list[np.ndarray]:
@@ -122,7 +128,6 @@ class TransportedEffect(TransportUser, ABC):
         return totals
 
     def _outcomes(self, sample: Sample) -> Bunch:
-        """Return the effect and its two terms."""
         control, treated = self._expect(
             sample,
             lambda rows, x, tx: [self._m(False, rows, x), self._m(True, rows, tx)],
@@ -137,21 +142,16 @@ class TransportedEffect(TransportUser, ABC):
 
         def quantities(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
             held = x if at_control else tx
-            means = [
+            return [
                 self._m(False, rows, x),
                 self._m(True, rows, tx),
                 self._m(at_control, rows, held),
-            ]
-            if resampling.get():
-                return means
-            return [
-                *means,
                 self._outside(at_control, rows, held),
                 self._outside(False, rows, x) | self._outside(True, rows, tx),
             ]
 
         control, treated, crossed, *outside = self._expect(sample, quantities)
-        if outside and sample.roles.mediators:
+        if sample.roles.mediators:
             shares = np.average(outside, 1, sample.weight) * self._has_range
             group = "treated" if at_control else "control"
             names = sample.roles.mediator_names
@@ -191,76 +191,6 @@ class TransportedEffect(TransportUser, ABC):
 
         return self._expect(sample, shares)[0]
 
-    def predict(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
-    ) -> np.ndarray:
-        """Return each row's effect, ``m1(T(x)) - m0(x)``.
-
-        For a treated row, `x` is its counterfactual in the control group and ``T(x)``
-        is the row itself. The sign is always treated minus control.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        treatment : array-like of shape (n_rows,) or one label, optional
-            The groups, if they came as a vector at `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,), or (n_rows, n_classes) for more than two classes
-        """
-        begin("Computing the effects")
-        return self._outcomes(read_sample(self, X, treatment)).effect
-
-    def decompose(
-        self,
-        X: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        direct_at: str = "control",
-    ) -> Bunch:
-        """Split each row's effect into its direct and indirect parts.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        treatment : array-like of shape (n_rows,) or one label, optional
-            The groups, if they came as a vector at `fit`.
-        direct_at : {"control", "treated"}, default="control"
-            Where the direct part holds the mediators: it is ``m1(x) - m0(x)``, or
-            ``m1(T(x)) - m0(T(x))``.
-
-        Returns
-        -------
-        Bunch
-            Arrays shaped as in `predict`: `effect`, `direct`, `indirect`,
-            `outcome_control` (``m0(x)``) and `outcome_treated` (``m1(T(x))``).
-        """
-        begin("Computing the effects")
-        return self._decompose(read_sample(self, X, treatment), direct_at)
-
-    def mediator_effects(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
-    ) -> np.ndarray:
-        """Return each mediator's Shapley share of each row's indirect effect.
-
-        The shares are exact for up to 10 mediators. Beyond, they average 128
-        orderings drawn with `random_state`, and still sum to the indirect effect.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        treatment : array-like of shape (n_rows,) or one label, optional
-            The groups, if they came as a vector at `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_mediators) or (n_rows, n_mediators, n_classes)
-            The columns follow `mediators_`.
-        """
-        begin("Computing the effects")
-        return self._mediator_effects(read_sample(self, X, treatment))
-
     def counterfactual(
         self, X: ArrayLike, *, treatment: ArrayLike | None = None
     ) -> Any:
@@ -278,11 +208,3 @@ class TransportedEffect(TransportUser, ABC):
             The mediators are moved, and a treatment column is flipped.
         """
         return counterfactual_rows(self.transport_, read_sample(self, X, treatment))
-
-    @property
-    def classes_(self) -> np.ndarray:
-        """The outcome's labels, if it has classes."""
-        check_is_fitted(self)
-        if not self._outcome.classes:
-            raise AttributeError("A numeric outcome has no classes_.")
-        return np.array(self._outcome.classes)

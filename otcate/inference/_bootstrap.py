@@ -1,20 +1,20 @@
 """Intervals for any otcate estimator, by refitting it on resamples."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._utils._messages import check_integer, check_option
+from otcate._input import read_rows
+from otcate._utils._messages import check_integer, check_level, check_option
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
-from otcate.inference._intervals import band, check_level, interval, standard_error
-from otcate.inference._parallel import run_refits
-from otcate.inference._refit import fit_full_sample, read_rows
+from otcate._utils._warnings import WarningLog
+from otcate.inference._intervals import band, interval, standard_error
+from otcate.inference._refit import fit_full_sample, run_refits
 from otcate.inference._results import BootstrapResult
-from otcate.inference._statistics import Statistics
-from otcate.inference._warning_log import WarningLog
+from otcate.inference._statistics import Statistic, Statistics
 
 
 @takes_verbose
@@ -24,7 +24,7 @@ def bootstrap(
     y: ArrayLike | None = None,
     *,
     at: ArrayLike | None = None,
-    statistic: Any = "effect",
+    statistic: Statistic | Sequence[Statistic] = "effect",
     treatment: ArrayLike | None = None,
     at_treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
@@ -114,12 +114,12 @@ def bootstrap(
     check_level(confidence_level)
     check_option("method", method, ["percentile", "basic", "normal"])
     statistics = Statistics(statistic, at, at_treatment, target, direct_at)
-    data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
+    data = read_rows(X, y, treatment, sample_weight, clusters).with_weight()
 
     log = WarningLog()
     with log.collecting():
         estimate, axes, refitter = fit_full_sample(
-            estimator, data, clusters, statistics, random_state, for_intervals=True
+            estimator, data, statistics, random_state, for_intervals=True
         )
     sizes = np.broadcast_to(data.table.n_rows, n_resamples)
     distribution = run_refits(refitter, sizes, log, n_jobs)
@@ -127,11 +127,10 @@ def bootstrap(
     distribution = distribution[~failed] if failed.any() else distribution
 
     centre = estimate if refitter.centre is None else refitter.centre
-    bounds = interval(centre, distribution, confidence_level, method) * 2
+    spread = centre, distribution, confidence_level, method
+    low, high = band_low, band_high = interval(*spread)
     if len(axes) > 1 and (at is not None or "level" in axes[1]):
-        axis = int(statistics.is_list)
-        bounds = bounds[:2] + band(centre, distribution, confidence_level, method, axis)
-    low, high, band_low, band_high = bounds
+        band_low, band_high = band(*spread, axis=int(statistics.is_list))
     if refitter.centre is not None:
         low, band_low = np.minimum(low, estimate), np.minimum(band_low, estimate)
         high, band_high = np.maximum(high, estimate), np.maximum(band_high, estimate)

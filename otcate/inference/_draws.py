@@ -1,17 +1,14 @@
 """Drawing resamples: rows or whole clusters, within the groups."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from otcate._input import Table, check_complete, read_vector
-from otcate._utils._levels import factorize
+from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import warn
 from otcate._utils._rows import blocks
 from otcate.exceptions import RefitWarning
 
-_FEW_CLUSTERS = 10
 _BLOCK = 2**15  # Seeded results depend on it.
 
 
@@ -53,7 +50,7 @@ class SamplingScheme:
                 "One group lies in a single cluster, so its sampling error cannot be "
                 "estimated. Use finer `clusters`."
             )
-        if fewest < _FEW_CLUSTERS:
+        if fewest < ENOUGH_ROWS:
             warn(
                 f"One group has only {fewest} clusters. With so few, bootstrap "
                 "intervals are too narrow.",
@@ -96,15 +93,3 @@ class SamplingScheme:
             return counts
         counts = counts[self.cluster]
         return counts if self.cell is None else np.bincount(self.cell, counts)
-
-
-def read_clusters(clusters: Any, table: Table) -> np.ndarray:
-    """Return one cluster label per row."""
-    if isinstance(clusters, str):
-        raise ValueError(
-            f"`clusters` takes one label per row, not a name: pass data[{clusters!r}], "
-            "and keep that column out of X unless it is a covariate."
-        )
-    labels = read_vector(clusters, table, "clusters")
-    check_complete(labels, "`clusters`")
-    return labels

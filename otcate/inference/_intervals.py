@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,16 +11,7 @@ from otcate._utils._rows import blocks
 _COLUMNS = 1024
 
 
-def check_level(confidence_level: Any) -> None:
-    """Raise unless `confidence_level` is a probability."""
-    if not (isinstance(confidence_level, Real) and 0 < float(confidence_level) < 1):
-        raise ValueError(
-            "`confidence_level` must lie between 0 and 1, such as 0.95; got "
-            f"{confidence_level!r}."
-        )
-
-
-def _by_blocks(summary: Callable[..., Any], distribution: np.ndarray) -> np.ndarray:
+def _by_blocks(summary: Callable, distribution: np.ndarray) -> np.ndarray:
     """Summarise the resamples a few columns at a time, so that copies stay small."""
     flat = distribution.reshape(len(distribution), -1)
     parts = [summary(flat[:, columns]) for columns in blocks(flat.shape[1], _COLUMNS)]
@@ -60,9 +49,9 @@ def interval(
         margin = ndtri((1 + level) / 2) * standard_error(distribution)
         return estimate - margin, estimate + margin
     low, high = percentiles(distribution, level)
-    return (
-        (2 * estimate - high, 2 * estimate - low) if method == "basic" else (low, high)
-    )
+    if method == "basic":
+        return 2 * estimate - high, 2 * estimate - low
+    return low, high
 
 
 def band(

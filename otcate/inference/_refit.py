@@ -1,32 +1,41 @@
 """One fit on the full sample, and the recipe for refitting it on a resample."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from otcate._input import (
-    as_table,
-    declared_order,
-    read_sample,
-    read_vector,
-    read_weights,
-)
+from otcate._input import Rows, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
+from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
 from otcate._utils._types import Seed
-from otcate.effects._base import BaseEffect
-from otcate.effects._levels import keep_order
-from otcate.effects._operations import adjusts, copies_of, holds_ours, unwrap
+from otcate._utils._warnings import WarningLog, collect_warnings
+from otcate._utils._workers import attempt_all
+from otcate.effects._operations import (
+    adjusts,
+    copies_of,
+    fit_on,
+    holds_ours,
+    prepared,
+    unwrap,
+    warn_of_target,
+)
 from otcate.exceptions import RefitWarning
-from otcate.inference._draws import SamplingScheme, read_clusters
-from otcate.inference._statistics import AxisLabels, Rows, Statistics
-from otcate.inference._warning_log import refitting
-from otcate.models._fitting import call_routed
-from otcate.models._nesting import is_search, safe_for, seed
-from otcate.models._refitting import hold_tuning, roughen, tunes, weights_equal_repeats
-from otcate.transport._base import BaseTransport
+from otcate.inference._draws import SamplingScheme
+from otcate.inference._statistics import AxisLabels, Statistics
+from otcate.models._nesting import is_search
+from otcate.models._refitting import (
+    as_refit,
+    hold_tuning,
+    tunes,
+    undersmooth,
+    weights_equal_repeats,
+)
+
+_MOST_FAILED = 0.1
 
 
 @dataclass
@@ -44,18 +53,18 @@ class SmallerStudy:
     scheme : SamplingScheme
     """
 
-    estimator: Any
+    estimator: BaseEstimator
     data: Rows
     scheme: SamplingScheme
 
-    def draw(self, rng: np.random.Generator, size: int, held: Any) -> tuple[Any, Rows]:
+    def draw(
+        self, rng: np.random.Generator, size: int, held: BaseEstimator
+    ) -> tuple[BaseEstimator, Rows]:
         """Return a tuned template, or else the `held` one, and the resample."""
-        counts, clusters = self.scheme.draw(rng, size), self.scheme.cluster
-        rows = self._without_copies(counts, rng)
-        clusters = None if clusters is None else clusters[rows]
+        counts = self.scheme.draw(rng, size)
+        rows = self.data.take(self._without_copies(counts, rng))
         try:
-            tuned = fit_on(clone(self.estimator), self.data.take(rows), clusters)
-            held = hold_tuning(tuned)
+            held = hold_tuning(fit_on(as_refit(clone(self.estimator)), rows))
         except Exception as error:
             warn(
                 f"Tuning on fewer rows failed with a {type(error).__name__}, so that "
@@ -88,25 +97,35 @@ class Refitter:
     template : estimator
         Unfitted and seeded, with its tuning held.
     data : Rows
-    is_pooled : bool
-        Whether a resample is a weight vector. Then `data` has only the distinct rows.
     shape : tuple
         The shape of the statistics on the full sample.
     centre : ndarray or None
         Their values there under `template`, if that is rougher than the estimate's.
     smaller : SmallerStudy or None
         For resamples of fewer rows than the sample, if anything is tuned.
+    is_pooled : bool
+        Whether a resample is a weight vector. Then `data` has only the distinct rows.
     """
 
-    template: Any
+    template: BaseEstimator
     data: Rows
-    is_pooled: bool
     scheme: SamplingScheme
     statistics: Statistics
     shape: tuple[int, ...]
     entropy: int
     centre: np.ndarray | None
     smaller: SmallerStudy | None
+    is_pooled: bool = False
+
+    def pool(self, is_treated: np.ndarray) -> None:
+        """Keep one of each set of equal rows, with each group in one stretch."""
+        data, table = self.data, self.data.table
+        columns = [table.column(j) for j in range(table.n_columns)]
+        vectors = [v for v in (data.y, *data.metadata.values()) if v is not None]
+        with suppress(TypeError):  # Cells such as lists cannot be compared.
+            first, cell = distinct_rows([is_treated, *columns, *vectors])
+            self.data, self.scheme = data.take(first), self.scheme.pooled(cell)
+            self.is_pooled = True
 
     def __call__(self, number: int, size: int) -> np.ndarray:
         """Return the statistics of resample `number`, which has about `size` rows."""
@@ -115,7 +134,7 @@ class Refitter:
             template, data = self.smaller.draw(rng, size, self.template)
         else:
             template, data = self.template, self._resample(rng, size)
-        values = self.statistics(fit_on(clone(template), data), data)
+        values = self.statistics(fit_on(as_refit(clone(template)), data), data)
         if values.shape != self.shape:
             raise ValueError(
                 f"The statistic has shape {values.shape} on a resample but "
@@ -130,33 +149,12 @@ class Refitter:
             return self.data.take(np.repeat(np.arange(len(counts)), counts))
         drawn = np.flatnonzero(counts > 0)
         data = self.data.take(drawn)
-        data.weight = counts[drawn] * (1.0 if data.weight is None else data.weight)
-        return data
-
-
-def read_rows(
-    X: Any, y: Any, treatment: Any, sample_weight: Any, clusters: Any
-) -> tuple[Rows, np.ndarray | None]:
-    """Return the rows of positive weight, and their clusters."""
-    table = as_table(X)
-    data = Rows(
-        table,
-        None if y is None else read_vector(y, table, "y"),
-        None if treatment is None else read_vector(treatment, table, "treatment"),
-        None if sample_weight is None else read_weights(sample_weight, table),
-        declared_order(treatment),
-    )
-    clusters = None if clusters is None else read_clusters(clusters, table)
-    if data.weight is None or data.weight.all():
-        return data, clusters
-    kept = np.flatnonzero(data.weight)
-    return data.take(kept), None if clusters is None else clusters[kept]
+        return replace(data, weight=counts[drawn] * data.weight, is_weighted=True)
 
 
 def fit_full_sample(
     estimator: BaseEstimator,
     data: Rows,
-    clusters: np.ndarray | None,
     statistics: Statistics,
     random_state: Seed,
     *,
@@ -173,68 +171,70 @@ def fit_full_sample(
         )
     rng = make_rng(random_state)
     entropy = int(rng.integers(2**63))
-    estimator = keep_order(seed(clone(estimator), rng), data.order)
-    fitted = fit_on(clone(estimator), data, clusters)
+    estimator = prepared(estimator, data, rng)
+    fitted = fit_on(clone(estimator), data)
     is_tuned_anew = not for_intervals and tunes(fitted)
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
-    sample = read_sample(inner, X, data.treatment)
-    is_treated = sample.is_treated
-    scheme = SamplingScheme.of(sample.level, clusters)
+    sample = read_sample(inner, X, **data.metadata)
+    scheme = SamplingScheme.of(sample.level, data.clusters)
     scheme.sizes_vary = adjusts(inner)
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
 
     at = statistics.at
-    needs_groups = (
-        hasattr(copies_of(inner)[0], "transport_") and not statistics.has_callable
-    )
-    if at and needs_groups and at.treatment is None and data.treatment is not None:
+    lacks_groups = at and at.treatment is None and data.treatment is not None
+    has_map = hasattr(copies_of(inner)[0], "transport_")
+    if lacks_groups and has_map and not statistics.has_callable:
         raise ValueError(
             "The groups came as a vector, so `at` needs its own: pass at_treatment="
             f"{sample.roles.labels[0]!r} if its rows are all controls."
         )
     estimate = statistics(fitted, data)
+    if statistics.names:
+        warn_of_target(inner, sample, statistics.target)
 
-    template, cell, centre = hold_tuning(fitted), None, None
-    if for_intervals and roughen(template):
-        with refitting():  # What it would warn of, the refits will.
-            rough = fit_on(template, data)
+    template, centre = hold_tuning(fitted), None
+    data = replace(data, clusters=None)  # From here on, nothing is searched.
+    if for_intervals and undersmooth(template):
+        with collect_warnings():  # What it would warn of, the refits will.
+            rough = fit_on(as_refit(template), data)
             template, centre = hold_tuning(rough), statistics(rough, data)
-    whole = data.weight is None or is_whole(data.weight)
-    if whole and weights_equal_repeats(template) and not statistics.has_callable:
-        data, cell = _collapse(data, is_treated)
-    scheme = scheme if cell is None else scheme.pooled(cell)
     refitter = Refitter(
-        template,
-        data,
-        cell is not None,
-        scheme,
-        statistics,
-        estimate.shape,
-        entropy,
-        centre,
-        smaller,
+        template, data, scheme, statistics, estimate.shape, entropy, centre, smaller
     )
+    may_pool = is_whole(data.weight) and not statistics.has_callable
+    if may_pool and weights_equal_repeats(template):
+        refitter.pool(sample.is_treated)
     return estimate, statistics.label(inner, estimate), refitter
 
 
-def _collapse(data: Rows, is_treated: np.ndarray) -> tuple[Rows, np.ndarray | None]:
-    """Keep one of each set of equal rows, with each group in one stretch."""
-    columns = [data.table.column(j) for j in range(data.table.n_columns)]
-    vectors = [v for v in (data.y, data.treatment, data.weight) if v is not None]
-    try:
-        first, cell = distinct_rows([is_treated, *columns, *vectors])
-    except TypeError:  # Cells such as lists cannot be compared.
-        return data, None
-    return data.take(first), cell
-
-
-def fit_on(
-    estimator: BaseEstimator, data: Rows, clusters: np.ndarray | None = None
-) -> Any:
-    """Fit in place. A search whose splitter asks for groups gets the clusters."""
-    X, y = safe_for(estimator, data.table.native), safe_for(estimator, data.y)
-    metadata = {"treatment": data.treatment, "sample_weight": data.weight}
-    if isinstance(estimator, (BaseEffect, BaseTransport)):
-        return estimator.fit(X, y, **metadata)
-    return call_routed(estimator, "fit", X, y, groups=clusters, **metadata)
+def run_refits(
+    refitter: Refitter, sizes: np.ndarray, log: WarningLog, n_jobs: int | None
+) -> np.ndarray:
+    """Return the statistics of one resample of each size; NaN where a refit failed."""
+    n_values = len(sizes) * math.prod(refitter.shape)
+    remedy = "Use fewer rows in `at`, or fewer resamples."
+    require_memory(2 * 8 * n_values, f"Keeping {n_values:,} resampled values", remedy)
+    results = np.full((len(sizes), *refitter.shape), np.nan)
+    failures: list[str] = []
+    tasks = list(enumerate(sizes.tolist()))
+    with closing(attempt_all(refitter, tasks, n_jobs, log, "Resampling")) as refits:
+        for number, refit in enumerate(refits):
+            if refit.value is not None:
+                results[number] = refit.value
+            else:
+                failures.append(refit.failure)
+            if len(failures) > _MOST_FAILED * len(sizes):
+                raise ValueError(
+                    f"{len(failures):,} of the first {number + 1:,} refits failed, "
+                    f"over {_MOST_FAILED:.0%} of the {len(sizes):,} asked for, so "
+                    "the rest would mislead. The first cause:\n" + failures[0]
+                )
+    log.give(len(sizes))
+    if failures:
+        warn(
+            f"{len(failures):,} of {len(sizes):,} refits failed and are left out, "
+            f"which may understate the spread. The first cause:\n{failures[0]}",
+            RefitWarning,
+        )
+    return results

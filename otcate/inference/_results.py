@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otcate._utils._report import Report
+from otcate._utils._report import NamedColumns, Report
 from otcate._utils._types import Label
 from otcate.inference._statistics import AxisLabels
 
@@ -15,7 +15,7 @@ def axes_of(result: "_ResamplingResult") -> list[AxisLabels]:
     return result._axes
 
 
-def label_columns(axes: list[AxisLabels]) -> list[tuple[str, np.ndarray]]:
+def label_columns(axes: list[AxisLabels]) -> NamedColumns:
     """Label each entry of a flattened array that has these axes."""
     shape = [len(next(iter(axis.values()))) for axis in axes]
     positions = np.indices(shape).reshape(len(shape), -1)
@@ -90,18 +90,19 @@ class BootstrapResult(_ResamplingResult):
     def _title(self) -> str:
         count, level = len(self.distribution), self.confidence_level
         too_few = self.method != "normal" and (count + 1) * (1 - level) < 2 - 1e-9
-        return (
-            f"{100 * level:g}% {self.method} intervals from {count:,} resamples"
-            + f", over the {self.target} group" * (self.target != "all")
-            + ", with direct_at='treated'" * (self.direct_at == "treated")
-            + ", too few to reach that level" * too_few
-            + self._failure_note()
-        )
+        title = f"{100 * level:g}% {self.method} intervals from {count:,} resamples"
+        if self.target != "all":
+            title += f", over the {self.target} group"
+        if self.direct_at == "treated":
+            title += ", with direct_at='treated'"
+        if too_few:
+            title += ", too few to reach that level"
+        return title + self._failure_note()
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         names = ["estimate", "standard_error", "low", "high"]
-        has_band = self.at is not None or any("level" in axis for axis in self._axes)
-        names += ["band_low", "band_high"] * has_band
+        if self.at is not None or any("level" in axis for axis in self._axes):
+            names += ["band_low", "band_high"]
         values = [(name, np.ravel(getattr(self, name))) for name in names]
         return label_columns(self._axes) + values
 
@@ -110,7 +111,8 @@ def at_level(result: BootstrapResult, level: Label) -> BootstrapResult:
     """Return the part of a result that is about one level of the treatment."""
     axes = result._axes
     place = 1 + (result.at is not None)
-    if level not in (levels := list((*axes, {}, {})[place].get("level", []))):
+    levels = list(axes[place].get("level", [])) if place < len(axes) else []
+    if level not in levels:
         raise ValueError(
             f"`intervals` has no level {level!r}. Bootstrap the OneVsControl."
         )
@@ -157,7 +159,7 @@ class SampleSizeResult(_ResamplingResult):
             f"central {100 * self.confidence_level:g}%{self._failure_note()}"
         )
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         names = ["mean", "standard_error", "low", "high"]
         values = [(name, np.ravel(getattr(self, name))) for name in names]
         return label_columns([{"size": self.sizes}, *self._axes]) + values

@@ -1,22 +1,22 @@
 """How an estimate and its spread settle as the sample grows."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._input import read_rows
 from otcate._utils._levels import is_whole
-from otcate._utils._messages import check_integer
+from otcate._utils._messages import check_integer, check_level
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
+from otcate._utils._warnings import WarningLog
 from otcate.inference._draws import SamplingScheme
-from otcate.inference._intervals import check_level, percentiles, standard_error
-from otcate.inference._parallel import run_refits
-from otcate.inference._refit import fit_full_sample, read_rows
+from otcate.inference._intervals import percentiles, standard_error
+from otcate.inference._refit import fit_full_sample, run_refits
 from otcate.inference._results import SampleSizeResult
-from otcate.inference._statistics import Statistics
-from otcate.inference._warning_log import WarningLog
+from otcate.inference._statistics import Statistic, Statistics
 
 
 @takes_verbose
@@ -27,7 +27,7 @@ def sample_size_curve(
     *,
     sizes: ArrayLike | None = None,
     at: ArrayLike | None = None,
-    statistic: Any = "effect",
+    statistic: Statistic | Sequence[Statistic] = "effect",
     treatment: ArrayLike | None = None,
     at_treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
@@ -78,12 +78,12 @@ def sample_size_curve(
     check_integer("n_resamples", n_resamples, least=2)
     check_level(confidence_level)
     statistics = Statistics(statistic, at, at_treatment)
-    data, clusters = read_rows(X, y, treatment, sample_weight, clusters)
+    data = read_rows(X, y, treatment, sample_weight, clusters).with_weight()
 
     log = WarningLog()
     with log.collecting():
         estimate, axes, refitter = fit_full_sample(
-            estimator, data, clusters, statistics, random_state
+            estimator, data, statistics, random_state
         )
     sizes = _read_sizes(sizes, refitter.scheme)
     refits = run_refits(refitter, np.tile(sizes, n_resamples), log, n_jobs)
@@ -104,7 +104,7 @@ def sample_size_curve(
     )
 
 
-def _read_sizes(sizes: Any, scheme: SamplingScheme) -> np.ndarray:
+def _read_sizes(sizes: ArrayLike | None, scheme: SamplingScheme) -> np.ndarray:
     if sizes is None:
         halves = scheme.n_rows // 2 ** np.arange(4, 0, -1)
         enough = [size for size in halves if scheme.units_drawn(int(size)).min() >= 10]

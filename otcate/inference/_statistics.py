@@ -1,33 +1,25 @@
 """What is computed from each fit, and what the axes of the result mean."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import Table, as_table, private_copy, read_sample
+from otcate._input import Rows, as_table, private_copy, read_rows, read_sample
 from otcate._utils._messages import check_option, warn
 from otcate.effects import OneVsControl
+from otcate.effects._base import DecomposedEffect
 from otcate.effects._contrasts import TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
-from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import RefitWarning
 
-_NAMES = (
-    "effect",
-    "direct",
-    "indirect",
-    "outcome_control",
-    "outcome_treated",
-    "ratio",
-    "odds_ratio",
-    "proportion_mediated",
-    "mediator_effects",
-)
+Statistic = str | Callable
+_PARTS = "effect", "direct", "indirect", "outcome_control", "outcome_treated"
+_NAMES = *_PARTS, "ratio", "odds_ratio", "proportion_mediated", "mediator_effects"
 
 # A ratio's denominator, its name in words, and what to use if it may be 0.
 _DENOMINATORS = {
@@ -39,31 +31,14 @@ AxisLabels = dict[str, np.ndarray]
 """The columns that label the entries along one axis of a result."""
 
 
-@dataclass
-class Rows:
-    """The data of one fit, or the query rows; `order` is that of the groups."""
-
-    table: Table
-    y: np.ndarray | None = None
-    treatment: Any = None
-    weight: np.ndarray | None = None
-    order: Sequence[Any] = ()
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        """Return the rows at these integer positions."""
-        vectors = self.y, self.treatment, self.weight
-        y, treatment, weight = (v if v is None else v[rows] for v in vectors)
-        return Rows(self.table.take(rows), y, treatment, weight, self.order)
-
-
 class Statistics:
     """The user's `statistic`, at the query rows or else averaged over the data."""
 
     def __init__(
         self,
         statistic: Any,
-        at: Any,
-        at_treatment: Any,
+        at: ArrayLike | None,
+        at_treatment: ArrayLike | None,
         target: str = "all",
         direct_at: str = "control",
     ) -> None:
@@ -73,12 +48,15 @@ class Statistics:
             raise ValueError(
                 "`statistic` is an empty list. Name one, such as 'effect'."
             )
-        for one in self.wanted:
-            if not callable(one):
-                check_option("statistic", one, _NAMES)
+        self.names = [one for one in self.wanted if not callable(one)]
+        self.has_callable = len(self.names) < len(self.wanted)
+        for name in self.names:
+            check_option("statistic", name, _NAMES)
         if at is None and at_treatment is not None:
             raise ValueError("`at_treatment` gives the groups of `at`. Pass `at` too.")
-        self.at = None if at is None else Rows(as_table(at, "at"), None, at_treatment)
+        self.at = (
+            None if at is None else read_rows(as_table(at, "at"), None, at_treatment)
+        )
         check_option("target", target, TARGETS)
         check_option("direct_at", direct_at, ["control", "treated"])
         if target != "all" and at is not None:
@@ -92,11 +70,6 @@ class Statistics:
             )
         self.target, self.direct_at = target, direct_at
         self._signs: dict[str, np.ndarray] = {}
-
-    @property
-    def has_callable(self) -> bool:
-        """Whether user code will see the refits."""
-        return any(map(callable, self.wanted))
 
     def __call__(self, fitted: BaseEstimator, data: Rows) -> np.ndarray:
         return self._stack(self._evaluate(fitted, data))
@@ -118,7 +91,7 @@ class Statistics:
                 names.append(getattr(one, "__name__", str(one)))
 
         meanings: list[AxisLabels] = [at] if (at := self.at_columns()) else []
-        if not all(map(callable, self.wanted)):
+        if self.names:
             if isinstance(estimator, OneVsControl):
                 meanings.append({"level": estimator.levels_})
             if self.wanted == ["mediator_effects"] and not self.is_list:
@@ -134,8 +107,7 @@ class Statistics:
 
     def _evaluate(self, fitted: BaseEstimator, data: Rows) -> list[np.ndarray]:
         rows = self.at or data
-        names = {one for one in self.wanted if not callable(one)}
-        named = self._named(fitted, rows, names) if names else {}
+        named = self._named(fitted, rows, set(self.names)) if self.names else {}
         results = []
         for one in self.wanted:
             if callable(one):
@@ -154,7 +126,7 @@ class Statistics:
         weight = data.weight
         if self.target != "all":
             estimator, X = unwrap(fitted, data.table.native, data.treatment)
-            sample = read_sample(estimator, X, data.treatment, weight)
+            sample = read_sample(estimator, X, **data.metadata)
             weight = sample.weight * in_target(sample.is_treated, self.target)
         return np.average(values, 0, weight)
 
@@ -171,19 +143,19 @@ class Statistics:
             if self.at is None:
                 return {"effect": estimator.average_effect_}
             return {"effect": estimator.predict(X, treatment=rows.treatment)}
-        if not isinstance(estimator, (TransportedEffect, OneVsControl)):
+        if not isinstance(estimator, DecomposedEffect):
             has_effect = isinstance(estimator, SmoothedEffect)
-            offers = "'effect' or " * has_effect
+            offers = "'effect' or " if has_effect else ""
             names = names - {"effect"} if has_effect else names
             raise ValueError(
                 f"{type(estimator).__name__} has no statistic {sorted(names)}. Pass "
                 f"{offers}a callable (fitted, at)."
             )
-        if "mediator_effects" in names and not len(estimator.mediators_):
+        sample = read_sample(estimator, X, **rows.metadata)
+        if "mediator_effects" in names and not sample.roles.mediators:
             raise ValueError(
                 "There are no 'mediator_effects' without mediators. Ask for 'effect'."
             )
-        sample = read_sample(estimator, X, rows.treatment, rows.weight)
         values = effect_statistics(
             estimator,
             sample,
@@ -228,8 +200,7 @@ class Statistics:
 
 def _call(function: Callable, fitted: BaseEstimator, rows: Rows) -> np.ndarray:
     """Call the user's statistic, with the rows' groups and weights if it asks."""
-    weight = np.ones(rows.table.n_rows) if rows.weight is None else rows.weight
-    offered = {"treatment": rows.treatment, "sample_weight": weight}
+    offered = {"treatment": rows.treatment, "sample_weight": rows.weight}
     wanted = offered.keys() & signature(function).parameters.keys()
     asked = {name: private_copy(offered[name]) for name in wanted}
     return np.asarray(function(fitted, private_copy(rows.table.native), **asked), float)

@@ -1,18 +1,27 @@
 """How alike the groups are in each column, before and after transport."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import Group, Sample, as_features, read_weighted_as_fitted
+from otcate._input import (
+    Group,
+    Sample,
+    as_features,
+    read_sample,
+    read_weighted_as_fitted,
+)
 from otcate._utils._levels import factorize
-from otcate._utils._report import Report
+from otcate._utils._report import NamedColumns, Report
 from otcate.effects import IPWCATE, OneVsControl
-from otcate.effects._levels import pairs_of
-from otcate.effects._operations import find_transport, unwrap, weighted_as_fitted
+from otcate.effects._operations import (
+    find_transport,
+    pairs_of,
+    unwrap,
+    weighted_as_fitted,
+)
 from otcate.effects._propensity import own_group_probability
 from otcate.transport._base import comparable, move
 
@@ -56,7 +65,7 @@ class BalanceResult(Report):
         step = "transport" if "mediator" in self.role else "any weighting"
         return f"Treated against controls, before and after {step}"
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         *columns, level = [(f.name, getattr(self, f.name)) for f in fields(self)]
         return columns if self.level is None else [level, *columns]
 
@@ -106,18 +115,22 @@ def balance(
     """
     estimator, X = unwrap(estimator, X, treatment)
     if isinstance(estimator, OneVsControl):
-        pairs = pairs_of(estimator, X, treatment, sample_weight)
-        each = [
-            balance(e, rows, treatment=t, sample_weight=w) for e, rows, t, w in pairs
-        ]
+        pairs = pairs_of(estimator, read_sample(estimator, X, treatment, sample_weight))
+        each = [balance(e, rows.table.native, **rows.metadata) for e, rows in pairs]
         names = [field.name for field in fields(BalanceResult)][:-1]
         columns = {k: np.concatenate([getattr(one, k) for one in each]) for k in names}
-        level = estimator.levels_.repeat([len(one.column) for one in each])
-        return BalanceResult(**columns, level=level)
-    estimator, sample = _read(estimator, X, treatment, sample_weight)
+        levels = estimator.levels_.repeat([len(one.column) for one in each])
+        return BalanceResult(**columns, level=levels)
+    sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
+    for treated, group in enumerate(sample.groups):
+        if group.size < 2:
+            raise ValueError(
+                "Balance compares the two groups, but X has fewer than 2 rows of the "
+                f"{sample.roles.group_name(treated)}. Pass rows of both."
+            )
     roles, rows = sample.roles, []
     if roles.mediators:
-        sample, alike, moved = _transported(estimator, sample)
+        sample, alike, moved = transported_sample(estimator, sample)
     else:
         alike, moved = _weighted(estimator, sample), sample.mediators
     tables = sample.write(sample.mediators), sample.write(moved)
@@ -131,27 +144,6 @@ def balance(
     return BalanceResult(*map(np.array, zip(*rows, strict=True)))
 
 
-def transported_sample(
-    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
-) -> tuple[Sample, Sample, np.ndarray]:
-    """Return rows weighted as at `fit`, and to be alike; then the controls moved."""
-    return _transported(*_read(estimator, X, treatment, sample_weight))
-
-
-def _read(
-    estimator: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
-) -> tuple[Any, Sample]:
-    estimator, X = unwrap(estimator, X, treatment)
-    sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
-    for treated, group in enumerate(sample.groups):
-        if group.size < 2:
-            raise ValueError(
-                "Balance compares the two groups, but X has fewer than 2 rows of the "
-                f"{sample.roles.group_name(treated)}. Pass rows of both."
-            )
-    return estimator, sample
-
-
 def _weighted(estimator: BaseEstimator, sample: Sample) -> Sample:
     if not isinstance(estimator, IPWCATE):
         return weighted_as_fitted(estimator, sample)
@@ -159,9 +151,10 @@ def _weighted(estimator: BaseEstimator, sample: Sample) -> Sample:
     return sample.reweight(1 / own)
 
 
-def _transported(
+def transported_sample(
     estimator: BaseEstimator, sample: Sample
 ) -> tuple[Sample, Sample, np.ndarray]:
+    """Return rows weighted as at `fit`, and to be alike; then the controls moved."""
     transport, sample = find_transport(estimator), weighted_as_fitted(estimator, sample)
     return sample, comparable(transport, sample), move(transport, sample, to=True)
 

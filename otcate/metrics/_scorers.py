@@ -1,19 +1,22 @@
 """Scorers that judge the outcome models or the transport, and not the effect."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import get_scorer, r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from otcate._input import read_sample, read_target
+from otcate._input import Rows, read_rows, read_sample
 from otcate._storage import Stored
 from otcate.effects import OneVsControl
-from otcate.effects._levels import pairs_of
 from otcate.effects._operations import (
     find_transport,
     outcome_of,
+    pairs_of,
     unwrap,
     weighted_as_fitted,
 )
@@ -29,15 +32,9 @@ class _Scorer(Stored, BaseEstimator):
         "sample_weight": True,
     }
 
-    def _evaluate(
-        self,
-        estimator: BaseEstimator,
-        X: Any,
-        y: Any,
-        treatment: Any,
-        sample_weight: Any,
-    ) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+        """Score one of our estimators on the rows that reach it."""
 
     def _accept_sample_weight(self) -> bool:
         """Searches ask this of each of several scorers when routing is off."""
@@ -46,48 +43,39 @@ class _Scorer(Stored, BaseEstimator):
     def score(
         self,
         estimator: BaseEstimator,
-        X: Any,
-        y: Any = None,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> float:
         """Score a fitted estimator on these rows."""
         estimator, X = unwrap(estimator, X, treatment)
-        return self._evaluate(estimator, X, y, treatment, sample_weight)
+        rows = read_rows(X, None, treatment, sample_weight)
+        return self._evaluate(estimator, rows, y)
 
     __call__ = score
 
 
 class _OutcomeScorer(_Scorer):
-    def __init__(self, scoring: Any) -> None:
+    def __init__(self, scoring: str | Callable) -> None:
         self.scoring = scoring
 
     def __repr__(self) -> str:
         return f"outcome_scorer({self.scoring!r})"
 
-    def _evaluate(
-        self,
-        estimator: BaseEstimator,
-        X: Any,
-        y: Any,
-        treatment: Any,
-        sample_weight: Any,
-    ) -> float:
+    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
         if not hasattr(estimator, "predict_outcome"):
             raise TypeError(
                 f"{type(estimator).__name__} has no outcome models to score. "
                 "outcome_scorer is for MutatisMutandisCATE."
             )
         scorer, outcome = get_scorer(self.scoring), outcome_of(estimator)
-        sample = read_sample(estimator, X, treatment, sample_weight)
-        expected = estimator.predict_outcome(X, treatment=treatment)
-        observed = read_target(y, sample.table, numeric=not outcome.classes)
+        X, observed = rows.table.native, read_rows(rows.table, y).target
+        expected = estimator.predict_outcome(X, treatment=rows.treatment)
 
         stand_in: BaseEstimator
-        if not outcome.classes:
-            stand_in = _KnownMeans(expected)
-        elif _compares_numbers(scorer):
+        if not outcome.classes or _compares_numbers(scorer):
             stand_in = _KnownMeans(expected)
             observed = outcome.observed(observed)
         elif outcome.positive is None:
@@ -101,11 +89,11 @@ class _OutcomeScorer(_Scorer):
             both = np.column_stack([1 - expected, expected])
             in_order = both if outcome.positive else both[:, ::-1]
             stand_in = _KnownProbabilities(in_order, estimator.classes_)
-        weights = {} if sample_weight is None else {"sample_weight": sample.weight}
+        weights = {"sample_weight": rows.weight} if rows.is_weighted else {}
         return scorer(stand_in, X, observed, **weights)
 
 
-def _compares_numbers(scorer: Any) -> bool:
+def _compares_numbers(scorer: Callable) -> bool:
     """Whether a scorer is built on a regression metric, which needs no labels."""
     metric = getattr(scorer, "_score_func", None)
     return getattr(metric, "__module__", "") == r2_score.__module__
@@ -117,7 +105,7 @@ class _KnownMeans(RegressorMixin, BaseEstimator):
     def __init__(self, means: np.ndarray) -> None:
         self.means = means
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         return self.means
 
 
@@ -128,14 +116,14 @@ class _KnownProbabilities(ClassifierMixin, BaseEstimator):
         self.probabilities = probabilities
         self.classes_ = classes_
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         return self.probabilities
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         return self.classes_[self.probabilities.argmax(axis=1)]
 
 
-def outcome_scorer(scoring: Any) -> Any:
+def outcome_scorer(scoring: str | Callable) -> _Scorer:
     """Turn a scikit-learn scorer into one on the observed outcome.
 
     `MutatisMutandisCATE.predict` returns effects, which a plain scorer would compare
@@ -195,10 +183,10 @@ class _TransportScorer(_Scorer):
         self,
         estimator: BaseEstimator | None = None,
         X: Any = None,
-        y: Any = None,
+        y: ArrayLike | None = None,
         *,
-        treatment: Any = None,
-        sample_weight: Any = None,
+        treatment: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> Any:
         if estimator is None:
             return type(self)()
@@ -206,19 +194,11 @@ class _TransportScorer(_Scorer):
             estimator, X, y, treatment=treatment, sample_weight=sample_weight
         )
 
-    def _evaluate(
-        self,
-        estimator: BaseEstimator,
-        X: Any,
-        y: Any,
-        treatment: Any,
-        sample_weight: Any,
-    ) -> float:
+    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+        sample = read_sample(estimator, rows.table, **rows.metadata)
         if isinstance(estimator, OneVsControl):
-            pairs = pairs_of(estimator, X, treatment, sample_weight)
-            scores = [self._evaluate(e, rows, None, t, w) for e, rows, t, w in pairs]
-            return float(np.mean(scores))
-        sample = read_sample(estimator, X, treatment, sample_weight)
+            pairs = pairs_of(estimator, sample)
+            return float(np.mean([self._evaluate(*pair, None) for pair in pairs]))
         sample = weighted_as_fitted(estimator, sample)
         return score_sample(find_transport(estimator), sample)
 

@@ -5,30 +5,17 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from otcate._input import Sample, Table
 from otcate._utils._messages import quoted, warn
+from otcate._utils._types import Label
 from otcate.exceptions import DataWarning
 from otcate.models._pygam import is_pygam
 
 _WRAP = "To supply the rest, audit a function such as lambda X: result.predict(...)."
-_NAMES = (
-    "feature_names_in_",
-    "feature_names_",
-    "feature_name_",
-    "feature_names",
-    "feature_name",
-)
-# Where scikit-learn's wrappers keep a model that was fitted on their own input.
-_INNER = (
-    "best_estimator_",
-    "calibrated_classifiers_",
-    "regressor_",
-    "estimators_",
-    "estimator_",
-    "estimator",
-)
 
 
 @dataclass(frozen=True)
@@ -50,7 +37,7 @@ class ModelColumns:
     constant: int | None = None
 
     @classmethod
-    def of(cls, model: Any, sample: Sample) -> Self:
+    def of(cls, model: BaseEstimator, sample: Sample) -> Self:
         """Match by name if both sides have names, else by the number of columns."""
         names = _fitted_names(model)
         width = getattr(model, "n_features_in_", None)
@@ -69,7 +56,7 @@ class ModelColumns:
         rewrites = hasattr(model, "feature_name_") or hasattr(model, "feature_name")
         return cls(_match(names, width, sample, rewrites), as_array)
 
-    def select(self, table: Table) -> Any:
+    def select(self, table: Table) -> ArrayLike:
         """Return what to hand to the model."""
         table = table.select(self.positions)
         if self.constant is not None:
@@ -82,29 +69,31 @@ def _value(attribute: Any) -> Any:
     return attribute() if callable(attribute) else attribute
 
 
-def _fitted_names(model: Any) -> list[Any] | None:
+def _fitted_names(model: BaseEstimator) -> list[Label] | None:
     """Return the names of a model's columns, wherever it keeps them."""
-    for attribute in _NAMES:
-        names = _value(getattr(model, attribute, None))
+    for suffix in ("names_in_", "names_", "name_", "names", "name"):
+        names = _value(getattr(model, f"feature_{suffix}", None))
         if names is not None and not isinstance(names, str) and len(names):
             return list(names)
     if isinstance(model, Pipeline):
         steps = (step for _, step in model.steps if step not in (None, "passthrough"))
         return _fitted_names(next(steps))
     if type(model).__module__.startswith("sklearn."):
-        for attribute in _INNER:
+        # Where its wrappers keep a model that was fitted on their own input.
+        chosen = "best_estimator_", "calibrated_classifiers_", "regressor_"
+        for attribute in (*chosen, "estimators_", "estimator_", "estimator"):
             if (inner := getattr(model, attribute, None)) is not None:
                 return _fitted_names(inner[0] if isinstance(inner, list) else inner)
     return None
 
 
-def _are_invented(names: list[Any], table: Table) -> bool:
+def _are_invented(names: list[Label], table: Table) -> bool:
     """Whether names only count the columns of an array, as in ``Column_0``."""
     counts = (re.fullmatch(f"(Column_)?{j}", str(n)) for j, n in enumerate(names))
     return all(counts) and not set(names) & set(table.names or ())
 
 
-def _find(name: Any, names: list[Any], rewrites: bool) -> int | None:
+def _find(name: Label, names: list[Label], rewrites: bool) -> int | None:
     """Find a column under its own name, or else as libraries rewrite that."""
     if name in names and not rewrites:
         return names.index(name)
@@ -117,12 +106,11 @@ def _find(name: Any, names: list[Any], rewrites: bool) -> int | None:
     return found[0] if found else None
 
 
-def _spellings(name: Any) -> set[Any]:
+def _spellings(name: Label) -> set[Label]:
     """Return a name as text, with a tuple's parts joined, and with _ for spaces."""
-    texts = {
-        str(name),
-        " ".join(map(str, name)) if isinstance(name, tuple) else str(name),
-    }
+    texts = {str(name)}
+    if isinstance(name, tuple):
+        texts.add(" ".join(map(str, name)))
     return {name} | texts | {text.replace(" ", "_") for text in texts}
 
 
@@ -167,7 +155,10 @@ def _match_statsmodels(
 
 
 def _match(
-    wanted: Any, width: int | None, sample: Sample, rewrites: bool = False
+    wanted: list[Label] | None,
+    width: int | None,
+    sample: Sample,
+    rewrites: bool = False,
 ) -> list[int]:
     roles, names = sample.roles, sample.table.names
     if wanted is not None and names is not None:

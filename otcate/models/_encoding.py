@@ -1,22 +1,29 @@
 """A logistic regression and a kernel smoother that take columns of text."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from otcate._input import Table, as_table, holds_labels, is_identifier, plain_levels
+from otcate._input import (
+    Coding,
+    Table,
+    as_table,
+    holds_labels,
+    is_identifier,
+    name_levels,
+    plain_levels,
+)
 from otcate._smoothing._bandwidth import check_width
-from otcate._utils._levels import distinct, factorize
+from otcate._utils._levels import MANY_VALUES
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 from otcate.models._kernel import KernelRegressor
 
-# Each level is a dimension for the smoother: by default, and if it is asked for.
-_MOST_LEVELS, _MOST_CHOSEN_LEVELS = 20, 100
+_MOST_LEVELS = 100  # Each is a dimension for the smoother.
 _MOST_DENSE_LEVELS = 500  # Beyond, a solver that forms no Hessian is quicker.
 
 
@@ -31,13 +38,13 @@ def warn_of_identifiers(table: Table) -> None:
         )
 
 
-def logistic_for(table: Table) -> Any:
+def logistic_for(table: Table) -> BaseEstimator:
     """Return an unpenalised logistic regression that suits these columns."""
     from sklearn.compose import make_column_transformer
 
     kept = _without_identifiers(table)
     factors = filter(table.is_categorical, kept)
-    levels = {j: plain_levels(distinct(table.column(j))) for j in factors}
+    levels = {j: plain_levels(table.factorize(j)[0]) for j in factors}
     numbers = [j for j in kept if j not in levels]
     n_levels = sum(map(len, levels.values()))
     is_sparse = n_levels > _MOST_DENSE_LEVELS
@@ -48,7 +55,7 @@ def logistic_for(table: Table) -> Any:
         "Drop columns, or pass another `propensity`.",
     )
     table.numbers(numbers)  # Its error names the column with missing values.
-    scale: Any = StandardScaler()
+    scale = StandardScaler()
     if levels:
         scale = make_column_transformer(
             (scale, list(range(len(numbers)))),
@@ -61,29 +68,26 @@ def logistic_for(table: Table) -> Any:
     return make_pipeline(encoder, LogisticRegression(C=1e8, solver=solver, tol=1e-8))
 
 
-def kernel_for(table: Table, *, chosen: bool) -> Any:
+def kernel_for(table: Table, *, chosen: bool) -> BaseEstimator:
     """Return a kernel smoother for these columns; `chosen` if the user listed them."""
     kept = _without_identifiers(table)
     text = [j for j in kept if holds_labels(table, j)]
     numbers = [j for j in kept if j not in text]
     table.numbers(numbers, " Or leave it out of `features`.")
-    levels = {j: plain_levels(distinct(table.column(j))) for j in text}
+    levels = {j: plain_levels(table.factorize(j)[0]) for j in text}
     for j in text:
         count = f"Column {table.label(j)} has {len(levels[j]):,} levels"
-        if (
-            len(levels[j]) > _MOST_LEVELS
-            and not chosen
-            and len(levels) + len(numbers) > 1
-        ):
+        has_others = len(levels) + len(numbers) > 1
+        if len(levels[j]) > MANY_VALUES and has_others and not chosen:
             del levels[j]
             warn(
                 f"{count}, so the default smoother averages over it. List the columns "
                 "that the effect may vary with in `features`.",
                 DataWarning,
             )
-        elif len(levels[j]) > _MOST_CHOSEN_LEVELS:
+        elif len(levels[j]) > _MOST_LEVELS:
             raise ValueError(
-                f"{count}, and the default smoother takes {_MOST_CHOSEN_LEVELS}. Merge "
+                f"{count}, and the default smoother takes {_MOST_LEVELS}. Merge "
                 "rare levels, or pass smoother=GAMRegressor()."
             )
     # Before any other part is fitted. Two levels share a column.
@@ -95,27 +99,25 @@ def kernel_for(table: Table, *, chosen: bool) -> Any:
     return make_pipeline(read.set_output(transform="default"), KernelRegressor())
 
 
-def as_codes(X: Any, numbers: list[int], levels: dict[int, list[Any]]) -> np.ndarray:
+def as_codes(X: ArrayLike, numbers: list[int], levels: dict[int, list]) -> np.ndarray:
     """Return the `numbers`, then each factor's indices into its `levels`."""
     table = as_table(X)
     columns = [table.numbers(numbers)]
     for j, known in levels.items():
-        found, codes = factorize(table.column(j))
-        index, labels = {v: k for k, v in enumerate(known)}, plain_levels(found)
-        codes = np.array([index.get(label, -1) for label in labels])[codes]
-        if unseen := [label for label in labels if label not in index]:
+        codes, unseen = Coding(j, known).codes(table)
+        if unseen:
             raise ValueError(
-                f"Column {table.label(j)} has {_named(unseen)} in "
+                f"Column {table.label(j)} has {name_levels(unseen)} in "
                 f"{count_rows(int((codes < 0).sum()))}, which fit did not see. It saw "
-                f"{_named(known)}. Correct or drop those rows, or merge rare levels "
-                "before fitting."
+                f"{name_levels(known)}. Correct or drop those rows, or merge rare "
+                "levels before fitting."
             )
         columns.append(codes)
     return np.column_stack(columns)
 
 
 def as_indicators(
-    X: Any, numbers: list[int], levels: dict[int, list[Any]]
+    X: ArrayLike, numbers: list[int], levels: dict[int, list]
 ) -> np.ndarray:
     """Like `as_codes`, with a 0/1 column for each level; two levels share one."""
     matrix = as_codes(X, numbers, levels)
@@ -123,10 +125,6 @@ def as_indicators(
     for codes, known in zip(matrix.T[len(numbers) :], levels.values(), strict=True):
         columns.append(codes[:, None] == np.arange(int(len(known) == 2), len(known)))
     return np.hstack(columns)
-
-
-def _named(labels: list[Any]) -> str:
-    return listing("missing values" if v is None else repr(v) for v in labels)
 
 
 def _without_identifiers(table: Table) -> list[int]:

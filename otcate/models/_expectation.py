@@ -1,15 +1,14 @@
 """The expected outcome according to any fitted model."""
 
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, is_classifier
 
 from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
-from otcate.models._fitting import noting_text
-from otcate.models._linear import as_plain_numbers
+from otcate.models._fitting import as_plain_numbers, noting_text
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
 
@@ -17,7 +16,7 @@ for_an_effect = ContextVar("for_an_effect", default=False)
 """Whether a model is asked about our rows, which repeat the caller's as they move."""
 
 
-def classifies(model: Any) -> bool:
+def classifies(model: BaseEstimator) -> bool:
     """Whether `model` predicts labels, and so must contribute its probabilities."""
     if is_pygam(model):
         return False
@@ -33,7 +32,9 @@ def classifies(model: Any) -> bool:
     return labels
 
 
-def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
+def expected_outcome(
+    model: BaseEstimator, X: ArrayLike, outcome: Outcome
+) -> np.ndarray:
     """Return one finite value per row, or one per row and class."""
     token = for_an_effect.set(True)
     try:
@@ -43,7 +44,9 @@ def expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
         for_an_effect.reset(token)
 
 
-def _expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
+def _expected_outcome(
+    model: BaseEstimator, X: ArrayLike, outcome: Outcome
+) -> np.ndarray:
     if is_pygam(model):
         expected = predict_pygam(model, X)
     elif (numbers := as_plain_numbers(model, X)) is not None:
@@ -60,7 +63,7 @@ def _expected_outcome(model: Any, X: Any, outcome: Outcome) -> np.ndarray:
     return check_prediction(expected, type(model).__name__)
 
 
-def check_prediction(prediction: Any, source: str) -> np.ndarray:
+def check_prediction(prediction: ArrayLike, source: str) -> np.ndarray:
     """Return a prediction as finite floats, with a single column flattened."""
     values = np.asarray(prediction)
     if values.dtype.kind == "O":

@@ -9,7 +9,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -17,7 +20,6 @@ from otcate._input import Table, as_table, with_uniform_names
 from otcate._utils._levels import factorize, is_whole
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
-from otcate.models._linear import as_plain_numbers
 from otcate.models._nesting import (
     is_estimator,
     parts,
@@ -39,7 +41,9 @@ _ABOUT_TEXT = re.compile(
 )
 
 
-def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
+def fit_model(
+    model: BaseEstimator, table: Table, y: np.ndarray, weight: np.ndarray
+) -> BaseEstimator:
     """Fit `model` in place, given positive weights, and return it."""
     final = model[-1] if isinstance(model, Pipeline) else model
     neighbors = getattr(final, "n_neighbors", None)
@@ -50,7 +54,7 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
         )
     X = with_uniform_names(table.native)
     if (numbers := as_plain_numbers(model, X)) is not None:
-        model.fit(numbers, safe_for(model, y), safe_for(model, weight))
+        model.fit(numbers, y.copy(), None if (weight == 1).all() else weight.copy())
         model.feature_names_in_ = np.array(X.columns, object)
         return model
     X, y, weight = (safe_for(model, data) for data in (X, y, weight))
@@ -65,7 +69,23 @@ def fit_model(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> An
     return model
 
 
-def fit_classifier(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) -> Any:
+def as_plain_numbers(model: BaseEstimator, X: Any) -> np.ndarray | None:
+    """Return a pandas frame as an array, if that surely changes nothing for `model`.
+
+    A linear model takes longer to read a frame than to fit it.
+    """
+    is_linear = type(model) in (LinearRegression, Ridge)
+    if not (is_linear and hasattr(X, "iloc") and {*map(type, X.columns)} == {str}):
+        return None
+    if list(getattr(model, "feature_names_in_", X.columns)) != list(X.columns):
+        return None
+    values = X.to_numpy(copy=True)
+    return values if values.dtype == np.float64 and np.isfinite(values).all() else None
+
+
+def fit_classifier(
+    model: BaseEstimator, table: Table, y: np.ndarray, weight: np.ndarray
+) -> BaseEstimator:
     """Like `fit_model`; one that takes only the labels 0, 1, ... gets those.
 
     It then keeps the labels that its `classes_` stand for, as `outcome_labels_`.
@@ -81,7 +101,7 @@ def fit_classifier(model: Any, table: Table, y: np.ndarray, weight: np.ndarray) 
 
 
 @contextmanager
-def noting_text(X: Any) -> Iterator[None]:
+def noting_text(X: ArrayLike | Table) -> Iterator[None]:
     """Add a note to an error that a model raises at the text in `X`."""
     try:
         yield
@@ -116,11 +136,8 @@ def _fit_preprocessing(
     """
     head = pipeline[:-1]
     most = max(_REPEATED_ROWS, _REPEAT_FACTOR * table.n_rows)
-    if (
-        is_whole(weight)
-        and weight.sum() <= most
-        and not any(map(validates, parts(head)))
-    ):
+    can_repeat = is_whole(weight) and weight.sum() <= most
+    if can_repeat and not any(map(validates, parts(head))):
         rows = np.repeat(np.arange(table.n_rows), weight.astype(int))
         features = head.fit(table.take(rows).native, y[rows]).transform(table.native)
     else:
@@ -131,12 +148,14 @@ def _fit_preprocessing(
     return features
 
 
-def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+def _fit_weighted(
+    model: BaseEstimator, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+) -> None:
     """Fit in the first way by which the weights arrive, or say whom they miss."""
     declared, is_nested = has_fit_parameter(model, "sample_weight"), inner_models(model)
     ways: list[WeightedFit] = [_fit_plainly]
     if is_nested:
-        ways = [*ways[:declared], _fit_routed, _fit_by_step]
+        ways = [*(ways if declared else []), _fit_routed, _fit_by_step]
     elif declared:
         return _fit_plainly(model, X, y, weight)
     missed, failed = list[str](), list[WeightedFit]()
@@ -144,7 +163,8 @@ def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None
         try:
             names = unreached(fit, model, X, y, weight)
         except Exception as error:
-            failed += [] if isinstance(error, NotImplementedError) else [fit]
+            if not isinstance(error, NotImplementedError):
+                failed.append(fit)
             continue
         if not names:
             warn_of_unweighted_ranks(fit, model, X, y, weight)
@@ -167,12 +187,16 @@ def _fit_weighted(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None
     )
 
 
-def _fit_plainly(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+def _fit_plainly(
+    model: BaseEstimator, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+) -> None:
     with config_context(enable_metadata_routing=False):
         model.fit(X, y, sample_weight=weight)
 
 
-def _fit_routed(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+def _fit_routed(
+    model: BaseEstimator, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+) -> None:
     with config_context(enable_metadata_routing=True):
         for part in parts(model):
             if hasattr(part, "get_metadata_routing"):
@@ -181,7 +205,9 @@ def _fit_routed(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
         model.fit(X, y, sample_weight=weight)
 
 
-def _fit_by_step(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
+def _fit_by_step(
+    model: BaseEstimator, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+) -> None:
     """Pass ``step__sample_weight``, which also serves parts that know no routing."""
     with config_context(enable_metadata_routing=False), warnings.catch_warnings():
         # A calibrator says this of any Pipeline, though the steps get their weights.
@@ -189,7 +215,7 @@ def _fit_by_step(model: Any, X: Any, y: np.ndarray, weight: np.ndarray) -> None:
         model.fit(X, y, **dict.fromkeys(_weight_keywords(model), weight))
 
 
-def _weight_keywords(model: Any) -> set[str]:
+def _weight_keywords(model: BaseEstimator) -> set[str]:
     """Return the keywords under which `fit` takes weights while routing is off."""
     if isinstance(model, Pipeline):
         return {
@@ -204,7 +230,7 @@ def _weight_keywords(model: Any) -> set[str]:
     return keywords | {"sample_weight"} if own else keywords
 
 
-def call_routed(model: Any, method: str, *data: Any, **metadata: Any) -> Any:
+def call_routed(model: BaseEstimator, method: str, *data: Any, **metadata: Any) -> Any:
     """Call a method of a composite, handing `metadata` to the parts that take it.
 
     Passing weights sets the parts' requests, so `model` must then be our own copy.
@@ -222,7 +248,7 @@ def call_routed(model: Any, method: str, *data: Any, **metadata: Any) -> Any:
     return getattr(model, method)(*data)
 
 
-def _request_weights(part: Any) -> None:
+def _request_weights(part: BaseEstimator) -> None:
     for method in ("fit", "score"):
         request = getattr(part, f"set_{method}_request", None)
         if request and "sample_weight" in signature(request).parameters:

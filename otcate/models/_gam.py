@@ -1,20 +1,17 @@
 """Generalised additive models, as scikit-learn estimators."""
 
-from typing import Any, Self
-
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import ClassifierMixin, RegressorMixin
 
-from otcate._input import Table, read_target
 from otcate._utils._levels import factorize
 from otcate._utils._messages import quoted, warn
 from otcate._utils._rows import narrow
+from otcate._utils._types import ClassifierMixin, RegressorMixin
 from otcate.exceptions import DataWarning
-from otcate.models._gam_base import _GAM, drop_weightless
+from otcate.models._gam_base import BaseGAM
 
 
-class GAMRegressor(RegressorMixin, _GAM):
+class GAMRegressor(RegressorMixin, BaseGAM):
     """An additive model of the mean: one smooth function of each column.
 
     A numeric column gets a penalised cubic spline that continues in a straight line
@@ -80,31 +77,12 @@ class GAMRegressor(RegressorMixin, _GAM):
     array([1., 2.])
     """
 
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_features)
-        y : array-like of shape (n_rows,)
-        sample_weight : array-like of shape (n_rows,), optional
-            With a fixed `lam` they count rows; with a chosen one only ratios matter.
-
-        Returns
-        -------
-        self
-        """
-        self._fit(X, y, sample_weight)
-        return self
-
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the expected outcome of each row, of shape (n_rows,)."""
         return self._predict(X)
 
 
-class GAMClassifier(ClassifierMixin, _GAM):
+class GAMClassifier(ClassifierMixin, BaseGAM):
     """An additive logistic model: one smooth function of each column.
 
     Three or more classes get a multinomial logit that treats them all alike.
@@ -157,29 +135,11 @@ class GAMClassifier(ClassifierMixin, _GAM):
            [0.5, 0.5]])
     """
 
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_features)
-        y : array-like of shape (n_rows,)
-            Class labels: whole numbers, booleans or text.
-        sample_weight : array-like of shape (n_rows,), optional
-            With a fixed `lam` they count rows; with a chosen one only ratios matter.
-
-        Returns
-        -------
-        self
-        """
-        self._fit(X, y, sample_weight)
-        classes = self.classes_
-        if len(classes) == 1:
+    def _check_fit(self) -> None:
+        if len(self.classes_) == 1:
             warn(
-                f"y has only one class, {quoted(classes)}, so its probability is 1 "
-                "everywhere.",
+                f"y has only one class, {quoted(self.classes_)}, so its probability is "
+                "1 everywhere.",
                 DataWarning,
             )
         elif self._model.separated > 0.01:
@@ -189,14 +149,9 @@ class GAMClassifier(ClassifierMixin, _GAM):
                 "for a column that gives y away, or use fewer columns or more rows.",
                 DataWarning,
             )
-        return self
 
-    def _read_target(
-        self, y: Any, table: Table, weight: np.ndarray
-    ) -> tuple[np.ndarray, int | None]:
-        classes, codes = drop_weightless(
-            *factorize(read_target(y, table), narrow=True), weight
-        )
+    def _read_target(self, y: np.ndarray) -> tuple[np.ndarray, int | None]:
+        classes, codes = factorize(y, narrow=True)
         if classes.dtype.kind == "f" and (fractions := classes[classes % 1 != 0]).size:
             raise ValueError(
                 f"Unknown label type: y is continuous, with values like {fractions[0]}."

@@ -1,19 +1,18 @@
 """Nadaraya-Watson regression."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 
-from otcate._input import read_table, read_target, read_weights
+from otcate._input import as_numbers, read_rows, read_table
 from otcate._smoothing._bandwidth import choose_bandwidth
-from otcate._smoothing._cells import Cells, assign_cells, merge_ties, pool
+from otcate._smoothing._cells import USUAL_CELLS, Cells, assign_cells, merge_ties, pool
 from otcate._smoothing._kernel_mean import kernel_mean
 from otcate._utils._messages import check_integer
+from otcate._utils._types import RegressorMixin
 from otcate.models._refitting import Refittable
-
-_AUTO_CELLS = 2048
 
 
 class KernelRegressor(RegressorMixin, Refittable):
@@ -70,14 +69,13 @@ class KernelRegressor(RegressorMixin, Refittable):
     array([-1. ,  0.5])
     """
 
+    _fitted_last = "_outcome"
+
     def __init__(
-        self, bandwidth: Any = "auto", *, max_cells: int | str | None = "auto"
+        self, bandwidth: ArrayLike = "auto", *, max_cells: int | str | None = "auto"
     ) -> None:
         self.bandwidth = bandwidth
         self.max_cells = max_cells
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_outcome")
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -98,21 +96,19 @@ class KernelRegressor(RegressorMixin, Refittable):
         self : KernelRegressor
             The fitted model.
         """
-        self.__dict__.pop("_outcome", None)  # A failure must not leave two fits mixed.
+        choices = self._start_fit()
         X, y, weight = read_weighted_rows(self, X, y, sample_weight)
         max_cells: Any = self.max_cells
         if _is_auto(max_cells):
             pools = _is_auto(self.bandwidth) and X.shape[1] > 2
-            max_cells = _AUTO_CELLS if pools else None
+            max_cells = USUAL_CELLS if pools else None
         elif max_cells is not None:
             check_integer("max_cells", max_cells, 1)
-        if _is_auto(self.bandwidth):
-            chosen = self._start_choices().make(
-                "bandwidth", lambda: choose_bandwidth(X, y, weight)
-            )
-            self.bandwidth_ = _read_bandwidth(chosen, X.shape[1])
-        else:
-            self.bandwidth_ = _read_bandwidth(self.bandwidth, X.shape[1])
+        bandwidth = self.bandwidth
+        if _is_auto(bandwidth):
+            choose = partial(choose_bandwidth, X, y, weight)
+            bandwidth = choices.make("bandwidth", choose)
+        self.bandwidth_ = _read_bandwidth(bandwidth, X.shape[1])
 
         rows = merge_ties(X, weight, y)
         self._origin = np.median(rows.centres, axis=0)
@@ -146,22 +142,20 @@ class KernelRegressor(RegressorMixin, Refittable):
 
 
 def read_weighted_rows(
-    estimator: Any, X: Any, y: Any, sample_weight: Any
+    smoother: Refittable, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Read a smoother's training rows as numbers, without those of zero weight."""
-    table = read_table(estimator, X, reset=True)
-    X = table.numbers(range(table.n_columns))
-    y = read_target(y, table, numeric=True)
-    weight = read_weights(sample_weight, table)
-    kept = slice(None) if weight.all() else weight > 0
-    return X[kept], y[kept], weight[kept]
+    table = read_table(smoother, X, reset=True)
+    rows = read_rows(table, y, sample_weight=sample_weight).with_weight()
+    numbers = rows.table.numbers(range(table.n_columns))
+    return numbers, as_numbers(rows.target, "y"), rows.weight
 
 
-def _is_auto(value: Any) -> bool:
+def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _read_bandwidth(bandwidth: Any, n_columns: int) -> np.ndarray:
+def _read_bandwidth(bandwidth: ArrayLike, n_columns: int) -> np.ndarray:
     values = np.asarray(bandwidth)
     fits = values.dtype.kind in "iuf" and values.shape in ((), (n_columns,))
     if not (fits and np.isfinite(values).all() and (values > 0).all()):

@@ -5,26 +5,26 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 
 from otcate._input import read_table
 from otcate._smoothing._cells import (
+    USUAL_CELLS,
     Cells,
     assign_cells,
     merge_ties,
     nearest_centre,
     pool,
 )
-from otcate._storage import Stored
 from otcate._utils._levels import distinct_rows
 from otcate._utils._weights import effective_size, moments
 from otcate.models._kernel import read_weighted_rows
+from otcate.models._refitting import Refittable
 
-_MIN_CELLS = 2048
 _CELLS_PER_NEIGHBORHOOD = 32
 
 
-class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
+class NeighborsRegressor(RegressorMixin, Refittable):
     """The mean outcome of the nearest rows, on standardised columns.
 
     For n rows it averages n^(3/4) of them in one column, and n^(2/3) in more. Rows that
@@ -40,14 +40,13 @@ class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
         The number of rows in each average.
     """
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_outcome")
+    _fitted_last = "_outcome"
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
         """Standardise the rows of `X`, of shape (n_samples, n_features); keep them."""
-        self.__dict__.pop("_outcome", None)  # A failure must not leave two fits mixed.
+        self._start_fit()
         X, y, weight = read_weighted_rows(self, X, y, sample_weight)
         weight = weight / weight.max()
         n_rows = round(effective_size(weight))
@@ -60,7 +59,7 @@ class NeighborsRegressor(RegressorMixin, Stored, BaseEstimator):
         self._scale = np.where(spread > 0, spread, np.inf)
         rows = rows._replace(centres=centres / self._scale)
 
-        n_cells = max(_MIN_CELLS, _CELLS_PER_NEIGHBORHOOD * n_rows // k)
+        n_cells = max(USUAL_CELLS, _CELLS_PER_NEIGHBORHOOD * n_rows // k)
         self._is_pooled = len(rows.weight) > n_cells
         if self._is_pooled:
             rows = pool(rows, assign_cells(rows.centres, rows.weight, n_cells))

@@ -5,30 +5,30 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 
 from otcate._input import private_copy
 from otcate.models._pygam import PygamAdapter, find_pygams, is_pygam
 
 
-def is_estimator(value: Any) -> bool:
+def is_estimator(value: object) -> bool:
     """Whether `value` is an estimator instance."""
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
-def is_search(model: Any) -> bool:
+def is_search(model: BaseEstimator) -> bool:
     """Whether `model` is a search over parameters, such as GridSearchCV."""
     signs = ("param_grid", "param_distributions", "search_spaces", "best_estimator_")
     return hasattr(model, "refit") and any(hasattr(model, sign) for sign in signs)
 
 
-def scores_folds(model: Any) -> bool:
+def scores_folds(model: BaseEstimator) -> bool:
     """Whether `model` chooses by a `scoring` of folds, as a search or RFECV does."""
     return hasattr(model, "scoring") and hasattr(model, "cv")
 
 
-def validates(model: Any) -> bool:
+def validates(model: BaseEstimator) -> bool:
     """Whether a model sets rows aside to judge itself."""
     cv = getattr(model, "cv", "prefit")
     frozen = isinstance(getattr(model, "estimator", None), FrozenEstimator)
@@ -38,12 +38,12 @@ def validates(model: Any) -> bool:
     return folds or getattr(model, "early_stopping", patient) is True
 
 
-def safe_for(model: Any, X: Any) -> Any:
+def safe_for(model: BaseEstimator, X: Any) -> Any:
     """Return `X`, copied unless `model` is ours and so known to leave it alone."""
     return X if type(model).__module__.startswith("otcate.") else private_copy(X)
 
 
-def outermost(value: Any) -> Iterator[Any]:
+def outermost(value: object) -> Iterator[BaseEstimator]:
     """Yield the estimators in any nest of lists and dicts, except for frozen ones."""
     if isinstance(value, dict):
         value = list(value.values())
@@ -54,7 +54,7 @@ def outermost(value: Any) -> Iterator[Any]:
         yield value
 
 
-def parts(value: Any) -> Iterator[Any]:
+def parts(value: object) -> Iterator[BaseEstimator]:
     """Yield an estimator and all that are nested in it, grids' candidates included.
 
     Frozen estimators belong to the user and are left out. An effect estimator looks
@@ -66,7 +66,7 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(model.get_params(deep=False))
 
 
-def seed(model: Any, rng: np.random.Generator) -> Any:
+def seed(model: BaseEstimator, rng: np.random.Generator) -> BaseEstimator:
     """Give every unseeded part of `model`, and its splitter, a seed. Works in place."""
     for part in parts(model):
         for holder in (part, getattr(part, "cv", None)):
@@ -90,7 +90,7 @@ def clone_model(value: Any) -> Any:
         return copy
 
 
-def rebuild(model: Any) -> Any:
+def rebuild(model: BaseEstimator) -> BaseEstimator:
     """Build a model anew from its parameters; None if its constructor alters them."""
     if not is_estimator(model):
         return None
@@ -103,12 +103,14 @@ def rebuild(model: Any) -> Any:
     return copy if all(same) else None
 
 
-def fresh_copy(model: Any, parameter: str) -> Any:
+def fresh_copy(model: BaseEstimator, parameter: str) -> BaseEstimator:
     """Return an unfitted copy of the user's model, with raw pygam models adapted."""
     if is_pygam(model):
         return PygamAdapter(deepcopy(model))
     if not (is_estimator(model) and hasattr(model, "fit")):
-        hint = " Add parentheses to make an instance." * isinstance(model, type)
+        hint = (
+            " Add parentheses to make an instance." if isinstance(model, type) else ""
+        )
         raise TypeError(
             f"`{parameter}` must be a scikit-learn estimator; got {model!r}.{hint}"
         )

@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags, Tags
@@ -27,17 +28,17 @@ _TERM_PARAMETERS = (
 )
 
 
-def is_pygam(model: Any) -> bool:
+def is_pygam(model: object) -> bool:
     """Whether `model` is a raw pygam model. This never imports pygam."""
     return isinstance(model, getattr(sys.modules.get("pygam"), "GAM", ()))
 
 
-def find_pygams(model: Any) -> dict[str, Any]:
+def find_pygams(model: BaseEstimator) -> dict[str, BaseEstimator]:
     """Return the raw pygam models among the nested parameters of `model`."""
     return {k: v for k, v in model.get_params(deep=True).items() if is_pygam(v)}
 
 
-def set_pygam_parameter(gam: Any, name: str, value: Any) -> None:
+def set_pygam_parameter(gam: BaseEstimator, name: str, value: object) -> None:
     """Set one parameter so that it takes effect, or raise."""
     if name in _TERM_PARAMETERS:
         vars(gam)[name] = value
@@ -51,12 +52,12 @@ def set_pygam_parameter(gam: Any, name: str, value: Any) -> None:
         )
 
 
-def predict_pygam(gam: Any, X: Any) -> np.ndarray:
+def predict_pygam(gam: BaseEstimator, X: ArrayLike) -> np.ndarray:
     """Return the mean, which is a probability for a logistic model."""
     return gam.predict_mu(_numbers(X))
 
 
-def _numbers(X: Any) -> np.ndarray:
+def _numbers(X: ArrayLike) -> np.ndarray:
     table = as_table(X)
     return table.numbers(range(table.n_columns), " pygam takes numbers only.")
 
@@ -67,9 +68,9 @@ class PygamAdapter(Stored, BaseEstimator):
     The fitted model is `gam_`, and its attributes can be read from here too.
     """
 
-    _metadata_request: Any
+    _metadata_request: object
 
-    def __init__(self, gam: Any) -> None:
+    def __init__(self, gam: BaseEstimator) -> None:
         self.gam = gam
 
     def __sklearn_clone__(self) -> Self:
@@ -97,15 +98,17 @@ class PygamAdapter(Stored, BaseEstimator):
     def _is_logistic(self) -> bool:
         return isinstance(self.gam, sys.modules["pygam"].LogisticGAM)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> dict[str, object]:
         return {}
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         for name, value in params.items():
             set_pygam_parameter(self.gam, name, value)
         return self
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         if self.gam.terms is not None and len(self.gam.terms) == 0:
             raise ValueError(
                 f"This {type(self.gam).__name__} has no terms: scikit-learn drops them "
@@ -130,14 +133,16 @@ class PygamAdapter(Stored, BaseEstimator):
         return self
 
     @available_if(_is_logistic)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         probability = predict_pygam(self.gam_, X)
         return np.column_stack([1 - probability, probability])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         mean = predict_pygam(self.gam_, X)
         return self.classes_[(mean > 0.5).astype(int)] if self._is_logistic() else mean
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
         metric = accuracy_score if self._is_logistic() else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)

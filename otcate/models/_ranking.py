@@ -6,6 +6,8 @@ from inspect import Parameter, signature
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRequest
 
@@ -23,9 +25,9 @@ from otcate.models._arrival import (
 class WeightedScorer:
     """A function ``(estimator, X, y, sample_weight)`` that asks for its weights."""
 
-    function: Callable[..., Any]
+    function: Callable[..., float]
 
-    def __call__(self, *data: Any, sample_weight: Any = None) -> Any:
+    def __call__(self, *data: object, sample_weight: object = None) -> float:
         given = {} if sample_weight is None else {"sample_weight": sample_weight}
         return self.function(*data, **given)
 
@@ -36,7 +38,7 @@ class WeightedScorer:
         return request
 
 
-def takes_weights(function: Any) -> bool:
+def takes_weights(function: Callable) -> bool:
     """Whether a function can be called with `sample_weight`."""
     return any(
         parameter.name == "sample_weight" or parameter.kind is Parameter.VAR_KEYWORD
@@ -57,14 +59,18 @@ def weighted_scoring(scoring: Any) -> Any:
     return WeightedScorer(scorer) if is_bare and _uses_weights(scorer) else scorer
 
 
-def _uses_weights(scorer: Any) -> bool:
+def _uses_weights(scorer: Callable) -> bool:
     if hasattr(scorer, "set_score_request"):
         return takes_weights(getattr(scorer, "_score_func", scorer))
     return "sample_weight" in signature(scorer).parameters
 
 
 def warn_of_unweighted_ranks(
-    fit: WeightedFit, model: Any, X: Any, y: np.ndarray, weight: np.ndarray
+    fit: WeightedFit,
+    model: BaseEstimator,
+    X: ArrayLike,
+    y: np.ndarray,
+    weight: np.ndarray,
 ) -> None:
     """Name the searches that `fit` would let choose as if there were no weights."""
     if not (searches := searches_in(model)):
@@ -87,16 +93,14 @@ def warn_of_unweighted_ranks(
         )
 
 
-def _ranks_can_be_weighted(search: Any) -> bool:
+def _ranks_can_be_weighted(search: BaseEstimator) -> bool:
     scoring = search.scoring
     if scoring is None:
         scores = (getattr(final, "score", None) for final in final_models(search))
         return all(map(takes_weights, filter(None, scores)))
     if isinstance(scoring, (list, tuple, set)):
         scoring = {name: name for name in scoring}
-    if isinstance(scoring, dict):
-        refit = search.refit
-        deciding = [scoring[refit]] if refit in scoring else list(scoring.values())
-    else:
-        deciding = [scoring]
+    if not isinstance(scoring, dict):
+        return _uses_weights(get_scorer(scoring))
+    deciding = [scoring[search.refit]] if search.refit in scoring else scoring.values()
     return all(_uses_weights(get_scorer(one)) for one in deciding)

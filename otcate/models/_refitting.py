@@ -1,8 +1,7 @@
 """What resampling needs to know of an estimator."""
 
-from contextvars import ContextVar
 from numbers import Real
-from typing import Any, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -13,6 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from otcate._storage import Stored
 from otcate._utils._choices import Choices
 from otcate._utils._messages import warn
+from otcate._utils._types import TypedEstimator
 from otcate.exceptions import RefitWarning
 from otcate.models._nesting import (
     clone_model,
@@ -23,17 +23,21 @@ from otcate.models._nesting import (
     validates,
 )
 
-resampling: ContextVar[bool] = ContextVar("resampling", default=False)
-"""True in refits, where checks of the full sample would only raise false alarms."""
 
-_NAMED_PARTS = ("named_steps", "named_estimators_", "named_transformers_")
-
-
-class Refittable(Stored, BaseEstimator):
+class Refittable(Stored, TypedEstimator):
     """The base of our estimators, which can repeat in a refit what they chose."""
+
+    _fitted_last: ClassVar[str] = "_roles"
+    """The attribute that a fit sets last. With it, the estimator is fitted."""
 
     _held: Choices | None = None
     """In a refit, the choices of the full fit. Clones keep them."""
+
+    _is_refit = False
+    """Whether to skip the checks that only the full sample needs; see `as_refit`."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, self._fitted_last)
 
     def __sklearn_clone__(self) -> Self:
         try:
@@ -41,40 +45,52 @@ class Refittable(Stored, BaseEstimator):
         except RuntimeError:  # A part may need `clone_model`.
             if (copy := rebuild(self)) is None:
                 raise
-        return copy._holding(self._held)
+        if self._is_refit and not self.__sklearn_is_fitted__():
+            copy._is_refit = True
+        return copy if self._held is None else hold(copy, self._held)
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters. What was chosen under the old ones is no longer held."""
-        self.__dict__.pop("_held", None)
+        vars(self).pop("_held", None)
         return super().set_params(**params)
 
-    def _holding(self, choices: Choices | None) -> Self:
-        if choices is not None:
-            self._held = choices
-        return self
-
-    def _start_choices(self) -> Choices:
-        """Return the record for this fit to fill."""
+    def _start_fit(self) -> Choices:
+        """Forget any earlier fit, so that a failure cannot leave a mix of the two."""
+        if self.__sklearn_is_fitted__():
+            delattr(self, self._fitted_last)
+            self._is_refit = False
         self._choices = Choices() if self._held is None else self._held.repeated()
         return self._choices
 
-    def _for_refits(self) -> Self:
-        """Return an unfitted copy that holds the choices of this fit."""
-        return clone(self)._holding(getattr(self, "_choices", None))
+    def _fitted_parts(self) -> dict[str, BaseEstimator]:
+        """Return the estimators that the fit has fitted, by name."""
+        return {}
 
-    def _roughen(self) -> bool:
+    def _held_parts(self) -> dict[str, BaseEstimator]:
+        """In a refit, return their unfitted copies, which hold their own tuning."""
+        return (self._held or Choices()).get("parts", {})
+
+    def _for_refits(self) -> Self:
+        """Return an unfitted copy that holds the choices of this fit and its parts."""
+        held = self._choices.repeated()
+        held["parts"] = {k: hold_tuning(v) for k, v in self._fitted_parts().items()}
+        return hold(clone(self), held)
+
+    def _undersmooth(self) -> bool:
         """Let go of the held choices that shrink; say if there were any."""
+        in_parts = undersmooth(self._held_parts())
         if self._held is None or not self._held.shrinks():
-            return False
-        self._held = self._held.repeated(roughen=True)
+            return in_parts
+        self._held = self._held.repeated(undersmooth=True)
         return True
 
     def _tunes(self) -> bool:
         """Whether `fit` would choose anything from the data."""
-        return False
+        return self.__sklearn_is_fitted__() and tunes(self._fitted_parts())
 
     def _weights_equal_repeats(self) -> bool:
-        return not self._tunes()
+        held = self._held_parts().values()
+        return not self._tunes() and all(map(weights_equal_repeats, held))
 
 
 _R = TypeVar("_R", bound=Refittable)
@@ -82,10 +98,22 @@ _R = TypeVar("_R", bound=Refittable)
 
 def hold(estimator: _R, choices: Choices) -> _R:
     """Make an unfitted estimator, and its clones, repeat these choices."""
-    return estimator._holding(choices)
+    estimator._held = choices
+    return estimator
 
 
-def hold_tuning(fitted: Any) -> Any:
+def as_refit(model: BaseEstimator) -> BaseEstimator:
+    """Spare the next fit of `model` the checks that only the full sample needs.
+
+    On a resample or a fold they would take time, and raise false alarms.
+    """
+    for part in parts(model):
+        if isinstance(part, Refittable):
+            part._is_refit = True
+    return model
+
+
+def hold_tuning(fitted: BaseEstimator) -> BaseEstimator:
     """Return an unfitted copy that keeps whatever `fitted` chose from the data.
 
     Tuning anew on a resample would go wrong: copies of a row fall in different
@@ -100,20 +128,20 @@ def hold_tuning(fitted: Any) -> Any:
     return hold_parts(fitted)
 
 
-def roughen(model: Any) -> bool:
+def undersmooth(model: BaseEstimator) -> bool:
     """Make a held model choose its shrinking anew, for intervals; say if it has any.
 
     The smoothing that predicts best has too much bias for an interval to cover.
     """
     ours = [part for part in parts(model) if isinstance(part, Refittable)]
-    return sum(part._roughen() for part in ours) > 0
+    return sum(part._undersmooth() for part in ours) > 0
 
 
-def hold_parts(fitted: Any) -> Any:
+def hold_parts(fitted: BaseEstimator) -> BaseEstimator:
     """Do as `hold_tuning` for a model of which only its public attributes are known."""
     params = fitted.get_params(deep=False)
     inner = {name: getattr(fitted, f"{name}_", None) for name in params}
-    for attribute in _NAMED_PARTS:
+    for attribute in ("named_steps", "named_estimators_", "named_transformers_"):
         inner.update(getattr(fitted, attribute, {}))
     given = fitted.get_params(deep=True)
     held = {
@@ -121,9 +149,7 @@ def hold_parts(fitted: Any) -> Any:
         for name, part in inner.items()
         if is_estimator(given.get(name)) and _is_fitted(part)
     }
-    unheld = [
-        given[k] for k in {*params, *inner} - {*held} if is_estimator(given.get(k))
-    ]
+    unheld = list(filter(is_estimator, map(given.get, {*params, *inner} - {*held})))
     chosen = _chosen_values(fitted, params)
     if tunes(unheld) or (validates(fitted) and not chosen):
         warn(
@@ -135,22 +161,25 @@ def hold_parts(fitted: Any) -> Any:
     return clone_model(fitted).set_params(**held, **chosen)
 
 
-def _chosen_values(fitted: Any, params: dict[str, Any]) -> dict[str, Any]:
+def _chosen_values(
+    fitted: BaseEstimator, params: dict[str, object]
+) -> dict[str, object]:
     """Return the parameters that pin a scikit-learn model's own choice."""
     if hasattr(fitted, "do_early_stopping_"):  # Histogram gradient boosting.
         return {"early_stopping": False, "max_iter": fitted.n_iter_}
     if params.get("n_iter_no_change") and hasattr(fitted, "n_estimators_"):
         return {"n_iter_no_change": None, "n_estimators": fitted.n_estimators_}
     # RidgeCV and its kin choose `alpha_` among `alphas`, and so on.
-    values = {name: vars(fitted).get(f"{name.removesuffix('s')}_") for name in params}
-    is_linear_cv = "cv" in params and hasattr(fitted, "coef_")
-    firsts = {
-        k: np.ravel(v)[0] for k, v in values.items() if k != "cv" and is_linear_cv
-    }
-    return {k: [float(v)] for k, v in firsts.items() if isinstance(v, Real)}
+    chosen = dict[str, object]()
+    if "cv" in params and hasattr(fitted, "coef_"):
+        for name in params.keys() - {"cv"}:
+            value = np.ravel(vars(fitted).get(f"{name.removesuffix('s')}_"))[0]
+            if isinstance(value, Real):
+                chosen[name] = [float(value)]
+    return chosen
 
 
-def _is_fitted(model: Any) -> bool:
+def _is_fitted(model: BaseEstimator) -> bool:
     if not is_estimator(model):
         return False
     if hasattr(model, "__sklearn_is_fitted__"):
@@ -158,7 +187,7 @@ def _is_fitted(model: Any) -> bool:
     return any(name.endswith("_") for name in vars(model))
 
 
-def tunes(model: Any) -> bool:
+def tunes(model: BaseEstimator) -> bool:
     """Whether any part of a model, or of a list of them, tunes itself on the data."""
     return any(
         part._tunes() if isinstance(part, Refittable) else validates(part)
@@ -166,7 +195,7 @@ def tunes(model: Any) -> bool:
     )
 
 
-def weights_equal_repeats(model: Any) -> bool:
+def weights_equal_repeats(model: BaseEstimator) -> bool:
     """Whether integer weights are known to give exactly the fit of repeated rows."""
     if isinstance(model, Refittable):
         return model._weights_equal_repeats()

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 
 from otcate._input import Group
 from otcate._ot._univariate import quantile
-from otcate._utils._types import ColumnKeys
+from otcate._utils._types import ColumnKeys, Label
 from otcate.metrics._balance import transported_sample
 from otcate.plot._data import PlotData
 from otcate.plot._density import densities
@@ -23,14 +23,13 @@ from otcate.plot._display import (
 )
 from otcate.plot._levels import takes_levels
 
-_KEYS = ("control", "treated", "transported")
-_COLOURS = (CONTROL, TREATED, INK)
+_COLOURS = {"control": CONTROL, "treated": TREATED, "transported": INK}
 _ENDS = np.array([0.001, 0.999])
 
 
 class _Panel(NamedTuple):
     name: str
-    levels: tuple[Any, ...]
+    levels: tuple[Label, ...]
     points: np.ndarray
     heights: list[np.ndarray]
 
@@ -68,9 +67,8 @@ class BalanceDisplay(Display):
         self, panels: list[_Panel], labels: list[str], notes: list[str]
     ) -> None:
         self.grid = [panel.points for panel in panels]
-        self.values = {
-            key: [panel.heights[k] for panel in panels] for k, key in enumerate(_KEYS)
-        }
+        curves = zip(*(panel.heights for panel in panels), strict=True)
+        self.values = dict(zip(_COLOURS, map(list, curves), strict=True))
         self._panels, self._labels, self._notes = panels, labels, notes
 
     @classmethod
@@ -83,6 +81,7 @@ class BalanceDisplay(Display):
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         features: ColumnKeys = None,
+        level: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw one panel per column, with the rows weighted as at `fit`.
@@ -99,6 +98,8 @@ class BalanceDisplay(Display):
             By default those of the fit, if `X` holds its rows.
         features : str, int, or a list of these, optional
             The columns to draw; by default all mediators. Exogenous ones do not move.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
         ax : matplotlib Axes, or one for each column, optional
 
         Returns
@@ -106,9 +107,7 @@ class BalanceDisplay(Display):
         BalanceDisplay
         """
         data = PlotData(estimator, X, treatment, sample_weight)
-        _, sample, moved = transported_sample(
-            data.estimator, data.sample.table, treatment, sample_weight
-        )
+        _, sample, moved = transported_sample(data.estimator, data.unbalanced)
         control, treated = sample.groups
         notes = [
             f"{len(control.rows):,} control and {len(treated.rows):,} treated rows. "
@@ -134,16 +133,15 @@ class BalanceDisplay(Display):
         return len(self._panels)
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        self.artists_ = {key: [] for key in _KEYS}
+        self.artists_ = {key: [] for key in _COLOURS}
         for ax, (name, levels, points, heights) in zip(axes, self._panels, strict=True):
-            for k, (key, colour) in enumerate(zip(_KEYS, _COLOURS, strict=True)):
+            for k, (key, colour) in enumerate(_COLOURS.items()):
                 style = {"color": colour, "label": self._labels[k]}
                 if levels:
                     artist = ax.bar(points + 0.27 * (k - 1), heights[k], 0.25, **style)
                 else:
-                    (artist,) = ax.plot(
-                        points, heights[k], ls=("-", "-", "--")[k], **style
-                    )
+                    dash = "--" if key == "transported" else "-"
+                    (artist,) = ax.plot(points, heights[k], ls=dash, **style)
                 if key == "treated" and not levels:
                     ax.fill_between(points, heights[k], color=colour, alpha=0.15, lw=0)
                 self.artists_[key].append(artist)
@@ -154,18 +152,17 @@ class BalanceDisplay(Display):
                 ax.set_yticks([])
             ax.set_ylim(0, 1.35 * np.max(heights))
             label_axes(ax, name, "share" if levels else "density")
-        add_legend(axes[0], (self.artists_[key][0] for key in _KEYS))
+        add_legend(axes[0], (self.artists_[key][0] for key in _COLOURS))
         return self._notes
 
 
-def _measure(name: str, levels: tuple[Any, ...], groups: list[Group]) -> _Panel:
+def _measure(name: str, levels: tuple[Label, ...], groups: list[Group]) -> _Panel:
     if levels:
         counts = [
             np.bincount(group.mediators[:, 0].astype(int), group.weight, len(levels))
             for group in groups
         ]
-        return _Panel(
-            name, levels, np.arange(len(levels)), [c / c.sum() for c in counts]
-        )
+        shares = [count / count.sum() for count in counts]
+        return _Panel(name, levels, np.arange(len(levels)), shares)
     ends = np.array([quantile(group.distribution(0), _ENDS) for group in groups])
     return _Panel(name, levels, *densities(groups, ends.min(), ends.max()))

@@ -4,8 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from otcate._input import (
+    Coding,
     Group,
     Labels,
     Sample,
@@ -21,7 +24,7 @@ from otcate._ot._univariate import quantile
 from otcate._utils._levels import factorize
 from otcate._utils._messages import listing, plain
 from otcate._utils._rows import take_rows
-from otcate._utils._types import ColumnKeys
+from otcate._utils._types import ColumnKeys, Label
 from otcate.effects import IPWCATE
 from otcate.effects._operations import (
     find_transport,
@@ -63,10 +66,10 @@ class PlotData:
 
     def __init__(
         self,
-        fitted: Any,
-        X: Any,
-        treatment: Any,
-        sample_weight: Any,
+        fitted: BaseEstimator,
+        X: ArrayLike,
+        treatment: ArrayLike | None,
+        sample_weight: ArrayLike | None,
         *,
         needs_both: bool = True,
     ) -> None:
@@ -104,7 +107,7 @@ class PlotData:
     def group_names(self) -> tuple[str, str]:
         """Return ``"control (smoker = 0)"`` and its like for the treated."""
         names = []
-        for label in self.sample.roles.labels:
+        for label in map(plain, self.sample.roles.labels):
             if self._treatment is None:
                 names.append(as_text(label))
                 continue
@@ -116,17 +119,18 @@ class PlotData:
 
     def caveats(self) -> list[str]:
         """Say how the drawn rows differ from the caller's."""
-        return [
-            "Columns are as the Pipeline's earlier steps leave them." * self._is_inner,
-            "Distributions are weighted by the inverse propensity."
-            * (self.sample is not self.unbalanced),
-        ]
+        notes = []
+        if self._is_inner:
+            notes.append("Columns are as the Pipeline's earlier steps leave them.")
+        if self.sample is not self.unbalanced:
+            notes.append("Distributions are weighted by the inverse propensity.")
+        return notes
 
     def find(self, features: ColumnKeys) -> list[int]:
         """Return the positions of the columns that the user asks for."""
         return list(find_columns(features, self.table, "features", self.treatment))
 
-    def levels(self, position: int) -> tuple[Any, ...]:
+    def levels(self, position: int) -> tuple[Label, ...]:
         """Return a column's labels; none if it holds measurements."""
         roles = self.sample.roles
         if roles.mediators and position in self.positions:
@@ -134,16 +138,18 @@ class PlotData:
         is_labelled = self.table.is_categorical(position)
         return find_levels(self.table, position) if is_labelled else ()
 
-    def numbers(self, positions: Sequence[int], table: Any = None) -> np.ndarray:
+    def numbers(
+        self, positions: Sequence[int], table: Table | None = None
+    ) -> np.ndarray:
         """Return columns as a matrix, of numbers and label codes; NaN if missing."""
         table = table or self.table
-        matrix = np.full((table.n_rows, len(positions)), np.nan, order="F")
+        matrix = np.empty((table.n_rows, len(positions)), order="F")
         for k, position in enumerate(positions):
-            values, levels = table.column(position), self.levels(position)
-            for code, level in enumerate(levels):
-                matrix[values == level, k] = code
-            if not levels:
-                matrix[:, k] = values
+            if levels := list(self.levels(position)):
+                codes, _ = Coding(position, levels).codes(table)
+                matrix[:, k] = np.where(codes < 0, np.nan, codes)
+            else:
+                matrix[:, k] = table.column(position)
         return matrix
 
     def split(self, matrix: np.ndarray, weight: np.ndarray) -> list[Group]:
@@ -162,12 +168,11 @@ class PlotData:
     ) -> np.ndarray:
         """Return the columns `rest`, those that are mediators replaced by these."""
         shown = rest.copy(order="F")
-        for values, (position, offset, slope) in zip(
-            mediators.T, self.sources, strict=True
-        ):
+        for k, (position, offset, slope) in enumerate(self.sources):
             if position in positions:
                 column = shown[:, positions.index(position)]
-                np.copyto(column, offset + slope * values, where=~np.isnan(column))
+                values = offset + slope * mediators[:, k]
+                np.copyto(column, values, where=~np.isnan(column))
         return shown
 
     def typical_rows(self, n_rows: int) -> Table:
@@ -216,7 +221,7 @@ class PlotData:
         is_vector = roles.treatment is None
         return np.full(rows.n_rows, roles.labels[0]) if is_vector else None
 
-    def _pass_on(self, rows: Table) -> Any:
+    def _pass_on(self, rows: Table) -> ArrayLike:
         return unwrap(self._fitted, rows.native, self._control_labels(rows))[1]
 
     def read(self, rows: Table) -> Sample:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from otcate._input import Group
-from otcate._utils._rows import thinned
+from otcate._utils._rows import FOR_A_SHAPE, thinned
 from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
@@ -76,19 +76,17 @@ def net_of(
     """
 
     def expand(columns: np.ndarray) -> np.ndarray:
-        parts = [
-            x[:, None] == np.arange(n)
-            if n
-            else np.nan_to_num(x - centre, posinf=0, neginf=0)[:, None]
-            for x, n, centre in zip(columns.T, n_levels, centres, strict=True)
-            if n <= _MOST_LEVELS
-        ]
-        return np.hstack([np.ones((len(columns), 1)), *parts])
+        parts = [np.ones(len(columns))]
+        for x, n, seen in zip(columns.T, n_levels, held.T, strict=True):
+            if not n:
+                known = seen[np.isfinite(seen)]
+                centre = np.median(known) if len(known) else 0
+                parts.append(np.nan_to_num(x - centre, posinf=0, neginf=0))
+            elif n <= _MOST_LEVELS:
+                parts.append(x[:, None] == np.arange(n))
+        return np.column_stack(parts)
 
-    centres = [
-        np.median(x[np.isfinite(x)]) if np.isfinite(x).any() else 0 for x in held.T
-    ]
-    some = thinned(held, 20_000)
+    some = thinned(held, FOR_A_SHAPE)
     root, rows = np.sqrt(group.weight[some, None]), expand(held)
     if len(rows) < _FEW_ROWS * rows.shape[1]:
         return group, points

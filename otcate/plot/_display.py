@@ -1,5 +1,6 @@
 """What all displays share: axes, colours, and text that stays text."""
 
+import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -80,7 +81,8 @@ class Display(Stored, ABC):
         return self._show(axes, is_own_figure=True)
 
     def _shape(self) -> tuple[int, int]:
-        return -(-self._count_panels() // self._count_columns()), self._count_columns()
+        n_columns = self._count_columns()
+        return math.ceil(self._count_panels() / n_columns), n_columns
 
     def _show(self, axes: list[Any], is_own_figure: bool) -> Self:
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
@@ -144,7 +146,7 @@ def label_axes(ax: Any, x: str, y: str = "", title: str = "") -> None:
         ax.set_title(title, size="medium", **LITERAL)
 
 
-def label_ticks(axis: Any, labels: Iterable[Any]) -> None:
+def label_ticks(axis: Any, labels: Iterable[object]) -> None:
     """Name the positions 0, 1, 2, ... of an axis."""
     texts = [str(label) for label in labels]
     axis.set_ticks(range(len(texts)), texts, **LITERAL)
@@ -159,7 +161,7 @@ def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
         text.set(text=artist.get_label(), **LITERAL)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Write a label as it is, and a number without needless digits."""
     if not isinstance(value, float):
         return str(value)

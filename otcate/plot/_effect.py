@@ -85,6 +85,7 @@ class EffectDisplay(GridDisplay):
         pos_label: Label = None,
         kind: str = "value",
         intervals: Any = None,
+        level: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw the effect over the central 99% of the controls, or at chosen rows.
@@ -114,6 +115,8 @@ class EffectDisplay(GridDisplay):
             in one or two columns and are constant in the others. The display is then
             drawn at exactly those rows, and it is an error if the result's estimates
             are not this estimator's.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
         ax : matplotlib Axes, or one for each panel of contours, optional
 
         Returns

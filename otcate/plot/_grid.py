@@ -8,9 +8,9 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 from otcate._input import Group, Labels, Table, is_readable
 from otcate._ot._univariate import quantile
-from otcate._utils._levels import distinct, is_whole
+from otcate._utils._levels import MANY_VALUES, distinct, is_whole
 from otcate._utils._messages import quoted
-from otcate._utils._types import ColumnKeys
+from otcate._utils._types import ColumnKeys, Label
 from otcate.plot._data import PlotData
 from otcate.plot._density import THIN, densities, is_thin, net_of
 from otcate.plot._display import (
@@ -26,7 +26,6 @@ from otcate.plot._display import (
 )
 
 _ENDS = np.array([0.005, 0.995])
-_FEW_VALUES = 25
 _COMMON = 0.005  # The share of the rows that a value needs to be a point of its own.
 
 ELLIPSE = "Dashed: the controls' 95% ellipse."
@@ -38,7 +37,7 @@ class GridLayout:
 
     grid: list[np.ndarray]
     names: list[str]
-    levels: tuple[Any, ...]
+    levels: tuple[Label, ...]
     groups: tuple[str, str]
     notes: list[str]
     densities: tuple[np.ndarray, list[np.ndarray]] | None
@@ -97,7 +96,7 @@ class Grid:
         held = [j for j in used if j not in self.positions]
         self._held = [j for j in held if is_readable(data.table, j)]
         self._held_at = data.numbers(self._held, rows.take(self.order))
-        self.notes = [f"Held at {data.describe(rows, held)}." * bool(held)]
+        self.notes = [f"Held at {data.describe(rows, held)}."] if held else []
         if unused := [data.names[j] for j in columns if j not in used]:
             self.notes.append(f"It does not depend on {quoted(unused)}.")
         self.notes += data.caveats()
@@ -141,7 +140,7 @@ class Grid:
                     f"Column {self.data.names[position]!r} is constant among the "
                     "controls. Choose another in `features`."
                 )
-            if not self.levels and len(values) > min(size, _FEW_VALUES):
+            if not self.levels and len(values) > min(size, MANY_VALUES):
                 values = _span(values, mass, size)
             axes.append(values)
         flat = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
@@ -229,7 +228,7 @@ class GridDisplay(Display):
 
     def _notes(self) -> list[str]:
         is_marked = any(flags.any() for flags in self._thin.values())
-        return [*self._layout.notes, f"Pale: {THIN}" * is_marked]
+        return [*self._layout.notes, f"Pale: {THIN}" if is_marked else ""]
 
     def _curve(self, ax: Any, x: np.ndarray, key: str, **style: Any) -> Any:
         """Draw one curve, and fade it where it rests on few rows."""
@@ -273,9 +272,8 @@ class GridDisplay(Display):
         """Fill one panel, fade it where rows are few, and add a group's ellipse."""
         self.artists_[key] = ax.contourf(*self.grid, self.values[key].T, **style)
         # On a fine grid, smoothing takes the staircase out of the region's edge.
-        thin = gaussian_filter(
-            1.0 * self._thin[key], np.array(self._thin[key].shape) // 30
-        )
+        flags = 1.0 * self._thin[key]
+        thin = gaussian_filter(flags, np.array(flags.shape) // 30)
         self._cover(ax, thin, colors=[(0.94, 0.94, 0.94, 0.82)], zorder=2.1)
         # White under the dashes shows them on any fill.
         ellipse = self._layout.ellipses[group]
@@ -296,9 +294,8 @@ class GridDisplay(Display):
     def _colorbar(self, axes: list[Any], contours: Any, label: str) -> Any:
         for ax in axes:
             make_room(ax, right=0.15)
-        bar = self.figure_.colorbar(
-            contours, cax=axes[-1].inset_axes((1.05, 0, 0.05, 1))
-        )
+        beside = axes[-1].inset_axes((1.05, 0, 0.05, 1))
+        bar = self.figure_.colorbar(contours, cax=beside)
         bar.set_label(label, **LITERAL)
         self.artists_["colorbar"] = bar
         return bar

@@ -2,26 +2,20 @@
 
 from collections.abc import Callable
 from functools import wraps
-from inspect import Parameter, signature
 from typing import Any, TypeVar, cast
 
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import as_table, read_vector
+from otcate._input import read_rows, read_sample
 from otcate._utils._types import Label
 from otcate.effects import OneVsControl
-from otcate.effects._levels import for_level, rows_of_pair
-from otcate.effects._operations import unwrap
+from otcate.effects._operations import for_level, unwrap
 from otcate.inference._results import BootstrapResult, at_level
 from otcate.plot._display import LITERAL, Display, import_pyplot
 from otcate.plot._quantities import check_label
 
-_F = TypeVar("_F", bound=Callable[..., Any])
-
-_DOC = """level : label, optional
-            The level to draw, for `OneVsControl`. By default each gets a row of a new
-            figure, and the result is a `LevelsDisplay`.
-        ax : """
+_F = TypeVar("_F", bound=Callable)
 
 
 class LevelsDisplay:
@@ -37,7 +31,7 @@ class LevelsDisplay:
         The figure that holds all levels.
     """
 
-    def __init__(self, displays: dict[Any, Display]) -> None:
+    def __init__(self, displays: dict[Label, Display]) -> None:
         self.displays_ = displays
 
     def plot(self) -> "LevelsDisplay":
@@ -53,13 +47,13 @@ class LevelsDisplay:
 
 
 def takes_levels(from_estimator: _F) -> _F:
-    """Let a display of two groups take `OneVsControl`, and the argument `level`."""
+    """Answer the argument `level`, so that a display only ever sees two groups."""
 
     @wraps(from_estimator)
     def draw(
         cls: type,
         estimator: BaseEstimator,
-        X: Any,
+        X: ArrayLike,
         *,
         level: Label = None,
         **options: Any,
@@ -81,22 +75,12 @@ def takes_levels(from_estimator: _F) -> _F:
         if level is None:
             return from_estimator(cls, estimator, X, **options)
 
-        table, k = as_table(X), levels.index(level)
-        rows = rows_of_pair(inner, reaching, options.get("treatment"), k)
-        for name in ("treatment", "sample_weight"):
-            if options.get(name) is not None:
-                options[name] = read_vector(options[name], table, name)[rows]
+        k, groups = levels.index(level), options.get("treatment")
+        paired = read_sample(inner, reaching, groups).paired(k + 1)
+        rows = read_rows(X, None, groups, options.get("sample_weight")).take(paired)
         if isinstance(options.get("intervals"), BootstrapResult):
             options["intervals"] = at_level(options["intervals"], level)
-        return from_estimator(
-            cls, for_level(estimator, k), table.take(rows).native, **options
-        )
+        pair, X = for_level(estimator, k), rows.table.native
+        return from_estimator(cls, pair, X, **options | rows.metadata)
 
-    *first, last = signature(from_estimator).parameters.values()
-    level = Parameter("level", Parameter.KEYWORD_ONLY, default=None)
-    wrapper: Any = draw
-    wrapper.__signature__ = signature(from_estimator).replace(
-        parameters=[*first, level, last]
-    )
-    wrapper.__doc__ = wrapper.__doc__ and wrapper.__doc__.replace("ax : ", _DOC)
-    return cast(_F, wrapper)
+    return cast(_F, draw)

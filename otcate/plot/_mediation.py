@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._utils._messages import quoted
 from otcate._utils._report import title_of
 from otcate._utils._types import Label
 from otcate.averages import AverageEffects
+from otcate.averages._result import description_of
 from otcate.effects._operations import copies_of, effect_statistics
-from otcate.inference._results import at_level
+from otcate.inference._results import BootstrapResult, at_level
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
@@ -24,6 +24,7 @@ from otcate.plot._display import (
 )
 from otcate.plot._quantities import (
     check_has_outcomes,
+    check_label,
     check_result,
     choose_class,
     match_intervals,
@@ -85,7 +86,7 @@ class MediationDisplay(Display):
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         pos_label: Label = None,
-        intervals: Any = None,
+        intervals: BootstrapResult | None = None,
         ax: Any = None,
     ) -> Self:
         """Draw the averages of `decompose` and `mediator_effects` over the rows.
@@ -172,12 +173,8 @@ class MediationDisplay(Display):
                 " Give a bootstrap's result to from_estimator, as `intervals`."
             )
         drawn, outcome = np.isin(result.statistic, [*_COLOURS]), "outcome"
-        classes = [None] if result.outcome_class is None else [*result.outcome_class]
-        if pos_label not in classes:
-            raise ValueError(
-                f"`pos_label` must be one of {quoted(dict.fromkeys(classes))} for this "
-                f"result; got {pos_label!r}."
-            )
+        classes = [None] if result.outcome_class is None else result.outcome_class
+        check_label("pos_label", pos_label, list(dict.fromkeys(classes)))
         if result.outcome_class is not None:
             drawn &= result.outcome_class == pos_label
             outcome = f"probability of class {pos_label}"
@@ -190,8 +187,7 @@ class MediationDisplay(Display):
         values = dict(zip(keys, result.estimate[drawn].tolist(), strict=True))
         ends = np.column_stack([result.low, result.high])[drawn]
         quantity = f"effect on the {outcome}, as {result.scale.replace('_', ' ')}"
-        shown = ("Average", "Rows", "Outcome")
-        notes = [line for line in result.heading.splitlines() if line.startswith(shown)]
+        notes = description_of(result)
         display = cls(values, dict(zip(keys, ends, strict=True)), quantity, notes)
         display._no_effect, display._kinds = float(result.scale != "difference"), kinds
         return display.plot(ax)
@@ -214,13 +210,9 @@ class MediationDisplay(Display):
         largest = max(map(abs, self.values.values())) or 1.0
         decimals = max(0, 2 - int(np.floor(np.log10(largest))))
         numbers = ax.secondary_yaxis("right")
-        label_ticks(
-            numbers.yaxis,
-            (
-                f"{v:{'+' * (not origin)}z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
-                for v in self.values.values()
-            ),
-        )
+        style = f"{'' if origin else '+'}z.{decimals}f"
+        texts = (format(value, style) for value in self.values.values())
+        label_ticks(numbers.yaxis, (t.replace("-", "\N{MINUS SIGN}") for t in texts))
         ax.axvline(origin, color=GREY, lw=0.8)
         starts = [k - 0.5 for k, kind in enumerate(kinds) if k and kind == "effect"]
         for place in starts or [0.5]:

@@ -52,6 +52,7 @@ class OutcomeDisplay(GridDisplay):
         sample_weight: ArrayLike | None = None,
         features: ColumnKeys = None,
         pos_label: Label = None,
+        level: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw the outcomes over the central 99% of the controls.
@@ -74,6 +75,8 @@ class OutcomeDisplay(GridDisplay):
             mediators, or the first alone if either is categorical.
         pos_label : label, optional
             The class to draw, if the estimator reports several.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
         ax : matplotlib Axes, or three for contours, optional
 
         Returns

@@ -30,7 +30,7 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
 
     The index suits any result of `estimator`, whether or not it has an axis of classes.
     """
-    outcome: Any = outcome_of(estimator)
+    outcome = outcome_of(estimator)
     if not outcome.is_single:
         if pos_label not in outcome.classes:
             raise ValueError(
@@ -39,7 +39,7 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
             )
         index = ..., outcome.classes.index(pos_label)
         return index, f"probability of class {as_text(pos_label)}"
-    own = outcome.classes[outcome.positive] if outcome.classes else estimator.pos_label
+    own = outcome.positive_label if outcome.classes else estimator.pos_label
     if pos_label is not None and pos_label != own:
         raise ValueError(
             f"The estimator reports one outcome, which is not pos_label={pos_label!r}. "
@@ -50,7 +50,7 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
     return ..., "prediction" if isinstance(estimator, ModelAudit) else "outcome"
 
 
-def choose_blocks(result: AverageEffects, **wanted: Any) -> np.ndarray:
+def choose_blocks(result: AverageEffects, **wanted: Label) -> np.ndarray:
     """Flag the lines with the `subgroup`, `level` and `pos_label`, where given."""
     flags = np.ones(len(result.statistic), bool)
     for name, label in wanted.items():
@@ -62,7 +62,7 @@ def choose_blocks(result: AverageEffects, **wanted: Any) -> np.ndarray:
     return flags
 
 
-def check_label(name: str, label: Label, known: list[Any]) -> None:
+def check_label(name: str, label: Label, known: list[Label]) -> None:
     """Raise unless the argument `name` is one of the `known` labels."""
     if label not in known:
         raise ValueError(
@@ -76,7 +76,7 @@ def outcomes_on(grid: Grid, index: Any) -> list[np.ndarray]:
     return [value[index].reshape(grid.shape) for value in values]
 
 
-def check_result(intervals: Any, *, at_rows: bool) -> None:
+def check_result(intervals: object, *, at_rows: bool) -> None:
     """Raise unless `intervals` is a bootstrap result with, or without, query rows."""
     if not isinstance(intervals, BootstrapResult):
         raise TypeError(

@@ -59,7 +59,7 @@ class SampleSizeDisplay(Display):
 
     @classmethod
     def from_result(
-        cls, result: Any, *, pos_label: Label = None, ax: Any = None
+        cls, result: SampleSizeResult, *, pos_label: Label = None, ax: Any = None
     ) -> Self:
         """Draw the result of `sample_size_curve`.
 
@@ -161,8 +161,8 @@ class SampleSizeDisplay(Display):
             title = "\n".join(_describe(varying, k))
             label_axes(ax, "rows", statistics[entry], title)
         add_legend(axes[0], (kept[0] for kept in self.artists_.values()))
-        where = f"At {listing(_describe(constant, 0))}." * bool(constant)
-        average = "Averaged over the rows." * (result.at is None)
+        where = f"At {listing(_describe(constant, 0))}." if constant else ""
+        average = "Averaged over the rows." if result.at is None else ""
         return [f"{title_of(result)}.", average, where]
 
 

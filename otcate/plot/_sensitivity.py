@@ -66,7 +66,7 @@ class SensitivityDisplay(Display):
     @classmethod
     def from_result(
         cls,
-        result: Any,
+        result: ConfoundingSensitivity | MapSensitivity,
         *,
         subgroup: Label = None,
         level: Label = None,
@@ -100,12 +100,13 @@ class SensitivityDisplay(Display):
         estimator: BaseEstimator,
         X: ArrayLike,
         *,
-        confounding: Any = None,
+        confounding: ConfoundingSensitivity | None = None,
         rank_correlation: ArrayLike = (1, 0.9, 0.5, 0),
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         features: ColumnKeys = None,
         pos_label: Label = None,
+        level: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw a control's effect along one column, at several rank correlations.
@@ -129,6 +130,8 @@ class SensitivityDisplay(Display):
             The column to draw; by default the first mediator.
         pos_label : label, optional
             The class to draw, if the estimator reports several.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
         ax : matplotlib Axes, or one for each panel, optional
 
         Returns
@@ -149,8 +152,10 @@ class SensitivityDisplay(Display):
         if confounding is None:
             return cls([curves]).plot(ax)
         label = None if index is ... else pos_label
-        has_levels = getattr(getattr(confounding, "averages", None), "level", None)
-        level = None if has_levels is None else data.sample.roles.labels[1]
+        level = None
+        if isinstance(confounding, ConfoundingSensitivity):
+            has_levels = confounding.averages.level is not None
+            level = data.sample.roles.labels[1] if has_levels else None
         return cls([*_panels_of(confounding, None, level, label), curves]).plot(ax)
 
     def _count_panels(self) -> int:
@@ -173,7 +178,7 @@ class SensitivityDisplay(Display):
 
 
 def _panels_of(
-    result: Any, subgroup: Label, level: Label, pos_label: Label
+    result: object, subgroup: Label, level: Label, pos_label: Label
 ) -> list[Any]:
     if not isinstance(result, ConfoundingSensitivity):
         raise TypeError(
@@ -216,9 +221,9 @@ class _Contours:
         self.notes = [
             "Contours: the bound on the effect under a hidden cause of that strength. "
             "Beyond the thick line there may be no effect."
-            + " Diamonds: observed columns."
-            * bool(self.marks)
         ]
+        if self.marks:
+            self.notes.append("Diamonds: observed columns.")
 
     def draw(self, ax: Any) -> dict[str, list[Any]]:
         grid, steps = (*self.r2, self.bound), self.bound.diagonal().compressed()
@@ -243,9 +248,8 @@ class _Contours:
             lift = -12 if spot[1] > 0.9 * self.r2[1, -1] else 4
             offset = {"xytext": (5, lift), "textcoords": "offset points"}
             ax.annotate(", ".join(own), spot, size="small", **offset, **LITERAL)
-        title = ": ".join(
-            filter(None, [self.title, f"{self.side} bound on the effect"])
-        )
+        title = f"{self.side} bound on the effect"
+        title = f"{self.title}: {title}" if self.title else title
         label_axes(ax, "treatment_r2", "outcome_r2", title)
         return {"bound": [lines], "no_effect": [edge], "benchmarks": marks}
 
@@ -255,7 +259,8 @@ class _Indirect:
 
     def __init__(self, result: ConfoundingSensitivity, index: Any, title: str) -> None:
         self.title, self.origin = title, float(result.averages.scale != "difference")
-        self.scale = f" ({result.averages.scale.replace('_', ' ')})" * bool(self.origin)
+        scale = result.averages.scale.replace("_", " ")
+        self.scale = f" ({scale})" if self.origin else ""
         self.zero = np.asarray(result.rho_at_zero)[index]
         self.rho = np.clip(1.1 * abs(self.zero), 0.8, 0.99) * np.linspace(-1, 1, 81)
         found = result.indirect_at(self.rho)
@@ -290,16 +295,16 @@ class _Curves:
         correlations: np.ndarray,
         names: tuple[str, str],
         notes: list[str],
-        levels: tuple[Any, ...] = (),
+        levels: tuple[Label, ...] = (),
     ) -> None:
         self.x, self.effects, self.correlations = x, effects, correlations
         self.names, self.levels = names, levels
         self.notes = ["At a rank correlation of 1, people keep their ranks.", *notes]
 
     @classmethod
-    def of_rows(cls, result: MapSensitivity, pos_label: Any) -> Self:
+    def of_rows(cls, result: MapSensitivity, pos_label: Label) -> Self:
         """Take the quantiles of the rows' effects at each correlation."""
-        effects, classes = result.effect, [None]
+        effects, classes = result.effect, list[Label]([None])
         if result.classes is not None:
             classes = result.classes.tolist()
         check_label("pos_label", pos_label, classes)
@@ -311,14 +316,10 @@ class _Curves:
         curves, dashes = [], ["-", "--", "-.", ":"]
         if self.effects.min() < 0 < self.effects.max():
             ax.axhline(0, color=GREY, lw=0.6)
-        for k, (value, y) in enumerate(
-            zip(self.correlations, self.effects.T, strict=True)
-        ):
-            style = (
-                {"ls": "none", "marker": "os^v"[k % 4]}
-                if self.levels
-                else {"ls": dashes[k % 4]}
-            )
+        for k, value in enumerate(self.correlations):
+            y, style = self.effects[:, k], {"ls": dashes[k % 4]}
+            if self.levels:
+                style = {"ls": "none", "marker": "os^v"[k % 4]}
             colour = (0.1, 0.1 + 0.5 * (1 - value), 0.1 + 0.8 * (1 - value) ** 0.5)
             curves += ax.plot(self.x, y, color=colour, label=f"{value:g}", **style)
         add_legend(ax, curves, title="rank correlation", title_fontsize="small")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from otcate._utils._messages import quoted
-from otcate._utils._types import ColumnKeys
+from otcate._utils._types import ColumnKeys, Label
 from otcate.effects._operations import find_transport
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
@@ -67,6 +67,7 @@ class TransportDisplay(GridDisplay):
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         features: ColumnKeys = None,
+        level: Label = None,
         ax: Any = None,
     ) -> Self:
         """Draw the map over the central 99% of the controls.
@@ -87,6 +88,8 @@ class TransportDisplay(GridDisplay):
         features : str, int, or a list of one or two, optional
             The mediators to draw. By default the first two, or the first alone if
             either is categorical.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
         ax : matplotlib Axes, optional
 
         Returns

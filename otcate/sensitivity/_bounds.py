@@ -1,17 +1,16 @@
 """The effect and its indirect part under a hidden cause of a given strength."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy.optimize import brentq
 
+from otcate._study._estimate import Estimate, Summary, condensed
 from otcate.averages._analysis import Question
-from otcate.averages._intervals import Row, freedom_of, on_link, summarise
-from otcate.effects._contrasts import split_effect
-from otcate.sensitivity._leeway import Leeway, multiply, power
-
-_TINY = 1e-12
+from otcate.averages._average_effects import parts_of
+from otcate.effects._contrasts import SCALES
+from otcate.sensitivity._unexplained import Unexplained
 
 
 @dataclass(frozen=True)
@@ -20,11 +19,11 @@ class Bounds:
 
     Attributes
     ----------
-    means : ndarray
+    means : list of Estimate
         The control, the treated and any crossed mean outcome.
-    bias : estimate
+    bias : Estimate
         The largest bias of the effect, per unit of the confounding's strength.
-    slope : estimate or None
+    slope : Estimate or None
         The bias of the indirect part, per unit of ``rho / sqrt(1 - rho**2)``.
     freedom : (float, float)
         The degrees of freedom of the effect and of the indirect part.
@@ -33,66 +32,53 @@ class Bounds:
         Whether the means are probabilities.
     """
 
-    means: np.ndarray
-    bias: np.ndarray
-    slope: np.ndarray | None
+    means: list[Estimate]
+    bias: Estimate
+    slope: Estimate | None
     freedom: tuple[float, float]
     question: Question
     is_chance: bool
 
     @classmethod
     def of(
-        cls,
-        means: list[np.ndarray],
-        leeway: Leeway,
-        question: Question,
-        is_chance: bool,
+        cls, means: list[Estimate], left: Unexplained, question: Question, chance: bool
     ) -> Self:
         """Condense a block's estimates, which have one influence per unit."""
-        estimates = [*means, power(multiply(leeway.noise, leeway.weight), 0.5)]
-        if leeway.rest is not None and leeway.shift is not None:
-            estimates.append(multiply(power(leeway.rest, 0.5), leeway.shift))
-        table = np.array(estimates)
-        root = np.transpose(np.linalg.qr(table[:, 1:].T, "r"))
-        table = np.column_stack([table[:, 0], root])
-        linked = [on_link(mean, question.scale) for mean in means]
-        parts = split_effect(linked[0], linked[1], linked[-1], question.direct_at)
-        first, second = (freedom_of(parts[k][1:]) for k in ("effect", "indirect"))
-        slope = table[-1] if len(means) > 2 else None
-        return cls(
-            table[: len(means)],
-            table[len(means)],
-            slope,
-            (first, second),
-            question,
-            is_chance,
-        )
+        parts = parts_of(means, question)
+        effect = parts["effect"]
+        freedom = effect.freedom, parts.get("indirect", effect).freedom
+        bias, slope = (left.noise * left.weight) ** 0.5, None
+        if left.rest is None or left.shift is None:
+            *means, bias = condensed([*means, bias])
+        else:
+            *means, bias, slope = condensed([*means, bias, left.rest**0.5 * left.shift])
+        return cls(means, bias, slope, freedom, question, chance)
 
     def _compare(
-        self, first: np.ndarray, second: np.ndarray, scale: str, freedom: float
-    ) -> Row:
+        self, first: Estimate, second: Estimate, scale: str, freedom: float
+    ) -> Summary:
         """Compare two means. A ratio is 0 or infinite if one leaves its range."""
         if scale != "difference":
-            top = 1 if scale == "odds_ratio" else np.inf
-            if first[0] <= 0 or second[0] >= top:
-                return Row(0, np.nan, 0, np.nan, np.nan)
-            if second[0] <= 0 or first[0] >= top:
-                return Row(np.inf, np.nan, np.nan, np.inf, np.nan)
-        gap = on_link(first, scale) - on_link(second, scale)
+            top = SCALES[scale].top
+            if first.value <= 0 or second.value >= top:
+                return Summary(0, np.nan, 0, np.nan, np.nan)
+            if second.value <= 0 or first.value >= top:
+                return Summary(np.inf, np.nan, np.nan, np.inf, np.nan)
+        gap = first.linked(scale) - second.linked(scale)
         with np.errstate(over="ignore"):
-            return summarise(gap, self.question.confidence_level, scale, freedom)
+            return gap.summary(self.question.confidence_level, scale, freedom)
 
     def effect(
         self, outcome_r2: float, treatment_r2: float, scale: str | None = None
     ) -> tuple[float, ...]:
         """Return the lower and the upper bound, then their confidence limits."""
-        strength = np.sqrt(outcome_r2 * treatment_r2 / max(1 - treatment_r2, _TINY))
-        (control, treated), bias = self.means[:2], strength * self.bias
+        strength = np.sqrt(outcome_r2 * _odds(treatment_r2))
+        (control, treated), bias = self.means[:2], self.bias * strength
         scale, target = scale or self.question.scale, self.question.target
 
-        def biased(sign: int) -> list[Row]:
+        def biased(sign: int) -> list[Summary]:
             """A group's own mean has no bias; for all rows, try it on either mean."""
-            pairs = [(treated + sign * bias, control), (treated, control - sign * bias)]
+            pairs = [(treated + bias * sign, control), (treated, control - bias * sign)]
             pairs = {"control": pairs[:1], "treated": pairs[1:]}.get(target, pairs)
             return [self._compare(*pair, scale, self.freedom[0]) for pair in pairs]
 
@@ -113,8 +99,8 @@ class Bounds:
 
         True strengths always can, but those of smoothed models may come out as 0.
         """
-        needed = (shift / (self.bias[0] or np.inf)) ** 2
-        pair = np.array([outcome_r2, treatment_r2 / max(1 - treatment_r2, _TINY)])
+        needed = (shift / (self.bias.value or np.inf)) ** 2
+        pair = np.array([outcome_r2, _odds(treatment_r2)])
         if pair.prod() >= needed:
             return outcome_r2, treatment_r2
         first = min(max(pair[0], needed / max(pair.max(), np.sqrt(needed))), 1)
@@ -122,10 +108,11 @@ class Bounds:
 
     def robustness_values(self) -> tuple[float, float]:
         """Return the strength at which a bound is no effect, and then its limit."""
-        effect = self.means[1, 0] - self.means[0, 0]
+        effect = self.means[1].value - self.means[0].value
 
         def margin(r2: float, limits: bool) -> float:
-            low, high = self.effect(r2, r2, "difference")[2 * limits :][:2]
+            ends = self.effect(r2, r2, "difference")
+            low, high = ends[2:] if limits else ends[:2]
             return low if effect > 0 else -high
 
         def solve(limits: bool) -> float:
@@ -145,10 +132,10 @@ class Bounds:
         first, second = risks + np.sqrt(risks * (risks - 1))
         return first, second
 
-    def indirect(self, rho: float, scale: str | None = None) -> Row:
+    def indirect(self, rho: float, scale: str | None = None) -> Summary:
         """Return the indirect part, if the two noises have the correlation `rho`."""
         control, treated, crossed = self.means
-        bias = rho / np.sqrt(1 - rho**2) * np.asarray(self.slope)
+        bias = cast(Estimate, self.slope) * (rho / np.sqrt(1 - rho**2))
         pair = treated, crossed + bias
         if self.question.direct_at == "treated":
             pair = crossed - bias, control
@@ -157,6 +144,10 @@ class Bounds:
     def rho_at_zero(self) -> float:
         """Return the correlation at which nothing is left of the indirect part."""
         indirect = self.indirect(0, "difference").estimate
-        slope = np.asarray(self.slope)[0]
+        slope = cast(Estimate, self.slope).value
         size = indirect / (np.hypot(indirect, slope) or 1)
         return float(-size if slope < 0 else size)
+
+
+def _odds(share: float) -> float:
+    return share / max(1 - share, 1e-12)

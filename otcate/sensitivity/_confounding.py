@@ -1,34 +1,28 @@
 """Sensitivity to hidden causes, from the cross-fit behind `average_effects`."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import (
-    Labels,
-    count_missing,
-    find_columns,
-    is_missing,
-    is_name,
-    is_readable,
-)
-from otcate._utils._collecting import collect_warnings
-from otcate._utils._messages import listing, make_rng, plain
+from otcate._input import count_missing, find_columns, is_name, is_readable, read_rows
+from otcate._study._estimate import Estimate
+from otcate._study._fitter import CrossFitter
+from otcate._study._study import Study, read_study
+from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
-from otcate._utils._types import Seed
-from otcate.averages._analysis import Analysis, Block, Question
+from otcate._utils._types import ColumnKeys, Label, Seed
+from otcate._utils._warnings import collect_warnings
+from otcate.averages._analysis import Analysis, Question
 from otcate.averages._average_effects import tabulate
-from otcate.averages._folds import make_folds
-from otcate.averages._nuisances import CrossFitter
-from otcate.averages._study import Study, read_study
-from otcate.averages._subgroups import find_subgroups
 from otcate.sensitivity._bounds import Bounds
-from otcate.sensitivity._leeway import find_leeway, mediator_columns, strength
 from otcate.sensitivity._result import ConfoundingSensitivity, Words
+from otcate.sensitivity._unexplained import find_unexplained, strength
+
+Benchmarks = ColumnKeys | Iterable[ColumnKeys] | Mapping[Label, ColumnKeys]
 
 
 @takes_verbose
@@ -37,12 +31,12 @@ def confounding_sensitivity(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    benchmarks: Any = None,
+    benchmarks: Benchmarks = None,
     treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
     target: str = "all",
-    by: Any = None,
+    by: Label = None,
     scale: str = "difference",
     direct_at: str = "control",
     cv: Any = 5,
@@ -54,20 +48,15 @@ def confounding_sensitivity(
 ) -> ConfoundingSensitivity:
     """Say how strong a hidden cause must be to overturn the average effects.
 
-    A confounder of the treatment and the outcome would bias `effect` (Chernozhukov and
-    others, 2022). A confounder of a mediator and the outcome would bias `indirect`
-    (Imai, Keele and Yamamoto, 2010). The other parameters are those of
-    `average_effects`.
+    This is the short form of ``cross_fit(...).sensitivity(...)``, and takes the
+    parameters of both. To ask several questions of one fit, use `cross_fit`.
 
     Parameters
     ----------
-    estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
-    X : array-like or data frame of shape (n_rows, n_columns)
-    y : array-like of shape (n_rows,)
-    benchmarks : list of str or int, or dict, optional
-        Exogenous columns whose strength to measure, for comparison. An inner list is
-        measured as one, which suits the dummies of a factor; a dict names such lists.
-        Each takes another fit.
+    estimator, X, y, treatment, sample_weight, clusters : as for `cross_fit`
+    benchmarks, target, by, scale, direct_at : as for `CrossFit.sensitivity`
+    confidence_level : float, default=0.95
+    cv, n_repeats, n_jobs, random_state, verbose : as for `cross_fit`
 
     Returns
     -------
@@ -75,7 +64,7 @@ def confounding_sensitivity(
 
     See Also
     --------
-    average_effects : The averages themselves, and the other parameters.
+    average_effects : The averages themselves.
     map_sensitivity : How much each row's effect rests on the map.
 
     Examples
@@ -89,44 +78,33 @@ def confounding_sensitivity(
     True
     """
     question = Question(target, scale, direct_at, confidence_level)
-    rng = make_rng(random_state)
-    study = read_study(estimator, X, y, treatment, sample_weight, clusters, rng)
-    subgroups = find_subgroups(study, by)
-    omitted = _read_benchmarks(benchmarks, study, subgroups.name)
-    folds = make_folds(study, cv, n_repeats, rng)
-    mediators = mediator_columns(study.sample)
+    rows = read_rows(X, y, treatment, sample_weight, clusters)
+    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    return assess(Analysis(CrossFitter(study), question, by), benchmarks)
 
-    def analyse(study: Study) -> Analysis:
-        fitter = CrossFitter(study, folds, mediators)
-        nuisances = fitter.run(n_jobs)
-        return Analysis(study, nuisances, fitter.adjusted, subgroups, question)
 
-    analysis = analyse(study)
-    averages, blocks = tabulate(analysis), analysis.blocks
-    leeways = [find_leeway(analysis, block, mediators) for block in blocks]
-    strengths = {}
+def assess(analysis: Analysis, benchmarks: Benchmarks) -> ConfoundingSensitivity:
+    """Return the sensitivity of the table that an analysis gives."""
+    study, blocks, by = analysis.study, analysis.blocks, analysis.subgroups.name
+    omitted = _read_benchmarks(benchmarks, study, by)
+    averages = tabulate(analysis)
+    means = list(map(analysis.means, blocks))
+    left = [find_unexplained(analysis, block) for block in blocks]
+    strengths = {name: np.empty((len(blocks), 4)) for name in omitted}
     for name, positions in omitted.items():
-        with collect_warnings():  # This model is wrong on purpose.
-            without = analyse(_without(study, positions))
-        strengths[name] = np.array(
-            [
-                (
-                    *strength(find_leeway(without, block, mediators), full),
-                    _effect(without, block) - _effect(analysis, block),
-                )
-                for block, full in zip(blocks, leeways, strict=True)
-            ]
-        )
+        without = analysis.of(analysis.fitter.without(positions))
+        for k, block in enumerate(blocks):
+            with collect_warnings():  # This model is wrong on purpose.
+                shift = _effect(without.means(block)) - _effect(means[k])
+                found = strength(find_unexplained(without, block), left[k])
+            strengths[name][k] = *found, shift
 
     is_chance = bool(np.isin(study.observed, (0, 1)).all())
-    titles = [str(subgroups.name), "level", "class"]
-    labels = zip(titles, analysis.labels().values(), strict=True)
+    bound = partial(Bounds.of, question=analysis.question, chance=is_chance)
+    labels = zip([str(by), "level", "class"], analysis.labels().values(), strict=True)
     return ConfoundingSensitivity(
         averages,
-        _bounds=[
-            Bounds.of(analysis.means(block), leeway, question, is_chance)
-            for block, leeway in zip(blocks, leeways, strict=True)
-        ],
+        _bounds=list(map(bound, means, left)),
         _labels=[(title, values) for title, values in labels if values is not None],
         _strengths=strengths,
         _words=_describe(analysis),
@@ -134,13 +112,9 @@ def confounding_sensitivity(
     )
 
 
-def _effect(analysis: Analysis, block: Block) -> float:
+def _effect(means: list[Estimate]) -> float:
     """Return the average effect as a difference."""
-    terms = (analysis.scores[block.level].terms(a, a) for a in (0, 1))
-    control, treated = (
-        analysis.estimate(t, block.subgroup, block.output) for t in terms
-    )
-    return treated[0] - control[0]
+    return means[1].value - means[0].value
 
 
 def _describe(analysis: Analysis) -> Words:
@@ -150,19 +124,13 @@ def _describe(analysis: Analysis) -> Words:
     for k, j in enumerate(roles.mediators):
         if len(labels := roles.levels.get(j, ())) == 2:
             mediators[k] += f" = {labels[1]}"
-    return Words(
-        treatment="treatment"
-        if roles.treatment is None
-        else roles.names[roles.treatment],
-        labels=roles.labels,
-        outcome=None if outcome.positive is None else outcome.classes[outcome.positive],
-        target=analysis.target_words,
-        adjusted=[
-            roles.names[j] + " (where known)" * bool(count_missing(sample.table, j))
-            for j in analysis.adjusted
-        ],
-        mediators=mediators,
-    )
+    adjusted = [
+        roles.names[j] + (" (where known)" if count_missing(sample.table, j) else "")
+        for j in analysis.study.adjusted
+    ]
+    treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
+    label, target = outcome.positive_label, analysis.target_words
+    return Words(treatment, roles.labels, label, target, adjusted, mediators)
 
 
 def _read_benchmarks(
@@ -193,13 +161,3 @@ def _read_benchmarks(
         name = str(name) if is_named else listing(roles.names[j] for j in positions)
         found[name] = positions
     return found
-
-
-def _without(study: Study, positions: tuple[int, ...]) -> Study:
-    """Make columns constant. Dropping them would break a model that asks for them."""
-    table, columns = study.sample.table, dict[int, Any]()
-    for j in positions:
-        values = table.column(j)
-        first = plain(values[is_missing(values).argmin()])
-        columns[j] = Labels([first], np.zeros(table.n_rows, int))
-    return replace(study, sample=replace(study.sample, table=table.replace(columns)))

@@ -9,12 +9,11 @@ from sklearn.base import BaseEstimator
 
 from otcate._input import Sample, read_weighted_as_fitted
 from otcate._laws._shuffle import Draws
-from otcate._utils._collecting import collect_warnings
 from otcate._utils._levels import distinct_rows
-from otcate._utils._messages import import_pandas
 from otcate._utils._progress import begin
-from otcate._utils._report import Report
-from otcate._utils._rows import blocks
+from otcate._utils._report import NamedColumns, Report, as_frame
+from otcate._utils._rows import ROWS_AT_ONCE, blocks
+from otcate._utils._warnings import collect_warnings
 from otcate.effects._operations import (
     expected_as,
     laws_of_mediators,
@@ -24,9 +23,8 @@ from otcate.effects._operations import (
 from otcate.effects._transported import TransportedEffect
 from otcate.transport._stepwise import StepwiseTransport, shuffle
 
-# Each distinct row gets as many draws as this budget allows, within the bounds.
-_BUDGET, _DRAWS = 2**17, (16, 1024)
-_ROWS_AT_ONCE = 2**16
+# Each distinct row gets as many draws as one call of the models allows, within these.
+_LEAST_DRAWS, _MOST_DRAWS = 16, 1024
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,13 +55,13 @@ class MapSensitivity(Report):
 
     def to_frame(self) -> Any:
         """Return a pandas frame with one line per row, or per row and class."""
-        pd, columns = import_pandas("to_frame()"), {}
+        columns = []
         if self.classes is not None:
-            columns["row"] = np.arange(len(self.effect)).repeat(len(self.classes))
-            columns["class"] = np.tile(self.classes, len(self.effect))
+            rows, classes = np.indices(self.sign_holds_to.shape).reshape(2, -1)
+            columns += [("row", rows), ("class", self.classes[classes])]
         for k, value in enumerate(self.rank_correlation):
-            columns[f"effect at {value:g}"] = self.effect[:, k].ravel()
-        return pd.DataFrame(columns | {"sign_holds_to": self.sign_holds_to.ravel()})
+            columns.append((f"effect at {value:g}", self.effect[:, k].ravel()))
+        return as_frame([*columns, ("sign_holds_to", self.sign_holds_to.ravel())])
 
     def _title(self) -> str:
         least = self.rank_correlation.min()
@@ -74,18 +72,15 @@ class MapSensitivity(Report):
             f"{least:g}, {share:.1%} of these effects would keep their sign."
         )
 
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
+    def _columns(self) -> NamedColumns:
         values, n_classes = self.rank_correlation, self.sign_holds_to[0].size
         holds = [self._mean(self.sign_holds_to <= value) for value in values]
         mean = self._mean(self.effect)
-        classes = (
-            []
-            if self.classes is None
-            else [("class", np.tile(self.classes, len(values)))]
-        )
+        labels = [("rank_correlation", values.repeat(n_classes))]
+        if self.classes is not None:
+            labels.append(("class", np.tile(self.classes, len(values))))
         return [
-            ("rank_correlation", values.repeat(n_classes)),
-            *classes,
+            *labels,
             ("mean", mean.ravel()),
             ("deviation", np.sqrt(self._mean((self.effect - mean) ** 2)).ravel()),
             ("sign_holds", np.ravel(holds)),
@@ -148,7 +143,7 @@ def map_sensitivity(
     return MapSensitivity(values, effects[:, 1:], holds_to, classes, sample.weight)
 
 
-def read_correlations(given: Any) -> np.ndarray:
+def read_correlations(given: ArrayLike) -> np.ndarray:
     """Return the argument `rank_correlation` as a vector."""
     values = np.atleast_1d(given)
     is_list = values.dtype.kind in "iuf" and values.ndim == 1 and len(values)
@@ -177,11 +172,11 @@ def shuffled_effects(
 ) -> np.ndarray:
     """Return the rows' effects, with an axis for the rank correlations after theirs."""
     laws, (first, inverse) = laws_of_mediators(estimator), _distinct(sample)
-    sample, effects = sample.take(first), np.empty(0)
-    n_draws = int(np.clip(2 ** int(np.log2(_BUDGET / len(sample) + 1)), *_DRAWS))
+    n_draws = 2 ** int(np.log2(ROWS_AT_ONCE / len(first) + 1))
+    n_draws = min(max(n_draws, _LEAST_DRAWS), _MOST_DRAWS)
     draws = Draws(n_draws, len(sample.roles.mediators))
-    for treated, members in sample.split():
-        rows = sample.take(members)
+
+    def effects(treated: int, rows: Sample) -> np.ndarray:
         own = expected_as(estimator, rows, treated)
         others = dict.fromkeys(correlations, expected_as(estimator, rows, not treated))
         with collect_warnings():  # The rows' own have just been given.
@@ -189,9 +184,9 @@ def shuffled_effects(
                 if k < 1 and laws:
                     others[k] = _expect_shuffled(estimator, laws, rows, k, draws)
         gaps = np.stack([others[k] - own for k in correlations], axis=1)
-        effects = effects if effects.size else np.empty((len(sample), *gaps.shape[1:]))
-        effects[members] = -gaps if treated else gaps
-    return effects[inverse]
+        return -gaps if treated else gaps
+
+    return sample.take(first).by_group(effects)[inverse]
 
 
 def _expect_shuffled(
@@ -203,17 +198,12 @@ def _expect_shuffled(
 ) -> np.ndarray:
     """Return the expected outcome in the other group, for rows of one group."""
     means, treated = [], bool(group.is_treated[0])
-    for block in blocks(len(group), max(_ROWS_AT_ONCE // len(draws), 1)):
+    for block in blocks(len(group), max(ROWS_AT_ONCE // (2 * len(draws)), 1)):
         rows = group.take(np.arange(block.start, block.stop))
         copies = rows.take(np.arange(len(rows)).repeat(len(draws)))
-        copies = replace(
-            copies,
-            mediators=shuffle(laws, rows, correlation, draws.for_block(block.start)),
-        )
-        values = expected_as(estimator, copies, not treated)
-        means.append(
-            values.reshape(len(rows), len(draws), *values.shape[1:]).mean(axis=1)
-        )
+        moved = shuffle(laws, rows, correlation, draws.for_block(block.start))
+        values = expected_as(estimator, replace(copies, mediators=moved), not treated)
+        means.append(values.reshape(-1, len(draws), *values.shape[1:]).mean(axis=1))
     return np.concatenate(means)
 
 

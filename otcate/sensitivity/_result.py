@@ -4,28 +4,26 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otcate._utils._messages import listing, plain
-from otcate._utils._report import Report, three_digits
+from otcate._utils._report import NamedColumns, Report, three_digits
+from otcate._utils._types import Label
 from otcate.averages import AverageEffects
 from otcate.sensitivity._bounds import Bounds
 
 _MOST_TOLD = 10  # Blocks. Any others are only in the table.
-
-_Labels = list[tuple[str, np.ndarray]]
 
 
 class Words(NamedTuple):
     """What the sentences call the parts of a study."""
 
     treatment: str
-    labels: tuple[Any, ...]
-    outcome: Any
+    labels: tuple[Label, ...]
+    outcome: Label
     target: str
     adjusted: list[str]
     mediators: list[str]
@@ -38,7 +36,7 @@ class SensitivityTable(Report):
     after a first axis for the subgroups, levels or classes if there are any.
     """
 
-    def __init__(self, title: str, labels: _Labels, **columns: np.ndarray) -> None:
+    def __init__(self, title: str, labels: NamedColumns, **columns: np.ndarray) -> None:
         self._heading, self._labels, self._names = title, labels, list(columns)
         vars(self).update({k: v[()] if labels else v[0] for k, v in columns.items()})
 
@@ -48,7 +46,7 @@ class SensitivityTable(Report):
     def _title(self) -> str:
         return self._heading
 
-    def _columns(self) -> _Labels:
+    def _columns(self) -> NamedColumns:
         columns = [(name, np.ravel(getattr(self, name))) for name in self._names]
         n_lines = len(columns[0][1])
         return [(k, v.repeat(n_lines // len(v))) for k, v in self._labels] + columns
@@ -69,7 +67,7 @@ class ConfoundingSensitivity(Report):
 
     averages: AverageEffects
     _bounds: list[Bounds]
-    _labels: _Labels
+    _labels: NamedColumns
     _strengths: dict[str, np.ndarray]
     _words: Words
     _is_chance: bool
@@ -98,17 +96,11 @@ class ConfoundingSensitivity(Report):
                 "`outcome_r2` and `treatment_r2` are taken in pairs, so give lists of "
                 "the same length, or one number for either."
             ) from None
-        first, second = np.broadcast_arrays(
-            _read(
-                "outcome_r2", outcome_r2, "from 0 to 1", lambda x: (x >= 0) & (x <= 1)
-            ),
-            _read(
-                "treatment_r2",
-                treatment_r2,
-                "from 0 to below 1",
-                lambda x: (x >= 0) & (x < 1),
-            ),
+        first = _read("outcome_r2", outcome_r2, "from 0 to 1", lambda x: 0 <= x <= 1)
+        second = _read(
+            "treatment_r2", treatment_r2, "from 0 to below 1", lambda x: 0 <= x < 1
         )
+        first, second = np.broadcast_arrays(first, second)
         return self._tabulate(
             "Bounds on the effect under a hidden cause of treatment and outcome, with "
             f"{self._level} confidence limits",
@@ -150,7 +142,7 @@ class ConfoundingSensitivity(Report):
     def _tabulate(
         self,
         title: str,
-        ask: Callable[..., Any],
+        ask: Callable,
         names: list[str],
         **assumed: np.ndarray,
     ) -> SensitivityTable:
@@ -163,7 +155,7 @@ class ConfoundingSensitivity(Report):
 
     @cached_property
     def _summary(self) -> dict[str, np.ndarray]:
-        def each(ask: Callable[[Bounds], Any], *names: str) -> dict[str, np.ndarray]:
+        def each(ask: Callable, *names: str) -> dict[str, np.ndarray]:
             values = np.reshape(list(map(ask, self._bounds)), (-1, len(names)))
             return dict(zip(names, values.T, strict=True))
 
@@ -217,16 +209,15 @@ class ConfoundingSensitivity(Report):
         """
         if not self._strengths:
             return None
-        strengths = np.stack(list(self._strengths.values()), axis=1)
-        pairs = zip(self._bounds, strengths, strict=True)
-        found = np.array(
-            [
-                [(a, b, *own.effect(*own.at_least(a, b, d)), d, r) for a, b, r, d in s]
-                for own, s in pairs
-            ]
-        )
         names = ["outcome_r2", "treatment_r2", "lower", "upper", "low", "high", "shift"]
-        names += ["rho"] * bool(self._words.mediators)
+        if self._words.mediators:
+            names.append("rho")
+        found = np.empty((len(self._bounds), len(self._strengths), 8))
+        for k, own in enumerate(self._bounds):
+            for j, strengths in enumerate(self._strengths.values()):
+                outcome_r2, treatment_r2, rho, shift = strengths[k]
+                ends = own.effect(*own.at_least(outcome_r2, treatment_r2, shift))
+                found[k, j] = outcome_r2, treatment_r2, *ends, shift, rho
         return SensitivityTable(
             "Observed columns, and the effect under a hidden cause as strong as each",
             self._labels,
@@ -238,8 +229,10 @@ class ConfoundingSensitivity(Report):
     def text(self) -> str:
         """The sentences that print, with one paragraph per line."""
         told = range(min(len(self._bounds), _MOST_TOLD))
-        rest = ["The table has the other results."] * (len(told) < len(self._bounds))
-        return "\n".join([*(line for k in told for line in self._tell(k)), *rest])
+        lines = [line for k in told for line in self._tell(k)]
+        if len(told) < len(self._bounds):
+            lines.append("The table has the other results.")
+        return "\n".join(lines)
 
     @property
     def _level(self) -> str:
@@ -249,7 +242,7 @@ class ConfoundingSensitivity(Report):
         table, own = self.averages, {name: v[k] for name, v in self._summary.items()}
         scale = {"ratio": ", as a ratio,", "odds_ratio": ", as an odds ratio,"}
 
-        def line_of(name: str, default: Any = None) -> Any:
+        def line_of(name: str, default: Label = None) -> Label:
             values = getattr(table, name)
             lines = np.flatnonzero(table.statistic == "effect")
             return default if values is None else plain(values[lines[k]])
@@ -263,19 +256,21 @@ class ConfoundingSensitivity(Report):
 
         names = self._words
         where = f"Where {table.by} is {line_of('subgroup')}, the" if table.by else "The"
-        outcome = line_of("outcome_class", names.outcome)
-        given = f", given {listing(names.adjusted, 12)}" * bool(names.adjusted)
-        sure = f"; {own['robustness_limit']:.1%} would bring the interval to no effect"
+        level = line_of("level", names.labels[1])
+        subject = f"{names.treatment} ({level} against {names.labels[0]})"
+        if (outcome := line_of("outcome_class", names.outcome)) is not None:
+            subject += f" on the probability of {outcome!r}"
+        if table.target != "all":
+            subject += f" among {names.target}"
+        given = f", given {listing(names.adjusted, 12)}" if names.adjusted else ""
+        limit = own["robustness_limit"]
+        sure = f"; {limit:.1%} would bring the interval to no effect" if limit else ""
         words = [
-            f"{where} average effect of {names.treatment} "
-            f"({line_of('level', names.labels[1])} against {names.labels[0]})"
-            f"{f' on the probability of {outcome!r}' * (outcome is not None)}"
-            f"{f' among {names.target}' * (table.target != 'all')}"
-            f"{estimate('effect')}, assuming that nothing "
-            f"unmeasured affects both the treatment and the outcome{given}. To explain "
-            f"it away, a hidden cause would have to account for "
+            f"{where} average effect of {subject}{estimate('effect')}, assuming that "
+            f"nothing unmeasured affects both the treatment and the outcome{given}. To "
+            "explain it away, a hidden cause would have to account for "
             f"{own['robustness_value']:.1%} of the remaining variation in both (the "
-            f"robustness value){sure * bool(own['robustness_limit'])}."
+            f"robustness value){sure}."
         ]
         if np.isfinite(own.get("e_value", np.nan)):
             words.append(
@@ -307,28 +302,17 @@ class ConfoundingSensitivity(Report):
         wrap = textwrap.TextWrapper(88, break_on_hyphens=False).fill
         return "\n\n".join(map(wrap, self.text.splitlines())) + "\n"
 
-    def _columns(self) -> _Labels:
+    def _columns(self) -> NamedColumns:
         return [*self._labels, *self._summary.items()]
 
-    def _format(self, values: np.ndarray) -> list[str]:
-        is_number = values.dtype.kind == "f"
-        return list(map(three_digits, values)) if is_number else super()._format(values)
+    def _appendix(self) -> list[SensitivityTable]:
+        return list(filter(None, [self.benchmarks]))
 
-    def __repr__(self) -> str:
-        return super().__repr__() + f"\n\n{self.benchmarks!r}" * bool(self._strengths)
-
-    def _repr_html_(self) -> str:
-        tables = [
-            self._html_table(""),
-            *(t._repr_html_() for t in [self.benchmarks] if t),
-        ]
-        text = "".join(f"<p>{escape(line)}</p>" for line in self.text.splitlines())
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{text}{"".join(tables)}</div>'
-        )
+    def _write(self, value: float, column: np.ndarray) -> str:
+        return three_digits(value)
 
 
-def labels_of(result: ConfoundingSensitivity) -> _Labels:
+def labels_of(result: ConfoundingSensitivity) -> NamedColumns:
     """Return the name and the values of each column that labels the blocks."""
     return result._labels
 
@@ -345,12 +329,11 @@ def _span(ends: Sequence[float]) -> str:
     return " to ".join(map(three_digits, ends))
 
 
-def _read(name: str, given: Any, allowed: str, is_allowed: Callable) -> np.ndarray:
+def _read(
+    name: str, given: ArrayLike, allowed: str, is_allowed: Callable
+) -> np.ndarray:
     values = np.asarray(given)
-    if (
-        values.dtype.kind not in "iuf"
-        or not values.size
-        or not is_allowed(values).all()
-    ):
+    are_numbers = values.dtype.kind in "iuf" and values.size
+    if not (are_numbers and all(map(is_allowed, values.flat))):
         raise ValueError(f"`{name}` must be {allowed}, such as 0.1; got {given!r}.")
     return values.astype(float)

@@ -1,7 +1,7 @@
 """The base class of the maps that users add."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,7 +69,7 @@ class ArrayTransport(BaseTransport):
         treated: np.ndarray,
         control_weight: np.ndarray,
         treated_weight: np.ndarray,
-    ) -> Any:
+    ) -> object:
         """Learn both maps, and keep them in attributes. What it returns is ignored.
 
         Parameters
@@ -101,13 +101,8 @@ class ArrayTransport(BaseTransport):
         arrays = control.mediators, treated.mediators, control.weight, treated.weight
         self.fit_map(*(array.copy() for array in arrays))
 
-    def _push(self, controls: Sample) -> np.ndarray:
-        return self._checked("push", controls.mediators)
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        return self._checked("pull", treated.mediators)
-
-    def _checked(self, method: str, mediators: np.ndarray) -> np.ndarray:
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        method, mediators = "pull" if group else "push", rows.mediators
         moved = np.asarray(getattr(self, method)(mediators.copy()))
         name = f"{type(self).__name__}.{method}"
         if moved.shape != mediators.shape or moved.dtype.kind not in "biuf":

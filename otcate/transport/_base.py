@@ -1,23 +1,39 @@
 """What all transports share, and the operations that other folders may ask of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import BaseEstimator
 
 from otcate._checks._columns import check_continuous, check_far_columns, check_variation
+from otcate._checks._confounding import differ_in_exogenous
 from otcate._checks._table import Check, report
-from otcate._input import Roles, Sample, Table, read_fit_sample, read_sample, read_table
+from otcate._input import (
+    Roles,
+    Rows,
+    Sample,
+    Table,
+    read_fit_sample,
+    read_rows,
+    read_sample,
+    read_table,
+)
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._memory import require_memory
 from otcate._utils._progress import begin
 from otcate._utils._rows import put_rows
-from otcate._utils._types import ColumnKeys, Label
-from otcate.models._refitting import Refittable, resampling
+from otcate._utils._types import (
+    ColumnKeys,
+    Label,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
+from otcate.models._refitting import Refittable
 from otcate.transport._score import TrainingSummary
 
 _T = TypeVar("_T", bound="BaseTransport")
@@ -64,14 +80,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """Learn both maps, usually from ``control, treated = sample.groups``."""
 
     @abstractmethod
-    def _push(self, controls: Sample) -> np.ndarray:
-        """Return the mediators that these control rows would have if treated."""
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        """Return the mediators that rows of one group would have in the other."""
 
-    @abstractmethod
-    def _pull(self, treated: Sample) -> np.ndarray:
-        """Return the mediators that these treated rows would have as controls."""
-
-    def _default_mediators(self, table: Table, treatment: int | None) -> Any:
+    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
         """The mediators if the user names none; None for all covariates."""
         return None
 
@@ -95,32 +107,44 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """Yield every way the rows may move; a map that draws nothing has one."""
         yield Branch(None, 1.0, move(self, sample))
 
-    def _read(
-        self, owner: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
-    ) -> Sample:
+    def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
-        return read_fit_sample(
-            owner,
-            X,
-            treatment,
-            sample_weight,
-            mediators=self._default_mediators
-            if owner.mediators is None
-            else owner.mediators,
-            is_categorical=self._is_categorical,
-        )
+
+        def find_mediators(table: Table, treatment: int | None) -> ColumnKeys:
+            if owner.mediators is None:
+                return self._default_mediators(table, treatment)
+            return owner.mediators
+
+        return read_fit_sample(owner, rows, find_mediators, self._is_categorical)
+
+    def _fit_sample(self, sample: Sample) -> None:
+        self._start_fit()
+        read_table(self, sample.table, reset=True)
+        if self._moves_rows:  # Maps and their checks work on covariance matrices.
+            width = len(sample.roles.mediators)
+            require_memory(
+                80 * width**2,
+                f"A map of {width:,} mediators",
+                "Name fewer in `mediators`, or replace them by their principal "
+                "components.",
+            )
+        begin("Fitting the map")
+        self._fit(sample)
+        self._roles = sample.roles
+        self._training = TrainingSummary.of(sample)
 
     def _check(self, sample: Sample) -> Iterator[Check]:
         """Check for columns that this transport handles badly."""
         yield from check_continuous(sample)
         yield from check_variation(sample, sample.roles.mediators)
 
+    def _review(self, sample: Sample) -> Iterable[Check]:
+        """Run the further checks, which a refit skips."""
+        return ()
+
     def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
         """Each group's lone mediator at these ranks, if it depends on other columns."""
         return None
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_roles")
 
     def fit(
         self,
@@ -147,13 +171,15 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         -------
         self
         """
-        if hasattr(self, "_roles"):  # A failure must not leave a mix of two fits.
-            del self._roles
-        sample = self._read(self, X, treatment, sample_weight)
-        fit_sample(self, sample)
-        used = [*sample.roles.mediators, *sorted(self._conditions_on())]
-        far = check_far_columns(sample, [] if resampling.get() else used)
-        report([*far, *check_transport(self, sample)])
+        self._start_fit()
+        sample = self._read(self, read_rows(X, None, treatment, sample_weight))
+        self._fit_sample(sample)
+        checks = list(self._check(sample))
+        if not self._is_refit:
+            used = [*sample.roles.mediators, *sorted(self._conditions_on())]
+            checks += check_far_columns(sample, used)
+            checks += review_transport(self, sample)
+        report(checks)
         return self
 
     def fit_transform(
@@ -166,9 +192,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     ) -> Any:
         """Call `fit`, then `transform` on the same rows and groups."""
         groups = {} if treatment is None else {"treatment": treatment}
-        return self.fit(X, y, sample_weight=sample_weight, **groups).transform(
-            X, **groups
-        )
+        self.fit(X, y, sample_weight=sample_weight, **groups)
+        return self.transform(X, **groups)
 
     def transform(self, X: ArrayLike, *, treatment: ArrayLike | None = None) -> Any:
         """Move the control rows to the treated group's distribution.
@@ -254,48 +279,35 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         return score_sample(self, read_sample(self, X, treatment, sample_weight))
 
 
-def read_for(
-    transport: BaseTransport,
-    owner: BaseEstimator,
-    X: Any,
-    treatment: Any,
-    sample_weight: Any,
-) -> Sample:
+def read_for(transport: BaseTransport, owner: BaseEstimator, rows: Rows) -> Sample:
     """Read the rows given to the `fit` of an estimator that holds `transport`."""
-    return transport._read(owner, X, treatment, sample_weight)
+    return transport._read(owner, rows)
 
 
 def fit_sample(transport: _T, sample: Sample) -> _T:
     """Fit on rows that were already read."""
-    read_table(transport, sample.table, reset=True)
-    if transport._moves_rows:  # Maps and their checks work on the covariance matrices.
-        width = len(sample.roles.mediators)
-        require_memory(
-            80 * width**2,
-            f"A map of {width:,} mediators",
-            "Name fewer in `mediators`, or replace them by their principal components.",
-        )
-    begin("Fitting the map")
-    transport._fit(sample)
-    transport._roles = sample.roles
-    is_judged = transport._moves_rows and not resampling.get()
-    transport._training = TrainingSummary.of(sample, is_judged)
+    transport._fit_sample(sample)
     return transport
 
 
-def check_transport(transport: BaseTransport, sample: Sample) -> Iterator[Check]:
+def check_transport(transport: BaseTransport, sample: Sample) -> list[Check]:
     """Check the rows that a transport was just fitted on."""
-    return transport._check(sample)
+    return list(transport._check(sample))
+
+
+def review_transport(transport: BaseTransport, sample: Sample) -> Iterable[Check]:
+    """Do what a refit skips: note any confounding for `score`, and check the map."""
+    if transport._moves_rows:
+        transport._training.is_confounded = differ_in_exogenous(sample)
+    return transport._review(sample)
 
 
 def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
     """Return, for exogenous columns, the places of the mediators that move without."""
-    roles, places = transport._roles, {}
-    for column in roles.exogenous:
-        if own := [
-            k for k, j in enumerate(roles.mediators) if transport._ignores(j, column)
-        ]:
-            places[column] = own
+    roles, places = transport._roles, dict[int, list[int]]()
+    for column, (k, j) in product(roles.exogenous, enumerate(roles.mediators)):
+        if transport._ignores(j, column):
+            places.setdefault(column, []).append(k)
     return places
 
 
@@ -311,28 +323,21 @@ def comparable(transport: BaseTransport, sample: Sample) -> Sample:
 
     Only then should the moved controls, as a whole, resemble the treated.
     """
-    is_needed = (
-        transport._training.is_confounded
-        and min(len(g.rows) for g in sample.groups) > 1
-    )
-    if not is_needed:
+    has_both = min(len(group.rows) for group in sample.groups) > 1
+    if not (has_both and transport._training.is_confounded):
         return sample
     rows, factor = np.flatnonzero(sample.weight), np.ones(len(sample))
     factor[rows] += Adjustment(sample.take(rows)).odds
     return sample.reweight(factor)
 
 
-def move(
-    transport: BaseTransport, sample: Sample, to: bool | None = None
-) -> np.ndarray:
+def move(transport: BaseTransport, sample: Sample, to: int | None = None) -> np.ndarray:
     """Return each row's mediators in the other group, or in the group `to`."""
     moved = sample.mediators.copy(order="F")
-    for treated, rows in sample.split():
-        if treated != to:
-            group = sample if len(rows) == len(sample) else sample.take(rows)
-            put_rows(
-                moved, rows, (transport._pull if treated else transport._push)(group)
-            )
+    for group, rows in sample.split():
+        if group != to:
+            own = sample if len(rows) == len(sample) else sample.take(rows)
+            put_rows(moved, rows, transport._move(own, group))
     return moved
 
 

@@ -1,7 +1,6 @@
 """Optimal transport among rows that share their exogenous values."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,13 @@ from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng, warn
-from otcate._utils._rows import as_slice, thinned
+from otcate._utils._rows import FOR_A_SHAPE, as_slice, thinned
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.05
-_ROWS_TO_ORDER_BY = 20_000
 _MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
 _MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
 
@@ -109,7 +107,7 @@ class ConditionalTransport(StepwiseTransport):
             return []
         return list(find_columns(self.given, table, "given", treatment))
 
-    def _default_mediators(self, table: Table, treatment: int | None) -> Any:
+    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
         if self.given is None:
             return None
         taken = [treatment, *self._read_given(table, treatment)]
@@ -170,19 +168,17 @@ class ConditionalTransport(StepwiseTransport):
                 DataWarning,
             )
         for j, ties in in_turn.items():
-            parents = self._add(builder, (j,), parents, ties) + [j] * are_linked
+            parents = self._add(builder, (j,), parents, ties)
+            if are_linked:
+                parents = [*parents, j]
         if smooth:
-            self._add(builder, tuple(smooth), parents)
+            self._add(builder, tuple(smooth), parents, None)
         for follower in reversed(followers):
             builder.add_follower(*follower)
         self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
 
     def _add(
-        self,
-        builder: StepBuilder,
-        block: Block,
-        parents: list[int],
-        ties: Ties | None = None,
+        self, builder: StepBuilder, block: Block, parents: list[int], ties: Ties | None
     ) -> list[int]:
         """Add a step and return its parents: by default, none if they are too many."""
         try:
@@ -232,7 +228,7 @@ def is_finely_valued(sample: Sample) -> bool:
 
 def _are_copies(columns: list[np.ndarray]) -> bool:
     """Whether several columns have ties only where whole rows are repeated."""
-    some = [x[thinned(x, _ROWS_TO_ORDER_BY)] for x in columns]
+    some = [x[thinned(x, FOR_A_SHAPE)] for x in columns]
     if len(some) < 2:
         return False
     return min(len(distinct(x)) for x in some) == len(distinct_rows(some)[0])
@@ -240,7 +236,7 @@ def _are_copies(columns: list[np.ndarray]) -> bool:
 
 def _order(sample: Sample) -> list[str]:
     """Sort the mediators free of names and units: few values first, then skew."""
-    some = thinned(sample, _ROWS_TO_ORDER_BY)
+    some = thinned(sample, FOR_A_SHAPE)
     weight, keys = sample.weight[some], {}
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
         values, codes = factorize(x)
@@ -250,9 +246,12 @@ def _order(sample: Sample) -> list[str]:
         if j in sample.roles.levels:  # Labels have no skew, but a largest share.
             mass = np.bincount(codes, weight)
             skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
-        keys[sample.roles.names[j]] = (
-            len(values),
-            -round(abs(float(skew)), 9),
-            round(abs(float(z @ np.sin(range(len(z))))), 6),
-        )
+        name = sample.roles.names[j]
+        keys[name] = len(values), -round(abs(float(skew)), 9), _checksum(z)
     return sorted(keys, key=keys.__getitem__)
+
+
+def _checksum(standardised: np.ndarray) -> float:
+    """Tell two columns apart that are alike in all else, whatever their units."""
+    arbitrary_weights = np.sin(np.arange(len(standardised)))
+    return round(abs(float(standardised @ arbitrary_weights)), 6)

@@ -1,7 +1,7 @@
 """The optimal coupling of the two groups' rows."""
 
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from otcate._utils._memory import require_memory
 from otcate._utils._messages import check_option, make_rng
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
+from otcate.transport._scale import Scale
 
 # On a line, these costs are convex in the difference, so sorting is optimal.
 _SORTABLE = ("sqeuclidean", "euclidean", "cityblock", "chebyshev", "minkowski")
@@ -96,8 +97,8 @@ class OTCouplingTransport(DiscreteTransport):
 
     def __init__(
         self,
-        scale: Any = None,
-        metric: Any = "sqeuclidean",
+        scale: Scale = None,
+        metric: str | Callable = "sqeuclidean",
         solver: str = "auto",
         random_state: Seed = None,
         *,

@@ -1,7 +1,7 @@
 """What the transports that pair rows with rows have in common."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from otcate._ot._displacement import PointMap
 from otcate._ot._plans import Plan, barycentres
 from otcate._utils._levels import distinct_rows
 from otcate.transport._base import BaseTransport
-from otcate.transport._scale import find_divisors
+from otcate.transport._scale import Scale, find_divisors
 
 
 class SortedGroup(NamedTuple):
@@ -43,7 +43,7 @@ class SortedGroup(NamedTuple):
 class DiscreteTransport(BaseTransport):
     """A transport that sends each row to the mean of the rows it is coupled with."""
 
-    scale: Any
+    scale: Scale
 
     @abstractmethod
     def _couple(
@@ -75,11 +75,8 @@ class DiscreteTransport(BaseTransport):
         plan = plan.reversed()
         self._backward = _point_map(plan, treated.points, control.points, divisors)
 
-    def _push(self, controls: Sample) -> np.ndarray:
-        return self._forward(controls.mediators)
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        return self._backward(treated.mediators)
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        return (self._backward if group else self._forward)(rows.mediators)
 
 
 def _point_map(

@@ -1,7 +1,5 @@
 """The affine map that is optimal between two Gaussian groups."""
 
-from typing import Any
-
 import numpy as np
 
 from otcate._input import Sample
@@ -9,7 +7,7 @@ from otcate._ot._gaussian import gaussian_map
 from otcate._utils._rows import blocks
 from otcate._utils._types import ColumnKeys, Label
 from otcate.transport._base import BaseTransport
-from otcate.transport._scale import find_divisors
+from otcate.transport._scale import Scale, find_divisors
 
 
 class GaussianTransport(BaseTransport):
@@ -52,7 +50,7 @@ class GaussianTransport(BaseTransport):
 
     def __init__(
         self,
-        scale: Any = None,
+        scale: Scale = None,
         *,
         treatment: str | int | None = None,
         control: Label = None,
@@ -74,19 +72,11 @@ class GaussianTransport(BaseTransport):
         self._inverse_coef = gaussian_map(target, source) * to_given_units
         self.control_mean_, self.treated_mean_ = control.mean, treated.mean
 
-    def _push(self, controls: Sample) -> np.ndarray:
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        coef = self._inverse_coef if group else self.coef_
         means = self.control_mean_, self.treated_mean_
-        return _affine(controls.mediators, self.coef_, *means)
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        means = self.treated_mean_, self.control_mean_
-        return _affine(treated.mediators, self._inverse_coef, *means)
-
-
-def _affine(
-    x: np.ndarray, coef: np.ndarray, old_mean: np.ndarray, new_mean: np.ndarray
-) -> np.ndarray:
-    moved = np.empty_like(x)
-    for rows in blocks(len(x)):
-        moved[rows] = new_mean + (coef @ (x[rows] - old_mean).T).T
-    return moved
+        moved = np.empty_like(rows.mediators)
+        for block in blocks(len(rows)):
+            offsets = rows.mediators[block] - means[group]
+            moved[block] = means[1 - group] + (coef @ offsets.T).T
+        return moved

@@ -1,7 +1,5 @@
 """The classical 1:1 nearest-neighbour matching."""
 
-from typing import Any
-
 import numpy as np
 
 from otcate._input import Group
@@ -12,6 +10,7 @@ from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._discrete import DiscreteTransport, SortedGroup
+from otcate.transport._scale import Scale
 
 
 class GreedyMatchingTransport(DiscreteTransport):
@@ -71,7 +70,7 @@ class GreedyMatchingTransport(DiscreteTransport):
 
     def __init__(
         self,
-        scale: Any = None,
+        scale: Scale = None,
         random_state: Seed = None,
         *,
         treatment: str | int | None = None,

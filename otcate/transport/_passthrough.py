@@ -31,8 +31,5 @@ class Passthrough(BaseTransport):
     def _fit(self, sample: Sample) -> None:
         """There is nothing to learn."""
 
-    def _push(self, controls: Sample) -> np.ndarray:
-        return controls.mediators
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        return treated.mediators
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        return rows.mediators

@@ -83,18 +83,13 @@ class QuantileTransport(BaseTransport):
         ranks = np.append(0, cumulative_share(source[1]))
         return np.append(-np.inf, source[0]), quantile(target, ranks)
 
-    def _follow(self, curves: list[_Curve], sample: Sample) -> np.ndarray:
-        moved = np.empty_like(sample.mediators)
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        moved = np.empty_like(rows.mediators)
+        curves = self._backward if group else self._forward
         for k, (knots, images) in enumerate(curves):
-            x = sample.mediators[:, k]
+            x = rows.mediators[:, k]
             if not self._is_step:
                 moved[:, k] = interpolate(x, knots, images)
             else:
                 moved[:, k] = images[knots.searchsorted(x, side="right") - 1]
         return moved
-
-    def _push(self, controls: Sample) -> np.ndarray:
-        return self._follow(self._forward, controls)
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        return self._follow(self._backward, treated)

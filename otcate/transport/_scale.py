@@ -1,10 +1,16 @@
 """The units in which a multivariate transport measures its cost."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otcate._input import Sample, pooled_deviation
+from otcate._utils._types import Label
+
+Scale = ArrayLike | Mapping[Label, float] | None
+"""None, "std", or a divisor for each mediator."""
 
 
 def find_divisors(scale: Any, sample: Sample) -> np.ndarray:

@@ -1,14 +1,13 @@
 """How far transported rows remain from the group that they were sent to."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._checks._confounding import differ_in_exogenous
 from otcate._input import Roles, Sample, pooled_deviation
 from otcate._ot._energy import energy_distance
-
-_KEPT_ROWS = 1_000
+from otcate._utils._rows import FOR_A_GLANCE
 
 
 @dataclass
@@ -30,29 +29,22 @@ class TrainingSummary:
     is_confounded: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, is_judged: bool) -> "TrainingSummary":
-        """Summarise the training rows; look for confounding if the map `is_judged`."""
+    def of(cls, sample: Sample) -> "TrainingSummary":
+        """Summarise the training rows."""
         stand_ins = []
         for group in sample.groups:
-            step = -(-len(group.rows) // _KEPT_ROWS)
-            stand_ins.append(
-                (group.mediators[::step].copy(), group.weight[::step].copy())
-            )
-        is_confounded = is_judged and differ_in_exogenous(sample)
-        return cls(pooled_deviation(sample), stand_ins, is_confounded)
+            some = slice(None, None, math.ceil(len(group.rows) / FOR_A_GLANCE))
+            stand_ins.append((group.mediators[some].copy(), group.weight[some].copy()))
+        return cls(pooled_deviation(sample), stand_ins)
 
     def distance(self, sample: Sample, moved: np.ndarray) -> float:
         """Return the energy distance between the groups, given moved mediators."""
-        control, treated = (
-            (moved[group.rows], group.weight) if len(group.rows) else stand_in
-            for group, stand_in in zip(sample.groups, self.stand_ins, strict=True)
-        )
-        return energy_distance(
-            self._embed(control[0], sample.roles),
-            control[1],
-            self._embed(treated[0], sample.roles),
-            treated[1],
-        )
+        sides = []
+        for group, (x, weight) in zip(sample.groups, self.stand_ins, strict=True):
+            if len(group.rows):
+                x, weight = moved[group.rows], group.weight
+            sides += [self._embed(x, sample.roles), weight]
+        return energy_distance(*sides)
 
     def _embed(self, mediators: np.ndarray, roles: Roles) -> np.ndarray:
         """Standardise numbers, and give each category a 0/1 column."""

@@ -8,14 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from otcate._input import (
-    Sample,
-    Table,
-    as_table,
-    find_column,
-    holds_categories,
-    is_name,
-)
+from otcate._input import Rows, Sample, Table, find_column, holds_categories, is_name
 from otcate._laws._builder import StepBuilder
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import listing, make_rng
@@ -100,10 +93,10 @@ class SequentialTransport(StepwiseTransport):
 
     def __init__(
         self,
-        graph: Any = None,
+        graph: Mapping[Any, ColumnKeys] | None = None,
         random_state: Seed = None,
         *,
-        lam: Any = "auto",
+        lam: str | float = "auto",
         treatment: str | int | None = None,
         control: Label = None,
         mediators: ColumnKeys = None,
@@ -121,15 +114,13 @@ class SequentialTransport(StepwiseTransport):
         x = table.column(position)
         return x.dtype == bool or is_two_valued(x)
 
-    def _default_mediators(self, table: Table, treatment: int | None) -> Any:
+    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
         return None if self.graph is None else list(self.graph)
 
-    def _read(
-        self, owner: BaseEstimator, X: Any, treatment: Any, sample_weight: Any
-    ) -> Sample:
+    def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
         if self.graph is not None:  # Blame the graph before its keys become mediators.
-            _read_graph(self.graph, as_table(X), owner.treatment)
-        return super()._read(owner, X, treatment, sample_weight)
+            _read_graph(self.graph, rows.table, owner.treatment)
+        return super()._read(owner, rows)
 
     def _read_lam(self) -> str | float:
         if isinstance(self.lam, str) and self.lam == "auto":
@@ -192,7 +183,7 @@ def _check_edges(n_mediators: int, n_edges: int) -> None:
         )
 
 
-def _read_graph(graph: Any, table: Table, treatment: Any) -> dict[int, set[int]]:
+def _read_graph(graph: object, table: Table, treatment: Label) -> dict[int, set[int]]:
     """Return the user's graph by position, without the treatment as a parent."""
     if not isinstance(graph, Mapping) or not graph:
         raise ValueError(

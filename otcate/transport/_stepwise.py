@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +11,31 @@ from otcate._additive._fitted import Prepared
 from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
-from otcate._checks._table import Check, spot_sample
-from otcate._input import Exogenous, Sample
-from otcate._laws._builder import Block, StepBuilder, Values
+from otcate._checks._table import Check
+from otcate._input import Coding, Sample, spot_sample
+from otcate._laws._builder import Block, StepBuilder
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Monotone, Polynomial
 from otcate._laws._numbers import MarginalStep, TiedStep
-from otcate._laws._parents import Step, Ways
+from otcate._laws._parents import Moves, Step
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
 from otcate._utils._rows import blocks
-from otcate.models._refitting import resampling
 from otcate.transport._base import BaseTransport, Branch
 
 _DRAWS = 32
 _ROWS_AT_ONCE = 8_192
+
+
+class _PlaceInTie(NamedTuple):
+    """The key of where rows lie within the tied values of this mediator."""
+
+    mediator: int
+
+
+Values = dict[int | _PlaceInTie, list[np.ndarray]]
+"""The mediators and their parents as columns of numbers, by position in `X`."""
 
 
 class StepwiseTransport(BaseTransport):
@@ -34,7 +44,7 @@ class StepwiseTransport(BaseTransport):
     _most_ways = 64
     """A row that can move in more ways than this gets stratified draws instead."""
 
-    _exogenous: dict[int, Exogenous]
+    _exogenous: dict[int, Coding]
     _parents: dict[Block, list[int]]
     _steps: dict[Block, Step]
     _seed: int
@@ -60,9 +70,7 @@ class StepwiseTransport(BaseTransport):
         return column not in parents
 
     def _fit(self, sample: Sample) -> None:
-        if not sample.weight.all():
-            sample = sample.take(np.flatnonzero(sample.weight))
-        builder = StepBuilder(sample, self._start_choices(), self._read_lam())
+        builder = StepBuilder(sample.with_weight(), self._choices, self._read_lam())
         self._fit_steps(builder)
         self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
@@ -78,8 +86,8 @@ class StepwiseTransport(BaseTransport):
             for j in block
         ]
         yield from check_variation(sample, sorted(numbers))
-        if resampling.get():
-            return
+
+    def _review(self, sample: Sample) -> Iterator[Check]:
         yield from check_unread(sample, self._unread, "The map")
         yield from check_ranges(sample, self._exogenous)
         yield from check_levels(sample, self._exogenous)
@@ -110,11 +118,11 @@ class StepwiseTransport(BaseTransport):
         return [step.quantile(u, parents, group)[:, None] for group in (0, 1)]
 
     def _values(self, sample: Sample) -> Values:
-        values = {j: parent.read(sample.table) for j, parent in self._exogenous.items()}
+        values: Values = {j: c.read(sample.table) for j, c in self._exogenous.items()}
         for k, j in enumerate(sample.roles.mediators):
             values[j] = [sample.mediators[:, k]]
             if sample.places is not None and has_tied_ranks(self._steps.get((j,))):
-                values[~j] = list(sample.places[:, k].T)
+                values[_PlaceInTie(j)] = list(sample.places[:, k].T)
         return values
 
     def _forks(self, j: int) -> bool:
@@ -126,21 +134,20 @@ class StepwiseTransport(BaseTransport):
         before: Values,
         group: int,
         rows: np.ndarray,
-        pick: Callable[[Ways], Ways] | None = None,
+        pick: Callable[[Moves], Moves] | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
 
         Returns each way's row, probability and mediators; none for a row with too many.
         """
-        n_rows = len(next(iter(before.values()))[0])
-        are_all = len(rows) == n_rows
+        are_all = len(rows) == _count_rows(before)
         after = dict(before) if are_all else _take(before, rows)
         probability = np.ones(len(rows))
         for block, step in self._steps.items():
             old, new = (_columns(v, self._parents[block]) for v in (before, after))
             kept = step.locate([before[j][0] for j in block], old, group)
             kept = kept if are_all else kept[:, rows]
-            if place := after.get(~block[0]):
+            if place := after.get(_PlaceInTie(block[0])):
                 ways = ways_from_place(step, kept, place, new, group)
             else:
                 ways = step.ways(kept, new, group)
@@ -159,35 +166,29 @@ class StepwiseTransport(BaseTransport):
         moved = np.array([after[j][0] for j in self._roles.mediators]).T
         return rows, probability, moved
 
-    def _draw(self, sample: Sample, group: int) -> np.ndarray:
-        rng, n_rows = np.random.default_rng([self._seed, group]), len(sample)
+    def _move(self, rows: Sample, group: int) -> np.ndarray:
+        rng, every = np.random.default_rng([self._seed, group]), np.arange(len(rows))
 
-        def pick(ways: Ways) -> Ways:
-            # A shift keeps the draw uniform, and varies it among one-row calls.
-            return _pick(ways, rng.random(n_rows) + 1e4 * _likeliest(ways))
+        def pick(ways: Moves) -> Moves:
+            # With its own shift, a row that comes alone does not get every row's draw.
+            return _pick(ways, rng.random(len(rows)) + _own_shift(ways, 1e4))
 
-        return self._walk(self._values(sample), group, np.arange(n_rows), pick)[2]
-
-    def _push(self, controls: Sample) -> np.ndarray:
-        return self._draw(controls, 0)
-
-    def _pull(self, treated: Sample) -> np.ndarray:
-        return self._draw(treated, 1)
+        return self._walk(self._values(rows), group, every, pick)[2]
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
         if not any(map(self._forks, sample.roles.mediators)):
             yield from super()._branches(sample)
             return
         values = self._values(sample)
-        for treated, members in sample.split():
+        for group, members in sample.split():
             for block in blocks(len(members), _ROWS_AT_ONCE):
                 rows = members[block]
                 start, every = _take(values, rows), np.arange(len(rows))
-                listed, probability, moved = self._walk(start, int(treated), every)
+                listed, probability, moved = self._walk(start, group, every)
                 if len(listed):
                     yield Branch(rows[listed], probability, moved)
                 if len(rest := np.delete(rows, listed)):
-                    moved = self._stratified(_take(values, rest), int(treated))
+                    moved = self._stratified(_take(values, rest), group)
                     yield Branch(rest.repeat(_DRAWS), 1 / _DRAWS, moved)
 
     def _stratified(self, before: Values, group: int) -> np.ndarray:
@@ -195,17 +196,17 @@ class StepwiseTransport(BaseTransport):
 
         So a row's result depends on no other row, and the errors of many rows cancel.
         """
-        rng = np.random.default_rng(0)
-        mediators = [j for block in self._steps for j in block]
-        n_rows = len(before[mediators[0]][0])
-        offset = np.zeros(n_rows)
+        rng, n_rows = np.random.default_rng(0), _count_rows(before)
+        shift = np.zeros(n_rows)
 
-        def pick(ways: Ways) -> Ways:
-            # The chances so far tell rows apart, whatever the units of their values.
-            offset[:] += 0.618 + 97 * _likeliest(ways).reshape(n_rows, -1).mean(axis=1)
-            return _pick(
-                ways, np.add.outer(offset % 1, rng.permutation(_DRAWS)).ravel() / _DRAWS
-            )
+        def pick(ways: Moves) -> Moves:
+            # A row has one draw in each of these equal slices of the ranks. Each step
+            # shifts it within them: by the golden ratio, and by the row's own number.
+            own = _own_shift(ways, 97).reshape(n_rows, _DRAWS).mean(axis=1)
+            np.add(shift, 0.618 + own, out=shift)
+            slices = rng.permutation(_DRAWS)
+            ranks = (slices + shift[:, None] % 1) / _DRAWS
+            return _pick(ways, ranks.ravel())
 
         return self._walk(before, group, np.arange(n_rows).repeat(_DRAWS), pick)[2]
 
@@ -253,18 +254,27 @@ def _take(values: Values, rows: np.ndarray) -> Values:
     return {j: [x[rows] for x in columns] for j, columns in values.items()}
 
 
-def _starts(ways: Ways) -> np.ndarray:
+def _starts(ways: Moves) -> np.ndarray:
     return np.flatnonzero(np.diff(np.asarray(ways.rows), prepend=-1))
 
 
-def _likeliest(ways: Ways) -> np.ndarray:
-    return np.maximum.reduceat(ways.probability, _starts(ways))
+def _count_rows(values: Values) -> int:
+    return len(next(iter(values.values()))[0])
 
 
-def _pick(ways: Ways, u: np.ndarray) -> Ways:
+def _own_shift(ways: Moves, stretch: float) -> np.ndarray:
+    """Return a number for each row, whose fraction is as good as random.
+
+    It is the chance of the row's likeliest way, stretched far beyond 1. So it depends
+    on no other row, and not on the units of the columns.
+    """
+    return stretch * np.maximum.reduceat(ways.probability, _starts(ways))
+
+
+def _pick(ways: Moves, u: np.ndarray) -> Moves:
     """Keep, for each row, the way at the fraction of `u` along its probabilities."""
     starts, reached = _starts(ways), np.cumsum(ways.probability)
     ends = np.append(starts[1:], len(reached)) - 1
     before = np.append(0, reached)[starts]
     chosen = reached.searchsorted(before + u % 1 * (reached[ends] - before), "right")
-    return Ways(None, 1.0, ways.values[:, np.minimum(chosen, ends)])
+    return Moves(None, 1.0, ways.values[:, np.minimum(chosen, ends)])

@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
-from otcate._additive import _fit, _penalized, _splines
+from otcate._additive import _penalized, _splines
 from otcate._additive._design import DesignMatrix
+from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
-from otcate._utils._choices import Choices
 
 seeds = st.integers(0, 10_000)
 SHAPES = {
@@ -27,15 +27,11 @@ sizes = st.sampled_from([150, 5000])
 outcomes = st.sampled_from([None, 2, 3])
 
 
-def fit_additive(
-    columns, y, weight=None, factors=(), choices=None, lam="auto", **options
-):
-    """Fit one group, without its rows of zero weight."""
+def fit_additive(columns, y, weight=None, factors=(), lam="auto", **options):
+    """Fit one group. If that does not converge, its warning fails the test."""
     weight = np.ones(len(y)) if weight is None else weight
-    kept = weight > 0
-    predictors = Predictors([x[kept] for x in columns], weight[kept], None, factors)
-    choices = Choices() if choices is None else choices
-    return _fit.fit_additive(predictors, y[kept], choices, lam=lam, **options)[0]
+    predictors = Predictors(columns, weight, None, factors)
+    return AdditiveLearner(predictors, lam=lam, pairs=(), **options).fit(y)[0]
 
 
 def simulate(seed, n_rows, shape, n_classes):
@@ -96,7 +92,6 @@ def test_chosen_smoothing_ignores_units_and_order(seed, n_rows, shape, n_classes
         rescaled[:, rows], y[rows], 1e4 * weight[rows], n_classes=n_classes
     )
     held = fit_additive(columns, y, weight, n_classes=n_classes, lam=fit.lam)
-    assert fit.converged
     assert_allclose(other.predict(rescaled), fit.predict(columns), atol=1e-6)
     assert_allclose(held.predict(columns), fit.predict(columns), atol=1e-6)
 

@@ -1,7 +1,6 @@
 """The shortcuts for many rows, against plain linear algebra and plain refits."""
 
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from otcate import ConditionalTransport, MutatisMutandisCATE, bootstrap
 from otcate._additive._design import DesignMatrix, Gram
-from otcate._additive._fit import fit_additive, solve_additive
 from otcate._additive._hessian import invert
+from otcate._additive._learner import AdditiveLearner
 from otcate._additive._losses import Squares
 from otcate._additive._predictors import Predictors
 from otcate._additive._splines import cubic_basis, discretize
@@ -68,11 +67,11 @@ def test_a_fold_is_a_fit_with_its_weights(seed, n_classes):
     y = np.sin(columns[3]) + columns[0] * columns[4] / 3 + rng.normal(size=n)
     y = y > 1 if n_classes else y
     predictors = Predictors(columns, np.ones(n), rng.random(n) < 0.5, [1, 2])
-    model = solve_additive(predictors, y, choices, n_classes, "reml", None)
+    tuned, weight = AdditiveLearner(predictors, choices, n_classes), rng.random(n) < 0.8
+    tuned.fit(y)
     choices.pop("start", None)
-    options = {"weight": 1.0 * (rng.random(n) < 0.8), "n_classes": n_classes}
-    plain = fit_additive(predictors, y, choices, lam="reml", pairs=None, **options)
-    for fast, slow in zip(model.refit(y, options["weight"]), plain, strict=True):
+    plain = AdditiveLearner(predictors, choices, n_classes).fit(y, 1.0 * weight)
+    for fast, slow in zip(tuned.fit(y, 1.0 * weight), plain, strict=True):
         assert_allclose(fast.predict(columns), slow.predict(columns), atol=1e-3)
 
 
@@ -84,7 +83,10 @@ def test_steps_on_one_hessian_end_where_newton_does(seed, n_classes, n):
     y = np.sin(columns[3]) + columns[0] * columns[4] / 3 + rng.normal(size=n)
     y = np.digitize(y, [1, 3][: n_classes - 1])  # A third class is rare.
     predictors = Predictors(columns, np.ones(n), rng.random(n) < 0.3, [1, 2])
-    fit = partial(fit_additive, predictors, y, choices, n_classes=n_classes, lam="reml")
+
+    def fit(weight=None):
+        return AdditiveLearner(predictors, choices, n_classes, pairs=()).fit(y, weight)
+
     full, counts = fit(), rng.poisson(size=n) + 1e-9
     fast = fit(weight=counts)
     del choices["start"]
@@ -135,9 +137,7 @@ def test_predicting_on_grids_equals_predicting_few_rows(seed, n_classes):
     y = y if n_classes is None else np.digitize(y, [-1, 1])
     pairs = [(1, 5), (3, 5), (3, 4), (5, 6), (0, 3)]
     predictors = Predictors(columns, np.ones(n), None, [1])
-    (fit,) = fit_additive(
-        predictors, y, Choices(), n_classes=n_classes, pairs=pairs, lam=9.0
-    )
+    (fit,) = AdditiveLearner(predictors, Choices(), n_classes, 9.0, pairs).fit(y)
     columns[1][:9], columns[5][9:20] = -1, 30  # An unseen level, and far values.
     few = fit.predict([x[:50] for x in columns])
     assert_allclose(fit.predict(columns)[:50], few, atol=1e-10)
@@ -179,7 +179,7 @@ def test_refits_that_hold_the_first_round_vary_as_whole_fits_do(monkeypatch):
     X = np.column_stack([w + t + np.exp(0.4 * w * t) * noise, w, t])
     transport, found = ConditionalTransport(treatment=2, mediators=[0]), []
     for least in (0, n):
-        monkeypatch.setattr("otcate._laws._noise.ROWS_TO_HOLD", least)
+        monkeypatch.setattr("otcate._laws._noise.FOR_A_SHAPE", least)
         options = {"at": [[2, 1, 0]], "n_resamples": 12, "random_state": 0}
         result = bootstrap(transport, X, statistic=moved_mediator, **options)
         found.append(result.distribution)
@@ -208,7 +208,7 @@ def whole_numbers(seed, n=6_000):
 @given(SEEDS)
 def test_equal_rows_count_as_one_with_their_weight(seed):
     X, exact = whole_numbers(seed), {"_smooth._STEPS_PER_SCORE": 2**36}
-    merged = moved_with(exact | {"_smooth._MANY_ROWS": 1}, X, treatment=2)
+    merged = moved_with(exact | {"_smooth.FOR_A_SHAPE": 1}, X, treatment=2)
     assert_allclose(merged, moved_with(exact, X, treatment=2), atol=1e-6)
 
 
@@ -216,7 +216,7 @@ def test_equal_rows_count_as_one_with_their_weight(seed):
 @given(SEEDS)
 def test_rounded_scores_move_rows_as_exact_ones_do(seed):
     X = whole_numbers(seed)
-    rounded = moved_with({"_smooth._MANY_ROWS": 1_000}, X, treatment=2)
+    rounded = moved_with({"_smooth.FOR_A_SHAPE": 1_000}, X, treatment=2)
     assert 0 < np.abs(rounded - moved_with({}, X, treatment=2)).mean() < 0.02
 
 
@@ -227,7 +227,7 @@ def test_a_pilot_gives_the_map_of_all_rows(seed):
     (w, noise), t = rng.normal(size=(2, n)), rng.random(n) < 0.4
     m = np.where(t, 1 + np.sin(w) + noise * np.exp(np.tanh(w) / 2), w + noise)
     X, roles = np.column_stack([m, w, t]), {"treatment": 2, "mediators": [0]}
-    piloted = moved_with({"_parents._PILOT_ROWS": 4_000}, X, **roles)
+    piloted = moved_with({"_parents.FOR_A_PILOT": 4_000}, X, **roles)
     assert 0 < np.abs(piloted - moved_with({}, X, **roles))[~t, 0].mean() < 0.02
 
 
@@ -240,10 +240,8 @@ def test_pairs_found_on_some_rows_are_those_of_all(seed, n_classes):
     predictors = Predictors(columns, np.ones(n), rng.random(n) < 0.5)
     for n_rows in (3_000, n):
         choices = Choices()
-        choices["search"] = n_rows, 2
-        solve_additive(
-            predictors, y > 0 if n_classes else y, choices, n_classes, "reml", None
-        )
+        learner = AdditiveLearner(predictors, choices, n_classes, search=(n_rows, 2))
+        learner.fit(y > 0 if n_classes else y)
         assert sorted(choices["pairs"]) == [(0, 2), (1, 3)]
 
 
@@ -257,7 +255,7 @@ def test_refits_on_held_knots_vary_as_those_on_their_own_do(seed):
     for least in (0, n):
         with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The long tail may hold a far value.
-            patch.setattr("otcate.models._gam_base.ROWS_TO_HOLD", least)
+            patch.setattr("otcate.models._gam_base.FOR_A_SHAPE", least)
             options = {"at": [[1.5, 0]], "n_resamples": 12, "random_state": 0}
             found.append(bootstrap(cate, X, y, **options).distribution)
     assert 0 < np.std(found[0] - found[1]) < 0.35 * np.std(found[1])

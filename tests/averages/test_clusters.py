@@ -69,3 +69,10 @@ def test_correlations_within_clusters_match_those_simulated(share):
     levels = np.digitize(x, [-1, 0, 0.5])
     indicators = np.eye(4)[levels].T
     assert_allclose(clusters.agreement(levels), clusters.correlation(*indicators))
+
+
+def test_an_outcome_that_is_constant_in_each_cluster_is_no_copy_of_a_column():
+    X, y = schools(40, 0)
+    rows = np.repeat(np.arange(40), 10)
+    result = average_effects(CATE, X.iloc[rows], y[rows], clusters=rows, n_repeats=1)
+    assert "outcome in X" not in result.diagnostics.check

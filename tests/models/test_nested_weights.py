@@ -173,6 +173,19 @@ def test_a_search_that_cannot_says_so(model, cause):
         fit(model)
 
 
+def test_a_trial_fits_models_of_the_users_own_class():
+    seen = []
+
+    class Notes(Ridge):
+        def fit(self, X, y, sample_weight=None):
+            seen.append(type(self))
+            return super().fit(X, y, sample_weight)
+
+    fit(VotingRegressor([("a", Notes()), ("b", Forwards(Notes()))]))
+    assert set(seen) == {Notes}
+    assert len(seen) > 2
+
+
 def test_a_trial_leaves_the_data_alone():
     model = Forwards(make_pipeline(StandardScaler(copy=False), Ridge()))
     assert_allclose(fit(model).inner_[0].mean_, np.average(X, 0, WEIGHT))

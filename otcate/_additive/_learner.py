@@ -1,0 +1,201 @@
+"""The default model as a learner: the one way in which an additive model is fitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from otcate._additive._clusters import Clusters, Dependence
+from otcate._additive._fitted import AdditiveFit, Curve, Prepared
+from otcate._additive._model import Model, Solution, Style
+from otcate._additive._pairs import PairSearch, search_rows
+from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._utils._choices import Choices
+from otcate._utils._messages import warn
+from otcate._utils._rows import FOR_A_PILOT
+
+_MOST_PAIRS = 8
+
+Lam = str | float | np.ndarray
+Pairs = Sequence[tuple[int, int]]
+
+
+@dataclass
+class AdditiveLearner:
+    """The mean of `y`, or the probabilities of its classes, in each group.
+
+    The first `fit` tunes. Later ones keep that tuning and the design, so are quick.
+
+    Parameters
+    ----------
+    predictors : Predictors
+    choices : Choices
+        Records what is chosen; what it holds already is repeated.
+    n_classes : int, optional
+        Fit a multinomial logit. A class without rows gets a probability near 0.
+    lam : {"auto", "reml", "sparse"}, float or ndarray of shape (n_columns,)
+        The weight of each column's roughness against the deviance, or how to choose it:
+        for intervals, for accuracy, or for accuracy where most columns do not matter.
+    pairs : list of (int, int), or None to search for them
+        The columns that interact.
+    search : (int, int)
+        The most rows to search on, and the most pairs to find.
+    like : Choices, optional
+        Those of a like regression on these rows. Its `lam` is the first guess, and the
+        parts that it left out stay out.
+    clusters : ndarray of shape (n_rows,), optional
+        Codes of the rows' clusters, which the tuning then allows for.
+    within_range : bool
+        Whether means stay within the values seen, as splines may not on new rows.
+    unsettled : str
+        The warning to give if a fit does not converge.
+    """
+
+    predictors: Predictors
+    choices: Choices = field(default_factory=Choices)
+    n_classes: int | None = None
+    lam: Lam = "reml"
+    pairs: Pairs | None = None
+    search: tuple[int, int] = FOR_A_PILOT, _MOST_PAIRS
+    like: Choices | None = None
+    clusters: np.ndarray | None = None
+    within_range: bool = False
+    unsettled: str = (
+        "A default regression did not converge, so the result may be off. Use fewer "
+        "columns, or merge rare categories."
+    )
+    _tuned: Model | None = None
+    name = "default GAM"
+
+    def fit(self, y: np.ndarray, weight: np.ndarray | None = None) -> list[AdditiveFit]:
+        """Fit numbers or class codes; `weight` takes the place of the predictors'."""
+        predictors, kept = self.predictors, self.predictors.kept
+        if self.n_classes == 1:
+            curves = (Curve(np.zeros((0, 1))),) * len(predictors.codes)
+            fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
+            return [fit] * len(predictors.groups)
+        if self._tuned is None and self.clusters is not None:
+            self._allow_for_clusters(y, self.clusters[kept])
+        y, weight = y[kept], predictors.weight if weight is None else weight[kept]
+        if self._tuned is None:
+            model = self._tuned = self._tune(y, weight)
+        else:
+            model = self._tuned.refit(y, weight)
+        if not model.converged:
+            warn(self.unsettled, ConvergenceWarning)
+        if self.n_classes or not self.within_range:
+            return model.fits()
+        seen = y[weight > 0]
+        return [replace(fit, limits=(seen.min(), seen.max())) for fit in model.fits()]
+
+    def predict(self, fits: Sequence[AdditiveFit], rows: np.ndarray) -> np.ndarray:
+        """Return an array of groups by outputs by these rows."""
+        at = Prepared(x[rows] for x in self.predictors.columns)
+        return np.array([np.atleast_2d(fit.predict(at, len(rows)).T) for fit in fits])
+
+    def _tune(self, y: np.ndarray, weight: np.ndarray) -> Model:
+        """Return the solved model, and record in `choices` what it took to find."""
+        predictors, choices, lam = self.predictors, self.choices, self.lam
+        style = self._style()
+        given = None if isinstance(lam, str) else partial(_given_lam, np.asarray(lam))
+        model_of = partial(Model, predictors, y, weight, self.n_classes, style)
+
+        model, start = None, None
+        if self.pairs is None and "pairs" not in choices:
+            n_rows, most = self.search
+            rows, found = search_rows(predictors, n_rows), list[tuple[int, int]]()
+            search = PairSearch(predictors, y, weight, rows, (self.n_classes or 2) - 1)
+            while len(found) < most and search.may_add(len(found)):
+                trial = model_of(found, rows)
+                trial.solve(given, start, retry=False)
+                start = trial.solution()
+                if not (pair := search.next_pair(trial)):
+                    if not found and sum(map(len, rows)) == len(y):
+                        model = trial  # It is the plain model of all rows.
+                    break
+                found.append(pair)
+            choices["pairs"] = found
+
+        if model is None:
+            pairs = choices["pairs"] if self.pairs is None else self.pairs
+            model = model_of(pairs, predictors.groups)
+            if "lam" in choices:
+                held, model.loss.precision = choices["lam"]
+                given, start = partial(_held_lam, held), choices.get("start")
+            if self.like and "lam" in self.like and not self.n_classes:
+                start = Solution(self.like["lam"][0], self.like["lam"][1], {})
+            is_refit = "start" in choices
+            model.solve(given, start, retry=self.like is None, is_refit=is_refit)
+        if given is None:
+            solution = model.solution()
+            choices["lam"] = solution.lam, solution.precision
+            if self.n_classes and style.n_functions:  # Then refits need fewer steps.
+                choices["start"] = solution
+            if lam == "reml" and not choices.rough and solution.lam:
+                choices.shrinking |= {"lam", "start"}
+        return model
+
+    def _style(self) -> Style:
+        predictors, choices = self.predictors, self.choices
+        is_plain = not isinstance(self.lam, str) or self.lam == "auto"
+        if is_plain and predictors.is_treated is None:
+            return Style("rough", None)
+        unit = choices.make("unit", lambda: predictors.weight.sum() / predictors.size)
+        if is_plain:
+            return Style("rough", len(predictors.basis.penalty), unit)
+        n_outputs = (self.n_classes or 2) - 1
+        size = choices.make("functions", lambda: predictors.n_functions(n_outputs))
+        # With about as many columns as rows, not even their lines can be left free.
+        is_crowded = 2 * len(predictors.codes) > predictors.size
+        if choices.setdefault("crowded", is_crowded) or self.lam == "sparse":
+            return Style("sparse", min(size, FEW_FUNCTIONS), unit)
+        return Style("rough" if choices.rough else "best", size, unit)
+
+    def _allow_for_clusters(self, y: np.ndarray, codes: np.ndarray) -> None:
+        """Make REML and the search for pairs allow for these clusters of the rows.
+
+        Otherwise a column that is constant in each cluster gets bends that follow the
+        noise of single clusters. The errors come from a fit that assumes the worst.
+        """
+        predictors, n_classes = self.predictors, self.n_classes
+        clusters, is_treated = Clusters(codes, predictors.weight), predictors.is_treated
+        columns = {
+            j: (clusters.correlation if j in predictors.axes else clusters.agreement)(x)
+            for j, x in enumerate(predictors.codes)
+        }
+        group = 0.0 if is_treated is None else clusters.correlation(is_treated)
+        predictors.dependence = Dependence(clusters.n_others, columns, group)
+        fits = AdditiveLearner(predictors, n_classes=n_classes, pairs=()).fit(y)
+        rows = np.arange(len(y))[predictors.kept]
+        observed = y[rows] == np.arange(n_classes)[:, None] if n_classes else [y[rows]]
+        errors = np.array(observed, float)
+        for fit, own in zip(fits, predictors.groups, strict=True):
+            errors[:, own] -= self.predict([fit], rows[own])[0]
+        noise = clusters.correlation(*errors)
+        predictors.dependence = replace(predictors.dependence, noise=noise)
+
+
+def _given_lam(lam: np.ndarray, key: tuple) -> float:
+    """A pair's bends get the mean of its columns' smoothing."""
+    return float(lam if lam.ndim == 0 else lam[list(key[0])].mean())
+
+
+def _held_lam(held: dict[tuple, float], key: tuple) -> float:
+    """A part that only a resample has, as when its knots differ, is left out."""
+    columns, part, block = key
+    other = {"levels": "many levels", "many levels": "levels"}.get(part)
+    return held.get(key, held.get((columns, other, block), np.inf))
+
+
+def renumber(choices: Choices, new: Mapping[int, int]) -> None:
+    """Give the columns in held choices new numbers; drop what concerns the others."""
+    if "pairs" in choices:
+        kept = [pair for pair in choices["pairs"] if {*pair} <= new.keys()]
+        choices["pairs"] = [(new[a], new[b]) for a, b in kept]
+    if "lam" in choices:
+        held, precision = choices["lam"]
+        kept = [key for key in held if {*key[0]} <= new.keys()]
+        lam = {(tuple(new[j] for j in key[0]), *key[1:]): held[key] for key in kept}
+        choices["lam"] = lam, precision

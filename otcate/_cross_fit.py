@@ -1,0 +1,223 @@
+"""One fit that answers many questions. Each question lives in a folder of its own."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from otcate._checks._table import report
+from otcate._input import read_rows
+from otcate._study._fitter import CrossFitter
+from otcate._study._study import read_study
+from otcate._utils._levels import distinct
+from otcate._utils._messages import listing
+from otcate._utils._progress import takes_verbose
+from otcate._utils._report import NamedColumns, Report
+from otcate._utils._types import Label, Seed
+from otcate.averages._analysis import Analysis, Question
+from otcate.averages._average_effects import tabulate
+from otcate.averages._result import AverageEffects
+from otcate.averages._row_scores import row_scores
+from otcate.sensitivity._confounding import Benchmarks, assess
+from otcate.sensitivity._result import ConfoundingSensitivity
+
+
+class CrossFit(Report):
+    """A cross-fitted study, which `cross_fit` returns. It prints what was fitted.
+
+    It holds the rows, the folds and the held-out predictions. A question that needs
+    more regressions fits them on the same folds, once. No answer depends on what was
+    asked before.
+
+    Attributes
+    ----------
+    folds : ndarray of shape (n_repeats, n_rows)
+        Each row's fold in each repeat; -1 for a row of weight 0.
+    diagnostics : Diagnostics
+        The checks of the data and the models, of which `cross_fit` warned if they
+        failed. Each answer has these too, with the checks of the overlap that it needs.
+    """
+
+    def __init__(self, fitter: CrossFitter) -> None:
+        self._fitter, study = fitter, fitter.study
+        self.diagnostics = report((), told=fitter.checks)
+        self.folds = np.full((len(study.folds), len(study.is_kept)), -1, np.int32)
+        self.folds[:, study.is_kept] = study.folds
+
+    def average_effects(
+        self,
+        *,
+        target: str = "all",
+        by: Label = None,
+        scale: str = "difference",
+        direct_at: str = "control",
+        confidence_level: float = 0.95,
+    ) -> AverageEffects:
+        """Return the average effect and its direct and indirect parts, with intervals.
+
+        Parameters
+        ----------
+        target : {"all", "treated", "control"}, default="all"
+            The rows to average over.
+        by : str or int, optional
+            An exogenous column. The table has results for each of its levels, or for
+            each quartile if it is a number with over 10 values.
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            How two mean outcomes are compared. For ratios, ``effect = direct *
+            indirect``. `proportion_mediated` is always one of differences.
+        direct_at : {"control", "treated"}, default="control"
+            The group whose mediators are held in the direct part.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        AverageEffects
+        """
+        question = Question(target, scale, direct_at, confidence_level)
+        return tabulate(Analysis(self._fitter, question, by))
+
+    def sensitivity(
+        self,
+        *,
+        benchmarks: Benchmarks = None,
+        target: str = "all",
+        by: Label = None,
+        scale: str = "difference",
+        direct_at: str = "control",
+        confidence_level: float = 0.95,
+    ) -> ConfoundingSensitivity:
+        """Say how strong a hidden cause must be to overturn the average effects.
+
+        A confounder of the treatment and the outcome would bias `effect` (Chernozhukov
+        and others, 2022). A confounder of a mediator and the outcome would bias
+        `indirect` (Imai, Keele and Yamamoto, 2010).
+
+        Parameters
+        ----------
+        benchmarks : list of str or int, or dict, optional
+            Exogenous columns whose strength to measure, for comparison. An inner list
+            is measured as one, which suits the dummies of a factor; a dict names such
+            lists. Each takes another fit, the first time that it is asked for.
+        target, by, scale, direct_at, confidence_level : as for `average_effects`
+
+        Returns
+        -------
+        ConfoundingSensitivity
+        """
+        question = Question(target, scale, direct_at, confidence_level)
+        return assess(Analysis(self._fitter, question, by), benchmarks)
+
+    def scores(
+        self, statistic: str = "effect", *, direct_at: str = "control"
+    ) -> np.ndarray:
+        """Return one number per row of `X`, whose weighted mean is the estimate.
+
+        That is the difference over all rows. A score is far too noisy to be its row's
+        effect. But within any subgroup of the confounders its mean is the effect there,
+        so scores can be regressed on confounders; not on mediators or the treatment.
+
+        Parameters
+        ----------
+        statistic : str, default="effect"
+            Or "direct", "indirect", "outcome_control" or "outcome_treated".
+        direct_at : {"control", "treated"}, default="control"
+            The group whose mediators are held in the direct part.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            As in `predict`, with an axis for the levels of `OneVsControl`, and one for
+            more than two classes. A row of weight 0 gets the estimate itself.
+        """
+        return row_scores(self._fitter, statistic, direct_at)
+
+    def _title(self) -> str:
+        study = self._fitter.study
+        n_repeats, n_folds = len(study.folds), len(distinct(study.folds[0]))
+        drawn = "once" if n_repeats == 1 else f"{n_repeats} times"
+        lines = [f"A study, cross-fitted on {n_folds} folds, drawn {drawn}."]
+        lines += study.describe()
+        if names := listing(study.sample.roles.mediator_names):
+            lines.append(f"Mediators: {names}.")
+        return "\n".join([*lines, *study.describe_adjustment()])
+
+    def _columns(self) -> NamedColumns:
+        lines = np.array(self._fitter.nuisances[0].models).T
+        return list(zip(["regression", "given", "model"], lines, strict=True))
+
+
+@takes_verbose
+def cross_fit(
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    treatment: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
+    cv: Any = 5,
+    n_repeats: int | str = "auto",
+    n_jobs: int | None = None,
+    random_state: Seed = 0,
+    verbose: int = 0,
+) -> CrossFit:
+    """Fit a study once, to ask it for average effects, their sensitivity and scores.
+
+    The estimates are cross-fitted and multiply robust: they stay consistent if the
+    outcome models or the propensity models are correct. They use no transport map.
+
+    Parameters
+    ----------
+    estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
+        It gives the roles, the outcome models and, if it has one, the `propensity`;
+        the other models are default GAMs. It is cloned, so it need not be fitted.
+        With ``mediators=[]`` or ``transport="passthrough"``, every column is a
+        confounder, and there is no split.
+    X : array-like or data frame of shape (n_rows, n_columns)
+    y : array-like of shape (n_rows,)
+        Numbers or classes. With more than two classes, each has its results.
+    treatment : array-like of shape (n_rows,), optional
+        Each row's group, if the estimator names no treatment column.
+    sample_weight : array-like of shape (n_rows,), optional
+        Survey weights. They do not stand for repeated rows.
+    clusters : array-like of shape (n_rows,), optional
+        Rows with the same label may depend on each other. They share a fold, and the
+        standard errors and the default models take the clusters into account.
+    cv : int, splitter or list of (train, test), default=5
+        The folds. A splitter must test each row once.
+    n_repeats : int or "auto", default="auto"
+        How often the folds are drawn; each row gets its median prediction. "auto" is 7
+        up to 5,000 rows, 3 up to 50,000, and 1 beyond.
+    n_jobs : int, optional
+        The number of joblib workers, for later questions too. No result depends on it.
+    random_state : int, Generator or RandomState, default=0
+        Seeds the folds, and every part of `estimator` that has no seed.
+    verbose : int, default=0
+        If positive, show the progress.
+
+    Returns
+    -------
+    CrossFit
+        It has its own copy of the data, which a pickle of it holds too.
+
+    See Also
+    --------
+    average_effects, confounding_sensitivity : The fit and one question, in one call.
+    bootstrap : Intervals at single rows, and for each mediator's share.
+
+    Examples
+    --------
+    >>> from otcate import MutatisMutandisCATE, cross_fit
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(10_000, random_state=0)
+    >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
+    >>> study = cross_fit(cate, sem.data, sem.target, n_repeats=1)
+    >>> study.average_effects(target="treated").estimate[:3].round().tolist()
+    [3.0, 1.0, 2.0]
+    >>> print(study.scores().mean().round(1))
+    3.0
+    """
+    rows = read_rows(X, y, treatment, sample_weight, clusters).copy()
+    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    return CrossFit(CrossFitter(study))

@@ -1,0 +1,1 @@
+"""A cross-fitted study: what every question about averages is answered from."""

@@ -1,0 +1,112 @@
+"""The checks of a study: of its data and models, and of the overlap for a question."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otcate._checks._columns import (
+    check_far_columns,
+    check_leak,
+    check_unnamed,
+    check_unread,
+)
+from otcate._checks._leftover import check_residuals
+from otcate._checks._overlap import check_levels
+from otcate._checks._table import TOLERATED_SHARE, Check
+from otcate._input import spot_rows
+from otcate._study._nuisances import Nuisances
+from otcate._study._scores import Contrast, Regime
+from otcate._study._study import Study
+from otcate._utils._rows import FOR_A_CHECK
+from otcate._utils._weights import effective_size
+from otcate.effects._contrasts import TARGETS, in_target
+from otcate.exceptions import OverlapWarning
+
+# A row has no counterpart if one like it in the other group would carry a tenth of that
+# group's weight, or so many times the mean weight if that is outside these bounds.
+_NO_COUNTERPART = 20, 2_000
+
+
+def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]:
+    """Check the columns, and for each level the confounding that is left."""
+    sample, roles = study.sample, study.sample.roles
+    if study.settled[0].mediators is None and not roles.exogenous:
+        yield from check_unnamed(sample)
+    unread = [j for j in roles.exogenous if j not in study.adjusted]
+    yield from check_unread(sample, unread, "The propensity")
+    yield from check_leak(sample)
+    yield from check_far_columns(sample, with_y=study.outcome.is_single)
+    for level, fitted in enumerate(nuisances, 1):
+        rows, pair = study.pair(level)
+        some = spot_rows(pair, FOR_A_CHECK)
+        rows, pair = rows[some], pair.take(some)
+        own = pair.level
+        # Under the weights, right propensities leave no gap, even with wrong models.
+        pair = replace(pair, weight=pair.weight * fitted.p[1 - own, rows])
+        observed, expected = study.observed[:, rows].T, fitted.n[own, own, :, rows]
+        yield from check_residuals(pair, observed, expected, "the models")
+
+
+def check_overlap(
+    contrast: Contrast, regimes: Sequence[Regime], weight: np.ndarray, name: str
+) -> Iterator[Check]:
+    """Check that the target has counterparts, among the rows with `weight`.
+
+    They are called `name`. A regime that splits the effect has its own check.
+    """
+    study, where = contrast.study, ""
+    if study.names_levels:
+        where = f", at the level {study.sample.roles.labels[contrast.level]!r}"
+
+    def unmatched(target: str) -> float:
+        return min(sum(_unmatched(contrast, r, target, weight) for r in regimes[:2]), 1)
+
+    share = unmatched(contrast.target)
+    remedy = "Keep the rows that could be in either group."
+    if share > TOLERATED_SHARE:
+        sound = [target for target in TARGETS if unmatched(target) <= TOLERATED_SHARE]
+        if sound:
+            remedy = f'The groups do overlap for target="{sound[-1]}": consider that.'
+    yield Check(
+        "overlap",
+        name + where,
+        share,
+        TOLERATED_SHARE,
+        f"The groups overlap poorly ({name}{where}): {share:.0%} of the rows averaged "
+        "over have almost no counterpart in the other group.",
+        f"So the average extrapolates, and its interval is too narrow. {remedy}",
+        OverlapWarning,
+    )
+    if len(regimes) > 2 and share <= TOLERATED_SHARE:
+        yield Check(
+            "overlap",
+            "mediators" + where,
+            share := _unmatched(contrast, regimes[2], contrast.target, weight),
+            TOLERATED_SHARE,
+            f"The groups overlap poorly in the mediators{where}: {share:.0%} of the "
+            "rows have values that the other group hardly has.",
+            "So `direct` and `indirect` extrapolate, and their intervals are too "
+            "narrow; `effect` does not. Try the other `direct_at`.",
+            OverlapWarning,
+        )
+
+
+def _unmatched(
+    contrast: Contrast, regime: Regime, target: str, weight: np.ndarray
+) -> float:
+    """Return the share of the target for which the outcome's group has no rows."""
+    own = weight[contrast.groups[regime.outcome]]
+    most = np.clip(effective_size(own[own > 0]) / 10, *_NO_COUNTERPART)
+    counted = weight * in_target(contrast.study.sample.is_treated, target)
+    is_far = contrast.odds(regime, target) > most * counted.sum() / own.sum()
+    if regime.outcome != regime.mediators:
+        plain = Regime(regime.mediators, regime.mediators)
+        counted = weight * contrast.weights(plain).factor
+    return float(counted[is_far].sum() / counted.sum())
+
+
+def check_categories(contrast: Contrast) -> Iterator[Check]:
+    """Check that both groups have each category of the target."""
+    _, pair = contrast.study.pair(contrast.level)
+    return check_levels(pair, pair.roles.exogenous, TARGETS[contrast.target])

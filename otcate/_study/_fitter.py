@@ -1,0 +1,62 @@
+"""The held-out predictions of a study. Each is fitted when first needed, and kept."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from otcate._checks._table import Check, report
+from otcate._input import Labels, is_missing, warn_of_missing
+from otcate._study._checking import check_study
+from otcate._study._nuisances import Nuisances, fit_means, fit_nuisances
+from otcate._study._scores import Contrast
+from otcate._study._study import Study
+from otcate._utils._messages import plain
+
+
+class CrossFitter:
+    """What every question starts from. No answer depends on what was asked before."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._means: dict[str, list[np.ndarray]] = {}
+        self._without: dict[tuple[int, ...], CrossFitter] = {}
+
+    @cached_property
+    def nuisances(self) -> list[Nuisances]:
+        """Those of each level but the control."""
+        return fit_nuisances(self.study)
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        """The checks that no question changes. They warn when they are first run."""
+        nuisances = self.nuisances
+        warn_of_missing(self.study.sample.table, self.study.adjusted)
+        report(checks := list(check_study(self.study, nuisances)))
+        return checks
+
+    def contrasts(self, target: str) -> list[Contrast]:
+        """Return each level against the control, for averages over the `target`."""
+        pairs = enumerate(self.nuisances, 1)
+        return [Contrast(self.study, level, own, target) for level, own in pairs]
+
+    def means(self, name: str, variables: np.ndarray) -> list[np.ndarray]:
+        """Return `fit_means` of further variables, which `name` must tell apart."""
+        if name not in self._means:
+            self._means[name] = fit_means(self.study, variables)
+        return self._means[name]
+
+    def without(self, positions: tuple[int, ...]) -> "CrossFitter":
+        """Return this study on the same folds, with some confounders left out.
+
+        They are made constant. Dropping them would break a model that asks for them.
+        """
+        if positions not in self._without:
+            sample, columns = self.study.sample, {}
+            for j in positions:
+                values = sample.table.column(j)
+                first = plain(values[is_missing(values).argmin()])
+                columns[j] = Labels([first], np.zeros(len(sample), int))
+            sample = replace(sample, table=sample.table.replace(columns))
+            self._without[positions] = CrossFitter(replace(self.study, sample=sample))
+        return self._without[positions]

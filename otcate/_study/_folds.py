@@ -1,0 +1,126 @@
+"""The folds of cross-fitting, and predictions for the rows that each holds out."""
+
+from collections.abc import Callable, Hashable
+from contextlib import closing
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from otcate._input import Sample
+from otcate._utils._levels import distinct, factorize
+from otcate._utils._messages import check_integer
+from otcate._utils._progress import begin
+from otcate._utils._rows import narrow
+from otcate._utils._warnings import WarningLog, collect_warnings
+from otcate._utils._workers import attempt_all
+from otcate.exceptions import DataWarning, OverlapWarning
+
+_REPEATS = {5_000: 7, 50_000: 3}  # Up to so many rows; then one.
+
+Predictions = dict[Hashable, np.ndarray]
+"""Arrays under any names. The last axis is that of the rows."""
+
+FoldFit = Callable[[np.ndarray, np.ndarray], Predictions]
+"""Fits learners under some weights, and predicts at the rows with these positions."""
+
+
+def make_folds(
+    sample: Sample, cv: Any, n_repeats: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """Return each row's fold in each repeat. The rows of a cluster stay together."""
+    unit = sample.unit
+    if isinstance(n_repeats, str) and n_repeats == "auto":
+        chosen = next((n for most, n in _REPEATS.items() if len(unit) <= most), 1)
+        n_repeats = chosen if isinstance(cv, Integral) else 1
+    check_integer("n_repeats", n_repeats, least=1)
+    if not isinstance(cv, Integral):
+        if n_repeats > 1:
+            raise ValueError(
+                "`n_repeats` needs a number as `cv`. Leave one of them out."
+            )
+        return _given_folds(sample.level, unit, cv)[None]
+
+    check_integer("cv", cv, least=2)
+    size = np.bincount(unit)
+    mean_level = np.bincount(unit, sample.level) / size
+    what, each = ("rows", 2) if size.max() == 1 else ("clusters", 1)
+    for level, rows in sample.split():
+        count = np.count_nonzero(np.bincount(unit[rows]))
+        if count < each * int(cv):
+            raise ValueError(
+                f"The {sample.roles.group_name(level)} has {count} {what}, and "
+                f"cv={cv} folds need {each * cv}. Lower `cv`, or add data."
+            )
+    folds = np.empty((n_repeats, len(size)), np.intp)
+    turns = np.arange(len(size)) % cv  # So that each fold gets all groups.
+    levels, rank = factorize(mean_level)
+    rank = narrow(rank, len(levels))  # Small integers sort in linear time.
+    for fold in folds:
+        order = rng.random(len(size)).argsort()
+        fold[order[rank[order].argsort(kind="stable")]] = turns
+    return narrow(folds, int(cv))[:, unit]
+
+
+def _given_folds(level: np.ndarray, unit: np.ndarray, cv: Any) -> np.ndarray:
+    groups = unit if unit.max() + 1 < len(unit) or "Group" in repr(type(cv)) else None
+    splits = list(check_cv(cv).split(unit, level, groups))
+    fold = np.zeros(len(unit), np.intp)
+    for k, (_, test) in enumerate(splits):
+        fold[test] = k
+    tested = np.sort(np.concatenate([test for _, test in splits]))
+    if not np.array_equal(tested, np.arange(len(unit))) or any(
+        len(train) + len(test) != len(unit) for train, test in splits
+    ):
+        raise ValueError(
+            "`cv` must test each row of positive weight once, and train on all the "
+            "others, as KFold does. Pass a number of folds, or such a splitter."
+        )
+    of_unit = np.zeros(len(unit), np.intp)
+    of_unit[unit] = fold
+    if (of_unit[unit] != fold).any():
+        raise ValueError(
+            "`cv` puts a cluster in several folds. Pass a number, or GroupKFold."
+        )
+    return fold
+
+
+def predict_held_out(
+    fit: FoldFit, weight: np.ndarray, folds: np.ndarray, n_jobs: int | None
+) -> Predictions:
+    """Return each row's prediction by fits without its fold; the median over repeats.
+
+    A first fit on all rows lets the learners tune.
+    """
+    begin("Tuning the models")
+    with collect_warnings():  # What it would warn of, the folds will.
+        fit(weight, np.arange(1))
+    tasks = [(k, fold) for k, own in enumerate(folds) for fold in distinct(own)]
+    results, log = [], WarningLog()
+    task = partial(_fit_fold, fit, weight, folds)
+    with closing(attempt_all(task, tasks, n_jobs, log, "Cross-fitting")) as attempts:
+        for attempt in attempts:
+            if attempt.value is None:
+                raise ValueError(
+                    "The models failed on a fold, though not on all rows. If it lacks "
+                    f"a rare level, merge that. The cause:\n{attempt.failure}"
+                )
+            results.append(attempt.value)
+    # A fold may lack a rare level or class, which says nothing about the whole.
+    log.give(len(tasks), ignored=(DataWarning, OverlapWarning))
+    found = Predictions()
+    for name, first in list(results[0].items()):
+        every = np.empty((len(folds), *first.shape[:-1], len(weight)))
+        for (repeat, fold), result in zip(tasks, results, strict=True):
+            every[repeat][..., folds[repeat] == fold] = result.pop(name)
+        found[name] = np.median(every, axis=0) if len(every) > 1 else every[0]
+    return found
+
+
+def _fit_fold(
+    fit: FoldFit, weight: np.ndarray, folds: np.ndarray, repeat: int, fold: int
+) -> Predictions:
+    is_test = folds[repeat] == fold
+    return fit(np.where(is_test, 0, weight), np.flatnonzero(is_test))

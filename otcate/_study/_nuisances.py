@@ -1,0 +1,246 @@
+"""The regressions behind a robust average, each asked only about unseen rows."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from otcate._additive._learner import AdditiveLearner
+from otcate._additive._predictors import Predictors
+from otcate._input import Encoded, Sample, Table, encode_confounders
+from otcate._study._folds import Predictions, predict_held_out
+from otcate._study._study import Study
+from otcate._utils._messages import make_rng
+from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._utils._warnings import collect_warnings
+from otcate._utils._weights import NEGLIGIBLE
+from otcate.effects._operations import given_outcome_models
+from otcate.models._learners import Learner, OutcomeLearner, TreatmentLearner
+from otcate.models._nesting import fresh_copy, seed
+
+
+@dataclass
+class Nuisances:
+    """Predictions for each row, to compare one level (group 1) with the control (0).
+
+    Attributes
+    ----------
+    p : ndarray of shape (2, n_rows)
+        The chance of each group, given the confounders.
+    r : ndarray of shape (2, n_rows)
+        The same given the mediators too, up to a factor that both share.
+    m : ndarray of shape (2, n_outputs, n_rows)
+        Each group's expected outcome, given all columns.
+    n : ndarray of shape (2, 2, n_outputs, n_rows)
+        ``n[a, b]`` is the mean of ``m[a]`` in group `b`, given the confounders.
+    models : list of (str, str, str)
+        For each regression that was fitted: of what, given what, and by which model.
+    """
+
+    p: np.ndarray
+    r: np.ndarray
+    m: np.ndarray
+    n: np.ndarray
+    models: list[tuple[str, str, str]]
+
+
+def fit_nuisances(study: Study) -> list[Nuisances]:
+    """Cross-fit those of each level but the control."""
+    sample, fit, result = study.sample, _FoldFit(study), []
+    found = predict_held_out(fit, sample.weight, study.folds, study.n_jobs)
+    shares = np.bincount(sample.level, sample.weight)[:, None] / sample.weight.sum()
+    p = found.get("p", np.broadcast_to(shares, (len(shares), len(sample))))
+    p = (p / p.sum(axis=0)).clip(NEGLIGIBLE)
+    for level in study.levels:
+        own, m = p[[0, level]], found["m", level]
+        r = found["r", level].clip(NEGLIGIBLE) if sample.roles.mediators else own
+        if not study.adjusted:  # Constants need no folds: the total is the raw gap.
+            n = np.stack([_constants(study, values, level) for values in m])
+        elif sample.roles.mediators:
+            n = found["n", level]
+        else:
+            n = np.stack([m, m], axis=1)
+        result.append(Nuisances(own, r, m, n, fit.describe(level)))
+    if len(result) > 1:  # So that all levels are compared with one control mean.
+        shared = np.mean([each.n[0, 0] for each in result], axis=0)
+        for each in result:
+            each.n[0, 0] = shared
+    return result
+
+
+def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
+    """Cross-fit any variables' means given the confounders, in each pair of groups.
+
+    Returns, for each level but the control, an array (2, n_variables, n_rows).
+    """
+    if not study.adjusted:
+        return [_constants(study, variables, level) for level in study.levels]
+    confounders = encode_confounders(study.sample)
+    learners = {
+        level: [_default(study, confounders, level, by_group=True) for _ in variables]
+        for level in study.levels
+    }
+    fit = partial(_fit_all_means, learners, variables)
+    found = predict_held_out(fit, study.sample.weight, study.folds, study.n_jobs)
+    return [found[level] for level in study.levels]
+
+
+class _FoldFit:
+    """The learners of the nuisances. A call fits them, and predicts at some rows."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, sample = study, study.sample
+        confounders = encode_confounders(sample)
+        every = _with_mediators(confounders, sample)
+        given, n_groups = study.settled[0].propensity, len(study.members)
+        self.p: Learner | None = None
+        if given is not None and sample.roles.exogenous:
+            self.p = _given_propensity(study, sample.roles.exogenous, n_groups)
+        elif study.adjusted:
+            self.p = _default(study, confounders, n_classes=n_groups)
+        self.m = {k: _outcome_learner(study, every, k) for k in study.levels}
+        self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
+        of_user = _propensity_of_mediators(study)
+        for k in study.levels if sample.roles.mediators else ():
+            self.r[k] = of_user or _default(study, every, k, n_classes=2)
+            if study.adjusted:
+                make = partial(_default, study, confounders, k, by_group=True)
+                self.n[k] = [make() for _ in range(2 * len(study.observed))]
+
+    def describe(self, level: int) -> list[tuple[str, str, str]]:
+        """List the regressions behind one level."""
+        every = "all columns" if self.r else "confounders"
+        learners = {
+            ("treatment", "confounders"): self.p,
+            ("treatment", "all columns"): self.r.get(level),
+            ("outcome", every): self.m[level][0],
+            ("fitted outcome", "confounders"): self.n.get(level, [None])[0],
+        }
+        return [(*words, one.name) for words, one in learners.items() if one]
+
+    def __call__(self, weight: np.ndarray, test: np.ndarray) -> Predictions:
+        sample, found = self.study.sample, Predictions()
+        n_outputs, level = len(self.study.observed), sample.level
+        if self.p:
+            found["p"] = self.p.predict(self.p.fit(level, weight), test)[0]
+        for k, (learner, y) in self.m.items():
+            in_pair = (level == 0) | (level == k)
+            own, paired = weight * in_pair, np.flatnonzero(in_pair)
+            models = learner.fit(y, own)
+            # Of two classes, the last is the outcome.
+            found["m", k] = learner.predict(models, test)[:, -n_outputs:]
+            if odds := self.r.get(k):
+                fits = odds.fit(1 * sample.is_treated, own)
+                found["r", k] = odds.predict(fits, test)[0]
+            if k in self.n:
+                m = np.zeros((2, n_outputs, len(sample)))
+                m[..., in_pair] = learner.predict(models, paired)[:, -n_outputs:]
+                n = _fit_means(self.n[k], np.concatenate(m), own, test)
+                found["n", k] = n.reshape(2, 2, n_outputs, -1).swapaxes(0, 1)
+        return found
+
+
+def _fit_means(
+    learners: Sequence[Learner],
+    variables: np.ndarray,
+    weight: np.ndarray,
+    test: np.ndarray,
+) -> np.ndarray:
+    """Regress each variable. Return an array of groups by variables by `test` rows."""
+    pairs = zip(learners, variables, strict=True)
+    return np.hstack([one.predict(one.fit(x, weight), test) for one, x in pairs])
+
+
+def _fit_all_means(
+    learners: Mapping[int, Sequence[Learner]],
+    variables: np.ndarray,
+    weight: np.ndarray,
+    test: np.ndarray,
+) -> Predictions:
+    return {k: _fit_means(own, variables, weight, test) for k, own in learners.items()}
+
+
+def _constants(study: Study, variables: np.ndarray, level: int) -> np.ndarray:
+    """Return each variable's mean in the two groups, repeated for all rows."""
+    weight, groups = study.sample.weight, (study.members[0], study.members[level])
+    means = [variables[:, rows] @ weight[rows] / weight[rows].sum() for rows in groups]
+    return np.repeat(np.array(means)[..., None], len(weight), axis=-1)
+
+
+def _with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
+    columns, factors = list(confounders.columns), list(confounders.factors)
+    for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
+        if len(sample.roles.levels.get(j, ())) > 2:
+            factors.append(len(columns))
+        columns.append(x)
+    return Encoded(columns, factors)
+
+
+def _default(
+    study: Study,
+    given: Encoded,
+    level: int | None = None,
+    *,
+    by_group: bool = False,
+    n_classes: int | None = None,
+) -> AdditiveLearner:
+    """Return the default learner on all rows, or on the controls and one `level`."""
+    sample, weight = study.sample, study.sample.weight
+    if level and len(study.levels) > 1:
+        weight = weight * np.isin(sample.level, (0, level))
+    groups = sample.is_treated if by_group else None
+    predictors = Predictors(given.columns, weight, groups, given.factors)
+    return AdditiveLearner(
+        predictors, n_classes=n_classes, clusters=sample.clusters, within_range=True
+    )
+
+
+def _outcome_learner(
+    study: Study, every: Encoded, level: int
+) -> tuple[Learner, np.ndarray]:
+    """Return the learner of the outcome, and `y` in the form that it takes."""
+    sample, observed = study.sample, study.observed
+    if models := given_outcome_models(study.settled[level - 1], sample.target):
+        return OutcomeLearner(models, sample, study.outcome, level), sample.target
+    n_classes = max(len(observed), 2) if study.outcome.classes else None
+    learner = _default(study, every, level, by_group=True, n_classes=n_classes)
+    return learner, observed.argmax(axis=0) if len(observed) > 1 else observed[0]
+
+
+def _given_propensity(
+    study: Study, columns: Sequence[int], n_groups: int
+) -> TreatmentLearner:
+    estimator = study.settled[0]
+    model = fresh_copy(estimator.propensity, "propensity")
+    seed(model, make_rng(estimator.random_state))
+    return TreatmentLearner(model, study.sample.table.select(columns), n_groups)
+
+
+def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:
+    """Return the user's `propensity` given the mediators too, if it reads them all.
+
+    A Pipeline may drop them, and text may fail.
+    """
+    sample, roles = study.sample, study.sample.roles
+    if study.settled[0].propensity is None or not roles.mediators:
+        return None
+    columns = [*roles.exogenous, *roles.mediators]
+    learner = _given_propensity(study, columns, 2)
+    some = sample.take(np.arange(len(sample))[thinned(sample, FOR_A_GLANCE)])
+
+    def chances(table: Table) -> np.ndarray:
+        at = replace(learner, table=table.select(columns))
+        return at.predict(models, np.arange(len(some)))
+
+    with suppress(Exception), collect_warnings():
+        models = learner.fit(1 * sample.is_treated, sample.weight * (sample.level < 2))
+        for k in range(len(roles.mediators)):
+            swapped = some.mediators.copy()
+            swapped[:, k] = swapped[::-1, k]
+            change = chances(some.write(swapped)) - chances(some.table)
+            if np.abs(change).max() <= NEGLIGIBLE:
+                return None
+        return learner
+    return None

@@ -1,0 +1,134 @@
+"""Regimes, and the multiply robust scores whose means are the outcomes under them."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from otcate._study._estimate import Estimate
+from otcate._study._nuisances import Nuisances
+from otcate._study._study import Study
+from otcate._utils._messages import check_option
+from otcate._utils._weights import effective_size
+from otcate.effects._contrasts import in_target
+
+_LEAST_CAP = 10  # A weight is capped at the root of its group's size, times the mean.
+
+
+class Term(NamedTuple):
+    """The mean of `values` (outputs by rows), under the row weights times `factor`."""
+
+    factor: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Score:
+    """A sum of weighted means. Each `weight` below may be 0 outside a subgroup."""
+
+    terms: list[Term]
+    clusters: np.ndarray | None
+
+    def estimate(self, weight: np.ndarray, output: int = 0) -> Estimate:
+        """Return the sum for one output."""
+        means = (
+            Estimate.of_mean(values[output], weight * factor, self.clusters)
+            for factor, values in self.terms
+        )
+        return reduce(Estimate.__add__, means)
+
+    def by_row(self, weight: np.ndarray) -> np.ndarray:
+        """Return an array of outputs by rows, whose weighted mean is that sum."""
+        each = (x * f / np.average(f, weights=weight) for f, x in self.terms)
+        return reduce(np.add, each)
+
+
+class Regime(NamedTuple):
+    """The treatment that the outcome responds to, and that which the mediators get."""
+
+    outcome: int
+    mediators: int
+
+    def score(self, contrast: "Contrast") -> Score:
+        """Return the score of the mean outcome under this regime."""
+        (a, b), y = self, contrast.study.observed
+        m, n = contrast.nuisances.m[a], contrast.nuisances.n[a, b]
+        if a == b:
+            return contrast.score_of(y, n, a)
+        score = contrast.score_of(m, n, b)
+        score.terms.insert(0, Term(contrast.weights(self).factor, y - m))
+        return score
+
+
+def regimes_of(study: Study, direct_at: str) -> list[Regime]:
+    """Return control and treatment; with mediators, also the regime that splits."""
+    check_option("direct_at", direct_at, ["control", "treated"])
+    regimes = [Regime(0, 0), Regime(1, 1)]
+    if study.sample.roles.mediators:
+        regimes.append(Regime(1, 0) if direct_at == "control" else Regime(0, 1))
+    return regimes
+
+
+class Weights(NamedTuple):
+    """Each row's `factor`, which is at most `cap`; and the rows that were `capped`."""
+
+    factor: np.ndarray
+    cap: float
+    capped: np.ndarray
+
+
+@dataclass
+class Contrast:
+    """One level (group 1) and the control (0), weighted to resemble the `target`.
+
+    Attributes
+    ----------
+    groups : (ndarray, ndarray)
+        The rows of the two groups.
+    counted : ndarray of shape (n_rows,)
+        1 for the rows of the target, else 0.
+    """
+
+    study: Study
+    level: int
+    nuisances: Nuisances
+    target: str
+
+    def __post_init__(self) -> None:
+        self.groups = self.study.members[0], self.study.members[self.level]
+        self.counted = in_target(self.study.sample.is_treated, self.target)
+        self._known: dict[Regime, Weights] = {}
+
+    def weights(self, regime: Regime) -> Weights:
+        """Return what turns the outcome's group into the target under a regime."""
+        if regime not in self._known:
+            rows, weight = self.groups[regime.outcome], self.study.sample.weight
+            odds, own = self.odds(regime, self.target)[rows], weight[rows]
+            # One huge weight would raise the mean, and with it its own cap.
+            mean = min(own @ odds, 2 * (weight * self.counted).sum()) / own.sum()
+            cap = mean * max(effective_size(own) ** 0.5, _LEAST_CAP)
+            factor = np.zeros(len(weight))
+            factor[rows] = np.minimum(odds, cap)
+            self._known[regime] = Weights(factor, cap, rows[odds > cap])
+        return self._known[regime]
+
+    def odds(self, regime: Regime, target: str) -> np.ndarray:
+        """Return those weights for all rows and any target, without their cap."""
+        (a, b), p, r = regime, self.nuisances.p, self.nuisances.r
+        if target == "all":
+            odds = 1 / p[b]
+        else:
+            odds = (p[0] if target == "control" else 1 - p[0]) / p[b]
+        return odds if a == b else odds * (r[b] / r[a])
+
+    def balancing(self, group: int) -> np.ndarray:
+        """Return the weight that each row would get in a group, for its own mean."""
+        regime = Regime(group, group)
+        return np.minimum(self.odds(regime, self.target), self.weights(regime).cap)
+
+    def score_of(self, values: np.ndarray, fitted: np.ndarray, group: int) -> Score:
+        """Return the score of any variable's mean in a group, given its regression."""
+        factor = self.weights(Regime(group, group)).factor
+        terms = [Term(factor, values - fitted), Term(self.counted, fitted)]
+        return Score(terms, self.study.sample.clusters)

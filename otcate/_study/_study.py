@@ -1,0 +1,184 @@
+"""The rows of a study, as they reach the estimator, with their roles and folds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from otcate._input import (
+    Outcome,
+    Rows,
+    Sample,
+    as_table,
+    check_not_misread,
+    count_missing,
+    readable_confounders,
+)
+from otcate._study._folds import make_folds
+from otcate._utils._levels import factorize
+from otcate._utils._messages import listing, make_rng
+from otcate._utils._types import Seed
+from otcate._utils._warnings import collect_warnings, repeat_warnings
+from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
+from otcate.effects._operations import (
+    copies_of,
+    fit_on,
+    last_of_ours,
+    outcome_of,
+    prepared,
+    settle_roles,
+    unwrap,
+)
+from otcate.exceptions import OverlapWarning
+from otcate.models._nesting import is_search, parts
+from otcate.models._refitting import as_refit
+from otcate.transport._passthrough import Passthrough
+
+
+@dataclass
+class Study:
+    """What is settled before anything is cross-fitted.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows of positive weight, whose exogenous columns are the confounders. All
+        outside the control group count as treated. Clusters are coded 0, 1, ...
+    is_kept : ndarray of shape (n_rows_of_X,)
+        Which of the caller's rows those are.
+    settled : list of MutatisMutandisCATE
+        For each level of the treatment but the control, one whose roles are settled.
+    names_levels : bool
+        Whether results have a place for the level, as for `OneVsControl`.
+    folds : ndarray of shape (n_repeats, n_rows)
+    n_jobs : int or None
+    """
+
+    sample: Sample
+    is_kept: np.ndarray
+    settled: list[MutatisMutandisCATE]
+    names_levels: bool
+    folds: np.ndarray
+    n_jobs: int | None
+
+    @property
+    def levels(self) -> range:
+        """The codes of the levels that are compared with the control, which is 0."""
+        return range(1, len(self.settled) + 1)
+
+    @property
+    def outcome(self) -> Outcome:
+        """What the effects are measured on."""
+        return outcome_of(self.settled[0])
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The outcome as numbers, of shape (n_outputs, n_rows)."""
+        return np.atleast_2d(self.outcome.observed(self.sample.target).T)
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The rows of the control group, then those of each other level."""
+        return [rows for _, rows in self.sample.split()]
+
+    @cached_property
+    def adjusted(self) -> list[int]:
+        """The positions of the confounders that the default regressions can read."""
+        return readable_confounders(self.sample)
+
+    def pair(self, level: int) -> tuple[np.ndarray, Sample]:
+        """Return the positions of the controls and a level, and those as two groups."""
+        rows, roles = self.sample.paired(level), self.sample.roles
+        roles = replace(roles, labels=(roles.labels[0], roles.labels[level]))
+        return rows, replace(self.sample.take(rows), roles=roles, codes=None)
+
+    def describe(self) -> list[str]:
+        """Say in a line or two what the rows and the outcome are."""
+        sample, labels = self.sample, self.sample.roles.labels
+        groups = [
+            f"{len(self.members[k]):,} {'treated' if k else 'controls'} ({labels[k]!r})"
+            for k in (*self.levels, 0)
+        ]
+        rows = listing(groups, 12)
+        if sample.clusters is not None:
+            rows += f", in {sample.clusters.max() + 1:,} clusters"
+        lines = [f"Rows: {rows}."]
+        if (label := self.outcome.positive_label) is not None:
+            lines.append(f"Outcome: the probability that y = {label!r}.")
+        return lines
+
+    def describe_adjustment(self) -> Iterator[str]:
+        """Say which confounders are adjusted for."""
+        table, names = self.sample.table, self.sample.roles.names
+        adjusted = listing((names[j] for j in self.adjusted), 12)
+        yield f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for."
+        if some := [names[j] for j in self.adjusted if count_missing(table, j)]:
+            yield f"Missing values count as a separate category in: {listing(some)}."
+
+
+def read_study(
+    estimator: BaseEstimator,
+    given: Rows,
+    cv: Any,
+    n_repeats: int | str,
+    n_jobs: int | None,
+    random_state: Seed,
+) -> Study:
+    """Read the arguments of `cross_fit`."""
+    _check_estimator(estimator)
+    rng, rows = make_rng(random_state), given.with_weight()
+    seeds = make_rng(int(rng.integers(2**31)))  # The folds must not depend on its use.
+    with collect_warnings() as caught:
+        inner, X = _reach(prepared(estimator, rows, seeds), rows)
+        rows, settled = replace(rows, table=as_table(X)), clone(inner)
+        sample = settle_roles(settled, rows)
+    # The checks of a map do not concern the averages.
+    repeat_warnings([one for one in caught if one[0] is not OverlapWarning])
+    copies = copies_of(settled)
+    if isinstance(copies[0].transport_, Passthrough):
+        roles = replace(sample.roles, mediators=(), levels={})
+        sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
+    if copies[0].estimator is None:  # A model of the user's may convert the text.
+        for j in sample.roles.exogenous:
+            check_not_misread(sample.table, j)
+    if sample.clusters is not None:
+        sample = replace(sample, clusters=factorize(sample.clusters)[1])
+    folds, has_levels = make_folds(sample, cv, n_repeats, rng), copies[0] is not settled
+    return Study(sample, given.weight > 0, copies, has_levels, folds, n_jobs)
+
+
+def _check_estimator(estimator: BaseEstimator) -> None:
+    if not any(isinstance(part, MutatisMutandisCATE) for part in parts(estimator)):
+        raise TypeError(
+            "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
+            f"Pipeline or a search; got {estimator!r}. For others, use `bootstrap`."
+        )
+    for step in filter(_learns_from_y, parts(estimator)):
+        raise ValueError(
+            f"{type(step).__name__} learns from y before the folds are made, which "
+            "would bias the averages. Move it inside the outcome model, `estimator`."
+        )
+
+
+def _learns_from_y(step: BaseEstimator) -> bool:
+    is_step = hasattr(step, "transform") and hasattr(step, "__sklearn_tags__")
+    return is_step and get_tags(step).target_tags.required
+
+
+def _reach(estimator: BaseEstimator, rows: Rows) -> tuple[BaseEstimator, ArrayLike]:
+    """Fit what comes before our estimator, or chooses it; return it with its `X`."""
+    if is_search(estimator):
+        fit_on(as_refit(estimator), rows)
+    elif isinstance(estimator, Pipeline):
+        last = last_of_ours(estimator)
+        if is_search(estimator[last]) or isinstance(estimator[last], Pipeline):
+            fit_on(as_refit(estimator), rows)
+        elif last:
+            estimator.steps[:last] = fit_on(as_refit(estimator[:last]), rows).steps
+    return unwrap(estimator, rows.table.native, rows.treatment)

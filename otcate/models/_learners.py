@@ -1,0 +1,125 @@
+"""What a learner is, and the learners that are made of scikit-learn estimators."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.dummy import DummyClassifier
+
+from otcate._input import Classes, Outcome, Sample, Table
+from otcate._utils._levels import distinct
+from otcate._utils._messages import listing, noting
+from otcate._utils._rows import as_slice, take_rows
+from otcate.models._expectation import classifies, expected_outcome
+from otcate.models._fitting import fit_classifier, fit_model
+from otcate.models._gam_base import fit_together
+from otcate.models._nesting import clone_model
+
+_M = TypeVar("_M")
+
+
+class Learner(Protocol[_M]):
+    """A regression on the columns of a sample, which can be fitted on any of its rows.
+
+    The default model, `AdditiveLearner`, tunes in its first `fit`. A user's model does
+    as it is told, and keeps its tuning if `hold_tuning` has made it.
+    """
+
+    @property
+    def name(self) -> str:
+        """The model, as a reader knows it."""
+
+    def fit(self, y: np.ndarray, weight: np.ndarray) -> list[_M]:
+        """Return one model, or one for each group. Rows of weight 0 are left out."""
+
+    def predict(self, models: Sequence[_M], rows: np.ndarray) -> np.ndarray:
+        """Return an array of those models by outputs by these rows."""
+
+
+@dataclass
+class OutcomeLearner:
+    """A model of the outcome in the control group, and one at a level of the treatment.
+
+    Attributes
+    ----------
+    models : list of two unfitted estimators
+    sample : Sample
+    outcome : Outcome
+    level : int
+    together : bool
+        Whether the models are the default GAM, and share one function.
+    """
+
+    models: list[BaseEstimator]
+    sample: Sample
+    outcome: Outcome
+    level: int = 1
+    together: bool = False
+
+    @property
+    def name(self) -> str:
+        return listing(dict.fromkeys(type(model).__name__ for model in self.models))
+
+    def fit(self, y: np.ndarray, weight: np.ndarray) -> list[BaseEstimator]:
+        """Return the model of the control group, then that of the `level`."""
+        if not self.together:
+            return [self._fit_group(k, y, weight) for k in (0, 1)]
+        rows = np.flatnonzero(weight)
+        picked = as_slice(rows)
+        vectors = y[picked], weight[picked], self.sample.is_treated[picked]
+        return fit_together(clone(self.models[0]), self._inputs(rows).native, *vectors)
+
+    def _fit_group(
+        self, group: int, y: np.ndarray, weight: np.ndarray
+    ) -> BaseEstimator:
+        model, level = clone_model(self.models[group]), self.level if group else 0
+        rows = np.flatnonzero((self.sample.level == level) & (weight > 0))
+        fit, y = fit_classifier, y[rows]
+        if not classifies(model):
+            fit, y = fit_model, self.outcome.as_numbers(y)
+        elif len(distinct(y)) == 1:
+            model = DummyClassifier()
+        name = self.sample.roles.group_name(level)
+        with noting(f"This arose in fitting the outcome model of the {name}."):
+            return fit(model, self._inputs(rows), y, weight[rows])
+
+    def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
+        """Return an array of the two groups by outputs by these rows."""
+        X = self._inputs(rows).native
+        each = (expected_outcome(model, X, self.outcome) for model in models)
+        return np.array([values.reshape(len(rows), -1).T for values in each])
+
+    def _inputs(self, rows: np.ndarray) -> Table:
+        mediators = take_rows(self.sample.mediators, as_slice(rows))
+        return self.sample.covariates(mediators, rows)
+
+
+@dataclass
+class TreatmentLearner:
+    """A user's `propensity`: a classifier of the group, given some of the columns."""
+
+    model: BaseEstimator
+    table: Table
+    n_groups: int = 2
+
+    @property
+    def name(self) -> str:
+        return type(self.model).__name__
+
+    def fit(self, y: np.ndarray, weight: np.ndarray) -> list[BaseEstimator]:
+        """Return the one model of the groups' codes, `y`."""
+        if not classifies(self.model):
+            raise TypeError(
+                f"`propensity` must be a classifier, such as LogisticRegression(); "
+                f"got {self.model!r}."
+            )
+        model, rows = clone_model(self.model), np.flatnonzero(weight)
+        with noting("This arose in fitting `propensity`."):
+            return [fit_model(model, self.table.take(rows), y[rows], weight[rows])]
+
+    def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
+        """Return an array of that one model by groups by these rows."""
+        X, groups = self.table.take(rows).native, Classes(tuple(range(self.n_groups)))
+        return np.array([expected_outcome(model, X, groups).T for model in models])

@@ -1,0 +1,69 @@
+"""The arithmetic of estimates, against the jackknife done by hand and SciPy's tests."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logit
+
+from otcate._study._estimate import Estimate, band, condensed, equality_p_value
+
+SEEDS = st.integers(0, 10_000)
+
+
+@given(SEEDS, st.booleans())
+def test_an_influence_is_the_change_when_its_unit_is_left_out(seed, are_clustered):
+    rng = np.random.default_rng(seed)
+    x, weight = rng.normal(size=30), rng.uniform(0.2, 3, 30)
+    unit = np.arange(30) // (3 if are_clustered else 1)
+    mean = Estimate.of_mean(x, weight, unit if are_clustered else None)
+    without = [np.average(x, weights=weight * (unit != k)) for k in np.unique(unit)]
+    assert mean.value == pytest.approx(np.average(x, weights=weight))
+    assert_allclose(mean.influence, mean.value - np.array(without), atol=1e-12)
+
+
+@given(SEEDS)
+def test_arithmetic_follows_the_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    values, influence = rng.uniform(0.1, 0.9, 2), rng.normal(size=(2, 5))
+    a, b = map(Estimate, values, influence)
+    found = (a * b**-0.5 + a.linked("odds_ratio") - b.linked("ratio")) * 3
+
+    def plain(a, b):
+        return 3 * (a / np.sqrt(b) + logit(a) - np.log(b))
+
+    up, down = (plain(*(values[:, None] + h * influence)) for h in (1e-6, -1e-6))
+    assert found.value == pytest.approx(plain(*values))
+    assert_allclose(found.influence, (up - down) / 2e-6, atol=1e-5)
+
+
+@given(SEEDS)
+def test_condensing_keeps_the_covariance(seed):
+    influence = np.random.default_rng(seed).normal(size=(3, 50))
+    estimates = condensed([Estimate(1.0, row) for row in influence])
+    small = np.array([estimate.influence for estimate in estimates])
+    assert small.shape == (3, 3)
+    assert_allclose(small @ small.T, influence @ influence.T, atol=1e-10)
+
+
+def means_of_three_samples():
+    rng, sample = np.random.default_rng(0), np.arange(6_000) % 3
+    x = rng.normal(size=6_000) + 0.02 * sample
+    return x, sample, [Estimate.of_mean(x, 1.0 * (sample == k), None) for k in range(3)]
+
+
+def test_a_band_of_independent_means_is_sidaks():
+    _, _, means = means_of_three_samples()
+    for line, mean in zip(band(means, 0.95, "difference"), means, strict=True):
+        multiple = (line.high - line.low) / (2 * mean.error)
+        assert multiple == pytest.approx(
+            stats.norm.ppf((1 + 0.95 ** (1 / 3)) / 2), 0.01
+        )
+
+
+def test_the_test_of_equal_means_is_the_analysis_of_variance():
+    x, sample, means = means_of_three_samples()
+    expected = stats.f_oneway(*(x[sample == k] for k in range(3))).pvalue
+    assert equality_p_value(means) == pytest.approx(expected, rel=0.1)
