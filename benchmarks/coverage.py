@@ -190,10 +190,12 @@ def one_data_set(
         seen.append(np.column_stack([parts[:, : len(Z)], parts[:, len(Z) :].mean(1)]))
         return seen[-1]
 
-    no_roughening = mock.patch("otcate.inference._refit.roughen", return_value=False)
+    no_undersmoothing = mock.patch(
+        "otcate.inference._refit.undersmooth", return_value=False
+    )
     with (
         warnings.catch_warnings(),
-        no_roughening if flaw == "smooth" else nullcontext(),
+        no_undersmoothing if flaw == "smooth" else nullcontext(),
     ):
         warnings.simplefilter("ignore", OtcateWarning)
         frozen = clone(cate).fit(X, y).transport_ if flaw == "freeze" else None

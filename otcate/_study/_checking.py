@@ -98,15 +98,17 @@ def _unmatched(
     """Return the share of the target for which the outcome's group has no rows."""
     own = weight[contrast.groups[regime.outcome]]
     most = np.clip(effective_size(own[own > 0]) / 10, *_NO_COUNTERPART)
-    counted = weight * in_target(contrast.study.sample.is_treated, target)
-    is_far = contrast.odds(regime, target) > most * counted.sum() / own.sum()
-    if regime.outcome != regime.mediators:
-        plain = Regime(regime.mediators, regime.mediators)
-        counted = weight * contrast.weights(plain).factor
-    return float(counted[is_far].sum() / counted.sum())
+    counted = in_target(contrast.study.sample.is_treated, target)
+    total = weight.sum(where=counted)
+    far = np.flatnonzero(contrast.odds(regime, target) > most * total / own.sum())
+    if len(far) and regime.outcome != regime.mediators:
+        counted = contrast.weights(Regime(regime.mediators, regime.mediators)).factor
+        total = weight @ counted
+    return float(weight[far] @ counted[far] / total)
 
 
 def check_categories(contrast: Contrast) -> Iterator[Check]:
     """Check that both groups have each category of the target."""
-    _, pair = contrast.study.pair(contrast.level)
-    return check_levels(pair, pair.roles.exogenous, TARGETS[contrast.target])
+    if exogenous := contrast.study.sample.roles.exogenous:
+        _, pair = contrast.study.pair(contrast.level)
+        yield from check_levels(pair, exogenous, TARGETS[contrast.target])

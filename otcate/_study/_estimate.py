@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc, ndtr, stdtr, stdtrit
 
+from otcate._utils._rows import blocks
 from otcate.effects._contrasts import SCALES
 
 
@@ -45,14 +46,15 @@ class Estimate:
         An influence is the change when the unit is left out (the jackknife). The plain
         sandwich is too small where a few units carry much of the weight.
         """
-        share = weight / weight.sum()
-        mean = share @ values
-        influence = values - mean
-        influence *= share
+        total = weight.sum()
+        mean = weight @ values / total
         if clusters is not None:
-            influence = np.bincount(clusters, influence)
-            share = np.bincount(clusters, share)
-        influence /= 1 - share.clip(max=0.999, out=share)
+            sums, weight = (np.bincount(clusters, x) for x in (weight * values, weight))
+            values = sums / np.where(weight > 0, weight, 1)
+        influence = np.empty(len(values))
+        for units in blocks(len(values)):
+            others = np.maximum(total - weight[units], total / 1000)
+            influence[units] = (values[units] - mean) * weight[units] / others
         return cls(mean, influence)
 
     def __add__(self, other: "Estimate") -> "Estimate":
@@ -95,8 +97,9 @@ class Estimate:
     @cached_property
     def freedom(self) -> float:
         """Satterthwaite's degrees of freedom: few, if few units carry the variance."""
-        shares = np.square(self.influence / (self.error or 1))
-        matched = 3 * shares.sum() ** 2 / (shares @ shares or 1)
+        shares = self.influence / (self.error or 1)
+        shares *= shares
+        matched = 3 / (shares @ shares or np.inf)
         return max(min(matched, int(np.count_nonzero(self.influence != 0)) - 1), 1)
 
     def summary(

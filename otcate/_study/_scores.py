@@ -87,7 +87,7 @@ class Contrast:
     groups : (ndarray, ndarray)
         The rows of the two groups.
     counted : ndarray of shape (n_rows,)
-        1 for the rows of the target, else 0.
+        Which rows are of the target.
     """
 
     study: Study
@@ -106,7 +106,7 @@ class Contrast:
             rows, weight = self.groups[regime.outcome], self.study.sample.weight
             odds, own = self.odds(regime, self.target)[rows], weight[rows]
             # One huge weight would raise the mean, and with it its own cap.
-            mean = min(own @ odds, 2 * (weight * self.counted).sum()) / own.sum()
+            mean = min(own @ odds, 2 * weight.sum(where=self.counted)) / own.sum()
             cap = mean * max(effective_size(own) ** 0.5, _LEAST_CAP)
             factor = np.zeros(len(weight))
             factor[rows] = np.minimum(odds, cap)

@@ -93,12 +93,16 @@ class Analysis:
         """Return the rows' weights, which are 0 outside a subgroup."""
         return self.study.sample.weight * (self.subgroups.codes == subgroup)
 
-    def means(self, block: Block) -> list[Estimate]:
-        """Return the mean outcomes: control, treated, and crossed if it exists."""
-        weight = self.weight(block.subgroup)
-        if self.question.scale != "difference":
-            self._require_events(block, weight)
-        return [s.estimate(weight, block.output) for s in self.scores[block.level]]
+    @cached_property
+    def means(self) -> dict[Block, list[Estimate]]:
+        """Each block's mean outcomes: control, treated, and crossed if it exists."""
+        means = {}
+        for block in self.blocks:
+            weight, scores = self.weight(block.subgroup), self.scores[block.level]
+            if self.question.scale != "difference":
+                self._require_events(block, weight)
+            means[block] = [score.estimate(weight, block.output) for score in scores]
+        return means
 
     def _require_events(self, block: Block, weight: np.ndarray) -> None:
         """Refuse a ratio if a group's outcome is always 0; for odds, or always 1."""

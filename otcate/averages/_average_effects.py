@@ -85,8 +85,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
     question, is_chance = analysis.question, bool(analysis.study.outcome.classes)
     lines, parts = {}, {}
-    for block in analysis.blocks:
-        means = analysis.means(block)
+    for block, means in analysis.means.items():
         parts[block] = parts_of(means, question)
         lines[block] = _lines_of(means, parts[block], question, is_chance)
     names = [name for own in lines.values() for name in own]

@@ -1,12 +1,13 @@
 """The subgroups that `by` names."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from otcate._input import check_complete, find_column
 from otcate._study._study import Study
-from otcate._utils._levels import FEW_VALUES, distinct, factorize
+from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
 from otcate._utils._messages import plain, quoted
 from otcate._utils._types import Label
 
@@ -17,7 +18,7 @@ class Subgroups(NamedTuple):
     """The name of the column, the subgroups' labels, and each row's subgroup."""
 
     name: str | None
-    labels: list[Label]
+    labels: Sequence[Label]
     codes: np.ndarray
 
 
@@ -38,13 +39,15 @@ def find_subgroups(study: Study, by: Label) -> Subgroups:
         )
     check_complete(x := table.column(j), f"The `by` column {table.label(j)}")
     levels, codes = factorize(x)
-    labels = [plain(level) for level in levels]
+    labels: list[Any]
     if not table.is_categorical(j) and len(levels) > FEW_VALUES:
         mass = np.bincount(codes, sample.weight)
         _, quartile = factorize(4 * (mass.cumsum() - mass / 2) // mass.sum())
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
         labels, codes = _ranges([v[[0, -1]] for v in members]), quartile[codes]
-    elif order := table.categories(j):
+    else:
+        labels = [plain(level) for level in levels]
+    if order := table.categories(j):
         if empty := [label for label in order if label not in labels]:
             raise ValueError(
                 f"The `by` column {table.label(j)} has no rows in the subgroup "
@@ -59,8 +62,8 @@ def find_subgroups(study: Study, by: Label) -> Subgroups:
             f"The `by` column {table.label(j)} is constant. Leave `by` out."
         )
     for level, rows in enumerate(study.members):
-        present = distinct(unit[rows] * len(labels) + codes[rows])
-        counts = np.bincount(present % len(labels), None, len(labels))
+        first, _ = distinct_rows([unit[rows], codes[rows]])
+        counts = np.bincount(codes[rows[first]], None, len(labels))
         if counts.min() < _LEAST_UNITS:
             what = "rows" if unit.max() + 1 == len(unit) else "clusters"
             raise ValueError(

@@ -32,9 +32,11 @@ SCALES = {
 
 
 def in_target(is_treated: np.ndarray, target: str) -> np.ndarray:
-    """Return 1 for each row that an average is over, and 0 for the others."""
+    """Flag the rows that an average is over."""
     check_option("target", target, TARGETS)
-    return np.array(TARGETS[target], float)[1 * is_treated]
+    if target == "all":
+        return np.ones_like(is_treated)
+    return is_treated if target == "treated" else ~is_treated
 
 
 def split_effect(

@@ -88,14 +88,14 @@ def assess(analysis: Analysis, benchmarks: Benchmarks) -> ConfoundingSensitivity
     study, blocks, by = analysis.study, analysis.blocks, analysis.subgroups.name
     omitted = _read_benchmarks(benchmarks, study, by)
     averages = tabulate(analysis)
-    means = list(map(analysis.means, blocks))
+    means = list(analysis.means.values())
     left = [find_unexplained(analysis, block) for block in blocks]
     strengths = {name: np.empty((len(blocks), 4)) for name in omitted}
     for name, positions in omitted.items():
         without = analysis.of(analysis.fitter.without(positions))
         for k, block in enumerate(blocks):
             with collect_warnings():  # This model is wrong on purpose.
-                shift = _effect(without.means(block)) - _effect(means[k])
+                shift = _effect(without.means[block]) - _effect(means[k])
                 found = strength(find_unexplained(without, block), left[k])
             strengths[name][k] = *found, shift
 

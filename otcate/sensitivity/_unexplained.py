@@ -49,7 +49,7 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
     contrast, sample = analysis.contrasts[block.level], analysis.study.sample
     fitted, y = contrast.nuisances, analysis.study.observed[block.output]
     weight = analysis.weight(block.subgroup)
-    member = np.array([sample.level == k for k in (0, contrast.level)], float)
+    member = np.equal.outer([0, contrast.level], sample.level)
 
     def mean(values: np.ndarray, among: np.ndarray | float = 1.0) -> Estimate:
         return Estimate.of_mean(values, weight * among, sample.clusters)
@@ -63,7 +63,7 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
     squares = mean(2 * contrast.counted * factors.sum(axis=0) - own)
     squares = squares if squares.value > 0 else mean(own)
     squares *= mean(contrast.counted) ** -2
-    in_a_trial = sum(1 / mean(rows).value for rows in member)
+    in_a_trial = sum(weight.sum() / weight.sum(where=rows) for rows in member)
     squares = replace(squares, value=max(squares.value, in_a_trial))
     if not sample.roles.mediators:
         return Unexplained(noise, squares)
