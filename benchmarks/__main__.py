@@ -5,8 +5,8 @@ from importlib import import_module
 
 from benchmarks._docs import publish
 
-STUDIES = ["speed", "growth", "couplings", "natality", "accuracy", "harder"]
-STUDIES += ["confounded", "checks", "coverage", "intervals"]
+STUDIES = ["speed", "questions", "growth", "couplings", "natality", "accuracy"]
+STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
 
 if __name__ == "__main__":
