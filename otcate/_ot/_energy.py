@@ -7,10 +7,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 from otcate._utils._levels import distinct_rows
-from otcate._utils._rows import blocks
+from otcate._utils._rows import wide_blocks
 
 _MOST_EXACT_ROWS = 6_000
-_BLOCK = 500
 
 
 def energy_distance(
@@ -35,7 +34,7 @@ def energy_distance(
     if dimension == 1:
         return _on_a_line(points[:, 0], signed)
     if len(points) <= _MOST_EXACT_ROWS:
-        parts = blocks(len(points), _BLOCK)
+        parts = wide_blocks(len(points), len(points))
         total = sum(signed[b] @ cdist(points[b], points) @ signed for b in parts)
         return max(-float(total), 0.0)
     log_ratio = gammaln((dimension + 1) / 2) - gammaln(dimension / 2)

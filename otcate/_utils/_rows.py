@@ -24,6 +24,11 @@ def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
         yield slice(start, min(start + size, n_rows))
 
 
+def wide_blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut rows into blocks that stay small if each row has `width` copies or cells."""
+    return blocks(n_rows, max(ROWS_AT_ONCE // width, 1))
+
+
 def thinned(rows: Sized, most: int) -> slice:
     """Pick evenly spaced rows, at most so many, for a quick look at a large sample."""
     return slice(None, None, len(rows) // most + 1)

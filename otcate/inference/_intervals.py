@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from otcate._utils._rows import blocks
-
-_COLUMNS = 1024
+from otcate._utils._rows import wide_blocks
 
 
 def _by_blocks(summary: Callable, distribution: np.ndarray) -> np.ndarray:
     """Summarise the resamples a few columns at a time, so that copies stay small."""
     flat = distribution.reshape(len(distribution), -1)
-    parts = [summary(flat[:, columns]) for columns in blocks(flat.shape[1], _COLUMNS)]
+    n_resamples, n_columns = flat.shape
+    parts = [summary(flat[:, part]) for part in wide_blocks(n_columns, n_resamples)]
     joined = np.concatenate(parts, axis=-1)
     return joined.reshape(joined.shape[:-1] + distribution.shape[1:])[()]
 

@@ -12,7 +12,7 @@ from otcate._laws._shuffle import Draws
 from otcate._utils._levels import distinct_rows
 from otcate._utils._progress import begin
 from otcate._utils._report import NamedColumns, Report, as_frame
-from otcate._utils._rows import ROWS_AT_ONCE, blocks
+from otcate._utils._rows import ROWS_AT_ONCE, wide_blocks
 from otcate._utils._warnings import collect_warnings
 from otcate.effects._operations import (
     expected_as,
@@ -198,7 +198,7 @@ def _expect_shuffled(
 ) -> np.ndarray:
     """Return the expected outcome in the other group, for rows of one group."""
     means, treated = [], bool(group.is_treated[0])
-    for block in blocks(len(group), max(ROWS_AT_ONCE // (2 * len(draws)), 1)):
+    for block in wide_blocks(len(group), 2 * len(draws)):
         rows = group.take(np.arange(block.start, block.stop))
         copies = rows.take(np.arange(len(rows)).repeat(len(draws)))
         moved = shuffle(laws, rows, correlation, draws.for_block(block.start))
