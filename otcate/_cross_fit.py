@@ -11,7 +11,7 @@ from otcate._input import read_rows
 from otcate._study._fitter import CrossFitter
 from otcate._study._study import read_study
 from otcate._utils._levels import distinct
-from otcate._utils._messages import listing
+from otcate._utils._messages import count_rows, listing, quoted
 from otcate._utils._progress import takes_verbose
 from otcate._utils._report import NamedColumns, Report
 from otcate._utils._types import Label, Seed
@@ -34,6 +34,8 @@ class CrossFit(Report):
     ----------
     folds : ndarray of shape (n_repeats, n_rows)
         Each row's fold in each repeat; -1 for a row of weight 0.
+    levels, classes : list or None
+        The labels along the further axes of `scores`; None where it has no such axis.
     diagnostics : Diagnostics
         The checks of the data and the models, of which `cross_fit` warned if they
         failed. Each answer has these too, with the checks of the overlap that it needs.
@@ -44,6 +46,9 @@ class CrossFit(Report):
         self.diagnostics = report((), told=fitter.checks)
         self.folds = np.full((len(study.folds), len(study.is_kept)), -1, np.int32)
         self.folds[:, study.is_kept] = study.folds
+        labels, outcome = study.sample.roles.labels, study.outcome
+        self.levels = list(labels[1:]) if study.names_levels else None
+        self.classes = None if outcome.is_single else list(outcome.classes)
 
     def average_effects(
         self,
@@ -127,8 +132,9 @@ class CrossFit(Report):
         Returns
         -------
         ndarray of shape (n_rows,)
-            As in `predict`, with an axis for the levels of `OneVsControl`, and one for
-            more than two classes. A row of weight 0 gets the estimate itself.
+            As in `predict`, with an axis for the `levels` of `OneVsControl`, and one
+            for more than two `classes`. Those attributes give the order, which may
+            not be a table's. A row of weight 0 gets the estimate itself.
         """
         return row_scores(self._fitter, statistic, direct_at)
 
@@ -136,8 +142,13 @@ class CrossFit(Report):
         study = self._fitter.study
         n_repeats, n_folds = len(study.folds), len(distinct(study.folds[0]))
         drawn = "once" if n_repeats == 1 else f"{n_repeats} times"
-        lines = [f"A study, cross-fitted on {n_folds} folds, drawn {drawn}."]
+        kind = "weighted study" if study.sample.is_weighted else "study"
+        lines = [f"A {kind}, cross-fitted on {n_folds} folds, drawn {drawn}."]
         lines += study.describe()
+        if n_dropped := int((~study.is_kept).sum()):
+            lines.append(f"Left out: {count_rows(n_dropped)} of weight 0.")
+        if self.classes:
+            lines.append(f"Outcome: the probabilities of {quoted(self.classes)}.")
         if names := listing(study.sample.roles.mediator_names):
             lines.append(f"Mediators: {names}.")
         return "\n".join([*lines, *study.describe_adjustment()])
@@ -185,7 +196,7 @@ def cross_fit(
         Rows with the same label may depend on each other. They share a fold, and the
         standard errors and the default models take the clusters into account.
     cv : int, splitter or list of (train, test), default=5
-        The folds. A splitter must test each row once.
+        The folds. A splitter must test each row once. Positions are those in `X`.
     n_repeats : int or "auto", default="auto"
         How often the folds are drawn; each row gets its median prediction. "auto" is 7
         up to 5,000 rows, 3 up to 50,000, and 1 beyond.

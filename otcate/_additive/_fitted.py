@@ -11,7 +11,7 @@ from otcate._additive._splines import Axis
 from otcate._utils._levels import grid_codes, whole_grid
 from otcate._utils._rows import blocks
 
-_FEW_ROWS = 200  # A grid must spare more than this.
+_LEAST_SPARED = 200  # A grid must spare more rows than this.
 
 _Reader = Callable[[slice], np.ndarray]
 
@@ -49,7 +49,7 @@ class Column:
     """Values to predict at. If they are few whole numbers, `grid` lists those."""
 
     def __init__(self, x: np.ndarray) -> None:
-        self.x, self.grid = x, whole_grid(x, len(x) / 4 - _FEW_ROWS)
+        self.x, self.grid = x, whole_grid(x, len(x) / 4 - _LEAST_SPARED)
         self._last = slice(0), np.zeros(0, np.intp)
 
     def codes(self, rows: slice) -> np.ndarray:

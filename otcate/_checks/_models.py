@@ -14,7 +14,7 @@ from otcate.exceptions import OverlapWarning
 
 _FAR_FROM_ZERO = 3
 # So many rows, with this share of the weight, may move a mean by so many errors.
-_FEW_ROWS, _FEW_SHARE, _MOST_ERRORS = 5, 0.02, 3.0
+_TOP_ROWS, _FEW_SHARE, _MOST_ERRORS = 5, 0.02, 3.0
 
 
 def check_calibration(
@@ -106,7 +106,7 @@ def check_influence(
     """Check how far the largest terms move their mean, against its error without."""
     share, mean = weight / weight.sum(), np.average(terms, weights=weight)
     size = -share * np.abs(terms - mean)
-    top = np.argpartition(size, min(_FEW_ROWS, len(size) - 1))[:_FEW_ROWS]
+    top = np.argpartition(size, min(_TOP_ROWS, len(size) - 1))[:_TOP_ROWS]
     top = top[np.argsort(size[top])]
     if not len(top := top[share[top].cumsum() <= _FEW_SHARE]):
         return

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from narwhals.dependencies import is_polars_dataframe
 from numpy.typing import ArrayLike
 from sklearn.exceptions import DataConversionWarning
 
@@ -63,7 +64,10 @@ class Rows:
 
     def copy(self) -> Self:
         """Return rows that stay as they are, whatever the caller does to the data."""
-        return self._with(as_table(private_copy(self.table.native)), np.copy)
+        X = self.table.native
+        # A clone of a polars frame shares memory with the arrays that it was made of.
+        X = X[np.arange(len(X))] if is_polars_dataframe(X) else private_copy(X)
+        return self._with(as_table(X), np.copy)
 
     def _with(self, table: Table, change: Callable[[np.ndarray], Any]) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}

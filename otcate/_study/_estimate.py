@@ -31,7 +31,7 @@ class Summary(NamedTuple):
 class Estimate:
     """A value, and each independent unit's influence on it.
 
-    Sums, products and powers of estimates are estimates, by the delta method.
+    Sums, products, ratios and powers of estimates are estimates, by the delta method.
     """
 
     value: float
@@ -69,9 +69,12 @@ class Estimate:
         influence = self.value * other.influence + other.value * self.influence
         return Estimate(self.value * other.value, influence)
 
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        return self * other**-1
+
     def __pow__(self, exponent: float) -> "Estimate":
-        """Return a power of a positive estimate; of any other, 0."""
-        if self.value <= 0:
+        """Return a power. Roots are for variances: of a value up to 0, they are 0."""
+        if self.value <= 0 and exponent != int(exponent):
             return self * 0
         slope = exponent * self.value ** (exponent - 1)
         return Estimate(self.value**exponent, slope * self.influence)

@@ -11,7 +11,7 @@ from sklearn.model_selection import check_cv
 
 from otcate._input import Sample
 from otcate._utils._levels import distinct, factorize
-from otcate._utils._messages import check_integer
+from otcate._utils._messages import check_integer, warn
 from otcate._utils._progress import begin
 from otcate._utils._rows import narrow
 from otcate._utils._warnings import WarningLog, collect_warnings
@@ -28,7 +28,11 @@ FoldFit = Callable[[np.ndarray, np.ndarray], Predictions]
 
 
 def make_folds(
-    sample: Sample, cv: Any, n_repeats: Any, rng: np.random.Generator
+    sample: Sample,
+    is_kept: np.ndarray,
+    cv: Any,
+    n_repeats: Any,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return each row's fold in each repeat. The rows of a cluster stay together."""
     unit = sample.unit
@@ -41,7 +45,7 @@ def make_folds(
             raise ValueError(
                 "`n_repeats` needs a number as `cv`. Leave one of them out."
             )
-        return _given_folds(sample.level, unit, cv)[None]
+        return _given_folds(sample, is_kept, cv)[None]
 
     check_integer("cv", cv, least=2)
     size = np.bincount(unit)
@@ -64,12 +68,22 @@ def make_folds(
     return narrow(folds, int(cv))[:, unit]
 
 
-def _given_folds(level: np.ndarray, unit: np.ndarray, cv: Any) -> np.ndarray:
-    groups = unit if unit.max() + 1 < len(unit) or "Group" in repr(type(cv)) else None
-    splits = list(check_cv(cv).split(unit, level, groups))
-    fold = np.zeros(len(unit), np.intp)
-    for k, (_, test) in enumerate(splits):
-        fold[test] = k
+def _given_folds(sample: Sample, is_kept: np.ndarray, cv: Any) -> np.ndarray:
+    unit, needs_groups = sample.unit, "Group" in type(cv).__name__
+    if needs_groups and sample.clusters is None:
+        warn(
+            f"`cv` is a {type(cv).__name__}, but there are no `clusters`, so each row "
+            "is its own group. Pass the groups as `clusters`.",
+            DataWarning,
+        )
+    groups = unit if unit.max() + 1 < len(unit) or needs_groups else None
+    splits = list(check_cv(cv).split(unit, sample.level, groups))
+    if all(
+        len(train) + len(test) == len(is_kept) > len(unit) for train, test in splits
+    ):
+        # These are positions in X, which count the rows of weight 0 too.
+        kept = np.flatnonzero(is_kept)
+        splits = [[np.isin(kept, x).nonzero()[0] for x in split] for split in splits]
     tested = np.sort(np.concatenate([test for _, test in splits]))
     if not np.array_equal(tested, np.arange(len(unit))) or any(
         len(train) + len(test) != len(unit) for train, test in splits
@@ -78,7 +92,9 @@ def _given_folds(level: np.ndarray, unit: np.ndarray, cv: Any) -> np.ndarray:
             "`cv` must test each row of positive weight once, and train on all the "
             "others, as KFold does. Pass a number of folds, or such a splitter."
         )
-    of_unit = np.zeros(len(unit), np.intp)
+    fold, of_unit = np.zeros((2, len(unit)), np.intp)
+    for k, (_, test) in enumerate(splits):
+        fold[test] = k
     of_unit[unit] = fold
     if (of_unit[unit] != fold).any():
         raise ValueError(

@@ -12,11 +12,10 @@ from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Sample, Table, encode_confounders
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
-from otcate._utils._messages import make_rng
 from otcate._utils._rows import FOR_A_GLANCE, thinned
 from otcate._utils._warnings import collect_warnings
 from otcate._utils._weights import NEGLIGIBLE
-from otcate.effects._operations import given_outcome_models
+from otcate.effects._operations import given_outcome_models, seeds_of
 from otcate.models._learners import Learner, OutcomeLearner, TreatmentLearner
 from otcate.models._nesting import fresh_copy, seed
 
@@ -214,7 +213,7 @@ def _given_propensity(
 ) -> TreatmentLearner:
     estimator = study.settled[0]
     model = fresh_copy(estimator.propensity, "propensity")
-    seed(model, make_rng(estimator.random_state))
+    seed(model, seeds_of(estimator))
     return TreatmentLearner(model, study.sample.table.select(columns), n_groups)
 
 

@@ -23,6 +23,7 @@ from otcate._input import (
 from otcate._study._folds import make_folds
 from otcate._utils._levels import factorize
 from otcate._utils._messages import listing, make_rng
+from otcate._utils._report import Report
 from otcate._utils._types import Seed
 from otcate._utils._warnings import collect_warnings, repeat_warnings
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
@@ -149,11 +150,17 @@ def read_study(
             check_not_misread(sample.table, j)
     if sample.clusters is not None:
         sample = replace(sample, clusters=factorize(sample.clusters)[1])
-    folds, has_levels = make_folds(sample, cv, n_repeats, rng), copies[0] is not settled
-    return Study(sample, given.weight > 0, copies, has_levels, folds, n_jobs)
+    is_kept, has_levels = given.weight > 0, copies[0] is not settled
+    folds = make_folds(sample, is_kept, cv, n_repeats, rng)
+    return Study(sample, is_kept, copies, has_levels, folds, n_jobs)
 
 
 def _check_estimator(estimator: BaseEstimator) -> None:
+    if isinstance(estimator, Report):
+        raise TypeError(
+            f"`estimator` must be an estimator; got a {type(estimator).__name__}. Ask "
+            "the result of `cross_fit` by its methods, as in study.average_effects()."
+        )
     if not any(isinstance(part, MutatisMutandisCATE) for part in parts(estimator)):
         raise TypeError(
             "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "

@@ -16,7 +16,8 @@ from otcate._utils._types import Seed
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line however deep the call is."""
-    frame, level, libraries = inspect.currentframe(), 1, ("otcate", "sklearn", "joblib")
+    libraries = "otcate", "sklearn", "joblib", "functools"
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

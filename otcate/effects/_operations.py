@@ -1,7 +1,7 @@
 """What other folders may ask of a fitted estimator, inside a Pipeline or not."""
 
 from collections.abc import Collection, Iterator
-from copy import copy
+from copy import copy, deepcopy
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -227,7 +227,12 @@ def given_outcome_models(
     """Return seeded copies of the two outcome models; None for the default ones."""
     if estimator._is_default:
         return None
-    return estimator._outcome_models(y, make_rng(estimator.random_state))
+    return estimator._outcome_models(y, seeds_of(estimator))
+
+
+def seeds_of(estimator: MutatisMutandisCATE) -> np.random.Generator:
+    """Return the same stream at each call, even if `random_state` is a generator."""
+    return make_rng(deepcopy(estimator.random_state))
 
 
 def effect_statistics(

@@ -170,7 +170,8 @@ class MediationDisplay(Display):
         if not isinstance(result, AverageEffects):
             raise TypeError(
                 f"`result` must come from average_effects; got {type(result).__name__}."
-                " Give a bootstrap's result to from_estimator, as `intervals`."
+                " For a CrossFit, pass study.average_effects(). Give a bootstrap's "
+                "result to from_estimator, as `intervals`."
             )
         drawn, outcome = np.isin(result.statistic, [*_COLOURS]), "outcome"
         classes = [None] if result.outcome_class is None else result.outcome_class

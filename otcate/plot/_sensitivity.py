@@ -183,7 +183,7 @@ def _panels_of(
     if not isinstance(result, ConfoundingSensitivity):
         raise TypeError(
             "Expected the result of confounding_sensitivity; got a "
-            f"{type(result).__name__}."
+            f"{type(result).__name__}. For a CrossFit, pass study.sensitivity()."
         )
     table, labels, panels = result.averages, labels_of(result), list[Any]()
     wanted = choose_blocks(table, subgroup=subgroup, level=level, pos_label=pos_label)

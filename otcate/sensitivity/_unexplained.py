@@ -62,7 +62,7 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
     own = (factors**2 * member).sum(axis=0)
     squares = mean(2 * contrast.counted * factors.sum(axis=0) - own)
     squares = squares if squares.value > 0 else mean(own)
-    squares *= mean(contrast.counted) ** -2
+    squares /= mean(contrast.counted) ** 2
     in_a_trial = sum(weight.sum() / weight.sum(where=rows) for rows in member)
     squares = replace(squares, value=max(squares.value, in_a_trial))
     if not sample.roles.mediators:

@@ -12,6 +12,8 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import GroupKFold, PredefinedSplit
+from sklearn.tree import ExtraTreeClassifier, ExtraTreeRegressor
 
 from otcate import (
     MutatisMutandisCATE,
@@ -211,3 +213,76 @@ def test_the_answers_are_drawn(study):
     shown = MediationDisplay.from_result(study.average_effects())
     assert f"Rows: {t.sum():,} treated" in shown.note_.get_text().replace("\n", " ")
     assert len(SensitivityDisplay.from_result(study.sensitivity()).ax_) == 2
+
+
+@pytest.mark.parametrize("generator", [np.random.default_rng, np.random.RandomState])
+def test_a_generator_as_the_estimators_seed_is_not_used_up_by_questions(generator):
+    cate = MutatisMutandisCATE(
+        ExtraTreeRegressor(min_samples_leaf=30),
+        treatment="t",
+        mediators=["m"],
+        propensity=ExtraTreeClassifier(min_samples_leaf=100),
+        random_state=generator(0),
+    )
+    with warnings.catch_warnings(action="ignore"):  # Single trees fit poorly.
+        first, second = (cross_fit(cate, X, y, **FIT) for _ in range(2))
+        first.sensitivity(benchmarks="w")
+        assert_same(QUESTIONS[4](first), QUESTIONS[4](second))
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_the_study_shares_no_memory_with_the_arrays_behind_a_frame(library, answers):
+    arrays = {name: X[name].to_numpy(copy=True) for name in X}
+    options = {"copy": False} if library == "pandas" else {}
+    frame = pytest.importorskip(library).DataFrame(arrays, **options)
+    study = cross_fit(CATE, frame, y, **FIT)
+    arrays["w"][:] = v
+    assert_allclose(QUESTIONS[1](study).estimate, answers[1].estimate)
+
+
+def test_the_axes_of_the_scores_have_labels(study):
+    assert (study.levels, study.classes) == (None, None)
+    doses = X.assign(t=pd.Categorical(t * (1 + np.arange(1_200) % 2), [0, 2, 1]))
+    classes = pd.qcut(y + 4 * rng.normal(size=1_200), 3, ["low", "mid", "high"])
+    weight = 1 * (np.arange(1_200) >= 50)
+    study = cross_fit(OneVsControl(CATE), doses, classes, sample_weight=weight, **FIT)
+    table = study.average_effects().to_frame().query("statistic == 'effect'")
+    expected = table.pivot(index="level", columns="class", values="estimate")
+    found = study.scores().mean(axis=0)
+    assert_allclose(found, expected.loc[study.levels, study.classes])
+    assert repr(study).startswith("A weighted study")
+    assert "Left out: 50 rows of weight 0.\nOutcome: the probabilities of 'high', " in (
+        repr(study)
+    )
+
+
+def test_given_folds_may_count_the_rows_of_weight_zero():
+    weight = np.arange(1_200) % 3
+    study = cross_fit(CATE, X, y, sample_weight=weight, **FIT)
+    again = PredefinedSplit(study.folds[0])
+    among_the_kept = PredefinedSplit(study.folds[0, weight > 0])
+    for cv in (again, list(again.split()), among_the_kept):
+        other = cross_fit(CATE, X, y, sample_weight=weight, cv=cv)
+        assert_array_equal(other.folds, study.folds)
+    with pytest.raises(ValueError, match="must test each row"):
+        cross_fit(CATE, X, y, cv=PredefinedSplit(np.arange(1_300) % 3))
+
+
+def test_a_splitter_for_groups_warns_without_clusters():
+    with pytest.warns(DataWarning, match="Pass the groups as `clusters`"):
+        cross_fit(CATE, X, y, cv=GroupKFold(2))
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(DataWarning, match="missing in 'v'") as caught:
+        cross_fit(CATE, X.assign(v=X["v"].mask(v > 1.5)), y, **FIT)
+    assert {one.filename for one in caught} == {__file__}
+
+
+def test_a_study_in_the_wrong_place_is_told_its_method(study):
+    with pytest.raises(TypeError, match=r"got a CrossFit.*study\.average_effects\(\)"):
+        average_effects(study, X, y)
+    with pytest.raises(TypeError, match=r"study\.average_effects\(\)"):
+        MediationDisplay.from_result(study)
+    with pytest.raises(TypeError, match=r"study\.sensitivity\(\)"):
+        SensitivityDisplay.from_result(study)

@@ -67,3 +67,10 @@ def test_the_test_of_equal_means_is_the_analysis_of_variance():
     x, sample, means = means_of_three_samples()
     expected = stats.f_oneway(*(x[sample == k] for k in range(3))).pvalue
     assert equality_p_value(means) == pytest.approx(expected, rel=0.1)
+
+
+def test_squares_and_ratios_hold_for_negative_values():
+    a, b = Estimate(3.0, np.array([1.0, 0])), Estimate(-2.0, np.array([0, 1.0]))
+    assert ((b**2).value, (a / b).value, (b**0.5).value) == (4, -1.5, 0)
+    assert_allclose((b**2).influence, [0, -4])
+    assert_allclose((a / b).influence, [-1 / 2, -3 / 4])
