@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 from otcate._input import Group, Labels, Table, is_readable
 from otcate._ot._univariate import quantile
-from otcate._utils._levels import MANY_VALUES, distinct, is_whole
+from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import quoted
 from otcate._utils._types import ColumnKeys, Label
 from otcate.plot._data import PlotData
@@ -27,6 +27,7 @@ from otcate.plot._display import (
 
 _ENDS = np.array([0.005, 0.995])
 _COMMON = 0.005  # The share of the rows that a value needs to be a point of its own.
+_MOST_DRAWN = 25  # With up to so many values, a column is drawn at just those.
 
 ELLIPSE = "Dashed: the controls' 95% ellipse."
 
@@ -140,7 +141,7 @@ class Grid:
                     f"Column {self.data.names[position]!r} is constant among the "
                     "controls. Choose another in `features`."
                 )
-            if not self.levels and len(values) > min(size, MANY_VALUES):
+            if not self.levels and len(values) > min(size, _MOST_DRAWN):
                 values = _span(values, mass, size)
             axes.append(values)
         flat = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
