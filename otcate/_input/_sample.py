@@ -126,9 +126,13 @@ class Sample(Rows):
         some = self.mediators[thinned(self, FOR_A_GLANCE)].astype("<f4")
         return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 
+    def is_paired(self, level: int) -> np.ndarray:
+        """Flag the controls and the rows at one `level`."""
+        return (self.level == 0) | (self.level == level)
+
     def paired(self, level: int) -> np.ndarray:
-        """Return the positions of the controls and of the rows at one `level`."""
-        return np.flatnonzero((self.level == 0) | (self.level == level))
+        """Return the positions of those rows."""
+        return np.flatnonzero(self.is_paired(level))
 
     def reweight(self, factor: np.ndarray) -> Self:
         """Multiply the weights by positive factors; the groups keep their sizes."""

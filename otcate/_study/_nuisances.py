@@ -125,7 +125,7 @@ class _FoldFit:
         if self.p:
             found["p"] = self.p.predict(self.p.fit(level, weight), test)[0]
         for k, (learner, y) in self.m.items():
-            in_pair = (level == 0) | (level == k)
+            in_pair = sample.is_paired(k)
             own, paired = weight * in_pair, np.flatnonzero(in_pair)
             models = learner.fit(y, own)
             # Of two classes, the last is the outcome.
@@ -188,7 +188,7 @@ def _default(
     """Return the default learner on all rows, or on the controls and one `level`."""
     sample, weight = study.sample, study.sample.weight
     if level and len(study.levels) > 1:
-        weight = weight * np.isin(sample.level, (0, level))
+        weight = weight * sample.is_paired(level)
     groups = sample.is_treated if by_group else None
     predictors = Predictors(given.columns, weight, groups, given.factors)
     return AdditiveLearner(
@@ -234,7 +234,7 @@ def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:
         return at.predict(models, np.arange(len(some)))
 
     with suppress(Exception), collect_warnings():
-        models = learner.fit(1 * sample.is_treated, sample.weight * (sample.level < 2))
+        models = learner.fit(1 * sample.is_treated, sample.weight * sample.is_paired(1))
         for k in range(len(roles.mediators)):
             swapped = some.mediators.copy()
             swapped[:, k] = swapped[::-1, k]

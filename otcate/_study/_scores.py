@@ -9,7 +9,6 @@ import numpy as np
 from otcate._study._estimate import Estimate
 from otcate._study._nuisances import Nuisances
 from otcate._study._study import Study
-from otcate._utils._messages import check_option
 from otcate._utils._weights import effective_size
 from otcate.effects._contrasts import in_target
 
@@ -63,7 +62,6 @@ class Regime(NamedTuple):
 
 def regimes_of(study: Study, direct_at: str) -> list[Regime]:
     """Return control and treatment; with mediators, also the regime that splits."""
-    check_option("direct_at", direct_at, ["control", "treated"])
     regimes = [Regime(0, 0), Regime(1, 1)]
     if study.sample.roles.mediators:
         regimes.append(Regime(1, 0) if direct_at == "control" else Regime(0, 1))

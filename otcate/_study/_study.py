@@ -166,9 +166,10 @@ def _check_estimator(estimator: BaseEstimator) -> None:
             "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
             f"Pipeline or a search; got {estimator!r}. For others, use `bootstrap`."
         )
-    for step in filter(_learns_from_y, parts(estimator)):
+    if steps := [step for step in parts(estimator) if _learns_from_y(step)]:
+        name = type(steps[0]).__name__
         raise ValueError(
-            f"{type(step).__name__} learns from y before the folds are made, which "
+            f"{name} learns from y before the folds are made, which "
             "would bias the averages. Move it inside the outcome model, `estimator`."
         )
 

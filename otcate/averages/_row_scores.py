@@ -5,7 +5,7 @@ import numpy as np
 from otcate._study._fitter import CrossFitter
 from otcate._utils._messages import check_option
 from otcate.averages._analysis import Analysis, Question
-from otcate.effects._contrasts import split_effect
+from otcate.effects._contrasts import PARTS, split_effect
 
 
 def row_scores(fitter: CrossFitter, statistic: str, direct_at: str) -> np.ndarray:
@@ -17,8 +17,7 @@ def row_scores(fitter: CrossFitter, statistic: str, direct_at: str) -> np.ndarra
             f"There is no {statistic} effect without mediators. Name some in "
             "`mediators`, or ask for 'effect'."
         )
-    names = "effect", "direct", "indirect", "outcome_control", "outcome_treated"
-    check_option("statistic", statistic, names)
+    check_option("statistic", statistic, PARTS)
     by_level = []
     for scores in analysis.scores:
         means = [score.by_row(weight) for score in scores]

@@ -8,6 +8,7 @@ from scipy.special import logit
 
 from otcate._utils._messages import check_option
 
+PARTS = "effect", "direct", "indirect", "outcome_control", "outcome_treated"
 TARGETS = {"all": (1, 1), "control": (1, 0), "treated": (0, 1)}
 """Whether the controls count in an average, and whether the treated do."""
 

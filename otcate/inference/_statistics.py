@@ -12,14 +12,13 @@ from otcate._input import Rows, as_table, private_copy, read_rows, read_sample
 from otcate._utils._messages import check_option, warn
 from otcate.effects import OneVsControl
 from otcate.effects._base import DecomposedEffect
-from otcate.effects._contrasts import TARGETS, in_target
+from otcate.effects._contrasts import PARTS, TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import RefitWarning
 
 Statistic = str | Callable
-_PARTS = "effect", "direct", "indirect", "outcome_control", "outcome_treated"
-_NAMES = *_PARTS, "ratio", "odds_ratio", "proportion_mediated", "mediator_effects"
+_NAMES = *PARTS, "ratio", "odds_ratio", "proportion_mediated", "mediator_effects"
 
 # A ratio's denominator, its name in words, and what to use if it may be 0.
 _DENOMINATORS = {
