@@ -1,7 +1,7 @@
 """The design matrix of an additive model, held as look-up tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from itertools import combinations, pairwise
 from typing import NamedTuple, Self
@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from otcate._additive._joint import Products, Slopes
 from otcate._additive._terms import Term
 from otcate._utils._progress import advance
 from otcate._utils._rows import as_slice, blocks, recode
@@ -19,15 +20,15 @@ _MANY_TERMS, _NARROW = 24, 10
 _MOST_JOINED = 400  # Terms with few values share one table of at most so many rows.
 
 
+def can_merge(sizes: list[int], n_rows: int) -> bool:
+    """Whether merging equal rows surely halves them, given each column's values."""
+    return 2 * math.prod(sizes) <= n_rows
+
+
 def merge_rows(
     codes: list[np.ndarray], sizes: list[int], n_rows: int
-) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """Merge the rows that agree in every column, if that surely halves them.
-
-    Returns the codes of the merged rows, and each row's place among them.
-    """
-    if 2 * math.prod(sizes) > n_rows:
-        return [x.astype(np.intp, copy=False) for x in codes], None
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the codes of the distinct rows, and each row's place among them."""
     cell = codes[0].astype(np.intp) if codes else np.zeros(n_rows, np.intp)
     for x, size in zip(codes[1:], sizes[1:], strict=True):
         cell *= size
@@ -38,9 +39,15 @@ def merge_rows(
     return [np.ascontiguousarray(x) for x in merged], cell
 
 
-def n_absorbed(terms: Sequence[Term]) -> int:
-    """Count the levels of a last term that has many; they are solved one by one."""
-    return terms[-1].parts.count("many levels") if terms else 0
+def absorbed(terms: Sequence[Term]) -> list[Term]:
+    """Return the last terms, if they are of one factor with many levels.
+
+    Those are its effects, and then its slopes. They are solved level by level.
+    """
+    for k in reversed(range(len(terms))):
+        if not isinstance(terms[k], Slopes):
+            return list(terms[k:]) if "many levels" in terms[k].parts[:1] else []
+    return []
 
 
 def spans(terms: Sequence[Term]) -> list[slice]:
@@ -61,7 +68,9 @@ def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_
     """Return as few tables as may be: each pair of them costs a pass over the rows."""
     shared: dict[tuple[int, ...], list[tuple[Term, slice]]] = {}
     for term, span in zip(terms, spans(terms), strict=True):
-        shared.setdefault(term.columns, []).append((term, span))
+        if not isinstance(term, Products):
+            key = term.columns if len(term.columns) == 1 else (-span.start,)
+            shared.setdefault(key, []).append((term, span))
     tables = [
         _Table(
             np.hstack([term.table() for term, _ in own]),
@@ -85,21 +94,49 @@ def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_
 class DesignMatrix:
     """The matrix ``[1, term, term, ...]``, which is formed only if it has few rows.
 
+    Parameters
+    ----------
+    rests : dict, optional
+        For each binned column, how far each row lies from the value of its bin.
+
     Attributes
     ----------
     width : int
         The number of columns, without those of absorbed levels, which come last.
+    depth : int
+        How many columns each of those levels has.
     """
 
-    def __init__(self, terms: list[Term], codes: list[np.ndarray], n_rows: int) -> None:
-        self.n_rows, self.n_levels = n_rows, n_absorbed(terms)
-        self.level = terms[-1].encode(codes) if self.n_levels else None
-        terms = terms[:-1] if self.n_levels else terms
+    def __init__(
+        self,
+        terms: list[Term],
+        codes: list[np.ndarray],
+        n_rows: int,
+        rests: Mapping[int, np.ndarray] | None = None,
+    ) -> None:
+        self.n_rows, self.n_levels, self.level = n_rows, 0, np.zeros(0, np.intp)
+        self._by_level: list[np.ndarray | float] = []  # What multiplies an indicator.
+        if last := absorbed(terms):
+            self.n_levels, self.level = len(last[0].parts), last[0].encode(codes)
+            self._by_level = [1.0, *(x for t in last[1:] for x in t.matrix(codes).T)]
+            terms = terms[: -len(last)]
         self.width = 1 + sum(len(term.parts) for term in terms)
+        self.depth = len(self._by_level)
+        # What no table holds is kept row by row, as ``_extras @ _loading``.
+        extras, loading = [], []
+        for term, span in zip(terms, spans(terms), strict=True):
+            for values, factors in term.extras(codes, rests or {}):
+                extras.append(values)
+                loading.append(np.pad(factors, (span.start, self.width - span.stop)))
+        self._extras = np.column_stack(extras) if extras else None
+        self._loading = np.array(loading)
         self.dense, self.tables = None, []
         if n_rows <= _MOST_DENSE_ROWS:
             parts = [term.matrix(codes) for term in terms]
             self.dense = np.hstack([np.ones((n_rows, 1)), *parts])
+            if self._extras is not None:
+                self.dense += self._extras @ self._loading
+            self._extras = None
         else:
             self.tables = _tabulate(terms, codes, n_rows)
 
@@ -121,49 +158,95 @@ class DesignMatrix:
             result = np.repeat(coef[:, :1], self.n_rows, axis=1)
         for functions, codes, columns in self.tables:
             result += (coef[:, columns] @ functions.T).take(codes, axis=1)
-        if self.level is not None:
-            result += coef[:, self.width :].take(self.level, axis=1)
+        if self._extras is not None:
+            result += coef[:, : self.width] @ self._loading.T @ self._extras.T
+        for x, span in self._level_columns():
+            result += x * coef[:, span].take(self.level, axis=1)
         return result
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return ``values @ X`` for one value per row."""
-        sums = np.zeros(self.width + self.n_levels)
+        sums = np.zeros(self.width + self.depth * self.n_levels)
         sums[0] = values.sum()
         if self.dense is not None:
             sums[: self.width] = values @ self.dense
         for functions, codes, columns in self.tables:
             sums[columns] = np.bincount(codes, values, len(functions)) @ functions
-        if self.level is not None:
-            sums[self.width :] = np.bincount(self.level, values, self.n_levels)
+        if self._extras is not None:
+            sums[: self.width] += values @ self._extras @ self._loading
+        for x, span in self._level_columns():
+            sums[span] = np.bincount(self.level, x * values, self.n_levels)
         return sums
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """Return the first `width` columns of ``X.T @ diag(weight) @ X``.
+        """Return the first `width` columns of ``X.T @ diag(weight) @ X``, and `depth`.
 
-        The rest is diagonal, and equal to the first column's last entries.
+        The latter hold the products of each level's own columns; all others are 0.
         """
-        gram = np.zeros((self.width + self.n_levels, self.width))
-        if self.dense is not None:
-            gram[: self.width] = _weighted_square(self.dense, weight)
-            if self.level is not None:
-                every = np.arange(self.n_rows)
-                table = _table(weight, self.level, every, (self.n_levels, self.n_rows))
-                gram[self.width :] = table @ self.dense
-            return gram
-        tables, level = self.tables, self.level
-        if 2 * np.count_nonzero(weight) < len(weight):
+        if self.dense is None and 2 * np.count_nonzero(weight) < len(weight):
             rows = np.flatnonzero(weight)
-            tables = [table._replace(codes=table.codes[rows]) for table in tables]
-            weight, level = weight[rows], None if level is None else level[rows]
-        is_wide = len(tables) >= _MANY_TERMS and self.width <= _NARROW * len(tables)
-        is_wide |= 2 * len(weight) < _MOST_DENSE_ROWS
-        (_sum_blocks if is_wide else _sum_pairs)(tables, weight, gram[: self.width])
-        if level is not None:
-            gram[self.width :, 0] = np.bincount(level, weight, self.n_levels)
+            return self._take(rows)._gram(weight[rows])
+        return self._gram(weight)
+
+    def times_gram(self, gram: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Return the product of the whole matrix that a `gram` stands for."""
+        width, shape = self.width, (self.depth, self.n_levels)
+        result = gram[:, :width] @ coef[:width]
+        if self.depth:
+            own = gram[width:, width:].reshape(*shape, -1) * coef[width:].reshape(shape).T
+            result[:width] += coef[width:] @ gram[width:, :width]
+            result[width:] += own.sum(axis=2).ravel()
+        return result
+
+    def _level_columns(self) -> list[tuple[np.ndarray | float, slice]]:
+        ends = (self.width + self.n_levels * k for k in range(self.depth + 1))
+        spans = (slice(*pair) for pair in pairwise(ends))
+        return list(zip(self._by_level, spans, strict=True))
+
+    def _take(self, rows: np.ndarray) -> Self:
+        part = copy(self)
+        part.tables = [table._replace(codes=table.codes[rows]) for table in self.tables]
+        part._extras = None if self._extras is None else self._extras[rows]
+        part._by_level = [x if isinstance(x, float) else x[rows] for x in self._by_level]
+        part.level = self.level[rows] if self.depth else self.level
+        return part
+
+    def _gram(self, weight: np.ndarray) -> np.ndarray:
+        width, tables, extras = self.width, self.tables, self._extras
+        gram = np.zeros((width + self.depth * self.n_levels, width + self.depth))
+        square = gram[:width, :width]
+        is_wide = len(tables) >= _MANY_TERMS and width <= _NARROW * len(tables)
+        if self.dense is not None:
+            square[:] = _weighted_square(self.dense, weight)
+        else:
+            is_wide |= 2 * len(weight) < _MOST_DENSE_ROWS
+            (_sum_blocks if is_wide else _sum_pairs)(tables, weight, square)
+            self._add_extras(weight, square)
+        for x, span in self._level_columns():
+            own, level, n_levels = x * weight, self.level, self.n_levels
+            for k, other in enumerate(self._by_level):
+                gram[span, width + k] = np.bincount(level, own * other, n_levels)
+            if self.dense is not None:
+                gram[span, :width] = _sums(own, level, n_levels, self.dense)
+                continue
+            gram[span, 0] = gram[span, width]
             for g, z, columns in tables:
-                table = _table(weight, level, z, (self.n_levels, len(g)))
-                gram[self.width :, columns] = table @ g
+                gram[span, columns] = _table(own, level, z, (n_levels, len(g))) @ g
+            if extras is not None:
+                gram[span, :width] += _sums(own, level, n_levels, extras) @ self._loading
         return gram
+
+    def _add_extras(self, weight: np.ndarray, gram: np.ndarray) -> None:
+        if (extras := self._extras) is None:
+            return
+        cross, own = np.zeros(self._loading.shape[::-1]), 0.0
+        cross[0] = weight @ extras
+        for functions, codes, columns in self.tables:
+            cross[columns] = functions.T @ _sums(weight, codes, len(functions), extras)
+        for rows in blocks(len(weight), _MOST_DENSE_ROWS):
+            own += (extras[rows].T * weight[rows]) @ extras[rows]
+        half = (cross + self._loading.T @ own / 2) @ self._loading
+        gram += half + half.T
 
 
 class Gram:
@@ -219,6 +302,16 @@ def _sum_blocks(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> N
         block = np.hstack([np.ones((len(weight[rows]), 1)), *parts])
         total += _weighted_square(block, weight[rows])
     gram[used[:, None], used] = total
+
+
+def _sums(
+    weight: np.ndarray, codes: np.ndarray, n_codes: int, matrix: np.ndarray
+) -> np.ndarray:
+    """Return the weighted sum of a matrix's rows at each code."""
+    if matrix.shape[1] == 1:
+        return np.bincount(codes, weight * matrix[:, 0], n_codes)[:, None]
+    entries = weight, codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(entries, (n_codes, len(codes))) @ matrix
 
 
 def _table(

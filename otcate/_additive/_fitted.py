@@ -1,8 +1,10 @@
 """A fitted additive model: a sum of curves in one column and surfaces in two."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
+from itertools import product
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +15,7 @@ from otcate._utils._rows import blocks
 
 _LEAST_SPARED = 200  # A grid must spare more rows than this.
 
-_Reader = Callable[[slice], np.ndarray]
+Reader = Callable[[slice], np.ndarray]
 
 
 @cache
@@ -87,12 +89,15 @@ class Curve:
         The straight line that is added where the axis is not plain.
     limits : (float, float) or None
         Beyond them the curve is flat.
+    outer_slope : ndarray of shape (n_outputs,) or None
+        With this it goes on from the last knots to the outliers.
     """
 
     table: np.ndarray
     axis: Axis | None = None
     slope: np.ndarray | None = None
     limits: tuple[float, float] | None = None
+    outer_slope: np.ndarray | None = None
 
     def at(self, x: np.ndarray, pick: np.ndarray | None = None) -> np.ndarray:
         """Return the values at `x`, of shape (n_outputs, n_rows).
@@ -116,9 +121,21 @@ class Curve:
         values += table.take(step, axis=1)
         if self.slope is not None:
             values += np.outer(self.slope, self.axis.line(x))
+        if self.outer_slope is not None:
+            beyond = x - x.clip(self.axis.start, self.axis.stop)
+            values += np.outer(self.outer_slope, beyond)
         return values
 
-    def reader(self, column: Column) -> _Reader:
+    def combine(self, coef: np.ndarray) -> "Curve":
+        """Return the weighted sums of the outputs, one for each row of `coef`."""
+        slope, outer = (x if x is None else coef @ x for x in (self.slope, self.outer_slope))
+        return replace(self, table=coef @ self.table, slope=slope, outer_slope=outer)
+
+    def only(self, outputs: np.ndarray | slice) -> "Curve":
+        """Return some of the outputs, flat toward the outliers."""
+        return replace(self, table=self.table[outputs], slope=None, outer_slope=None)
+
+    def reader(self, column: Column) -> Reader:
         """Return a function from a block of rows to the values there."""
         if not len(column.grid):
             return lambda rows: self.at(column.x[rows])
@@ -142,7 +159,7 @@ class Surface:
     margins: tuple[Curve, ...]
     coef: np.ndarray
 
-    def reader(self, first: Column, second: Column) -> _Reader:
+    def reader(self, first: Column, second: Column) -> Reader:
         """Return a function from a block of rows to the values there.
 
         For a column on a grid, the sum is taken once for each of its values.
@@ -166,6 +183,45 @@ class Surface:
         return lambda rows: (coef @ read_g(rows) * read_f(rows)).sum(axis=1)
 
 
+class Product(tuple[int, ...]):
+    """Two or three columns whose lines or levels are multiplied, without any bends."""
+
+
+def multiply(
+    lines: Mapping[int, np.ndarray], members: Iterable[Product]
+) -> Iterator[np.ndarray]:
+    """Yield each product of the members' functions, given as one row per function."""
+    for member in members:
+        for functions in product(*(lines[j] for j in member)):
+            yield reduce(np.multiply, functions)
+
+
+@dataclass(frozen=True)
+class SumOfProducts:
+    """The contribution of the `members`, given each column's functions, `lines`."""
+
+    lines: dict[int, Curve]
+    members: tuple[Product, ...]
+    coef: np.ndarray
+
+    def reader(self, column: Callable[[int], Column]) -> Reader:
+        """Return a function from a block of rows to the values there."""
+        readers = {j: line.reader(column(j)) for j, line in self.lines.items()}
+
+        def read(rows: slice) -> np.ndarray:
+            lines = {j: read(rows) for j, read in readers.items()}
+            return self.coef @ np.array(list(multiply(lines, self.members)))
+
+        return read
+
+
+class Correction(Protocol):
+    """What is added to a model's outputs, and may depend on all columns at once."""
+
+    def reader(self, columns: Prepared) -> Reader:
+        """Return a function from a block of rows to the values there."""
+
+
 @dataclass(frozen=True)
 class AdditiveFit:
     """A fitted additive model.
@@ -185,6 +241,10 @@ class AdditiveFit:
         One for each pair of columns that interact.
     limits : (float, float) or None
         The range that means are kept within.
+    products : SumOfProducts or None
+    trees : Correction or None
+    caps : tuple of str
+        What the model may lack because of its size.
     """
 
     intercept: np.ndarray
@@ -194,6 +254,35 @@ class AdditiveFit:
     separated: float = 0.0
     surfaces: tuple[Surface, ...] = ()
     limits: tuple[float, float] | None = None
+    products: SumOfProducts | None = None
+    trees: Correction | None = None
+    caps: tuple[str, ...] = ()
+
+    @property
+    def pairs(self) -> list[tuple[int, ...]]:
+        """The columns that interact: those of each surface, then each `Product`."""
+        pairs = dict.fromkeys(tuple(sorted(s.columns)) for s in self.surfaces)
+        return [*pairs, *(self.products.members if self.products else ())]
+
+    def reader(self, columns: Prepared) -> Reader:
+        """Return a function from a block of rows to the outputs, before any link."""
+        column = columns.column
+        readers = [
+            curve.reader(column(j))
+            for j, curve in zip(range(len(columns)), self.curves, strict=True)
+            if curve.slope is not None or curve.table.any()
+        ]
+        readers += [s.reader(*map(column, s.columns)) for s in self.surfaces]
+        readers += [self.products.reader(column)] if self.products else []
+        readers += [self.trees.reader(columns)] if self.trees else []
+
+        def read(rows: slice) -> np.ndarray:
+            outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
+            for part in readers:
+                outputs += part(rows)
+            return outputs
+
+        return read
 
     def predict(
         self, columns: Sequence[np.ndarray], n_rows: int | None = None
@@ -205,17 +294,9 @@ class AdditiveFit:
         """
         n_rows = len(columns[0]) if n_rows is None else n_rows
         result = np.empty((self.n_classes or 1, n_rows))
-        column = (columns if type(columns) is Prepared else Prepared(columns)).column
-        readers = [
-            curve.reader(column(j))
-            for j, curve in zip(range(len(columns)), self.curves, strict=True)
-            if curve.slope is not None or curve.table.any()
-        ]
-        readers += [s.reader(*map(column, s.columns)) for s in self.surfaces]
+        read = self.reader(columns if type(columns) is Prepared else Prepared(columns))
         for rows in blocks(n_rows):
-            outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
-            for read in readers:
-                outputs += read(rows)
+            outputs = read(rows)
             result[:, rows] = chances(outputs) if self.n_classes else outputs
         if self.limits:
             result.clip(*self.limits, out=result)

@@ -79,50 +79,53 @@ def _scaled(hessian: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.nd
 class Hessian:
     """A symmetric matrix whose last part, that of the levels, is block-diagonal.
 
-    Coefficients come as an array of shape (n_blocks, n_outputs, width + n_levels);
-    below, ``m = n_blocks * n_outputs``.
+    Coefficients come as an array of shape (n_blocks, n_outputs, width + depth *
+    n_levels); below, ``m = n_blocks * n_outputs``.
 
     Attributes
     ----------
     dense : ndarray of shape (m * width, m * width)
-    cross : ndarray of shape (n_levels, m, m * width)
-    levels : ndarray of shape (n_levels, m, m)
+    cross : ndarray of shape (n_levels, m * depth, m * width)
+    levels : ndarray of shape (n_levels, m * depth, m * depth)
     """
 
     dense: np.ndarray
     cross: np.ndarray
     levels: np.ndarray
+    width: int
 
     @classmethod
-    def of(cls, grams: Sequence[np.ndarray], loading: np.ndarray) -> Self:
-        """Sum the groups' grams, of shape (n_outputs, n_all, n_outputs, width)."""
-        n_outputs, n_all, _, width = grams[0].shape
-        n_blocks, levels = loading.shape[1], 0
-        m = n_blocks * n_outputs
+    def of(cls, grams: Sequence[np.ndarray], loading: np.ndarray, width: int) -> Self:
+        """Sum the groups' grams, of shape (n_outputs, n_all, n_outputs, n_columns)."""
+        n_outputs, n_all, _, n_columns = grams[0].shape
+        n_blocks, depth, levels = loading.shape[1], n_columns - width, 0
+        m, n_levels = n_blocks * n_outputs, (n_all - width) // (depth or 1)
         wide = np.zeros((n_blocks, n_outputs, n_all, n_blocks, n_outputs, width))
         for gram, load in zip(grams, loading, strict=True):
             for b, c in product(np.flatnonzero(load.any(axis=1)), repeat=2):
-                wide[b, :, :, c] += load[b, :, None, None] * gram * load[c, :width]
-            own = load[:, width:]
-            of_levels = gram[:, width:, :, 0]
-            levels = levels + np.einsum("bl,cl,klj->lbkcj", own, own, of_levels)
+                scaled = load[b, :, None, None] * gram[..., :width]
+                wide[b, :, :, c] += scaled * load[c, :width]
+            own = load[:, width:].reshape(n_blocks, depth, n_levels)
+            shape = n_outputs, depth, n_levels, n_outputs, depth
+            of_levels = gram[:, width:, :, width:].reshape(shape)
+            levels = levels + np.einsum("bpl,cql,kpljq->lbkpcjq", own, own, of_levels)
         whole = np.reshape(wide, (m, n_all, m * width))
         dense = whole[:, :width].reshape(m * width, -1)
-        cross = whole[:, width:].swapaxes(0, 1)
-        return cls(dense, cross, np.reshape(levels, (n_all - width, m, m)))
+        cross = whole[:, width:].reshape(m * depth, n_levels, m * width).swapaxes(0, 1)
+        levels = np.reshape(levels, (n_levels, m * depth, m * depth))
+        return cls(dense, cross, levels, width)
 
     def split(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients of the dense part, and those of the levels."""
-        coef = coef.reshape(self.levels.shape[1], -1)
-        width = coef.shape[1] - len(self.levels)
-        return coef[:, :width].ravel(), coef[:, width:].T
+        levels = coef[..., self.width :].reshape(self.levels.shape[1::-1])
+        return coef[..., : self.width].ravel(), levels.T
 
     def join(
         self, dense: np.ndarray, levels: np.ndarray, like: np.ndarray
     ) -> np.ndarray:
         """Undo `split`."""
-        parts = [dense.reshape(levels.shape[1], -1), levels.T]
-        return np.concatenate(parts, axis=1).reshape(like.shape)
+        shape = *like.shape[:2], -1
+        return np.concatenate([dense.reshape(shape), levels.T.reshape(shape)], axis=2)
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """Return the product with an array of coefficients."""
@@ -138,15 +141,17 @@ class Hessian:
 
         Both have the shape (n_blocks, n_coefficients): outputs are averaged over.
         """
-        (n_levels, m, _), n_blocks = self.levels.shape, len(is_free)
-        k, width, result = m // n_blocks, len(self.dense) // m, []
+        n_blocks, n_levels, width = len(is_free), len(self.levels), self.width
+        k, result = len(self.dense) // width // n_blocks, []
         dense = self.dense.reshape((n_blocks, k, width) * 2)
-        cross = self.cross.reshape(n_levels, n_blocks, k, n_blocks, k, width)
-        levels = self.levels.diagonal(0, 1, 2).reshape(n_levels, n_blocks, k).mean(2)
+        shape = n_levels, n_blocks, k, self.levels.shape[1] // (n_blocks * k)
+        cross = self.cross.reshape(*shape, n_blocks, k, width)
+        levels = self.levels.diagonal(0, 1, 2).reshape(shape).mean(axis=2)
         for b, free in enumerate(is_free[:, :width]):
             square = dense[b, :, :, b].trace(axis1=0, axis2=2) / k
-            wide = np.vstack([square, cross[:, b, :, b].trace(axis1=1, axis2=2) / k])
-            alone, tied = np.append(square.diagonal(), levels[:, b]), wide[:, free].T
+            below = cross[:, b, :, :, b].trace(axis1=1, axis2=3).swapaxes(0, 1) / k
+            wide = np.vstack([square, below.reshape(-1, width)])
+            alone, tied = np.append(square.diagonal(), levels[:, b].T), wide[:, free].T
             explained = 0.0
             if free.any():
                 solve = solver(square[free][:, free], np.zeros(len(tied)))

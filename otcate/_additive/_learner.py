@@ -2,24 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from otcate._additive._boosting import Booster
+from otcate._additive._pairs import MOST_SURFACES
+from otcate._additive._residuals import Trial
 from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution, Style
-from otcate._additive._pairs import PairSearch, search_rows
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._additive._tuning import Pairs, Tuner
 from otcate._utils._choices import Choices
 from otcate._utils._messages import warn
 from otcate._utils._rows import FOR_A_PILOT
 
-_MOST_PAIRS = 8
-
 Lam = str | float | np.ndarray
-Pairs = Sequence[tuple[int, int]]
 
 
 @dataclass
@@ -49,6 +49,8 @@ class AdditiveLearner:
         Codes of the rows' clusters, which the tuning then allows for.
     within_range : bool
         Whether means stay within the values seen, as splines may not on new rows.
+    boost : bool
+        Whether to add products of three columns and trees, where they clearly help.
     unsettled : str
         The warning to give if a fit does not converge.
     """
@@ -58,10 +60,11 @@ class AdditiveLearner:
     n_classes: int | None = None
     lam: Lam = "reml"
     pairs: Pairs | None = None
-    search: tuple[int, int] = FOR_A_PILOT, _MOST_PAIRS
+    search: tuple[int, int] = FOR_A_PILOT, MOST_SURFACES
     like: Choices | None = None
     clusters: np.ndarray | None = None
     within_range: bool = False
+    boost: bool = False
     unsettled: str = (
         "A default regression did not converge, so the result may be off. Use fewer "
         "columns, or merge rare categories."
@@ -83,12 +86,16 @@ class AdditiveLearner:
             model = self._tuned = self._tune(y, weight)
         else:
             model = self._tuned.refit(y, weight)
+        fits = self._with_trees(model, y, weight) if self.choices.get("trees") else model.fits()
         if not model.converged:
             warn(self.unsettled, ConvergenceWarning)
-        if self.n_classes or not self.within_range:
-            return model.fits()
-        seen = y[weight > 0]
-        return [replace(fit, limits=(seen.min(), seen.max())) for fit in model.fits()]
+        is_limited = self.within_range and not self.n_classes
+        limits, caps = (y.min(), y.max()) if is_limited else None, self.choices["caps"]
+        return [replace(fit, limits=limits, caps=caps) for fit in fits]
+
+    def _with_trees(self, model: Model, y: np.ndarray, weight: np.ndarray) -> list[AdditiveFit]:
+        booster = Booster(model, Trial(self.predictors, y, weight, len(y)), y, weight)
+        return reduce(Booster.add, self.choices["trees"], booster).fits()
 
     def predict(self, fits: Sequence[AdditiveFit], rows: np.ndarray) -> np.ndarray:
         """Return an array of groups by outputs by these rows."""
@@ -98,29 +105,21 @@ class AdditiveLearner:
     def _tune(self, y: np.ndarray, weight: np.ndarray) -> Model:
         """Return the solved model, and record in `choices` what it took to find."""
         predictors, choices, lam = self.predictors, self.choices, self.lam
-        style = self._style()
         given = None if isinstance(lam, str) else partial(_given_lam, np.asarray(lam))
-        model_of = partial(Model, predictors, y, weight, self.n_classes, style)
-
-        model, start = None, None
+        n_rows, most = self.search
+        style, n_classes = self._style(), self.n_classes
+        tuner = Tuner(predictors, y, weight, n_classes, style, given, n_rows)
+        if self._is_compact:
+            tuner.style = replace(style, lines=choices.make("lines", tuner.find_lines))
         if self.pairs is None and "pairs" not in choices:
-            n_rows, most = self.search
-            rows, found = search_rows(predictors, n_rows), list[tuple[int, int]]()
-            search = PairSearch(predictors, y, weight, rows, (self.n_classes or 2) - 1)
-            while len(found) < most and search.may_add(len(found)):
-                trial = model_of(found, rows)
-                trial.solve(given, start, retry=False)
-                start = trial.solution()
-                if not (pair := search.next_pair(trial)):
-                    if not found and sum(map(len, rows)) == len(y):
-                        model = trial  # It is the plain model of all rows.
-                    break
-                found.append(pair)
-            choices["pairs"] = found
+            choices["pairs"] = tuner.find_pairs(most, in_threes=self.boost)
+        choices.setdefault("caps", tuple(dict.fromkeys(tuner.caps)))
 
-        if model is None:
-            pairs = choices["pairs"] if self.pairs is None else self.pairs
-            model = model_of(pairs, predictors.groups)
+        pairs = choices["pairs"] if self.pairs is None else self.pairs
+        if tuner.last and not pairs and len(tuner.trial.rows) == len(y):
+            model = tuner.last  # It is the plain model of all rows.
+        else:
+            model, start = tuner.model(pairs, predictors.groups), tuner.start()
             if "lam" in choices:
                 held, model.loss.precision = choices["lam"]
                 given, start = partial(_held_lam, held), choices.get("start")
@@ -128,6 +127,11 @@ class AdditiveLearner:
                 start = Solution(self.like["lam"][0], self.like["lam"][1], {})
             is_refit = "start" in choices
             model.solve(given, start, retry=self.like is None, is_refit=is_refit)
+        if given is None and self._is_compact:
+            tuner.allow_for_noise(model)
+        if self.boost and "trees" not in choices:
+            clusters = None if self.clusters is None else self.clusters[predictors.kept]
+            choices["trees"] = tuner.find_stages(model, pairs, clusters)
         if given is None:
             solution = model.solution()
             choices["lam"] = solution.lam, solution.precision
@@ -137,9 +141,13 @@ class AdditiveLearner:
                 choices.shrinking |= {"lam", "start"}
         return model
 
+    @property
+    def _is_compact(self) -> bool:
+        return isinstance(self.lam, str) and self.lam != "auto"
+
     def _style(self) -> Style:
         predictors, choices = self.predictors, self.choices
-        is_plain = not isinstance(self.lam, str) or self.lam == "auto"
+        is_plain = not self._is_compact
         if is_plain and predictors.is_treated is None:
             return Style("rough", None)
         unit = choices.make("unit", lambda: predictors.weight.sum() / predictors.size)
@@ -193,7 +201,9 @@ def renumber(choices: Choices, new: Mapping[int, int]) -> None:
     """Give the columns in held choices new numbers; drop what concerns the others."""
     if "pairs" in choices:
         kept = [pair for pair in choices["pairs"] if {*pair} <= new.keys()]
-        choices["pairs"] = [(new[a], new[b]) for a, b in kept]
+        choices["pairs"] = [type(pair)(new[j] for j in pair) for pair in kept]
+    if "lines" in choices:
+        choices["lines"] = frozenset(new[j] for j in choices["lines"] if j in new)
     if "lam" in choices:
         held, precision = choices["lam"]
         kept = [key for key in held if {*key[0]} <= new.keys()]

@@ -50,10 +50,8 @@ class Squares:
         """
         if self._known:
             point, known, descent = self._known
-            step, gram, width = coef[0] - point, self.gram[0, :, 0], self.design.width
-            change = gram @ step[:width]
-            change[:width] += step[width:] @ gram[width:]
-            change[width:] += step[width:] * gram[width:, 0]
+            step = coef[0] - point
+            change = self.design.times_gram(self.gram[0, :, 0], step)
             value = known - step @ (descent - change / 2)
             if value > _FAR_BELOW * known:
                 return value, descent - change
@@ -76,8 +74,10 @@ class Multinomial:
     """Minus the log-likelihood of `counts`, of shape (n_classes, n_rows).
 
     Unless `exact`, the Hessian is only near the true one, which spares most passes.
-    `whole` is as for `Squares`.
+    `whole` is as for `Squares`. The `offset` is added to the outputs.
     """
+
+    offset: np.ndarray | None = None
 
     def __init__(
         self,
@@ -98,7 +98,8 @@ class Multinomial:
 
     def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the loss, and the probabilities from which its derivatives follow."""
-        chance, logs = softmax(self.design.times(coef))
+        outputs = self.design.times(coef)
+        chance, logs = softmax(outputs if self.offset is None else outputs + self.offset)
         return -np.vdot(self.counts, logs), chance
 
     def descent(self, chance: np.ndarray) -> np.ndarray:
@@ -181,4 +182,5 @@ class Loss:
         """Return the second derivatives."""
         pairs = zip(self.groups, states, strict=True)
         scaled = self.loading * np.sqrt(self.precision)[:, None, None]
-        return Hessian.of([group.grams(state) for group, state in pairs], scaled)
+        grams = [group.grams(state) for group, state in pairs]
+        return Hessian.of(grams, scaled, self.groups[0].design.width)

@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from otcate._additive._design import DesignMatrix, merge_rows, n_absorbed, spans
+from otcate._additive._design import DesignMatrix, absorbed, can_merge, merge_rows, spans
 from otcate._additive._fitted import AdditiveFit, Curve
+from otcate._additive._joint import Pair, Products, Slopes
 from otcate._additive._losses import Loss, Multinomial, Squares
 from otcate._additive._newton import minimize, share_separated
 from otcate._additive._penalized import Penalty, choose_lam
 from otcate._additive._predictors import Predictors
 from otcate._additive._size import check_memory, check_size
-from otcate._additive._terms import Pair
+from otcate._additive._terms import OF_MANY_LEVELS, Term
+from otcate._utils._rows import FOR_A_GLANCE
 from otcate._utils._weights import effective_size
 
 _PRIOR_DEVIATION = 5.0  # Of a log odds ratio, for a dummy or one standard deviation.
@@ -35,11 +37,14 @@ class Style:
         For each numeric column. None takes the whole basis, and adds no safeguard.
     unit : float
         The weight of one row's worth of information.
+    lines : frozenset of int
+        The columns that get no spline, as there are too many.
     """
 
     rule: str
     n_functions: int | None
     unit: float = 0.0
+    lines: frozenset[int] = frozenset()
 
     def rule_of(self, part: str, block: int) -> str:
         """Return how a part's `lam` is chosen; "free" or "out" if it has none."""
@@ -54,7 +59,7 @@ class Style:
 
     def is_tied(self, part: str) -> bool:
         """Whether the blocks are a shared function and a difference, or the groups."""
-        is_small = part == "many levels" and self.n_functions is not None
+        is_small = part in OF_MANY_LEVELS and self.n_functions is not None
         return self.rule != "rough" or part == "guard" or is_small
 
 
@@ -94,14 +99,12 @@ class Model:
     ) -> None:
         self.predictors, self.n_classes = predictors, n_classes
         size = style.n_functions or predictors.n_functions(1)
-        products = filter(None, (predictors.pair(columns, size) for columns in pairs))
-        # The factor with the most levels comes last, where it is cheap.
         self.terms = sorted(
-            [*predictors.terms(style.n_functions), *products],
-            key=lambda term: term.parts.count("many levels"),
+            [*predictors.terms(style.n_functions, style.lines), *predictors.joint(pairs, size)],
+            key=lambda term: _place(term, predictors.absorbed),
         )
         parts = ["line", *(part for term in self.terms for part in term.parts)]
-        n_levels = n_absorbed(self.terms)
+        n_levels = sum(len(term.parts) for term in absorbed(self.terms))
         width = len(parts) - n_levels
         check_size(width, n_classes, len(groups) if style.rule != "rough" else 1)
         check_memory(width, n_levels, len(y), n_classes, len(groups))
@@ -111,14 +114,14 @@ class Model:
         is_usual = not pairs and groups is predictors.groups and not n_classes
         shared = predictors.shared if is_usual else {}
         self._groups, wholes = groups, [None] * len(groups)
-        if style.n_functions in shared:
-            self._designs, wholes = shared[style.n_functions]
+        if (key := (style.n_functions, style.lines)) in shared:
+            self._designs, wholes = shared[key]
         else:
             self._designs = list(map(self._design, groups, map(len, weights)))
         # Without the prior on slopes, separable classes must be followed to the ridge.
         self._is_plain = style.n_functions is None
         losses = self._losses(y, weight, wholes)
-        shared.setdefault(style.n_functions, (self._designs, losses))
+        shared.setdefault(key, (self._designs, losses))
         as_counts = predictors.as_counts
         sizes = np.array([effective_size(w, as_counts=as_counts) for w in weights])
         loading = np.ones((1, 1, len(parts)))
@@ -128,6 +131,7 @@ class Model:
             is_tied = list(map(style.is_tied, parts))
             loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
         self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
+        self._keyed: list[Term] = []
         self.penalty = self._penalty(style)
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
@@ -137,10 +141,48 @@ class Model:
         """Return a group's design on as few rows as may be, and each row's place."""
         sizes = list(map(len, self.predictors.shares))
         codes = [x[rows] for x in self.predictors.codes]
-        codes, cell = merge_rows(codes, sizes, n_rows)
-        if cell is not None:
-            n_rows = len(codes[0]) if codes else 1
-        return DesignMatrix(self.terms, codes, n_rows), cell
+        if can_merge(sizes, n_rows) and self._bins_suffice():
+            codes, cell = merge_rows(codes, sizes, n_rows)
+            return DesignMatrix(self.terms, codes, len(codes[0]) if codes else 1), cell
+        codes = [x.astype(np.intp, copy=False) for x in codes]
+        return DesignMatrix(self.terms, codes, n_rows, self.predictors.rests(rows)), None
+
+    def designs_at(self, groups: Sequence[np.ndarray]) -> list[DesignMatrix]:
+        """Return the design on each group's given rows, none of them merged."""
+        predictors, designs = self.predictors, []
+        for rows, (own, cell) in zip(groups, self._designs, strict=True):
+            if cell is not None or len(rows) != own.n_rows:
+                codes = [x[rows].astype(np.intp) for x in predictors.codes]
+                own = DesignMatrix(self.terms, codes, len(rows), predictors.rests(rows))
+            designs.append(own)
+        return designs
+
+    def leverages(
+        self, codes: Sequence[np.ndarray], weights: Sequence[np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """Return the `Term.leverage` of each key in use, given each block's weights."""
+        return {
+            k: self._keyed[k].leverage(codes, part, weights[block], self.lam[k])
+            for k, (_, part, block) in enumerate(self.penalty.keys)
+            if np.isfinite(self.lam[k]) and self.penalty.rules[k] != "rough"
+        }
+
+    def _bins_suffice(self) -> bool:
+        """Whether the rows of a bin may count as equal, even for the lines.
+
+        For numbers, whose noise may be tiny, they never do. For classes they do if the
+        share of a column's own variance that they hide is below one over the root of
+        the rows: that moves a result by about a tenth of its error at most.
+        """
+        predictors = self.predictors
+        if not (predictors.binned and self.n_classes):
+            return not predictors.binned
+        rows = np.concatenate(predictors.some_rows(FOR_A_GLANCE))
+        return all(
+            rest.var() * predictors.size**0.5
+            < predictors.values(j, rows).var() * predictors.own_shares[j]
+            for j, rest in predictors.rests(rows).items()
+        )
 
     def _losses(self, y: np.ndarray, weight: np.ndarray, wholes: Sequence) -> list:
         weights = _weights_of(weight, self._groups)
@@ -183,11 +225,15 @@ class Model:
                 effect = dependence.design_effect(term.columns, block > 0)
                 if rule in ("free", "out"):
                     faint = ridge * effect * (1e-4 if part == "guard" else 1)
+                    # Close columns need steep slopes to hold their difference.
+                    share = self.predictors.own_shares.get(term.columns[0], 1) if ridge else 1
+                    faint *= min(100 * share, 1)
                     fixed[block, span][own] = faint if rule == "free" else np.inf
                     continue
                 owner[block, span][own] = len(keys)
                 roughness[block, span][own] = term.roughness[own]
                 keys.append((term.columns, part, block))
+                self._keyed.append(term)
                 rules.append(rule)
                 design_effects.append(effect)
         each = np.array(rules), np.array(design_effects)
@@ -226,17 +272,35 @@ class Model:
         )
         self.converged: bool = settled and converged
 
-    def refit(self, y: np.ndarray, weight: np.ndarray) -> Self:
-        """Fit another `y` or fewer rows (weights of 0), with the same penalty."""
+    def refit(
+        self, y: np.ndarray, weight: np.ndarray, offset: np.ndarray | None = None
+    ) -> Self:
+        """Fit another `y` or fewer rows (weights of 0), with the same penalty.
+
+        An `offset`, of shape (n_outputs, n_rows), is added to the outputs.
+        """
+        if offset is not None and not self.n_classes:
+            y, offset = y - offset[0], None
         twin, is_used = copy(self), np.isfinite(self.diagonal).any(axis=(0, 1))
         twin._designs = [(design.only(is_used), cell) for design, cell in self._designs]
         twin.loss = replace(self.loss, groups=twin._losses(y, weight, self.loss.groups))
+        if offset is not None:
+            twin._set_offset(offset, weight)
         start = None if self.loss.is_quadratic else self.coef
         twin.coef, twin.hessian, converged = minimize(
             twin.loss, self.diagonal, start, self._tolerance, is_near=not self._is_plain
         )
         twin.converged &= converged
         return twin
+
+    def _set_offset(self, offset: np.ndarray, weight: np.ndarray) -> None:
+        groups = zip(self.loss.groups, self._groups, self._designs, strict=True)
+        for loss, rows, (_, cell) in groups:
+            own = offset[:, rows]
+            if cell is not None:
+                sums = np.array([np.bincount(cell, weight[rows] * x) for x in own])
+                own = sums / np.where(loss.weight > 0, loss.weight, 1)
+            cast(Multinomial, loss).offset = own
 
     def _spans(self) -> dict[tuple, slice]:
         names = [(t.columns, len(t.parts), *t.parts[:1]) for t in self.terms]
@@ -272,22 +336,28 @@ class Model:
                 # A class without rows gets a probability of 0, not merely a small one.
                 is_absent = ~group.counts.any(axis=1)
                 coef[:, 0] -= 2_000 * group.contrasts[is_absent].sum(axis=0)
-            curves, surfaces = self._functions(coef)
-            fits.append(
-                AdditiveFit(
-                    coef[:, 0], curves, lam, self.n_classes, separated, surfaces
-                )
-            )
+            blank = AdditiveFit(coef[:, 0], (), lam, self.n_classes, separated)
+            fits.append(self._with_functions(blank, coef))
         return fits
 
-    def _functions(self, coef: np.ndarray) -> tuple[tuple, tuple]:
-        """Return one group's curve of each column, and its surface of each pair."""
+    def _with_functions(self, fit: AdditiveFit, coef: np.ndarray) -> AdditiveFit:
+        """Add one group's curve of each column, its surfaces and its products."""
         curves, surfaces = dict[int, Curve](), []
         for term, span in zip(self.terms, spans(self.terms), strict=True):
-            if isinstance(term, Pair):
+            if isinstance(term, Products):
+                fit = replace(fit, products=term.sum(coef[:, span]))
+            elif isinstance(term, (Pair, Slopes)):
                 surfaces.append(term.surface(coef[:, span]))
-                continue
-            (j,) = term.columns
-            curve = term.curve(coef[:, span], self.predictors.shares[j])
-            curves[j] = Curve(curves[j].table + curve.table) if j in curves else curve
-        return tuple(curves[j] for j in sorted(curves)), tuple(surfaces)
+            else:
+                (j,) = term.columns
+                own = term.curve(coef[:, span], self.predictors.shares[j])
+                curves[j] = Curve(curves[j].table + own.table) if j in curves else own
+        ordered = tuple(curves[j] for j in sorted(curves))
+        return replace(fit, curves=ordered, surfaces=tuple(surfaces))
+
+
+def _place(term: Term, absorbed: int | None) -> int:
+    """Sort the largest factor and its slopes to the end, where they are cheap."""
+    if isinstance(term, Slopes):
+        return 2
+    return int(term.columns == (absorbed,) and term.functions is None)

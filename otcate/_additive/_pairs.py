@@ -1,112 +1,233 @@
-"""The search for pairs of columns that interact, by a robust score test.
+"""The search for columns that bend or interact, by robust score tests.
 
 Each column offers a few probes: its line and its smoothest bend, or its levels. A test
 asks whether the residuals follow the product of two columns' probes: in both groups
 alike, or with opposite signs.
 """
 
-import numpy as np
-from scipy.special import ndtri
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 
-from otcate._additive._design import DesignMatrix
-from otcate._additive._fitted import chances, class_contrasts
-from otcate._additive._hessian import Equations
-from otcate._additive._model import Model
-from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND, Predictors
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from otcate._additive._fitted import Product
+from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND
+from otcate._additive._residuals import Residuals, Trial
+from otcate._additive._slopes import SlopeTest
 from otcate._additive._terms import Term
+from otcate._utils._levels import FEW_VALUES
 
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
-_MOST_PAIR_COEFFICIENTS = 250
-_MOST_SEARCHED = 2_000  # A model with more coefficients is not searched.
+_FALSE_SHARE = 0.05  # Of the products, which are found many at a time.
+_MOST_PAIR_COEFFICIENTS = 250  # Of one pair; and of all products together.
+MOST_SEARCHED = 2_000  # A model with more coefficients is not searched.
+MOST_SURFACES = 8
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
-_ROWS_PER_PAIR = 25
+_MOST_IN_THREES = 30  # Columns.
+
+_Found = tuple[float, tuple[int, ...]]
+"""A squared z-score, and the columns that it is of."""
 
 
-def search_rows(predictors: Predictors, n_rows: int) -> list[np.ndarray]:
-    """Return at most so many rows to search on, as evenly from each group as may be."""
-    rng, every = np.random.default_rng(0), np.arange(len(predictors.weight))
-    groups = [every[rows] for rows in predictors.groups]
-    spare = n_rows - min(map(len, groups)) * (len(groups) - 1)
-    most, chosen = max(spare, n_rows // len(groups)), []
-    for rows in groups:
-        if len(rows) > most:
-            rows = np.sort(rng.choice(rows, most, replace=False, shuffle=False))
-        chosen.append(rows)
-    return chosen
+def signed(residuals: Residuals) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+    """Yield each contrast and direction, with the rows' scores and their variances."""
+    trial = residuals.trial
+    for d, direction in enumerate(residuals.directions):
+        score = trial.weight * (direction @ residuals.residual)
+        variance = trial.square * residuals.variance(direction)
+        unit = np.sqrt(variance.max()) or 1.0
+        for c, sign in enumerate(trial.contrasts):
+            yield c, d, sign * score / unit, sign**2 * variance / unit**2
+
+
+def need_bends(residuals: Residuals) -> list[int]:
+    """Return the columns whose bends a model of lines surely lacks; the surest first."""
+    predictors, scores = residuals.trial.predictors, dict[int, float]()
+    tests = [(score, variance) for _, _, score, variance in signed(residuals)]
+    sums, variances = map(np.array, zip(*tests, strict=True))
+    for j in predictors.smooth:
+        root = np.sqrt(predictors.shares[j]).clip(1e-12)[:, None]
+        table = np.linalg.qr(root * predictors.term(j, 4).table())[0][:, 1:4] / root
+        bends = table.take(residuals.trial.codes[j], axis=0)
+        squares = (sums @ bends) ** 2 / (variances @ bends**2).clip(1e-300)
+        scores[j] = squares.sum(axis=1).max()
+    least = chdtri(3, 1 / len(scores) / len(tests))  # One false column does no harm.
+    return sorted((j for j in scores if scores[j] > least), key=lambda j: -scores[j])
 
 
 class PairSearch:
-    """The probes of every column, on the rows of each group."""
+    """The probes of the columns, on a trial's rows.
 
-    def __init__(
-        self,
-        predictors: Predictors,
-        y: np.ndarray,
-        weight: np.ndarray,
-        groups: list[np.ndarray],
-        n_outputs: int = 1,
-    ) -> None:
-        self.predictors, self.groups = predictors, groups
-        rows = np.concatenate(groups)
-        self.y, self.weight = y[rows], weight[rows]
-        self.square = self.weight if predictors.as_counts else self.weight**2
-        self.group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-        self.contrasts = [np.ones(len(rows))]
-        if len(groups) == 2:
-            self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
-        probes, owners, widths = [np.zeros((0, len(rows)))], [], []
-        searched = predictors.codes if len(predictors.codes) <= MOST_TO_BEND else []
-        for j, codes in enumerate(searched):
+    Of very many columns, it takes those that are `likely`, and those that go most with
+    `y`.
+    """
+
+    def __init__(self, trial: Trial, n_outputs: int, likely: Sequence[int]) -> None:
+        self.trial, predictors = trial, trial.predictors
+        columns = list(range(len(predictors.codes)))
+        if len(columns) > _MOST_IN_THREES:
+            columns.sort(key=lambda j: (j not in likely, -relevance(trial, j)))
+        self._ranked = columns
+        probes, owners, widths = [np.zeros((0, len(trial.y)))], [], []
+        are_lines = []
+        for j in sorted(columns[:MOST_TO_BEND]):
             if margin := predictors.margin(j, FEW_FUNCTIONS):
                 table = _probes(margin, predictors.shares[j])
-                probes.append(table.T.take(codes[rows], axis=1))
+                probes.append(table.T.take(trial.codes[j], axis=1))
                 owners += [j] * table.shape[1]
                 widths += [len(margin.parts)] * table.shape[1]
+                are_lines += [margin.curves is None or not k for k in range(table.shape[1])]
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
+        self._is_line = np.array(are_lines, bool)
         self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
+        n_models = n_outputs * len(trial.groups)
+        self._room = min(_MOST_PAIR_COEFFICIENTS, MOST_SEARCHED / n_models)
+        self._room_left, self.is_full = self._room, False
         self.allowed = np.less.outer(self.owner, self.owner)
-        most = min(_MOST_PAIR_COEFFICIENTS, _MOST_SEARCHED / n_outputs / len(groups))
-        self.allowed &= np.outer(widths, widths) <= most
+        self.allowed &= np.outer(widths, widths) <= self._room
+        # For a factor of many levels: the probes along which they may each have a slope.
+        self._sloping = {
+            j: np.array([predictors.can_slope(j, k, n_models) for k in owners], bool)
+            for j, shares in enumerate(predictors.shares)
+            if j not in predictors.axes and np.count_nonzero(shares) > FEW_VALUES
+        }
 
-    def may_add(self, n_pairs: int) -> bool:
-        """Whether there is room for one more pair."""
-        most = self.predictors.size // _ROWS_PER_PAIR
-        return n_pairs < most and bool(self.allowed.any())
+    @property
+    def has_candidates(self) -> bool:
+        """Whether any pair is left to test."""
+        return any(map(np.any, [self.allowed, *self._sloping.values()]))
 
-    def next_pair(self, model: Model) -> tuple[int, int] | None:
-        """Return the pair that the solved `model` most surely lacks, if one is sure."""
-        if len(model.hessian.dense) > _MOST_SEARCHED:
+    def next_pair(self, residuals: Residuals) -> tuple[int, ...] | None:
+        """Return the pair that the model most surely lacks, if one is sure."""
+        found = [*self._test_products(residuals), *self._test_slopes(residuals)]
+        if not found:
             return None
-        test = _ScoreTest(self, model)
-        shape = len(self.contrasts), len(test.directions), *self.allowed.shape
-        screened = np.empty(shape)
-        for k, direction in enumerate(test.directions):
-            residual, variance = direction @ test.residual, test.variance(direction)
-            for j, sign in enumerate(self.contrasts):
-                screened[j, k] = self._screen(sign * residual, sign**2 * variance)
-        n_tests = self.allowed.sum() * len(self.contrasts) * len(test.directions)
-        best, pair = ndtri(_LEVEL / n_tests / 2) ** 2, None
+        a, b = max(found)[1]
+        self._exclude(a, b)
+        return a, b
+
+    def _exclude(self, a: int, b: int) -> None:
+        self.allowed &= ~np.outer(self.owner == a, self.owner == b)
+        for factor, other in (a, b), (b, a):
+            if factor in self._sloping:
+                self._sloping[factor] &= self.owner != other
+
+    def _screen(self, residuals: Residuals) -> np.ndarray:
+        """Return each product's squared score, as if no other term were fitted."""
+        shape = len(self.trial.contrasts), len(residuals.directions)
+        screened = np.empty((*shape, *self.allowed.shape))
+        for c, d, score, variance in signed(residuals):
+            screened[c, d] = _squared_scores(self._coarse, score, variance)
+        return screened * self.allowed
+
+    def _test_products(self, residuals: Residuals) -> Iterator[_Found]:
+        if not self.allowed.any():
+            return
+        screened, contrasts = self._screen(residuals), self.trial.contrasts
+        least = chdtri(1, _LEVEL / self.allowed.sum() / math.prod(screened.shape[:2]))
         for index in np.argsort(-screened, axis=None)[:_MOST_TESTED]:
             c, d, a, b = np.unravel_index(index, screened.shape)
             if screened[c, d, a, b] > 0:
-                product = self.contrasts[c] * self.probes[a] * self.probes[b]
+                product = contrasts[c] * self.probes[a] * self.probes[b]
                 columns = int(self.owner[a]), int(self.owner[b])
-                score = test.score(np.outer(test.directions[d], product))
-                score /= self.predictors.dependence.design_effect(columns, bool(c))
-                if score > best:
-                    best, pair = score, columns
-        if pair:
-            self.allowed &= ~np.outer(self.owner == pair[0], self.owner == pair[1])
-        return pair
+                score = residuals.score(np.outer(residuals.directions[d], product))
+                if (score := score / self._design_effect(columns, c)) > least:
+                    yield score, columns
 
-    def _screen(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Return each product's squared score, as if no other term were fitted."""
-        variance = self.square * variance
-        unit, probes = np.sqrt(variance.max()) or 1.0, self._coarse
-        score = (probes * (self.weight * residual / unit).astype(np.float32)) @ probes.T
-        squares = probes**2 * (np.sqrt(variance) / unit).astype(np.float32)
-        spread = squares @ squares.T
-        return self.allowed * score**2 / np.where(spread > 0, spread, np.inf)
+    def _test_slopes(self, residuals: Residuals) -> Iterator[_Found]:
+        n_tests = sum(map(np.sum, self._sloping.values()))
+        n_tests *= len(self.trial.contrasts) * len(residuals.directions)
+        for j, allowed in self._sloping.items():
+            if not allowed.any():
+                continue
+            levels = SlopeTest(self.trial, j, self.probes[allowed])
+            for c, _, score, variance in signed(residuals):
+                chances = levels.test(score, variance).clip(1e-300)
+                for k, chance in zip(self.owner[allowed].tolist(), chances, strict=True):
+                    square = chdtri(1, chance) / self._design_effect((j, k), c)
+                    if square > chdtri(1, _LEVEL / 2 / n_tests):
+                        yield square, (min(j, k), max(j, k))
+
+    def _design_effect(self, columns: tuple[int, ...], contrast: int) -> float:
+        return self.trial.predictors.dependence.design_effect(columns, bool(contrast))
+
+    def more_products(self, residuals: Residuals, n_known: int) -> list[Product]:
+        """Return the pairs whose lines the model lacks the product of, if they are many.
+
+        Each alone may be unsure; only a small share of them is false.
+        """
+        tested = np.argwhere(self.allowed & np.outer(self._is_line, self._is_line))
+        if not len(tested):
+            return []
+        screened = self._screen(residuals)[..., tested[:, 0], tested[:, 1]]
+        found = self._discover(screened, self.owner[tested], n_known, _FALSE_SHARE)
+        found = self._within_room(found if len(found) > 2 or n_known >= MOST_SURFACES else [])
+        for a, b in found:
+            self._exclude(a, b)
+        return found
+
+    def threes(self, residuals: Residuals, known: Sequence[Sequence[int]]) -> list[Product]:
+        """Return the columns whose product of three lines the model surely lacks."""
+        is_single = np.bincount(self.owner, self._is_line)[self.owner] == 1
+        single = np.flatnonzero(self._is_line & is_single).tolist()
+        single.sort(key=lambda k: self._ranked.index(self.owner[k]))
+        if len(places := sorted(single[:_MOST_IN_THREES])) < 3:
+            return []
+        lines, tests = self._coarse[places], list(signed(residuals))
+        screened = np.zeros((len(self.trial.contrasts), len(residuals.directions), 0))
+        for a in range(len(places) - 2):
+            rest, each = lines[a + 1 :], np.triu_indices(len(places) - a - 1, 1)
+            squares = [
+                _squared_scores(rest, lines[a] * score, lines[a] ** 2 * variance)[each]
+                for _, _, score, variance in sorted(tests, key=lambda test: test[:2])
+            ]
+            own = np.reshape(squares, (*screened.shape[:2], -1))
+            screened = np.concatenate([screened, own], axis=2)
+        members = np.array(list(combinations(self.owner[places], 3)))
+        found = self._discover(screened, members, 0, _LEVEL / 4)
+        return self._within_room([own for own in found if own not in known])
+
+    def _discover(
+        self, screened: np.ndarray, members: np.ndarray, n_known: int, share: float
+    ) -> list[Product]:
+        """Apply the rule of Benjamini and Hochberg to squared scores; surest first."""
+        best, contrast = screened.max(axis=1).max(axis=0), screened.max(axis=1).argmax(0)
+        for k in np.flatnonzero(best > chdtri(1, share)):
+            best[k] /= self._design_effect(tuple(members[k].tolist()), contrast[k])
+        order = np.argsort(-best)
+        ranks = n_known + np.arange(1, len(order) + 1)
+        passes = chdtrc(1, best[order]) < share * ranks / (screened.size + n_known)
+        kept = order[: np.flatnonzero(passes).max(initial=-1) + 1]
+        return list(dict.fromkeys(map(Product, members[kept].tolist())))
+
+    def _within_room(self, found: list[Product]) -> list[Product]:
+        kept, sizes = [], np.bincount(self.owner, self._is_line)
+        for member in found:
+            if (size := sizes[list(member)].prod()) <= self._room_left:
+                self._room_left -= size
+                kept.append(member)
+        self.is_full |= len(kept) < len(found)
+        return kept
+
+
+def _squared_scores(
+    probes: np.ndarray, score: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Return the squared z-score of the product of each two rows of the probes."""
+    sums = (probes * score.astype(np.float32)) @ probes.T
+    squares = probes**2 * np.sqrt(variance).astype(np.float32)
+    spread = squares @ squares.T
+    return sums**2 / np.where(spread > 0, spread, np.inf)
+
+
+def relevance(trial: Trial, j: int) -> float:
+    """Return how far the mean of `y` differs between a column's bands, beyond chance."""
+    bands, y = trial.predictors.bands(j).take(trial.codes[j]), 1.0 * trial.y
+    mass, y = np.bincount(bands, trial.weight), y - np.average(y, 0, trial.weight)
+    between = np.bincount(bands, trial.weight * y) ** 2 / mass.clip(1e-300)
+    return float(between.sum() - len(mass) * np.average(y**2, 0, trial.weight) * trial.weight.mean())
 
 
 def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:
@@ -117,75 +238,3 @@ def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:
     line, bend = table[:, 0], table[:, -1 if "warp" in margin.parts else 1]
     slope = shares @ (line * bend) / (shares @ line**2)
     return np.column_stack([line, bend - slope * line])
-
-
-class _ScoreTest:
-    """A solved model's residuals, of shape (n_outputs, n_rows), where searched."""
-
-    def __init__(self, search: PairSearch, model: Model) -> None:
-        self.search, self.model = search, model
-        self.equations = Equations(model.hessian, model.diagonal)
-        codes, self.designs = search.predictors.codes, []
-        for rows in search.groups:
-            own = [x[rows].astype(np.intp) for x in codes]
-            self.designs.append(DesignMatrix(model.terms, own, len(rows)))
-        outputs, y = self._outputs(model.coef), search.y
-        if model.n_classes:
-            self.chance = chances(outputs)
-            self.contrasts = class_contrasts(model.n_classes)
-            observed = y == np.arange(model.n_classes)[:, None]
-            self.residual = self.contrasts.T @ (observed - self.chance)
-            is_binary = model.n_classes == 2  # Then one class says all.
-            self.directions = self.contrasts[1:] if is_binary else self.contrasts
-            self.dispersion = np.ones(len(y))
-        else:
-            precision = model.loss.precision[search.group]
-            self.residual, self.directions = precision * (y - outputs), np.ones((1, 1))
-            squares = np.bincount(search.group, search.weight * self.residual[0] ** 2)
-            noise = squares / np.bincount(search.group, search.weight)
-            self.dispersion = (noise[search.group] + 1e-12 * y.var()) / precision
-
-    def _outputs(self, coef: np.ndarray) -> np.ndarray:
-        pairs = zip(self.designs, self.model.loss.spread(coef), strict=True)
-        return np.hstack([design.times(own) for design, own in pairs])
-
-    def _curvature(self, change: np.ndarray) -> np.ndarray:
-        """Return how a change of the outputs would change each row's fitted values."""
-        if not self.model.n_classes:
-            return change
-        scores = self.contrasts @ change
-        centred = scores - (self.chance * scores).sum(axis=0)
-        return self.contrasts.T @ (self.chance * centred)
-
-    def _expected(self, change: np.ndarray, other: np.ndarray) -> np.ndarray:
-        scale = self.dispersion * self.model.loss.precision[self.search.group]
-        return scale * (other * self._curvature(change)).sum(axis=0)
-
-    def variance(self, direction: np.ndarray) -> np.ndarray:
-        """Return a rough variance of each row's residual in one direction."""
-        change = direction[:, None]
-        # Where a row's class is certain, rounding can leave this just below 0.
-        expected = np.maximum(self._expected(change, change), 0)
-        return ((direction @ self.residual) ** 2 + expected) / 2
-
-    def score(self, change: np.ndarray) -> float:
-        """Return the squared z-score of adding `change` to the outputs."""
-        search, model = self.search, self.model
-        ends = np.cumsum([len(rows) for rows in search.groups])[:-1]
-        parts = np.split(search.weight * self._curvature(change), ends, axis=1)
-        sums = [
-            np.array([design.project(row) for row in part])
-            for design, part in zip(self.designs, parts, strict=True)
-        ]
-        rest = change - self._outputs(self.equations.solve(model.loss.gather(sums)))
-        # The sandwich is too small where the few rows that matter happen to agree, and
-        # the model's own variance where the noise varies: take the larger.
-        expected = search.square @ self._expected(rest, rest)
-        sandwich = search.square @ (rest * self.residual).sum(axis=0) ** 2
-        whole = search.square @ self._expected(change, change)
-        if expected <= 1e-8 * whole:
-            return 0.0
-        # What the penalty keeps the other terms from absorbing is uncertain too.
-        shrunk = max(search.square @ self._expected(rest, change) - expected, 0)
-        score = search.weight @ (change * self.residual).sum(axis=0)
-        return float(score**2 / (max(expected, sandwich) + shrunk))

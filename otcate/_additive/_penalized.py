@@ -7,6 +7,7 @@ import numpy as np
 from otcate._additive._hessian import Equations, Hessian
 from otcate._additive._losses import Loss
 from otcate._additive._newton import MOST_STEPS, descend, finite
+from otcate._additive._terms import OF_MANY_LEVELS
 from otcate._utils._progress import advance
 
 # The smoothing that predicts best has a bias as large as its standard error, and often
@@ -104,7 +105,8 @@ def _lam_range(
 def _levels(penalty: Penalty) -> np.ndarray:
     """Return a tenth of each large factor's levels, else 0: its df need less care."""
     counts = penalty.total(np.ones_like(penalty.roughness)[:, None])
-    return np.where([key[1] == "many levels" for key in penalty.keys], counts / 10, 0)
+    is_large = [key[1] in OF_MANY_LEVELS for key in penalty.keys]
+    return np.where(is_large, counts / 10, 0)
 
 
 @dataclass

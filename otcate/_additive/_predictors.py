@@ -7,17 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from otcate._additive._clusters import Dependence
+from otcate._additive._fitted import Product
+from otcate._additive._joint import Pair, Products, Slopes
 from otcate._additive._size import check_size
 from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
-from otcate._additive._terms import Pair, Term, compact_term, factor_term, spline_term
-from otcate._utils._rows import as_slice, narrow
+from otcate._additive._terms import Term, compact_term, factor_term, spline_term, with_slopes
+from otcate._utils._levels import FEW_VALUES
+from otcate._utils._rows import FOR_A_SHAPE, as_slice, narrow
 from otcate._utils._weights import effective_size
 
 # A compact model has about this many coefficients for each group, at most.
 _BUDGET = 500
-MOST_TO_BEND = 250  # Columns. More than that get lines, and no search for pairs.
+MOST_TO_BEND = 250  # Columns. Of more, only those that need it get a spline.
 FEW_FUNCTIONS = 7  # Of a column in a pair, or where most columns do not matter.
-MOST_PAIR_LEVELS = 30
+MOST_PAIR_LEVELS = 30  # With more, a factor is wide: it gets few functions per level.
+_MOST_SLOPES = 500  # Those of a wide factor that is not solved level by level.
+_BANDS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
+_SLOPES = {"product": "slopes", "bent": "bent slopes"}
 _LEVELS_PER_GUARD = 10  # Levels, for each column whose mean in a level is a guard.
 
 
@@ -59,6 +65,7 @@ class Predictors:
         self.dependence = Dependence()
         self.codes, self.shares = [], []
         self.axes: dict[int, tuple[Axis, np.ndarray]] = {}
+        self.binned: list[int] = []
         unequal = self.weight if np.ptp(self.weight) else None
         for j, x in enumerate(columns):
             if j in factors:
@@ -66,15 +73,17 @@ class Predictors:
                 mass = np.bincount(codes, unequal)
             else:
                 known = (held or {}).get(j)
-                axis, values, mass, codes = discretize(
+                axis, values, mass, codes, is_binned = discretize(
                     x[kept], unequal, self.basis, known
                 )
                 self.axes[j] = axis, values
+                if is_binned:
+                    self.binned.append(j)
             self.codes.append(narrow(codes, len(mass)))
             self.shares.append(mass / mass.sum())
-        self._terms: dict[int | None, list[Term]] = {}
+        self._terms: dict[tuple, list[Term]] = {}
         self._each: dict[tuple[int, int | None], Term] = {}
-        self.shared: dict[int | None, tuple] = {}  # What one model leaves for the next.
+        self.shared: dict[tuple, tuple] = {}  # What one model leaves for the next.
 
     @cached_property
     def treated_share(self) -> float:
@@ -93,23 +102,85 @@ class Predictors:
         """How many rows the weights count for."""
         return round(effective_size(self.weight, as_counts=self.as_counts), 6)
 
+    @cached_property
+    def smooth(self) -> list[int]:
+        """The numeric columns with enough values to bend."""
+        return [j for j, (_, values) in self.axes.items() if len(values) > 2]
+
+    @cached_property
+    def absorbed(self) -> int | None:
+        """The factor whose levels are solved one by one: the largest, if it has many."""
+        factors = (j for j in range(len(self.codes)) if j not in self.axes)
+        many = [j for j in factors if "many levels" in self.term(j, None).parts[:1]]
+        return max(reversed(many), key=lambda j: len(self.shares[j]), default=None)
+
+    @cached_property
+    def own_shares(self) -> dict[int, float]:
+        """The share of each smooth column's variance that no other one explains.
+
+        It is tiny for days of admission and of discharge. Exact copies do not count.
+        """
+        if len(self.smooth) < 2:
+            return dict.fromkeys(self.smooth, 1.0)
+        rows = np.concatenate(self.some_rows(FOR_A_SHAPE))
+        x = np.array([self.values(j, rows) for j in self.smooth])
+        share = self.weight[rows] / self.weight[rows].sum()
+        x = (x - (x @ share)[:, None]) * np.sqrt(share)
+        x /= np.linalg.norm(x, axis=1, keepdims=True).clip(1e-300)
+        inflation = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True).diagonal()
+        return dict(zip(self.smooth, (1 / inflation.clip(1)).tolist(), strict=True))
+
+    def some_rows(self, n_rows: int) -> list[np.ndarray]:
+        """Draw at most so many rows, as evenly from each group as may be."""
+        rng, every = np.random.default_rng(0), np.arange(len(self.weight))
+        groups = [every[rows] for rows in self.groups]
+        spare = n_rows - min(map(len, groups)) * (len(groups) - 1)
+        most, chosen = max(spare, n_rows // len(groups)), []
+        for rows in groups:
+            if len(rows) > most:
+                rows = np.sort(rng.choice(rows, most, replace=False, shuffle=False))
+            chosen.append(rows)
+        return chosen
+
+    def values(self, j: int, rows: np.ndarray | slice) -> np.ndarray:
+        """Return a column at some of the rows that are kept."""
+        rows = rows if isinstance(self.kept, slice) else self.kept[rows]
+        return np.asarray(self.columns[j][rows], np.float64)
+
+    def rests(self, rows: np.ndarray | slice) -> dict[int, np.ndarray]:
+        """Return how far these rows lie from the values of their bins."""
+        return {
+            j: self.values(j, rows) - self.axes[j][1].take(self.codes[j][rows])
+            for j in self.binned
+        }
+
+    def bands(self, j: int) -> np.ndarray:
+        """Return each code's band: a level, or a stretch that is narrow in the tails."""
+        shares = self.shares[j]
+        if j not in self.axes or len(shares) <= FEW_VALUES:
+            return np.arange(len(shares))
+        return _BANDS.searchsorted(shares.cumsum() - shares / 2)
+
     def n_functions(self, n_outputs: int) -> int:
         """Return how many functions of a column the rows and the time can afford."""
-        n_smooth = max(sum(len(values) > 2 for _, values in self.axes.values()), 1)
-        if n_smooth * n_outputs > MOST_TO_BEND:
-            return 1
+        n_smooth = max(len(self.smooth), 1)
         by_rows = 2.5 * (self.size / n_smooth) ** (1 / 3)
         return int(max(4, min(by_rows, _BUDGET / n_smooth / n_outputs)))
 
-    def terms(self, n_functions: int | None) -> list[Term]:
-        """Return each column's term; with `n_functions`, compact and with guards."""
-        if n_functions not in self._terms:
-            terms = [self._term(j, n_functions) for j in range(len(self.codes))]
-            guards = [] if n_functions is None else self._guards(terms)
-            self._terms[n_functions] = terms + guards
-        return self._terms[n_functions]
+    def terms(self, n_functions: int | None, lines: Collection[int] = ()) -> list[Term]:
+        """Return each column's term; with `n_functions`, compact and with guards.
 
-    def _term(self, j: int, n_functions: int | None) -> Term:
+        The columns among `lines` do not bend.
+        """
+        if (key := (n_functions, lines)) not in self._terms:
+            sizes = (1 if j in lines else n_functions for j in range(len(self.codes)))
+            terms = [self.term(j, size) for j, size in enumerate(sizes)]
+            guards = [] if n_functions is None else self._guards(terms)
+            self._terms[key] = terms + guards
+        return self._terms[key]
+
+    def term(self, j: int, n_functions: int | None) -> Term:
+        """Return one column's term."""
         if (j, n_functions) not in self._each:
             self._each[j, n_functions] = self._make_term(j, n_functions)
         return self._each[j, n_functions]
@@ -117,9 +188,12 @@ class Predictors:
     def _make_term(self, j: int, n_functions: int | None) -> Term:
         if j not in self.axes:
             return factor_term(j, self.shares[j])
+        (axis, values), shares = self.axes[j], self.shares[j]
         if n_functions is None:
-            return spline_term(j, *self.axes[j], self.basis)
-        return compact_term(j, *self.axes[j], self.shares[j], self.basis, n_functions)
+            term = spline_term(j, axis, values, self.basis)
+        else:
+            term = compact_term(j, axis, values, shares, self.basis, n_functions)
+        return with_slopes(term, values, shares) if j in self.binned else term
 
     def _guards(self, terms: list[Term]) -> list[Term]:
         """Return, for each factor, the means in its levels of the group and the lines.
@@ -149,22 +223,83 @@ class Predictors:
                 guards.append(Term((j,), np.array(means).T, ["guard"] * n, np.zeros(n)))
         return guards
 
+    def is_wide(self, j: int) -> bool:
+        """Whether a column is a factor with too many levels for a full surface."""
+        return j not in self.axes and len(self.term(j, None).parts) > MOST_PAIR_LEVELS
+
     def margin(self, j: int, n_functions: int) -> Term | None:
-        """Return a column's centred functions for a pair, if it can be in one."""
-        term, shares = self._term(j, min(n_functions, FEW_FUNCTIONS)), self.shares[j]
-        if not term.parts or len(term.parts) > MOST_PAIR_LEVELS:
+        """Return a column's centred functions for a pair, unless it is wide."""
+        term, shares = self.term(j, min(n_functions, FEW_FUNCTIONS)), self.shares[j]
+        if not term.parts or self.is_wide(j):
             return None
         if term.curves is None:
             table = term.table()
             return replace(term, functions=table - shares @ table)
         kept = slice(len(term.parts) - term.parts.count("guard"))
-        curves = replace(term.curves, table=term.curves.table[kept], slope=None)
+        curves = term.curves.only(kept)
         return Term(
             (j,), term.table()[:, kept], term.parts[kept], term.roughness[kept], curves
         )
 
-    def pair(self, columns: Sequence[int], n_functions: int) -> Pair | None:
-        """Return the products of two columns' functions, if they can have any."""
-        margins = [m for j in columns if (m := self.margin(j, n_functions))]
-        shares = [self.shares[j] for j in columns]
-        return Pair(margins, shares) if len(margins) == 2 else None
+    def line(self, j: int) -> Term | None:
+        """Return a column's line or its levels, for a product."""
+        if not (term := self.margin(j, 1)) or term.curves is None:
+            return term
+        curves = term.curves.only(slice(1))
+        return Term((j,), term.table()[:, :1], ["line"], np.ones(1), curves)
+
+    def joint(self, pairs: Sequence[Sequence[int]], n_functions: int) -> list[Term]:
+        """Return the terms of those pairs and products that can have any."""
+        terms, lines, members = [], dict[int, Term](), []
+        for columns in pairs:
+            if not isinstance(columns, Product):
+                terms += self._pair(columns, n_functions)
+            elif len(own := {j: t for j in columns if (t := self.line(j))}) == len(columns):
+                lines |= own
+                members.append(columns)
+        return [*terms, Products(members, lines)] if members else terms
+
+    def slopes_of(self, factor: int, j: int) -> Term | None:
+        """Return the functions of a column that each level of a wide factor can get."""
+        for term in self.margin(j, 2), self.line(j):
+            width = len(term.parts) * len(self.shares[factor]) if term else 0
+            if width <= _MOST_SLOPES or factor == self.absorbed:
+                return term
+        return None
+
+    def can_slope(self, factor: int, j: int, n_models: int) -> bool:
+        """Whether a factor's pair with a column is small enough, in so many models."""
+        if j == factor or not (margin := self.slopes_of(factor, j)):
+            return False
+        n_levels = FEW_VALUES if factor == self.absorbed else len(self.shares[factor])
+        return n_models * len(margin.parts) * n_levels <= 2 * _MOST_SLOPES
+
+    def _pair(self, columns: Sequence[int], n_functions: int) -> list[Term]:
+        j, factor = sorted(columns, key=self.is_wide)
+        if not self.is_wide(factor):
+            margins = [m for j in columns if (m := self.margin(j, n_functions))]
+            shares = [self.shares[j] for j in columns]
+            return [Pair(margins, shares)] if len(margins) == 2 else []
+        if not (margin := self.slopes_of(factor, j)):
+            return []
+        if factor == self.absorbed:
+            slopes: Term = Slopes(factor, len(self.shares[factor]), margin)
+        else:
+            shares = [self.shares[factor], self.shares[j]]
+            slopes = Pair([self.term(factor, None), margin], shares)
+            slopes.parts = [_SLOPES[part] for part in slopes.parts]
+        return [slopes, *self._guard_of_slopes(factor, j)]
+
+    def _guard_of_slopes(self, factor: int, j: int) -> list[Term]:
+        """Do as `_guards` does, with the slope of the group along a line in each level."""
+        if self.is_treated is None or not (line := self.line(j)) or len(line.parts) > 1:
+            return []
+        codes, x = self.codes[factor], line.matrix(self.codes)[:, 0]
+        mass = np.bincount(codes, self.weight).clip(1e-300)
+        x = x - (np.bincount(codes, self.weight * x) / mass)[codes]
+        squares = np.bincount(codes, self.weight * x**2) + self.weight @ x**2 / self.size
+        slopes = np.bincount(codes, self.weight * x * self.is_treated) / squares
+        of_levels = Term((factor,), slopes[:, None], ["line"], np.ones(1))
+        guard = Pair([of_levels, line], [self.shares[factor], self.shares[j]])
+        guard.parts, guard.roughness = ["guard"], np.zeros(1)
+        return [guard]

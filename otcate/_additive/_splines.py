@@ -12,7 +12,7 @@ import numpy as np
 
 from otcate._utils._levels import distinct, factorize, is_whole
 from otcate._utils._memory import require_memory
-from otcate._utils._rows import blocks, recode, tally, thinned
+from otcate._utils._rows import blocks, recode, tally
 
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_PER_BIN = 4
@@ -208,12 +208,12 @@ def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
 
 def discretize(
     x: np.ndarray, weight: np.ndarray | None, basis: Basis, held: Axis | None = None
-) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray, bool]:
     """Reduce a column to few values: its distinct ones, or else the means of bins.
 
-    Returns its axis, those values, their weights, and each row's index among them. All
-    depend on the rows only through the total weight at each distinct value. A `held`
-    axis is kept if it spans the column.
+    Returns its axis, those values, their weights, each row's index among them, and
+    whether they are bins. All depend on the rows only through the total weight at each
+    distinct value. A `held` axis is kept if it spans the column.
     """
     x = np.ascontiguousarray(x, dtype=np.float64)
     is_tied = is_whole(x[:8])
@@ -223,10 +223,10 @@ def discretize(
         codes = places if is_tied else factorize(x)[1]
         mass = tally(codes, weight, len(values))
         if len(values) <= 2:
-            return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes
+            return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes, False
         # A heavy tie is one point, and needs no more knots than a light one.
         axis = held or choose_axis(values, np.minimum(mass / mass.sum(), 0.05))
-        return axis, values, mass, codes
+        return axis, values, mass, codes, False
 
     axis = held or choose_axis(values, None)
     if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
@@ -238,7 +238,8 @@ def discretize(
         codes[block] = axis.position(x[block], n_bins) + 1e-6
     if axis.has_outliers:
         outliers = values[(values < axis.start) | (values > axis.stop)]
-        edges = np.sort(np.append(outliers[::-1][thinned(outliers, 128)], axis.stop))
+        spaced = outliers[::-1][:: len(outliers) // 128 + 1]  # They are sorted.
+        edges = np.sort(np.append(spaced, axis.stop))
         rows = np.flatnonzero((x < axis.start) | (x > axis.stop))
         codes[rows] = n_bins + 1 + np.searchsorted(edges, x[rows], side="right")
     mass = np.bincount(codes, weight)
@@ -247,4 +248,4 @@ def discretize(
     if is_tied:
         places = places.astype(np.promote_types(places.dtype, np.uint16), copy=False)
         recode(places, codes)
-    return axis, means, mass, places if is_tied else codes
+    return axis, means, mass, places if is_tied else codes, True

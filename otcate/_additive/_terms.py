@@ -11,23 +11,24 @@ part of each term has a penalty of its own:
 - ``"guard"``: unpenalised, and common to both groups, to keep outliers and a factor's
   shrinking from biasing the rest;
 - ``"product"``, ``"bent"`` and ``"doubly bent"``: a pair's products of two lines, of a
-  line and a bend, and of two bends.
+  line and a bend, and of two bends;
+- ``"slopes"`` and ``"bent slopes"``: a line, or a bend, for each of many levels;
+- ``"products"``: those of the lines of any two or three columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from otcate._additive._fitted import Curve, Surface
+from otcate._additive._fitted import Curve
 from otcate._additive._splines import LINE, Axis, Basis, look_up
-from otcate._utils._levels import factorize
 from otcate._utils._weights import moments
 
 MANY_LEVELS = 50
+OF_MANY_LEVELS = "many levels", "slopes", "bent slopes"
 _REACH = 0.5  # A compact curve is flat beyond this share of its span past the data.
-_PAIR_BINS = 64
 
 
 @dataclass
@@ -42,6 +43,9 @@ class Term:
     roughness : ndarray of shape (n_functions,)
     curves : Curve or None
         A numeric column's functions everywhere, as the outputs of a curve.
+    slopes : sequence of (ndarray of bool, ndarray)
+        If the values are bins: some of them, and each function's mean slope there. A
+        function follows that slope within a bin, so a straight line is never binned.
     """
 
     columns: tuple[int, ...]
@@ -49,6 +53,7 @@ class Term:
     parts: list[str]
     roughness: np.ndarray
     curves: Curve | None = None
+    slopes: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     def encode(self, codes: Sequence[np.ndarray]) -> np.ndarray:
         """Return each row's place in `functions`, given every column's codes."""
@@ -62,6 +67,27 @@ class Term:
         """Return the functions at each row."""
         return self.table().take(self.encode(codes), axis=0)
 
+    def extras(
+        self, codes: Sequence[np.ndarray], rests: Mapping[int, np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what `matrix` lacks: a number for each row, times one for each function."""
+        for bins, slopes in self.slopes if rests else ():
+            rest = rests[self.columns[0]]
+            yield rest if bins.all() else rest * bins.take(self.encode(codes)), slopes
+
+    def leverage(
+        self, codes: Sequence[np.ndarray], part: str, weight: np.ndarray, lam: float
+    ) -> np.ndarray:
+        """Return how far each row would decide its own fit, if this part were alone."""
+        places = self.encode(codes)
+        if self.functions is None:
+            return weight / (np.bincount(places, weight) + lam).take(places)
+        own = np.array(self.parts) == part
+        table = self.functions[:, own]
+        gram = table.T * np.bincount(places, weight, len(table)) @ table
+        inverse = np.linalg.pinv(gram + np.diag(lam * self.roughness[own]), hermitian=True)
+        return weight * (table @ inverse * table).sum(axis=1).take(places)
+
     def curve(self, coef: np.ndarray, shares: np.ndarray) -> Curve:
         """Return the functions' sum with these coefficients, one row per output."""
         if (each := self.curves) is None:
@@ -69,8 +95,7 @@ class Term:
             average = effects @ shares
             effects[:, shares == 0] = average[:, None]
             return Curve(np.column_stack([effects, average]))
-        slope = None if each.slope is None else coef @ each.slope
-        return replace(each, table=coef @ each.table, slope=slope)
+        return each.combine(coef)
 
 
 def factor_term(j: int, shares: np.ndarray) -> Term:
@@ -93,7 +118,10 @@ def spline_term(j: int, axis: Axis, values: np.ndarray, basis: Basis) -> Term:
     if len(roughness) <= 3:  # A polynomial has no inner knots to move.
         axis = Axis(axis.low, axis.high, axis.low, axis.high)
     parts = ["bend" if value else "line" for value in roughness]
-    return _term(j, Curve(table, axis), values, parts, roughness, not axis.is_plain)
+    if axis.is_plain:
+        return _term(j, Curve(table, axis), values, parts, roughness)
+    curves = Curve(np.pad(table, [(0, 1), (0, 0)]), axis, np.eye(len(parts) + 1)[-1])
+    return _term(j, curves, values, [*parts, "guard"], np.append(roughness, 0))
 
 
 def compact_term(
@@ -118,86 +146,34 @@ def compact_term(
         lines = np.array(parts) != "bend"
         table[lines] /= np.sqrt(variance[lines, None]).clip(1e-6)
     reach = _REACH * (axis.stop - axis.start)
-    curves = Curve(table, axis, None, (axis.low - reach, axis.high + reach))
-    return _term(j, curves, values, parts, roughness, axis.has_outliers)
+    outer = None
+    if axis.has_outliers:
+        # The same line again, which alone goes on to them. Its penalty is the fainter,
+        # so a fold without outliers carries the slope on too.
+        slope = (table[0, -1] - table[0, 0]) / (axis.stop - axis.start)
+        table, outer = np.vstack([table, table[0]]), np.append(0 * roughness, slope)
+        parts, roughness = [*parts, "guard"], np.append(roughness, 0)
+    curves = Curve(table, axis, None, (axis.low - reach, axis.high + reach), outer)
+    return _term(j, curves, values, parts, roughness)
 
 
 def _term(
-    j: int,
-    curves: Curve,
-    values: np.ndarray,
-    parts: list[str],
-    roughness: np.ndarray,
-    guarded: bool,
+    j: int, curves: Curve, values: np.ndarray, parts: list[str], roughness: np.ndarray
 ) -> Term:
-    """Evaluate `curves`; if `guarded`, with a line that alone reaches the outliers."""
-    axis, functions = cast(Axis, curves.axis), np.zeros((len(values), 0))
-    if parts:
-        position = axis.position(values, curves.table.shape[1] - 1)
-        functions = look_up(curves.table.T, position)
-    if guarded:
-        table = np.pad(curves.table, [(0, 1), (0, 0)])
-        curves = replace(curves, table=table, slope=np.eye(len(table))[-1])
-        functions = np.column_stack([functions, axis.line(values)])
-        parts, roughness = [*parts, "guard"], np.append(roughness, 0)
-    return Term((j,), functions, parts, roughness, curves)
+    return Term((j,), curves.at(values).T.copy(), parts, roughness, curves)
 
 
-class Pair(Term):
-    """The products of two columns' functions. Many rows are binned in the plane."""
-
-    def __init__(self, margins: Sequence[Term], shares: Sequence[np.ndarray]) -> None:
-        self.margins = margins
-        self.columns = tuple(margin.columns[0] for margin in margins)
-        self.bins, binned = zip(*map(_coarse, margins, shares), strict=True)
-        self.functions = np.kron(*binned)
-        self.n_second = len(binned[1])
-        bends = [np.isin(margin.parts, ["bend", "warp"]) for margin in margins]
-        # A skewed column's warp counts as a bend, a little smoother than the first.
-        first, second = (
-            np.where(bent, np.minimum(m.roughness, _warp_roughness(m)), 0)
-            for m, bent in zip(margins, bends, strict=True)
-        )
-        names = np.array(["product", "bent", "doubly bent"])
-        self.parts = names[np.add.outer(1 * bends[0], 1 * bends[1])].ravel().tolist()
-        roughness = np.add.outer(first, second).ravel()
-        self.roughness = np.where(roughness > 0, roughness, 1)
-
-    def encode(self, codes: Sequence[np.ndarray]) -> np.ndarray:
-        first, second = (
-            b[codes[j]] for b, j in zip(self.bins, self.columns, strict=True)
-        )
-        return first * self.n_second + second
-
-    def matrix(self, codes: Sequence[np.ndarray]) -> np.ndarray:
-        first, second = (margin.matrix(codes) for margin in self.margins)
-        return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
-
-    def surface(self, coef: np.ndarray) -> Surface:
-        """Return the sum of the products, without the functions that go unused."""
-        coef = coef.reshape(len(coef), *(len(m.parts) for m in self.margins))
-        used = coef.any(axis=(0, 2)), coef.any(axis=(0, 1))
-        margins = []
-        for margin, kept in zip(self.margins, used, strict=True):
-            curves = margin.curves or Curve(np.pad(margin.table().T, [(0, 0), (0, 1)]))
-            margins.append(replace(curves, table=curves.table[kept], slope=None))
-        return Surface(self.columns, tuple(margins), coef[:, used[0]][:, :, used[1]])
-
-
-def _warp_roughness(term: Term) -> np.ndarray:
-    smoothest = term.roughness[np.array(term.parts) == "bend"].min(initial=1)
-    return np.where(np.array(term.parts) == "warp", smoothest / 5, np.inf)
-
-
-def _coarse(term: Term, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each value's bin, and the functions' means in each bin."""
-    table = term.table()
-    if len(table) <= _PAIR_BINS:
-        return np.arange(len(table)), table
-    # Bins are even along the last of the lines, which follows the knots.
-    line = table[:, -1 if "warp" in term.parts else 0]
-    place = (line - line.min()) * (_PAIR_BINS - 1e-6) / np.ptp(line)
-    _, bins = factorize(place.astype(np.intp))
-    mass = shares + 1e-300
-    sums = np.column_stack([np.bincount(bins, mass * x) for x in table.T])
-    return bins, sums / np.bincount(bins, mass)[:, None]
+def with_slopes(term: Term, values: np.ndarray, shares: np.ndarray) -> Term:
+    """Return the term of a binned column, with `slopes` within its bins."""
+    curves = cast(Curve, term.curves)
+    axis, slopes = cast(Axis, curves.axis), []
+    span = axis.stop - axis.start
+    is_inside = np.abs(values - values.clip(axis.start, axis.stop)) <= 1e-9 * span
+    # A step from a value stays on its side of the last knots.
+    inward = np.where(values < axis.start + span / 2, 1e-3, -1e-3) * span
+    steps = np.where(is_inside, inward, -inward)
+    each = (curves.at(values + steps) - term.table().T) / steps
+    for bins in is_inside, ~is_inside:
+        if mass := shares @ bins:
+            slopes.append((bins, each @ (shares * bins) / mass))
+    return replace(term, slopes=slopes)

@@ -238,7 +238,7 @@ def _residuals(
 def _refit_means(
     parents: Parents, laws: list[LocationScale], x: np.ndarray, weight: np.ndarray
 ) -> list[LocationScale]:
-    pairs = [s.columns for s in cast(AdditiveFit, laws[0].mean).surfaces]
+    pairs = cast(AdditiveFit, laws[0].mean).pairs
     means = parents.regress("second mean", x, "mean", pairs=pairs, weight=weight)
     return [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._learner import AdditiveLearner, renumber
-from otcate._additive._pairs import search_rows
 from otcate._additive._predictors import Predictors
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_PILOT, as_slice
@@ -99,7 +98,7 @@ class Parents:
 
     @cached_property
     def _pilot(self) -> tuple[Self, np.ndarray]:
-        rows = np.concatenate(search_rows(self._predictors, FOR_A_PILOT))
+        rows = np.concatenate(self._predictors.some_rows(FOR_A_PILOT))
         return self.within("pilot", rows), rows
 
     @property

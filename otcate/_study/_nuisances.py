@@ -192,7 +192,7 @@ def _default(
     groups = sample.is_treated if by_group else None
     predictors = Predictors(given.columns, weight, groups, given.factors)
     return AdditiveLearner(
-        predictors, n_classes=n_classes, clusters=sample.clusters, within_range=True
+        predictors, n_classes=n_classes, clusters=sample.clusters, within_range=True, boost=True
     )
 
 

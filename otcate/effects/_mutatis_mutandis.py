@@ -217,7 +217,7 @@ class MutatisMutandisCATE(TransportedEffect):
         if usual is None:
             classify = self.pos_label is not None or _holds_labels(y)
             gam = GAMClassifier if classify else GAMRegressor
-            usual = gam(lam="reml", interactions="auto")
+            usual = gam(lam="reml", interactions="auto", boost="auto")
         parameters = "estimator", "treated_estimator"
         return [self._prepare(name, rng, usual) for name in parameters]
 

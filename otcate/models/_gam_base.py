@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otcate._additive._fitted import AdditiveFit
-from otcate._additive._learner import AdditiveLearner, Lam, Pairs, renumber
-from otcate._additive._predictors import MOST_PAIR_LEVELS, Predictors
+from otcate._additive._learner import AdditiveLearner, Lam, renumber
+from otcate._additive._predictors import Predictors
 from otcate._additive._size import MOST_COEFFICIENTS, check_size
 from otcate._additive._splines import cubic_basis
+from otcate._additive._tuning import Pairs
 from otcate._input import (
     Coding,
     Rows,
@@ -48,10 +49,12 @@ class BaseGAM(Refittable):
         lam: ArrayLike = "auto",
         *,
         interactions: str | Sequence[Sequence[Label]] | None = None,
+        boost: bool | str = False,
     ) -> None:
         self.n_splines = n_splines
         self.lam = lam
         self.interactions = interactions
+        self.boost = boost
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -79,7 +82,7 @@ class BaseGAM(Refittable):
 
     def _tunes(self) -> bool:
         chooses = isinstance(self.lam, str) or isinstance(self.interactions, str)
-        return chooses and self._held is None
+        return (chooses or bool(self.boost)) and self._held is None
 
     def _read_target(self, y: np.ndarray) -> tuple[np.ndarray, int | None]:
         """Return numbers, or class codes and the number of classes."""
@@ -100,6 +103,16 @@ class BaseGAM(Refittable):
             )
         return lam
 
+    def _read_boost(self) -> bool:
+        if isinstance(self.boost, (bool, np.bool_)) and not self.boost:
+            return False
+        if not (isinstance(self.boost, str) and self.boost == "auto"):
+            raise ValueError(
+                "`boost` must be False, or 'auto' to add trees where they predict "
+                f"better; got {self.boost!r}."
+            )
+        return True
+
     def _read_pairs(self, table: Table) -> Pairs | None:
         given = [] if self.interactions is None else self.interactions
         if isinstance(given, str) and given == "auto":
@@ -113,13 +126,6 @@ class BaseGAM(Refittable):
                 f"such as [('age', 'sex')]; got {self.interactions!r}."
             )
         pairs = [sorted(find_columns(p, table, "interactions", None)) for p in given]
-        for j in {j for pair in pairs for j in pair}:
-            coding = self._codings[j]
-            if coding and len(levels := coding.levels or ()) > MOST_PAIR_LEVELS:
-                raise ValueError(
-                    f"Column {table.label(j)} has {len(levels):,} levels, and "
-                    f"in `interactions` it can have {MOST_PAIR_LEVELS}. Merge some."
-                )
         return list(dict.fromkeys((a, b) for a, b in pairs))
 
     def _settle_codings(self, rows: Rows, *, is_default: bool) -> list[Coding | None]:
@@ -183,6 +189,7 @@ class BaseGAM(Refittable):
         flags = [f"{title} is missing" for title in flagged]
         _follow_columns(choices, table, flags, predictors)
         learner = AdditiveLearner(predictors, choices, n_classes, lam, pairs)
+        learner.boost = self._read_boost()
         learner.unsettled = (
             f"{type(self).__name__} did not converge, so its predictions may be off. "
             "Try a fixed `lam`, a larger one, or fewer columns."
@@ -192,8 +199,9 @@ class BaseGAM(Refittable):
         used = fits[0].lam if isinstance(lam, str) else lam
         self.lam_ = np.full(len(columns), used, float)[: table.n_columns]
         names = [*(table.names or range(table.n_columns)), *flags]
-        found = (surface.columns for surface in fits[0].surfaces)
-        self.interactions_ = [(names[a], names[b]) for a, b in found]
+        self.interactions_ = [tuple(names[j] for j in own) for own in fits[0].pairs]
+        stages = choices.get("trees", ())
+        self.n_trees_ = sum(stage.n_trees * len(stage.directions) for stage in stages)
         self._model = fits[0]
         return fits
 

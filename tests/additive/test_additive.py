@@ -65,7 +65,8 @@ def test_look_up_tables_multiply_as_the_matrix_does(seed, n_rows, decimals):
     X = np.column_stack([np.ones(n_rows), *(term.matrix(codes) for term in terms)])
     assert design.n_levels == (169 if n_rows == 5000 else 0)
     coef = rng.normal(size=(2, X.shape[1]))
-    assert_allclose(design.gram(weight), X.T * weight @ X[:, : design.width], atol=1e-9)
+    gram = design.gram(weight)[:, : design.width]
+    assert_allclose(gram, X.T * weight @ X[:, : design.width], atol=1e-9)
     assert_allclose(design.project(weight), weight @ X, atol=1e-9)
     assert_allclose(design.times(coef), coef @ X.T, atol=1e-9)
 

@@ -50,7 +50,7 @@ def test_joined_tables_are_the_design_matrix(seed, n_numbers, share):
     design, y = DesignMatrix(terms, codes, n), rng.normal(size=n)
     weight = rng.random(n) * (rng.random(n) < share)
     gram = (plain.T * weight) @ plain[:, : design.width]
-    assert_allclose(design.gram(weight), gram, atol=1e-8)
+    assert_allclose(design.gram(weight)[:, : design.width], gram, atol=1e-8)
     loss = Squares(design, weight, y, 0.0)
     for coef in rng.normal(size=(2, 1, plain.shape[1])):  # The second takes no pass.
         value, descent = loss.evaluate(coef)

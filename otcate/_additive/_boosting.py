@@ -1,0 +1,191 @@
+"""Boosted trees on what an additive model leaves, if held-out rows call for them.
+
+As in the model itself, the groups share one sum of trees. A second is their difference,
+and must earn its place on its own. After each stage of trees the additive part is
+fitted again, so it can give back what it had put down to the treatment.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from otcate._additive._fitted import (
+    AdditiveFit,
+    Prepared,
+    Reader,
+    class_contrasts,
+    softmax,
+)
+from otcate._additive._model import Model
+from otcate._additive._residuals import Trial
+from otcate._additive._trees import STAGES, Bins, Forest, draw_folds, improving
+
+_FOLDS = 3
+_CLEARLY = 2.0  # The standard errors by which held-out rows must gain.
+
+
+class Stage(NamedTuple):
+    """So many trees for each of some classes: shared, or the groups' difference."""
+
+    n_trees: int
+    directions: tuple[int, ...]
+    is_difference: bool
+
+
+@dataclass(frozen=True)
+class Trees:
+    """What the trees add to one group's outputs.
+
+    Attributes
+    ----------
+    guides : list of AdditiveFit
+        Each group's model without trees. Their outputs are further columns.
+    orders : dict
+        For each factor, its levels' ranks by their effects; then an unseen level's.
+    forests : tuple of (Forest, ndarray of shape (n_outputs,))
+        Each with what its predictions are multiplied by.
+    """
+
+    guides: list[AdditiveFit]
+    orders: dict[int, np.ndarray]
+    bins: Bins
+    forests: tuple[tuple[Forest, np.ndarray], ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, columns: Prepared) -> Self:
+        """Return the columns for a solved model, without any trees yet."""
+        guides, orders = model.fits(), {}
+        for j, curve in enumerate(guides[0].curves):
+            if curve.axis is None:
+                orders[j] = curve.table[0].round(9).argsort(kind="stable").argsort()
+        blank = cls(guides, orders, Bins([]))
+        return replace(blank, bins=Bins.of(blank._inputs(columns, slice(0, len(columns[0])))))
+
+    def _inputs(self, columns: Prepared, rows: slice) -> list[np.ndarray]:
+        inputs = [x[rows] for x in columns]
+        for j, order in self.orders.items():
+            inputs[j] = order.take(np.minimum(inputs[j], len(order) - 1).astype(np.intp))
+        return inputs + [x for guide in self.guides for x in guide.reader(columns)(rows)]
+
+    def ranks(self, columns: Prepared, rows: slice) -> np.ndarray:
+        """Return what the trees see of these rows."""
+        return self.bins.ranks(self._inputs(columns, rows))
+
+    def reader(self, columns: Prepared) -> Reader:
+        """Return a function from a block of rows to the values there."""
+
+        def read(rows: slice) -> np.ndarray:
+            X = self.ranks(columns, rows)
+            return np.sum([np.outer(v, f.predict(X)) for f, v in self.forests], axis=0)
+
+        return read
+
+
+class Booster:
+    """A solved `model` of a trial's rows, with the trees that it has got so far.
+
+    It learns from the rows with positive `weight`, and predicts at all of them.
+    """
+
+    def __init__(self, model: Model, trial: Trial, y: np.ndarray, weight: np.ndarray) -> None:
+        self.model, self.trial, self.y, self.weight = model, trial, y, weight
+        predictors, rows = trial.predictors, trial.rows
+        columns = Prepared(predictors.values(j, rows) for j in range(len(predictors.codes)))
+        self.trees = Trees.of(model, columns)
+        self._X = self.trees.ranks(columns, slice(0, len(rows)))
+        self._designs = model.designs_at(trial.groups)
+        self._added = np.zeros((model.coef.shape[1], len(rows)))
+        self._grown: list[tuple[Forest, np.ndarray, bool]] = []
+        share = predictors.treated_share if len(trial.groups) == 2 else 0.5
+        self._signs = np.array([-share, 1 - share])
+
+    def _outputs(self) -> np.ndarray:
+        pairs = zip(self._designs, self.model.loss.spread(self.model.coef), strict=True)
+        return self._added + np.hstack([design.times(own) for design, own in pairs])
+
+    def losses(self) -> np.ndarray:
+        """Return each row's loss."""
+        y, outputs = self.trial.y, self._outputs()
+        if self.model.n_classes:
+            return -softmax(outputs)[1][y.astype(np.intp), np.arange(len(y))]
+        return self.model.loss.precision[self.trial.group] * (y - outputs[0]) ** 2
+
+    def add(self, stage: Stage) -> Self:
+        """Return a booster with one more stage: a Newton step, taken by trees."""
+        trial, model, twin = self.trial, self.model, copy(self)
+        weight = self.weight[trial.rows]
+        weight = weight * (weight.sum() / (weight @ weight))
+        sign = self._signs[trial.group] if stage.is_difference else np.ones(len(weight))
+        outputs = self._outputs()
+        for d in stage.directions:
+            if n_classes := model.n_classes:
+                own = d + (n_classes == 2)  # Of two classes, the last says all.
+                chance, vector = softmax(outputs)[0][own], 2 * class_contrasts(n_classes)[own]
+                residual, information = (trial.y == own) - chance, (chance * (1 - chance)).clip(1e-4)
+                step, information = residual / information, 4 * information
+                vector = vector * (1 if n_classes == 2 else (n_classes - 1) / n_classes)
+            else:
+                step, vector = trial.y - outputs[0], np.ones(1)
+                information = model.loss.precision[trial.group]
+            information = information * sign**2 / np.average(sign**2, weights=weight)
+            forest = Forest.grow(self._X, step / sign, weight * information, stage.n_trees)
+            twin._grown = [*twin._grown, (forest, vector, stage.is_difference)]
+            twin._added = twin._added + np.outer(vector, sign * forest.predict(self._X))
+        offset = np.zeros((len(outputs), len(self.y)))
+        offset[:, trial.rows] = twin._added
+        twin.model = model.refit(self.y, self.weight, offset)
+        return twin
+
+    def fits(self) -> list[AdditiveFit]:
+        """Return the model of each group."""
+        fits = []
+        for fit, sign in zip(self.model.fits(), self._signs, strict=False):
+            forests = tuple((f, v * (sign if signed else 1)) for f, v, signed in self._grown)
+            fits.append(replace(fit, trees=replace(self.trees, forests=forests)))
+        return fits
+
+
+def choose_stages(
+    model: Model,
+    trial: Trial,
+    y: np.ndarray,
+    weight: np.ndarray,
+    units: np.ndarray,
+    directions: Sequence[int],
+) -> tuple[Stage, ...]:
+    """Return the stages that clearly predict held-out rows better; mostly none.
+
+    The `model` is of the trial's rows, and `units` are the independent ones among those.
+    """
+    fold, boosters = draw_folds(units, _FOLDS), []
+    for k in range(_FOLDS):
+        own = weight.copy()
+        own[trial.rows[fold == k]] = 0
+        if not all(own[rows].any() for rows in trial.groups):
+            return ()
+        boosters.append(Booster(model.refit(y, own), trial, y, own))
+
+    def held_out() -> np.ndarray:
+        each = np.array([booster.losses() for booster in boosters])
+        return trial.weight * each[fold, np.arange(len(fold))]
+
+    def add(is_difference: bool, n_trees: int) -> np.ndarray:
+        stage = Stage(n_trees, tuple(directions), is_difference)
+        boosters[:] = [booster.add(stage) for booster in boosters]
+        return held_out()
+
+    stages: list[Stage] = []
+    for is_difference in (False, True)[: len(trial.groups)]:
+        start, before, best, n_stages = held_out(), boosters.copy(), boosters.copy(), 0
+        gains = np.zeros(1)
+        for n_stages, losses in improving(start, partial(add, is_difference)):  # noqa: B007
+            best, gains = boosters.copy(), np.bincount(units, start - losses)
+        is_clear = gains.sum() > _CLEARLY * np.linalg.norm(gains)
+        boosters[:] = best if is_clear else before
+        if is_clear:
+            stages += [Stage(n, tuple(directions), is_difference) for n in STAGES[:n_stages]]
+    return tuple(stages)

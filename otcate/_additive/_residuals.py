@@ -1,0 +1,123 @@
+"""What a solved model leaves unexplained on some rows, and the score test on that."""
+
+from functools import cached_property
+
+import numpy as np
+
+from otcate._additive._fitted import chances, class_contrasts
+from otcate._additive._hessian import Equations
+from otcate._additive._model import Model
+from otcate._additive._predictors import Predictors
+from otcate._additive._spread import relative_variance
+
+
+class Trial:
+    """The rows on which the form of a model is chosen, one group after the other.
+
+    Attributes
+    ----------
+    contrasts : list of ndarray of shape (n_rows,)
+        The signs that a term may have: alike in both groups, or opposite.
+    square : ndarray of shape (n_rows,)
+        Each row's weight in the variance of a weighted sum.
+    """
+
+    def __init__(
+        self, predictors: Predictors, y: np.ndarray, weight: np.ndarray, n_rows: int
+    ) -> None:
+        self.predictors, self.groups = predictors, predictors.some_rows(n_rows)
+        self.rows = rows = np.concatenate(self.groups)
+        self.y, self.weight = y[rows], weight[rows]
+        self.square = self.weight if predictors.as_counts else self.weight**2
+        sizes = list(map(len, self.groups))
+        self.group = np.repeat(np.arange(len(sizes)), sizes)
+        self.contrasts = [np.ones(len(rows))]
+        if len(sizes) == 2:
+            self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
+
+    @cached_property
+    def codes(self) -> list[np.ndarray]:
+        """Each column's codes."""
+        return [x[self.rows].astype(np.intp) for x in self.predictors.codes]
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """Cut the last axis into the groups."""
+        return np.split(values, np.cumsum(list(map(len, self.groups)))[:-1], axis=-1)
+
+
+class Residuals:
+    """A solved model's `residual`, of shape (n_outputs, n_rows), on a trial's rows."""
+
+    def __init__(self, trial: Trial, model: Model) -> None:
+        self.trial, self.model, self.coef = trial, model, model.coef
+        self.designs = model.designs_at(trial.groups)
+        self.outputs, y = self._outputs(model.coef), trial.y
+        if model.n_classes:
+            self.chance = chances(self.outputs)
+            self.contrasts = class_contrasts(model.n_classes)
+            observed = y == np.arange(model.n_classes)[:, None]
+            self.residual = self.contrasts.T @ (observed - self.chance)
+            is_binary = model.n_classes == 2  # Then one class says all.
+            self.directions = self.contrasts[1:] if is_binary else self.contrasts
+            self.dispersion, self.spread = np.ones(len(y)), np.ones(len(y))
+            return
+        precision = model.loss.precision[trial.group]
+        self.residual, self.directions = precision * (y - self.outputs), np.ones((1, 1))
+        squares = np.bincount(trial.group, trial.weight * self.residual[0] ** 2)
+        noise = squares / np.bincount(trial.group, trial.weight).clip(1e-300)
+        noise = noise[trial.group] + 1e-12 * y.var() + 1e-300
+        self.standardised = self.residual[0] / np.sqrt(noise)
+        self.spread = relative_variance(self.standardised, trial.weight, self._bins())
+        self.dispersion = noise * self.spread.clip(1) / precision
+
+    def _bins(self) -> list[np.ndarray]:
+        predictors = self.trial.predictors
+        return [predictors.bands(j).take(x) for j, x in enumerate(self.trial.codes)]
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self.model.hessian, self.model.diagonal)
+
+    def _outputs(self, coef: np.ndarray) -> np.ndarray:
+        pairs = zip(self.designs, self.model.loss.spread(coef), strict=True)
+        return np.hstack([design.times(own) for design, own in pairs])
+
+    def _curvature(self, change: np.ndarray) -> np.ndarray:
+        """Return how a change of the outputs would change each row's fitted values."""
+        if not self.model.n_classes:
+            return change
+        scores = self.contrasts @ change
+        centred = scores - (self.chance * scores).sum(axis=0)
+        return self.contrasts.T @ (self.chance * centred)
+
+    def _expected(self, change: np.ndarray, other: np.ndarray) -> np.ndarray:
+        scale = self.dispersion * self.model.loss.precision[self.trial.group]
+        return scale * (other * self._curvature(change)).sum(axis=0)
+
+    def variance(self, direction: np.ndarray) -> np.ndarray:
+        """Return a rough variance of each row's residual in one direction."""
+        change = direction[:, None]
+        # Where a row's class is certain, rounding can leave this just below 0.
+        expected = np.maximum(self._expected(change, change), 0)
+        return ((direction @ self.residual) ** 2 + expected) / 2
+
+    def score(self, change: np.ndarray) -> float:
+        """Return the squared z-score of adding `change` to the outputs."""
+        trial, model = self.trial, self.model
+        parts = trial.split(trial.weight * self._curvature(change))
+        sums = [
+            np.array([design.project(row) for row in part])
+            for design, part in zip(self.designs, parts, strict=True)
+        ]
+        rest = change - self._outputs(self._equations.solve(model.loss.gather(sums)))
+        # The sandwich is too small where the few rows that matter happen to agree, and
+        # the model's own variance where the noise varies: take the larger.
+        expected = trial.square @ self._expected(rest, rest)
+        sandwich = trial.square @ (rest * self.residual).sum(axis=0) ** 2
+        whole = trial.square @ self._expected(change, change)
+        if expected <= 1e-8 * whole:
+            return 0.0
+        # What the penalty keeps the other terms from absorbing is uncertain too.
+        shrunk = max(trial.square @ self._expected(rest, change) - expected, 0)
+        score = trial.weight @ (change * self.residual).sum(axis=0)
+        return float(score**2 / (max(expected, sandwich) + shrunk))

@@ -1,0 +1,164 @@
+"""Choosing the form of an additive model: its bends, its pairs and its smoothing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from otcate._additive._boosting import Stage, choose_stages
+from otcate._additive._screen import promising
+from otcate._additive._trees import find_units
+from otcate._additive._model import Model, Solution, Style
+from otcate._additive._pairs import MOST_SEARCHED, PairSearch, need_bends
+from otcate._additive._predictors import MOST_TO_BEND, Predictors
+from otcate._additive._residuals import Residuals, Trial
+from otcate._additive._size import MOST_COEFFICIENTS
+from otcate._additive._spread import excess_noise
+
+_ROWS_PER_PAIR = 25
+_ROUNDS = 3
+
+Pairs = Sequence[tuple[int, ...]]
+
+
+class Tuner:
+    """Models of one `y`, on a trial's rows or on all.
+
+    Attributes
+    ----------
+    given : callable or None
+        Each key's `lam`, unless it is to be chosen.
+    last : Model or None
+        The latest model of the trial's rows.
+    caps : list of str
+        What the search had to leave undone.
+    """
+
+    def __init__(
+        self,
+        predictors: Predictors,
+        y: np.ndarray,
+        weight: np.ndarray,
+        n_classes: int | None,
+        style: Style,
+        given: Callable[[tuple], float] | None,
+        n_rows: int,
+    ) -> None:
+        self.predictors, self.y, self.weight = predictors, y, weight
+        self.n_classes, self.style, self.given = n_classes, style, given
+        self.n_outputs, self._n_rows = (n_classes or 2) - 1, n_rows
+        self.last: Model | None = None
+        self.caps: list[str] = []
+        self._residuals: Residuals | None = None
+
+    @cached_property
+    def trial(self) -> Trial:
+        """The rows to choose on."""
+        return Trial(self.predictors, self.y, self.weight, self._n_rows)
+
+    def model(self, pairs: Pairs, groups: Sequence[np.ndarray | slice]) -> Model:
+        """Return an unsolved model."""
+        data = self.predictors, self.y, self.weight, self.n_classes
+        return Model(*data, self.style, pairs, groups)
+
+    def residuals(self, model: Model) -> Residuals:
+        """Return those of a solved model, on the trial's rows."""
+        if self._residuals is None or self._residuals.coef is not model.coef:
+            self._residuals = Residuals(self.trial, model)
+        return self._residuals
+
+    def start(self) -> Solution | None:
+        """Return a start for the next model."""
+        return self.last and self.last.solution()
+
+    def _try(self, pairs: Pairs) -> Residuals:
+        model = self.model(pairs, self.trial.groups)
+        model.solve(self.given, self.start(), retry=False)
+        self.last = model
+        return self.residuals(model)
+
+    def find_lines(self) -> frozenset[int]:
+        """Return the columns that must do without a spline, if there are too many."""
+        smooth = frozenset(self.predictors.smooth)
+        if len(smooth) * self.n_outputs <= MOST_TO_BEND:
+            return frozenset()
+        self.style = replace(self.style, lines=smooth)
+        residuals, self.last = self._try(()), None
+        spare = MOST_COEFFICIENTS - len(residuals.model.hessian.dense)
+        per_column = self.n_outputs * len(self.trial.groups) * 3
+        room = min(MOST_TO_BEND // self.n_outputs, spare // per_column)
+        if len(bent := need_bends(residuals)) > room:
+            self.caps.append(f"curves for only {room} of the {len(bent)} columns that bend")
+        return smooth - set(bent[:room])
+
+    def find_pairs(self, most: int, *, in_threes: bool) -> Pairs:
+        """Return the columns that interact: `most` surfaces, and then plain products."""
+        predictors, found = self.predictors, list[tuple[int, ...]]()
+        lines = self.style.lines
+        likely = [j for j in predictors.smooth if lines and j not in lines]
+        search = PairSearch(self.trial, self.n_outputs, likely)
+        if not (search.has_candidates and predictors.size >= _ROWS_PER_PAIR):
+            return found
+        if len(predictors.codes) > MOST_TO_BEND:
+            self.caps.append(f"pairs among only {MOST_TO_BEND} columns")
+        residuals, room = self._try(found), int(predictors.size // _ROWS_PER_PAIR)
+
+        def may_grow() -> bool:
+            if len(residuals.model.hessian.dense) > MOST_SEARCHED:
+                self.caps.append(f"no more pairs beyond {MOST_SEARCHED:,} coefficients")
+                return False
+            return len(found) < room
+
+        while may_grow() and len(found) < most and (pair := search.next_pair(residuals)):
+            found.append(pair)
+            residuals = self._try(found)
+        if len(found) == most:
+            self.caps.append(f"full surfaces for only {most} pairs")
+        for _ in range(_ROUNDS):
+            if not may_grow():
+                break
+            more = search.more_products(residuals, len(found))
+            more += search.threes(residuals, found) if in_threes else []
+            if not more:
+                break
+            found += more[: room - len(found)]
+            residuals = self._try(found)
+        if search.is_full:
+            self.caps.append("only some products of columns")
+        return found
+
+    def allow_for_noise(self, model: Model) -> None:
+        """Choose the smoothing anew, if some parts rest on the noisiest rows."""
+        if self.n_classes or not np.isfinite(model.lam).any():
+            return
+        penalty, trial = model.penalty, self.trial
+        plain, noise = penalty.design_effects, np.ones(len(penalty.keys))
+        weight = trial.weight * model.loss.precision[trial.group]
+        weights = [weight * sign**2 for sign in trial.contrasts]
+        for _ in range(2 * _ROUNDS):
+            left, parts = self.residuals(model), model.leverages(trial.codes, weights)
+            ratios = excess_noise(parts.values(), left.standardised, left.spread)
+            if (ratios < 1.2 * noise[list(parts)]).all():
+                return
+            # A smoother part rests on more rows, so a full step would go too far.
+            before = noise[list(parts)]
+            noise[list(parts)] = np.clip(ratios, before, np.sqrt(4 * before * ratios).clip(before))
+            # A false difference costs more where the noise is large, so ask more of it.
+            doubt = np.where(penalty.rules == "sparse", 1 + np.log(noise), 1)
+            penalty.design_effects = plain * noise * doubt
+            model.solve(None, model.solution(), retry=False)
+
+    def find_stages(
+        self, model: Model, pairs: Pairs, clusters: np.ndarray | None
+    ) -> tuple[Stage, ...]:
+        """Return the stages of trees that the solved model of all rows calls for."""
+        trial, paired = self.trial, [j for columns in pairs for j in columns]
+        if not trial.codes or not (directions := promising(self.residuals(model), paired)):
+            return ()
+        if len(trial.rows) < len(self.y):
+            held, model = model.solution(), self.model(pairs, trial.groups)
+            model.loss.precision = held.precision
+            model.solve(held.lam.__getitem__, held)
+        units = find_units(trial.codes, trial.y) if clusters is None else clusters[trial.rows]
+        return choose_stages(model, trial, self.y, self.weight, units, directions)
