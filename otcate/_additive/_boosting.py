@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,20 +21,57 @@ from otcate._additive._fitted import (
     class_contrasts,
     softmax,
 )
-from otcate._additive._model import Model
+from otcate._additive._model import Model, Style
+from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
 from otcate._additive._residuals import Trial
 from otcate._additive._trees import STAGES, Bins, Forest, draw_folds, improving
 
 _FOLDS = 3
+_LINKS = 0, 0, 0  # Each is a stage without trees.
 _CLEARLY = 2.0  # The standard errors by which held-out rows must gain.
 
 
+class Inputs(NamedTuple):
+    """Of some rows: the ranks of all that trees see, and the outputs without trees."""
+
+    ranks: np.ndarray
+    outputs: list[np.ndarray]
+
+
 class Stage(NamedTuple):
-    """So many trees for each of some classes: shared, or the groups' difference."""
+    """So many trees for each of some classes: shared, or the groups' difference.
+
+    Without trees it is a `Link`.
+    """
 
     n_trees: int
     directions: tuple[int, ...]
     is_difference: bool
+
+
+@dataclass(frozen=True)
+class Link:
+    """A smooth function of the last inputs, which are the outputs without trees.
+
+    Trees would need many steps for it, and any log-linear outcome has one.
+    """
+
+    fit: AdditiveFit
+
+    @classmethod
+    def of(cls, outputs: Sequence[np.ndarray], y: np.ndarray, weight: np.ndarray) -> Self:
+        """Fit the rows of positive weight."""
+        predictors = Predictors(outputs, weight)
+        style, y = Style("best", FEW_FUNCTIONS, 1.0), y[predictors.kept]
+        model = Model(predictors, y, predictors.weight, None, style, (), predictors.groups)
+        model.solve(None)
+        return cls(model.fits()[0])
+
+
+def _predict(stage: Forest | Link, inputs: Inputs) -> np.ndarray:
+    if isinstance(stage, Link):
+        return stage.fit.predict(inputs.outputs)
+    return stage.predict(inputs.ranks)
 
 
 @dataclass(frozen=True)
@@ -53,7 +91,7 @@ class Trees:
     guides: list[AdditiveFit]
     orders: dict[int, np.ndarray]
     bins: Bins
-    forests: tuple[tuple[Forest, np.ndarray], ...] = ()
+    forests: tuple[tuple[Forest | Link, np.ndarray], ...] = ()
 
     @classmethod
     def of(cls, model: Model, columns: Prepared) -> Self:
@@ -71,16 +109,17 @@ class Trees:
             inputs[j] = order.take(np.minimum(inputs[j], len(order) - 1).astype(np.intp))
         return inputs + [x for guide in self.guides for x in guide.reader(columns)(rows)]
 
-    def ranks(self, columns: Prepared, rows: slice) -> np.ndarray:
-        """Return what the trees see of these rows."""
-        return self.bins.ranks(self._inputs(columns, rows))
+    def inputs(self, columns: Prepared, rows: slice) -> Inputs:
+        """Return what the stages see of these rows."""
+        every = self._inputs(columns, rows)
+        return Inputs(self.bins.ranks(every), every[len(columns) :])
 
     def reader(self, columns: Prepared) -> Reader:
         """Return a function from a block of rows to the values there."""
 
         def read(rows: slice) -> np.ndarray:
-            X = self.ranks(columns, rows)
-            return np.sum([np.outer(v, f.predict(X)) for f, v in self.forests], axis=0)
+            X = self.inputs(columns, rows)
+            return np.sum([np.outer(v, _predict(f, X)) for f, v in self.forests], axis=0)
 
         return read
 
@@ -96,10 +135,10 @@ class Booster:
         predictors, rows = trial.predictors, trial.rows
         columns = Prepared(predictors.values(j, rows) for j in range(len(predictors.codes)))
         self.trees = Trees.of(model, columns)
-        self._X = self.trees.ranks(columns, slice(0, len(rows)))
+        self._X = self.trees.inputs(columns, slice(0, len(rows)))
         self._designs = model.designs_at(trial.groups)
         self._added = np.zeros((model.coef.shape[1], len(rows)))
-        self._grown: list[tuple[Forest, np.ndarray, bool]] = []
+        self._grown: list[tuple[Forest | Link, np.ndarray, bool]] = []
         share = predictors.treated_share if len(trial.groups) == 2 else 0.5
         self._signs = np.array([-share, 1 - share])
 
@@ -132,9 +171,14 @@ class Booster:
                 step, vector = trial.y - outputs[0], np.ones(1)
                 information = model.loss.precision[trial.group]
             information = information * sign**2 / np.average(sign**2, weights=weight)
-            forest = Forest.grow(self._X, step / sign, weight * information, stage.n_trees)
+            data = step / sign, weight * information
+            forest: Forest | Link
+            if stage.n_trees:
+                forest = Forest.grow(self._X.ranks, *data, stage.n_trees)
+            else:
+                forest = Link.of(self._X.outputs, *data)
             twin._grown = [*twin._grown, (forest, vector, stage.is_difference)]
-            twin._added = twin._added + np.outer(vector, sign * forest.predict(self._X))
+            twin._added = twin._added + np.outer(vector, sign * _predict(forest, self._X))
         offset = np.zeros((len(outputs), len(self.y)))
         offset[:, trial.rows] = twin._added
         twin.model = model.refit(self.y, self.weight, offset)
@@ -179,13 +223,15 @@ def choose_stages(
         return held_out()
 
     stages: list[Stage] = []
-    for is_difference in (False, True)[: len(trial.groups)]:
+    for sizes, is_difference in product([_LINKS, STAGES], (False, True)[: len(trial.groups)]):
         start, before, best, n_stages = held_out(), boosters.copy(), boosters.copy(), 0
         gains = np.zeros(1)
-        for n_stages, losses in improving(start, partial(add, is_difference)):  # noqa: B007
+        for n_stages, losses in improving(start, partial(add, is_difference), sizes):  # noqa: B007
             best, gains = boosters.copy(), np.bincount(units, start - losses)
         is_clear = gains.sum() > _CLEARLY * np.linalg.norm(gains)
         boosters[:] = best if is_clear else before
         if is_clear:
-            stages += [Stage(n, tuple(directions), is_difference) for n in STAGES[:n_stages]]
+            # All rows can bear more trees than a fold's.
+            counts = (n * _FOLDS // (_FOLDS - 1) for n in sizes[:n_stages])
+            stages += [Stage(n, tuple(directions), is_difference) for n in counts]
     return tuple(stages)

@@ -14,6 +14,7 @@ from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution, Style
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._additive._size import check_size
 from otcate._additive._tuning import Pairs, Tuner
 from otcate._utils._choices import Choices
 from otcate._utils._messages import warn
@@ -71,6 +72,14 @@ class AdditiveLearner:
     )
     _tuned: Model | None = None
     name = "default GAM"
+
+    def check_size(self) -> None:
+        """Refuse a model that is too large even with only a line for each number."""
+        predictors = self.predictors
+        terms = predictors.terms(1) if self.n_classes != 1 else []
+        levels = predictors.term(j, 1).parts if (j := predictors.absorbed) is not None else ()
+        width = 1 + sum(len(term.parts) for term in terms) - len(levels)
+        check_size(width, self.n_classes, len(predictors.groups))
 
     def fit(self, y: np.ndarray, weight: np.ndarray | None = None) -> list[AdditiveFit]:
         """Fit numbers or class codes; `weight` takes the place of the predictors'."""

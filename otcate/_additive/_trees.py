@@ -57,9 +57,10 @@ class Forest:
         rows = np.flatnonzero(weight > 0)
         unit = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         model = HistGradientBoostingRegressor(
-            learning_rate=0.15,
+            learning_rate=0.2,
             max_iter=n_trees,
-            max_leaf_nodes=12,
+            max_leaf_nodes=6,
+            min_samples_leaf=10,
             l2_regularization=10.0,
             early_stopping=False,
             random_state=0,
@@ -100,13 +101,13 @@ def draw_folds(units: np.ndarray, n_folds: int) -> np.ndarray:
 
 
 def improving(
-    start: np.ndarray, add_stage: Callable[[int], np.ndarray]
+    start: np.ndarray, add_stage: Callable[[int], np.ndarray], sizes: Sequence[int], margin: float = 0.0
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Add stages while the rows' held-out losses fall; yield their number, and those."""
     least = start.sum()
-    for k, n_trees in enumerate(STAGES, 1):
+    for k, n_trees in enumerate(sizes, 1):
         losses = add_stage(n_trees)
-        if losses.sum() >= least:
+        if losses.sum() >= least - margin:
             return
         least = losses.sum()
         yield k, losses

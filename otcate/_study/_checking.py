@@ -11,10 +11,11 @@ from otcate._checks._columns import (
     check_unnamed,
     check_unread,
 )
+from otcate._checks._hidden import Leftover, check_hidden, with_mediators
 from otcate._checks._leftover import check_residuals
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import TOLERATED_SHARE, Check
-from otcate._input import spot_rows
+from otcate._input import Sample, encode_confounders, spot_rows
 from otcate._study._nuisances import Nuisances
 from otcate._study._scores import Contrast, Regime
 from otcate._study._study import Study
@@ -42,10 +43,30 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
         some = spot_rows(pair, FOR_A_CHECK)
         rows, pair = rows[some], pair.take(some)
         own = pair.level
+        yield from _check_hidden(study, level, fitted, rows, pair)
         # Under the weights, right propensities leave no gap, even with wrong models.
         pair = replace(pair, weight=pair.weight * fitted.p[1 - own, rows])
         observed, expected = study.observed[:, rows].T, fitted.n[own, own, :, rows]
         yield from check_residuals(pair, observed, expected, "the models")
+
+
+def _check_hidden(
+    study: Study, level: int, fitted: Nuisances, rows: np.ndarray, pair: Sample
+) -> Iterator[Check]:
+    """Probe the errors of the regressions on the confounders, then on all columns."""
+    own, observed, given = pair.level, study.observed[:, rows].T, encode_confounders(pair)
+    steps = [("effect", given, fitted.n[own, own, :, rows], fitted.p)]
+    if pair.roles.mediators:
+        steps += [("direct", with_mediators(given, pair), fitted.m[own, :, rows], fitted.r)]
+    for statistic, columns, expected, odds in steps:
+        chance = odds[1, rows] / odds[:, rows].sum(axis=0)
+        left = Leftover(pair, columns, observed, observed - expected, chance, True, fitted.caps)
+        yield from check_hidden(left, statistic, _where(study, level))
+
+
+def _where(study: Study, level: int) -> str:
+    label = study.sample.roles.labels[level]
+    return f", at the level {label!r}" if study.names_levels else ""
 
 
 def check_overlap(
@@ -55,9 +76,7 @@ def check_overlap(
 
     They are called `name`. A regime that splits the effect has its own check.
     """
-    study, where = contrast.study, ""
-    if study.names_levels:
-        where = f", at the level {study.sample.roles.labels[contrast.level]!r}"
+    where = _where(contrast.study, contrast.level)
 
     def unmatched(target: str) -> float:
         return min(sum(_unmatched(contrast, r, target, weight) for r in regimes[:2]), 1)

@@ -9,7 +9,8 @@ import numpy as np
 
 from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
-from otcate._input import Encoded, Sample, Table, encode_confounders
+from otcate._input import Encoded, Table, encode_confounders
+from otcate._checks._hidden import with_mediators
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
 from otcate._utils._rows import FOR_A_GLANCE, thinned
@@ -36,6 +37,8 @@ class Nuisances:
         ``n[a, b]`` is the mean of ``m[a]`` in group `b`, given the confounders.
     models : list of (str, str, str)
         For each regression that was fitted: of what, given what, and by which model.
+    caps : tuple of str
+        What the default models lack because of their size.
     """
 
     p: np.ndarray
@@ -43,6 +46,7 @@ class Nuisances:
     m: np.ndarray
     n: np.ndarray
     models: list[tuple[str, str, str]]
+    caps: tuple[str, ...] = ()
 
 
 def fit_nuisances(study: Study) -> list[Nuisances]:
@@ -61,7 +65,7 @@ def fit_nuisances(study: Study) -> list[Nuisances]:
             n = found["n", level]
         else:
             n = np.stack([m, m], axis=1)
-        result.append(Nuisances(own, r, m, n, fit.describe(level)))
+        result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps()))
     if len(result) > 1:  # So that all levels are compared with one control mean.
         shared = np.mean([each.n[0, 0] for each in result], axis=0)
         for each in result:
@@ -92,7 +96,7 @@ class _FoldFit:
     def __init__(self, study: Study) -> None:
         self.study, sample = study, study.sample
         confounders = encode_confounders(sample)
-        every = _with_mediators(confounders, sample)
+        every = with_mediators(confounders, sample)
         given, n_groups = study.settled[0].propensity, len(study.members)
         self.p: Learner | None = None
         if given is not None and sample.roles.exogenous:
@@ -107,6 +111,17 @@ class _FoldFit:
             if study.adjusted:
                 make = partial(_default, study, confounders, k, by_group=True)
                 self.n[k] = [make() for _ in range(2 * len(study.observed))]
+        for learner in self._defaults():  # Refuse before any of them takes its time.
+            learner.check_size()
+
+    def _defaults(self) -> list[AdditiveLearner]:
+        every = [self.p, *self.r.values(), *(learner for learner, _ in self.m.values())]
+        every += [learner for own in self.n.values() for learner in own]
+        return [learner for learner in every if isinstance(learner, AdditiveLearner)]
+
+    def caps(self) -> tuple[str, ...]:
+        """List what the tuned default models lack because of their size."""
+        return tuple(c for one in self._defaults() for c in one.choices.get("caps", ()))
 
     def describe(self, level: int) -> list[tuple[str, str, str]]:
         """List the regressions behind one level."""
@@ -166,15 +181,6 @@ def _constants(study: Study, variables: np.ndarray, level: int) -> np.ndarray:
     weight, groups = study.sample.weight, (study.members[0], study.members[level])
     means = [variables[:, rows] @ weight[rows] / weight[rows].sum() for rows in groups]
     return np.repeat(np.array(means)[..., None], len(weight), axis=-1)
-
-
-def _with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
-    columns, factors = list(confounders.columns), list(confounders.factors)
-    for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
-        if len(sample.roles.levels.get(j, ())) > 2:
-            factors.append(len(columns))
-        columns.append(x)
-    return Encoded(columns, factors)
 
 
 def _default(

@@ -13,6 +13,7 @@ from otcate._checks._columns import (
     check_unread,
 )
 from otcate._checks._confounding import check_confounding
+from otcate._checks._hidden import Leftover, check_hidden, with_mediators
 from otcate._checks._leftover import check_residuals
 from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
@@ -21,6 +22,7 @@ from otcate._checks._table import Check
 from otcate._input import (
     Outcome,
     Sample,
+    encode_confounders,
     is_identifier,
     pooled_deviation,
     readable_confounders,
@@ -34,7 +36,7 @@ from otcate.effects._base import TransportUser
 from otcate.effects._transported import TransportedEffect
 from otcate.models import GAMClassifier
 from otcate.models._expectation import classifies
-from otcate.models._gam_base import left_out_by
+from otcate.models._gam_base import caps_of, left_out_by
 from otcate.transport._base import ignored_columns, move, review_transport
 from otcate.transport._conditional import ConditionalTransport
 from otcate.transport._passthrough import Passthrough
@@ -95,6 +97,7 @@ def review_effect(
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in readable_confounders(rows)), 3)
         yield from check_odds(rows, adjustment.own_chance, names)
+    yield from _check_hidden(estimator, adjustment, balanced)
     if not isinstance(transport, Passthrough):
         pairs = zip(rows.groups, sample.groups, strict=True)
         seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
@@ -127,6 +130,22 @@ def review_outcome_models(
         names = f"The outcome model of the {name}", f"y ({name.split()[0]})"
         yield from check_calibration(observed[own], expected[own], group.weight, *names)
     yield from check_residuals(sample, observed, expected, "the outcome models")
+
+
+def _check_hidden(
+    estimator: TransportedEffect, adjustment: Adjustment, balanced: Sample
+) -> Iterator[Check]:
+    """Probe the errors of the outcome models."""
+    rows = adjustment.sample
+    some = spot_rows(rows, FOR_A_CHECK)
+    chance = np.where(rows.is_treated, adjustment.own_chance, 1 - adjustment.own_chance)[some]
+    rows = rows.take(some)
+    observed = estimator._outcome.observed(rows.target).reshape(len(rows), -1)
+    residual = observed - estimator._own_outcomes(rows).reshape(len(rows), -1)
+    given = with_mediators(encode_confounders(rows), rows)
+    caps = caps_of(getattr(estimator, "control_estimator_", None))
+    left = Leftover(rows, given, observed, residual, chance, False, caps)
+    yield from check_hidden(left, "direct" if rows.roles.mediators else "effect")
 
 
 def _check_map(

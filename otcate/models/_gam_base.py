@@ -236,6 +236,11 @@ def left_out_by(model: object) -> list[int]:
     return [j for j, coding in enumerate(codings) if coding is None]
 
 
+def caps_of(model: object) -> tuple[str, ...]:
+    """Return what a fitted GAM lacks because of its size."""
+    return model._model.caps if isinstance(model, BaseGAM) else ()
+
+
 def _find_unread(table: Table) -> set[str]:
     """Return the titles of the columns of ids and of dates."""
     titles = enumerate(table.titles)
