@@ -116,6 +116,13 @@ def _join_the_codings(state: State) -> None:
         codings.append(None if j in left_out else coding)
 
 
+@_migrates(2, BaseGAM)
+def _add_boost(state: State) -> None:
+    state["boost"] = False
+    if "_model" in state:
+        state["n_trees_"] = 0
+
+
 @_migrates(2, DecomposedEffect)
 def _choose_the_kind_of_outcome(state: State) -> None:
     if old := state.get("_outcome"):

@@ -8,8 +8,6 @@ fitted again, so it can give back what it had put down to the treatment.
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,11 +22,7 @@ from otcate._additive._fitted import (
 from otcate._additive._model import Model, Style
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
 from otcate._additive._residuals import Trial
-from otcate._additive._trees import STAGES, Bins, Forest, draw_folds, improving
-
-_FOLDS = 3
-_LINKS = 0, 0, 0  # Each is a stage without trees.
-_CLEARLY = 2.0  # The standard errors by which held-out rows must gain.
+from otcate._additive._trees import RATE, Bins, Forest
 
 
 class Inputs(NamedTuple):
@@ -47,6 +41,7 @@ class Stage(NamedTuple):
     n_trees: int
     directions: tuple[int, ...]
     is_difference: bool
+    rate: float = RATE
 
 
 @dataclass(frozen=True)
@@ -59,11 +54,15 @@ class Link:
     fit: AdditiveFit
 
     @classmethod
-    def of(cls, outputs: Sequence[np.ndarray], y: np.ndarray, weight: np.ndarray) -> Self:
+    def of(
+        cls, outputs: Sequence[np.ndarray], y: np.ndarray, weight: np.ndarray
+    ) -> Self:
         """Fit the rows of positive weight."""
         predictors = Predictors(outputs, weight)
         style, y = Style("best", FEW_FUNCTIONS, 1.0), y[predictors.kept]
-        model = Model(predictors, y, predictors.weight, None, style, (), predictors.groups)
+        model = Model(
+            predictors, y, predictors.weight, None, style, (), predictors.groups
+        )
         model.solve(None)
         return cls(model.fits()[0])
 
@@ -101,13 +100,19 @@ class Trees:
             if curve.axis is None:
                 orders[j] = curve.table[0].round(9).argsort(kind="stable").argsort()
         blank = cls(guides, orders, Bins([]))
-        return replace(blank, bins=Bins.of(blank._inputs(columns, slice(0, len(columns[0])))))
+        return replace(
+            blank, bins=Bins.of(blank._inputs(columns, slice(0, len(columns[0]))))
+        )
 
     def _inputs(self, columns: Prepared, rows: slice) -> list[np.ndarray]:
         inputs = [x[rows] for x in columns]
         for j, order in self.orders.items():
-            inputs[j] = order.take(np.minimum(inputs[j], len(order) - 1).astype(np.intp))
-        return inputs + [x for guide in self.guides for x in guide.reader(columns)(rows)]
+            inputs[j] = order.take(
+                np.minimum(inputs[j], len(order) - 1).astype(np.intp)
+            )
+        return inputs + [
+            x for guide in self.guides for x in guide.reader(columns)(rows)
+        ]
 
     def inputs(self, columns: Prepared, rows: slice) -> Inputs:
         """Return what the stages see of these rows."""
@@ -119,7 +124,9 @@ class Trees:
 
         def read(rows: slice) -> np.ndarray:
             X = self.inputs(columns, rows)
-            return np.sum([np.outer(v, _predict(f, X)) for f, v in self.forests], axis=0)
+            return np.sum(
+                [np.outer(v, _predict(f, X)) for f, v in self.forests], axis=0
+            )
 
         return read
 
@@ -130,10 +137,14 @@ class Booster:
     It learns from the rows with positive `weight`, and predicts at all of them.
     """
 
-    def __init__(self, model: Model, trial: Trial, y: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, trial: Trial, y: np.ndarray, weight: np.ndarray
+    ) -> None:
         self.model, self.trial, self.y, self.weight = model, trial, y, weight
         predictors, rows = trial.predictors, trial.rows
-        columns = Prepared(predictors.values(j, rows) for j in range(len(predictors.codes)))
+        columns = Prepared(
+            predictors.values(j, rows) for j in range(len(predictors.codes))
+        )
         self.trees = Trees.of(model, columns)
         self._X = self.trees.inputs(columns, slice(0, len(rows)))
         self._designs = model.designs_at(trial.groups)
@@ -163,8 +174,14 @@ class Booster:
         for d in stage.directions:
             if n_classes := model.n_classes:
                 own = d + (n_classes == 2)  # Of two classes, the last says all.
-                chance, vector = softmax(outputs)[0][own], 2 * class_contrasts(n_classes)[own]
-                residual, information = (trial.y == own) - chance, (chance * (1 - chance)).clip(1e-4)
+                chance, vector = (
+                    softmax(outputs)[0][own],
+                    2 * class_contrasts(n_classes)[own],
+                )
+                residual, information = (
+                    (trial.y == own) - chance,
+                    (chance * (1 - chance)).clip(1e-4),
+                )
                 step, information = residual / information, 4 * information
                 vector = vector * (1 if n_classes == 2 else (n_classes - 1) / n_classes)
             else:
@@ -174,11 +191,13 @@ class Booster:
             data = step / sign, weight * information
             forest: Forest | Link
             if stage.n_trees:
-                forest = Forest.grow(self._X.ranks, *data, stage.n_trees)
+                forest = Forest.grow(self._X.ranks, *data, stage.n_trees, stage.rate)
             else:
                 forest = Link.of(self._X.outputs, *data)
             twin._grown = [*twin._grown, (forest, vector, stage.is_difference)]
-            twin._added = twin._added + np.outer(vector, sign * _predict(forest, self._X))
+            twin._added = twin._added + np.outer(
+                vector, sign * _predict(forest, self._X)
+            )
         offset = np.zeros((len(outputs), len(self.y)))
         offset[:, trial.rows] = twin._added
         twin.model = model.refit(self.y, self.weight, offset)
@@ -188,50 +207,8 @@ class Booster:
         """Return the model of each group."""
         fits = []
         for fit, sign in zip(self.model.fits(), self._signs, strict=False):
-            forests = tuple((f, v * (sign if signed else 1)) for f, v, signed in self._grown)
+            forests = tuple(
+                (f, v * (sign if signed else 1)) for f, v, signed in self._grown
+            )
             fits.append(replace(fit, trees=replace(self.trees, forests=forests)))
         return fits
-
-
-def choose_stages(
-    model: Model,
-    trial: Trial,
-    y: np.ndarray,
-    weight: np.ndarray,
-    units: np.ndarray,
-    directions: Sequence[int],
-) -> tuple[Stage, ...]:
-    """Return the stages that clearly predict held-out rows better; mostly none.
-
-    The `model` is of the trial's rows, and `units` are the independent ones among those.
-    """
-    fold, boosters = draw_folds(units, _FOLDS), []
-    for k in range(_FOLDS):
-        own = weight.copy()
-        own[trial.rows[fold == k]] = 0
-        if not all(own[rows].any() for rows in trial.groups):
-            return ()
-        boosters.append(Booster(model.refit(y, own), trial, y, own))
-
-    def held_out() -> np.ndarray:
-        each = np.array([booster.losses() for booster in boosters])
-        return trial.weight * each[fold, np.arange(len(fold))]
-
-    def add(is_difference: bool, n_trees: int) -> np.ndarray:
-        stage = Stage(n_trees, tuple(directions), is_difference)
-        boosters[:] = [booster.add(stage) for booster in boosters]
-        return held_out()
-
-    stages: list[Stage] = []
-    for sizes, is_difference in product([_LINKS, STAGES], (False, True)[: len(trial.groups)]):
-        start, before, best, n_stages = held_out(), boosters.copy(), boosters.copy(), 0
-        gains = np.zeros(1)
-        for n_stages, losses in improving(start, partial(add, is_difference), sizes):  # noqa: B007
-            best, gains = boosters.copy(), np.bincount(units, start - losses)
-        is_clear = gains.sum() > _CLEARLY * np.linalg.norm(gains)
-        boosters[:] = best if is_clear else before
-        if is_clear:
-            # All rows can bear more trees than a fold's.
-            counts = (n * _FOLDS // (_FOLDS - 1) for n in sizes[:n_stages])
-            stages += [Stage(n, tuple(directions), is_difference) for n in counts]
-    return tuple(stages)

@@ -193,7 +193,9 @@ class DesignMatrix:
         width, shape = self.width, (self.depth, self.n_levels)
         result = gram[:, :width] @ coef[:width]
         if self.depth:
-            own = gram[width:, width:].reshape(*shape, -1) * coef[width:].reshape(shape).T
+            own = (
+                gram[width:, width:].reshape(*shape, -1) * coef[width:].reshape(shape).T
+            )
             result[:width] += coef[width:] @ gram[width:, :width]
             result[width:] += own.sum(axis=2).ravel()
         return result
@@ -207,7 +209,9 @@ class DesignMatrix:
         part = copy(self)
         part.tables = [table._replace(codes=table.codes[rows]) for table in self.tables]
         part._extras = None if self._extras is None else self._extras[rows]
-        part._by_level = [x if isinstance(x, float) else x[rows] for x in self._by_level]
+        part._by_level = [
+            x if isinstance(x, float) else x[rows] for x in self._by_level
+        ]
         part.level = self.level[rows] if self.depth else self.level
         return part
 
@@ -233,7 +237,9 @@ class DesignMatrix:
             for g, z, columns in tables:
                 gram[span, columns] = _table(own, level, z, (n_levels, len(g))) @ g
             if extras is not None:
-                gram[span, :width] += _sums(own, level, n_levels, extras) @ self._loading
+                gram[span, :width] += (
+                    _sums(own, level, n_levels, extras) @ self._loading
+                )
         return gram
 
     def _add_extras(self, weight: np.ndarray, gram: np.ndarray) -> None:

@@ -128,7 +128,9 @@ class Curve:
 
     def combine(self, coef: np.ndarray) -> "Curve":
         """Return the weighted sums of the outputs, one for each row of `coef`."""
-        slope, outer = (x if x is None else coef @ x for x in (self.slope, self.outer_slope))
+        slope, outer = (
+            x if x is None else coef @ x for x in (self.slope, self.outer_slope)
+        )
         return replace(self, table=coef @ self.table, slope=slope, outer_slope=outer)
 
     def only(self, outputs: np.ndarray | slice) -> "Curve":

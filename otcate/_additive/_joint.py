@@ -70,10 +70,15 @@ class Slopes(Term):
     def leverage(
         self, codes: Sequence[np.ndarray], part: str, weight: np.ndarray, lam: float
     ) -> np.ndarray:
-        own, level = _are_bends(self.margin) == (part == "bent slopes"), codes[self.factor]
+        own, level = (
+            _are_bends(self.margin) == (part == "bent slopes"),
+            codes[self.factor],
+        )
         squares = weight * self.matrix(codes).T[own] ** 2
         pairs = zip(squares, lam * self.margin.roughness[own], strict=True)
-        return reduce(np.add, (x / (np.bincount(level, x) + p)[level] for x, p in pairs))
+        return reduce(
+            np.add, (x / (np.bincount(level, x) + p)[level] for x, p in pairs)
+        )
 
     def surface(self, coef: np.ndarray) -> Surface:
         """Return each level's sum of the functions; an unseen level has none."""

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from otcate._additive._boosting import Booster
-from otcate._additive._pairs import MOST_SURFACES
-from otcate._additive._residuals import Trial
 from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution, Style
+from otcate._additive._pairs import MOST_SURFACES
+from otcate._additive._plan import Plan
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
 from otcate._additive._size import check_size
 from otcate._additive._tuning import Pairs, Tuner
@@ -77,7 +76,11 @@ class AdditiveLearner:
         """Refuse a model that is too large even with only a line for each number."""
         predictors = self.predictors
         terms = predictors.terms(1) if self.n_classes != 1 else []
-        levels = predictors.term(j, 1).parts if (j := predictors.absorbed) is not None else ()
+        levels = (
+            predictors.term(j, 1).parts
+            if (j := predictors.absorbed) is not None
+            else ()
+        )
         width = 1 + sum(len(term.parts) for term in terms) - len(levels)
         check_size(width, self.n_classes, len(predictors.groups))
 
@@ -95,16 +98,12 @@ class AdditiveLearner:
             model = self._tuned = self._tune(y, weight)
         else:
             model = self._tuned.refit(y, weight)
-        fits = self._with_trees(model, y, weight) if self.choices.get("trees") else model.fits()
+        fits = self.choices.get("trees", Plan()).fits(model, y, weight)
         if not model.converged:
             warn(self.unsettled, ConvergenceWarning)
         is_limited = self.within_range and not self.n_classes
         limits, caps = (y.min(), y.max()) if is_limited else None, self.choices["caps"]
         return [replace(fit, limits=limits, caps=caps) for fit in fits]
-
-    def _with_trees(self, model: Model, y: np.ndarray, weight: np.ndarray) -> list[AdditiveFit]:
-        booster = Booster(model, Trial(self.predictors, y, weight, len(y)), y, weight)
-        return reduce(Booster.add, self.choices["trees"], booster).fits()
 
     def predict(self, fits: Sequence[AdditiveFit], rows: np.ndarray) -> np.ndarray:
         """Return an array of groups by outputs by these rows."""
@@ -140,7 +139,7 @@ class AdditiveLearner:
             tuner.allow_for_noise(model)
         if self.boost and "trees" not in choices:
             clusters = None if self.clusters is None else self.clusters[predictors.kept]
-            choices["trees"] = tuner.find_stages(model, pairs, clusters)
+            choices["trees"] = tuner.find_plan(model, pairs, clusters)
         if given is None:
             solution = model.solution()
             choices["lam"] = solution.lam, solution.precision

@@ -99,7 +99,9 @@ class Multinomial:
     def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the loss, and the probabilities from which its derivatives follow."""
         outputs = self.design.times(coef)
-        chance, logs = softmax(outputs if self.offset is None else outputs + self.offset)
+        chance, logs = softmax(
+            outputs if self.offset is None else outputs + self.offset
+        )
         return -np.vdot(self.counts, logs), chance
 
     def descent(self, chance: np.ndarray) -> np.ndarray:

@@ -8,7 +8,13 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from otcate._additive._design import DesignMatrix, absorbed, can_merge, merge_rows, spans
+from otcate._additive._design import (
+    DesignMatrix,
+    absorbed,
+    can_merge,
+    merge_rows,
+    spans,
+)
 from otcate._additive._fitted import AdditiveFit, Curve
 from otcate._additive._joint import Pair, Products, Slopes
 from otcate._additive._losses import Loss, Multinomial, Squares
@@ -100,7 +106,10 @@ class Model:
         self.predictors, self.n_classes = predictors, n_classes
         size = style.n_functions or predictors.n_functions(1)
         self.terms = sorted(
-            [*predictors.terms(style.n_functions, style.lines), *predictors.joint(pairs, size)],
+            [
+                *predictors.terms(style.n_functions, style.lines),
+                *predictors.joint(pairs, size),
+            ],
             key=lambda term: _place(term, predictors.absorbed),
         )
         parts = ["line", *(part for term in self.terms for part in term.parts)]
@@ -145,7 +154,9 @@ class Model:
             codes, cell = merge_rows(codes, sizes, n_rows)
             return DesignMatrix(self.terms, codes, len(codes[0]) if codes else 1), cell
         codes = [x.astype(np.intp, copy=False) for x in codes]
-        return DesignMatrix(self.terms, codes, n_rows, self.predictors.rests(rows)), None
+        return DesignMatrix(
+            self.terms, codes, n_rows, self.predictors.rests(rows)
+        ), None
 
     def designs_at(self, groups: Sequence[np.ndarray]) -> list[DesignMatrix]:
         """Return the design on each group's given rows, none of them merged."""
@@ -226,7 +237,11 @@ class Model:
                 if rule in ("free", "out"):
                     faint = ridge * effect * (1e-4 if part == "guard" else 1)
                     # Close columns need steep slopes to hold their difference.
-                    share = self.predictors.own_shares.get(term.columns[0], 1) if ridge else 1
+                    share = (
+                        self.predictors.own_shares.get(term.columns[0], 1)
+                        if ridge
+                        else 1
+                    )
                     faint *= min(100 * share, 1)
                     fixed[block, span][own] = faint if rule == "free" else np.inf
                     continue
@@ -291,6 +306,15 @@ class Model:
             twin.loss, self.diagonal, start, self._tolerance, is_near=not self._is_plain
         )
         twin.converged &= converged
+        return twin
+
+    def straightened(self) -> Self:
+        """Return a twin to `refit`, which has only the lines and the levels."""
+        twin, kept = copy(self), ("line", "levels", *OF_MANY_LEVELS)
+        twin.lam = np.where(
+            [key[1] in kept for key in self.penalty.keys], self.lam, np.inf
+        )
+        twin.diagonal = self.penalty.diagonal(self.loss, twin.lam)
         return twin
 
     def _set_offset(self, offset: np.ndarray, weight: np.ndarray) -> None:

@@ -78,7 +78,9 @@ class PairSearch:
                 probes.append(table.T.take(trial.codes[j], axis=1))
                 owners += [j] * table.shape[1]
                 widths += [len(margin.parts)] * table.shape[1]
-                are_lines += [margin.curves is None or not k for k in range(table.shape[1])]
+                are_lines += [
+                    margin.curves is None or not k for k in range(table.shape[1])
+                ]
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
         self._is_line = np.array(are_lines, bool)
         self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
@@ -145,7 +147,9 @@ class PairSearch:
             levels = SlopeTest(self.trial, j, self.probes[allowed])
             for c, _, score, variance in signed(residuals):
                 chances = levels.test(score, variance).clip(1e-300)
-                for k, chance in zip(self.owner[allowed].tolist(), chances, strict=True):
+                for k, chance in zip(
+                    self.owner[allowed].tolist(), chances, strict=True
+                ):
                     square = chdtri(1, chance) / self._design_effect((j, k), c)
                     if square > chdtri(1, _LEVEL / 2 / n_tests):
                         yield square, (min(j, k), max(j, k))
@@ -163,12 +167,16 @@ class PairSearch:
             return []
         screened = self._screen(residuals)[..., tested[:, 0], tested[:, 1]]
         found = self._discover(screened, self.owner[tested], n_known, _FALSE_SHARE)
-        found = self._within_room(found if len(found) > 2 or n_known >= MOST_SURFACES else [])
+        found = self._within_room(
+            found if len(found) > 2 or n_known >= MOST_SURFACES else []
+        )
         for a, b in found:
             self._exclude(a, b)
         return found
 
-    def threes(self, residuals: Residuals, known: Sequence[Sequence[int]]) -> list[Product]:
+    def threes(
+        self, residuals: Residuals, known: Sequence[Sequence[int]]
+    ) -> list[Product]:
         """Return the columns whose product of three lines the model surely lacks."""
         is_single = np.bincount(self.owner, self._is_line)[self.owner] == 1
         single = np.flatnonzero(self._is_line & is_single).tolist()
@@ -193,7 +201,10 @@ class PairSearch:
         self, screened: np.ndarray, members: np.ndarray, n_known: int, share: float
     ) -> list[Product]:
         """Apply the rule of Benjamini and Hochberg to squared scores; surest first."""
-        best, contrast = screened.max(axis=1).max(axis=0), screened.max(axis=1).argmax(0)
+        best, contrast = (
+            screened.max(axis=1).max(axis=0),
+            screened.max(axis=1).argmax(0),
+        )
         for k in np.flatnonzero(best > chdtri(1, share)):
             best[k] /= self._design_effect(tuple(members[k].tolist()), contrast[k])
         order = np.argsort(-best)
@@ -227,7 +238,10 @@ def relevance(trial: Trial, j: int) -> float:
     bands, y = trial.predictors.bands(j).take(trial.codes[j]), 1.0 * trial.y
     mass, y = np.bincount(bands, trial.weight), y - np.average(y, 0, trial.weight)
     between = np.bincount(bands, trial.weight * y) ** 2 / mass.clip(1e-300)
-    return float(between.sum() - len(mass) * np.average(y**2, 0, trial.weight) * trial.weight.mean())
+    return float(
+        between.sum()
+        - len(mass) * np.average(y**2, 0, trial.weight) * trial.weight.mean()
+    )
 
 
 def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:

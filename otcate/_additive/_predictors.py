@@ -11,7 +11,13 @@ from otcate._additive._fitted import Product
 from otcate._additive._joint import Pair, Products, Slopes
 from otcate._additive._size import check_size
 from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
-from otcate._additive._terms import Term, compact_term, factor_term, spline_term, with_slopes
+from otcate._additive._terms import (
+    Term,
+    compact_term,
+    factor_term,
+    spline_term,
+    with_slopes,
+)
 from otcate._utils._levels import FEW_VALUES
 from otcate._utils._rows import FOR_A_SHAPE, as_slice, narrow
 from otcate._utils._weights import effective_size
@@ -254,7 +260,9 @@ class Predictors:
         for columns in pairs:
             if not isinstance(columns, Product):
                 terms += self._pair(columns, n_functions)
-            elif len(own := {j: t for j in columns if (t := self.line(j))}) == len(columns):
+            elif len(own := {j: t for j in columns if (t := self.line(j))}) == len(
+                columns
+            ):
                 lines |= own
                 members.append(columns)
         return [*terms, Products(members, lines)] if members else terms
@@ -297,7 +305,9 @@ class Predictors:
         codes, x = self.codes[factor], line.matrix(self.codes)[:, 0]
         mass = np.bincount(codes, self.weight).clip(1e-300)
         x = x - (np.bincount(codes, self.weight * x) / mass)[codes]
-        squares = np.bincount(codes, self.weight * x**2) + self.weight @ x**2 / self.size
+        squares = (
+            np.bincount(codes, self.weight * x**2) + self.weight @ x**2 / self.size
+        )
         slopes = np.bincount(codes, self.weight * x * self.is_treated) / squares
         of_levels = Term((factor,), slopes[:, None], ["line"], np.ones(1))
         guard = Pair([of_levels, line], [self.shares[factor], self.shares[j]])

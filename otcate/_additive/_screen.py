@@ -36,16 +36,25 @@ def promising(residuals: Residuals, paired: Sequence[int]) -> list[int]:
             squares = np.bincount(cells, score)[each > 0] ** 2 / each[each > 0]
             smallest[d] = min(smallest[d], chdtrc(len(squares), squares.sum()))
         n_tests += len(tests)
-    bends = [min(_bends(residuals, *each)) for each in zip(residuals.directions, outputs, strict=True)]
-    return np.flatnonzero(np.minimum(smallest * n_tests, np.multiply(bends, len(tests))) < _LEVEL).tolist()
+    bends = [
+        min(_bends(residuals, *each))
+        for each in zip(residuals.directions, outputs, strict=True)
+    ]
+    return np.flatnonzero(
+        np.minimum(smallest * n_tests, np.multiply(bends, len(tests))) < _LEVEL
+    ).tolist()
 
 
-def _bends(residuals: Residuals, direction: np.ndarray, fitted: np.ndarray) -> Iterator[float]:
+def _bends(
+    residuals: Residuals, direction: np.ndarray, fitted: np.ndarray
+) -> Iterator[float]:
     """Yield the p-values of the square of the fitted values, as a further term."""
     trial = residuals.trial
     centred = [x - x.mean() for x in trial.split(fitted)]
     for c, sign in enumerate(trial.contrasts):
-        score = residuals.score(np.outer(direction, sign * np.concatenate(centred) ** 2))
+        score = residuals.score(
+            np.outer(direction, sign * np.concatenate(centred) ** 2)
+        )
         yield chdtrc(1, score / trial.predictors.dependence.design_effect((), bool(c)))
 
 

@@ -30,7 +30,9 @@ class SlopeTest:
 
         It is the lesser of that for all levels together, and that for the steepest.
         """
-        score = score - self.weight * (np.bincount(self.cell, score) / self.mass)[self.cell]
+        score = (
+            score - self.weight * (np.bincount(self.cell, score) / self.mass)[self.cell]
+        )
         sums = (self.levels @ (self.probes * score[:, None])) ** 2
         each = self.levels @ (self.squares * variance[:, None])
         each += 1e-9 * each.mean(axis=0) + 1e-100

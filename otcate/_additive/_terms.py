@@ -85,7 +85,9 @@ class Term:
         own = np.array(self.parts) == part
         table = self.functions[:, own]
         gram = table.T * np.bincount(places, weight, len(table)) @ table
-        inverse = np.linalg.pinv(gram + np.diag(lam * self.roughness[own]), hermitian=True)
+        inverse = np.linalg.pinv(
+            gram + np.diag(lam * self.roughness[own]), hermitian=True
+        )
         return weight * (table @ inverse * table).sum(axis=1).take(places)
 
     def curve(self, coef: np.ndarray, shares: np.ndarray) -> Curve:

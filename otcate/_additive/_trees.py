@@ -13,6 +13,7 @@ from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._progress import advance
 
 STAGES = 8, 12, 20, 30, 40, 50, 60  # The trees that each adds.
+RATE = 0.2
 _BINS = np.linspace(0, 1, 255)[1:-1]
 
 
@@ -49,7 +50,14 @@ class Forest:
     unit: float
 
     @classmethod
-    def grow(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, n_trees: int) -> Self:
+    def grow(
+        cls,
+        X: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        n_trees: int,
+        rate: float = RATE,
+    ) -> Self:
         """Fit the rows of positive weight. A weight of 1 is one row's information."""
         from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -57,7 +65,7 @@ class Forest:
         rows = np.flatnonzero(weight > 0)
         unit = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         model = HistGradientBoostingRegressor(
-            learning_rate=0.2,
+            learning_rate=rate,
             max_iter=n_trees,
             max_leaf_nodes=6,
             min_samples_leaf=10,
@@ -101,7 +109,10 @@ def draw_folds(units: np.ndarray, n_folds: int) -> np.ndarray:
 
 
 def improving(
-    start: np.ndarray, add_stage: Callable[[int], np.ndarray], sizes: Sequence[int], margin: float = 0.0
+    start: np.ndarray,
+    add_stage: Callable[[int], np.ndarray],
+    sizes: Sequence[int],
+    margin: float = 0.0,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Add stages while the rows' held-out losses fall; yield their number, and those."""
     least = start.sum()

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from otcate._additive._boosting import Stage, choose_stages
-from otcate._additive._screen import promising
-from otcate._additive._trees import find_units
 from otcate._additive._model import Model, Solution, Style
 from otcate._additive._pairs import MOST_SEARCHED, PairSearch, need_bends
+from otcate._additive._plan import Plan, Planner
 from otcate._additive._predictors import MOST_TO_BEND, Predictors
 from otcate._additive._residuals import Residuals, Trial
+from otcate._additive._screen import promising
 from otcate._additive._size import MOST_COEFFICIENTS
 from otcate._additive._spread import excess_noise
+from otcate._additive._trees import find_units
 
 _ROWS_PER_PAIR = 25
 _ROUNDS = 3
@@ -89,7 +89,9 @@ class Tuner:
         per_column = self.n_outputs * len(self.trial.groups) * 3
         room = min(MOST_TO_BEND // self.n_outputs, spare // per_column)
         if len(bent := need_bends(residuals)) > room:
-            self.caps.append(f"curves for only {room} of the {len(bent)} columns that bend")
+            self.caps.append(
+                f"curves for only {room} of the {len(bent)} columns that bend"
+            )
         return smooth - set(bent[:room])
 
     def find_pairs(self, most: int, *, in_threes: bool) -> Pairs:
@@ -110,7 +112,9 @@ class Tuner:
                 return False
             return len(found) < room
 
-        while may_grow() and len(found) < most and (pair := search.next_pair(residuals)):
+        while (
+            may_grow() and len(found) < most and (pair := search.next_pair(residuals))
+        ):
             found.append(pair)
             residuals = self._try(found)
         if len(found) == most:
@@ -143,22 +147,30 @@ class Tuner:
                 return
             # A smoother part rests on more rows, so a full step would go too far.
             before = noise[list(parts)]
-            noise[list(parts)] = np.clip(ratios, before, np.sqrt(4 * before * ratios).clip(before))
+            noise[list(parts)] = np.clip(
+                ratios, before, np.sqrt(4 * before * ratios).clip(before)
+            )
             # A false difference costs more where the noise is large, so ask more of it.
             doubt = np.where(penalty.rules == "sparse", 1 + np.log(noise), 1)
             penalty.design_effects = plain * noise * doubt
             model.solve(None, model.solution(), retry=False)
 
-    def find_stages(
+    def find_plan(
         self, model: Model, pairs: Pairs, clusters: np.ndarray | None
-    ) -> tuple[Stage, ...]:
+    ) -> Plan:
         """Return the stages of trees that the solved model of all rows calls for."""
         trial, paired = self.trial, [j for columns in pairs for j in columns]
-        if not trial.codes or not (directions := promising(self.residuals(model), paired)):
-            return ()
+        if not trial.codes or not (
+            directions := promising(self.residuals(model), paired)
+        ):
+            return Plan()
         if len(trial.rows) < len(self.y):
             held, model = model.solution(), self.model(pairs, trial.groups)
             model.loss.precision = held.precision
             model.solve(held.lam.__getitem__, held)
-        units = find_units(trial.codes, trial.y) if clusters is None else clusters[trial.rows]
-        return choose_stages(model, trial, self.y, self.weight, units, directions)
+        units = (
+            find_units(trial.codes, trial.y)
+            if clusters is None
+            else clusters[trial.rows]
+        )
+        return Planner(trial, self.y, self.weight, units).choose(model, directions)

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._additive._trees import STAGES, Bins, Forest, draw_folds, find_units, improving
+from otcate._additive._trees import (
+    STAGES,
+    Bins,
+    Forest,
+    draw_folds,
+    find_units,
+    improving,
+)
 from otcate._checks._table import Check
 from otcate._input import Encoded, Sample
 from otcate._utils._levels import ENOUGH_ROWS
@@ -22,7 +29,9 @@ from otcate.exceptions import ConfoundingWarning
 _SIGNIFICANT = 2.5  # Standard errors of the bias.
 _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
 _SHARE_OF_ERROR = 0.75  # ...and in standard errors of the effect.
-_NEAR_EXACT = 0.05  # The errors' deviation counts as at least this share of the outcome's.
+_NEAR_EXACT = (
+    0.05  # The errors' deviation counts as at least this share of the outcome's.
+)
 _MOST_CLASSES = 3
 
 
@@ -79,11 +88,21 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
     )
     if not left.is_robust:
         advice += " `average_effects` corrects part of such a bias."
-    check = Check("hidden bias", statistic + where, abs(bias), limit, finding, advice, ConfoundingWarning)
+    check = Check(
+        "hidden bias",
+        statistic + where,
+        abs(bias),
+        limit,
+        finding,
+        advice,
+        ConfoundingWarning,
+    )
     yield check
     if caps := list(dict.fromkeys(left.caps)):
         finding = f"For their size, the default models have {listing(caps, 9)}."
-        yield check._replace(check="capped model", column="; ".join(caps), finding=finding)
+        yield check._replace(
+            check="capped model", column="; ".join(caps), finding=finding
+        )
 
 
 def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
@@ -104,14 +123,19 @@ def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
         before = t - _fitted(known if left.is_robust else known[:1], t, weight)
         after = t - _fitted(known + probes, t, weight)
         if (size := weight @ after**2) < 1e-9 * weight.sum():
-            yield 0.0, 0.0  # No two groups are alike anywhere, which another check tells.
+            yield (
+                0.0,
+                0.0,
+            )  # No two groups are alike anywhere, which another check tells.
             continue
         slope = weight * (before / (weight @ before**2) - after / size)
         # Each row errs in its outcome and in its treatment, and serves in both halves.
         found = _fitted([known[0], *probes], residual, weight)
         parts = slope * residual, weight * found * after / size
         variance = sum(np.square(np.bincount(units, x)).sum() for x in parts)
-        deviation = max(moments(residual, weight)[1] ** 0.5, _NEAR_EXACT * left.observed[:, k].std())
+        deviation = max(
+            moments(residual, weight)[1] ** 0.5, _NEAR_EXACT * left.observed[:, k].std()
+        )
         small = deviation * max(_LEAST_BIAS, _SHARE_OF_ERROR / size**0.5)
         yield float(slope @ residual), max(_SIGNIFICANT * variance**0.5, small)
 
@@ -131,7 +155,9 @@ def _fitted(columns: list[np.ndarray], y: np.ndarray, weight: np.ndarray) -> np.
     return X @ np.linalg.lstsq(X * root[:, None], y * root, 1e-6)[0]
 
 
-def _probe(X: np.ndarray, y: np.ndarray, weight: np.ndarray, half: np.ndarray) -> np.ndarray:
+def _probe(
+    X: np.ndarray, y: np.ndarray, weight: np.ndarray, half: np.ndarray
+) -> np.ndarray:
     """Return what trees, grown on the other half of the rows, predict of `y`."""
     sums, rows = np.zeros((2, len(y))), np.arange(len(y))
     if min(np.bincount(half, minlength=2)) < 2 * ENOUGH_ROWS:
@@ -148,5 +174,7 @@ def _probe(X: np.ndarray, y: np.ndarray, weight: np.ndarray, half: np.ndarray) -
 
     # A gain as small as one regressor makes by chance is none.
     by_chance = 4 * np.average(y**2, weights=weight)
-    n_stages = max((k for k, _ in improving(weight * y**2, add, STAGES, by_chance)), default=1)
+    n_stages = max(
+        (k for k, _ in improving(weight * y**2, add, STAGES, by_chance)), default=1
+    )
     return stages[n_stages - 1]

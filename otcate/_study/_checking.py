@@ -54,13 +54,21 @@ def _check_hidden(
     study: Study, level: int, fitted: Nuisances, rows: np.ndarray, pair: Sample
 ) -> Iterator[Check]:
     """Probe the errors of the regressions on the confounders, then on all columns."""
-    own, observed, given = pair.level, study.observed[:, rows].T, encode_confounders(pair)
+    own, observed, given = (
+        pair.level,
+        study.observed[:, rows].T,
+        encode_confounders(pair),
+    )
     steps = [("effect", given, fitted.n[own, own, :, rows], fitted.p)]
     if pair.roles.mediators:
-        steps += [("direct", with_mediators(given, pair), fitted.m[own, :, rows], fitted.r)]
+        steps += [
+            ("direct", with_mediators(given, pair), fitted.m[own, :, rows], fitted.r)
+        ]
     for statistic, columns, expected, odds in steps:
         chance = odds[1, rows] / odds[:, rows].sum(axis=0)
-        left = Leftover(pair, columns, observed, observed - expected, chance, True, fitted.caps)
+        left = Leftover(
+            pair, columns, observed, observed - expected, chance, True, fitted.caps
+        )
         yield from check_hidden(left, statistic, _where(study, level))
 
 

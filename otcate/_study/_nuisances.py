@@ -9,8 +9,8 @@ import numpy as np
 
 from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
-from otcate._input import Encoded, Table, encode_confounders
 from otcate._checks._hidden import with_mediators
+from otcate._input import Encoded, Table, encode_confounders
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
 from otcate._utils._rows import FOR_A_GLANCE, thinned
@@ -198,7 +198,11 @@ def _default(
     groups = sample.is_treated if by_group else None
     predictors = Predictors(given.columns, weight, groups, given.factors)
     return AdditiveLearner(
-        predictors, n_classes=n_classes, clusters=sample.clusters, within_range=True, boost=True
+        predictors,
+        n_classes=n_classes,
+        clusters=sample.clusters,
+        within_range=True,
+        boost=True,
     )
 
 

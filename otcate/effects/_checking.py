@@ -97,7 +97,8 @@ def review_effect(
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in readable_confounders(rows)), 3)
         yield from check_odds(rows, adjustment.own_chance, names)
-    yield from _check_hidden(estimator, adjustment, balanced)
+    if hasattr(estimator, "control_estimator_"):
+        yield from _check_hidden(estimator, adjustment, balanced)
     if not isinstance(transport, Passthrough):
         pairs = zip(rows.groups, sample.groups, strict=True)
         seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
@@ -136,14 +137,16 @@ def _check_hidden(
     estimator: TransportedEffect, adjustment: Adjustment, balanced: Sample
 ) -> Iterator[Check]:
     """Probe the errors of the outcome models."""
-    rows = adjustment.sample
+    rows = spot_sample(balanced, FOR_A_PILOT)
     some = spot_rows(rows, FOR_A_CHECK)
-    chance = np.where(rows.is_treated, adjustment.own_chance, 1 - adjustment.own_chance)[some]
+    chance = np.where(
+        rows.is_treated, adjustment.own_chance, 1 - adjustment.own_chance
+    )[some]
     rows = rows.take(some)
     observed = estimator._outcome.observed(rows.target).reshape(len(rows), -1)
     residual = observed - estimator._own_outcomes(rows).reshape(len(rows), -1)
     given = with_mediators(encode_confounders(rows), rows)
-    caps = caps_of(getattr(estimator, "control_estimator_", None))
+    caps = caps_of(estimator.control_estimator_)
     left = Leftover(rows, given, observed, residual, chance, False, caps)
     yield from check_hidden(left, "direct" if rows.roles.mediators else "effect")
 

@@ -30,6 +30,7 @@ from otcate.effects._propensity import (
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
+from otcate.models._gam_base import least_width
 from otcate.models._learners import OutcomeLearner
 from otcate.transport._base import (
     BaseTransport,
@@ -54,9 +55,9 @@ class MutatisMutandisCATE(TransportedEffect):
         The outcome model, fitted once in each group on all columns but the
         treatment. It may be a Pipeline, a search or a raw pygam model. A classifier
         contributes its probabilities. By default `GAMClassifier` for a two-valued or
-        text outcome, else `GAMRegressor`, with ``lam="reml", interactions="auto"``.
-        The two default models are fitted together: they share one function, and differ
-        only as far as the data show.
+        text outcome, else `GAMRegressor`, with ``lam="reml"``, and ``"auto"`` for
+        `interactions` and `boost`. The two default models are fitted together: they
+        share one function, and differ only as far as the data show.
     treated_estimator : regressor or classifier, optional
         Another model for the treated group.
     transport : transport or "passthrough", optional
@@ -156,8 +157,9 @@ class MutatisMutandisCATE(TransportedEffect):
         together = self._is_default and self._choices.make(
             "together", lambda: self._varies_in_both(sample)
         )
-        if self._is_default:  # Refuse too many columns before the map takes its time.
-            check_size(len(sample.roles.covariates), None, 2 if together else 1)
+        if self._is_default and not self._is_refit:  # Before the map takes its time.
+            width = least_width(sample.table, sample.roles.covariates)
+            check_size(width, len(self._outcome.classes) or None, 2 if together else 1)
 
         self.propensity_, balanced, checks = None, sample, list[Check]()
         remedy = "pass propensity=GAMClassifier() or another classifier"

@@ -30,14 +30,21 @@ class GAMRegressor(RegressorMixin, BaseGAM):
         ``"reml"`` chooses the smoothing that predicts best.
     interactions : None, "auto" or list of pairs, default=None
         The pairs of columns, by name or position, that get a joint function too.
-        ``"auto"`` adds the pairs that the data clearly call for, up to eight.
+        ``"auto"`` adds the pairs that the data clearly call for: a surface for up to
+        eight, and a product of lines for any more.
+    boost : False or "auto", default=False
+        ``"auto"`` fits boosted trees to the residuals, and keeps them only if they
+        clearly predict held-out rows better. It finds steps, rules and cycles. With
+        ``interactions="auto"`` it also looks for products of three columns.
 
     Attributes
     ----------
     lam_ : ndarray of shape (n_features,)
         Each column's smoothing. If chosen, it is 0 for a column without a penalty.
     interactions_ : list of tuple
-        The pairs of columns that interact: their names, or for an array positions.
+        The columns that interact: their names, or for an array positions.
+    n_trees_ : int
+        The number of trees that `boost` has kept.
     n_features_in_ : int
         The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -62,9 +69,9 @@ class GAMRegressor(RegressorMixin, BaseGAM):
     With ``lam="reml"`` a column keeps fewer of its splines if the rows are few, and its
     curve turns flat half of its range beyond the data.
 
-    A column with over 2,048 distinct values is fitted at the means of 256 bins (2,048
-    for a cubic polynomial, and more beyond 24 splines). Predictions are never binned:
-    they interpolate the spline between points a quarter of a bin apart.
+    The bends of a column with over 2,048 distinct values are fitted at the means of 256
+    bins (2,048 for a cubic polynomial, and more beyond 24 splines); its straight part is
+    exact. Predictions interpolate the spline between points a quarter of a bin apart.
 
     Examples
     --------
@@ -104,7 +111,12 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
         ``"reml"`` chooses the smoothing that predicts best.
     interactions : None, "auto" or list of pairs, default=None
         The pairs of columns, by name or position, that get a joint function too.
-        ``"auto"`` adds the pairs that the data clearly call for, up to eight.
+        ``"auto"`` adds the pairs that the data clearly call for: a surface for up to
+        eight, and a product of lines for any more.
+    boost : False or "auto", default=False
+        ``"auto"`` fits boosted trees to the residuals, and keeps them only if they
+        clearly predict held-out rows better. It finds steps, rules and cycles. With
+        ``interactions="auto"`` it also looks for products of three columns.
 
     Attributes
     ----------
@@ -113,7 +125,9 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
     lam_ : ndarray of shape (n_features,)
         Each column's smoothing. If chosen, it is 0 for a column without a penalty.
     interactions_ : list of tuple
-        The pairs of columns that interact: their names, or for an array positions.
+        The columns that interact: their names, or for an array positions.
+    n_trees_ : int
+        The number of trees that `boost` has kept.
     n_features_in_ : int
         The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

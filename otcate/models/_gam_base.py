@@ -23,6 +23,7 @@ from otcate._input import (
     find_columns,
     holds_dates,
     is_identifier,
+    is_readable,
     read_rows,
     read_table,
     warn_of_missing,
@@ -185,6 +186,8 @@ class BaseGAM(Refittable):
         if is_treated is not None and len(rows) > FOR_A_SHAPE:
             # On the same knots, a refit can start from this fit's coefficients.
             choices.setdefault(axes, {j: a for j, (a, _) in predictors.axes.items()})
+        if self._held is None:
+            _check_pairs(pairs or (), predictors, table)
         flagged = (table.titles[c.position] for c in self._codings if c and c.flagged)
         flags = [f"{title} is missing" for title in flagged]
         _follow_columns(choices, table, flags, predictors)
@@ -200,8 +203,7 @@ class BaseGAM(Refittable):
         self.lam_ = np.full(len(columns), used, float)[: table.n_columns]
         names = [*(table.names or range(table.n_columns)), *flags]
         self.interactions_ = [tuple(names[j] for j in own) for own in fits[0].pairs]
-        stages = choices.get("trees", ())
-        self.n_trees_ = sum(stage.n_trees * len(stage.directions) for stage in stages)
+        self.n_trees_ = choices["trees"].n_trees if "trees" in choices else 0
         self._model = fits[0]
         return fits
 
@@ -234,6 +236,29 @@ def left_out_by(model: object) -> list[int]:
     """Return the positions of the ids and dates that a default model has left out."""
     codings = model._codings if isinstance(model, BaseGAM) else []
     return [j for j, coding in enumerate(codings) if coding is None]
+
+
+def least_width(table: Table, positions: Sequence[int]) -> int:
+    """Count the coefficients of a default model with lines, as its limit does."""
+    factors = [
+        j for j in positions if table.is_categorical(j) and is_readable(table, j)
+    ]
+    sizes = sorted(len(table.factorize(j)[0]) for j in factors)
+    return len(positions) - len(factors) + sum(n if n > 2 else 1 for n in sizes[:-1])
+
+
+def _check_pairs(pairs: Pairs, predictors: Predictors, table: Table) -> None:
+    for pair in pairs:
+        j, factor = sorted(pair, key=predictors.is_wide)
+        is_constant = not predictors.term(j, 1).parts
+        if predictors.is_wide(factor) and not (
+            is_constant or predictors.slopes_of(factor, j)
+        ):
+            raise ValueError(
+                f"The pair of {table.label(j)} and {table.label(factor)} in "
+                "`interactions` has too many levels. Merge some, or join the two "
+                "into one factor."
+            )
 
 
 def caps_of(model: object) -> tuple[str, ...]:
