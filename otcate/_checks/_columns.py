@@ -11,7 +11,7 @@ from otcate._ot._gaussian import square_root
 from otcate._utils._far import far_values
 from otcate._utils._levels import ENOUGH_ROWS, MANY_VALUES, distinct_rows, factorize
 from otcate._utils._messages import count_rows, listing
-from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate.exceptions import ConfoundingWarning
 
 _MOST_UNNAMED = 3
@@ -99,7 +99,7 @@ def check_leak(sample: Sample) -> Iterator[Check]:
     """Report the exogenous columns that are copies of the outcome."""
     if (y := sample.y) is None:
         return
-    some = np.arange(len(y))[thinned(y, FOR_A_GLANCE)]
+    some = np.arange(len(y))[draw(y, FOR_A_GLANCE)]
     table, screened = sample.table, sample.table.take(some)
     for j in sample.roles.exogenous:
         is_copy = _is_copy(screened, j, y[some]) and _is_copy(table, j, y)
@@ -162,7 +162,7 @@ def _check_far_values(x: np.ndarray, column: str, label: str) -> Check:
 
 def _holds_classes(sample: Sample, mediator: int) -> bool:
     for group in sample.groups:  # A glance spares most mediators the sorting of all.
-        some = group.mediators[thinned(group.rows, FOR_A_GLANCE), mediator]
+        some = group.mediators[draw(group.rows, FOR_A_GLANCE), mediator]
         if not are_classes(len(np.unique(some)), np.inf):
             return False
     count = len(np.union1d(*(g.distribution(mediator)[0] for g in sample.groups)))

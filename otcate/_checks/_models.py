@@ -8,7 +8,7 @@ from otcate._checks._table import SMALL_GAP, SURE, Check
 from otcate._input import Outcome, Sample
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, plain, quoted
-from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import OverlapWarning
 
@@ -62,7 +62,7 @@ def check_classes(
     )
     if len(present) != 2 or not separation:
         return
-    is_first, some = y == present[0], thinned(y, FOR_A_GLANCE)
+    is_first, some = y == present[0], draw(y, FOR_A_GLANCE)
 
     def separates(x: np.ndarray, first: np.ndarray) -> bool:
         ends = [(x[own].min(), x[own].max()) for own in (first, ~first) if own.any()]

@@ -14,7 +14,7 @@ from otcate._input import (
 )
 from otcate._utils._levels import ENOUGH_ROWS, FEW_VALUES, distinct, is_two_valued
 from otcate._utils._messages import count_rows, quoted
-from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._weights import effective_size
 from otcate.exceptions import OverlapWarning
 
@@ -82,7 +82,7 @@ def check_levels(
     the categories of the groups that are `counted` need a counterpart.
     """
     table, roles = sample.table, sample.roles
-    some = thinned(sample, FOR_A_GLANCE)
+    some = draw(sample, FOR_A_GLANCE)
     for j in positions:
         is_label = table.is_categorical(j)
         if is_label and not is_readable(table, j):

@@ -18,7 +18,6 @@ from otcate._utils._rows import (
     as_slice,
     blocks,
     take_rows,
-    thinned,
 )
 from otcate._utils._weights import Distribution, effective_size
 
@@ -123,7 +122,8 @@ class Sample(Rows):
     @property
     def fingerprint(self) -> int:
         """A checksum of the groups and of some rows, to know the same data again."""
-        some = self.mediators[thinned(self, FOR_A_GLANCE)].astype("<f4")
+        # Stored fits hold this number, so these rows can never change.
+        some = self.mediators[:: len(self) // FOR_A_GLANCE + 1].astype("<f4")
         return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 
     def is_paired(self, level: int) -> np.ndarray:

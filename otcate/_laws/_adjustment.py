@@ -7,7 +7,7 @@ import numpy as np
 from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Sample, encode_confounders
-from otcate._utils._rows import FOR_A_CHECK, thinned
+from otcate._utils._rows import FOR_A_CHECK, draw_by_group
 
 _MOST_ODDS = 50  # Times the overall odds.
 _MOST_COLUMNS, _MOST_LEVELS = 60, 300  # The levels are besides the largest factor.
@@ -39,7 +39,7 @@ class Adjustment:
     def own_chance(self) -> np.ndarray:
         """The probability of each row's own group."""
         sample = self.sample
-        some = thinned(sample, FOR_A_CHECK)
+        some, factor = draw_by_group(sample.is_treated, FOR_A_CHECK)
         groups, chance = 1 * sample.is_treated, np.full((len(sample), 2), 0.5)
         chance[:, 1] = np.average(groups, weights=sample.weight)
         chance[:, 0] = 1 - chance[:, 1]
@@ -49,6 +49,9 @@ class Adjustment:
             predictors = Predictors(some_columns, sample.weight[some], None, factors)
             learner = AdditiveLearner(predictors, n_classes=2, lam="sparse", pairs=())
             chance = learner.fit(groups[some])[0].predict(columns)
+            if np.ptp(factor):  # The groups were drawn at different rates.
+                chance = chance * [factor[groups[some] == t][0] for t in (0, 1)]
+                chance /= chance.sum(axis=1, keepdims=True)
         return chance[np.arange(len(groups)), groups].clip(1e-12, 1 - 1e-12)
 
     @cached_property

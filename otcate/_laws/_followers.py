@@ -9,7 +9,7 @@ import numpy as np
 
 from otcate._laws._parents import Columns, Moves
 from otcate._utils._levels import ENOUGH_ROWS, distinct_rows, factorize, is_two_valued
-from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._utils._rows import FOR_A_GLANCE, draw
 
 _EXACT = 1e-6  # Of a column's range, which allows for float32.
 
@@ -105,9 +105,9 @@ def find_formula(
         return None
 
     def holds(keys: list[str], degree: int) -> bool:
-        parents, some = [others[j] for j in keys], thinned(x, FOR_A_GLANCE)
+        parents, some = [others[j] for j in keys], draw(x, FOR_A_GLANCE)
         is_likely = _follows([p[some] for p in parents], x[some], degree)
-        return is_likely and (some.step == 1 or _follows(parents, x, degree))
+        return is_likely and (len(x) <= FOR_A_GLANCE or _follows(parents, x, degree))
 
     if holds(keys := list(others), 1):
         slopes = Polynomial.fit(list(others.values()), x, 1).coef[1:]

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from otcate._laws._parents import Parents
 from otcate._utils._choices import Choices
-from otcate._utils._rows import FOR_A_SHAPE, FOR_A_TRIAL, thinned
+from otcate._utils._rows import FOR_A_SHAPE, FOR_A_TRIAL, draw, draw_by_group
 
 _SKEWED = 1.5  # One tail is this many times as long as the other.
 _SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
@@ -48,7 +48,7 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
     """Return a log or logit scale, if the parents shift `x` more evenly on it."""
     if not (candidates := _candidates(x)):
         return None
-    some = thinned(x, FOR_A_TRIAL)
+    some, _ = draw_by_group(parents.is_treated, FOR_A_TRIAL)
     rows, x = replace(parents.within("scale", some), choices=Choices()), x[some]
 
     def misfit(k: int, scale: LogScale | None) -> np.ndarray:
@@ -75,7 +75,7 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
 
 def _candidates(x: np.ndarray) -> list[LogScale]:
     """Place a scale's ends just beyond the data, by quantiles alone."""
-    values = np.unique(x[thinned(x, FOR_A_SHAPE)])
+    values = np.unique(x[draw(x, FOR_A_SHAPE)])
     if len(values) < 50:
         return []
     q1, q5, middle, q95, q99 = np.quantile(values, [0.01, 0.05, 0.5, 0.95, 0.99])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from otcate._utils._levels import ENOUGH_ROWS, factorize
-from otcate._utils._rows import FOR_A_PILOT, FOR_A_SHAPE, thinned
+from otcate._utils._rows import FOR_A_PILOT, FOR_A_SHAPE, draw_by_group
 
 _MOST_CLASSES = 6  # Each takes a regression; more are better served by one law.
 _SPIKE = 0.1  # A value with this share is heavy if it has twice its neighbours'.
@@ -44,8 +44,8 @@ def find_ties(
 
     Each row counts as `repeats` rows.
     """
-    some = thinned(x, FOR_A_PILOT)
-    (values, codes), weight = factorize(x[some]), weight[some]
+    some, factor = draw_by_group(is_treated, FOR_A_PILOT)
+    (values, codes), weight = factorize(x[some]), weight[some] * factor
     counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
     cells = 2 * codes + is_treated[some]
     by_group = np.bincount(cells, weight, 2 * len(values)).reshape(-1, 2)
@@ -76,7 +76,7 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
 
     It piles up where a group's tail is under half as long as a Gaussian sample's.
     """
-    some = thinned(x, FOR_A_SHAPE)
+    some, _ = draw_by_group(is_treated, FOR_A_SHAPE)
     groups = [np.unique(x[some][is_treated[some] == t]) for t in (False, True)]
     bounds = []
     for sign, end in [(1, x.min()), (-1, -x.max())]:

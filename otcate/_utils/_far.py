@@ -3,7 +3,7 @@
 import numpy as np
 
 from otcate._utils._levels import grid_codes, is_two_valued, whole_grid
-from otcate._utils._rows import blocks, thinned
+from otcate._utils._rows import blocks, draw
 from otcate._utils._weights import NEGLIGIBLE
 
 _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
@@ -22,7 +22,7 @@ def ordinary_range(x: np.ndarray) -> tuple[float, float]:
 
     A jump is judged by the tail before it, so a skewed income has none.
     """
-    some = np.sort(x[thinned(x, 2_000)])
+    some = np.sort(x[draw(x, 2_000)])
     median, cut = some[len(some) // 2], int(_MOST_FAR * len(some))
     low, high = -np.inf, np.inf
     if median - x.min() > _LEAST_JUMP * (median - some[cut]):
@@ -48,15 +48,24 @@ def _last(tail: np.ndarray, median: float) -> float:
     return np.inf
 
 
+def _reach(x: np.ndarray, some: np.ndarray, median: float) -> float:
+    """Return the last distance from the median before a jump, on either side."""
+    start = float(np.quantile(np.abs(some - median), 1 - _MOST_FAR, method="higher"))
+    if max(x.max() - median, median - x.min()) <= _LEAST_JUMP * start:
+        return np.inf
+    distance = np.abs(x - median)
+    return _last(distance.compress((distance >= start) & (distance > 0)), 0.0)
+
+
 def far_values(x: np.ndarray) -> np.ndarray:
     """Return the entries of `x` beyond a jump, or that are codes set apart from all."""
     if is_two_valued(x):
         return x[:0]
     low, high = ordinary_range(x)
-    some = np.sort(x[thinned(x, 2_000)])
+    some = np.sort(x[draw(x, 2_000)])
     if np.mean(some == (median := some[len(some) // 2])) > _MOST_FAR:
         # One side may have no tail to judge a jump by, as among ones and few zeros.
-        reach = ordinary_range(np.abs(x - median))[1] * (1 + NEGLIGIBLE)
+        reach = _reach(x, some, median) * (1 + NEGLIGIBLE)
         low, high = max(low, median - reach), min(high, median + reach)
     if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
         return x[:0]

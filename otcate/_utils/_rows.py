@@ -30,8 +30,27 @@ def wide_blocks(n_rows: int, width: int) -> Iterator[slice]:
 
 
 def thinned(rows: Sized, most: int) -> slice:
-    """Pick evenly spaced rows, at most so many, for a quick look at a large sample."""
+    """Pick evenly spaced entries, at most so many. Of rows, use `draw` instead."""
     return slice(None, None, len(rows) // most + 1)
+
+
+def draw(rows: Sized, most: int) -> np.ndarray | slice:
+    """Pick at most so many rows by a seeded draw, which no order of them can mislead."""
+    if len(rows) <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(len(rows), most, False))
+
+
+def draw_by_group(is_treated: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw at most so many rows, as evenly from the two groups as their sizes allow.
+
+    Returns their positions, and how many rows of its group each stands for.
+    """
+    groups = [np.flatnonzero(~is_treated), np.flatnonzero(is_treated)]
+    each = max(most // 2, most - min(map(len, groups)))
+    rows = np.sort(np.concatenate([own[draw(own, each)] for own in groups]))
+    factors = np.array([max(len(own) / each, 1.0) for own in groups])
+    return rows, factors[1 * is_treated[rows]]
 
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from otcate._input import Group
-from otcate._utils._rows import FOR_A_SHAPE, thinned
+from otcate._utils._rows import FOR_A_SHAPE, draw
 from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
@@ -86,7 +86,7 @@ def net_of(
                 parts.append(x[:, None] == np.arange(n))
         return np.column_stack(parts)
 
-    some = thinned(held, FOR_A_SHAPE)
+    some = draw(held, FOR_A_SHAPE)
     root, rows = np.sqrt(group.weight[some, None]), expand(held)
     if len(rows) < _FEW_ROWS * rows.shape[1]:
         return group, points

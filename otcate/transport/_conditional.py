@@ -13,7 +13,7 @@ from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
 from otcate._utils._messages import listing, make_rng, warn
-from otcate._utils._rows import FOR_A_SHAPE, as_slice, thinned
+from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw, draw_by_group
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
@@ -228,7 +228,7 @@ def is_finely_valued(sample: Sample) -> bool:
 
 def _are_copies(columns: list[np.ndarray]) -> bool:
     """Whether several columns have ties only where whole rows are repeated."""
-    some = [x[thinned(x, FOR_A_SHAPE)] for x in columns]
+    some = [x[draw(x, FOR_A_SHAPE)] for x in columns]
     if len(some) < 2:
         return False
     return min(len(distinct(x)) for x in some) == len(distinct_rows(some)[0])
@@ -236,8 +236,8 @@ def _are_copies(columns: list[np.ndarray]) -> bool:
 
 def _order(sample: Sample) -> list[str]:
     """Sort the mediators free of names and units: few values first, then skew."""
-    some = thinned(sample, FOR_A_SHAPE)
-    weight, keys = sample.weight[some], {}
+    some, factor = draw_by_group(sample.is_treated, FOR_A_SHAPE)
+    weight, keys = sample.weight[some] * factor, {}
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
         values, codes = factorize(x)
         mean, variance = moments(x, weight)
