@@ -15,7 +15,7 @@ from otcate._input import (
     is_readable,
     pooled_deviation,
 )
-from otcate._laws._classes import CategoricalStep, Ordered, Unordered
+from otcate._laws._classes import MOST_UNSHRUNK, CategoricalStep, Ordered, Unordered
 from otcate._laws._followers import Monotone, Polynomial, find_formula
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
@@ -27,7 +27,7 @@ from otcate._utils._levels import distinct, is_two_valued, is_whole
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 
-MOST_UNORDERED, _MOST_ORDERED = 30, 2_000
+MOST_LABELS = 2_000
 
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
@@ -191,18 +191,16 @@ class StepBuilder:
     def _categorical(self, j: int, parents: list[int], rows: Parents) -> Step:
         table, levels = self.sample.table, self.sample.roles.levels.get(j, ())
         is_ordered = bool(table.categories(j))
-        if not is_ordered and len(levels) > MOST_UNORDERED:
+        is_id = not is_ordered and len(levels) > MOST_UNSHRUNK
+        is_id = is_id and self.choices.make(
+            f"id {self.names[j]}", partial(is_identifier, table, j)
+        )
+        if is_id or len(levels) > MOST_LABELS:
             raise ValueError(
                 f"Column {table.label(j)} holds {len(levels):,} labels, such as "
-                f"{levels[0]!r}, in {count_rows(table.n_rows)}; an unordered mediator "
-                f"can have {MOST_UNORDERED}. Convert it to numbers, merge rare "
-                "labels, or give it an ordered categorical dtype."
-            )
-        if len(levels) > _MOST_ORDERED:
-            raise ValueError(
-                f"Column {table.label(j)} holds {len(levels):,} labels; an ordered "
-                f"mediator can have {_MOST_ORDERED:,}. Convert it to numbers, or merge "
-                "neighbouring labels."
+                f"{levels[0]!r}, in {count_rows(table.n_rows)}; a mediator can have "
+                f"{MOST_LABELS:,}, and unordered text one for every two rows. Convert "
+                "it to numbers, or merge rare labels."
             )
         owners = [p for p in parents for _ in self._values[p]]
         twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}

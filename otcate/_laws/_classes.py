@@ -10,10 +10,14 @@ from typing import Self
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
+from otcate._laws._labels import LabelLogit, fit_labels
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
 from otcate._utils._weights import NEGLIGIBLE
+
+MOST_UNSHRUNK = 30
+"""The most labels for the additive multinomial logit, whose cost is cubic in them."""
 
 Ranks = tuple[np.ndarray, np.ndarray]
 
@@ -64,14 +68,19 @@ class Unordered:
 
     n_classes: int
     present: np.ndarray
-    model: AdditiveFit
+    model: AdditiveFit | LabelLogit
     lacking: tuple[int, ...] = ()
 
     @classmethod
     def fit(cls, parents: Parents, codes: np.ndarray, n_classes: int) -> list[Self]:
         """Return each group's law of the class codes 0, 1, ..."""
         present, codes = factorize(codes)
-        models = parents.regress(f"classes {present}", codes, n_classes=len(present))
+        models: Sequence[AdditiveFit | LabelLogit]
+        if parents.choices.make("many labels", lambda: len(present) > MOST_UNSHRUNK):
+            models = fit_labels(parents, codes, len(present))
+        else:
+            name = f"classes {present}"
+            models = parents.regress(name, codes, n_classes=len(present))
         pairs = zip(models, _lacking(parents, codes, present), strict=True)
         return [cls(n_classes, present, *pair) for pair in pairs]
 
@@ -181,6 +190,12 @@ class CategoricalStep:
         if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
             parents, codes = parents.within("open", rows), codes[rows]
         return cls(law.fit(parents, codes, n_classes), values, rivals)
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether the labels are so many that they have the shrunk logit."""
+        law = self.laws[0]
+        return isinstance(law, Unordered) and isinstance(law.model, LabelLogit)
 
     def chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
         """Return one group's probabilities, of shape (n_classes, n_rows)."""

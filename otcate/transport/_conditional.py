@@ -6,12 +6,19 @@ import numpy as np
 
 from otcate._additive._size import ModelSizeError
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
-from otcate._laws._builder import MOST_UNORDERED, Block, StepBuilder, count_repeats
+from otcate._laws._builder import MOST_LABELS, Block, StepBuilder, count_repeats
+from otcate._laws._classes import MOST_UNSHRUNK
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
-from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
+from otcate._utils._levels import (
+    distinct,
+    distinct_rows,
+    factorize,
+    is_two_valued,
+    is_whole,
+)
 from otcate._utils._messages import listing, make_rng, warn
 from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw, draw_by_group
 from otcate._utils._types import ColumnKeys, Label, Seed
@@ -114,13 +121,23 @@ class ConditionalTransport(StepwiseTransport):
         return [j for j in range(table.n_columns) if j not in taken]
 
     def _is_categorical(self, table: Table, position: int) -> bool:
-        """Dummies stay numbers, and so do numbers that are too many for labels."""
+        """Dummies stay numbers, and so do many measurements of a categorical dtype."""
         values = table.column(position)
         if not table.is_categorical(position):
             return values.dtype == bool
-        is_many = table.is_numeric(position) and len(distinct(values)) > MOST_UNORDERED
-        is_declared = table.is_numeric(position) or bool(table.categories(position))
-        return not is_many if is_declared else holds_labels(table, position)
+        if not table.is_numeric(position):
+            return bool(table.categories(position)) or holds_labels(table, position)
+        labels = distinct(values[np.isfinite(values)])
+        if len(labels) <= (MOST_LABELS if is_whole(labels) else MOST_UNSHRUNK):
+            return True
+        warn(
+            f"Column {table.label(position)} has a categorical dtype, but is read as a "
+            f"quantity: it holds {len(labels):,} numbers, and labels can be "
+            f"{MOST_LABELS:,} whole ones or {MOST_UNSHRUNK} others. If they are codes, "
+            "merge rare ones or make them whole. If not, convert the column to numbers.",
+            DataWarning,
+        )
+        return False
 
     def _exogenous_columns(self, builder: StepBuilder) -> list[int]:
         table, roles = builder.sample.table, builder.sample.roles
@@ -238,6 +255,7 @@ def _order(sample: Sample) -> list[str]:
     """Sort the mediators free of names and units: few values first, then skew."""
     some, factor = draw_by_group(sample.is_treated, FOR_A_SHAPE)
     weight, keys = sample.weight[some] * factor, {}
+    signed = np.where(sample.is_treated[some], weight, -weight) / weight.sum()
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
         values, codes = factorize(x)
         mean, variance = moments(x, weight)
@@ -246,8 +264,10 @@ def _order(sample: Sample) -> list[str]:
         if j in sample.roles.levels:  # Labels have no skew, but a largest share.
             mass = np.bincount(codes, weight)
             skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
-        name = sample.roles.names[j]
-        keys[name] = len(values), -round(abs(float(skew)), 9), _checksum(z)
+        # Of columns that are alike so far, the groups may differ more in one.
+        gap = np.abs(np.bincount(codes, signed)).sum()
+        size = -round(abs(float(skew)), 9), -round(gap, 9)
+        keys[sample.roles.names[j]] = len(values), *size, _checksum(z)
     return sorted(keys, key=keys.__getitem__)
 
 

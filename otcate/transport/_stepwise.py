@@ -21,11 +21,13 @@ from otcate._laws._parents import Moves, Step
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
+from otcate._utils._levels import factorize
 from otcate._utils._rows import blocks
 from otcate.transport._base import BaseTransport, Branch
 
 _DRAWS = 32
 _ROWS_AT_ONCE = 8_192
+_CELLS_AT_ONCE = 2**20  # Rows times labels.
 
 
 class _PlaceInTie(NamedTuple):
@@ -36,6 +38,8 @@ class _PlaceInTie(NamedTuple):
 
 Values = dict[int | _PlaceInTie, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
+
+_Ways = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class StepwiseTransport(BaseTransport):
@@ -130,19 +134,15 @@ class StepwiseTransport(BaseTransport):
         return isinstance(self._steps.get((j,)), (CategoricalStep, TiedStep))
 
     def _walk(
-        self,
-        before: Values,
-        group: int,
-        rows: np.ndarray,
-        pick: Callable[[Moves], Moves] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
+        self, before: Values, group: int, pick: Callable[[Moves], Moves] | None = None
+    ) -> _Ways:
+        """Move the rows in every way, or in those that `pick` keeps.
 
         Returns each way's row, probability and mediators; none for a row with too many.
         """
-        are_all = len(rows) == _count_rows(before)
-        after = dict(before) if are_all else _take(before, rows)
+        rows, after, are_all = np.arange(_count_rows(before)), dict(before), True
         probability = np.ones(len(rows))
+        most_ways = max(self._most_ways, self._n_labels())
         for block, step in self._steps.items():
             old, new = (_columns(v, self._parents[block]) for v in (before, after))
             kept = step.locate([before[j][0] for j in block], old, group)
@@ -155,7 +155,7 @@ class StepwiseTransport(BaseTransport):
                 ways = pick(ways)
             if ways.rows is not None:
                 owners = rows[ways.rows]
-                listed = np.bincount(owners)[owners] <= self._most_ways
+                listed = np.bincount(owners)[owners] <= most_ways
                 which = ways.rows[listed]
                 probability = probability[which] * np.asarray(ways.probability)[listed]
                 rows, after, are_all = rows[which], _take(after, which), False
@@ -166,49 +166,67 @@ class StepwiseTransport(BaseTransport):
         moved = np.array([after[j][0] for j in self._roles.mediators]).T
         return rows, probability, moved
 
+    def _n_labels(self) -> int:
+        """The most labels of a mediator that has very many; else 1."""
+        steps = (s for s in self._steps.values() if isinstance(s, CategoricalStep))
+        return max((s.laws[0].n_classes for s in steps if s.is_shrunk), default=1)
+
     def _move(self, rows: Sample, group: int) -> np.ndarray:
-        rng, every = np.random.default_rng([self._seed, group]), np.arange(len(rows))
+        rng, values = np.random.default_rng([self._seed, group]), self._values(rows)
 
         def pick(ways: Moves) -> Moves:
             # With its own shift, a row that comes alone does not get every row's draw.
-            return _pick(ways, rng.random(len(rows)) + _own_shift(ways, 1e4))
+            shift = _own_shift(ways, 1e4)
+            chosen = _pick(ways, np.arange(len(shift)), rng.random(len(shift)) + shift)
+            return Moves(None, 1.0, ways.values[:, chosen])
 
-        return self._walk(self._values(rows), group, every, pick)[2]
+        def move(some: Values) -> np.ndarray:
+            return self._walk(some, group, pick)[2]
+
+        if (n_labels := self._n_labels()) == 1:
+            return move(values)
+        parts = blocks(len(rows), _CELLS_AT_ONCE // n_labels)
+        return np.concatenate([move(_take(values, part)) for part in parts])
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
-        if not any(map(self._forks, sample.roles.mediators)):
+        if not (n_forks := sum(map(self._forks, sample.roles.mediators))):
             yield from super()._branches(sample)
             return
         values = self._values(sample)
+        width = self._n_labels() * (_DRAWS if n_forks > 1 else 1)
         for group, members in sample.split():
-            for block in blocks(len(members), _ROWS_AT_ONCE):
-                rows = members[block]
-                start, every = _take(values, rows), np.arange(len(rows))
-                listed, probability, moved = self._walk(start, group, every)
+            size = min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // width)
+            for rows in (members[block] for block in blocks(len(members), size)):
+                listed, probability, moved = self._walk(_take(values, rows), group)
                 if len(listed):
                     yield Branch(rows[listed], probability, moved)
                 if len(rest := np.delete(rows, listed)):
-                    moved = self._stratified(_take(values, rest), group)
-                    yield Branch(rest.repeat(_DRAWS), 1 / _DRAWS, moved)
+                    drawn, *ways = self._stratified(_take(values, rest), group)
+                    yield Branch(rest[drawn], *ways)
 
-    def _stratified(self, before: Values, group: int) -> np.ndarray:
+    def _stratified(self, before: Values, group: int) -> _Ways:
         """Move each row in a Latin hypercube of draws, shifted by the row's own values.
 
         So a row's result depends on no other row, and the errors of many rows cancel.
+        Draws that have gone the same way so far are moved as one.
         """
         rng, n_rows = np.random.default_rng(0), _count_rows(before)
-        shift = np.zeros(n_rows)
+        shift, paths = np.zeros(n_rows), np.arange(n_rows).repeat(_DRAWS)
 
         def pick(ways: Moves) -> Moves:
             # A row has one draw in each of these equal slices of the ranks. Each step
             # shifts it within them: by the golden ratio, and by the row's own number.
-            own = _own_shift(ways, 97).reshape(n_rows, _DRAWS).mean(axis=1)
+            own = _own_shift(ways, 97)[paths].reshape(n_rows, _DRAWS).mean(axis=1)
             np.add(shift, 0.618 + own, out=shift)
             slices = rng.permutation(_DRAWS)
             ranks = (slices + shift[:, None] % 1) / _DRAWS
-            return _pick(ways, ranks.ravel())
+            n_before = np.bincount(paths)
+            chosen, paths[:] = factorize(_pick(ways, paths, ranks.ravel()))
+            origins = np.asarray(ways.rows)[chosen]
+            shares = np.bincount(paths) / n_before[origins]
+            return Moves(origins, shares, ways.values[:, chosen])
 
-        return self._walk(before, group, np.arange(n_rows).repeat(_DRAWS), pick)[2]
+        return self._walk(before, group, pick)
 
 
 def shuffle(
@@ -250,7 +268,7 @@ def _columns(values: Values, positions: Iterable[int]) -> Prepared:
     return Prepared(x for j in positions for x in values[j])
 
 
-def _take(values: Values, rows: np.ndarray) -> Values:
+def _take(values: Values, rows: np.ndarray | slice) -> Values:
     return {j: [x[rows] for x in columns] for j, columns in values.items()}
 
 
@@ -271,10 +289,10 @@ def _own_shift(ways: Moves, stretch: float) -> np.ndarray:
     return stretch * np.maximum.reduceat(ways.probability, _starts(ways))
 
 
-def _pick(ways: Moves, u: np.ndarray) -> Moves:
-    """Keep, for each row, the way at the fraction of `u` along its probabilities."""
+def _pick(ways: Moves, rows: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return, for these rows, the way at the fraction of `u` along their chances."""
     starts, reached = _starts(ways), np.cumsum(ways.probability)
-    ends = np.append(starts[1:], len(reached)) - 1
-    before = np.append(0, reached)[starts]
+    ends = (np.append(starts[1:], len(reached)) - 1)[rows]
+    before = np.append(0, reached)[starts[rows]]
     chosen = reached.searchsorted(before + u % 1 * (reached[ends] - before), "right")
-    return Moves(None, 1.0, ways.values[:, np.minimum(chosen, ends)])
+    return np.minimum(chosen, ends)
