@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,17 +18,20 @@ from otcate._input import (
 )
 from otcate._laws._classes import MOST_UNSHRUNK, CategoricalStep, Ordered, Unordered
 from otcate._laws._followers import Monotone, Polynomial, find_formula
+from otcate._laws._noise import LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
-from otcate._utils._far import ordinary_range
+from otcate._utils._far import find_clusters
 from otcate._utils._levels import distinct, is_two_valued, is_whole
 from otcate._utils._messages import count_rows, listing, warn
 from otcate.exceptions import DataWarning
 
 MOST_LABELS = 2_000
+MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
+MOST_CUTS = 6  # Of one mediator's line, besides its heavy ties.
 
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
@@ -38,6 +42,21 @@ def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
     if (is_tuned and sample.roles.exogenous) or not is_whole(sample.weight):
         return np.broadcast_to(1.0, len(sample))
     return sample.weight
+
+
+def _between(ranges: list[Bounds]) -> list[float]:
+    return [(first[1] + second[0]) / 2 for first, second in pairwise(ranges)]
+
+
+def _wanted_cuts(block: Block, step: Step) -> list[tuple[int, list[float]]]:
+    """Return the values at which each mediator's laws miss the data."""
+    laws: list[list[LocationScale]] = []
+    if isinstance(step, SmoothStep):
+        laws = [both[:1] for both in step.laws]
+    elif isinstance(step, TiedStep):
+        laws = [[piece.laws[0] for piece in step.within.values() if piece.laws]]
+    cuts = ([law.cut for law in own if law.cut is not None] for own in laws)
+    return list(zip(block, cuts, strict=False))
 
 
 class StepBuilder:
@@ -120,7 +139,41 @@ class StepBuilder:
             self.steps[(j,)] = Monotone.fit(given[0], x)
 
     def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
-        """Add one mediator, or several finely valued ones that move together."""
+        """Add one mediator, or several finely valued ones that move together.
+
+        One whose line is cut moves first and alone, as a tied one does.
+        """
+        if len(block) > 1 or parents or (ties and ties.matter):
+            for j in (j for j in block if not self.is_categorical(j)):
+                self._cut_at(j, _between(self._clusters(j)))
+        are_linked = len(block) <= MOST_IN_TURN
+        while block:
+            cut = [j for j in map(self.names.index, self._cuts) if j in block]
+            first = tuple(cut[:1]) or block
+            step = self._fit_step(first, parents, ties)
+            if any([self._cut_at(j, at) for j, at in _wanted_cuts(first, step)]):
+                del self.parents[first]
+                continue
+            self.steps[first] = step
+            block = tuple(j for j in block if j not in first)
+            parents = [*parents, *first] if are_linked else parents
+
+    @property
+    def _cuts(self) -> dict[str, tuple[float, ...]]:
+        """Where mediators' lines are cut, in the order in which that was found."""
+        return self.choices.get("cuts", {})
+
+    def _cut_at(self, j: int, values: Iterable[float]) -> bool:
+        """Cut a mediator's line; return whether any of these cuts is new."""
+        old = self._cuts.get(self.names[j], ())
+        new = (*old, *(float(value) for value in values if value not in old))[
+            :MOST_CUTS
+        ]
+        if new != old:
+            self.choices["cuts"] = self._cuts | {self.names[j]: new}
+        return new != old
+
+    def _fit_step(self, block: Block, parents: list[int], ties: Ties | None) -> Step:
         sample, j = self.sample, block[0]
         rows = self._parents_of(block, parents)
         if parents and not rows.suffice():
@@ -128,28 +181,34 @@ class StepBuilder:
             parents, rows = [], replace(rows, columns=[], names=[], factors=[])
         self.parents[block] = parents
         if self.is_categorical(j):
-            self.steps[block] = self._categorical(j, parents, rows)
-            return
+            return self._categorical(j, parents, rows)
         places = [sample.roles.mediators.index(j) for j in block]
         bounds = [self._ends(j) for j in block]
+        if cuts := self._cuts.get(self.names[j]):
+            heavy, are_coarse = ties or Ties((), False)
+            ties = Ties(tuple(sorted({*heavy, *cuts})), are_coarse)
+            rows = rows.within(f"cut at {cuts}")
         if ties and ties.matter:
-            self.steps[block] = TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
-        elif len(block) == 1 and not parents:
+            return TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
+        if len(block) == 1 and not parents:
             control, treated = (g.distribution(places[0]) for g in sample.groups)
-            self.steps[block] = MarginalStep.fit(control, treated, bounds[0])
-        else:
-            columns = list(map(self._ordinary, block))
-            if any(x is not self.x[j] for x, j in zip(columns, block, strict=True)):
-                sample = replace(sample, mediators=np.transpose(columns))
-                places = list(range(len(block)))
-            units = pooled_deviation(sample)[places]
-            self.steps[block] = SmoothStep.fit(rows, columns, bounds, units)
+            return MarginalStep.fit(control, treated, bounds[0])
+        columns = list(map(self._ordinary, block))
+        if any(x is not self.x[j] for x, j in zip(columns, block, strict=True)):
+            sample = replace(sample, mediators=np.transpose(columns))
+            places = list(range(len(block)))
+        return SmoothStep.fit(rows, columns, bounds, pooled_deviation(sample)[places])
+
+    def _clusters(self, j: int) -> list[Bounds]:
+        choose = partial(find_clusters, self.x[j])
+        return self.choices.make(f"clusters {self.names[j]}", choose)
 
     def _ordinary(self, j: int) -> np.ndarray:
         """Return a mediator with its far values drawn in, which would spoil its law."""
-        x = self.x[j]
-        ends = self.choices.make(f"range {self.names[j]}", partial(ordinary_range, x))
-        return x.clip(*ends) if np.isfinite(ends).any() else x
+        x, ranges = self.x[j], self._clusters(j)
+        if not np.isfinite(ranges).any():
+            return x
+        return x.clip(*np.array(ranges)[np.searchsorted(_between(ranges), x)].T)
 
     def _ends(self, j: int) -> Bounds:
         choose = partial(find_bounds, self.x[j], self._repeats, self.sample.is_treated)

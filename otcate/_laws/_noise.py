@@ -11,11 +11,12 @@ from scipy.special import ndtr
 from otcate._additive._fitted import AdditiveFit
 from otcate._additive._splines import look_up
 from otcate._laws._classes import Ranks, widen
+from otcate._laws._misses import Misses, find_misses
 from otcate._laws._parents import Columns, Parents
-from otcate._laws._scale import LogScale, choose_scale
-from otcate._ot._univariate import cumulative_share, interpolate
+from otcate._laws._scale import LogScale, SoftScale, choose_scale
+from otcate._ot._univariate import cumulative_share, interpolate, quantile
 from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
-from otcate._utils._rows import FOR_A_SHAPE, as_slice
+from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw
 from otcate._utils._weights import NEGLIGIBLE, Distribution
 
 _ROWS_FOR_SPREAD = 15  # For each parent.
@@ -25,6 +26,9 @@ _MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
 # Two shapes are merged up to this Anderson-Darling distance, which is about twice that
 # of a random split. Beyond, that much is taken off their distance.
 _BY_CHANCE = 1.0
+_GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples spread evenly between 0 and 1.
+
+Scale = LogScale | SoftScale
 
 
 @dataclass(frozen=True)
@@ -142,14 +146,20 @@ class LocationScale(Noise):
         None for a constant spread.
     limits : (float, float)
         The range of the log spread, which is not extrapolated.
-    scale : LogScale or None
+    scale : LogScale, SoftScale or None
         The scale on which all this holds, if not that of the values themselves.
+    ends : (float, float) or None
+        The group's own floor and ceiling, where the law would overshoot them.
+    cut : float or None
+        A value at which the line should be cut, as the law misses the data there.
     """
 
     mean: AdditiveFit | None = None
     log_spread: AdditiveFit | None = None
     limits: tuple[float, float] = (0.0, 0.0)
-    scale: LogScale | None = None
+    scale: Scale | None = None
+    ends: tuple[float, float] | None = None
+    cut: float | None = None
 
     def moments(self, parents: Columns, n_rows: int) -> tuple[Any, Any]:
         """Return the mean and the spread: one per row, or one for all."""
@@ -175,7 +185,8 @@ class LocationScale(Noise):
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Return values of this law's scale in their own units."""
-        return self.scale.back(values) if self.scale else values
+        values = self.scale.back(values) if self.scale else values
+        return np.clip(values, *self.ends) if self.ends else values
 
     def average(self, ranks: Ranks, parents: Columns) -> np.ndarray:
         """Return the mean of the quantiles between the `ranks`, given the parents."""
@@ -184,17 +195,73 @@ class LocationScale(Noise):
 
 
 def fit_location_scale(
-    parents: Parents, x: np.ndarray, widths: np.ndarray | None = None
+    parents: Parents,
+    x: np.ndarray,
+    widths: np.ndarray | None = None,
+    is_cut: tuple[bool, bool] = (False, False),
 ) -> list[LocationScale]:
     """Return each group's law of `x`. With `widths`, each value stands for a cell.
 
-    The mean is fitted, then the spread, then both again in the other's light. Of very
-    many rows, the first round needs only some.
+    `is_cut` says at which ends these values were cut off from others. If the law
+    overshoots such an end, it is fitted again on a scale that cannot.
     """
     scale, may_bend = None, widths is None and isinstance(parents.lam, str)
     if parents.columns and may_bend and parents.suffice(_ROWS_FOR_SPREAD):
         scale = parents.choices.make("log scale", partial(choose_scale, parents, x))
-        x = scale.to(x) if scale else x
+    if not parents.choices.get("soft scale"):
+        laws = _fit_with_ends(parents, x, widths, scale)
+        ends = [np.isfinite(law.ends or (np.inf, np.inf)) for law in laws]
+        if not (soft := np.any(ends, axis=0) & is_cut).any():
+            return laws
+        parents.choices["soft scale"] = SoftScale.of(scale, x, parents.weight, soft)
+    return _fit_with_ends(
+        parents.sharing("soft"), x, None, parents.choices["soft scale"]
+    )
+
+
+def _fit_with_ends(
+    parents: Parents, x: np.ndarray, widths: np.ndarray | None, scale: Scale | None
+) -> list[LocationScale]:
+    """Fit the laws, and note where they miss the data."""
+    laws = _fit_laws(parents, scale.to(x) if scale else x, widths, scale)
+    if not parents.columns or all(len(law.noise) == 1 for law in laws):
+        return laws
+    found = parents.choices.make("misses", partial(_misses, parents, x, laws))
+    cut = max(found, key=lambda misses: misses.deviance).cut
+    for group, (rows, misses) in enumerate(zip(parents.groups, found, strict=True)):
+        laws[group] = replace(laws[group], cut=cut)
+        if any(misses.overshoots):
+            seen = x[rows].min(), x[rows].max()
+            low, high = np.where(misses.overshoots, seen, [-np.inf, np.inf]).tolist()
+            laws[group] = replace(laws[group], ends=(low, high))
+    return laws
+
+
+def _misses(parents: Parents, x: np.ndarray, laws: list[LocationScale]) -> list[Misses]:
+    """Hold each group's rows against an even spread of values from their laws."""
+    groups = [rows[draw(rows, FOR_A_SHAPE)] for rows in parents.groups]
+    values, found = np.unique(x[np.concatenate(groups)]), []
+    for law, rows in zip(laws, groups, strict=True):
+        weight, size = parents.weight[rows], parents.size(rows)
+        given = [column[rows] for column in parents.columns]
+        mean, spread = law.moments_by_row(given, len(rows))
+        places = np.arange(2_000 + round(2 * min(size, FOR_A_SHAPE))) + 0.5
+        order = np.lexsort([spread, mean])
+        some = quantile((order, weight[order]), places / len(places))
+        noise = quantile(law.masses, places * _GOLDEN % 1)
+        implied = np.sort(law.back(mean[some] + spread[some] * noise))
+        mass = np.bincount(values.searchsorted(x[rows]), weight, len(values))
+        found.append(find_misses(values, mass / mass.sum(), size, implied))
+    return found
+
+
+def _fit_laws(
+    parents: Parents, x: np.ndarray, widths: np.ndarray | None, scale: Scale | None
+) -> list[LocationScale]:
+    """Fit the mean, then the spread, then both again in the other's light.
+
+    Of very many rows, the first round needs only some.
+    """
     blank = LocationScale(np.zeros(1), np.arange(2.0), scale=scale)
     laws, weight = [blank, blank], parents.weight
     names, first = parents.choices.get("first round", ([], None))

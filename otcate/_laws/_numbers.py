@@ -225,7 +225,9 @@ class TiedStep:
             else:
                 low = values.min() if k else bounds[0]
                 high = values.max() if k < 2 * len(heavy) else bounds[1]
-                within[k] = Smooth(fit_location_scale(inside, values), (low, high))
+                is_cut = k > 0, k < 2 * len(heavy)
+                laws = fit_location_scale(inside, values, None, is_cut)
+                within[k] = Smooth(laws, (low, high))
         return cls(heavy, piece, within)
 
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The scale on which a skewed or bounded mediator is nearest to a mean plus noise."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
@@ -8,6 +9,7 @@ from scipy.special import expit
 from otcate._laws._parents import Parents
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_SHAPE, FOR_A_TRIAL, draw, draw_by_group
+from otcate._utils._weights import moments
 
 _SKEWED = 1.5  # One tail is this many times as long as the other.
 _SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
@@ -42,6 +44,46 @@ class LogScale:
     def slope(self, x: np.ndarray) -> np.ndarray:
         """Return the derivative of `to`."""
         return 1 / (x - self.low) + 1 / (self.high - x)
+
+
+@dataclass(frozen=True)
+class SoftScale:
+    """A scale that is logarithmic within about `width` of an end, and else straight.
+
+    No shift on it can pass that end. It is laid over the `base` scale, in whose units
+    the ends are given. It serves between the values `seen`, and is flat beyond.
+    """
+
+    base: LogScale | None
+    low: float
+    high: float
+    width: float
+    seen: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, base: LogScale | None, x: np.ndarray, weight: np.ndarray, ends: np.ndarray
+    ) -> Self:
+        """Place the `ends` that are flagged just beyond the data."""
+        values = base.to(x) if base else x
+        width = float(np.sqrt(moments(values, weight)[1]))
+        room = values.min() - width / 50, values.max() + width / 50
+        low, high = np.where(ends, room, [-np.inf, np.inf]).tolist()
+        return cls(base, low, high, width, (float(x.min()), float(x.max())))
+
+    def to(self, x: np.ndarray) -> np.ndarray:
+        """Return values on this scale."""
+        x = x.clip(*self.seen)
+        x = self.base.to(x) if self.base else x
+        above = np.log(-np.expm1((self.low - x) / self.width))
+        below = np.log(-np.expm1((x - self.high) / self.width))
+        return x + self.width * (above - below)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Return values in their own units."""
+        raised = np.logaddexp(self.low / self.width, values / self.width)
+        x = self.width * (raised - np.logaddexp(0, (values - self.high) / self.width))
+        return self.base.back(x) if self.base else x
 
 
 def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:

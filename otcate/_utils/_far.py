@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otcate._utils._levels import grid_codes, is_two_valued, whole_grid
+from otcate._utils._levels import ENOUGH_ROWS, grid_codes, is_two_valued, whole_grid
 from otcate._utils._rows import blocks, draw
 from otcate._utils._weights import NEGLIGIBLE
 
@@ -32,6 +32,20 @@ def ordinary_range(x: np.ndarray) -> tuple[float, float]:
         tail = x.compress(x >= max(some[-1 - cut], np.nextafter(median, high)))
         high = _last(tail, median)
     return low, high
+
+
+def find_clusters(x: np.ndarray) -> list[tuple[float, float]]:
+    """Return the ordinary range, and that of each far cluster, in increasing order.
+
+    Far values form a cluster if they are many, and no codes.
+    """
+    low, high = ordinary_range(x)
+    ranges = [(low, high)]
+    for far in (x[x < low], x[x > high]) if np.isfinite(ranges).any() else ():
+        if len(real := far[~np.isin(far, _CODES)]) >= ENOUGH_ROWS:
+            inner = np.clip(find_clusters(real), real.min(), real.max())
+            ranges += map(tuple, inner.tolist())
+    return sorted(ranges)
 
 
 def _last(tail: np.ndarray, median: float) -> float:

@@ -6,8 +6,15 @@ import numpy as np
 
 from otcate._additive._size import ModelSizeError
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
-from otcate._laws._builder import MOST_LABELS, Block, StepBuilder, count_repeats
+from otcate._laws._builder import (
+    MOST_IN_TURN,
+    MOST_LABELS,
+    Block,
+    StepBuilder,
+    count_repeats,
+)
 from otcate._laws._classes import MOST_UNSHRUNK
+from otcate._laws._numbers import TiedStep
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Ties, find_ties
@@ -28,7 +35,6 @@ from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.05
 _MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
-_MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
 
 
 class ConditionalTransport(StepwiseTransport):
@@ -175,11 +181,11 @@ class ConditionalTransport(StepwiseTransport):
                 in_turn[j] = ties
             else:
                 smooth.append(j)
-        are_linked = len(in_turn) <= _MOST_IN_TURN
+        are_linked = len(in_turn) <= MOST_IN_TURN
         if not are_linked:
             warn(
                 f"{len(in_turn):,} mediators are categories, dummies or heavily tied, "
-                f"and {_MOST_IN_TURN} can be conditioned on each other. So each moves "
+                f"and {MOST_IN_TURN} can be conditioned on each other. So each moves "
                 "on its own, and the dummies of one factor may not stay exclusive. "
                 "Pass a factor as one column, or name fewer `mediators`.",
                 DataWarning,
@@ -192,6 +198,9 @@ class ConditionalTransport(StepwiseTransport):
             self._add(builder, tuple(smooth), parents, None)
         for follower in reversed(followers):
             builder.add_follower(*follower)
+        smooth = [
+            j for j in smooth if not isinstance(builder.steps.get((j,)), TiedStep)
+        ]
         self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
 
     def _add(
