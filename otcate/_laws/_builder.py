@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,23 +19,32 @@ from otcate._input import (
 )
 from otcate._laws._classes import MOST_UNSHRUNK, CategoricalStep, Ordered, Unordered
 from otcate._laws._followers import Monotone, Polynomial, find_formula
-from otcate._laws._noise import LocationScale
+from otcate._laws._noise import ROWS_FOR_SPREAD, LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
+from otcate._laws._shares import Fraction, Shares, find_shares
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
 from otcate._utils._far import find_clusters
 from otcate._utils._levels import distinct, is_two_valued, is_whole
-from otcate._utils._messages import count_rows, listing, warn
-from otcate.exceptions import DataWarning
+from otcate._utils._messages import count_rows
 
 MOST_LABELS = 2_000
 MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
+_SLIVER = 0.05  # Of the rows.
 MOST_CUTS = 6  # Of one mediator's line, besides its heavy ties.
 
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
+
+
+class Cap(NamedTuple):
+    """A limit that changed the model of some mediators, and the count that met it."""
+
+    kind: str
+    block: Block
+    size: int
 
 
 def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
@@ -46,17 +56,6 @@ def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
 
 def _between(ranges: list[Bounds]) -> list[float]:
     return [(first[1] + second[0]) / 2 for first, second in pairwise(ranges)]
-
-
-def _wanted_cuts(block: Block, step: Step) -> list[tuple[int, list[float]]]:
-    """Return the values at which each mediator's laws miss the data."""
-    laws: list[list[LocationScale]] = []
-    if isinstance(step, SmoothStep):
-        laws = [both[:1] for both in step.laws]
-    elif isinstance(step, TiedStep):
-        laws = [[piece.laws[0] for piece in step.within.values() if piece.laws]]
-    cuts = ([law.cut for law in own if law.cut is not None] for own in laws)
-    return list(zip(block, cuts, strict=False))
 
 
 class StepBuilder:
@@ -77,7 +76,8 @@ class StepBuilder:
         }
         self._repeats = count_repeats(sample, is_tuned=isinstance(lam, str))
         self.unread: list[int] = []
-        self._too_few: list[int] = []
+        self.caps: list[Cap] = []
+        self.fractions: dict[int, Fraction] = {}
 
     def readable(self) -> list[int]:
         """Return the exogenous columns that can be read, and note the others."""
@@ -104,12 +104,20 @@ class StepBuilder:
     def formula(self, j: int, others: Iterable[int]) -> tuple[list[int], int] | None:
         """Return which of the `others` a mediator is a function of, and how."""
         numbers = [k for k in others if k in self.x and k not in self._factors]
-        named = {self.names[k]: self.x[k] for k in numbers}
+        named = {self.names[k]: self._values[k][0] for k in numbers}
         choose = partial(find_formula, self.x[j], named, self.is_categorical(j))
         if not (found := self.choices.make(f"formula {self.names[j]}", choose)):
             return None
         names, degree = found
         return [self.names.index(name) for name in names], degree
+
+    @cached_property
+    def shares(self) -> list[Shares]:
+        """The sets of mediators that are shares of a total."""
+        named = {self.names[j]: x for j, x in self.x.items() if not self._levels(j)}
+        found = self.choices.make("shares", partial(find_shares, named))
+        sets = (map(self.names.index, names) for names in found)
+        return [Shares.of({j: self.x[j] for j in positions}) for positions in sets]
 
     def is_a_part(self, j: int, others: list[int]) -> bool:
         """Whether a linear function of `others` is one of them less all the rest.
@@ -127,12 +135,21 @@ class StepBuilder:
         """Return the ties of a numeric mediator."""
         rows = self.sample.weight, self._repeats, self.sample.is_treated
         choose = partial(find_ties, self.x[j], *rows, at_an_end)
-        return self.choices.make(f"ties {self.names[j]}", choose)
+        kind = "ties of the fraction" if j in self.fractions else "ties"
+        return self.choices.make(f"{kind} {self.names[j]}", choose)
+
+    def take_as_fraction(self, j: int, parents: list[int]) -> None:
+        """Model a share as a fraction of what the shares among its parents leave."""
+        for own in (shares.positions for shares in self.shares):
+            if j in own and (earlier := tuple(k for k in own if k in parents)):
+                later = tuple(k for k in own if k not in earlier)
+                self.fractions[j] = Fraction(j, earlier, later)
+                self.x[j] = self.fractions[j].of(lambda k: self._values[k][0])
 
     def add_follower(self, j: int, parents: list[int], degree: int) -> None:
         """Add a mediator that is a function of others."""
         self.parents[(j,)] = parents
-        given, x = [self.x[p] for p in parents], self.x[j]
+        given, x = [self._values[p][0] for p in parents], self.x[j]
         if degree:
             self.steps[(j,)] = Polynomial.fit(given, x, degree, self._levels(j))
         else:
@@ -146,44 +163,76 @@ class StepBuilder:
         if len(block) > 1 or parents or (ties and ties.matter):
             for j in (j for j in block if not self.is_categorical(j)):
                 self._cut_at(j, _between(self._clusters(j)))
-        are_linked = len(block) <= MOST_IN_TURN
+        n_linked = len(parents) + MOST_IN_TURN
         while block:
             cut = [j for j in map(self.names.index, self._cuts) if j in block]
             first = tuple(cut[:1]) or block
-            step = self._fit_step(first, parents, ties)
-            if any([self._cut_at(j, at) for j, at in _wanted_cuts(first, step)]):
+            step = self._fit_step(first, parents[:n_linked], ties)
+            wanted, old = self._wanted_cuts(first, step), self._cuts
+            for j, values in wanted.items():
+                self._cut_at(j, values)
+            if self._cuts != old:
                 del self.parents[first]
                 continue
             self.steps[first] = step
+            self.caps += [Cap("cuts", (j,), MOST_CUTS + 1) for j in wanted]
+            if isinstance(step, CategoricalStep) and step.is_shrunk:
+                self.caps.append(Cap("labels", first, step.laws[0].n_classes))
+            if len(parents) > n_linked:
+                n_in_turn = len(parents) - n_linked + MOST_IN_TURN
+                self.caps.append(Cap("mediators in turn", first, n_in_turn))
             block = tuple(j for j in block if j not in first)
-            parents = [*parents, *first] if are_linked else parents
+            parents = [*parents, *first]
 
     @property
     def _cuts(self) -> dict[str, tuple[float, ...]]:
         """Where mediators' lines are cut, in the order in which that was found."""
         return self.choices.get("cuts", {})
 
-    def _cut_at(self, j: int, values: Iterable[float]) -> bool:
-        """Cut a mediator's line; return whether any of these cuts is new."""
+    def _cut_at(self, j: int, values: Iterable[float]) -> None:
         old = self._cuts.get(self.names[j], ())
         new = (*old, *(float(value) for value in values if value not in old))[
             :MOST_CUTS
         ]
         if new != old:
             self.choices["cuts"] = self._cuts | {self.names[j]: new}
-        return new != old
+
+    def _wanted_cuts(self, block: Block, step: Step) -> dict[int, list[float]]:
+        """Return the values at which mediators' laws miss the data."""
+        laws = dict[int, list[LocationScale]]()
+        if isinstance(step, TiedStep):
+            laws[block[0]] = [own.laws[0] for own in step.within.values() if own.laws]
+        elif isinstance(step, SmoothStep):
+            laws = {j: both[:1] for j, both in zip(block, step.laws, strict=True)}
+            for shares in self.shares:  # Those that move together must stay together.
+                if set(shares.positions) <= set(block):
+                    laws = {j: laws[j] for j in laws if j not in shares.positions}
+        cuts = {j: [law.cut for law in laws[j] if law.cut is not None] for j in laws}
+        for j, values in cuts.items():
+            cuts[j] = [value for value in values if not self._cuts_a_sliver(j, value)]
+        return {j: values for j, values in cuts.items() if values}
+
+    def _cuts_a_sliver(self, j: int, value: float) -> bool:
+        """Whether hardly any rows lie between this value and an earlier cut."""
+        x, weight = self.x[j], self.sample.weight
+        ends = (sorted([value, cut]) for cut in self._cuts.get(self.names[j], ()))
+        between = (weight @ ((a < x) & (x < b)) / weight.sum() for a, b in ends)
+        least = partial(min, between, default=1)
+        return self.choices.make(f"beside {value} in {self.names[j]}", least) < _SLIVER
 
     def _fit_step(self, block: Block, parents: list[int], ties: Ties | None) -> Step:
         sample, j = self.sample, block[0]
         rows = self._parents_of(block, parents)
         if parents and not rows.suffice():
-            self._too_few += block
+            self.caps.append(Cap("rows per parent", block, len(rows.columns)))
             parents, rows = [], replace(rows, columns=[], names=[], factors=[])
         self.parents[block] = parents
         if self.is_categorical(j):
             return self._categorical(j, parents, rows)
         places = [sample.roles.mediators.index(j) for j in block]
         bounds = [self._ends(j) for j in block]
+        if parents and not rows.suffice(ROWS_FOR_SPREAD):
+            self.caps.append(Cap("rows for a spread", block, len(rows.columns)))
         if cuts := self._cuts.get(self.names[j]):
             heavy, are_coarse = ties or Ties((), False)
             ties = Ties(tuple(sorted({*heavy, *cuts})), are_coarse)
@@ -191,6 +240,8 @@ class StepBuilder:
         if ties and ties.matter:
             return TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
         if len(block) == 1 and not parents:
+            if j in self.fractions:
+                sample, places = replace(sample, mediators=self.x[j][:, None]), [0]
             control, treated = (g.distribution(places[0]) for g in sample.groups)
             return MarginalStep.fit(control, treated, bounds[0])
         columns = list(map(self._ordinary, block))
@@ -268,13 +319,3 @@ class StepBuilder:
         return CategoricalStep.fit(
             rows, self.x[j], law, len(levels) or self._levels(j), dummies
         )
-
-    def warn(self) -> None:
-        """Report the regressions that had too few rows."""
-        if self._too_few:
-            names = listing(map(self.sample.table.label, self._too_few), 3)
-            warn(
-                f"There are too few rows to condition mediator {names} on the other "
-                "columns, so they are ignored there. Add rows, or condition on fewer.",
-                DataWarning,
-            )

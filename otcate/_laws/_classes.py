@@ -81,8 +81,8 @@ class Unordered:
         else:
             name = f"classes {present}"
             models = parents.regress(name, codes, n_classes=len(present))
-        pairs = zip(models, _lacking(parents, codes, present), strict=True)
-        return [cls(n_classes, present, *pair) for pair in pairs]
+        lacking = _lacking(parents, codes, present)
+        return [cls(n_classes, present, models[k], lacking[k]) for k in (0, 1)]
 
     def chances(self, parents: Columns, n_rows: int) -> np.ndarray:
         """Return probabilities of shape (n_classes, n_rows)."""

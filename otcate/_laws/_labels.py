@@ -27,7 +27,7 @@ _RANKS = np.linspace(0.002, 0.998, 33)
 
 
 class Term(NamedTuple):
-    """A function of one column, by its `values` at `knots`; or else a factor's levels."""
+    """A function of a column, by its `values` at `knots`; or a factor's levels."""
 
     column: int
     knots: np.ndarray
@@ -117,7 +117,7 @@ def _curves(j: int, x: np.ndarray, weight: np.ndarray) -> list[Term]:
         : len(knots)
     ]
     at_rows = np.array([np.interp(x, knots, row) for row in table])
-    triangle = np.linalg.qr((at_rows * np.sqrt(weight / weight.sum())).T, "r")
+    triangle = np.linalg.qr((at_rows * np.sqrt(weight / weight.sum())).T).R
     return [Term(j, knots, row) for row in (np.linalg.pinv(triangle.T) @ table)[1:]]
 
 
@@ -150,7 +150,7 @@ class _Problem:
     def _fitted(
         self, blocks: list[tuple[slice, np.ndarray]], coef: np.ndarray
     ) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray]]:
-        """Yield each block's expected counts, the places of its own, and its weights."""
+        """Yield each block's expected counts, its labels' places, and its weights."""
         for rows, design in blocks:
             scores = design @ coef
             scores += self.starts[self.group[rows]]

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from otcate._ot._univariate import quantile
 from otcate._utils._levels import ENOUGH_ROWS
 
 _CELLS = 200  # Stretches of the line, to which the law gives equal chances.
 _SURE = 20.0  # A deviance that chance hardly reaches in any run of cells.
 _MOST_ROWS = 2_000  # More would find faults that are too small to matter.
 _HOLE, _HEAP = 0.5, 1.5  # The rows that are found, over those that the law expects.
+_WIDE = 0.25  # The least width of a hole, in interquartile ranges.
 _ROWS_BEYOND = 5  # A right law expects about one row beyond each end of the data.
 
 
@@ -54,6 +56,12 @@ def find_misses(
     deviances = _deviance(found, expected)
     holes = deviances * (found < _HOLE * expected)
     heaps = deviances * (found > _HEAP * expected)
+    # Rounding leaves holes too. They are narrow, or have a tie on each side.
+    first, third = quantile((values, mass), np.array([0.25, 0.75]))
+    spans = borders[edges[1:]] - borders[edges[:-1], None]
+    holes[:-1, 1:] *= spans > _WIDE * (third - first)
+    ties = np.pad(np.maximum.reduceat(mass, edges[:-1]), 1) * min(size, _MOST_ROWS)
+    holes *= np.minimum.outer(ties[:-1], ties[1:]) < (expected - found) / 4
     start, stop = np.unravel_index(holes.argmax(), holes.shape)
     if (deviance := float(holes[start, stop])) < _SURE:
         return misses

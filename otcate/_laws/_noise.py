@@ -19,7 +19,7 @@ from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
 from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw
 from otcate._utils._weights import NEGLIGIBLE, Distribution
 
-_ROWS_FOR_SPREAD = 15  # For each parent.
+ROWS_FOR_SPREAD = 15  # For each parent.
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
 _MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
@@ -206,7 +206,7 @@ def fit_location_scale(
     overshoots such an end, it is fitted again on a scale that cannot.
     """
     scale, may_bend = None, widths is None and isinstance(parents.lam, str)
-    if parents.columns and may_bend and parents.suffice(_ROWS_FOR_SPREAD):
+    if parents.columns and may_bend and parents.suffice(ROWS_FOR_SPREAD):
         scale = parents.choices.make("log scale", partial(choose_scale, parents, x))
     if not parents.choices.get("soft scale"):
         laws = _fit_with_ends(parents, x, widths, scale)
@@ -279,7 +279,7 @@ def _fit_laws(
                 typical = float(np.average(np.abs(residual), 0, weight))
             if typical < NEGLIGIBLE * np.ptp(x):
                 return laws
-        elif parents.suffice(_ROWS_FOR_SPREAD):
+        elif parents.suffice(ROWS_FOR_SPREAD):
             laws = _fit_spread(parents, laws, x, residual, typical)
 
     noises = []

@@ -35,7 +35,7 @@ def thinned(rows: Sized, most: int) -> slice:
 
 
 def draw(rows: Sized, most: int) -> np.ndarray | slice:
-    """Pick at most so many rows by a seeded draw, which no order of them can mislead."""
+    """Pick at most so many rows by a seeded draw, which their order cannot mislead."""
     if len(rows) <= most:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(len(rows), most, False))

@@ -10,6 +10,7 @@ from otcate._laws._builder import (
     MOST_IN_TURN,
     MOST_LABELS,
     Block,
+    Cap,
     StepBuilder,
     count_repeats,
 )
@@ -30,7 +31,7 @@ from otcate._utils._messages import listing, make_rng, warn
 from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw, draw_by_group
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
-from otcate.exceptions import ConfoundingWarning, DataWarning
+from otcate.exceptions import DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.05
@@ -140,7 +141,7 @@ class ConditionalTransport(StepwiseTransport):
             f"Column {table.label(position)} has a categorical dtype, but is read as a "
             f"quantity: it holds {len(labels):,} numbers, and labels can be "
             f"{MOST_LABELS:,} whole ones or {MOST_UNSHRUNK} others. If they are codes, "
-            "merge rare ones or make them whole. If not, convert the column to numbers.",
+            "merge rare ones or make them whole. If not, convert them to numbers.",
             DataWarning,
         )
         return False
@@ -162,42 +163,35 @@ class ConditionalTransport(StepwiseTransport):
         sample, parents = builder.sample, self._exogenous_columns(builder)
         order = builder.choices.make("order", partial(_order, sample))
         leaders = list(map(builder.names.index, order))
-        followers = []
-        # The plainest first: x**2 follows x, and a band too.
-        for j in leaders.copy() if len(leaders) <= _MOST_WITH_FORMULAS else ():
-            if formula := builder.formula(j, [k for k in leaders if k != j]):
-                if formula[1] == 1 and builder.is_a_part(j, formula[0]):
-                    continue
-                leaders.remove(j)
-                followers.append((j, *formula))
-
+        followers = _find_followers(builder, leaders)
+        leaders = [j for j in leaders if j not in followers]
         columns = [builder.x[j] for j in leaders]
         are_copies = builder.choices.make("copies", partial(_are_copies, columns))
         smooth, in_turn = [], {}
+        sets = (s.positions for s in builder.shares if _are_tied(builder, s.positions))
+        tied_shares = {j for own in sets for j in own}
         for j in leaders:
             is_label = builder.is_categorical(j)
             ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
-            if ties is None or ties.heavy or (ties.are_coarse and not are_copies):
+            is_tied = ties is None or ties.heavy or (ties.are_coarse and not are_copies)
+            if is_tied or j in tied_shares:
                 in_turn[j] = ties
             else:
                 smooth.append(j)
         are_linked = len(in_turn) <= MOST_IN_TURN
         if not are_linked:
-            warn(
-                f"{len(in_turn):,} mediators are categories, dummies or heavily tied, "
-                f"and {MOST_IN_TURN} can be conditioned on each other. So each moves "
-                "on its own, and the dummies of one factor may not stay exclusive. "
-                "Pass a factor as one column, or name fewer `mediators`.",
-                DataWarning,
-            )
+            builder.caps.append(Cap("mediators in turn", tuple(in_turn), len(in_turn)))
         for j, ties in in_turn.items():
+            if j in tied_shares:
+                builder.take_as_fraction(j, parents)
+                ties = builder.ties(j, _HEAVY_AT_AN_END)
             parents = self._add(builder, (j,), parents, ties)
             if are_linked:
                 parents = [*parents, j]
         if smooth:
             self._add(builder, tuple(smooth), parents, None)
-        for follower in reversed(followers):
-            builder.add_follower(*follower)
+        for j in reversed(followers):
+            builder.add_follower(j, *followers[j])
         smooth = [
             j for j in smooth if not isinstance(builder.steps.get((j,)), TiedStep)
         ]
@@ -210,15 +204,10 @@ class ConditionalTransport(StepwiseTransport):
         try:
             builder.add(block, parents, ties)
             return parents
-        except ModelSizeError as error:
+        except ModelSizeError:
             if self.given is not None or not parents:
                 raise
-            warn(
-                "The map ignores the exogenous columns, which are too many for it, so "
-                "it credits the treatment with what they do. Name fewer in "
-                f"ConditionalTransport(given=...). {str(error).partition(':')[0]}.",
-                ConfoundingWarning,
-            )
+            builder.caps.append(Cap("coefficients", block, len(parents)))
         if not builder.steps:
             builder.exogenous.clear()
         builder.add(block, [], ties)
@@ -241,6 +230,34 @@ class ConditionalTransport(StepwiseTransport):
                 for g in sample.groups
             ]
         self.control_mean_, self.treated_mean_ = means
+
+
+def _find_followers(
+    builder: StepBuilder, order: list[int]
+) -> dict[int, tuple[list[int], int]]:
+    """Return the formula of each mediator that is a function of others."""
+    followers = dict[int, tuple[list[int], int]]()
+    free = [j for j in order if all(j not in s.positions for s in builder.shares)]
+    if len(order) > _MOST_WITH_FORMULAS:
+        builder.caps.append(Cap("formulas", tuple(order), len(order)))
+        free = []
+    for j in free:  # The plainest first: x**2 follows x, and a band too.
+        formula = builder.formula(j, [k for k in order if k not in (j, *followers)])
+        if formula and not (formula[1] == 1 and builder.is_a_part(j, formula[0])):
+            followers[j] = formula
+    # Finely valued shares all move, and are then rescaled. Of two, or of tied ones,
+    # which move in turn, the largest takes the rest.
+    for own in (shares.positions for shares in builder.shares):
+        if len(own) == 2 or _are_tied(builder, own):
+            means = {builder.names[j]: builder.x[j].mean() for j in own}
+            choose = partial(max, means, key=means.__getitem__)
+            j = builder.names.index(builder.choices.make(f"rest of {[*means]}", choose))
+            followers[j] = [k for k in own if k != j], 1
+    return followers
+
+
+def _are_tied(builder: StepBuilder, block: Block) -> bool:
+    return any(builder.ties(j, _HEAVY_AT_AN_END).matter for j in block)
 
 
 def is_finely_valued(sample: Sample) -> bool:

@@ -140,6 +140,7 @@ class SequentialTransport(StepwiseTransport):
             elif builder.is_categorical(j):
                 builder.add((j,), parents)
             else:
+                builder.take_as_fraction(j, parents)
                 builder.add((j,), parents, builder.ties(j, _HEAVY_AT_AN_END))
 
     def _order(self, builder: StepBuilder) -> dict[int, list[int]]:

@@ -1,23 +1,26 @@
 """What the conditional transports share: moving in steps, given parents."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from otcate._additive._fitted import Prepared
+from otcate._checks._caps import check_caps
 from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
 from otcate._checks._table import Check
 from otcate._input import Coding, Sample, spot_sample
-from otcate._laws._builder import Block, StepBuilder
+from otcate._laws._builder import Block, Cap, StepBuilder
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Monotone, Polynomial
 from otcate._laws._numbers import MarginalStep, TiedStep
-from otcate._laws._parents import Moves, Step
+from otcate._laws._parents import Columns, Moves, Step
+from otcate._laws._shares import Fraction, Shares
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
@@ -52,6 +55,9 @@ class StepwiseTransport(BaseTransport):
     _parents: dict[Block, list[int]]
     _steps: dict[Block, Step]
     _seed: int
+    _shares: Sequence[Shares] = ()
+    _fractions: Mapping[int, Fraction] = MappingProxyType({})
+    _caps: Sequence[Cap] = ()
 
     @abstractmethod
     def _fit_steps(self, builder: StepBuilder) -> None:
@@ -78,7 +84,8 @@ class StepwiseTransport(BaseTransport):
         self._fit_steps(builder)
         self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
-        builder.warn()
+        self._shares, self._fractions = builder.shares, builder.fractions
+        self._caps = builder.caps
 
     def _check(self, sample: Sample) -> Iterator[Check]:
         # A square or a total may follow, but a multiple of another column is a slip.
@@ -89,7 +96,9 @@ class StepwiseTransport(BaseTransport):
             or (isinstance(step, Polynomial) and step.is_a_multiple)
             for j in block
         ]
-        yield from check_variation(sample, sorted(numbers))
+        rests = {shares.positions[-1] for shares in self._shares}
+        yield from check_variation(sample, sorted(set(numbers) - rests))
+        yield from check_caps(sample, self._caps)
 
     def _review(self, sample: Sample) -> Iterator[Check]:
         yield from check_unread(sample, self._unread, "The map")
@@ -108,7 +117,7 @@ class StepwiseTransport(BaseTransport):
             residuals = np.zeros((len(block), len(sample)))
             for group, members in enumerate(sample.groups):
                 rows = _take(values, members.rows)
-                x, parents = _columns(rows, block), _columns(rows, given)
+                x, parents = self._modelled(rows, block), _columns(rows, given)
                 residuals[:, members.rows] = step.residuals(x, parents, group)
             for j, residual in zip(block, residuals, strict=True):
                 name, law = sample.roles.names[j], f"the law of {sample.table.label(j)}"
@@ -145,7 +154,7 @@ class StepwiseTransport(BaseTransport):
         most_ways = max(self._most_ways, self._n_labels())
         for block, step in self._steps.items():
             old, new = (_columns(v, self._parents[block]) for v in (before, after))
-            kept = step.locate([before[j][0] for j in block], old, group)
+            kept = step.locate(self._modelled(before, block), old, group)
             kept = kept if are_all else kept[:, rows]
             if place := after.get(_PlaceInTie(block[0])):
                 ways = ways_from_place(step, kept, place, new, group)
@@ -162,9 +171,36 @@ class StepwiseTransport(BaseTransport):
                 ways = ways._replace(values=ways.values[:, listed])
                 if not len(rows):
                     return rows, probability, np.zeros((0, 0))
-            after |= {j: [x] for j, x in zip(block, ways.values, strict=True)}
+            self._put(after, block, ways.values, before, rows)
         moved = np.array([after[j][0] for j in self._roles.mediators]).T
         return rows, probability, moved
+
+    def _modelled(self, values: Values, block: Block) -> Columns:
+        """Return what a step moves: its mediators, or a share's fraction."""
+        if fraction := self._fractions.get(block[0]):
+            return [fraction.of(lambda j: values[j][0])]
+        return _columns(values, block)
+
+    def _put(
+        self,
+        after: Values,
+        block: Block,
+        moved: Columns | np.ndarray,
+        before: Values,
+        rows: np.ndarray,
+    ) -> None:
+        """Write what a step has moved into `after`, which holds these `rows`."""
+        after |= {j: [x] for j, x in zip(block, moved, strict=True)}
+        for shares in self._shares:
+            if set(own := shares.positions).isdisjoint(block):
+                continue
+            total = np.sum(_columns(before, own), axis=0)[rows]
+            if fraction := self._fractions.get(block[0]):
+                left = total - np.sum(_columns(after, fraction.earlier), axis=0)
+                after[block[0]] = [moved[0] * left]
+            if block == [b for b in self._steps if not set(own).isdisjoint(b)][-1]:
+                values = shares.rescale(_columns(after, own), total)
+                after |= {j: [x] for j, x in zip(own, values, strict=True)}
 
     def _n_labels(self) -> int:
         """The most labels of a mediator that has very many; else 1."""
@@ -234,16 +270,16 @@ def shuffle(
 ) -> np.ndarray:
     """Return mediators with loosened ranks, one per draw, for rows of one group."""
     before, group = transport._values(rows), int(rows.is_treated[0])
-    after = _take(before, np.arange(len(rows)).repeat(len(draws)))
+    after = _take(before, copies := np.arange(len(rows)).repeat(len(draws)))
     for block, step in transport._steps.items():
         parents = transport._parents[block]
         old, new = _columns(before, parents), _columns(after, parents)
         has_changed = not set(parents).isdisjoint(rows.roles.mediators)
-        x = [before[j][0] for j in block]
+        x = transport._modelled(before, block)
         values = shuffle_step(
             step, x, old, new if has_changed else None, group, correlation, draws
         )
-        after |= {j: [x] for j, x in zip(block, values, strict=True)}
+        transport._put(after, block, values, before, copies)
     return np.array([after[j][0] for j in rows.roles.mediators]).T
 
 
@@ -259,7 +295,8 @@ def places_after(
                 for group, own in [(1, rows), (0, replace(rows, mediators=moved))]:
                     values = transport._values(own)
                     parents = _columns(values, transport._parents[(j,)])
-                    kept.append(step.locate(values[j], parents, group))
+                    x = transport._modelled(values, (j,))
+                    kept.append(step.locate(x, parents, group))
                 places[:, k] = find_place(step, *kept).T
     return places
 
