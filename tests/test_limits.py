@@ -70,8 +70,8 @@ REFUSALS = {
     r"'a' has 31 levels.*30\. Merge": lambda: GAMRegressor(
         interactions=[("a", "x")]
     ).fit(X.assign(a=labels(31)), y),
-    r"'x' holds 31 labels.*30\. Convert": lambda: DEFAULT.fit(
-        X.assign(x=labels(31)), y
+    r"'x' holds 2,002 labels.*2,000\. Convert": lambda: DEFAULT.fit(
+        X.assign(x=labels(2_002)), y
     ),
     r"'x' holds 2,001 labels.*2,000\. Convert": lambda: DEFAULT.fit(
         X.assign(x=pd.Categorical(labels(2_001), ordered=True)), y

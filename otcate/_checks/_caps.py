@@ -28,7 +28,7 @@ _ROWS = {
     "mediators in turn": (
         "mediators moved apart",
         "{size:,} mediators are categories, dummies or heavily tied, and "
-        f"{MOST_IN_TURN} can be conditioned on each other. So they move on their own, "
+        f"{MOST_IN_TURN} can be conditioned on each other. So each moves on its own, "
         "and the dummies of one factor may not stay exclusive.",
         "Pass a factor as one column, or name fewer `mediators`.",
     ),

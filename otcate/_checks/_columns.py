@@ -8,8 +8,13 @@ from otcate._checks._table import Check
 from otcate._input import Sample, Table, is_readable
 from otcate._laws._ties import are_classes
 from otcate._ot._gaussian import square_root
-from otcate._utils._far import far_values
-from otcate._utils._levels import ENOUGH_ROWS, MANY_VALUES, distinct_rows, factorize
+from otcate._utils._far import far_values, find_clusters, is_code
+from otcate._utils._levels import (
+    ENOUGH_ROWS,
+    MANY_VALUES,
+    distinct_rows,
+    factorize,
+)
 from otcate._utils._messages import count_rows, listing
 from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate.exceptions import ConfoundingWarning
@@ -138,16 +143,23 @@ def check_far_columns(
     counted = slice(None) if sample.weight.all() else sample.weight > 0
     for j in roles.covariates if positions is None else positions:
         if not table.is_categorical(j):
-            label = f"Column {table.label(j)}"
-            yield _check_far_values(table.column(j)[counted], roles.names[j], label)
+            label, x = f"Column {table.label(j)}", table.column(j)[counted]
+            yield _check_far_values(x, roles.names[j], label, j in roles.mediators)
     if with_y and sample.y is not None and sample.y.dtype.kind in "iuf":
         yield _check_far_values(sample.y[counted], "y", "y")
 
 
-def _check_far_values(x: np.ndarray, column: str, label: str) -> Check:
+def _check_far_values(
+    x: np.ndarray, column: str, label: str, may_cluster: bool = False
+) -> Check:
     x = x.astype(float, copy=False)
     x = x if (is_known := np.isfinite(x)).all() else x[is_known]
     far = far_values(x) if len(x) else x
+    for low, high in find_clusters(x) if may_cluster and len(far) else ():
+        inside = (low <= far) & (far <= high)
+        # Many rows at many values are neither a code nor a slip.
+        if len(np.unique(far[inside])) >= ENOUGH_ROWS and inside.sum() > len(x) / 100:
+            far = far[~inside | is_code(far)]
     values = listing((f"{value:.10g}" for value in np.unique(far)[:4]), 3)
     return Check(
         "far values",

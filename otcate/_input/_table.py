@@ -309,8 +309,15 @@ class PandasTable(FrameTable):
                     levels = list(dict.fromkeys([*dtype.categories, *new.levels]))
                     if len(levels) > len(dtype.categories):
                         dtype = pd.CategoricalDtype(levels, dtype.ordered)
-                column = pd.Series(list(new.levels)).astype(dtype).take(new.codes)
-                new = column.set_axis(frame.index)
+                labels = pd.Series(list(new.levels))
+                arrow_type = getattr(dtype, "pyarrow_dtype", dtype)
+                if hasattr(arrow_type, "index_type"):  # A dictionary, as of codes.
+                    import pyarrow as pa
+
+                    values = pa.array(list(new.levels), arrow_type.value_type)
+                    encoded = values.dictionary_encode().cast(arrow_type)
+                    labels = pd.Series(pd.arrays.ArrowExtensionArray(encoded))
+                new = labels.astype(dtype).take(new.codes).set_axis(frame.index)
             frame.isetitem(position, new)
         return type(self)(frame)
 

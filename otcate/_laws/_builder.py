@@ -13,16 +13,23 @@ from otcate._input import (
     Sample,
     check_numbers,
     holds_categories,
+    holds_measurements,
     is_identifier,
     is_readable,
     pooled_deviation,
 )
 from otcate._laws._classes import MOST_UNSHRUNK, CategoricalStep, Ordered, Unordered
-from otcate._laws._followers import Monotone, Polynomial, find_formula
+from otcate._laws._followers import (
+    Fraction,
+    Monotone,
+    Polynomial,
+    Shares,
+    find_formula,
+    find_shares,
+)
 from otcate._laws._noise import ROWS_FOR_SPREAD, LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
-from otcate._laws._shares import Fraction, Shares, find_shares
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
@@ -301,15 +308,17 @@ class StepBuilder:
     def _categorical(self, j: int, parents: list[int], rows: Parents) -> Step:
         table, levels = self.sample.table, self.sample.roles.levels.get(j, ())
         is_ordered = bool(table.categories(j))
+
+        def are_no_labels() -> bool:
+            return is_identifier(table, j) or holds_measurements(table, j)
+
         is_id = not is_ordered and len(levels) > MOST_UNSHRUNK
-        is_id = is_id and self.choices.make(
-            f"id {self.names[j]}", partial(is_identifier, table, j)
-        )
+        is_id = is_id and self.choices.make(f"no labels {self.names[j]}", are_no_labels)
         if is_id or len(levels) > MOST_LABELS:
             raise ValueError(
                 f"Column {table.label(j)} holds {len(levels):,} labels, such as "
-                f"{levels[0]!r}, in {count_rows(table.n_rows)}; a mediator can have "
-                f"{MOST_LABELS:,}, and unordered text one for every two rows. Convert "
+                f"{levels[0]!r}, in {count_rows(table.n_rows)}; a mediator cannot be "
+                f"ids or measurements as text, and can have {MOST_LABELS:,}. Convert "
                 "it to numbers, or merge rare labels."
             )
         owners = [p for p in parents for _ in self._values[p]]

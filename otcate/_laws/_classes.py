@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
+from otcate._additive._size import ModelSizeError
 from otcate._laws._labels import LabelLogit, fit_labels
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._utils._levels import factorize
@@ -75,12 +76,14 @@ class Unordered:
     def fit(cls, parents: Parents, codes: np.ndarray, n_classes: int) -> list[Self]:
         """Return each group's law of the class codes 0, 1, ..."""
         present, codes = factorize(codes)
-        models: Sequence[AdditiveFit | LabelLogit]
-        if parents.choices.make("many labels", lambda: len(present) > MOST_UNSHRUNK):
-            models = fit_labels(parents, codes, len(present))
-        else:
-            name = f"classes {present}"
-            models = parents.regress(name, codes, n_classes=len(present))
+        models: Sequence[AdditiveFit | LabelLogit] = ()
+        if not parents.choices.setdefault("shrunk", len(present) > MOST_UNSHRUNK):
+            try:
+                name = f"classes {present}"
+                models = parents.regress(name, codes, n_classes=len(present))
+            except ModelSizeError:
+                parents.choices["shrunk"] = True
+        models = models or fit_labels(parents, codes, len(present))
         lacking = _lacking(parents, codes, present)
         return [cls(n_classes, present, models[k], lacking[k]) for k in (0, 1)]
 

@@ -12,6 +12,7 @@ from scipy.special import xlogy
 from otcate._ot._univariate import quantile
 from otcate._utils._levels import ENOUGH_ROWS
 
+MOST_COMPARED = 20_000  # Rows of each group.
 _CELLS = 200  # Stretches of the line, to which the law gives equal chances.
 _SURE = 20.0  # A deviance that chance hardly reaches in any run of cells.
 _MOST_ROWS = 2_000  # More would find faults that are too small to matter.
@@ -81,6 +82,19 @@ def find_misses(
     is_tie = mass[heap].max() > mass[heap].sum() / 2
     cut = values[heap][mass[heap].argmax()] if is_tie else borders[far]
     return Misses(misses.overshoots, deviance, cut) if np.isfinite(cut) else misses
+
+
+def find_gap(values: np.ndarray, mass: np.ndarray, reach: float) -> float | None:
+    """Return the middle of a gap that dwarfs a cluster, if the noise has that `reach`.
+
+    Such noise leaves the gap empty, but it drowns what the parents do in a cluster.
+    """
+    k = int(np.diff(values).argmax()) + 1
+    gap, sides = values[k] - values[k - 1], np.split(mass > 0, [k])
+    are_clusters = min(side.sum() for side in sides) >= ENOUGH_ROWS
+    if are_clusters and 2 * min(np.ptp(values[:k]), np.ptp(values[k:])) < gap < reach:
+        return float(values[k] - gap / 2)
+    return None
 
 
 def _deviance(found: np.ndarray, expected: np.ndarray) -> np.ndarray:

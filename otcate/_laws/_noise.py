@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from otcate._additive._fitted import AdditiveFit
 from otcate._additive._splines import look_up
 from otcate._laws._classes import Ranks, widen
-from otcate._laws._misses import Misses, find_misses
+from otcate._laws._misses import MOST_COMPARED, Misses, find_gap, find_misses
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, SoftScale, choose_scale
 from otcate._ot._univariate import cumulative_share, interpolate, quantile
@@ -227,7 +227,7 @@ def _fit_with_ends(
     if not parents.columns or all(len(law.noise) == 1 for law in laws):
         return laws
     found = parents.choices.make("misses", partial(_misses, parents, x, laws))
-    cut = max(found, key=lambda misses: misses.deviance).cut
+    cut = max(found, key=lambda misses: (misses.cut is not None, misses.deviance)).cut
     for group, (rows, misses) in enumerate(zip(parents.groups, found, strict=True)):
         laws[group] = replace(laws[group], cut=cut)
         if any(misses.overshoots):
@@ -239,19 +239,25 @@ def _fit_with_ends(
 
 def _misses(parents: Parents, x: np.ndarray, laws: list[LocationScale]) -> list[Misses]:
     """Hold each group's rows against an even spread of values from their laws."""
-    groups = [rows[draw(rows, FOR_A_SHAPE)] for rows in parents.groups]
+    groups = [rows[draw(rows, MOST_COMPARED)] for rows in parents.groups]
     values, found = np.unique(x[np.concatenate(groups)]), []
     for law, rows in zip(laws, groups, strict=True):
         weight, size = parents.weight[rows], parents.size(rows)
         given = [column[rows] for column in parents.columns]
         mean, spread = law.moments_by_row(given, len(rows))
-        places = np.arange(2_000 + round(2 * min(size, FOR_A_SHAPE))) + 0.5
+        places = np.arange(2_000 + round(2 * min(size, MOST_COMPARED))) + 0.5
         order = np.lexsort([spread, mean])
         some = quantile((order, weight[order]), places / len(places))
         noise = quantile(law.masses, places * _GOLDEN % 1)
         implied = np.sort(law.back(mean[some] + spread[some] * noise))
         mass = np.bincount(values.searchsorted(x[rows]), weight, len(values))
-        found.append(find_misses(values, mass / mass.sum(), size, implied))
+        misses = find_misses(values, mass / mass.sum(), size, implied)
+        if misses.cut is None and len(values) > 1:
+            ends = np.median(mean) + np.median(spread) * law.noise[[0, -1]]
+            reach = float(np.ptp(law.back(ends)))
+            gap = find_gap(values, mass, reach)
+            misses = misses._replace(cut=gap)
+        found.append(misses)
     return found
 
 

@@ -17,6 +17,11 @@ _NINES = [10**k - d for k in range(2, 13) for d in (1, 2, 3)]
 _CODES = np.outer([1, -1], [9, *_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9]).ravel()
 
 
+def is_code(x: np.ndarray) -> np.ndarray:
+    """Flag the values that often stand for "unknown"."""
+    return np.isin(x, _CODES)
+
+
 def ordinary_range(x: np.ndarray) -> tuple[float, float]:
     """Return the last value before a jump at each end; infinite without a jump.
 
@@ -42,7 +47,7 @@ def find_clusters(x: np.ndarray) -> list[tuple[float, float]]:
     low, high = ordinary_range(x)
     ranges = [(low, high)]
     for far in (x[x < low], x[x > high]) if np.isfinite(ranges).any() else ():
-        if len(real := far[~np.isin(far, _CODES)]) >= ENOUGH_ROWS:
+        if len(real := far[~is_code(far)]) >= ENOUGH_ROWS:
             inner = np.clip(find_clusters(real), real.min(), real.max())
             ranges += map(tuple, inner.tolist())
     return sorted(ranges)
@@ -81,7 +86,7 @@ def far_values(x: np.ndarray) -> np.ndarray:
         # One side may have no tail to judge a jump by, as among ones and few zeros.
         reach = _reach(x, some, median) * (1 + NEGLIGIBLE)
         low, high = max(low, median - reach), min(high, median + reach)
-    if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
+    if np.isinf([low, high]).all() and not is_code(np.r_[x.min(), x.max()]).any():
         return x[:0]
     if len(grid := whole_grid(x, len(x) / 100)):  # So many copies tell as much as all.
         counts = sum(
@@ -95,12 +100,12 @@ def far_values(x: np.ndarray) -> np.ndarray:
 
 
 def _far_among(x: np.ndarray, low: float, high: float, median: float) -> np.ndarray:
-    is_far, is_code = (x < low) | (x > high), np.isin(x, _CODES)
+    is_far, coded = (x < low) | (x > high), is_code(x)
     distance = np.abs(x - median)
     # A loss is not far if gains are larger still.
-    is_far &= is_code | (distance > distance[~is_far].max())
-    rest = x[~is_far & ~is_code]
-    apart = [code for code in np.unique(x[is_code]) if _stands_apart(code, rest)]
+    is_far &= coded | (distance > distance[~is_far].max())
+    rest = x[~is_far & ~coded]
+    apart = [code for code in np.unique(x[coded]) if _stands_apart(code, rest)]
     return x[is_far | np.isin(x, apart)]
 
 

@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._checks._columns import check_continuous, check_far_columns, check_variation
+from otcate._checks._codes import check_codes
+from otcate._checks._columns import (
+    check_continuous,
+    check_far_columns,
+    check_variation,
+)
 from otcate._checks._confounding import differ_in_exogenous
 from otcate._checks._table import Check, report
 from otcate._input import (
@@ -299,7 +304,7 @@ def review_transport(transport: BaseTransport, sample: Sample) -> Iterable[Check
     """Do what a refit skips: note any confounding for `score`, and check the map."""
     if transport._moves_rows:
         transport._training.is_confounded = differ_in_exogenous(sample)
-    return transport._review(sample)
+    return chain(transport._review(sample), check_codes(sample))
 
 
 def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:

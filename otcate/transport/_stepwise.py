@@ -17,10 +17,9 @@ from otcate._checks._table import Check
 from otcate._input import Coding, Sample, spot_sample
 from otcate._laws._builder import Block, Cap, StepBuilder
 from otcate._laws._classes import CategoricalStep
-from otcate._laws._followers import Monotone, Polynomial
+from otcate._laws._followers import Fraction, Monotone, Polynomial, Shares
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Columns, Moves, Step
-from otcate._laws._shares import Fraction, Shares
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
