@@ -38,6 +38,13 @@ _ROWS = {
         "its law can follow, so some rows move to values that the data do not have.",
         "Give it an ordered categorical dtype, or round it to fewer values.",
     ),
+    "curves": (
+        "formula not followed",
+        "Mediator {names} is a function of another, or nearly, but moves on its own "
+        "and leaves that curve. A formula is followed if it is exact to six digits, "
+        "among at most 100 mediators or along a `graph`.",
+        "Compute it without rounding, or drop it: the default models fit curves.",
+    ),
     "rows for a spread": ("constant spread", "", ""),
     "labels": ("shrunk law of labels", "", ""),
     "formulas": ("no search for formulas", "", ""),

@@ -24,6 +24,7 @@ from otcate._laws._followers import (
     Monotone,
     Polynomial,
     Shares,
+    find_curves,
     find_formula,
     find_shares,
 )
@@ -152,6 +153,15 @@ class StepBuilder:
                 later = tuple(k for k in own if k not in earlier)
                 self.fractions[j] = Fraction(j, earlier, later)
                 self.x[j] = self.fractions[j].of(lambda k: self._values[k][0])
+
+    def note_broken_curves(self) -> None:
+        """Note the mediators that lie on a curve in another, but do not follow it."""
+        named = {self.names[j]: self._values[j][0] for j in self.x}
+        for pair in self.choices.make("curves", partial(find_curves, named)):
+            j, parent = map(self.names.index, pair)
+            is_follower = isinstance(self.steps.get((j,)), (Polynomial, Monotone))
+            if not is_follower and parent not in self.parents.get((j,), ()):
+                self.caps.append(Cap("curves", (j,), 1))
 
     def add_follower(self, j: int, parents: list[int], degree: int) -> None:
         """Add a mediator that is a function of others."""

@@ -125,6 +125,25 @@ def find_formula(
     return None
 
 
+def find_curves(columns: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+    """Return each column that is, to three digits, a cubic of another; and that other.
+
+    Only curves that turn back count, as ranks that move together keep the others.
+    """
+    some = {name: x[draw(x, 20 * ENOUGH_ROWS)] for name, x in columns.items()}
+    names = [name for name, x in some.items() if len(np.unique(x)) >= 2 * ENOUGH_ROWS]
+    values = np.array([(some[k] - some[k].mean()) / np.ptp(some[k]) for k in names])
+    found = []
+    for name, parent in zip(names, values, strict=True):
+        basis = np.linalg.qr(np.vander(parent, 4)).Q
+        fitted = values @ basis @ basis.T
+        for k in np.flatnonzero(np.abs(values - fitted).max(axis=1) < 1e-3):
+            steps = np.diff(fitted[k, parent.argsort()])
+            if min(steps.clip(0).sum(), (-steps).clip(0).sum()) > 0.05:
+                found.append((names[k], name))
+    return found
+
+
 def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
     """A fit proves nothing without enough points beyond its terms."""
     if degree:

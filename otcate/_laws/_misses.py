@@ -85,14 +85,15 @@ def find_misses(
 
 
 def find_gap(values: np.ndarray, mass: np.ndarray, reach: float) -> float | None:
-    """Return the middle of a gap that dwarfs a cluster, if the noise has that `reach`.
+    """Return the middle of a gap between clusters, if the noise can `reach` across.
 
     Such noise leaves the gap empty, but it drowns what the parents do in a cluster.
     """
     k = int(np.diff(values).argmax()) + 1
     gap, sides = values[k] - values[k - 1], np.split(mass > 0, [k])
     are_clusters = min(side.sum() for side in sides) >= ENOUGH_ROWS
-    if are_clusters and 2 * min(np.ptp(values[:k]), np.ptp(values[k:])) < gap < reach:
+    width = min(np.ptp(values[:k]), np.ptp(values[k:]))
+    if are_clusters and width / 2 < gap < reach - width:
         return float(values[k] - gap / 2)
     return None
 

@@ -81,6 +81,7 @@ class StepwiseTransport(BaseTransport):
     def _fit(self, sample: Sample) -> None:
         builder = StepBuilder(sample.with_weight(), self._choices, self._read_lam())
         self._fit_steps(builder)
+        builder.note_broken_curves()
         self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
         self._shares, self._fractions = builder.shares, builder.fractions
