@@ -40,7 +40,7 @@ from otcate._utils._messages import count_rows
 
 MOST_LABELS = 2_000
 MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
-_SLIVER = 0.05  # Of the rows.
+_SLIVER = 0.05  # The least share of the rows between two cuts that a law asks for.
 MOST_CUTS = 6  # Of one mediator's line, besides its heavy ties.
 
 Block = tuple[int, ...]
@@ -175,16 +175,16 @@ class StepBuilder:
     def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
         """Add one mediator, or several finely valued ones that move together.
 
-        One whose line is cut moves first and alone, as a tied one does.
+        One whose line is cut moves alone, after the others and given them.
         """
         if len(block) > 1 or parents or (ties and ties.matter):
             for j in (j for j in block if not self.is_categorical(j)):
                 self._cut_at(j, _between(self._clusters(j)))
-        n_linked = len(parents) + MOST_IN_TURN
+        n_turns = 0
         while block:
             cut = [j for j in map(self.names.index, self._cuts) if j in block]
-            first = tuple(cut[:1]) or block
-            step = self._fit_step(first, parents[:n_linked], ties)
+            first = tuple(j for j in block if j not in cut) or (cut[0],)
+            step = self._fit_step(first, parents, ties)
             wanted, old = self._wanted_cuts(first, step), self._cuts
             for j, values in wanted.items():
                 self._cut_at(j, values)
@@ -195,11 +195,11 @@ class StepBuilder:
             self.caps += [Cap("cuts", (j,), MOST_CUTS + 1) for j in wanted]
             if isinstance(step, CategoricalStep) and step.is_shrunk:
                 self.caps.append(Cap("labels", first, step.laws[0].n_classes))
-            if len(parents) > n_linked:
-                n_in_turn = len(parents) - n_linked + MOST_IN_TURN
-                self.caps.append(Cap("mediators in turn", first, n_in_turn))
-            block = tuple(j for j in block if j not in first)
-            parents = [*parents, *first]
+            block, n_turns = tuple(j for j in block if j not in first), n_turns + 1
+            if n_turns <= MOST_IN_TURN:
+                parents = [*parents, *first]
+            else:
+                self.caps.append(Cap("mediators in turn", first, n_turns))
 
     @property
     def _cuts(self) -> dict[str, tuple[float, ...]]:
@@ -208,11 +208,10 @@ class StepBuilder:
 
     def _cut_at(self, j: int, values: Iterable[float]) -> None:
         old = self._cuts.get(self.names[j], ())
-        new = (*old, *(float(value) for value in values if value not in old))[
-            :MOST_CUTS
-        ]
-        if new != old:
-            self.choices["cuts"] = self._cuts | {self.names[j]: new}
+        new = [float(value) for value in values if value not in old]
+        if new and len(old) < MOST_CUTS:
+            cuts = (*old, *new)[:MOST_CUTS]
+            self.choices["cuts"] = self._cuts | {self.names[j]: cuts}
 
     def _wanted_cuts(self, block: Block, step: Step) -> dict[int, list[float]]:
         """Return the values at which mediators' laws miss the data."""

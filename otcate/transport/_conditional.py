@@ -87,6 +87,8 @@ class ConditionalTransport(StepwiseTransport):
     Without exogenous columns, one smooth mediator thus gets the quantile map, and
     Gaussian ones the Gaussian map. A mediator that is a function of others, such as a
     square, follows them. Counts stay whole, and the dummies of one factor exclusive.
+    Shares keep their total. A mediator with a floor, a ceiling or separate clusters
+    moves after the others, with a law for each part of its range.
 
     Examples
     --------

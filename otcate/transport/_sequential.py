@@ -73,6 +73,8 @@ class SequentialTransport(StepwiseTransport):
 
     Beyond the residuals seen at `fit` the map continues as a shift, within the range of
     a bounded mediator. A mediator that is a function of its parents follows them.
+    One with a floor, a ceiling or separate clusters gets a law for each part of its
+    range, and shares keep their total.
 
     A missing value in an exogenous parent is a level of its own. Values are drawn by
     position, so pass tied rows together: one at a time, they would all get the same.

@@ -113,3 +113,12 @@ def test_the_raw_births_have_their_codes_and_the_tidy_ones_none(data_dir, births
         assert set(far_values(raw[column].dropna().to_numpy(float))) == {code}
     for _, x in births.select_dtypes("number").items():
         assert not len(far_values(x.dropna().to_numpy(float)))
+
+
+@pytest.mark.parametrize("counts", [[346, 236, 100, 65], [50, 300, 280], [30, 500, 20]])
+@pytest.mark.parametrize("digits", [2, 7, 16])
+def test_a_few_evenly_spaced_values_are_not_far_in_any_units(counts, digits):
+    x = np.repeat(np.arange(len(counts)), counts)
+    standardised = ((x - x.mean()) / x.std()).round(digits)
+    assert not len(far_values(standardised))
+    assert far_values(np.append(standardised, 500)).tolist() == [500]
