@@ -14,6 +14,7 @@ from scipy.special import expit, ndtr, ndtri, softmax
 
 from benchmarks._cliff import Cliff
 from otcate import ConditionalTransport, SequentialTransport
+from otcate._utils._choices import Choices
 
 
 def people(seed, n_rows=2_000, width=3):
@@ -43,7 +44,7 @@ def choices(made, name):
         for key, value in record.items():
             if key.startswith(name):
                 yield value
-            elif isinstance(value, dict):
+            elif isinstance(value, Choices):
                 yield from search(value)
 
     return list(search(fitted._choices))
