@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +13,46 @@ from otcate._input import (
     Sample,
     check_numbers,
     holds_categories,
+    holds_measurements,
     is_identifier,
     is_readable,
     pooled_deviation,
 )
-from otcate._laws._classes import CategoricalStep, Ordered, Unordered
-from otcate._laws._followers import Monotone, Polynomial, find_formula
+from otcate._laws._classes import MOST_UNSHRUNK, CategoricalStep, Ordered, Unordered
+from otcate._laws._followers import (
+    Fraction,
+    Monotone,
+    Polynomial,
+    Shares,
+    find_curves,
+    find_formula,
+    find_shares,
+)
+from otcate._laws._noise import ROWS_FOR_SPREAD, LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
-from otcate._utils._far import ordinary_range
+from otcate._utils._far import find_clusters
 from otcate._utils._levels import distinct, is_two_valued, is_whole
-from otcate._utils._messages import count_rows, listing, warn
-from otcate.exceptions import DataWarning
+from otcate._utils._messages import count_rows
 
-MOST_UNORDERED, _MOST_ORDERED = 30, 2_000
+MOST_LABELS = 2_000
+MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
+_SLIVER = 0.05  # The least share of the rows between two cuts that a law asks for.
+MOST_CUTS = 6  # Of one mediator's line, besides its heavy ties.
 
 Block = tuple[int, ...]
 """The positions of the mediators that one step moves."""
+
+
+class Cap(NamedTuple):
+    """A limit that changed the model of some mediators, and the count that met it."""
+
+    kind: str
+    block: Block
+    size: int
 
 
 def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
@@ -38,6 +60,10 @@ def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
     if (is_tuned and sample.roles.exogenous) or not is_whole(sample.weight):
         return np.broadcast_to(1.0, len(sample))
     return sample.weight
+
+
+def _between(ranges: list[Bounds]) -> list[float]:
+    return [(first[1] + second[0]) / 2 for first, second in pairwise(ranges)]
 
 
 class StepBuilder:
@@ -58,7 +84,8 @@ class StepBuilder:
         }
         self._repeats = count_repeats(sample, is_tuned=isinstance(lam, str))
         self.unread: list[int] = []
-        self._too_few: list[int] = []
+        self.caps: list[Cap] = []
+        self.fractions: dict[int, Fraction] = {}
 
     def readable(self) -> list[int]:
         """Return the exogenous columns that can be read, and note the others."""
@@ -85,12 +112,20 @@ class StepBuilder:
     def formula(self, j: int, others: Iterable[int]) -> tuple[list[int], int] | None:
         """Return which of the `others` a mediator is a function of, and how."""
         numbers = [k for k in others if k in self.x and k not in self._factors]
-        named = {self.names[k]: self.x[k] for k in numbers}
+        named = {self.names[k]: self._values[k][0] for k in numbers}
         choose = partial(find_formula, self.x[j], named, self.is_categorical(j))
         if not (found := self.choices.make(f"formula {self.names[j]}", choose)):
             return None
         names, degree = found
         return [self.names.index(name) for name in names], degree
+
+    @cached_property
+    def shares(self) -> list[Shares]:
+        """The sets of mediators that are shares of a total."""
+        named = {self.names[j]: x for j, x in self.x.items() if not self._levels(j)}
+        found = self.choices.make("shares", partial(find_shares, named))
+        sets = (map(self.names.index, names) for names in found)
+        return [Shares.of({j: self.x[j] for j in positions}) for positions in sets]
 
     def is_a_part(self, j: int, others: list[int]) -> bool:
         """Whether a linear function of `others` is one of them less all the rest.
@@ -108,48 +143,139 @@ class StepBuilder:
         """Return the ties of a numeric mediator."""
         rows = self.sample.weight, self._repeats, self.sample.is_treated
         choose = partial(find_ties, self.x[j], *rows, at_an_end)
-        return self.choices.make(f"ties {self.names[j]}", choose)
+        kind = "ties of the fraction" if j in self.fractions else "ties"
+        return self.choices.make(f"{kind} {self.names[j]}", choose)
+
+    def take_as_fraction(self, j: int, parents: list[int]) -> None:
+        """Model a share as a fraction of what the shares among its parents leave."""
+        for own in (shares.positions for shares in self.shares):
+            if j in own and (earlier := tuple(k for k in own if k in parents)):
+                later = tuple(k for k in own if k not in earlier)
+                self.fractions[j] = Fraction(j, earlier, later)
+                self.x[j] = self.fractions[j].of(lambda k: self._values[k][0])
+
+    def note_broken_curves(self) -> None:
+        """Note the mediators that lie on a curve in another, but do not follow it."""
+        named = {self.names[j]: self._values[j][0] for j in self.x}
+        for pair in self.choices.make("curves", partial(find_curves, named)):
+            j, parent = map(self.names.index, pair)
+            is_follower = isinstance(self.steps.get((j,)), (Polynomial, Monotone))
+            if not is_follower and parent not in self.parents.get((j,), ()):
+                self.caps.append(Cap("curves", (j,), 1))
 
     def add_follower(self, j: int, parents: list[int], degree: int) -> None:
         """Add a mediator that is a function of others."""
         self.parents[(j,)] = parents
-        given, x = [self.x[p] for p in parents], self.x[j]
+        given, x = [self._values[p][0] for p in parents], self.x[j]
         if degree:
             self.steps[(j,)] = Polynomial.fit(given, x, degree, self._levels(j))
         else:
             self.steps[(j,)] = Monotone.fit(given[0], x)
 
     def add(self, block: Block, parents: list[int], ties: Ties | None = None) -> None:
-        """Add one mediator, or several finely valued ones that move together."""
+        """Add one mediator, or several finely valued ones that move together.
+
+        One whose line is cut moves alone, after the others and given them.
+        """
+        if len(block) > 1 or parents or (ties and ties.matter):
+            for j in (j for j in block if not self.is_categorical(j)):
+                self._cut_at(j, _between(self._clusters(j)))
+        n_turns = 0
+        while block:
+            cut = [j for j in map(self.names.index, self._cuts) if j in block]
+            first = tuple(j for j in block if j not in cut) or (cut[0],)
+            step = self._fit_step(first, parents, ties)
+            wanted, old = self._wanted_cuts(first, step), self._cuts
+            for j, values in wanted.items():
+                self._cut_at(j, values)
+            if self._cuts != old:
+                del self.parents[first]
+                continue
+            self.steps[first] = step
+            self.caps += [Cap("cuts", (j,), MOST_CUTS + 1) for j in wanted]
+            if isinstance(step, CategoricalStep) and step.is_shrunk:
+                self.caps.append(Cap("labels", first, step.laws[0].n_classes))
+            block, n_turns = tuple(j for j in block if j not in first), n_turns + 1
+            if n_turns <= MOST_IN_TURN:
+                parents = [*parents, *first]
+            else:
+                self.caps.append(Cap("mediators in turn", first, n_turns))
+
+    @property
+    def _cuts(self) -> dict[str, tuple[float, ...]]:
+        """Where mediators' lines are cut, in the order in which that was found."""
+        return self.choices.get("cuts", {})
+
+    def _cut_at(self, j: int, values: Iterable[float]) -> None:
+        old = self._cuts.get(self.names[j], ())
+        new = [float(value) for value in values if value not in old]
+        if new and len(old) < MOST_CUTS:
+            cuts = (*old, *new)[:MOST_CUTS]
+            self.choices["cuts"] = self._cuts | {self.names[j]: cuts}
+
+    def _wanted_cuts(self, block: Block, step: Step) -> dict[int, list[float]]:
+        """Return the values at which mediators' laws miss the data."""
+        laws = dict[int, list[LocationScale]]()
+        if isinstance(step, TiedStep):
+            laws[block[0]] = [own.laws[0] for own in step.within.values() if own.laws]
+        elif isinstance(step, SmoothStep):
+            laws = {j: both[:1] for j, both in zip(block, step.laws, strict=True)}
+            for shares in self.shares:  # Those that move together must stay together.
+                if set(shares.positions) <= set(block):
+                    laws = {j: laws[j] for j in laws if j not in shares.positions}
+        cuts = {j: [law.cut for law in laws[j] if law.cut is not None] for j in laws}
+        for j, values in cuts.items():
+            cuts[j] = [value for value in values if not self._cuts_a_sliver(j, value)]
+        return {j: values for j, values in cuts.items() if values}
+
+    def _cuts_a_sliver(self, j: int, value: float) -> bool:
+        """Whether hardly any rows lie between this value and an earlier cut."""
+        x, weight = self.x[j], self.sample.weight
+        ends = (sorted([value, cut]) for cut in self._cuts.get(self.names[j], ()))
+        between = (weight @ ((a < x) & (x < b)) / weight.sum() for a, b in ends)
+        least = partial(min, between, default=1)
+        return self.choices.make(f"beside {value} in {self.names[j]}", least) < _SLIVER
+
+    def _fit_step(self, block: Block, parents: list[int], ties: Ties | None) -> Step:
         sample, j = self.sample, block[0]
         rows = self._parents_of(block, parents)
         if parents and not rows.suffice():
-            self._too_few += block
+            self.caps.append(Cap("rows per parent", block, len(rows.columns)))
             parents, rows = [], replace(rows, columns=[], names=[], factors=[])
         self.parents[block] = parents
         if self.is_categorical(j):
-            self.steps[block] = self._categorical(j, parents, rows)
-            return
+            return self._categorical(j, parents, rows)
         places = [sample.roles.mediators.index(j) for j in block]
         bounds = [self._ends(j) for j in block]
+        if parents and not rows.suffice(ROWS_FOR_SPREAD):
+            self.caps.append(Cap("rows for a spread", block, len(rows.columns)))
+        if cuts := self._cuts.get(self.names[j]):
+            heavy, are_coarse = ties or Ties((), False)
+            ties = Ties(tuple(sorted({*heavy, *cuts})), are_coarse)
+            rows = rows.within(f"cut at {cuts}")
         if ties and ties.matter:
-            self.steps[block] = TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
-        elif len(block) == 1 and not parents:
+            return TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
+        if len(block) == 1 and not parents:
+            if j in self.fractions:
+                sample, places = replace(sample, mediators=self.x[j][:, None]), [0]
             control, treated = (g.distribution(places[0]) for g in sample.groups)
-            self.steps[block] = MarginalStep.fit(control, treated, bounds[0])
-        else:
-            columns = list(map(self._ordinary, block))
-            if any(x is not self.x[j] for x, j in zip(columns, block, strict=True)):
-                sample = replace(sample, mediators=np.transpose(columns))
-                places = list(range(len(block)))
-            units = pooled_deviation(sample)[places]
-            self.steps[block] = SmoothStep.fit(rows, columns, bounds, units)
+            return MarginalStep.fit(control, treated, bounds[0])
+        columns = list(map(self._ordinary, block))
+        if any(x is not self.x[j] for x, j in zip(columns, block, strict=True)):
+            sample = replace(sample, mediators=np.transpose(columns))
+            places = list(range(len(block)))
+        return SmoothStep.fit(rows, columns, bounds, pooled_deviation(sample)[places])
+
+    def _clusters(self, j: int) -> list[Bounds]:
+        choose = partial(find_clusters, self.x[j])
+        return self.choices.make(f"clusters {self.names[j]}", choose)
 
     def _ordinary(self, j: int) -> np.ndarray:
         """Return a mediator with its far values drawn in, which would spoil its law."""
-        x = self.x[j]
-        ends = self.choices.make(f"range {self.names[j]}", partial(ordinary_range, x))
-        return x.clip(*ends) if np.isfinite(ends).any() else x
+        x, ranges = self.x[j], self._clusters(j)
+        if not np.isfinite(ranges).any():
+            return x
+        return x.clip(*np.array(ranges)[np.searchsorted(_between(ranges), x)].T)
 
     def _ends(self, j: int) -> Bounds:
         choose = partial(find_bounds, self.x[j], self._repeats, self.sample.is_treated)
@@ -191,18 +317,18 @@ class StepBuilder:
     def _categorical(self, j: int, parents: list[int], rows: Parents) -> Step:
         table, levels = self.sample.table, self.sample.roles.levels.get(j, ())
         is_ordered = bool(table.categories(j))
-        if not is_ordered and len(levels) > MOST_UNORDERED:
+
+        def are_no_labels() -> bool:
+            return is_identifier(table, j) or holds_measurements(table, j)
+
+        is_id = not is_ordered and len(levels) > MOST_UNSHRUNK
+        is_id = is_id and self.choices.make(f"no labels {self.names[j]}", are_no_labels)
+        if is_id or len(levels) > MOST_LABELS:
             raise ValueError(
                 f"Column {table.label(j)} holds {len(levels):,} labels, such as "
-                f"{levels[0]!r}, in {count_rows(table.n_rows)}; an unordered mediator "
-                f"can have {MOST_UNORDERED}. Convert it to numbers, merge rare "
-                "labels, or give it an ordered categorical dtype."
-            )
-        if len(levels) > _MOST_ORDERED:
-            raise ValueError(
-                f"Column {table.label(j)} holds {len(levels):,} labels; an ordered "
-                f"mediator can have {_MOST_ORDERED:,}. Convert it to numbers, or merge "
-                "neighbouring labels."
+                f"{levels[0]!r}, in {count_rows(table.n_rows)}; a mediator cannot be "
+                f"ids or measurements as text, and can have {MOST_LABELS:,}. Convert "
+                "it to numbers, or merge rare labels."
             )
         owners = [p for p in parents for _ in self._values[p]]
         twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}
@@ -211,13 +337,3 @@ class StepBuilder:
         return CategoricalStep.fit(
             rows, self.x[j], law, len(levels) or self._levels(j), dummies
         )
-
-    def warn(self) -> None:
-        """Report the regressions that had too few rows."""
-        if self._too_few:
-            names = listing(map(self.sample.table.label, self._too_few), 3)
-            warn(
-                f"There are too few rows to condition mediator {names} on the other "
-                "columns, so they are ignored there. Add rows, or condition on fewer.",
-                DataWarning,
-            )

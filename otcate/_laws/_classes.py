@@ -10,10 +10,15 @@ from typing import Self
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
+from otcate._additive._size import ModelSizeError
+from otcate._laws._labels import LabelLogit, fit_labels
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
 from otcate._utils._weights import NEGLIGIBLE
+
+MOST_UNSHRUNK = 30
+"""The most labels for the additive multinomial logit, whose cost is cubic in them."""
 
 Ranks = tuple[np.ndarray, np.ndarray]
 
@@ -64,16 +69,23 @@ class Unordered:
 
     n_classes: int
     present: np.ndarray
-    model: AdditiveFit
+    model: AdditiveFit | LabelLogit
     lacking: tuple[int, ...] = ()
 
     @classmethod
     def fit(cls, parents: Parents, codes: np.ndarray, n_classes: int) -> list[Self]:
         """Return each group's law of the class codes 0, 1, ..."""
         present, codes = factorize(codes)
-        models = parents.regress(f"classes {present}", codes, n_classes=len(present))
-        pairs = zip(models, _lacking(parents, codes, present), strict=True)
-        return [cls(n_classes, present, *pair) for pair in pairs]
+        models: Sequence[AdditiveFit | LabelLogit] = ()
+        if not parents.choices.setdefault("shrunk", len(present) > MOST_UNSHRUNK):
+            try:
+                name = f"classes {present}"
+                models = parents.regress(name, codes, n_classes=len(present))
+            except ModelSizeError:
+                parents.choices["shrunk"] = True
+        models = models or fit_labels(parents, codes, len(present))
+        lacking = _lacking(parents, codes, present)
+        return [cls(n_classes, present, models[k], lacking[k]) for k in (0, 1)]
 
     def chances(self, parents: Columns, n_rows: int) -> np.ndarray:
         """Return probabilities of shape (n_classes, n_rows)."""
@@ -181,6 +193,12 @@ class CategoricalStep:
         if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
             parents, codes = parents.within("open", rows), codes[rows]
         return cls(law.fit(parents, codes, n_classes), values, rivals)
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether the labels are so many that they have the shrunk logit."""
+        law = self.laws[0]
+        return isinstance(law, Unordered) and isinstance(law.model, LabelLogit)
 
     def chances(self, parents: Columns, n_rows: int, group: int) -> np.ndarray:
         """Return one group's probabilities, of shape (n_classes, n_rows)."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from otcate._utils._levels import grid_codes, is_two_valued, whole_grid
-from otcate._utils._rows import blocks, thinned
+from otcate._utils._levels import ENOUGH_ROWS, grid_codes, is_two_valued, whole_grid
+from otcate._utils._rows import blocks, draw
 from otcate._utils._weights import NEGLIGIBLE
 
 _MOST_FAR = 0.2  # The share of the rows that may be far out on one side.
@@ -17,12 +17,17 @@ _NINES = [10**k - d for k in range(2, 13) for d in (1, 2, 3)]
 _CODES = np.outer([1, -1], [9, *_NINES, 99.9, 99.99, 999.9, 999.99, 9999.9]).ravel()
 
 
+def is_code(x: np.ndarray) -> np.ndarray:
+    """Flag the values that often stand for "unknown"."""
+    return np.isin(x, _CODES)
+
+
 def ordinary_range(x: np.ndarray) -> tuple[float, float]:
     """Return the last value before a jump at each end; infinite without a jump.
 
     A jump is judged by the tail before it, so a skewed income has none.
     """
-    some = np.sort(x[thinned(x, 2_000)])
+    some = np.sort(x[draw(x, 2_000)])
     median, cut = some[len(some) // 2], int(_MOST_FAR * len(some))
     low, high = -np.inf, np.inf
     if median - x.min() > _LEAST_JUMP * (median - some[cut]):
@@ -32,6 +37,20 @@ def ordinary_range(x: np.ndarray) -> tuple[float, float]:
         tail = x.compress(x >= max(some[-1 - cut], np.nextafter(median, high)))
         high = _last(tail, median)
     return low, high
+
+
+def find_clusters(x: np.ndarray) -> list[tuple[float, float]]:
+    """Return the ordinary range, and that of each far cluster, in increasing order.
+
+    Far values form a cluster if they are many, and no codes.
+    """
+    low, high = ordinary_range(x)
+    ranges = [(low, high)]
+    for far in (x[x < low], x[x > high]) if np.isfinite(ranges).any() else ():
+        if len(real := far[~is_code(far)]) >= ENOUGH_ROWS:
+            inner = np.clip(find_clusters(real), real.min(), real.max())
+            ranges += map(tuple, inner.tolist())
+    return sorted(ranges)
 
 
 def _last(tail: np.ndarray, median: float) -> float:
@@ -48,17 +67,26 @@ def _last(tail: np.ndarray, median: float) -> float:
     return np.inf
 
 
+def _reach(x: np.ndarray, some: np.ndarray, median: float) -> float:
+    """Return the last distance from the median before a jump, on either side."""
+    start = float(np.quantile(np.abs(some - median), 1 - _MOST_FAR, method="higher"))
+    if max(x.max() - median, median - x.min()) <= _LEAST_JUMP * start:
+        return np.inf
+    distance = np.abs(x - median)
+    return _last(distance.compress((distance >= start) & (distance > 0)), 0.0)
+
+
 def far_values(x: np.ndarray) -> np.ndarray:
     """Return the entries of `x` beyond a jump, or that are codes set apart from all."""
     if is_two_valued(x):
         return x[:0]
     low, high = ordinary_range(x)
-    some = np.sort(x[thinned(x, 2_000)])
+    some = np.sort(x[draw(x, 2_000)])
     if np.mean(some == (median := some[len(some) // 2])) > _MOST_FAR:
         # One side may have no tail to judge a jump by, as among ones and few zeros.
-        reach = ordinary_range(np.abs(x - median))[1] * (1 + NEGLIGIBLE)
+        reach = _reach(x, some, median) * (1 + NEGLIGIBLE)
         low, high = max(low, median - reach), min(high, median + reach)
-    if np.isinf([low, high]).all() and not np.isin([x.min(), x.max()], _CODES).any():
+    if np.isinf([low, high]).all() and not is_code(np.r_[x.min(), x.max()]).any():
         return x[:0]
     if len(grid := whole_grid(x, len(x) / 100)):  # So many copies tell as much as all.
         counts = sum(
@@ -72,12 +100,12 @@ def far_values(x: np.ndarray) -> np.ndarray:
 
 
 def _far_among(x: np.ndarray, low: float, high: float, median: float) -> np.ndarray:
-    is_far, is_code = (x < low) | (x > high), np.isin(x, _CODES)
+    is_far, coded = (x < low) | (x > high), is_code(x)
     distance = np.abs(x - median)
     # A loss is not far if gains are larger still.
-    is_far &= is_code | (distance > distance[~is_far].max())
-    rest = x[~is_far & ~is_code]
-    apart = [code for code in np.unique(x[is_code]) if _stands_apart(code, rest)]
+    is_far &= coded | (distance > distance[~is_far].max())
+    rest = x[~is_far & ~coded]
+    apart = [code for code in np.unique(x[coded]) if _stands_apart(code, rest)]
     return x[is_far | np.isin(x, apart)]
 
 

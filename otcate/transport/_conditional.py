@@ -6,22 +6,36 @@ import numpy as np
 
 from otcate._additive._size import ModelSizeError
 from otcate._input import Sample, Table, find_columns, holds_labels, is_empty
-from otcate._laws._builder import MOST_UNORDERED, Block, StepBuilder, count_repeats
+from otcate._laws._builder import (
+    MOST_IN_TURN,
+    MOST_LABELS,
+    Block,
+    Cap,
+    StepBuilder,
+    count_repeats,
+)
+from otcate._laws._classes import MOST_UNSHRUNK
+from otcate._laws._numbers import TiedStep
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._ties import Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
-from otcate._utils._levels import distinct, distinct_rows, factorize, is_two_valued
+from otcate._utils._levels import (
+    distinct,
+    distinct_rows,
+    factorize,
+    is_two_valued,
+    is_whole,
+)
 from otcate._utils._messages import listing, make_rng, warn
-from otcate._utils._rows import FOR_A_SHAPE, as_slice, thinned
+from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw, draw_by_group
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
-from otcate.exceptions import ConfoundingWarning, DataWarning
+from otcate.exceptions import DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
 _HEAVY_AT_AN_END = 0.05
 _MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
-_MOST_IN_TURN = 60  # Categories and tied columns that are parents of those after them.
 
 
 class ConditionalTransport(StepwiseTransport):
@@ -73,6 +87,8 @@ class ConditionalTransport(StepwiseTransport):
     Without exogenous columns, one smooth mediator thus gets the quantile map, and
     Gaussian ones the Gaussian map. A mediator that is a function of others, such as a
     square, follows them. Counts stay whole, and the dummies of one factor exclusive.
+    Shares keep their total. A mediator with a floor, a ceiling or separate clusters
+    moves after the others, with a law for each part of its range.
 
     Examples
     --------
@@ -114,13 +130,23 @@ class ConditionalTransport(StepwiseTransport):
         return [j for j in range(table.n_columns) if j not in taken]
 
     def _is_categorical(self, table: Table, position: int) -> bool:
-        """Dummies stay numbers, and so do numbers that are too many for labels."""
+        """Dummies stay numbers, and so do many measurements of a categorical dtype."""
         values = table.column(position)
         if not table.is_categorical(position):
             return values.dtype == bool
-        is_many = table.is_numeric(position) and len(distinct(values)) > MOST_UNORDERED
-        is_declared = table.is_numeric(position) or bool(table.categories(position))
-        return not is_many if is_declared else holds_labels(table, position)
+        if not table.is_numeric(position):
+            return bool(table.categories(position)) or holds_labels(table, position)
+        labels = distinct(values[np.isfinite(values)])
+        if len(labels) <= (MOST_LABELS if is_whole(labels) else MOST_UNSHRUNK):
+            return True
+        warn(
+            f"Column {table.label(position)} has a categorical dtype, but is read as a "
+            f"quantity: it holds {len(labels):,} numbers, and labels can be "
+            f"{MOST_LABELS:,} whole ones or {MOST_UNSHRUNK} others. If they are codes, "
+            "merge rare ones or make them whole. If not, convert them to numbers.",
+            DataWarning,
+        )
+        return False
 
     def _exogenous_columns(self, builder: StepBuilder) -> list[int]:
         table, roles = builder.sample.table, builder.sample.roles
@@ -139,42 +165,38 @@ class ConditionalTransport(StepwiseTransport):
         sample, parents = builder.sample, self._exogenous_columns(builder)
         order = builder.choices.make("order", partial(_order, sample))
         leaders = list(map(builder.names.index, order))
-        followers = []
-        # The plainest first: x**2 follows x, and a band too.
-        for j in leaders.copy() if len(leaders) <= _MOST_WITH_FORMULAS else ():
-            if formula := builder.formula(j, [k for k in leaders if k != j]):
-                if formula[1] == 1 and builder.is_a_part(j, formula[0]):
-                    continue
-                leaders.remove(j)
-                followers.append((j, *formula))
-
+        followers = _find_followers(builder, leaders)
+        leaders = [j for j in leaders if j not in followers]
         columns = [builder.x[j] for j in leaders]
         are_copies = builder.choices.make("copies", partial(_are_copies, columns))
         smooth, in_turn = [], {}
+        sets = (s.positions for s in builder.shares if _are_tied(builder, s.positions))
+        tied_shares = {j for own in sets for j in own}
         for j in leaders:
             is_label = builder.is_categorical(j)
             ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
-            if ties is None or ties.heavy or (ties.are_coarse and not are_copies):
+            is_tied = ties is None or ties.heavy or (ties.are_coarse and not are_copies)
+            if is_tied or j in tied_shares:
                 in_turn[j] = ties
             else:
                 smooth.append(j)
-        are_linked = len(in_turn) <= _MOST_IN_TURN
+        are_linked = len(in_turn) <= MOST_IN_TURN
         if not are_linked:
-            warn(
-                f"{len(in_turn):,} mediators are categories, dummies or heavily tied, "
-                f"and {_MOST_IN_TURN} can be conditioned on each other. So each moves "
-                "on its own, and the dummies of one factor may not stay exclusive. "
-                "Pass a factor as one column, or name fewer `mediators`.",
-                DataWarning,
-            )
+            builder.caps.append(Cap("mediators in turn", tuple(in_turn), len(in_turn)))
         for j, ties in in_turn.items():
+            if j in tied_shares:
+                builder.take_as_fraction(j, parents)
+                ties = builder.ties(j, _HEAVY_AT_AN_END)
             parents = self._add(builder, (j,), parents, ties)
             if are_linked:
                 parents = [*parents, j]
         if smooth:
             self._add(builder, tuple(smooth), parents, None)
-        for follower in reversed(followers):
-            builder.add_follower(*follower)
+        for j in reversed(followers):
+            builder.add_follower(j, *followers[j])
+        smooth = [
+            j for j in smooth if not isinstance(builder.steps.get((j,)), TiedStep)
+        ]
         self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
 
     def _add(
@@ -184,15 +206,10 @@ class ConditionalTransport(StepwiseTransport):
         try:
             builder.add(block, parents, ties)
             return parents
-        except ModelSizeError as error:
+        except ModelSizeError:
             if self.given is not None or not parents:
                 raise
-            warn(
-                "The map ignores the exogenous columns, which are too many for it, so "
-                "it credits the treatment with what they do. Name fewer in "
-                f"ConditionalTransport(given=...). {str(error).partition(':')[0]}.",
-                ConfoundingWarning,
-            )
+            builder.caps.append(Cap("coefficients", block, len(parents)))
         if not builder.steps:
             builder.exogenous.clear()
         builder.add(block, [], ties)
@@ -217,6 +234,34 @@ class ConditionalTransport(StepwiseTransport):
         self.control_mean_, self.treated_mean_ = means
 
 
+def _find_followers(
+    builder: StepBuilder, order: list[int]
+) -> dict[int, tuple[list[int], int]]:
+    """Return the formula of each mediator that is a function of others."""
+    followers = dict[int, tuple[list[int], int]]()
+    free = [j for j in order if all(j not in s.positions for s in builder.shares)]
+    if len(order) > _MOST_WITH_FORMULAS:
+        builder.caps.append(Cap("formulas", tuple(order), len(order)))
+        free = []
+    for j in free:  # The plainest first: x**2 follows x, and a band too.
+        formula = builder.formula(j, [k for k in order if k not in (j, *followers)])
+        if formula and not (formula[1] == 1 and builder.is_a_part(j, formula[0])):
+            followers[j] = formula
+    # Finely valued shares all move, and are then rescaled. Of two, or of tied ones,
+    # which move in turn, the largest takes the rest.
+    for own in (shares.positions for shares in builder.shares):
+        if len(own) == 2 or _are_tied(builder, own):
+            means = {builder.names[j]: builder.x[j].mean() for j in own}
+            choose = partial(max, means, key=means.__getitem__)
+            j = builder.names.index(builder.choices.make(f"rest of {[*means]}", choose))
+            followers[j] = [k for k in own if k != j], 1
+    return followers
+
+
+def _are_tied(builder: StepBuilder, block: Block) -> bool:
+    return any(builder.ties(j, _HEAVY_AT_AN_END).matter for j in block)
+
+
 def is_finely_valued(sample: Sample) -> bool:
     """Whether the first mediator is a number whose ties do not matter."""
     rows = as_slice(np.flatnonzero(sample.weight))
@@ -228,7 +273,7 @@ def is_finely_valued(sample: Sample) -> bool:
 
 def _are_copies(columns: list[np.ndarray]) -> bool:
     """Whether several columns have ties only where whole rows are repeated."""
-    some = [x[thinned(x, FOR_A_SHAPE)] for x in columns]
+    some = [x[draw(x, FOR_A_SHAPE)] for x in columns]
     if len(some) < 2:
         return False
     return min(len(distinct(x)) for x in some) == len(distinct_rows(some)[0])
@@ -236,8 +281,9 @@ def _are_copies(columns: list[np.ndarray]) -> bool:
 
 def _order(sample: Sample) -> list[str]:
     """Sort the mediators free of names and units: few values first, then skew."""
-    some = thinned(sample, FOR_A_SHAPE)
-    weight, keys = sample.weight[some], {}
+    some, factor = draw_by_group(sample.is_treated, FOR_A_SHAPE)
+    weight, keys = sample.weight[some] * factor, {}
+    signed = np.where(sample.is_treated[some], weight, -weight) / weight.sum()
     for j, x in zip(sample.roles.mediators, sample.mediators[some].T, strict=True):
         values, codes = factorize(x)
         mean, variance = moments(x, weight)
@@ -246,8 +292,10 @@ def _order(sample: Sample) -> list[str]:
         if j in sample.roles.levels:  # Labels have no skew, but a largest share.
             mass = np.bincount(codes, weight)
             skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
-        name = sample.roles.names[j]
-        keys[name] = len(values), -round(abs(float(skew)), 9), _checksum(z)
+        # Of columns that are alike so far, the groups may differ more in one.
+        gap = np.abs(np.bincount(codes, signed)).sum()
+        size = -round(abs(float(skew)), 9), -round(gap, 9)
+        keys[sample.roles.names[j]] = len(values), *size, _checksum(z)
     return sorted(keys, key=keys.__getitem__)
 
 

@@ -1,31 +1,35 @@
 """What the conditional transports share: moving in steps, given parents."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from otcate._additive._fitted import Prepared
+from otcate._checks._caps import check_caps
 from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
 from otcate._checks._table import Check
 from otcate._input import Coding, Sample, spot_sample
-from otcate._laws._builder import Block, StepBuilder
+from otcate._laws._builder import Block, Cap, StepBuilder
 from otcate._laws._classes import CategoricalStep
-from otcate._laws._followers import Monotone, Polynomial
+from otcate._laws._followers import Fraction, Monotone, Polynomial, Shares
 from otcate._laws._numbers import MarginalStep, TiedStep
-from otcate._laws._parents import Moves, Step
+from otcate._laws._parents import Columns, Moves, Step
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
 from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
+from otcate._utils._levels import factorize
 from otcate._utils._rows import blocks
 from otcate.transport._base import BaseTransport, Branch
 
 _DRAWS = 32
 _ROWS_AT_ONCE = 8_192
+_CELLS_AT_ONCE = 2**20  # Rows times labels.
 
 
 class _PlaceInTie(NamedTuple):
@@ -36,6 +40,8 @@ class _PlaceInTie(NamedTuple):
 
 Values = dict[int | _PlaceInTie, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
+
+_Ways = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class StepwiseTransport(BaseTransport):
@@ -48,6 +54,9 @@ class StepwiseTransport(BaseTransport):
     _parents: dict[Block, list[int]]
     _steps: dict[Block, Step]
     _seed: int
+    _shares: Sequence[Shares] = ()
+    _fractions: Mapping[int, Fraction] = MappingProxyType({})
+    _caps: Sequence[Cap] = ()
 
     @abstractmethod
     def _fit_steps(self, builder: StepBuilder) -> None:
@@ -72,9 +81,11 @@ class StepwiseTransport(BaseTransport):
     def _fit(self, sample: Sample) -> None:
         builder = StepBuilder(sample.with_weight(), self._choices, self._read_lam())
         self._fit_steps(builder)
+        builder.note_broken_curves()
         self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
-        builder.warn()
+        self._shares, self._fractions = builder.shares, builder.fractions
+        self._caps = builder.caps
 
     def _check(self, sample: Sample) -> Iterator[Check]:
         # A square or a total may follow, but a multiple of another column is a slip.
@@ -85,7 +96,9 @@ class StepwiseTransport(BaseTransport):
             or (isinstance(step, Polynomial) and step.is_a_multiple)
             for j in block
         ]
-        yield from check_variation(sample, sorted(numbers))
+        rests = {shares.positions[-1] for shares in self._shares}
+        yield from check_variation(sample, sorted(set(numbers) - rests))
+        yield from check_caps(sample, self._caps)
 
     def _review(self, sample: Sample) -> Iterator[Check]:
         yield from check_unread(sample, self._unread, "The map")
@@ -104,7 +117,7 @@ class StepwiseTransport(BaseTransport):
             residuals = np.zeros((len(block), len(sample)))
             for group, members in enumerate(sample.groups):
                 rows = _take(values, members.rows)
-                x, parents = _columns(rows, block), _columns(rows, given)
+                x, parents = self._modelled(rows, block), _columns(rows, given)
                 residuals[:, members.rows] = step.residuals(x, parents, group)
             for j, residual in zip(block, residuals, strict=True):
                 name, law = sample.roles.names[j], f"the law of {sample.table.label(j)}"
@@ -130,22 +143,18 @@ class StepwiseTransport(BaseTransport):
         return isinstance(self._steps.get((j,)), (CategoricalStep, TiedStep))
 
     def _walk(
-        self,
-        before: Values,
-        group: int,
-        rows: np.ndarray,
-        pick: Callable[[Moves], Moves] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Move `rows`, which may repeat: in every way, or in those that `pick` keeps.
+        self, before: Values, group: int, pick: Callable[[Moves], Moves] | None = None
+    ) -> _Ways:
+        """Move the rows in every way, or in those that `pick` keeps.
 
         Returns each way's row, probability and mediators; none for a row with too many.
         """
-        are_all = len(rows) == _count_rows(before)
-        after = dict(before) if are_all else _take(before, rows)
+        rows, after, are_all = np.arange(_count_rows(before)), dict(before), True
         probability = np.ones(len(rows))
+        most_ways = max(self._most_ways, self._n_labels())
         for block, step in self._steps.items():
             old, new = (_columns(v, self._parents[block]) for v in (before, after))
-            kept = step.locate([before[j][0] for j in block], old, group)
+            kept = step.locate(self._modelled(before, block), old, group)
             kept = kept if are_all else kept[:, rows]
             if place := after.get(_PlaceInTie(block[0])):
                 ways = ways_from_place(step, kept, place, new, group)
@@ -155,60 +164,105 @@ class StepwiseTransport(BaseTransport):
                 ways = pick(ways)
             if ways.rows is not None:
                 owners = rows[ways.rows]
-                listed = np.bincount(owners)[owners] <= self._most_ways
+                listed = np.bincount(owners)[owners] <= most_ways
                 which = ways.rows[listed]
                 probability = probability[which] * np.asarray(ways.probability)[listed]
                 rows, after, are_all = rows[which], _take(after, which), False
                 ways = ways._replace(values=ways.values[:, listed])
                 if not len(rows):
                     return rows, probability, np.zeros((0, 0))
-            after |= {j: [x] for j, x in zip(block, ways.values, strict=True)}
+            self._put(after, block, ways.values, before, rows)
         moved = np.array([after[j][0] for j in self._roles.mediators]).T
         return rows, probability, moved
 
+    def _modelled(self, values: Values, block: Block) -> Columns:
+        """Return what a step moves: its mediators, or a share's fraction."""
+        if fraction := self._fractions.get(block[0]):
+            return [fraction.of(lambda j: values[j][0])]
+        return _columns(values, block)
+
+    def _put(
+        self,
+        after: Values,
+        block: Block,
+        moved: Columns | np.ndarray,
+        before: Values,
+        rows: np.ndarray,
+    ) -> None:
+        """Write what a step has moved into `after`, which holds these `rows`."""
+        after |= {j: [x] for j, x in zip(block, moved, strict=True)}
+        for shares in self._shares:
+            if set(own := shares.positions).isdisjoint(block):
+                continue
+            total = np.sum(_columns(before, own), axis=0)[rows]
+            if fraction := self._fractions.get(block[0]):
+                left = total - np.sum(_columns(after, fraction.earlier), axis=0)
+                after[block[0]] = [moved[0] * left]
+            if block == [b for b in self._steps if not set(own).isdisjoint(b)][-1]:
+                values = shares.rescale(_columns(after, own), total)
+                after |= {j: [x] for j, x in zip(own, values, strict=True)}
+
+    def _n_labels(self) -> int:
+        """The most labels of a mediator that has very many; else 1."""
+        steps = (s for s in self._steps.values() if isinstance(s, CategoricalStep))
+        return max((s.laws[0].n_classes for s in steps if s.is_shrunk), default=1)
+
     def _move(self, rows: Sample, group: int) -> np.ndarray:
-        rng, every = np.random.default_rng([self._seed, group]), np.arange(len(rows))
+        rng, values = np.random.default_rng([self._seed, group]), self._values(rows)
 
         def pick(ways: Moves) -> Moves:
             # With its own shift, a row that comes alone does not get every row's draw.
-            return _pick(ways, rng.random(len(rows)) + _own_shift(ways, 1e4))
+            shift = _own_shift(ways, 1e4)
+            chosen = _pick(ways, np.arange(len(shift)), rng.random(len(shift)) + shift)
+            return Moves(None, 1.0, ways.values[:, chosen])
 
-        return self._walk(self._values(rows), group, every, pick)[2]
+        def move(some: Values) -> np.ndarray:
+            return self._walk(some, group, pick)[2]
+
+        if (n_labels := self._n_labels()) == 1:
+            return move(values)
+        parts = blocks(len(rows), _CELLS_AT_ONCE // n_labels)
+        return np.concatenate([move(_take(values, part)) for part in parts])
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
-        if not any(map(self._forks, sample.roles.mediators)):
+        if not (n_forks := sum(map(self._forks, sample.roles.mediators))):
             yield from super()._branches(sample)
             return
         values = self._values(sample)
+        width = self._n_labels() * (_DRAWS if n_forks > 1 else 1)
         for group, members in sample.split():
-            for block in blocks(len(members), _ROWS_AT_ONCE):
-                rows = members[block]
-                start, every = _take(values, rows), np.arange(len(rows))
-                listed, probability, moved = self._walk(start, group, every)
+            size = min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // width)
+            for rows in (members[block] for block in blocks(len(members), size)):
+                listed, probability, moved = self._walk(_take(values, rows), group)
                 if len(listed):
                     yield Branch(rows[listed], probability, moved)
                 if len(rest := np.delete(rows, listed)):
-                    moved = self._stratified(_take(values, rest), group)
-                    yield Branch(rest.repeat(_DRAWS), 1 / _DRAWS, moved)
+                    drawn, *ways = self._stratified(_take(values, rest), group)
+                    yield Branch(rest[drawn], *ways)
 
-    def _stratified(self, before: Values, group: int) -> np.ndarray:
+    def _stratified(self, before: Values, group: int) -> _Ways:
         """Move each row in a Latin hypercube of draws, shifted by the row's own values.
 
         So a row's result depends on no other row, and the errors of many rows cancel.
+        Draws that have gone the same way so far are moved as one.
         """
         rng, n_rows = np.random.default_rng(0), _count_rows(before)
-        shift = np.zeros(n_rows)
+        shift, paths = np.zeros(n_rows), np.arange(n_rows).repeat(_DRAWS)
 
         def pick(ways: Moves) -> Moves:
             # A row has one draw in each of these equal slices of the ranks. Each step
             # shifts it within them: by the golden ratio, and by the row's own number.
-            own = _own_shift(ways, 97).reshape(n_rows, _DRAWS).mean(axis=1)
+            own = _own_shift(ways, 97)[paths].reshape(n_rows, _DRAWS).mean(axis=1)
             np.add(shift, 0.618 + own, out=shift)
             slices = rng.permutation(_DRAWS)
             ranks = (slices + shift[:, None] % 1) / _DRAWS
-            return _pick(ways, ranks.ravel())
+            n_before = np.bincount(paths)
+            chosen, paths[:] = factorize(_pick(ways, paths, ranks.ravel()))
+            origins = np.asarray(ways.rows)[chosen]
+            shares = np.bincount(paths) / n_before[origins]
+            return Moves(origins, shares, ways.values[:, chosen])
 
-        return self._walk(before, group, np.arange(n_rows).repeat(_DRAWS), pick)[2]
+        return self._walk(before, group, pick)
 
 
 def shuffle(
@@ -216,16 +270,16 @@ def shuffle(
 ) -> np.ndarray:
     """Return mediators with loosened ranks, one per draw, for rows of one group."""
     before, group = transport._values(rows), int(rows.is_treated[0])
-    after = _take(before, np.arange(len(rows)).repeat(len(draws)))
+    after = _take(before, copies := np.arange(len(rows)).repeat(len(draws)))
     for block, step in transport._steps.items():
         parents = transport._parents[block]
         old, new = _columns(before, parents), _columns(after, parents)
         has_changed = not set(parents).isdisjoint(rows.roles.mediators)
-        x = [before[j][0] for j in block]
+        x = transport._modelled(before, block)
         values = shuffle_step(
             step, x, old, new if has_changed else None, group, correlation, draws
         )
-        after |= {j: [x] for j, x in zip(block, values, strict=True)}
+        transport._put(after, block, values, before, copies)
     return np.array([after[j][0] for j in rows.roles.mediators]).T
 
 
@@ -241,7 +295,8 @@ def places_after(
                 for group, own in [(1, rows), (0, replace(rows, mediators=moved))]:
                     values = transport._values(own)
                     parents = _columns(values, transport._parents[(j,)])
-                    kept.append(step.locate(values[j], parents, group))
+                    x = transport._modelled(values, (j,))
+                    kept.append(step.locate(x, parents, group))
                 places[:, k] = find_place(step, *kept).T
     return places
 
@@ -250,7 +305,7 @@ def _columns(values: Values, positions: Iterable[int]) -> Prepared:
     return Prepared(x for j in positions for x in values[j])
 
 
-def _take(values: Values, rows: np.ndarray) -> Values:
+def _take(values: Values, rows: np.ndarray | slice) -> Values:
     return {j: [x[rows] for x in columns] for j, columns in values.items()}
 
 
@@ -271,10 +326,10 @@ def _own_shift(ways: Moves, stretch: float) -> np.ndarray:
     return stretch * np.maximum.reduceat(ways.probability, _starts(ways))
 
 
-def _pick(ways: Moves, u: np.ndarray) -> Moves:
-    """Keep, for each row, the way at the fraction of `u` along its probabilities."""
+def _pick(ways: Moves, rows: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return, for these rows, the way at the fraction of `u` along their chances."""
     starts, reached = _starts(ways), np.cumsum(ways.probability)
-    ends = np.append(starts[1:], len(reached)) - 1
-    before = np.append(0, reached)[starts]
+    ends = (np.append(starts[1:], len(reached)) - 1)[rows]
+    before = np.append(0, reached)[starts[rows]]
     chosen = reached.searchsorted(before + u % 1 * (reached[ends] - before), "right")
-    return Moves(None, 1.0, ways.values[:, np.minimum(chosen, ends)])
+    return np.minimum(chosen, ends)
