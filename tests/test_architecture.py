@@ -19,6 +19,7 @@ LAYERS = [
     "_ot",
     "_smoothing",
     "_additive",
+    "_tuning",
     "_laws",
     "_checks",
     "models",

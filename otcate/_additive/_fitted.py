@@ -89,15 +89,12 @@ class Curve:
         The straight line that is added where the axis is not plain.
     limits : (float, float) or None
         Beyond them the curve is flat.
-    outer_slope : ndarray of shape (n_outputs,) or None
-        With this it goes on from the last knots to the outliers.
     """
 
     table: np.ndarray
     axis: Axis | None = None
     slope: np.ndarray | None = None
     limits: tuple[float, float] | None = None
-    outer_slope: np.ndarray | None = None
 
     def at(self, x: np.ndarray, pick: np.ndarray | None = None) -> np.ndarray:
         """Return the values at `x`, of shape (n_outputs, n_rows).
@@ -121,21 +118,16 @@ class Curve:
         values += table.take(step, axis=1)
         if self.slope is not None:
             values += np.outer(self.slope, self.axis.line(x))
-        if self.outer_slope is not None:
-            beyond = x - x.clip(self.axis.start, self.axis.stop)
-            values += np.outer(self.outer_slope, beyond)
         return values
 
     def combine(self, coef: np.ndarray) -> "Curve":
         """Return the weighted sums of the outputs, one for each row of `coef`."""
-        slope, outer = (
-            x if x is None else coef @ x for x in (self.slope, self.outer_slope)
-        )
-        return replace(self, table=coef @ self.table, slope=slope, outer_slope=outer)
+        slope = None if self.slope is None else coef @ self.slope
+        return replace(self, table=coef @ self.table, slope=slope)
 
     def only(self, outputs: np.ndarray | slice) -> "Curve":
         """Return some of the outputs, flat toward the outliers."""
-        return replace(self, table=self.table[outputs], slope=None, outer_slope=None)
+        return replace(self, table=self.table[outputs], slope=None)
 
     def reader(self, column: Column) -> Reader:
         """Return a function from a block of rows to the values there."""

@@ -98,7 +98,7 @@ class Hessian:
     def of(cls, grams: Sequence[np.ndarray], loading: np.ndarray, width: int) -> Self:
         """Sum the groups' grams, of shape (n_outputs, n_all, n_outputs, n_columns)."""
         n_outputs, n_all, _, n_columns = grams[0].shape
-        n_blocks, depth, levels = loading.shape[1], n_columns - width, 0
+        n_blocks, depth, levels = loading.shape[1], n_columns - width, np.zeros(())
         m, n_levels = n_blocks * n_outputs, (n_all - width) // (depth or 1)
         wide = np.zeros((n_blocks, n_outputs, n_all, n_blocks, n_outputs, width))
         for gram, load in zip(grams, loading, strict=True):

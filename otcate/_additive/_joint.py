@@ -46,7 +46,7 @@ class Pair(Term):
     def surface(self, coef: np.ndarray) -> Surface:
         """Return the sum of the products, without the functions that go unused."""
         coef = coef.reshape(len(coef), *(len(m.parts) for m in self.margins))
-        used = coef.any(axis=(0, 2)), coef.any(axis=(0, 1))
+        used = [np.flatnonzero(coef.any(axis=axes)) for axes in [(0, 2), (0, 1)]]
         margins = tuple(map(_curves, self.margins, used))
         return Surface(self.columns, margins, coef[:, used[0]][:, :, used[1]])
 

@@ -302,11 +302,27 @@ class Model:
         if offset is not None:
             twin._set_offset(offset, weight)
         start = None if self.loss.is_quadratic else self.coef
+        penalty = self.diagonal.copy()
+        penalty[0, :, self._idle_lines(weight)] = np.inf
         twin.coef, twin.hessian, converged = minimize(
-            twin.loss, self.diagonal, start, self._tolerance, is_near=not self._is_plain
+            twin.loss, penalty, start, self._tolerance, is_near=not self._is_plain
         )
         twin.converged &= converged
         return twin
+
+    def _idle_lines(self, weight: np.ndarray) -> list[int]:
+        """Return the lines whose guard is the same, as no outlier has any weight.
+
+        Left to itself, the guard carries their slope on to the outliers.
+        """
+        lines, predictors = [], self.predictors
+        for term, span in zip(self.terms, spans(self.terms), strict=True):
+            if term.curves and term.parts[-1:] == ["guard"] and not self._is_plain:
+                axis, values = predictors.axes[term.columns[0]]
+                is_far = (values < axis.start) | (values > axis.stop)
+                if not weight @ is_far[term.encode(predictors.codes)]:
+                    lines.append(span.start)
+        return lines
 
     def straightened(self) -> Self:
         """Return a twin to `refit`, which has only the lines and the levels."""

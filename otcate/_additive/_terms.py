@@ -120,10 +120,7 @@ def spline_term(j: int, axis: Axis, values: np.ndarray, basis: Basis) -> Term:
     if len(roughness) <= 3:  # A polynomial has no inner knots to move.
         axis = Axis(axis.low, axis.high, axis.low, axis.high)
     parts = ["bend" if value else "line" for value in roughness]
-    if axis.is_plain:
-        return _term(j, Curve(table, axis), values, parts, roughness)
-    curves = Curve(np.pad(table, [(0, 1), (0, 0)]), axis, np.eye(len(parts) + 1)[-1])
-    return _term(j, curves, values, [*parts, "guard"], np.append(roughness, 0))
+    return _term(j, Curve(table, axis), values, parts, roughness, not axis.is_plain)
 
 
 def compact_term(
@@ -148,20 +145,23 @@ def compact_term(
         lines = np.array(parts) != "bend"
         table[lines] /= np.sqrt(variance[lines, None]).clip(1e-6)
     reach = _REACH * (axis.stop - axis.start)
-    outer = None
-    if axis.has_outliers:
-        # The same line again, which alone goes on to them. Its penalty is the fainter,
-        # so a fold without outliers carries the slope on too.
-        slope = (table[0, -1] - table[0, 0]) / (axis.stop - axis.start)
-        table, outer = np.vstack([table, table[0]]), np.append(0 * roughness, slope)
-        parts, roughness = [*parts, "guard"], np.append(roughness, 0)
-    curves = Curve(table, axis, None, (axis.low - reach, axis.high + reach), outer)
-    return _term(j, curves, values, parts, roughness)
+    curves = Curve(table, axis, None, (axis.low - reach, axis.high + reach))
+    return _term(j, curves, values, parts, roughness, axis.has_outliers)
 
 
 def _term(
-    j: int, curves: Curve, values: np.ndarray, parts: list[str], roughness: np.ndarray
+    j: int,
+    curves: Curve,
+    values: np.ndarray,
+    parts: list[str],
+    roughness: np.ndarray,
+    guarded: bool,
 ) -> Term:
+    """Evaluate `curves`; if `guarded`, with a line that alone reaches the outliers."""
+    if guarded:
+        table = np.pad(curves.table, [(0, 1), (0, 0)])
+        curves = replace(curves, table=table, slope=np.eye(len(table))[-1])
+        parts, roughness = [*parts, "guard"], np.append(roughness, 0)
     return Term((j,), curves.at(values).T.copy(), parts, roughness, curves)
 
 

@@ -11,17 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otcate._additive._trees import (
+from otcate._checks._table import Check
+from otcate._input import Encoded, Sample
+from otcate._tuning._trees import (
     STAGES,
     Bins,
     Forest,
     draw_folds,
+    find_clusters,
     find_units,
     improving,
 )
-from otcate._checks._table import Check
-from otcate._input import Encoded, Sample
-from otcate._utils._levels import ENOUGH_ROWS
+from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import listing
 from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import ConfoundingWarning
@@ -112,6 +113,9 @@ def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
     X = Bins.of(columns := _as_numbers(left.given)).ranks(columns)
     units = sample.clusters
     if units is None:
+        numbers = (x for j, x in enumerate(columns) if j not in left.given.factors)
+        units = find_clusters((factorize(x)[1] for x in numbers), t)
+    if units is None:
         units = find_units(list(X.T), left.observed[:, -1])
     half = draw_folds(units, 2)
     known = [np.ones(len(t)), left.chance]
@@ -159,22 +163,22 @@ def _probe(
     X: np.ndarray, y: np.ndarray, weight: np.ndarray, half: np.ndarray
 ) -> np.ndarray:
     """Return what trees, grown on the other half of the rows, predict of `y`."""
-    sums, rows = np.zeros((2, len(y))), np.arange(len(y))
+    sums, stages = np.zeros((2, len(y))), [np.zeros(len(y))]
     if min(np.bincount(half, minlength=2)) < 2 * ENOUGH_ROWS:
-        return sums[0]
-    stages = []
+        return stages[0]
 
     def add(n_trees: int) -> np.ndarray:
         for k, own in enumerate(sums):
             own += Forest.grow(X, y - own, weight * (half != k), n_trees).predict(X)
-        stages.append(found := sums[half, rows])
+            products = (weight * y * own)[half == k]
+            if len(stages) == 1 and products.sum() < np.linalg.norm(products) * (1 - k):
+                return weight * y**2  # Mostly there is nothing, and one half tells so.
+        stages.append(found := sums[half, np.arange(len(y))])
         # Only the direction counts: a regression will scale it.
         scale = max(weight @ (y * found), 0) / (weight @ found**2 or 1)
         return weight * (y - scale * found) ** 2
 
     # A gain as small as one regressor makes by chance is none.
     by_chance = 4 * np.average(y**2, weights=weight)
-    n_stages = max(
-        (k for k, _ in improving(weight * y**2, add, STAGES, by_chance)), default=1
-    )
-    return stages[n_stages - 1]
+    n_gains = sum(1 for _ in improving(weight * y**2, add, STAGES, by_chance))
+    return stages[n_gains] if n_gains else stages[-1]

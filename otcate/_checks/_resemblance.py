@@ -31,11 +31,17 @@ class Comparison:
         The share of each group's rows that those are.
     conditions : bool
         Whether the map uses the exogenous columns. If not, they add to its error.
+    boost : bool
+        Whether the regressions need trees, to keep up with the map's.
+    mediated : ndarray of shape (n_rows,), or None
+        After `bias`: each row's outcome in its own group, less its regression.
     """
 
     adjustment: Adjustment
     shares_seen: np.ndarray
     conditions: bool
+    boost: bool = False
+    mediated: np.ndarray | None = None
 
     def gap(self, values: np.ndarray, treated: int) -> tuple[float, np.ndarray]:
         """Return how far the rows moved to a group are off its own, and residuals.
@@ -44,7 +50,7 @@ class Comparison:
         what the regression missed.
         """
         own, moved = (self.adjustment.sample.groups[k] for k in (treated, 1 - treated))
-        residuals = self.adjustment.residuals(values, treated)
+        residuals = self.adjustment.residuals(values, treated, boost=self.boost)
         alike = own.weight * self.adjustment.odds[own.rows]
         of_moved = np.average(residuals[moved.rows], 0, moved.weight)
         return float(of_moved - np.average(residuals[own.rows], 0, alike)), residuals
@@ -59,11 +65,13 @@ class Comparison:
         """
         sample, odds = self.adjustment.sample, self.adjustment.odds
         biases, whole, unseen = np.zeros(2), 0.0, 0.0
+        self.mediated = np.zeros(len(sample))
         for treated, own in enumerate(sample.groups):
             gap, residuals = self.gap(outcomes[treated], treated)
             biases[treated] = gap * (1 - own.weight.sum() / sample.weight.sum())
             weight = own.weight * (1 + odds[own.rows])
             squares, mediated = (weight / weight.sum()) ** 2, residuals[own.rows]
+            self.mediated[own.rows] = mediated
             unseen += squares @ mediated**2 * (1 - self.shares_seen.min())
             if not self.conditions:
                 mediated = outcomes[treated][own.rows]

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Sample, encode_confounders
+from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._rows import FOR_A_CHECK, draw_by_group
 
 _MOST_ODDS = 50  # Times the overall odds.
@@ -67,13 +67,18 @@ class Adjustment:
         sample, (columns, factors) = self.sample, self._judged
         return Predictors(columns, sample.weight, sample.is_treated, factors)
 
-    def residuals(self, values: np.ndarray, treated: int) -> np.ndarray:
+    def residuals(
+        self, values: np.ndarray, treated: int, *, boost: bool = False
+    ) -> np.ndarray:
         """Return every row's value less its mean in one group, given the columns."""
         if not self.columns:
             own = self.sample.groups[treated]
             return values - np.average(values[own.rows], weights=own.weight)
         # A short search for pairs will do, as the weights correct the regressions.
-        fits = AdditiveLearner(self._predictors, search=(FOR_A_CHECK, 4)).fit(values)
+        learner = AdditiveLearner(
+            self._predictors, search=(FOR_A_CHECK, 4), boost=boost
+        )
+        fits = learner.fit(values)
         return values - fits[treated].predict(self._judged.columns)
 
 

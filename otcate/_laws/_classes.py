@@ -80,7 +80,9 @@ class Unordered:
         if not parents.choices.setdefault("shrunk", len(present) > MOST_UNSHRUNK):
             try:
                 name = f"classes {present}"
-                models = parents.regress(name, codes, n_classes=len(present))
+                models = parents.regress(
+                    name, codes, n_classes=len(present), boost=True
+                )
             except ModelSizeError:
                 parents.choices["shrunk"] = True
         models = models or fit_labels(parents, codes, len(present))
@@ -122,7 +124,7 @@ class Ordered:
         """Return each group's law of the class codes 0, 1, ..."""
         present, codes = factorize(codes)
         steps = [
-            parents.regress(f"above {level}", codes > k, n_classes=2)
+            parents.regress(f"above {level}", codes > k, n_classes=2, boost=True)
             for k, level in enumerate(present[:-1].tolist())
         ]
         return [

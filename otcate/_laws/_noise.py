@@ -275,7 +275,8 @@ def _fit_laws(
         laws = _last_round(parents, x, *first)
     elif parents.columns and np.ptp(x) > 0:
         pilot, some = parents.pilot
-        laws = [replace(blank, mean=mean) for mean in pilot.regress("mean", x[some])]
+        means = pilot.regress("mean", x[some], boost=True)
+        laws = [replace(blank, mean=mean) for mean in means]
         residual = _residuals(pilot, laws, x[some])
         typical = float(np.average(np.abs(residual), 0, pilot.weight))
         if typical < NEGLIGIBLE * np.ptp(x):
@@ -311,8 +312,9 @@ def _residuals(
 def _refit_means(
     parents: Parents, laws: list[LocationScale], x: np.ndarray, weight: np.ndarray
 ) -> list[LocationScale]:
-    pairs = cast(AdditiveFit, laws[0].mean).pairs
-    means = parents.regress("second mean", x, "mean", pairs=pairs, weight=weight)
+    first = cast(AdditiveFit, laws[0].mean)
+    form = {"pairs": first.pairs, "boost": first.trees is not None}
+    means = parents.regress("second mean", x, "mean", weight, **form)
     return [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
 
 

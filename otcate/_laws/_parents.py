@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
-from otcate._additive._learner import AdditiveLearner, renumber
 from otcate._additive._predictors import Predictors
+from otcate._tuning._learner import AdditiveLearner, renumber
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_PILOT, as_slice
 from otcate._utils._weights import effective_size
@@ -156,7 +156,7 @@ class Parents:
         learner = AdditiveLearner(self._predictors, self._choices_of(name), **options)
         learner.like = self.choices.get(like)
         if not isinstance(self.lam, str):
-            learner.lam = self.lam
+            learner.lam, learner.boost = self.lam, False
         fits = learner.fit(y, weight)
         if not self.suffice():
             flat = (Curve(np.zeros((0, 1))),) * len(self.columns)

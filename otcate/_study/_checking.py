@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from otcate._checks._codes import check_codes
 from otcate._checks._columns import (
     check_far_columns,
     check_leak,
@@ -37,6 +38,7 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
     unread = [j for j in roles.exogenous if j not in study.adjusted]
     yield from check_unread(sample, unread, "The propensity")
     yield from check_leak(sample)
+    yield from check_codes(sample)
     yield from check_far_columns(sample, with_y=study.outcome.is_single)
     for level, fitted in enumerate(nuisances, 1):
         rows, pair = study.pair(level)

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
 from otcate._checks._hidden import with_mediators
 from otcate._input import Encoded, Table, encode_confounders
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
-from otcate._utils._rows import FOR_A_GLANCE, thinned
+from otcate._tuning._learner import AdditiveLearner
+from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._warnings import collect_warnings
 from otcate._utils._weights import NEGLIGIBLE
 from otcate.effects._operations import given_outcome_models, seeds_of
@@ -237,7 +237,7 @@ def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:
         return None
     columns = [*roles.exogenous, *roles.mediators]
     learner = _given_propensity(study, columns, 2)
-    some = sample.take(np.arange(len(sample))[thinned(sample, FOR_A_GLANCE)])
+    some = sample.take(np.arange(len(sample))[draw(sample, FOR_A_GLANCE)])
 
     def chances(table: Table) -> np.ndarray:
         at = replace(learner, table=table.select(columns))

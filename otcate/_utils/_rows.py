@@ -29,11 +29,6 @@ def wide_blocks(n_rows: int, width: int) -> Iterator[slice]:
     return blocks(n_rows, max(ROWS_AT_ONCE // width, 1))
 
 
-def thinned(rows: Sized, most: int) -> slice:
-    """Pick evenly spaced entries, at most so many. Of rows, use `draw` instead."""
-    return slice(None, None, len(rows) // most + 1)
-
-
 def draw(rows: Sized, most: int) -> np.ndarray | slice:
     """Pick at most so many rows by a seeded draw, which their order cannot mislead."""
     if len(rows) <= most:

@@ -1,6 +1,6 @@
 """The checks that an effect estimator runs on its transport and models, at `fit`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -97,12 +97,13 @@ def review_effect(
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in readable_confounders(rows)), 3)
         yield from check_odds(rows, adjustment.own_chance, names)
-    if hasattr(estimator, "control_estimator_"):
-        yield from _check_hidden(estimator, adjustment, balanced)
+    if (model := getattr(estimator, "control_estimator_", None)) is not None:
+        yield from _check_hidden(estimator, adjustment, balanced, caps_of(model))
     if not isinstance(transport, Passthrough):
         pairs = zip(rows.groups, sample.groups, strict=True)
         seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
-        comparison = Comparison(adjustment, seen, not ignored_columns(transport))
+        conditions = not ignored_columns(transport)
+        comparison = Comparison(adjustment, seen, conditions, boost=conditions)
         yield from _check_map(estimator, comparison, advice)
 
 
@@ -134,21 +135,24 @@ def review_outcome_models(
 
 
 def _check_hidden(
-    estimator: TransportedEffect, adjustment: Adjustment, balanced: Sample
+    estimator: TransportedEffect,
+    adjustment: Adjustment,
+    balanced: Sample,
+    caps: Sequence[str],
 ) -> Iterator[Check]:
-    """Probe the errors of the outcome models."""
+    """Probe the errors of the outcome models, on the rows of the `adjustment`."""
     rows = spot_sample(balanced, FOR_A_PILOT)
-    some = spot_rows(rows, FOR_A_CHECK)
-    chance = np.where(
-        rows.is_treated, adjustment.own_chance, 1 - adjustment.own_chance
-    )[some]
-    rows = rows.take(some)
+    rows = rows.take(some := spot_rows(rows, FOR_A_CHECK))
     observed = estimator._outcome.observed(rows.target).reshape(len(rows), -1)
     residual = observed - estimator._own_outcomes(rows).reshape(len(rows), -1)
-    given = with_mediators(encode_confounders(rows), rows)
-    caps = caps_of(estimator.control_estimator_)
-    left = Leftover(rows, given, observed, residual, chance, False, caps)
+    given, chance = with_mediators(encode_confounders(rows), rows), _chance(adjustment)
+    left = Leftover(rows, given, observed, residual, chance[some], False, caps)
     yield from check_hidden(left, "direct" if rows.roles.mediators else "effect")
+
+
+def _chance(adjustment: Adjustment) -> np.ndarray:
+    own = adjustment.own_chance
+    return np.where(adjustment.sample.is_treated, own, 1 - own)
 
 
 def _check_map(
@@ -183,3 +187,13 @@ def _check_map(
         return rows.roles.mediators[int(np.abs(gaps).argmax())]
 
     yield from check_resemblance(comparison, outcomes, observed - own, blame, advice)
+    if comparison.conditions and comparison.mediated is not None:
+        # That check sees no more than its regressions do, which are like the map's.
+        part, chance = (
+            rows.take(some := spot_rows(rows, FOR_A_CHECK)),
+            _chance(comparison.adjustment),
+        )
+        y = observed.reshape(len(rows), -1)[some, -1:]
+        errors = comparison.mediated[some, None]
+        left = Leftover(part, encode_confounders(part), y, errors, chance[some], True)
+        yield from check_hidden(left, "indirect")

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otcate._additive._fitted import AdditiveFit
-from otcate._additive._learner import AdditiveLearner, Lam, renumber
 from otcate._additive._predictors import Predictors
 from otcate._additive._size import MOST_COEFFICIENTS, check_size
 from otcate._additive._splines import cubic_basis
-from otcate._additive._tuning import Pairs
 from otcate._input import (
     Coding,
     Rows,
@@ -28,6 +26,8 @@ from otcate._input import (
     read_table,
     warn_of_missing,
 )
+from otcate._tuning._learner import AdditiveLearner, Lam, renumber
+from otcate._tuning._tuner import Pairs
 from otcate._utils._choices import Choices
 from otcate._utils._messages import check_integer
 from otcate._utils._rows import FOR_A_SHAPE

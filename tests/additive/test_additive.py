@@ -10,8 +10,8 @@ from sklearn.linear_model import LogisticRegression
 
 from otcate._additive import _penalized, _splines
 from otcate._additive._design import DesignMatrix
-from otcate._additive._learner import AdditiveLearner
 from otcate._additive._predictors import Predictors
+from otcate._tuning._learner import AdditiveLearner
 
 seeds = st.integers(0, 10_000)
 SHAPES = {

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from otcate import ConditionalTransport, MutatisMutandisCATE, bootstrap
 from otcate._additive._design import DesignMatrix, Gram
 from otcate._additive._hessian import invert
-from otcate._additive._learner import AdditiveLearner
 from otcate._additive._losses import Squares
 from otcate._additive._predictors import Predictors
 from otcate._additive._splines import cubic_basis, discretize
 from otcate._input import as_table
 from otcate._ot._univariate import interpolate
+from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._choices import Choices
 from otcate._utils._far import far_values
 from otcate._utils._levels import factorize

@@ -22,7 +22,7 @@ from otcate import (
     confounding_sensitivity,
     cross_fit,
 )
-from otcate._additive._learner import AdditiveLearner
+from otcate._tuning._learner import AdditiveLearner
 from otcate.exceptions import DataWarning, OverlapWarning
 from otcate.plot import MediationDisplay, SensitivityDisplay
 

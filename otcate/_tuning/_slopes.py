@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
-from otcate._additive._residuals import Trial
+from otcate._tuning._residuals import Trial
 
 
 class SlopeTest:

@@ -10,11 +10,11 @@ from sklearn.exceptions import ConvergenceWarning
 from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution, Style
-from otcate._additive._pairs import MOST_SURFACES
-from otcate._additive._plan import Plan
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
 from otcate._additive._size import check_size
-from otcate._additive._tuning import Pairs, Tuner
+from otcate._tuning._pairs import MOST_SURFACES
+from otcate._tuning._plan import Plan
+from otcate._tuning._tuner import Pairs, Tuner
 from otcate._utils._choices import Choices
 from otcate._utils._messages import warn
 from otcate._utils._rows import FOR_A_PILOT

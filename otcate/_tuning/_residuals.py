@@ -8,7 +8,7 @@ from otcate._additive._fitted import chances, class_contrasts
 from otcate._additive._hessian import Equations
 from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
-from otcate._additive._spread import relative_variance
+from otcate._tuning._spread import relative_variance
 
 
 class Trial:

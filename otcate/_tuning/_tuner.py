@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from otcate._additive._model import Model, Solution, Style
-from otcate._additive._pairs import MOST_SEARCHED, PairSearch, need_bends
-from otcate._additive._plan import Plan, Planner
 from otcate._additive._predictors import MOST_TO_BEND, Predictors
-from otcate._additive._residuals import Residuals, Trial
-from otcate._additive._screen import promising
 from otcate._additive._size import MOST_COEFFICIENTS
-from otcate._additive._spread import excess_noise
-from otcate._additive._trees import find_units
+from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, need_bends
+from otcate._tuning._plan import Plan, Planner
+from otcate._tuning._residuals import Residuals, Trial
+from otcate._tuning._screen import promising
+from otcate._tuning._spread import excess_noise
+from otcate._tuning._trees import find_clusters, find_units
 
 _ROWS_PER_PAIR = 25
 _ROUNDS = 3
@@ -70,7 +70,7 @@ class Tuner:
 
     def start(self) -> Solution | None:
         """Return a start for the next model."""
-        return self.last and self.last.solution()
+        return self.last.solution() if self.last else None
 
     def _try(self, pairs: Pairs) -> Residuals:
         model = self.model(pairs, self.trial.groups)
@@ -160,17 +160,20 @@ class Tuner:
     ) -> Plan:
         """Return the stages of trees that the solved model of all rows calls for."""
         trial, paired = self.trial, [j for columns in pairs for j in columns]
-        if not trial.codes or not (
-            directions := promising(self.residuals(model), paired)
-        ):
+        if not trial.codes:
+            return Plan()
+        if clusters is None:
+            label = trial.group if len(trial.groups) == 2 else trial.y
+            units = find_clusters(
+                (trial.codes[j] for j in self.predictors.smooth), label
+            )
+        else:
+            units = clusters[trial.rows]
+        if not (directions := promising(self.residuals(model), paired, units)):
             return Plan()
         if len(trial.rows) < len(self.y):
             held, model = model.solution(), self.model(pairs, trial.groups)
             model.loss.precision = held.precision
             model.solve(held.lam.__getitem__, held)
-        units = (
-            find_units(trial.codes, trial.y)
-            if clusters is None
-            else clusters[trial.rows]
-        )
+        units = find_units(trial.codes, trial.y) if units is None else units
         return Planner(trial, self.y, self.weight, units).choose(model, directions)

@@ -14,9 +14,9 @@ from scipy.special import chdtrc, chdtri
 
 from otcate._additive._fitted import Product
 from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND
-from otcate._additive._residuals import Residuals, Trial
-from otcate._additive._slopes import SlopeTest
 from otcate._additive._terms import Term
+from otcate._tuning._residuals import Residuals, Trial
+from otcate._tuning._slopes import SlopeTest
 from otcate._utils._levels import FEW_VALUES
 
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otcate._additive._boosting import Booster, Stage
 from otcate._additive._fitted import AdditiveFit
 from otcate._additive._model import Model
-from otcate._additive._residuals import Trial
-from otcate._additive._trees import STAGES, draw_folds, improving
+from otcate._tuning._boosting import Booster, Stage
+from otcate._tuning._residuals import Trial
+from otcate._tuning._trees import STAGES, draw_folds, improving
 
 _FOLDS = 3
 _LINKS = 0, 0, 0  # Each is a stage without trees.

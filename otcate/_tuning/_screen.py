@@ -11,51 +11,49 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc
 
-from otcate._additive._pairs import relevance, signed
-from otcate._additive._residuals import Residuals
+from otcate._tuning._pairs import relevance, signed
+from otcate._tuning._residuals import Residuals
 
 _LEVEL = 0.01
 # How many of the likeliest columns are tried, how many at a time, and in how many bands.
 _GRIDS = (None, 1, 64), (8, 2, 4), (5, 2, 12), (6, 3, 3), (5, 4, 3)
 
 
-def promising(residuals: Residuals, paired: Sequence[int]) -> list[int]:
+def promising(
+    residuals: Residuals, paired: Sequence[int], clusters: np.ndarray | None
+) -> list[int]:
     """Return the directions in which the residuals vary by more than chance.
 
     The columns that are `paired` in the model are the likeliest to matter.
     """
-    tests, smallest = list(signed(residuals)), np.ones(len(residuals.directions))
-    outputs, n_tests = residuals.directions @ residuals.outputs, 0
+    tests, outputs = list(signed(residuals)), residuals.directions @ residuals.outputs
+    inflation = np.ones(len(outputs))
     for _, d, score, variance in tests:
         # A shrunk fit leaves a little of itself in its residuals.
         own = outputs[d] - outputs[d].mean()
         score -= variance * own * (score @ own) / (variance @ own**2 or 1)
+        if clusters is not None and score.any():
+            ratio = np.square(np.bincount(clusters, score)).sum() / (score @ score)
+            inflation[d] = max(inflation[d], ratio)
+    of_boxes, n_grids = np.ones(len(outputs)), 0
     for cells in _grids(residuals, paired, outputs[-1]):
+        n_grids += 1
         for _, d, score, variance in tests:
-            each = np.bincount(cells, variance)
+            each = np.bincount(cells, variance) * inflation[d]
             squares = np.bincount(cells, score)[each > 0] ** 2 / each[each > 0]
-            smallest[d] = min(smallest[d], chdtrc(len(squares), squares.sum()))
-        n_tests += len(tests)
-    bends = [
-        min(_bends(residuals, *each))
-        for each in zip(residuals.directions, outputs, strict=True)
-    ]
-    return np.flatnonzero(
-        np.minimum(smallest * n_tests, np.multiply(bends, len(tests))) < _LEVEL
-    ).tolist()
+            of_boxes[d] = min(of_boxes[d], chdtrc(len(squares), squares.sum()))
+    bends = [_bend(residuals, d, fitted) for d, fitted in enumerate(outputs)]
+    chances = np.minimum(n_grids * of_boxes, chdtrc(1, bends / inflation))
+    return np.flatnonzero(len(tests) * chances < _LEVEL).tolist()
 
 
-def _bends(
-    residuals: Residuals, direction: np.ndarray, fitted: np.ndarray
-) -> Iterator[float]:
-    """Yield the p-values of the square of the fitted values, as a further term."""
-    trial = residuals.trial
-    centred = [x - x.mean() for x in trial.split(fitted)]
-    for c, sign in enumerate(trial.contrasts):
-        score = residuals.score(
-            np.outer(direction, sign * np.concatenate(centred) ** 2)
-        )
-        yield chdtrc(1, score / trial.predictors.dependence.design_effect((), bool(c)))
+def _bend(residuals: Residuals, d: int, fitted: np.ndarray) -> float:
+    """Return the squared z-score of the fitted values' square, as a further term."""
+    trial, direction = residuals.trial, residuals.directions[d]
+    squares = np.concatenate([x - x.mean() for x in trial.split(fitted)]) ** 2
+    return max(
+        residuals.score(np.outer(direction, s * squares)) for s in trial.contrasts
+    )
 
 
 def _grids(
@@ -74,7 +72,7 @@ def _grids(
         table = (n_bands * (shares.cumsum() - shares / 2)).astype(np.intp)
         return table.take(trial.codes[j]), n_bands + 1
 
-    edges = np.quantile(fitted[:: len(fitted) // 1000 + 1], np.linspace(0, 1, 13)[1:-1])
+    edges = np.sort(fitted)[np.arange(1, 12) * len(fitted) // 12]
     yield (rank := edges.searchsorted(fitted))
     for most, at_a_time, n_bands in _GRIDS:
         known = [bands(j, n_bands) for j in columns[:most]]

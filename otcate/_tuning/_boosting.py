@@ -21,8 +21,8 @@ from otcate._additive._fitted import (
 )
 from otcate._additive._model import Model, Style
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
-from otcate._additive._residuals import Trial
-from otcate._additive._trees import RATE, Bins, Forest
+from otcate._tuning._residuals import Trial
+from otcate._tuning._trees import RATE, Bins, Forest
 
 
 class Inputs(NamedTuple):

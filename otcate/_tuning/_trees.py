@@ -1,6 +1,6 @@
 """scikit-learn's boosted trees, grown in stages for as long as held-out rows gain."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from otcate._utils._levels import distinct_rows, is_whole
+from otcate._utils._levels import MANY_VALUES, distinct_rows, is_whole
 from otcate._utils._progress import advance
 
 STAGES = 8, 12, 20, 30, 40, 50, 60  # The trees that each adds.
@@ -90,6 +90,23 @@ def _thread_pools() -> ThreadpoolController:
 def _one_thread() -> AbstractContextManager:
     """Small trees gain nothing from threads, and stall if another job wants the cores."""
     return _thread_pools().limit(limits=1)
+
+
+def find_clusters(
+    columns: Iterable[np.ndarray], label: np.ndarray
+) -> np.ndarray | None:
+    """Return the codes of a column of many values that each have one `label`, if any.
+
+    Such is a school's size where whole schools are treated. Trees could tell the schools
+    apart by it, and held-out pupils of the same schools would reward that.
+    """
+    found, fewest = None, np.inf
+    for codes in columns:
+        last = np.zeros(n_values := int(codes.max()) + 1, label.dtype)
+        last[codes] = label
+        if MANY_VALUES < n_values < fewest and np.array_equal(last.take(codes), label):
+            found, fewest = codes, n_values
+    return found
 
 
 def find_units(columns: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The default learner: which bends, pairs and trees an additive model gets."""
