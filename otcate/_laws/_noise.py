@@ -312,9 +312,8 @@ def _residuals(
 def _refit_means(
     parents: Parents, laws: list[LocationScale], x: np.ndarray, weight: np.ndarray
 ) -> list[LocationScale]:
-    first = cast(AdditiveFit, laws[0].mean)
-    form = {"pairs": first.pairs, "boost": first.trees is not None}
-    means = parents.regress("second mean", x, "mean", weight, **form)
+    pairs = cast(AdditiveFit, laws[0].mean).pairs
+    means = parents.regress("second mean", x, "mean", pairs=pairs, weight=weight)
     return [replace(law, mean=m) for law, m in zip(laws, means, strict=True)]
 
 

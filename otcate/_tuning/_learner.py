@@ -44,7 +44,7 @@ class AdditiveLearner:
         The most rows to search on, and the most pairs to find.
     like : Choices, optional
         Those of a like regression on these rows. Its `lam` is the first guess, and the
-        parts that it left out stay out.
+        parts that it left out stay out, and its trees are grown again.
     clusters : ndarray of shape (n_rows,), optional
         Codes of the rows' clusters, which the tuning then allows for.
     within_range : bool
@@ -137,6 +137,8 @@ class AdditiveLearner:
             model.solve(given, start, retry=self.like is None, is_refit=is_refit)
         if given is None and self._is_compact:
             tuner.allow_for_noise(model)
+        if self.like and "trees" in self.like:
+            choices["trees"] = self.like["trees"]
         if self.boost and "trees" not in choices:
             clusters = None if self.clusters is None else self.clusters[predictors.kept]
             choices["trees"] = tuner.find_plan(model, pairs, clusters)

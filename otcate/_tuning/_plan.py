@@ -15,7 +15,10 @@ from otcate._tuning._trees import STAGES, draw_folds, improving
 
 _FOLDS = 3
 _LINKS = 0, 0, 0  # Each is a stage without trees.
-_CLEARLY = 2.0  # The standard errors by which held-out rows must gain.
+_CLEARLY = 2.0  # The standard errors by which held-out rows must gain...
+# ...and the share of their loss. What explains less of both the outcome and the
+# treatment biases an effect by under 0.02 of the noise, and is not worth the time.
+_LEAST_GAIN = 0.01
 # What the shared trees leave out is put down to the treatment, while their noise cancels
 # in an effect. So a last stage takes them further than predicts best.
 _LAST_RATE = 0.5
@@ -72,7 +75,7 @@ class Planner:
             others, fewer = self._grow(
                 model.straightened(), tuple(directions), [STAGES]
             )
-            if others and self._is_clear(losses - fewer):
+            if others and self._is_clear(losses, fewer):
                 return Plan(others, is_straight=True)
         return plan
 
@@ -94,10 +97,9 @@ class Planner:
 
         for sizes, is_difference in product(series, (False, True)[: len(trial.groups)]):
             start, chosen, n_kept = held_out(), boosters.copy(), 0
-            for n_stages, losses in improving(
-                start, partial(add, is_difference), sizes
-            ):
-                if self._is_clear(start - losses):
+            grow, margin = partial(add, is_difference), _LEAST_GAIN / 5 * start.sum()
+            for n_stages, losses in improving(start, grow, sizes, margin):
+                if self._is_clear(start, losses):
                     chosen, n_kept = boosters.copy(), n_stages
             boosters[:] = chosen
             # All rows can bear more trees than a fold's.
@@ -107,6 +109,7 @@ class Planner:
             kept.append(Stage(n_shared // 2, directions, False, _LAST_RATE))
         return tuple(kept), held_out()
 
-    def _is_clear(self, gains: np.ndarray) -> bool:
-        sums = np.bincount(self.units, gains)
-        return bool(sums.sum() > _CLEARLY * np.linalg.norm(sums))
+    def _is_clear(self, before: np.ndarray, after: np.ndarray) -> bool:
+        gains = np.bincount(self.units, before - after)
+        least = max(_CLEARLY * float(np.linalg.norm(gains)), _LEAST_GAIN * before.sum())
+        return bool(gains.sum() > least)

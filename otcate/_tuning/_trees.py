@@ -129,7 +129,7 @@ def improving(
     start: np.ndarray,
     add_stage: Callable[[int], np.ndarray],
     sizes: Sequence[int],
-    margin: float = 0.0,
+    margin: float,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Add stages while the rows' held-out losses fall; yield their number, and those."""
     least = start.sum()

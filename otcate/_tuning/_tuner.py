@@ -15,6 +15,7 @@ from otcate._tuning._residuals import Residuals, Trial
 from otcate._tuning._screen import promising
 from otcate._tuning._spread import excess_noise
 from otcate._tuning._trees import find_clusters, find_units
+from otcate._utils._rows import FOR_A_SHAPE
 
 _ROWS_PER_PAIR = 25
 _ROUNDS = 3
@@ -162,18 +163,23 @@ class Tuner:
         trial, paired = self.trial, [j for columns in pairs for j in columns]
         if not trial.codes:
             return Plan()
-        if clusters is None:
-            label = trial.group if len(trial.groups) == 2 else trial.y
-            units = find_clusters(
-                (trial.codes[j] for j in self.predictors.smooth), label
-            )
-        else:
-            units = clusters[trial.rows]
-        if not (directions := promising(self.residuals(model), paired, units)):
+        if not (
+            directions := promising(self.residuals(model), paired, _units(trial, clusters))
+        ):
             return Plan()
-        if len(trial.rows) < len(self.y):
+        if len(self.y) > min(FOR_A_SHAPE, len(trial.rows)):
+            trial = Trial(self.predictors, self.y, self.weight, FOR_A_SHAPE)
             held, model = model.solution(), self.model(pairs, trial.groups)
             model.loss.precision = held.precision
             model.solve(held.lam.__getitem__, held)
-        units = find_units(trial.codes, trial.y) if units is None else units
+        if (units := _units(trial, clusters)) is None:
+            units = find_units(trial.codes, trial.y)
         return Planner(trial, self.y, self.weight, units).choose(model, directions)
+
+
+def _units(trial: Trial, clusters: np.ndarray | None) -> np.ndarray | None:
+    """Return the clusters of a trial's rows: those given, or any that a column shows."""
+    if clusters is not None:
+        return clusters[trial.rows]
+    label = trial.group if len(trial.groups) == 2 else trial.y
+    return find_clusters((trial.codes[j] for j in trial.predictors.smooth), label)

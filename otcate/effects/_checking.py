@@ -1,6 +1,7 @@
 """The checks that an effect estimator runs on its transport and models, at `fit`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -102,8 +103,7 @@ def review_effect(
     if not isinstance(transport, Passthrough):
         pairs = zip(rows.groups, sample.groups, strict=True)
         seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
-        conditions = not ignored_columns(transport)
-        comparison = Comparison(adjustment, seen, conditions, boost=conditions)
+        comparison = Comparison(adjustment, seen, not ignored_columns(transport))
         yield from _check_map(estimator, comparison, advice)
 
 
@@ -167,7 +167,7 @@ def _check_map(
         outcomes = [m(to, rows, drawn(to)) for to in (False, True)]
     own = np.where(rows.is_treated, outcomes[1].T, outcomes[0].T).T
     observed = own if rows.y is None else estimator._outcome.observed(rows.y)
-    if not comparison.conditions:
+    if comparison.adjustment.columns or not comparison.conditions:
         # What the exogenous columns do to the outcome directly is no error of the map.
         x = rows.mediators
         distance = np.abs(x - np.median(x, axis=0)) @ (1 / pooled_deviation(rows))
@@ -186,14 +186,18 @@ def _check_map(
             gaps.append(comparison.gap(change[:, k], treated)[0])
         return rows.roles.mediators[int(np.abs(gaps).argmax())]
 
-    yield from check_resemblance(comparison, outcomes, observed - own, blame, advice)
-    if comparison.conditions and comparison.mediated is not None:
-        # That check sees no more than its regressions do, which are like the map's.
-        part, chance = (
-            rows.take(some := spot_rows(rows, FOR_A_CHECK)),
-            _chance(comparison.adjustment),
-        )
-        y = observed.reshape(len(rows), -1)[some, -1:]
-        errors = comparison.mediated[some, None]
-        left = Leftover(part, encode_confounders(part), y, errors, chance[some], True)
-        yield from check_hidden(left, "indirect")
+    def run(comparison: Comparison) -> Iterator[Check]:
+        yield from check_resemblance(comparison, outcomes, observed - own, blame, advice)
+        if comparison.conditions and comparison.mediated is not None:
+            # That check sees no more than its regressions, which are like the map's.
+            part = rows.take(some := spot_rows(rows, FOR_A_CHECK))
+            y, errors = observed.reshape(len(rows), -1)[some, -1:], comparison.mediated
+            given, chance = encode_confounders(part), _chance(comparison.adjustment)
+            left = Leftover(part, given, y, errors[some, None], chance[some], True)
+            yield from check_hidden(left, "indirect")
+
+    checks = list(run(comparison))
+    if comparison.conditions and not all(check.passed for check in checks):
+        # The map has trees where it needs them, so the fault may be the regressions'.
+        checks = list(run(replace(comparison, boost=True)))
+    yield from checks
