@@ -67,9 +67,9 @@ REFUSALS = {
         CROSSED
     ),
     r"201 classes.*200\. Merge": lambda: GAMClassifier().fit(X[["t"]], labels(201)),
-    r"'a' has 31 levels.*30\. Merge": lambda: GAMRegressor(
+    r"'a' and 'x' in .* too many levels\. Merge": lambda: GAMRegressor(
         interactions=[("a", "x")]
-    ).fit(X.assign(a=labels(31)), y),
+    ).fit(X.assign(a=labels(31), x=labels(32)), y),
     r"'x' holds 2,002 labels.*2,000\. Convert": lambda: DEFAULT.fit(
         X.assign(x=labels(2_002)), y
     ),
@@ -141,11 +141,14 @@ def test_many_dummies_move_each_on_its_own():
     assert (moved >= dummies[::2]).all()
 
 
-def test_many_numeric_columns_get_straight_lines():
-    columns = noise(600, 251)
-    target = columns.sum(axis=1) + y[:600]
-    models = GAMRegressor(lam="reml", interactions="auto"), LinearRegression()
-    assert_allclose(*(m.fit(columns, target).predict(columns) for m in models), 0, 1e-5)
+def test_of_many_numeric_columns_those_that_bend_get_a_spline():
+    columns = noise(1_000, 251)
+    truth = columns.sum(axis=1) + columns[:, 7] ** 2
+    gam, lines = (
+        model.fit(columns, truth + y[:1_000]).predict(columns) - truth
+        for model in (GAMRegressor(lam="reml", interactions="auto"), LinearRegression())
+    )
+    assert gam.std() < 0.6 < 1.1 < lines.std()
 
 
 def test_many_narrow_columns_and_classes_match_a_logistic_regression():

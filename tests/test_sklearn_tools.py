@@ -67,6 +67,7 @@ def test_a_scaler_before_leaves_the_effects(routing):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
 def test_a_search_with_two_workers(routing):
     cate = MutatisMutandisCATE(**ROLES).set_params(estimator=Ridge())
     search = GridSearchCV(cate, {"estimator__alpha": [1e4, 1e-9]}, cv=FOLDS, n_jobs=2)

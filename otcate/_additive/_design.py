@@ -128,7 +128,10 @@ class DesignMatrix:
             for values, factors in term.extras(codes, rests or {}):
                 extras.append(values)
                 loading.append(np.pad(factors, (span.start, self.width - span.stop)))
-        self._extras = np.column_stack(extras) if extras else None
+        self._extras = np.empty((n_rows, len(extras))) if extras else None
+        if self._extras is not None:  # In blocks, this stays in the cache.
+            for rows in blocks(n_rows, _MOST_DENSE_ROWS):
+                self._extras[rows] = np.array([x[rows] for x in extras]).T
         self._loading = np.array(loading)
         self.dense, self.tables = None, []
         if n_rows <= _MOST_DENSE_ROWS:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -19,54 +18,13 @@ from otcate._additive._fitted import AdditiveFit, Curve
 from otcate._additive._joint import Pair, Products, Slopes
 from otcate._additive._losses import Loss, Multinomial, Squares
 from otcate._additive._newton import minimize, share_separated
-from otcate._additive._penalized import Penalty, choose_lam
+from otcate._additive._penalized import choose_lam
 from otcate._additive._predictors import Predictors
 from otcate._additive._size import check_memory, check_size
+from otcate._additive._style import Style
 from otcate._additive._terms import OF_MANY_LEVELS, Term
 from otcate._utils._rows import FOR_A_GLANCE
 from otcate._utils._weights import effective_size
-
-_PRIOR_DEVIATION = 5.0  # Of a log odds ratio, for a dummy or one standard deviation.
-
-
-@dataclass(frozen=True)
-class Style:
-    """How a model is penalised.
-
-    Attributes
-    ----------
-    rule : {"best", "sparse", "rough"}
-        ``"best"`` shrinks by REML all but the lines and the constants; two groups
-        share one function, and their difference is shrunk too. ``"sparse"`` shrinks
-        the lines as well. ``"rough"`` shrinks little, and fits each group on its own.
-    n_functions : int or None
-        For each numeric column. None takes the whole basis, and adds no safeguard.
-    unit : float
-        The weight of one row's worth of information.
-    lines : frozenset of int
-        The columns that get no spline, as there are too many.
-    """
-
-    rule: str
-    n_functions: int | None
-    unit: float = 0.0
-    lines: frozenset[int] = frozenset()
-
-    def rule_of(self, part: str, block: int) -> str:
-        """Return how a part's `lam` is chosen; "free" or "out" if it has none."""
-        if part == "guard":
-            return "out" if block else "free"
-        if not self.is_tied(part):
-            return "free" if part in ("line", "warp", "product") else "rough"
-        if part == "line" and not block and self.rule == "best":
-            return "free"
-        is_likely = not block and self.rule != "sparse" and part != "product"
-        return "best" if is_likely else "sparse"
-
-    def is_tied(self, part: str) -> bool:
-        """Whether the blocks are a shared function and a difference, or the groups."""
-        is_small = part in OF_MANY_LEVELS and self.n_functions is not None
-        return self.rule != "rough" or part == "guard" or is_small
 
 
 class Solution(NamedTuple):
@@ -140,8 +98,7 @@ class Model:
             is_tied = list(map(style.is_tied, parts))
             loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
         self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
-        self._keyed: list[Term] = []
-        self.penalty = self._penalty(style)
+        self.penalty, self._keyed = style.penalty(self.terms, self.loss, predictors)
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
     def _design(
@@ -219,40 +176,6 @@ class Model:
         mass = np.bincount(cell, weight)
         mean = np.bincount(cell, weight * y) / np.where(mass > 0, mass, 1)
         return Squares(design, mass, mean, weight @ (y - mean[cell]) ** 2, whole)
-
-    def _penalty(self, style: Style) -> Penalty:
-        shape = self.loss.loading.shape[1:]
-        owner, roughness, fixed = np.full(shape, -1), np.zeros(shape), np.zeros(shape)
-        # Collinear lines, and those that separate classes, need a faint ridge.
-        ridge = 1e-10 * self.loss.totals.sum() * (style.n_functions is not None)
-        if self.n_classes and style.n_functions:
-            ridge = style.unit / _PRIOR_DEVIATION**2
-        keys: list[tuple[tuple[int, ...], str, int]] = []
-        rules, design_effects, dependence = [], [], self.predictors.dependence
-        for term, span in zip(self.terms, spans(self.terms), strict=True):
-            parts = np.array(term.parts)
-            for part, block in product(dict.fromkeys(term.parts), range(shape[0])):
-                own, rule = parts == part, style.rule_of(part, block)
-                effect = dependence.design_effect(term.columns, block > 0)
-                if rule in ("free", "out"):
-                    faint = ridge * effect * (1e-4 if part == "guard" else 1)
-                    # Close columns need steep slopes to hold their difference.
-                    share = (
-                        self.predictors.own_shares.get(term.columns[0], 1)
-                        if ridge
-                        else 1
-                    )
-                    faint *= min(100 * share, 1)
-                    fixed[block, span][own] = faint if rule == "free" else np.inf
-                    continue
-                owner[block, span][own] = len(keys)
-                roughness[block, span][own] = term.roughness[own]
-                keys.append((term.columns, part, block))
-                self._keyed.append(term)
-                rules.append(rule)
-                design_effects.append(effect)
-        each = np.array(rules), np.array(design_effects)
-        return Penalty(keys, *each, owner, roughness, fixed)
 
     def solve(
         self,

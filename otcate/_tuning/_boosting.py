@@ -19,8 +19,9 @@ from otcate._additive._fitted import (
     class_contrasts,
     softmax,
 )
-from otcate._additive._model import Model, Style
+from otcate._additive._model import Model
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._additive._style import Style
 from otcate._tuning._residuals import Trial
 from otcate._tuning._trees import RATE, Bins, Forest
 

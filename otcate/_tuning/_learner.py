@@ -9,9 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
-from otcate._additive._model import Model, Solution, Style
+from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
 from otcate._additive._size import check_size
+from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SURFACES
 from otcate._tuning._plan import Plan
 from otcate._tuning._tuner import Pairs, Tuner

@@ -86,7 +86,9 @@ class PairSearch:
         self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
         n_models = n_outputs * len(trial.groups)
         self._room = min(_MOST_PAIR_COEFFICIENTS, MOST_SEARCHED / n_models)
-        self._room_left, self.is_full = self._room, False
+        self._room_left, self.caps = self._room, list[str]()
+        if len(columns) > MOST_TO_BEND:
+            self.caps.append(f"pairs among only {MOST_TO_BEND} columns")
         self.allowed = np.less.outer(self.owner, self.owner)
         self.allowed &= np.outer(widths, widths) <= self._room
         # For a factor of many levels: the probes along which they may each have a slope.
@@ -95,6 +97,9 @@ class PairSearch:
             for j, shares in enumerate(predictors.shares)
             if j not in predictors.axes and np.count_nonzero(shares) > FEW_VALUES
         }
+        wide = list(filter(predictors.is_wide, self._sloping))
+        if len(wide) > 1 or not all(self._sloping[j].all() for j in wide):
+            self.caps.append("no pairs of factors with very many cells")
 
     @property
     def has_candidates(self) -> bool:
@@ -181,6 +186,8 @@ class PairSearch:
         is_single = np.bincount(self.owner, self._is_line)[self.owner] == 1
         single = np.flatnonzero(self._is_line & is_single).tolist()
         single.sort(key=lambda k: self._ranked.index(self.owner[k]))
+        if len(single) > _MOST_IN_THREES:
+            self.caps.append(f"products of three among only {_MOST_IN_THREES} columns")
         if len(places := sorted(single[:_MOST_IN_THREES])) < 3:
             return []
         lines, tests = self._coarse[places], list(signed(residuals))
@@ -219,7 +226,8 @@ class PairSearch:
             if (size := sizes[list(member)].prod()) <= self._room_left:
                 self._room_left -= size
                 kept.append(member)
-        self.is_full |= len(kept) < len(found)
+        if len(kept) < len(found):
+            self.caps.append("only some of the products that they need")
         return kept
 
 

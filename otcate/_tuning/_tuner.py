@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from otcate._additive._model import Model, Solution, Style
+from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import MOST_TO_BEND, Predictors
 from otcate._additive._size import MOST_COEFFICIENTS
+from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, need_bends
 from otcate._tuning._plan import Plan, Planner
 from otcate._tuning._residuals import Residuals, Trial
@@ -102,9 +103,8 @@ class Tuner:
         likely = [j for j in predictors.smooth if lines and j not in lines]
         search = PairSearch(self.trial, self.n_outputs, likely)
         if not (search.has_candidates and predictors.size >= _ROWS_PER_PAIR):
+            self.caps += search.caps
             return found
-        if len(predictors.codes) > MOST_TO_BEND:
-            self.caps.append(f"pairs among only {MOST_TO_BEND} columns")
         residuals, room = self._try(found), int(predictors.size // _ROWS_PER_PAIR)
 
         def may_grow() -> bool:
@@ -129,8 +129,7 @@ class Tuner:
                 break
             found += more[: room - len(found)]
             residuals = self._try(found)
-        if search.is_full:
-            self.caps.append("only some products of columns")
+        self.caps += search.caps
         return found
 
     def allow_for_noise(self, model: Model) -> None:
@@ -164,7 +163,9 @@ class Tuner:
         if not trial.codes:
             return Plan()
         if not (
-            directions := promising(self.residuals(model), paired, _units(trial, clusters))
+            directions := promising(
+                self.residuals(model), paired, _units(trial, clusters)
+            )
         ):
             return Plan()
         if len(self.y) > min(FOR_A_SHAPE, len(trial.rows)):

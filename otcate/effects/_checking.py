@@ -187,7 +187,9 @@ def _check_map(
         return rows.roles.mediators[int(np.abs(gaps).argmax())]
 
     def run(comparison: Comparison) -> Iterator[Check]:
-        yield from check_resemblance(comparison, outcomes, observed - own, blame, advice)
+        yield from check_resemblance(
+            comparison, outcomes, observed - own, blame, advice
+        )
         if comparison.conditions and comparison.mediated is not None:
             # That check sees no more than its regressions, which are like the map's.
             part = rows.take(some := spot_rows(rows, FOR_A_CHECK))

@@ -100,11 +100,12 @@ def test_listed_pairs_hold_a_product(lam, n_rows):
         (["a", "b"], "list of pairs"),
         ([("a", "a")], "each once"),
         ([("a", "d")], "'d', which is not a column"),
-        ([("a", "many")], "'many' has 40 levels"),
+        ([("more", "many")], "'many' and 'more' in `interactions` has too many levels"),
     ],
 )
 def test_bad_pairs(interactions, message):
-    X = columns(400)[1].assign(many=(np.arange(400) % 40).astype(str))
+    many, more = (np.arange(400) % [[40], [41]]).astype(str)
+    X = columns(400)[1].assign(many=many, more=more)
     with pytest.raises(ValueError, match=message):
         GAMRegressor(interactions=interactions).fit(X, X["a"])
 
