@@ -43,7 +43,7 @@ def rows(name, build, most, width=3):
 
 
 def edge(name, build, low, high, holds, n_rows=3_000):
-    """Return the cliff between two knobs, at which `holds` of the outcome model changes."""
+    """Return the cliff between two knobs, at which `holds` of the model changes."""
 
     @cache
     def knobs(seed):
@@ -68,7 +68,7 @@ def edge(name, build, low, high, holds, n_rows=3_000):
 
 
 def levels(z, n_levels, usual):
-    """Return codes of the `usual` number of levels; any more are split off the first."""
+    """Return codes of the `usual` number of levels; one more is split off the first."""
     codes = z.argsort().argsort() * usual // len(z)
     first = np.flatnonzero(codes == 0)
     labels = codes.copy()

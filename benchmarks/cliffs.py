@@ -31,7 +31,7 @@ def estimates(name: str, setting: float) -> tuple[np.ndarray, np.ndarray, list[s
 
 
 def jump(name: str) -> tuple[np.ndarray, list[str]]:
-    """Return the largest difference of each method, in standard errors, and the caps."""
+    """Return the largest difference of each method, in standard errors; any caps."""
     cliff = CLIFFS[name]
     found, errors, caps = zip(
         *(estimates(name, x) for x in (cliff.below, cliff.above)), strict=True

@@ -115,7 +115,7 @@ class Predictors:
 
     @cached_property
     def absorbed(self) -> int | None:
-        """The factor whose levels are solved one by one: the largest, if it has many."""
+        """The factor whose levels are solved one by one: the largest, if large."""
         factors = (j for j in range(len(self.codes)) if j not in self.axes)
         many = [j for j in factors if "many levels" in self.term(j, None).parts[:1]]
         return max(reversed(many), key=lambda j: len(self.shares[j]), default=None)
@@ -161,7 +161,7 @@ class Predictors:
         }
 
     def bands(self, j: int) -> np.ndarray:
-        """Return each code's band: a level, or a stretch that is narrow in the tails."""
+        """Return each code's band: a level, or a stretch, narrow in the tails."""
         shares = self.shares[j]
         if j not in self.axes or len(shares) <= FEW_VALUES:
             return np.arange(len(shares))
@@ -299,7 +299,7 @@ class Predictors:
         return [slopes, *self._guard_of_slopes(factor, j)]
 
     def _guard_of_slopes(self, factor: int, j: int) -> list[Term]:
-        """Do as `_guards` does, with the slope of the group along a line in each level."""
+        """Do as `_guards` does, with each level's slope of the group on a line."""
         if self.is_treated is None or not (line := self.line(j)) or len(line.parts) > 1:
             return []
         codes, x = self.codes[factor], line.matrix(self.codes)[:, 0]

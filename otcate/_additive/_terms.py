@@ -70,7 +70,7 @@ class Term:
     def extras(
         self, codes: Sequence[np.ndarray], rests: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield what `matrix` lacks: a number for each row, times one for each function."""
+        """Yield what `matrix` lacks: a number per row, times one per function."""
         for bins, slopes in self.slopes if rests else ():
             rest = rests[self.columns[0]]
             yield rest if bins.all() else rest * bins.take(self.encode(codes)), slopes

@@ -1,9 +1,10 @@
 """Confounding that the models have missed, as boosted trees find it.
 
-A bias is left only where the errors of the outcome and those of the treatment follow the
-same columns. So trees learn each from one half of the rows, and predict it in the other.
+A bias is left only where the errors of the outcome and of the treatment follow the same
+columns. So trees learn each from one half of the rows, and predict it in the other.
 They know nothing of the models' curves, pairs or bins. The bias is how far those two
-predictions, as further regressors, move the treatment's slope on the outcome's errors.
+predictions, as further regressors, move the slope of the outcome's errors on the
+treatment.
 """
 
 from collections.abc import Iterator, Sequence
@@ -74,7 +75,7 @@ def with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
 
 
 def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Check]:
-    """Yield the bias that is found in a `statistic`; and again, for each of the caps."""
+    """Yield the bias that is found in a `statistic`, and a row for any caps."""
     if not left.given.columns:
         return
     bias, limit = max(_biases(left), key=lambda found: abs(found[0]) - found[1])
@@ -107,7 +108,7 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
 
 
 def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
-    """Yield the bias and its limit for the outcome; of many classes, for the commonest."""
+    """Yield the bias and its limit; of many classes, for those that vary most."""
     sample, t = left.sample, 1.0 * left.sample.is_treated
     weight = sample.weight * effective_size(sample.weight) / sample.weight.sum()
     X = Bins.of(columns := _as_numbers(left.given)).ranks(columns)
@@ -145,7 +146,7 @@ def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
 
 
 def _as_numbers(given: Encoded) -> list[np.ndarray]:
-    """Put the levels of each factor in the order of their sizes, whatever their names."""
+    """Put each factor's levels in the order of their sizes, whatever their names."""
     columns = list(given.columns)
     for j in given.factors:
         codes = columns[j].astype(np.intp)

@@ -17,6 +17,7 @@ from otcate._tuning._pairs import MOST_SURFACES
 from otcate._tuning._plan import Plan
 from otcate._tuning._tuner import Pairs, Tuner
 from otcate._utils._choices import Choices
+from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._messages import warn
 from otcate._utils._rows import FOR_A_PILOT
 
@@ -49,7 +50,8 @@ class AdditiveLearner:
     clusters : ndarray of shape (n_rows,), optional
         Codes of the rows' clusters, which the tuning then allows for.
     within_range : bool
-        Whether means stay within the values seen, as splines may not on new rows.
+        Whether means stay within the values seen, as splines may not on new rows; and
+        whether a few outliers get the chances of the nearest rows, not 0 or 1.
     boost : bool
         Whether to add products of three columns and trees, where they clearly help.
     unsettled : str
@@ -102,9 +104,18 @@ class AdditiveLearner:
         fits = self.choices.get("trees", Plan()).fits(model, y, weight)
         if not model.converged:
             warn(self.unsettled, ConvergenceWarning)
-        is_limited = self.within_range and not self.n_classes
-        limits, caps = (y.min(), y.max()) if is_limited else None, self.choices["caps"]
-        return [replace(fit, limits=limits, caps=caps) for fit in fits]
+        fits = [replace(fit, caps=self.choices["caps"]) for fit in fits]
+        return [self._restrained(fit, y) for fit in fits] if self.within_range else fits
+
+    def _restrained(self, fit: AdditiveFit, y: np.ndarray) -> AdditiveFit:
+        if not self.n_classes:
+            return replace(fit, limits=(y.min(), y.max()))
+        predictors, curves = self.predictors, list(fit.curves)
+        for j, (axis, values) in predictors.axes.items():
+            is_far = (values < axis.start) | (values > axis.stop)
+            if 0 < predictors.shares[j] @ is_far * predictors.size < ENOUGH_ROWS:
+                curves[j] = replace(curves[j], limits=(axis.start, axis.stop))
+        return replace(fit, curves=tuple(curves))
 
     def predict(self, fits: Sequence[AdditiveFit], rows: np.ndarray) -> np.ndarray:
         """Return an array of groups by outputs by these rows."""

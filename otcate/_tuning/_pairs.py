@@ -43,7 +43,7 @@ def signed(residuals: Residuals) -> Iterator[tuple[int, int, np.ndarray, np.ndar
 
 
 def need_bends(residuals: Residuals) -> list[int]:
-    """Return the columns whose bends a model of lines surely lacks; the surest first."""
+    """Return the columns whose bends a model of lines lacks; the surest first."""
     predictors, scores = residuals.trial.predictors, dict[int, float]()
     tests = [(score, variance) for _, _, score, variance in signed(residuals)]
     sums, variances = map(np.array, zip(*tests, strict=True))
@@ -91,7 +91,7 @@ class PairSearch:
             self.caps.append(f"pairs among only {MOST_TO_BEND} columns")
         self.allowed = np.less.outer(self.owner, self.owner)
         self.allowed &= np.outer(widths, widths) <= self._room
-        # For a factor of many levels: the probes along which they may each have a slope.
+        # For a factor of many levels: the probes along which each may have a slope.
         self._sloping = {
             j: np.array([predictors.can_slope(j, k, n_models) for k in owners], bool)
             for j, shares in enumerate(predictors.shares)
@@ -163,7 +163,7 @@ class PairSearch:
         return self.trial.predictors.dependence.design_effect(columns, bool(contrast))
 
     def more_products(self, residuals: Residuals, n_known: int) -> list[Product]:
-        """Return the pairs whose lines the model lacks the product of, if they are many.
+        """Return the pairs whose product of lines the model lacks, if they are many.
 
         Each alone may be unsure; only a small share of them is false.
         """
@@ -242,7 +242,7 @@ def _squared_scores(
 
 
 def relevance(trial: Trial, j: int) -> float:
-    """Return how far the mean of `y` differs between a column's bands, beyond chance."""
+    """Return how far `y` differs between a column's bands, beyond chance."""
     bands, y = trial.predictors.bands(j).take(trial.codes[j]), 1.0 * trial.y
     mass, y = np.bincount(bands, trial.weight), y - np.average(y, 0, trial.weight)
     between = np.bincount(bands, trial.weight * y) ** 2 / mass.clip(1e-300)

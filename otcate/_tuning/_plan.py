@@ -19,8 +19,8 @@ _CLEARLY = 2.0  # The standard errors by which held-out rows must gain...
 # ...and the share of their loss. What explains less of both the outcome and the
 # treatment biases an effect by under 0.02 of the noise, and is not worth the time.
 _LEAST_GAIN = 0.01
-# What the shared trees leave out is put down to the treatment, while their noise cancels
-# in an effect. So a last stage takes them further than predicts best.
+# What the shared trees leave out is put down to the treatment, while their noise
+# cancels in an effect. So a last stage takes them further than predicts best.
 _LAST_RATE = 0.5
 
 

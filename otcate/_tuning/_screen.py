@@ -15,7 +15,7 @@ from otcate._tuning._pairs import relevance, signed
 from otcate._tuning._residuals import Residuals
 
 _LEVEL = 0.01
-# How many of the likeliest columns are tried, how many at a time, and in how many bands.
+# How many of the likeliest columns are tried, how many at once, in how many bands.
 _GRIDS = (None, 1, 64), (8, 2, 4), (5, 2, 12), (6, 3, 3), (5, 4, 3)
 
 

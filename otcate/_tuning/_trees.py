@@ -88,7 +88,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _one_thread() -> AbstractContextManager:
-    """Small trees gain nothing from threads, and stall if another job wants the cores."""
+    """Small trees gain nothing from threads, and stall if the cores are busy."""
     return _thread_pools().limit(limits=1)
 
 
@@ -97,8 +97,8 @@ def find_clusters(
 ) -> np.ndarray | None:
     """Return the codes of a column of many values that each have one `label`, if any.
 
-    Such is a school's size where whole schools are treated. Trees could tell the schools
-    apart by it, and held-out pupils of the same schools would reward that.
+    Such is a school's size where whole schools are treated. Trees could tell the
+    schools apart by it, and held-out pupils of the same schools would reward that.
     """
     found, fewest = None, np.inf
     for codes in columns:
@@ -131,7 +131,7 @@ def improving(
     sizes: Sequence[int],
     margin: float,
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Add stages while the rows' held-out losses fall; yield their number, and those."""
+    """Add stages while held-out losses fall by a `margin`; yield each, counted."""
     least = start.sum()
     for k, n_trees in enumerate(sizes, 1):
         losses = add_stage(n_trees)

@@ -97,7 +97,7 @@ class Tuner:
         return smooth - set(bent[:room])
 
     def find_pairs(self, most: int, *, in_threes: bool) -> Pairs:
-        """Return the columns that interact: `most` surfaces, and then plain products."""
+        """Return the columns that interact: `most` surfaces, then plain products."""
         predictors, found = self.predictors, list[tuple[int, ...]]()
         lines = self.style.lines
         likely = [j for j in predictors.smooth if lines and j not in lines]
@@ -179,7 +179,7 @@ class Tuner:
 
 
 def _units(trial: Trial, clusters: np.ndarray | None) -> np.ndarray | None:
-    """Return the clusters of a trial's rows: those given, or any that a column shows."""
+    """Return the clusters of a trial's rows: those given, or a column's own."""
     if clusters is not None:
         return clusters[trial.rows]
     label = trial.group if len(trial.groups) == 2 else trial.y

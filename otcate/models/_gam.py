@@ -70,8 +70,8 @@ class GAMRegressor(RegressorMixin, BaseGAM):
     curve turns flat half of its range beyond the data.
 
     The bends of a column with over 2,048 distinct values are fitted at the means of 256
-    bins (2,048 for a cubic polynomial, and more beyond 24 splines); its straight part is
-    exact. Predictions interpolate the spline between points a quarter of a bin apart.
+    bins (2,048 for a cubic polynomial, and more beyond 24 splines); its straight part
+    is exact. Predictions interpolate between points a quarter of a bin apart.
 
     Examples
     --------

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from otcate._checks._table import Diagnostics
 from otcate._utils._messages import listing, plain
 from otcate._utils._report import NamedColumns, Report, three_digits
 from otcate._utils._types import Label
@@ -71,6 +72,11 @@ class ConfoundingSensitivity(Report):
     _strengths: dict[str, np.ndarray]
     _words: Words
     _is_chance: bool
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The checks of the study, as in `averages`."""
+        return self.averages.diagnostics
 
     def effect_bounds(
         self, outcome_r2: ArrayLike, treatment_r2: ArrayLike
