@@ -174,6 +174,7 @@ CLIFFS = [
     count("A second factor of 250 or 251 levels with trends", second_factor, 250),
     count("8 or 9 pairs", pairs, 8, width=18),
     count("30 or 31 columns, and a product of three", three, 30, width=31),
+    count("125 or 126 columns", one_bend, 125, 2_000, 126),
     count("250 or 251 columns", one_bend, 250, 2_000, 251),
     rows("2 rows for each column", lines, 79, width=40),
     rows("25 rows for each pair", surface, 49),

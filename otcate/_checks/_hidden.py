@@ -14,6 +14,7 @@ import numpy as np
 
 from otcate._checks._table import Check
 from otcate._input import Encoded, Sample
+from otcate._tuning._learner import CROWDED
 from otcate._tuning._trees import (
     STAGES,
     Bins,
@@ -102,9 +103,11 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
     yield check
     if caps := list(dict.fromkeys(left.caps)):
         finding = f"For their size, the default models have {listing(caps, 9)}."
-        yield check._replace(
-            check="capped model", column="; ".join(caps), finding=finding
-        )
+        check = check._replace(check="capped model", column="; ".join(caps), finding=finding)
+        if CROWDED in caps:  # On so few rows, trees could not tell whether it matters.
+            advice = "So part of the confounding may be left. Drop columns, or add rows."
+            check = check._replace(value=1, limit=0, advice=advice)
+        yield check
 
 
 def _biases(left: Leftover) -> Iterator[tuple[float, float]]:

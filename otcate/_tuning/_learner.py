@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution
-from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND, Predictors
 from otcate._additive._size import check_size
 from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SURFACES
@@ -20,6 +20,8 @@ from otcate._utils._choices import Choices
 from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._messages import warn
 from otcate._utils._rows import FOR_A_PILOT
+
+CROWDED = "shrunk lines, as there are under two rows for each column"
 
 Lam = str | float | np.ndarray
 
@@ -130,7 +132,11 @@ class AdditiveLearner:
         style, n_classes = self._style(), self.n_classes
         tuner = Tuner(predictors, y, weight, n_classes, style, given, n_rows)
         if self._is_compact:
-            tuner.style = replace(style, lines=choices.make("lines", tuner.find_lines))
+            # With more splines, there would be no room for the search for pairs.
+            find = partial(tuner.find_lines, MOST_TO_BEND // 2 if self.boost else MOST_TO_BEND)
+            tuner.style = replace(style, lines=choices.make("lines", find))
+        if choices.get("crowded"):
+            tuner.caps.append(CROWDED)
         if self.pairs is None and "pairs" not in choices:
             choices["pairs"] = tuner.find_pairs(most, in_threes=self.boost)
         choices.setdefault("caps", tuple(dict.fromkeys(tuner.caps)))

@@ -80,10 +80,10 @@ class Tuner:
         self.last = model
         return self.residuals(model)
 
-    def find_lines(self) -> frozenset[int]:
-        """Return the columns that must do without a spline, if there are too many."""
+    def find_lines(self, most: int) -> frozenset[int]:
+        """Return the columns that must do without a spline, if over `most` could."""
         smooth = frozenset(self.predictors.smooth)
-        if len(smooth) * self.n_outputs <= MOST_TO_BEND:
+        if len(smooth) * self.n_outputs <= most:
             return frozenset()
         self.style = replace(self.style, lines=smooth)
         residuals, self.last = self._try(()), None
