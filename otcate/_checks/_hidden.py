@@ -103,9 +103,13 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
     yield check
     if caps := list(dict.fromkeys(left.caps)):
         finding = f"For their size, the default models have {listing(caps, 9)}."
-        check = check._replace(check="capped model", column="; ".join(caps), finding=finding)
+        check = check._replace(
+            check="capped model", column="; ".join(caps), finding=finding
+        )
         if CROWDED in caps:  # On so few rows, trees could not tell whether it matters.
-            advice = "So part of the confounding may be left. Drop columns, or add rows."
+            advice = (
+                "So part of the confounding may be left. Drop columns, or add rows."
+            )
             check = check._replace(value=1, limit=0, advice=advice)
         yield check
 
@@ -184,5 +188,5 @@ def _probe(
 
     # A gain as small as one regressor makes by chance is none.
     by_chance = 4 * np.average(y**2, weights=weight)
-    n_gains = sum(1 for _ in improving(weight * y**2, add, STAGES, by_chance))
+    n_gains = sum(1 for _ in improving(weight * y**2, map(add, STAGES), by_chance))
     return stages[n_gains] if n_gains else stages[-1]

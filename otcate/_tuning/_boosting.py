@@ -5,7 +5,6 @@ and must earn its place on its own. After each stage of trees the additive part 
 fitted again, so it can give back what it had put down to the treatment.
 """
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -19,59 +18,73 @@ from otcate._additive._fitted import (
     class_contrasts,
     softmax,
 )
-from otcate._additive._model import Model
+from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import FEW_FUNCTIONS, Predictors
+from otcate._additive._splines import cubic_basis
 from otcate._additive._style import Style
 from otcate._tuning._residuals import Trial
 from otcate._tuning._trees import RATE, Bins, Forest
 
+_FINE = 100  # Splines; enough for some 25 cycles.
+
 
 class Inputs(NamedTuple):
-    """Of some rows: the ranks of all that trees see, and the outputs without trees."""
+    """Of some rows: the columns, the outputs without trees, and the ranks of both."""
 
-    ranks: np.ndarray
+    columns: list[np.ndarray]
     outputs: list[np.ndarray]
+    ranks: np.ndarray
 
 
 class Stage(NamedTuple):
     """So many trees for each of some classes: shared, or the groups' difference.
 
-    Without trees it is a `Link`.
+    Without trees it is a `Spline`, of the `column` or else of the outputs.
     """
 
-    n_trees: int
     directions: tuple[int, ...]
-    is_difference: bool
+    n_trees: int = 0
+    is_difference: bool = False
+    column: int | None = None
     rate: float = RATE
 
 
 @dataclass(frozen=True)
-class Link:
-    """A smooth function of the last inputs, which are the outputs without trees.
+class Spline:
+    """A curve that trees would need many steps for.
 
-    Trees would need many steps for it, and any log-linear outcome has one.
+    That of the outputs is a link, as a log-linear outcome has. That of a `column` is
+    finer than the model's own, and can follow the seasons of many years.
     """
 
+    column: int | None
     fit: AdditiveFit
 
     @classmethod
     def of(
-        cls, outputs: Sequence[np.ndarray], y: np.ndarray, weight: np.ndarray
+        cls, column: int | None, inputs: Inputs, y: np.ndarray, weight: np.ndarray
     ) -> Self:
         """Fit the rows of positive weight."""
-        predictors = Predictors(outputs, weight)
-        style, y = Style("best", FEW_FUNCTIONS, 1.0), y[predictors.kept]
-        model = Model(
-            predictors, y, predictors.weight, None, style, (), predictors.groups
+        columns, basis, size, start = inputs.outputs, None, FEW_FUNCTIONS, None
+        if column is not None:
+            columns, basis, size = [inputs.columns[column]], cubic_basis(_FINE), _FINE
+            # From a smooth start, REML would not see what only the finest bends hold.
+            start = Solution({((0,), "bend", 0): 1.0}, np.ones(1), {})
+        predictors, style = (
+            Predictors(columns, weight, basis=basis),
+            Style("best", size, 1),
         )
-        model.solve(None)
-        return cls(model.fits()[0])
+        y, weight = y[predictors.kept], predictors.weight
+        model = Model(predictors, y, weight, None, style, (), predictors.groups)
+        model.solve(None, start)
+        return cls(column, model.fits()[0])
 
 
-def _predict(stage: Forest | Link, inputs: Inputs) -> np.ndarray:
-    if isinstance(stage, Link):
-        return stage.fit.predict(inputs.outputs)
-    return stage.predict(inputs.ranks)
+def _predict(stage: Forest | Spline, inputs: Inputs) -> np.ndarray:
+    if isinstance(stage, Forest):
+        return stage.predict(inputs.ranks)
+    own = inputs.outputs if stage.column is None else [inputs.columns[stage.column]]
+    return stage.fit.predict(own)
 
 
 @dataclass(frozen=True)
@@ -91,7 +104,7 @@ class Trees:
     guides: list[AdditiveFit]
     orders: dict[int, np.ndarray]
     bins: Bins
-    forests: tuple[tuple[Forest | Link, np.ndarray], ...] = ()
+    forests: tuple[tuple[Forest | Spline, np.ndarray], ...] = ()
 
     @classmethod
     def of(cls, model: Model, columns: Prepared) -> Self:
@@ -118,7 +131,9 @@ class Trees:
     def inputs(self, columns: Prepared, rows: slice) -> Inputs:
         """Return what the stages see of these rows."""
         every = self._inputs(columns, rows)
-        return Inputs(self.bins.ranks(every), every[len(columns) :])
+        return Inputs(
+            every[: len(columns)], every[len(columns) :], self.bins.ranks(every)
+        )
 
     def reader(self, columns: Prepared) -> Reader:
         """Return a function from a block of rows to the values there."""
@@ -150,7 +165,7 @@ class Booster:
         self._X = self.trees.inputs(columns, slice(0, len(rows)))
         self._designs = model.designs_at(trial.groups)
         self._added = np.zeros((model.coef.shape[1], len(rows)))
-        self._grown: list[tuple[Forest | Link, np.ndarray, bool]] = []
+        self._grown: list[tuple[Forest | Spline, np.ndarray, bool]] = []
         share = predictors.treated_share if len(trial.groups) == 2 else 0.5
         self._signs = np.array([-share, 1 - share])
 
@@ -190,11 +205,11 @@ class Booster:
                 information = model.loss.precision[trial.group]
             information = information * sign**2 / np.average(sign**2, weights=weight)
             data = step / sign, weight * information
-            forest: Forest | Link
+            forest: Forest | Spline
             if stage.n_trees:
                 forest = Forest.grow(self._X.ranks, *data, stage.n_trees, stage.rate)
             else:
-                forest = Link.of(self._X.outputs, *data)
+                forest = Spline.of(stage.column, self._X, *data)
             twin._grown = [*twin._grown, (forest, vector, stage.is_difference)]
             twin._added = twin._added + np.outer(
                 vector, sign * _predict(forest, self._X)

@@ -133,7 +133,9 @@ class AdditiveLearner:
         tuner = Tuner(predictors, y, weight, n_classes, style, given, n_rows)
         if self._is_compact:
             # With more splines, there would be no room for the search for pairs.
-            find = partial(tuner.find_lines, MOST_TO_BEND // 2 if self.boost else MOST_TO_BEND)
+            find = partial(
+                tuner.find_lines, MOST_TO_BEND // 2 if self.boost else MOST_TO_BEND
+            )
             tuner.style = replace(style, lines=choices.make("lines", find))
         if choices.get("crowded"):
             tuner.caps.append(CROWDED)

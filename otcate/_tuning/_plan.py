@@ -1,8 +1,7 @@
 """Which stages to add to an additive model: those that clearly predict better."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
-from itertools import product
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +13,11 @@ from otcate._tuning._residuals import Trial
 from otcate._tuning._trees import STAGES, draw_folds, improving
 
 _FOLDS = 3
-_LINKS = 0, 0, 0  # Each is a stage without trees.
+_N_LINKS = 3
 _CLEARLY = 2.0  # The standard errors by which held-out rows must gain...
 # ...and the share of their loss. What explains less of both the outcome and the
 # treatment biases an effect by under 0.02 of the noise, and is not worth the time.
 _LEAST_GAIN = 0.01
-# What the shared trees leave out is put down to the treatment, while their noise
-# cancels in an effect. So a last stage takes them further than predicts best.
 _LAST_RATE = 0.5
 
 
@@ -64,23 +61,29 @@ class Planner:
         )
         self.weights[self.fold, trial.rows] = 0
 
-    def choose(self, model: Model, directions: Sequence[int]) -> Plan:
-        """Return the plan for a solved model of those rows; mostly an empty one."""
-        if not all(
-            own[rows].any() for own in self.weights for rows in self.trial.groups
-        ):
+    def choose(
+        self, model: Model, directions: tuple[int, ...], rough: Sequence[int]
+    ) -> Plan:
+        """Return the plan for a solved model of those rows; mostly an empty one.
+
+        The columns that look `rough` are tried with a finer spline.
+        """
+        groups = self.trial.groups
+        if not all(own[rows].any() for own in self.weights for rows in groups):
             return Plan()
-        stages, losses = self._grow(model, tuple(directions), [_LINKS, STAGES])
-        if (plan := Plan(stages)).n_trees:
-            others, fewer = self._grow(
-                model.straightened(), tuple(directions), [STAGES]
-            )
+        kinds = (False, True)[: len(groups)]
+        fine = [[Stage(directions, column=j)] for j in rough]
+        links = [[Stage(directions, 0, kind)] * _N_LINKS for kind in kinds]
+        trees = [[Stage(directions, n, kind) for n in STAGES] for kind in kinds]
+        stages, losses = self._grow(model, [*fine, *links, *trees])
+        if Plan(stages).n_trees:
+            others, fewer = self._grow(model.straightened(), trees)
             if others and self._is_clear(losses, fewer):
-                return Plan(others, is_straight=True)
-        return plan
+                return Plan(_for_all_rows(others), is_straight=True)
+        return Plan(_for_all_rows(stages))
 
     def _grow(
-        self, model: Model, directions: tuple[int, ...], series: list[Sequence[int]]
+        self, model: Model, series: list[list[Stage]]
     ) -> tuple[tuple[Stage, ...], np.ndarray]:
         """Return the stages to keep of each series, and the rows' losses after them."""
         trial, y, kept = self.trial, self.y, list[Stage]()
@@ -90,26 +93,35 @@ class Planner:
             each = np.array([booster.losses() for booster in boosters])
             return trial.weight * each[self.fold, np.arange(len(self.fold))]
 
-        def add(is_difference: bool, n_trees: int) -> np.ndarray:
-            stage = Stage(n_trees, directions, is_difference)
+        def add(stage: Stage) -> np.ndarray:
             boosters[:] = [booster.add(stage) for booster in boosters]
             return held_out()
 
-        for sizes, is_difference in product(series, (False, True)[: len(trial.groups)]):
+        for stages in series:
             start, chosen, n_kept = held_out(), boosters.copy(), 0
-            grow, margin = partial(add, is_difference), _LEAST_GAIN / 5 * start.sum()
-            for n_stages, losses in improving(start, grow, sizes, margin):
-                if self._is_clear(start, losses):
+            margin = _LEAST_GAIN / 5 * start.sum()
+            for n_stages, losses in improving(start, map(add, stages), margin):
+                # A fine spline has passed a test already, and is shrunk as needed.
+                if stages[0].column is not None or self._is_clear(start, losses):
                     chosen, n_kept = boosters.copy(), n_stages
             boosters[:] = chosen
-            # All rows can bear more trees than a fold's.
-            counts = (n * _FOLDS // (_FOLDS - 1) for n in sizes[:n_kept])
-            kept += [Stage(n, directions, is_difference) for n in counts]
-        if n_shared := sum(stage.n_trees for stage in kept if not stage.is_difference):
-            kept.append(Stage(n_shared // 2, directions, False, _LAST_RATE))
+            kept += stages[:n_kept]
         return tuple(kept), held_out()
 
     def _is_clear(self, before: np.ndarray, after: np.ndarray) -> bool:
         gains = np.bincount(self.units, before - after)
         least = max(_CLEARLY * float(np.linalg.norm(gains)), _LEAST_GAIN * before.sum())
         return bool(gains.sum() > least)
+
+
+def _for_all_rows(stages: Sequence[Stage]) -> tuple[Stage, ...]:
+    """Give all rows more trees than a fold's, and take the shared ones further.
+
+    What those leave out is put down to the treatment, while their noise cancels in an
+    effect. So they go beyond what predicts best, and a fine spline is fitted twice.
+    """
+    longer = [s._replace(n_trees=s.n_trees * _FOLDS // (_FOLDS - 1)) for s in stages]
+    longer += [stage for stage in stages if stage.column is not None]
+    if n_shared := sum(stage.n_trees for stage in longer if not stage.is_difference):
+        longer.append(Stage(stages[0].directions, n_shared // 2, rate=_LAST_RATE))
+    return tuple(longer)

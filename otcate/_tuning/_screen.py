@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from otcate._tuning._pairs import relevance, signed
-from otcate._tuning._residuals import Residuals
+from otcate._tuning._residuals import Residuals, Trial
 
 _LEVEL = 0.01
 # How many of the likeliest columns are tried, how many at once, in how many bands.
@@ -35,16 +35,47 @@ def promising(
         if clusters is not None and score.any():
             ratio = np.square(np.bincount(clusters, score)).sum() / (score @ score)
             inflation[d] = max(inflation[d], ratio)
+    for _, d, _, variance in tests:
+        variance *= inflation[d]
     of_boxes, n_grids = np.ones(len(outputs)), 0
     for cells in _grids(residuals, paired, outputs[-1]):
         n_grids += 1
         for _, d, score, variance in tests:
-            each = np.bincount(cells, variance) * inflation[d]
-            squares = np.bincount(cells, score)[each > 0] ** 2 / each[each > 0]
-            of_boxes[d] = min(of_boxes[d], chdtrc(len(squares), squares.sum()))
+            of_boxes[d] = min(of_boxes[d], _chance(cells, score, variance))
     bends = [_bend(residuals, d, fitted) for d, fitted in enumerate(outputs)]
     chances = np.minimum(n_grids * of_boxes, chdtrc(1, bends / inflation))
     return np.flatnonzero(len(tests) * chances < _LEVEL).tolist()
+
+
+def rough_columns(residuals: Residuals, directions: Sequence[int]) -> list[int]:
+    """Return the few columns along which the residuals most surely rise and fall."""
+    trial, chances = residuals.trial, dict[int, float]()
+    tests = [
+        test[2:] for test in signed(residuals) if not test[0] and test[1] in directions
+    ]
+    for j in trial.predictors.smooth:
+        cells, _ = _bands(trial, j, _GRIDS[0][-1])
+        chances[j] = min(_chance(cells, *test) for test in tests)
+    return sorted(
+        (j for j in chances if chances[j] < _LEVEL / len(chances)),
+        key=chances.__getitem__,
+    )[:3]
+
+
+def _chance(cells: np.ndarray, score: np.ndarray, variance: np.ndarray) -> float:
+    """Return the p-value of the sums of the scores in the cells."""
+    each = np.bincount(cells, variance)
+    squares = np.bincount(cells, score)[each > 0] ** 2 / each[each > 0]
+    return float(chdtrc(len(squares), squares.sum()))
+
+
+def _bands(trial: Trial, j: int, n_bands: int) -> tuple[np.ndarray, int]:
+    """Return each row's level or band in a column, and how many there can be."""
+    shares = trial.predictors.shares[j]
+    if j not in trial.predictors.axes or len(shares) <= n_bands:
+        return trial.codes[j], len(shares)
+    table = (n_bands * (shares.cumsum() - shares / 2)).astype(np.intp)
+    return table.take(trial.codes[j]), n_bands + 1
 
 
 def _bend(residuals: Residuals, d: int, fitted: np.ndarray) -> float:
@@ -60,22 +91,15 @@ def _grids(
     residuals: Residuals, paired: Sequence[int], fitted: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield each row's box in each grid."""
-    trial, predictors = residuals.trial, residuals.trial.predictors
+    trial = residuals.trial
     columns = list(range(len(trial.codes)))
     if len(columns) > 5:
         columns.sort(key=lambda j: (j not in paired, -relevance(trial, j)))
 
-    def bands(j: int, n_bands: int) -> tuple[np.ndarray, int]:
-        shares = predictors.shares[j]
-        if j not in predictors.axes or len(shares) <= n_bands:
-            return trial.codes[j], len(shares)
-        table = (n_bands * (shares.cumsum() - shares / 2)).astype(np.intp)
-        return table.take(trial.codes[j]), n_bands + 1
-
     edges = np.sort(fitted)[np.arange(1, 12) * len(fitted) // 12]
     yield (rank := edges.searchsorted(fitted))
     for most, at_a_time, n_bands in _GRIDS:
-        known = [bands(j, n_bands) for j in columns[:most]]
+        known = [_bands(trial, j, n_bands) for j in columns[:most]]
         if n_bands == 4:
             yield from (codes * 6 + rank // 2 for codes, _ in known)
         for members in combinations(known, at_a_time):

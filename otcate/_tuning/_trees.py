@@ -1,6 +1,6 @@
 """scikit-learn's boosted trees, grown in stages for as long as held-out rows gain."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -126,15 +126,11 @@ def draw_folds(units: np.ndarray, n_folds: int) -> np.ndarray:
 
 
 def improving(
-    start: np.ndarray,
-    add_stage: Callable[[int], np.ndarray],
-    sizes: Sequence[int],
-    margin: float,
+    start: np.ndarray, stages: Iterable[np.ndarray], margin: float
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Add stages while held-out losses fall by a `margin`; yield each, counted."""
+    """Count and yield the losses after each stage, while they fall by `margin`."""
     least = start.sum()
-    for k, n_trees in enumerate(sizes, 1):
-        losses = add_stage(n_trees)
+    for k, losses in enumerate(stages, 1):
         if losses.sum() >= least - margin:
             return
         least = losses.sum()

@@ -13,7 +13,7 @@ from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, need_bends
 from otcate._tuning._plan import Plan, Planner
 from otcate._tuning._residuals import Residuals, Trial
-from otcate._tuning._screen import promising
+from otcate._tuning._screen import promising, rough_columns
 from otcate._tuning._spread import excess_noise
 from otcate._tuning._trees import find_clusters, find_units
 from otcate._utils._rows import FOR_A_SHAPE
@@ -168,6 +168,7 @@ class Tuner:
             )
         ):
             return Plan()
+        rough = rough_columns(self.residuals(model), directions)
         if len(self.y) > min(FOR_A_SHAPE, len(trial.rows)):
             trial = Trial(self.predictors, self.y, self.weight, FOR_A_SHAPE)
             held, model = model.solution(), self.model(pairs, trial.groups)
@@ -175,7 +176,8 @@ class Tuner:
             model.solve(held.lam.__getitem__, held)
         if (units := _units(trial, clusters)) is None:
             units = find_units(trial.codes, trial.y)
-        return Planner(trial, self.y, self.weight, units).choose(model, directions)
+        planner = Planner(trial, self.y, self.weight, units)
+        return planner.choose(model, tuple(directions), rough)
 
 
 def _units(trial: Trial, clusters: np.ndarray | None) -> np.ndarray | None:
