@@ -27,7 +27,7 @@ from otcate._tuning._trees import (
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import listing
 from otcate._utils._weights import effective_size, moments
-from otcate.exceptions import ConfoundingWarning
+from otcate.exceptions import ConfoundingWarning, DataWarning
 
 _SIGNIFICANT = 2.5  # Standard errors of the bias.
 _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
@@ -110,7 +110,9 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
             advice = (
                 "So part of the confounding may be left. Drop columns, or add rows."
             )
-            check = check._replace(value=1, limit=0, advice=advice)
+            check = check._replace(
+                value=1, limit=0, advice=advice, category=DataWarning
+            )
         yield check
 
 

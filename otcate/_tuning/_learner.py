@@ -21,7 +21,7 @@ from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._messages import warn
 from otcate._utils._rows import FOR_A_PILOT
 
-CROWDED = "shrunk lines, as there are under two rows for each column"
+CROWDED = "shrunk lines, as there are too few rows for the columns"
 
 Lam = str | float | np.ndarray
 

@@ -199,6 +199,14 @@ def test_a_far_outcome_is_named_but_a_skewed_one_is_not():
     assert ("far values", "y") not in failed(cate, X, np.exp(y))[0]
 
 
+@pytest.fixture
+def _additive_only(monkeypatch):
+    """Take trees and products of three away, so that confounding is left to find."""
+    monkeypatch.setattr("otcate._tuning._tuner.promising", lambda *_: [])
+    monkeypatch.setattr("otcate._tuning._pairs.PairSearch.threes", lambda *_: [])
+
+
+@pytest.mark.usefixtures("_additive_only")
 def test_sites_that_are_coded_as_numbers_leave_confounding_and_say_so():
     rng = np.random.default_rng(0)
     site, (luck, noise, error) = (
@@ -218,7 +226,7 @@ def test_sites_that_are_coded_as_numbers_leave_confounding_and_say_so():
 
 
 @pytest.mark.parametrize("kind", ["normal", "count", "binary", "outcome"])
-def test_a_product_of_three_confounders_is_reported(kind):
+def test_a_product_of_three_confounders_is_adjusted_for_or_reported(kind, request):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.choice([-1, 1], (2_000, 3)), columns=[*"abc"])
     product, (luck, noise, error) = X.prod(axis=1), rng.normal(size=(3, 2_000))
@@ -226,7 +234,11 @@ def test_a_product_of_three_confounders_is_reported(kind):
     x = {"count": np.exp(latent / 2) // 1, "binary": 1 * (latent > 0), "outcome": noise}
     X = X.assign(t=1 * (product + luck > 0), normal=x.get(kind, latent))
     y = X["normal"] + error + product * (kind == "outcome")
-    found, _ = failed(MutatisMutandisCATE(**ROLES), X, y)
+    cate = MutatisMutandisCATE(**ROLES)
+    assert not failed(cate, X, y)[0]
+    assert cate.predict(X).mean() == pytest.approx(0, abs=0.2)
+    request.getfixturevalue("_additive_only")
+    found, _ = failed(cate, X, y)
     assert ("confounding left", "y" if kind == "outcome" else "normal") in found
 
 

@@ -155,7 +155,7 @@ def test_the_check_of_a_study_gives_the_bias_only_if_both_models_are_wrong():
             table.estimate[0] - oracle, 0.25
         )
         assert not row(checks, "hidden bias").passed
-    table = average_effects(cate(LinearRegression()), X, y, n_repeats=1, cv=3)
+    table = average_effects(cate(propensity=DummyClassifier()), X, y, n_repeats=1, cv=3)
     assert row(table.diagnostics, "hidden bias").passed
 
 
