@@ -67,7 +67,9 @@ def test_a_scaler_before_leaves_the_effects(routing):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
+@pytest.mark.filterwarnings(
+    "ignore:The models have missed"
+)  # Some candidates are poor.
 def test_a_search_with_two_workers(routing):
     cate = MutatisMutandisCATE(**ROLES).set_params(estimator=Ridge())
     search = GridSearchCV(cate, {"estimator__alpha": [1e4, 1e-9]}, cv=FOLDS, n_jobs=2)

@@ -89,6 +89,26 @@ class Slopes(Term):
         return Surface((*self.margin.columns, self.factor), margins, picks)
 
 
+class CellGuard(Term):
+    """One function of the cells of two factors, as a guard; the second is small."""
+
+    def __init__(self, factors: tuple[int, int], table: np.ndarray) -> None:
+        self.columns, self.cells, self.functions = factors, table, table.reshape(-1, 1)
+        self.parts, self.roughness = ["guard"], np.zeros(1)
+
+    def encode(self, codes: Sequence[np.ndarray]) -> np.ndarray:
+        first, second = (codes[j] for j in self.columns)
+        return first * self.cells.shape[1] + second
+
+    def surface(self, coef: np.ndarray) -> Surface:
+        """Return its multiple; an unseen level has none."""
+        indicators = np.eye(self.cells.shape[1])
+        tables = (np.pad(x, [(0, 0), (0, 1)]) for x in (self.cells.T, indicators))
+        return Surface(
+            self.columns, tuple(map(Curve, tables)), coef[..., None] * indicators
+        )
+
+
 class Products(Term):
     """Products of two or three columns' lines or levels, all under one penalty.
 

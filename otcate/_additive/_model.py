@@ -15,7 +15,7 @@ from otcate._additive._design import (
     spans,
 )
 from otcate._additive._fitted import AdditiveFit, Curve
-from otcate._additive._joint import Pair, Products, Slopes
+from otcate._additive._joint import CellGuard, Pair, Products, Slopes
 from otcate._additive._losses import Loss, Multinomial, Squares
 from otcate._additive._newton import minimize, share_separated
 from otcate._additive._penalized import choose_lam
@@ -309,7 +309,7 @@ class Model:
         for term, span in zip(self.terms, spans(self.terms), strict=True):
             if isinstance(term, Products):
                 fit = replace(fit, products=term.sum(coef[:, span]))
-            elif isinstance(term, (Pair, Slopes)):
+            elif isinstance(term, (Pair, Slopes, CellGuard)):
                 surfaces.append(term.surface(coef[:, span]))
             else:
                 (j,) = term.columns

@@ -8,7 +8,7 @@ import numpy as np
 
 from otcate._additive._clusters import Dependence
 from otcate._additive._fitted import Product
-from otcate._additive._joint import Pair, Products, Slopes
+from otcate._additive._joint import CellGuard, Pair, Products, Slopes
 from otcate._additive._size import check_size
 from otcate._additive._splines import Axis, Basis, cubic_basis, discretize
 from otcate._additive._terms import (
@@ -287,7 +287,8 @@ class Predictors:
         if not self.is_wide(factor):
             margins = [m for j in columns if (m := self.margin(j, n_functions))]
             shares = [self.shares[j] for j in columns]
-            return [Pair(margins, shares)] if len(margins) == 2 else []
+            guards = self._guard_of_cells(factor, j)
+            return [Pair(margins, shares), *guards] if len(margins) == 2 else []
         if not (margin := self.slopes_of(factor, j)):
             return []
         if factor == self.absorbed:
@@ -296,7 +297,26 @@ class Predictors:
             shares = [self.shares[factor], self.shares[j]]
             slopes = Pair([self.term(factor, None), margin], shares)
             slopes.parts = [_SLOPES[part] for part in slopes.parts]
-        return [slopes, *self._guard_of_slopes(factor, j)]
+        return [
+            slopes,
+            *(self._guard_of_cells(factor, j) or self._guard_of_slopes(factor, j)),
+        ]
+
+    def _guard_of_cells(self, first: int, second: int) -> list[Term]:
+        """Do as `_guards` does, with the treated share in each cell of two factors."""
+        are_factors = all(self.term(j, 1).functions is None for j in (first, second))
+        if self.is_treated is None or not are_factors:
+            return []
+        shape = len(self.shares[first]), len(self.shares[second])
+        cell = np.ravel_multi_index((self.codes[first], self.codes[second]), shape)
+        excess = self.weight * (self.is_treated - self.treated_share)
+        sums, mass = (
+            np.bincount(cell, x, shape[0] * shape[1]) for x in (excess, self.weight)
+        )
+        means = sums / mass.clip(1e-300)
+        if np.abs(self.is_treated - self.treated_share - means[cell]).max() < 1e-6:
+            return []  # No cell has both groups.
+        return [CellGuard((first, second), means.reshape(shape))]
 
     def _guard_of_slopes(self, factor: int, j: int) -> list[Term]:
         """Do as `_guards` does, with each level's slope of the group on a line."""

@@ -1,17 +1,20 @@
-"""Confounding that the models have missed, as boosted trees find it.
+"""Confounding that the models have missed, as trees and small cells find it.
 
 A bias is left only where the errors of the outcome and of the treatment follow the same
 columns. So trees learn each from one half of the rows, and predict it in the other.
 They know nothing of the models' curves, pairs or bins. The bias is how far those two
 predictions, as further regressors, move the slope of the outcome's errors on the
-treatment.
+treatment. For patterns too fine to learn, a row's neighbours replace the trees.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from otcate._checks._neighbours import mean_of_others, small_cells
 from otcate._checks._table import Check
 from otcate._input import Encoded, Sample
 from otcate._tuning._learner import CROWDED
@@ -30,6 +33,7 @@ from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
 
 _SIGNIFICANT = 2.5  # Standard errors of the bias.
+_LEVEL_OF_CELLS = 0.005  # The chance of a false alarm from any of them.
 _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
 _SHARE_OF_ERROR = 0.75  # ...and in standard errors of the effect.
 _NEAR_EXACT = (
@@ -75,19 +79,31 @@ def with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
     return Encoded(columns, factors)
 
 
+class _Bias(NamedTuple):
+    """A bias, and the most that chance explains or that does not matter."""
+
+    size: float
+    limit: float
+
+
 def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Check]:
     """Yield the bias that is found in a `statistic`, and a row for any caps."""
     if not left.given.columns:
         return
-    bias, limit = max(_biases(left), key=lambda found: abs(found[0]) - found[1])
+    found = list(_biases(left))
+    sure = [bias for bias in found if abs(bias.size) > bias.limit]
+    bias, limit = max(
+        sure, key=lambda bias: abs(bias.size) - bias.limit / 2, default=found[0]
+    )
+    which = " for one of the classes" if left.observed.shape[1] > 1 else ""
     finding = (
-        f"Boosted trees find confounding that the models have missed{where}: it makes "
-        f"`{statistic}` too {'high' if bias > 0 else 'low'} by about {abs(bias):.2g}, "
-        "or more."
+        f"The models have missed some confounding{where}: it makes `{statistic}`"
+        f"{which} too {'high' if bias > 0 else 'low'} by about {abs(bias):.2g}, as a "
+        "difference. The whole bias may be larger."
     )
     advice = (
-        "If you know the combination of columns that matters, add it as a column. Else "
-        "try boosted trees as `estimator` and `propensity`."
+        "If a threshold, a cycle or a combination of columns matters, add it as a "
+        "column. Two factors can be joined into one."
     )
     if not left.is_robust:
         advice += " `average_effects` corrects part of such a bias."
@@ -116,42 +132,62 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
         yield check
 
 
-def _biases(left: Leftover) -> Iterator[tuple[float, float]]:
-    """Yield the bias and its limit; of many classes, for those that vary most."""
+def _biases(left: Leftover) -> Iterator[_Bias]:
+    """Yield what the trees find, then each set of cells; for a few classes."""
     sample, t = left.sample, 1.0 * left.sample.is_treated
     weight = sample.weight * effective_size(sample.weight) / sample.weight.sum()
     X = Bins.of(columns := _as_numbers(left.given)).ranks(columns)
-    units = sample.clusters
-    if units is None:
-        numbers = (x for j, x in enumerate(columns) if j not in left.given.factors)
-        units = find_clusters((factorize(x)[1] for x in numbers), t)
-    if units is None:
-        units = find_units(list(X.T), left.observed[:, -1])
-    half = draw_folds(units, 2)
-    known = [np.ones(len(t)), left.chance]
-    of_treatment = _probe(X, t - _fitted(known, t, weight), weight, half)
+    units = _independent_units(left, X)
+    half, known = draw_folds(units, 2), [np.ones(len(t)), left.chance]
+    surprise = t - _fitted(known, t, weight)
+    if (size := weight @ surprise**2) < 1e-9 * weight.sum():
+        yield _Bias(0, 0)  # The groups are nowhere alike, which another check tells.
+        return
+    of_treatment = _probe(X, surprise, weight, half)
+    # What the estimate takes for the part of the treatment that is as good as random.
+    assumed = surprise if left.is_robust else t - np.average(t, weights=weight)
+    cells = list(small_cells(left.given, [t, left.observed[:, -1]]))
+    n_errors = -ndtri(_LEVEL_OF_CELLS / 2 / max(len(cells), 1))
+
+    def error(*parts: np.ndarray) -> float:
+        sums = (np.bincount(units, x - x.mean()) for x in parts)
+        return float(np.sqrt(sum(x @ x for x in sums) * (1 + 3 / units.max(initial=1))))
+
     for k in np.argsort(-left.observed.var(axis=0))[:_MOST_CLASSES]:
         residual = left.residual[:, k]
         residual = residual - _fitted([known[0], t], residual, weight)
-        probes = [of_treatment, _probe(X, residual, weight, half)]
-        before = t - _fitted(known if left.is_robust else known[:1], t, weight)
-        after = t - _fitted(known + probes, t, weight)
-        if (size := weight @ after**2) < 1e-9 * weight.sum():
-            yield (
-                0.0,
-                0.0,
-            )  # No two groups are alike anywhere, which another check tells.
-            continue
-        slope = weight * (before / (weight @ before**2) - after / size)
-        # Each row errs in its outcome and in its treatment, and serves in both halves.
-        found = _fitted([known[0], *probes], residual, weight)
-        parts = slope * residual, weight * found * after / size
-        variance = sum(np.square(np.bincount(units, x)).sum() for x in parts)
         deviation = max(
             moments(residual, weight)[1] ** 0.5, _NEAR_EXACT * left.observed[:, k].std()
         )
         small = deviation * max(_LEAST_BIAS, _SHARE_OF_ERROR / size**0.5)
-        yield float(slope @ residual), max(_SIGNIFICANT * variance**0.5, small)
+
+        probes = [of_treatment, _probe(X, residual, weight, half)]
+        rest = t - _fitted(known + probes, t, weight)
+        rest /= max(weight @ rest**2, 1e-9 * size)
+        parts = weight * (assumed / (weight @ assumed**2) - rest) * residual
+        # A row errs in its outcome, and in its treatment.
+        others = weight * rest * _fitted([known[0], *probes], residual, weight)
+        yield _Bias(parts.sum(), max(_SIGNIFICANT * error(parts, others), small))
+
+        for cell in cells:
+            shared = mean_of_others(cell, surprise, weight) + assumed - surprise
+            own = np.where(np.isnan(shared), 0, weight)
+            if np.count_nonzero(own) > ENOUGH_ROWS**2:
+                parts = (
+                    own * np.nan_to_num(shared) * residual / (own @ surprise**2 or 1)
+                )
+                yield _Bias(parts.sum(), max(n_errors * error(parts), small))
+
+
+def _independent_units(left: Leftover, X: np.ndarray) -> np.ndarray:
+    """Return codes from 0 on: of the clusters, given or seen; else of the rows."""
+    units, (columns, factors) = left.sample.clusters, left.given
+    if units is None:
+        numbers = (factorize(x)[1] for j, x in enumerate(columns) if j not in factors)
+        units = find_clusters(numbers, left.sample.is_treated)
+    if units is None:
+        units = find_units(list(X.T), left.observed[:, -1])
+    return factorize(units)[1]
 
 
 def _as_numbers(given: Encoded) -> list[np.ndarray]:

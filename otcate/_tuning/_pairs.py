@@ -97,9 +97,15 @@ class PairSearch:
             for j, shares in enumerate(predictors.shares)
             if j not in predictors.axes and np.count_nonzero(shares) > FEW_VALUES
         }
-        wide = list(filter(predictors.is_wide, self._sloping))
-        if len(wide) > 1 or not all(self._sloping[j].all() for j in wide):
-            self.caps.append("no pairs of factors with very many cells")
+        for a, b in combinations(self._sloping, 2):
+            if not any(
+                self._sloping[j][self.owner == k].any() for j, k in [(a, b), (b, a)]
+            ):
+                self.caps.append("no interaction of two large factors")
+        if not all(
+            own.all() for j, own in self._sloping.items() if predictors.is_wide(j)
+        ):
+            self.caps.append("no interaction of two large factors")
 
     @property
     def has_candidates(self) -> bool:

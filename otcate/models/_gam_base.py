@@ -254,10 +254,11 @@ def _check_pairs(pairs: Pairs, predictors: Predictors, table: Table) -> None:
         if predictors.is_wide(factor) and not (
             is_constant or predictors.slopes_of(factor, j)
         ):
+            n_levels = len(predictors.shares[factor])
             raise ValueError(
                 f"The pair of {table.label(j)} and {table.label(factor)} in "
-                "`interactions` has too many levels. Merge some, or join the two "
-                "into one factor."
+                f"`interactions` has too many levels: {n_levels:,} in the second "
+                "alone. Merge some, or join the two into one factor."
             )
 
 

@@ -208,3 +208,37 @@ def test_too_many_coefficients_are_refused_before_any_fit(entry, monkeypatch):
     X = X.assign(t=rows // 7 % 2, m=np.sin(rows))
     with pytest.raises(ValueError, match="can have 5,000"):
         entry(cate(mediators=["m"]), X, np.cos(rows))
+
+
+@pytest.mark.parametrize("pattern", ["weekends", "cells"])
+def test_a_pattern_too_fine_to_learn_is_measured_by_neighbours(pattern):
+    rng = np.random.default_rng(0)
+    day, a, b = rng.integers([[3_650], [40], [35]], size=(3, 5_000))
+    W, added = {"day": day}, 2.0 * (day % 7 > 4) - 0.6
+    if pattern == "cells":
+        W = {"a": pd.Categorical(a), "b": pd.Categorical(b)}
+        added = rng.normal(size=(40, 35))[a, b]
+    X, y, oracle = confounded(W, added, rng)
+    with pytest.warns(ConfoundingWarning):
+        table = average_effects(cate(), X, y, n_repeats=1)
+    check = row(table.diagnostics, "hidden bias")
+    assert not check.passed
+    assert check.value == pytest.approx(table.estimate[0] - oracle, 0.4)
+
+
+def test_the_small_cells_of_two_factors_are_adjusted_for():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers([[100], [8]], size=(2, 4_000))
+    W = {"a": pd.Categorical(a), "b": pd.Categorical(b)}
+    X, y, oracle = confounded(W, rng.normal(size=(100, 8))[a, b], rng)
+    assert cate().fit(X, y).predict(X).mean() == pytest.approx(oracle, abs=0.07)
+
+
+def test_the_check_can_fail_with_few_clusters():
+    X, y, _ = quadrants()
+    wrong = cate(LinearRegression(), propensity=DummyClassifier())
+    with pytest.warns(ConfoundingWarning):
+        table = average_effects(
+            wrong, X, y, clusters=np.arange(len(y)) % 5, n_repeats=1
+        )
+    assert not row(table.diagnostics, "hidden bias").passed

@@ -157,7 +157,7 @@ def test_integer_weights_repeat_rows_inside_composites(model, routing):
 
 
 @routing
-@pytest.mark.filterwarnings("ignore:Boosted trees")
+@pytest.mark.filterwarnings("ignore:The models have missed")
 def test_fractional_weights_reach_every_step_that_takes_them(routing):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
     model = make_pipeline(StandardScaler(), AdaBoostRegressor(n_estimators=3))

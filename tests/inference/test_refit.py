@@ -68,7 +68,9 @@ def alpha(model):
         (KernelRegressor(), lambda model: model.bandwidth_),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
+@pytest.mark.filterwarnings(
+    "ignore:The models have missed"
+)  # Some candidates are poor.
 def test_each_groups_tuning_is_held(model, chosen):
     def statistic(fitted, _):
         return [chosen(fitted.control_estimator_), chosen(fitted.treated_estimator_)]
@@ -80,7 +82,9 @@ def test_each_groups_tuning_is_held(model, chosen):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
+@pytest.mark.filterwarnings(
+    "ignore:The models have missed"
+)  # Some candidates are poor.
 def test_an_outer_search_equals_its_best_estimator():
     grid = {"mutatismutandiscate__estimator__alpha": [1e4, 1, 1e3]}
     search = GridSearchCV(make_pipeline(StandardScaler(), cate(Ridge())), grid, cv=2)
@@ -107,7 +111,9 @@ def test_tuning_out_of_reach_warns(model):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
+@pytest.mark.filterwarnings(
+    "ignore:The models have missed"
+)  # Some candidates are poor.
 def test_a_search_with_a_group_splitter_gets_the_clusters():
     search = GridSearchCV(
         cate(Ridge()), {"estimator__alpha": [1e4, 1]}, cv=GroupKFold(2)

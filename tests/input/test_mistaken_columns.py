@@ -35,7 +35,7 @@ def test_rounded_numbers_as_text_are_named_as_such(data, run):
 
 @pytest.mark.parametrize("run", [CATE.fit, lambda X, y: average_effects(CATE, X, y)])
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
-@pytest.mark.filterwarnings("ignore:Boosted trees")
+@pytest.mark.filterwarnings("ignore:The models have missed")
 def test_the_outcome_among_the_confounders_is_reported(data, run):
     X, y = data
     classes = np.digitize(y, [0, 2])

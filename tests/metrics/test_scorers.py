@@ -82,7 +82,9 @@ def test_transport_score_is_minus_the_energy_distance():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
-@pytest.mark.filterwarnings("ignore:Boosted trees")  # Some candidates are poor.
+@pytest.mark.filterwarnings(
+    "ignore:The models have missed"
+)  # Some candidates are poor.
 def test_only_the_transport_scorer_chooses_a_transport():
     skewed = X.assign(x1=np.where(X["treatment"], np.exp(X["x1"]), X["x1"]))
     grid = {"transport": ["passthrough", GaussianTransport(), QuantileTransport()]}

@@ -112,7 +112,7 @@ def test_refits_hold_the_decision(size):
     t = rng.integers(2, size=1_000)
     X, y = (
         np.column_stack([t, W]),
-        t + size * np.sign(np.sin(9 * W[:, 0])) + rng.normal(size=1_000),
+        t + size * corner(W) + rng.normal(size=1_000),
     )
     result = bootstrap(
         MutatisMutandisCATE(treatment=0, mediators=[]),
