@@ -1,6 +1,7 @@
 """A threshold, and an input on each side of it."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,3 +26,24 @@ class Cliff(NamedTuple):
     make: Callable[[float, int], tuple[pd.DataFrame, np.ndarray, dict]]
     below: float
     above: float
+
+
+def bisected(
+    name: str, make: Callable, side: Callable, low: float, high: float
+) -> Cliff:
+    """Return the cliff between two knobs, at which the `side` of an input changes.
+
+    It lies elsewhere in each sample, so its settings are 0 and 1.
+    """
+
+    @cache
+    def knobs(seed: int) -> list[float]:
+        ends, first = [low, high], side(make(low, seed))
+        if side(make(high, seed)) == first:
+            raise ValueError(f"{name}: both ends are on one side, with seed {seed}.")
+        for _ in range(10):
+            middle = sum(ends) / 2
+            ends[side(make(middle, seed)) != first] = middle
+        return ends
+
+    return Cliff(name, lambda k, seed: make(knobs(seed)[int(k)], seed), 0, 1)

@@ -5,14 +5,13 @@ elsewhere in each sample. It is found by bisection, and its settings are 0 and 1
 """
 
 import warnings
-from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri, softmax
 
-from benchmarks._cliff import Cliff
+from benchmarks._cliff import Cliff, bisected
 from otcate import ConditionalTransport, SequentialTransport
 from otcate._utils._choices import Choices
 
@@ -53,23 +52,10 @@ def choices(made, name):
 def edge(name, build, low, high, choice, holds=any):
     """Return the cliff between two knobs, at which `holds` of a choice changes."""
 
-    @cache
-    def knobs(seed):
-        def side(knob):
-            return bool(holds(choices(build(people(seed), knob), choice)))
+    def make(knob, seed):
+        return build(people(seed), knob)
 
-        ends, first = [low, high], side(low)
-        if side(high) == first:
-            raise ValueError(f"{name}: both ends are on one side, with seed {seed}.")
-        for _ in range(10):
-            middle = sum(ends) / 2
-            ends[side(middle) != first] = middle
-        return ends
-
-    def make(setting, seed):
-        return build(people(seed), knobs(seed)[int(setting)])
-
-    return Cliff(name, make, 0, 1)
+    return bisected(name, make, lambda x: bool(holds(choices(x, choice))), low, high)
 
 
 def count(name, build, most, n_rows=2_000, width=3):

@@ -1,14 +1,13 @@
 """An input on each side of every threshold in the default regressions."""
 
 import warnings
-from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from benchmarks._cliff import Cliff
+from benchmarks._cliff import Cliff, bisected
 from otcate import MutatisMutandisCATE
 
 
@@ -45,26 +44,16 @@ def rows(name, build, most, width=3):
 def edge(name, build, low, high, holds, n_rows=3_000):
     """Return the cliff between two knobs, at which `holds` of the model changes."""
 
-    @cache
-    def knobs(seed):
-        def side(knob):
-            X, y, options = build(people(seed, n_rows, 3), knob)
-            with warnings.catch_warnings(action="ignore"):
-                cate = MutatisMutandisCATE(treatment="t", **options).fit(X, y)
-            return bool(holds(cate.control_estimator_))
+    def make(knob, seed):
+        return build(people(seed, n_rows, 3), knob)
 
-        ends, first = [low, high], side(low)
-        if side(high) == first:
-            raise ValueError(f"{name}: both ends are on one side, with seed {seed}.")
-        for _ in range(10):
-            middle = sum(ends) / 2
-            ends[side(middle) != first] = middle
-        return ends
+    def side(made):
+        X, y, options = made
+        with warnings.catch_warnings(action="ignore"):
+            cate = MutatisMutandisCATE(treatment="t", **options).fit(X, y)
+        return bool(holds(cate.control_estimator_))
 
-    def make(setting, seed):
-        return build(people(seed, n_rows, 3), knobs(seed)[int(setting)])
-
-    return Cliff(name, make, 0, 1)
+    return bisected(name, make, side, low, high)
 
 
 def levels(z, n_levels, usual):

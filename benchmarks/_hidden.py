@@ -95,9 +95,3 @@ def confound(
     added = np.asarray(added)
     t = 1 * (rng.logistic(size=len(W)) < 0.8 * added)
     return W.assign(t=t), t + added + rng.normal(size=len(W))
-
-
-def simulate(design: str, n: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return X and y of one of the `DESIGNS`."""
-    rng = np.random.default_rng(seed)
-    return confound(*DESIGNS[design](rng, n), rng)

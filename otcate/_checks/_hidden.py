@@ -36,9 +36,7 @@ _SIGNIFICANT = 2.5  # Standard errors of the bias.
 _LEVEL_OF_CELLS = 0.005  # The chance of a false alarm from any of them.
 _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
 _SHARE_OF_ERROR = 0.75  # ...and in standard errors of the effect.
-_NEAR_EXACT = (
-    0.05  # The errors' deviation counts as at least this share of the outcome's.
-)
+_NEAR_EXACT = 0.05  # Of the outcome's deviation: the least that the errors count for.
 _MOST_CLASSES = 3
 
 
@@ -123,9 +121,7 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
             check="capped model", column="; ".join(caps), finding=finding
         )
         if CROWDED in caps:  # On so few rows, trees could not tell whether it matters.
-            advice = (
-                "So part of the confounding may be left. Drop columns, or add rows."
-            )
+            advice = "So some confounding may be left. Drop columns, or add rows."
             check = check._replace(
                 value=1, limit=0, advice=advice, category=DataWarning
             )

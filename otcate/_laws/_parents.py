@@ -150,11 +150,15 @@ class Parents:
     ) -> list[AdditiveFit]:
         """Return each group's regression of `y`; constants if the rows are too few.
 
-        `like` may name an earlier one, whose smoothing is a good start. The `options`
-        are those of `AdditiveLearner`.
+        `like` may name an earlier one, whose smoothing is a good start and whose trees
+        are grown again. The `options` are those of `AdditiveLearner`.
         """
         learner = AdditiveLearner(self._predictors, self._choices_of(name), **options)
         learner.like = self.choices.get(like)
+        for record in self.choices, self.choices.get("pilot", {}):
+            earlier = record.get(like) or record.get(f"{like}, in one group", {})
+            if "trees" in earlier:
+                learner.choices["trees"] = earlier["trees"]
         if not isinstance(self.lam, str):
             learner.lam, learner.boost = self.lam, False
         fits = learner.fit(y, weight)

@@ -187,7 +187,9 @@ class Booster:
         weight = weight * (weight.sum() / (weight @ weight))
         sign = self._signs[trial.group] if stage.is_difference else np.ones(len(weight))
         outputs = self._outputs()
-        for d in stage.directions:
+        # A resample may lack a class. Of two, one direction says all.
+        n_directions = len(outputs) + (len(outputs) > 1)
+        for d in (d for d in stage.directions if d < n_directions):
             if n_classes := model.n_classes:
                 own = d + (n_classes == 2)  # Of two classes, the last says all.
                 chance, vector = (

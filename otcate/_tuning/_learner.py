@@ -48,7 +48,7 @@ class AdditiveLearner:
         The most rows to search on, and the most pairs to find.
     like : Choices, optional
         Those of a like regression on these rows. Its `lam` is the first guess, and the
-        parts that it left out stay out, and its trees are grown again.
+        parts that it left out stay out.
     clusters : ndarray of shape (n_rows,), optional
         Codes of the rows' clusters, which the tuning then allows for.
     within_range : bool
@@ -81,12 +81,8 @@ class AdditiveLearner:
         """Refuse a model that is too large even with only a line for each number."""
         predictors = self.predictors
         terms = predictors.terms(1) if self.n_classes != 1 else []
-        levels = (
-            predictors.term(j, 1).parts
-            if (j := predictors.absorbed) is not None
-            else ()
-        )
-        width = 1 + sum(len(term.parts) for term in terms) - len(levels)
+        counted = (t for t in terms if t.columns != (predictors.absorbed,))
+        width = 1 + sum(len(term.parts) for term in counted)
         check_size(width, self.n_classes, len(predictors.groups))
 
     def fit(self, y: np.ndarray, weight: np.ndarray | None = None) -> list[AdditiveFit]:
@@ -157,8 +153,6 @@ class AdditiveLearner:
             model.solve(given, start, retry=self.like is None, is_refit=is_refit)
         if given is None and self._is_compact:
             tuner.allow_for_noise(model)
-        if self.like and "trees" in self.like:
-            choices["trees"] = self.like["trees"]
         if self.boost and "trees" not in choices:
             clusters = None if self.clusters is None else self.clusters[predictors.kept]
             choices["trees"] = tuner.find_plan(model, pairs, clusters)
@@ -232,6 +226,8 @@ def renumber(choices: Choices, new: Mapping[int, int]) -> None:
     if "pairs" in choices:
         kept = [pair for pair in choices["pairs"] if {*pair} <= new.keys()]
         choices["pairs"] = [type(pair)(new[j] for j in pair) for pair in kept]
+    if "trees" in choices:
+        choices["trees"] = choices["trees"].renumbered(new)
     if "lines" in choices:
         choices["lines"] = frozenset(new[j] for j in choices["lines"] if j in new)
     if "lam" in choices:

@@ -1,8 +1,8 @@
 """Which stages to add to an additive model: those that clearly predict better."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -35,6 +35,15 @@ class Plan(NamedTuple):
     def n_trees(self) -> int:
         """The number of trees in all."""
         return sum(stage.n_trees * len(stage.directions) for stage in self.stages)
+
+    def renumbered(self, new: Mapping[int, int]) -> Self:
+        """Give the splines' columns new numbers; drop those of any other column."""
+        stages = (
+            stage if stage.column is None else stage._replace(column=new[stage.column])
+            for stage in self.stages
+            if stage.column is None or stage.column in new
+        )
+        return self._replace(stages=tuple(stages))
 
     def fits(
         self, model: Model, y: np.ndarray, weight: np.ndarray

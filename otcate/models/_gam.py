@@ -44,7 +44,7 @@ class GAMRegressor(RegressorMixin, BaseGAM):
     interactions_ : list of tuple
         The columns that interact: their names, or for an array positions.
     n_trees_ : int
-        The number of trees that `boost` has kept.
+        The number of trees that `boost` has kept. It may keep a smooth curve alone.
     n_features_in_ : int
         The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -127,7 +127,7 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
     interactions_ : list of tuple
         The columns that interact: their names, or for an array positions.
     n_trees_ : int
-        The number of trees that `boost` has kept.
+        The number of trees that `boost` has kept. It may keep a smooth curve alone.
     n_features_in_ : int
         The number of columns seen at `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

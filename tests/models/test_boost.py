@@ -17,6 +17,7 @@ from otcate import (
     MutatisMutandisCATE,
     bootstrap,
 )
+from otcate.models._refitting import hold_tuning
 
 
 def columns(n, seed=0, width=2):
@@ -118,7 +119,9 @@ def test_refits_hold_the_decision(size):
         MutatisMutandisCATE(treatment=0, mediators=[]),
         X,
         y,
-        statistic=lambda fitted, _: [fitted.control_estimator_.n_trees_],
+        statistic=lambda fitted, _: [
+            len(fitted.control_estimator_._choices["trees"].stages)
+        ],
         n_resamples=3,
         random_state=0,
     )
@@ -127,7 +130,11 @@ def test_refits_hold_the_decision(size):
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
-def test_a_mediators_mean_gets_trees():
+@pytest.mark.parametrize(
+    "pilot", [1_200, 50_000]
+)  # A first round on some rows, or all.
+def test_a_mediators_mean_gets_trees(pilot, monkeypatch):
+    monkeypatch.setattr("otcate._laws._parents.FOR_A_PILOT", pilot)
     rng, W = columns(4_000)
     cycle = np.sin(12 * W[:, 0])
     t = rng.random(4_000) < expit(cycle)
@@ -135,3 +142,12 @@ def test_a_mediators_mean_gets_trees():
     moved = ConditionalTransport(treatment="t", mediators=["m"]).fit(X).transform(X)
     assert X.m[t].mean() - X.m[~t].mean() > 0.9
     assert (moved.m - X.m)[~t].mean() == pytest.approx(0.5, abs=0.08)
+
+
+def test_a_refit_may_lack_a_class_and_a_column():
+    rng, W = columns(3_000)
+    X = pd.DataFrame({"a": W[:, 1], "w": W[:, 0]})
+    y = np.digitize(2 * np.sin(12 * X.w) + rng.logistic(size=3_000), [-1, 1])
+    fitted, kept = GAMClassifier(lam="reml", boost="auto").fit(X, y), y != 1
+    refit = hold_tuning(fitted).fit(X[["w"]][kept], y[kept])
+    assert refit.score(X[["w"]][kept], y[kept]) > 0.75
