@@ -67,7 +67,7 @@ REFUSALS = {
         CROSSED
     ),
     r"201 classes.*200\. Merge": lambda: GAMClassifier().fit(X[["t"]], labels(201)),
-    r"'x' and 'a' in .* too many levels: 32.*Merge": lambda: GAMRegressor(
+    r"'x' and 'a' in .* too many levels: 31.*Merge": lambda: GAMRegressor(
         interactions=[("a", "x")]
     ).fit(X.assign(a=labels(31), x=labels(32)), y),
     r"'x' holds 2,002 labels.*2,000\. Convert": lambda: DEFAULT.fit(

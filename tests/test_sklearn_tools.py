@@ -90,6 +90,7 @@ def test_a_weighted_search_weights_its_scores(routing):
     )
 
 
+@pytest.mark.slow
 def test_a_treatment_vector_is_routed_without_any_request():
     cate = MutatisMutandisCATE(LinearRegression(), mediators=[0, 1])
     pipeline = make_pipeline(StandardScaler(), cate)

@@ -38,6 +38,7 @@ _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
 _SHARE_OF_ERROR = 0.75  # ...and in standard errors of the effect.
 _NEAR_EXACT = 0.05  # Of the outcome's deviation: the least that the errors count for.
 _MOST_CLASSES = 3
+_ROWS_TO_LEARN = 250  # In each half. With fewer, the cells are left to find the bias.
 
 
 @dataclass
@@ -206,7 +207,7 @@ def _probe(
 ) -> np.ndarray:
     """Return what trees, grown on the other half of the rows, predict of `y`."""
     sums, stages = np.zeros((2, len(y))), [np.zeros(len(y))]
-    if min(np.bincount(half, minlength=2)) < 2 * ENOUGH_ROWS:
+    if min(np.bincount(half, minlength=2)) < _ROWS_TO_LEARN:
         return stages[0]
 
     def add(n_trees: int) -> np.ndarray:

@@ -216,6 +216,7 @@ def test_the_answers_are_drawn(study):
 
 
 @pytest.mark.parametrize("generator", [np.random.default_rng, np.random.RandomState])
+@pytest.mark.slow
 def test_a_generator_as_the_estimators_seed_is_not_used_up_by_questions(generator):
     cate = MutatisMutandisCATE(
         ExtraTreeRegressor(min_samples_leaf=30),

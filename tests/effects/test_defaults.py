@@ -207,6 +207,7 @@ def _additive_only(monkeypatch):
 
 
 @pytest.mark.usefixtures("_additive_only")
+@pytest.mark.slow
 def test_sites_that_are_coded_as_numbers_leave_confounding_and_say_so():
     rng = np.random.default_rng(0)
     site, (luck, noise, error) = (
@@ -226,6 +227,7 @@ def test_sites_that_are_coded_as_numbers_leave_confounding_and_say_so():
 
 
 @pytest.mark.parametrize("kind", ["normal", "count", "binary", "outcome"])
+@pytest.mark.slow
 def test_a_product_of_three_confounders_is_adjusted_for_or_reported(kind, request):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.choice([-1, 1], (2_000, 3)), columns=[*"abc"])

@@ -18,7 +18,10 @@ from otcate import (
 )
 from otcate.exceptions import ConfoundingWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning"),
+]
 
 
 def cate(*models, **options):
@@ -101,7 +104,6 @@ def test_levels_without_slopes_are_rarely_given_any():
     assert len(found) <= 2
 
 
-@pytest.mark.slow
 def test_more_than_eight_pairs():
     rng = np.random.default_rng(0)
     W, signs = rng.normal(size=(3_000, 6)), np.triu(rng.choice([-1, 1], (6, 6)), 1)

@@ -124,6 +124,7 @@ def test_multiclass_results_are_labelled():
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow
 def test_every_form_gives_the_same_resamples(routing, frame):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
     options = {"sample_weight": weight, "n_resamples": 2}

@@ -59,6 +59,7 @@ def test_trees_learn_a_rule_at_new_rows(lam):
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.slow
 def test_trees_learn_the_chances_of_classes(n_classes):
     rng, X = columns(3_000)
     scores = np.outer(np.sign(X[:, 0] * X[:, 1]), np.linspace(-1, 1, n_classes))
@@ -133,6 +134,7 @@ def test_refits_hold_the_decision(size):
 @pytest.mark.parametrize(
     "pilot", [1_200, 50_000]
 )  # A first round on some rows, or all.
+@pytest.mark.slow
 def test_a_mediators_mean_gets_trees(pilot, monkeypatch):
     monkeypatch.setattr("otcate._laws._parents.FOR_A_PILOT", pilot)
     rng, W = columns(4_000)

@@ -137,6 +137,7 @@ def test_a_mass_at_zero_is_kept():
     assert moved[~treated].mean() == pytest.approx(truth[~treated].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_heavy_tie_splits_with_or_without_an_indicator():
     rng = np.random.default_rng(0)
     t = rng.integers(2, size=20_000)

@@ -64,6 +64,7 @@ def test_moved_rows_have_the_other_groups_law_and_range(name):
 
 
 @pytest.mark.parametrize("name", ["two floors", "far cluster"])
+@pytest.mark.slow
 def test_identical_groups_stay_where_they_are(name):
     X = frame(m=SHAPES[name](1))[:1_500]
     X = pd.concat([X.assign(t=0), X.assign(t=1)])
@@ -116,6 +117,7 @@ SHARES = {
 
 @BOTH
 @pytest.mark.parametrize("name", SHARES)
+@pytest.mark.slow
 def test_shares_keep_their_total_and_get_their_laws(kind, name):
     seen, true, names = SHARES[name](T), SHARES[name](1 - T), list("abcd")
     X = frame(**dict(zip(names, seen, strict=True)))
