@@ -12,6 +12,7 @@ from benchmarks._runs import run_all
 from otcate import MutatisMutandisCATE
 
 N_SAMPLES, N_ROWS, N_COLUMNS = 50, 1_000, 6
+N_TENTHS = 5  # ACIC's error depends much on which rows are held out.
 PUBLISHED = {"A": 0.21, "B": 0.25, "C": 0.12, "D": 0.45}
 
 
@@ -22,13 +23,14 @@ def error(X: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, true: np.ndarray) -
         return float(np.sqrt(np.mean((cate.predict(new) - true) ** 2)))
 
 
-def acic(instance: int) -> float:
+def acic(instance: int, tenth: int) -> float:
     """Fit nine tenths of one instance of ACIC 2016, as causallib ships it."""
     folder = distribution("causallib").locate_file("causallib/datasets/data")
     X = pd.read_csv(f"{folder}/acic_challenge_2016/x.csv")
     rows = pd.read_csv(f"{folder}/acic_challenge_2016/zymu_{instance}.csv")
     X["t"], y = rows.z, np.where(rows.z, rows.y1, rows.y0)
-    new = np.random.default_rng(instance).permutation(len(X)) < len(X) // 10
+    order = np.random.default_rng(instance).permutation(len(X))
+    new = order // (len(X) // 10) == tenth
     return error(X[~new], y[~new], X[new], (rows.mu1 - rows.mu0)[new])
 
 
@@ -62,7 +64,9 @@ def nie_wager(setup: str, seed: int) -> float:
 
 
 def table() -> str:
-    found = {"ACIC 2016": (run_all(acic, [(k,) for k in range(1, 11)]), 0.47)}
+    tasks = [(k, tenth) for tenth in range(N_TENTHS) for k in range(1, 11)]
+    tenths = np.reshape(run_all(acic, tasks), (N_TENTHS, -1)).mean(axis=1)
+    found = {"ACIC 2016": (tenths, 0.47)}
     for setup, best in PUBLISHED.items():
         errors = run_all(nie_wager, [(setup, seed) for seed in range(N_SAMPLES)])
         found[f"Nie and Wager, {setup}"] = errors, best
@@ -74,7 +78,9 @@ def table() -> str:
         f"{markdown(['suite', 'otcate', 'best published'], rows)}\n\nThe root mean "
         "squared error of the rows' effects (root PEHE), with its standard error. "
         "ACIC is the mean of the ten instances in causallib, each with a tenth held "
-        "out; its published figure is from arXiv:2506.07918. Each setup of Nie and "
+        f"out. That is done for {N_TENTHS} different tenths, which give "
+        f"{', '.join(f'{x:.2f}' for x in sorted(tenths))}. "
+        "Its published figure is from arXiv:2506.07918. Each setup of Nie and "
         f"Wager (2021) is the mean of {N_SAMPLES} samples of {N_ROWS:,} rows and "
         f"{N_COLUMNS} columns, with noise of deviation 1."
     )
