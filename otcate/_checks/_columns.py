@@ -35,7 +35,7 @@ def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]
             len(flat),
             0,
             f"A mediator is constant: {label(j)} in the {listing(flat)}.",
-            "A map cannot spread one value out; you may leave it out of `mediators`.",
+            _advice_for_a_constant(sample, k),
         )
     for name, group in zip(groups, sample.groups, strict=True):
         varying = {j: k for j, k in places.items() if group.covariance[k, k] > 0}
@@ -53,6 +53,24 @@ def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]
                 "The data do not determine the map in the other directions. Drop "
                 "redundant mediators, or add rows.",
             )
+
+
+def _advice_for_a_constant(sample: Sample, mediator: int) -> str:
+    """Only a column that the treatment does not change may become a confounder."""
+    lows, highs = np.array([group.range for group in sample.groups])[..., mediator].T
+    if lows.min() == highs.max():
+        return "It is the same in all rows, so you may drop it from X."
+    if (lows == highs).all():
+        return (
+            "It is a copy of the treatment, so no data can split `effect` into "
+            "`direct` and `indirect`. Drop it from X."
+        )
+    group, other = ("control", "treated")[:: 1 if lows[0] == highs[0] else -1]
+    return (
+        "Keep it in `mediators`: as a confounder, it would hide part of the effect. "
+        "Use the default map, which can spread one value out. The data can show the "
+        f"split only for direct_at={group!r}, and if some {other} rows have that value."
+    )
 
 
 def check_continuous(sample: Sample) -> Iterator[Check]:

@@ -5,6 +5,7 @@ from otcate._input._coding import (
     Encoded,
     as_features,
     encode_confounders,
+    encode_dates,
     name_levels,
     readable_confounders,
     warn_of_missing,
@@ -20,6 +21,7 @@ from otcate._input._features import (
     is_identifier,
     is_readable,
 )
+from otcate._input._identity import RowDraws
 from otcate._input._outcomes import Classes, Numbers, Outcome, find_outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (

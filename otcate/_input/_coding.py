@@ -77,7 +77,9 @@ class Coding:
         places = np.array([index.get(level, -1) for level in found])
         return places[codes], [level for level in found if level not in index]
 
-    def read(self, table: Table, *, count: bool = True) -> list[np.ndarray]:
+    def read(
+        self, table: Table, *, count: bool = True, quietly: bool = False
+    ) -> list[np.ndarray]:
         """Return the column, and its flag if it has one. Warn of what is new in it."""
         subject = f"Column {table.label(self.position)}"
         if self.levels is not None:
@@ -95,7 +97,7 @@ class Coding:
         x = as_numbers(values, subject)
         if self.flagged:
             return [x, 1.0 * is_new]
-        if is_new.any():
+        if is_new.any() and not quietly:
             where = f" in {count_rows(int(is_new.sum()))}" if count else ""
             warn(
                 f"{subject} has {name_levels(new)}{where}, which fit did not see. "
@@ -122,6 +124,14 @@ def encode_confounders(sample: Sample) -> Encoded:
             factors.append(len(columns))
         columns += coding.read(sample.table)
     return Encoded(columns, factors)
+
+
+def encode_dates(table: Table, position: int) -> list[np.ndarray]:
+    """Return dates or durations as days, with a second column if some are missing."""
+    features = as_features(table, position)
+    if (days := features.get(None)) is not None:
+        features[None] = np.where(np.isnan(days), np.nanmean(days), days)
+    return list(features.values())
 
 
 def readable_confounders(sample: Sample) -> list[int]:

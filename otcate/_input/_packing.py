@@ -7,6 +7,7 @@ from typing import Any, Self
 import narwhals as nw
 import numpy as np
 
+from otcate._input._arrow import as_dictionary, declared_labels, encode
 from otcate._input._table import ArrayTable, FrameTable, PandasTable, Table
 from otcate._input._values import is_missing
 
@@ -58,6 +59,8 @@ class PackedTable:
 
 
 def _dtype(table: Table, position: int) -> _Dtype:
+    if (dictionary := as_dictionary(table.series(position))) is not None:
+        return declared_labels(dictionary), bool(dictionary.type.ordered)
     if isinstance(table, PandasTable):
         dtype = table.native.dtypes.iloc[position]
         if dtype.name == "category":
@@ -78,14 +81,24 @@ def _pandas_series(values: np.ndarray, dtype: _Dtype) -> Any:
     if isinstance(dtype, tuple):
         return series.astype(pd.CategoricalDtype(*dtype))
     with suppress(TypeError, NotImplementedError):  # A nested dtype has no name.
-        series = series.astype(dtype or float)
+        typed = series.astype(dtype or float)
+        # The "str" of pandas 3 is not that of pandas 2, which writes "None" for None.
+        return typed if typed.isna().equals(series.isna()) else series
     return series
 
 
 def _series(name: str, values: np.ndarray, dtype: _Dtype, backend: Any) -> nw.Series:
     cells = np.where(is_missing(values), None, values)  # type: ignore[call-overload]
     series = nw.new_series(name, cells.tolist(), backend=backend)
+    if isinstance(dtype, tuple) and backend == "pyarrow":
+        import pyarrow as pa
+
+        labels = dtype[0] or []
+        held = pa.array(labels).type if labels else series.to_native().type
+        kind = pa.dictionary(pa.int32(), held, dtype[1])
+        encoded = as_dictionary(encode(cells.tolist(), labels, kind))
+        return nw.from_native(encoded, series_only=True).alias(name)
     if isinstance(dtype, tuple):
         return series.cast(nw.Enum(dtype[0]) if dtype[1] else nw.Categorical())
     kind = getattr(nw, dtype or "Float64")
-    return series.cast(kind) if kind.is_numeric() else series
+    return series.cast(kind) if kind.is_integer() or kind.is_float() else series

@@ -166,7 +166,8 @@ def read_weighted_as_fitted(
     if sample_weight is not None or sample.roles.weights is None:
         return sample
     fingerprint, weight = sample.roles.weights
-    if (sample.fingerprint, len(sample)) == (fingerprint, len(weight)):
+    is_same = fingerprint in (sample.fingerprint, sample.former_fingerprint)
+    if is_same and len(sample) == len(weight):
         return replace(sample, weight=weight)
     warn(
         "The fit had `sample_weight`, but these are other rows and come without, so "

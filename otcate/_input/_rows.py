@@ -11,6 +11,7 @@ from narwhals.dependencies import is_polars_dataframe
 from numpy.typing import ArrayLike
 from sklearn.exceptions import DataConversionWarning
 
+from otcate._input._arrow import as_dictionary, declared_labels
 from otcate._input._table import Table, as_array, as_table, private_copy
 from otcate._input._values import as_numbers, check_complete, tidy
 from otcate._utils._messages import count_rows, plain, warn
@@ -148,7 +149,10 @@ def has_other_index(values: object, table: Table) -> bool:
 
 
 def declared_order(column: object, *, only_ordered: bool = False) -> list[Label]:
-    """Return the categories of a pandas or polars column, if its dtype lists them."""
+    """Return the categories of a column, if its dtype lists them."""
+    if (dictionary := as_dictionary(column)) is not None:
+        counts = dictionary.type.ordered or not only_ordered
+        return declared_labels(dictionary) if counts else []
     dtype: Any = getattr(column, "dtype", None)
     is_listed = type(dtype).__name__ in ("CategoricalDtype", "Enum")
     if only_ordered and not getattr(dtype, "ordered", True):  # An Enum always is.

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from otcate._input._identity import checksum
 from otcate._input._roles import Roles
 from otcate._input._rows import Rows
 from otcate._input._table import Labels, Table
@@ -93,6 +94,8 @@ class Sample(Rows):
         The `level`, if there are over two. All but the control then count as treated.
     places : ndarray of shape (n_rows, n_mediators, 2), optional
         For rows that came from another level, where each lies within a tied value.
+    are_copies : bool
+        Whether the rows repeat the caller's, so that no message should count them.
     """
 
     roles: Roles
@@ -100,6 +103,7 @@ class Sample(Rows):
     mediators: np.ndarray
     codes: np.ndarray | None = None
     places: np.ndarray | None = None
+    are_copies: bool = False
 
     @property
     def level(self) -> np.ndarray:
@@ -121,8 +125,12 @@ class Sample(Rows):
 
     @property
     def fingerprint(self) -> int:
-        """A checksum of the groups and of some rows, to know the same data again."""
-        # Stored fits hold this number, so these rows can never change.
+        """A checksum of all rows and their groups, to know the same data again."""
+        return checksum(self.table, self.level)
+
+    @property
+    def former_fingerprint(self) -> int:
+        """That which fits of formats 1 and 2 hold. It sees few rows and columns."""
         some = self.mediators[:: len(self) // FOR_A_GLANCE + 1].astype("<f4")
         return zlib.crc32(some.tobytes() + self.is_treated.tobytes())
 

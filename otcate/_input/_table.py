@@ -10,6 +10,7 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
+from otcate._input._arrow import as_dictionary, declared_labels, decode, encode_like
 from otcate._input._values import check_numbers, tidy
 from otcate._utils._levels import factorize
 from otcate._utils._messages import Code
@@ -61,7 +62,7 @@ class Table(ABC):
         return None
 
     def series(self, position: int) -> Any:
-        """A column as a pandas series, if the table is of pandas."""
+        """A column as its library has it; None for an array."""
         return None
 
     def is_numeric(self, position: int) -> bool:
@@ -174,6 +175,8 @@ class FrameTable(Table):
         return self._frame.get_column(self.names[position])
 
     def categories(self, position: int) -> list[Label] | None:
+        if (dictionary := self.dictionary(position)) is not None:
+            return declared_labels(dictionary) if dictionary.type.ordered else None
         dtype = self._series(position).dtype
         return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
 
@@ -182,16 +185,16 @@ class FrameTable(Table):
         return declared or super().is_categorical(position)
 
     def column(self, position: int) -> np.ndarray:
-        series = self._series(position)
-        if (dictionary := self._dictionary(position)) is not None:
-            # Converted as it is, it may be refused, or lose its missing values.
-            return tidy(series.to_native().cast(dictionary.value_type).to_numpy())
-        return tidy(series.to_numpy())
+        if (dictionary := self.dictionary(position)) is not None:
+            return tidy(decode(dictionary))
+        return tidy(self._series(position).to_numpy())
 
-    def _dictionary(self, position: int) -> Any:
-        """Return the type of a column of an Arrow table, if it is a dictionary."""
-        kind = getattr(self._series(position).to_native(), "type", None)
-        return kind if hasattr(kind, "index_type") else None
+    def series(self, position: int) -> Any:
+        return self._series(position).to_native()
+
+    def dictionary(self, position: int) -> Any:
+        """Return a column as Arrow has it, if it is a dictionary."""
+        return as_dictionary(self.series(position))
 
     def take(self, rows: np.ndarray | slice) -> Self:
         return type(self)(self._frame[rows].to_native())
@@ -208,9 +211,8 @@ class FrameTable(Table):
             if isinstance(new, Labels):
                 levels = nw.new_series(name, list(new.levels), backend=backend)
                 allowed = self.categories(position)
-                if (dictionary := self._dictionary(position)) is not None:
-                    values = levels.to_native().cast(dictionary.value_type)
-                    encoded = values.dictionary_encode().cast(dictionary)
+                if (dictionary := self.dictionary(position)) is not None:
+                    encoded = as_dictionary(encode_like(dictionary, new.levels))
                     levels = nw.from_native(encoded, series_only=True).alias(name)
                 elif allowed is None or set(new.levels) <= set(allowed):
                     levels = levels.cast(self._series(position).dtype)
@@ -239,6 +241,8 @@ class PandasTable(FrameTable):
         return self._all_series[position]
 
     def categories(self, position: int) -> list[Label] | None:
+        if self.dictionary(position) is not None:
+            return super().categories(position)
         dtype = self.series(position).dtype
         return dtype.categories.tolist() if getattr(dtype, "ordered", False) else None
 
@@ -261,11 +265,8 @@ class PandasTable(FrameTable):
 
     def cells(self, position: int) -> np.ndarray:
         if position not in self._tidied:
-            series = self.series(position)
-            is_arrow = self.series(position).dtype.name.startswith("dictionary")
-            values = (
-                np.array(series.tolist(), object) if is_arrow else series.to_numpy()
-            )
+            series, dictionary = self.series(position), self.dictionary(position)
+            values = series.to_numpy() if dictionary is None else decode(dictionary)
             self._tidied[position] = tidy(values)
         return self._tidied[position]
 
@@ -310,12 +311,8 @@ class PandasTable(FrameTable):
                     if len(levels) > len(dtype.categories):
                         dtype = pd.CategoricalDtype(levels, dtype.ordered)
                 labels = pd.Series(list(new.levels))
-                arrow_type = getattr(dtype, "pyarrow_dtype", dtype)
-                if hasattr(arrow_type, "index_type"):  # A dictionary, as of codes.
-                    import pyarrow as pa
-
-                    values = pa.array(list(new.levels), arrow_type.value_type)
-                    encoded = values.dictionary_encode().cast(arrow_type)
+                if (dictionary := self.dictionary(position)) is not None:
+                    encoded = encode_like(dictionary, new.levels)
                     labels = pd.Series(pd.arrays.ArrowExtensionArray(encoded))
                 new = labels.astype(dtype).take(new.codes).set_axis(frame.index)
             frame.isetitem(position, new)
@@ -344,7 +341,9 @@ def with_uniform_names(X: Any) -> Any:
 
 
 def as_array(values: Any) -> np.ndarray:
-    """Like `np.asarray`, but numbers in a list with text stay numbers."""
+    """Like `np.asarray`, but nulls stay missing, and numbers among text numbers."""
+    if (dictionary := as_dictionary(values)) is not None:
+        return decode(dictionary)
     array = np.asarray(values)
     if np.ma.is_masked(values):
         return np.where(values.mask, None, array)  # type: ignore[call-overload]

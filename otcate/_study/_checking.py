@@ -35,8 +35,11 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
     sample, roles = study.sample, study.sample.roles
     if study.settled[0].mediators is None and not roles.exogenous:
         yield from check_unnamed(sample)
-    unread = [j for j in roles.exogenous if j not in study.adjusted]
-    yield from check_unread(sample, unread, "The propensity")
+    yield from study.checks_of_steps
+    if study.settled[0].propensity is None:
+        yield from check_unread(sample, study.unread, "The propensity")
+    elif roles.mediators or not study.has_own_outcome_model:
+        yield from check_unread(sample, study.unread, "A default regression")
     yield from check_leak(sample)
     yield from check_codes(sample)
     yield from check_far_columns(sample, with_y=study.outcome.is_single)

@@ -79,6 +79,10 @@ class Estimate:
         slope = exponent * self.value ** (exponent - 1)
         return Estimate(self.value**exponent, slope * self.influence)
 
+    def with_units(self, influence: np.ndarray) -> "Estimate":
+        """Return the estimate with further units, which add only to its error."""
+        return Estimate(self.value, np.concatenate([self.influence, influence]))
+
     def linked(self, scale: str) -> "Estimate":
         """Return a mean outcome on the link of `scale`: there, effects are gaps."""
         if scale == "difference":
@@ -132,7 +136,9 @@ class Estimate:
 
 def condensed(estimates: Sequence[Estimate]) -> list[Estimate]:
     """Return estimates with the same covariance, on as few stand-in units as may be."""
-    root = np.linalg.qr(np.transpose([e.influence for e in estimates]), "r")
+    n_units = max(len(e.influence) for e in estimates)
+    padded = [np.pad(e.influence, (0, n_units - len(e.influence))) for e in estimates]
+    root = np.linalg.qr(np.transpose(padded), "r")
     return list(map(Estimate, (e.value for e in estimates), np.transpose(root)))
 
 
@@ -150,7 +156,8 @@ def band(estimates: Sequence[Estimate], level: float, scale: str) -> list[Summar
 
 def equality_p_value(estimates: Sequence[Estimate]) -> float:
     """Return the p-value of Wald's test that the estimates are all equal."""
-    gaps = [second - first for first, second in pairwise(estimates)]
+    if not (gaps := [second - first for first, second in pairwise(estimates)]):
+        return np.nan
     values = np.array([gap.value for gap in gaps])
     influence = np.array([gap.influence for gap in gaps])
     inverse = np.linalg.pinv(influence @ influence.T, hermitian=True)

@@ -14,9 +14,10 @@ from otcate._utils._levels import distinct, factorize
 from otcate._utils._messages import check_integer, warn
 from otcate._utils._progress import begin
 from otcate._utils._rows import narrow
-from otcate._utils._warnings import WarningLog, collect_warnings
+from otcate._utils._warnings import WarningLog, collect_warnings, repeat_warnings
 from otcate._utils._workers import attempt_all
-from otcate.exceptions import DataWarning, OverlapWarning
+from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
+from otcate.models._nesting import seeded_splitter
 
 _REPEATS = {5_000: 7, 50_000: 3}  # Up to so many rows; then one.
 
@@ -33,9 +34,14 @@ def make_folds(
     cv: Any,
     n_repeats: Any,
     rng: np.random.Generator,
+    *,
+    split_clusters: bool,
 ) -> np.ndarray:
-    """Return each row's fold in each repeat. The rows of a cluster stay together."""
-    unit = sample.unit
+    """Return each row's fold in each repeat.
+
+    The rows of a cluster stay together, unless the models need to `split_clusters`.
+    """
+    unit = np.arange(len(sample)) if split_clusters else sample.unit
     if isinstance(n_repeats, str) and n_repeats == "auto":
         chosen = next((n for most, n in _REPEATS.items() if len(unit) <= most), 1)
         n_repeats = chosen if isinstance(cv, Integral) else 1
@@ -45,7 +51,9 @@ def make_folds(
             raise ValueError(
                 "`n_repeats` needs a number as `cv`. Leave one of them out."
             )
-        return _given_folds(sample, is_kept, cv)[None]
+        fold = _given_folds(sample, is_kept, seeded_splitter(cv, rng))
+        _check_given_folds(sample, fold, split_clusters)
+        return fold[None]
 
     check_integer("cv", cv, least=2)
     size = np.bincount(unit)
@@ -92,15 +100,34 @@ def _given_folds(sample: Sample, is_kept: np.ndarray, cv: Any) -> np.ndarray:
             "`cv` must test each row of positive weight once, and train on all the "
             "others, as KFold does. Pass a number of folds, or such a splitter."
         )
-    fold, of_unit = np.zeros((2, len(unit)), np.intp)
+    fold = np.zeros(len(unit), np.intp)
     for k, (_, test) in enumerate(splits):
         fold[test] = k
-    of_unit[unit] = fold
-    if (of_unit[unit] != fold).any():
+    return fold
+
+
+def _check_given_folds(sample: Sample, fold: np.ndarray, split_clusters: bool) -> None:
+    for level, rows in sample.split():
+        if len(own := distinct(fold[rows])) == 1:
+            raise ValueError(
+                f"Fold {own[0]} of `cv` holds out the whole "
+                f"{sample.roles.group_name(level)}, so its models would never see it. "
+                "Pass a number of folds, or StratifiedKFold(5, shuffle=True)."
+            )
+    of_unit = np.zeros(len(fold), np.intp)
+    of_unit[sample.unit] = fold
+    are_whole = (of_unit[sample.unit] == fold).all()
+    if not (are_whole or split_clusters):
         raise ValueError(
             "`cv` puts a cluster in several folds. Pass a number, or GroupKFold."
         )
-    return fold
+    if are_whole and split_clusters:
+        warn(
+            "A confounder names the clusters, but each fold of `cv` holds out whole "
+            "clusters. So their effects are not adjusted for, and the result may be "
+            "far off. Pass a number of folds.",
+            ConfoundingWarning,
+        )
 
 
 def predict_held_out(
@@ -111,8 +138,10 @@ def predict_held_out(
     A first fit on all rows lets the learners tune.
     """
     begin("Tuning the models")
-    with collect_warnings():  # What it would warn of, the folds will.
+    with collect_warnings() as caught:
         fit(weight, np.arange(1))
+    # What else it would warn of, the folds will.
+    repeat_warnings([one for one in caught if issubclass(one[0], DataWarning)])
     tasks = [(k, fold) for k, own in enumerate(folds) for fold in distinct(own)]
     results, log = [], WarningLog()
     task = partial(_fit_fold, fit, weight, folds)

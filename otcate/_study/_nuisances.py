@@ -9,7 +9,7 @@ import numpy as np
 
 from otcate._additive._predictors import Predictors
 from otcate._checks._hidden import with_mediators
-from otcate._input import Encoded, Table, encode_confounders
+from otcate._input import Encoded, Table
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
 from otcate._tuning._learner import AdditiveLearner
@@ -56,15 +56,16 @@ def fit_nuisances(study: Study) -> list[Nuisances]:
     shares = np.bincount(sample.level, sample.weight)[:, None] / sample.weight.sum()
     p = found.get("p", np.broadcast_to(shares, (len(shares), len(sample))))
     p = (p / p.sum(axis=0)).clip(NEGLIGIBLE)
+    reads_more = study.has_own_outcome_model and study.unread
     for level in study.levels:
         own, m = p[[0, level]], found["m", level]
         r = found["r", level].clip(NEGLIGIBLE) if sample.roles.mediators else own
-        if not study.adjusted:  # Constants need no folds: the total is the raw gap.
-            n = np.stack([_constants(study, values, level) for values in m])
-        elif sample.roles.mediators:
+        if ("n", level) in found:
             n = found["n", level]
-        else:
+        elif study.adjusted or (reads_more and not sample.roles.mediators):
             n = np.stack([m, m], axis=1)
+        else:  # Constants need no folds: the total is the raw gap.
+            n = np.stack([_constants(study, values, level) for values in m])
         result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps()))
     if len(result) > 1:  # So that all levels are compared with one control mean.
         shared = np.mean([each.n[0, 0] for each in result], axis=0)
@@ -80,7 +81,7 @@ def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
     """
     if not study.adjusted:
         return [_constants(study, variables, level) for level in study.levels]
-    confounders = encode_confounders(study.sample)
+    confounders = study.confounders()
     learners = {
         level: [_default(study, confounders, level, by_group=True) for _ in variables]
         for level in study.levels
@@ -95,7 +96,7 @@ class _FoldFit:
 
     def __init__(self, study: Study) -> None:
         self.study, sample = study, study.sample
-        confounders = encode_confounders(sample)
+        confounders = study.confounders()
         every = with_mediators(confounders, sample)
         given, n_groups = study.settled[0].propensity, len(study.members)
         self.p: Learner | None = None
@@ -200,7 +201,7 @@ def _default(
     return AdditiveLearner(
         predictors,
         n_classes=n_classes,
-        clusters=sample.clusters,
+        clusters=None if study.has_fixed_effects else sample.clusters,
         within_range=True,
         boost=True,
     )
@@ -224,7 +225,10 @@ def _given_propensity(
     estimator = study.settled[0]
     model = fresh_copy(estimator.propensity, "propensity")
     seed(model, seeds_of(estimator))
-    return TreatmentLearner(model, study.sample.table.select(columns), n_groups)
+    sample = study.sample
+    return TreatmentLearner(
+        model, sample.table.select(columns), sample.roles.labels[:n_groups]
+    )
 
 
 def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:

@@ -24,7 +24,10 @@ class Term(NamedTuple):
 
 @dataclass
 class Score:
-    """A sum of weighted means. Each `weight` below may be 0 outside a subgroup."""
+    """A sum of weighted means, of which the first is that of the outcome's errors.
+
+    Each `weight` below may be 0 outside a subgroup.
+    """
 
     terms: list[Term]
     clusters: np.ndarray | None
@@ -36,6 +39,11 @@ class Score:
             for factor, values in self.terms
         )
         return reduce(Estimate.__add__, means)
+
+    def leverage(self, weight: np.ndarray) -> np.ndarray:
+        """Return how far the sum moves if a row's outcome rises by 1."""
+        own = weight * self.terms[0].factor
+        return own / own.sum()
 
     def by_row(self, weight: np.ndarray) -> np.ndarray:
         """Return an array of outputs by rows, whose weighted mean is that sum."""

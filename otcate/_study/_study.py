@@ -11,17 +11,23 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from otcate._checks._table import Check
 from otcate._input import (
+    Encoded,
     Outcome,
     Rows,
     Sample,
     as_table,
     check_not_misread,
     count_missing,
+    encode_confounders,
+    encode_dates,
+    holds_dates,
     readable_confounders,
 )
+from otcate._study._fixed_effects import has_fixed_effects
 from otcate._study._folds import make_folds
-from otcate._utils._levels import factorize
+from otcate._utils._levels import FEW_VALUES, distinct, factorize, is_whole
 from otcate._utils._messages import listing, make_rng
 from otcate._utils._report import Report
 from otcate._utils._types import Seed
@@ -36,6 +42,7 @@ from otcate.effects._operations import (
     settle_roles,
     unwrap,
 )
+from otcate.effects._preprocessing import check_imputed, find_step_that_learns_from_y
 from otcate.exceptions import OverlapWarning
 from otcate.models._nesting import is_search, parts
 from otcate.models._refitting import as_refit
@@ -59,6 +66,11 @@ class Study:
         Whether results have a place for the level, as for `OneVsControl`.
     folds : ndarray of shape (n_repeats, n_rows)
     n_jobs : int or None
+    has_fixed_effects : bool
+        Whether the confounders name the clusters. Then the folds and the models are as
+        without clusters, which enter only the errors.
+    checks_of_steps : list of Check
+        Those of the steps of a Pipeline before the estimator.
     """
 
     sample: Sample
@@ -67,6 +79,8 @@ class Study:
     names_levels: bool
     folds: np.ndarray
     n_jobs: int | None
+    has_fixed_effects: bool
+    checks_of_steps: list[Check]
 
     @property
     def levels(self) -> range:
@@ -90,8 +104,44 @@ class Study:
 
     @cached_property
     def adjusted(self) -> list[int]:
-        """The positions of the confounders that the default regressions can read."""
-        return readable_confounders(self.sample)
+        """The positions of the confounders that the default regressions read."""
+        return sorted([*readable_confounders(self.sample), *self._dates])
+
+    @property
+    def has_own_outcome_model(self) -> bool:
+        """Whether the user has given one. It gets all columns, as they are."""
+        return self.settled[0].estimator is not None
+
+    @property
+    def _dates(self) -> list[int]:
+        """Those that a user's model may read, so that the defaults beside it must."""
+        exogenous = self.sample.roles.exogenous if self.has_own_outcome_model else []
+        return [j for j in exogenous if holds_dates(self.sample.table, j)]
+
+    def confounders(self) -> Encoded:
+        """Return the `adjusted` columns as numbers."""
+        columns, factors = encode_confounders(self.sample)
+        for j in self._dates:
+            columns += encode_dates(self.sample.table, j)
+        return Encoded(columns, factors)
+
+    @property
+    def unread(self) -> list[int]:
+        """The positions of the other confounders."""
+        return [j for j in self.sample.roles.exogenous if j not in self.adjusted]
+
+    @cached_property
+    def classes_as_numbers(self) -> list[float]:
+        """The values of a numeric outcome, if they are few and whole, as codes are."""
+        if self.outcome.classes or not is_whole(self.observed[0]):
+            return []
+        values = distinct(self.observed[0]).tolist()
+        return values if len(values) <= FEW_VALUES and not self.is_binary else []
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether each output is 0 or 1, so that its means are probabilities."""
+        return bool(((self.observed == 0) | (self.observed == 1)).all())
 
     def pair(self, level: int) -> tuple[np.ndarray, Sample]:
         """Return the positions of the controls and a level, and those as two groups."""
@@ -112,13 +162,34 @@ class Study:
         lines = [f"Rows: {rows}."]
         if (label := self.outcome.positive_label) is not None:
             lines.append(f"Outcome: the probability that y = {label!r}.")
+        elif self.classes_as_numbers:
+            codes = listing((f"{v:g}" for v in self.classes_as_numbers), FEW_VALUES)
+            lines.append(
+                f"Outcome: the mean of y, whose values {codes} count as numbers. For "
+                "the probability of one of them, set `pos_label`."
+            )
+        if self.is_binary and self.outcome.is_single:
+            counts = [
+                f"{self.observed[0, self.members[k]].sum():,.0f} among the "
+                + (f"treated ({labels[k]!r})" if k else "controls")
+                for k in (*self.levels, 0)
+            ]
+            lines.append(f"Events: {listing(counts, 12)}.")
         return lines
 
     def describe_adjustment(self) -> Iterator[str]:
         """Say which confounders are adjusted for."""
         table, names = self.sample.table, self.sample.roles.names
         adjusted = listing((names[j] for j in self.adjusted), 12)
-        yield f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for."
+        own = listing(names[j] for j in self.unread if self.has_own_outcome_model)
+        if adjusted or not own:
+            yield (
+                f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for."
+            )
+        if own:
+            yield f"Left to the outcome model that was given: {own}."
+        if self.has_fixed_effects:
+            yield "These include fixed effects, so groups are compared within clusters."
         if some := [names[j] for j in self.adjusted if count_missing(table, j)]:
             yield f"Missing values count as a separate category in: {listing(some)}."
 
@@ -136,23 +207,28 @@ def read_study(
     rng, rows = make_rng(random_state), given.with_weight()
     seeds = make_rng(int(rng.integers(2**31)))  # The folds must not depend on its use.
     with collect_warnings() as caught:
-        inner, X = _reach(prepared(estimator, rows, seeds), rows)
-        rows, settled = replace(rows, table=as_table(X)), clone(inner)
-        sample = settle_roles(settled, rows)
+        estimator = prepared(estimator, rows, seeds)
+        inner, X = _reach(estimator, rows)
+        if step := find_step_that_learns_from_y(estimator, rows):
+            _refuse_early_learner(step)
+        settled = clone(inner)
+        sample = settle_roles(settled, replace(rows, table=as_table(X)))
     # The checks of a map do not concern the averages.
     repeat_warnings([one for one in caught if one[0] is not OverlapWarning])
     copies = copies_of(settled)
     if isinstance(copies[0].transport_, Passthrough):
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
+    checks = list(check_imputed(estimator, rows, sample.roles))
     if copies[0].estimator is None:  # A model of the user's may convert the text.
         for j in sample.roles.exogenous:
             check_not_misread(sample.table, j)
     if sample.clusters is not None:
         sample = replace(sample, clusters=factorize(sample.clusters)[1])
     is_kept, has_levels = given.weight > 0, copies[0] is not settled
-    folds = make_folds(sample, is_kept, cv, n_repeats, rng)
-    return Study(sample, is_kept, copies, has_levels, folds, n_jobs)
+    are_fixed = has_fixed_effects(sample)
+    folds = make_folds(sample, is_kept, cv, n_repeats, rng, split_clusters=are_fixed)
+    return Study(sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks)
 
 
 def _check_estimator(estimator: BaseEstimator) -> None:
@@ -166,15 +242,18 @@ def _check_estimator(estimator: BaseEstimator) -> None:
             "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
             f"Pipeline or a search; got {estimator!r}. For others, use `bootstrap`."
         )
-    if steps := [step for step in parts(estimator) if _learns_from_y(step)]:
-        name = type(steps[0]).__name__
-        raise ValueError(
-            f"{name} learns from y before the folds are made, which "
-            "would bias the averages. Move it inside the outcome model, `estimator`."
-        )
+    if steps := [step for step in parts(estimator) if _says_it_needs_y(step)]:
+        _refuse_early_learner(type(steps[0]).__name__)
 
 
-def _learns_from_y(step: BaseEstimator) -> bool:
+def _refuse_early_learner(name: str) -> None:
+    raise ValueError(
+        f"{name} learns from y before the folds are made, which would bias the "
+        "averages. Move it inside the outcome model, `estimator`."
+    )
+
+
+def _says_it_needs_y(step: BaseEstimator) -> bool:
     is_step = hasattr(step, "transform") and hasattr(step, "__sklearn_tags__")
     return is_step and get_tags(step).target_tags.required
 

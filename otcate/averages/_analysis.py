@@ -1,22 +1,24 @@
 """A cross-fitted study with the question put to it: its means, checks and heading."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from otcate._checks._table import Check, Diagnostics, report
+from otcate._checks._events import Events
+from otcate._checks._table import TOLERATED_SHARE, Check, Diagnostics, report
 from otcate._study._checking import check_categories, check_overlap
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._scores import Contrast, Score, regimes_of
 from otcate._utils._messages import check_level, check_option, count_rows, listing
 from otcate._utils._types import Label
+from otcate._utils._weights import effective_size
 from otcate.averages._subgroups import find_subgroups
-from otcate.effects._contrasts import SCALES, TARGETS
+from otcate.effects._contrasts import SCALES, TARGETS, check_has_odds
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Analysis:
     def __init__(self, fitter: CrossFitter, question: Question, by: Label) -> None:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
+        if question.scale == "odds_ratio":
+            check_has_odds(self.study.observed, "scale='odds_ratio'", "scale='ratio'")
         self.regimes = regimes_of(self.study, question.direct_at)
         classes, outputs = self.study.outcome.classes, range(len(self.study.observed))
         order = [classes.index(c) for c in self.study.sample.y_order if c in classes]
@@ -94,34 +98,88 @@ class Analysis:
         return self.study.sample.weight * (self.subgroups.codes == subgroup)
 
     @cached_property
-    def means(self) -> dict[Block, list[Estimate]]:
-        """Each block's mean outcomes: control, treated, and crossed if it exists."""
-        means = {}
+    def events(self) -> dict[Block, list[Events]]:
+        """Each block's events: among the controls, and among the treated."""
+        study, codes, events = self.study, self.subgroups.codes, {}
         for block in self.blocks:
+            groups = study.members[0], study.members[block.level + 1]
+            if self.subgroups.name:
+                groups = tuple(rows[codes[rows] == block.subgroup] for rows in groups)
+            y = study.observed[block.output]
+            events[block] = [Events.of(y[rows], study.is_binary) for rows in groups]
+        return events
+
+    def size(self, block: Block, regime: int) -> float:
+        """Return the effective number of rows behind one of a block's means."""
+        score = self.scores[block.level][regime]
+        return effective_size(score.leverage(self.weight(block.subgroup)))
+
+    @cached_property
+    def seen_means(self) -> dict[Block, list[Estimate]]:
+        """Each block's mean outcomes: control, treated, and crossed if it exists."""
+        means = {block: list[Estimate]() for block in self.blocks}
+        for block, own in means.items():
             weight, scores = self.weight(block.subgroup), self.scores[block.level]
-            if self.question.scale != "difference":
-                self._require_events(block, weight)
-            means[block] = [score.estimate(weight, block.output) for score in scores]
+            for regime, score in zip(self.regimes, scores, strict=True):
+                mean = score.estimate(weight, block.output)
+                if not (events := self.events[block][regime.outcome]).n_events:
+                    mean = replace(mean, value=float(events.usual))
+                elif self.study.is_binary:
+                    mean = replace(mean, value=float(np.clip(mean.value, 0, 1)))
+                own.append(mean)
         return means
 
-    def _require_events(self, block: Block, weight: np.ndarray) -> None:
-        """Refuse a ratio if a group's outcome is always 0; for odds, or always 1."""
-        study, is_odds = self.study, self.question.scale == "odds_ratio"
-        for level in (0, block.level + 1):
-            rows, group = study.members[level], study.sample.roles.group_name(level)
-            seen = study.observed[block.output, rows[weight[rows] > 0]]
-            if not seen.any() or (is_odds and (seen == 1).all()):
-                if self.subgroups.name:
-                    label = self.subgroups.labels[block.subgroup]
-                    group += f" of the subgroup {label!r}"
-                raise ValueError(
-                    f"The outcome is always {seen[0]:g} in the {group}, so a ratio has "
-                    "no finite interval. Use scale='difference'."
-                )
+    @cached_property
+    def means(self) -> dict[Block, list[Estimate]]:
+        """The same, with errors that allow for the `unseen` events of a rare outcome.
+
+        Such an event may fall on any row of its group, so each row is a further unit.
+        """
+        if not any(one.unseen for own in self.events.values() for one in own):
+            return self.seen_means
+        means = {block: list[Estimate]() for block in self.blocks}
+        for block, own in means.items():
+            weight, y = self.weight(block.subgroup), self.study.observed[block.output]
+            size = np.abs(y[y != 0]).mean() if y.any() else 1.0  # That of an event.
+            for k, mean in enumerate(self.seen_means[block]):
+                events = self.events[block][self.regimes[k].outcome]
+                deviation = size * np.sqrt(events.unseen / events.n_rows)
+                leverage = self.scores[block.level][k].leverage(weight)
+                own.append(mean.with_units(deviation * leverage))
+        return means
+
+    @cached_property
+    def finite_blocks(self) -> list[Block]:
+        """The blocks whose effects are finite on the scale; there must be one."""
+        if (scale := self.question.scale) == "difference":
+            return self.blocks
+        bounds = 0, SCALES[scale].top
+        finite = [
+            block
+            for block, means in self.means.items()
+            if not any(mean.value in bounds for mean in means)
+        ]
+        if not finite:
+            block = self.blocks[0]
+            k = [mean.value in bounds for mean in self.means[block]].index(True)
+            group, value = self.regimes[k].outcome, self.means[block][k].value
+            kind = "estimated as" if self.events[block][group].n_events else "always"
+            raise ValueError(
+                f"The outcome is {kind} {value:g} in the {self._name(block, group)}, "
+                "so a ratio has no finite interval. Use scale='difference'."
+            )
+        return finite
+
+    def _name(self, block: Block, group: int) -> str:
+        """Name a block's controls, or its treated, in a message."""
+        name = self.study.sample.roles.group_name(group * (block.level + 1))
+        if self.subgroups.name:
+            name += f" of the subgroup {self.subgroups.labels[block.subgroup]!r}"
+        return name
 
     @cached_property
     def checks(self) -> list[Check]:
-        """The checks that depend on the question: those of the overlap."""
+        """The checks that depend on the question: of the overlap and the events."""
         (name, labels, _), checks = self.subgroups, list[Check]()
         for contrast in self.contrasts:
             weight = self.study.sample.weight
@@ -130,6 +188,16 @@ class Analysis:
                 own = self.weight(k), f"{name} = {label}"
                 checks += check_overlap(contrast, self.regimes[:2], *own)
             checks += check_categories(contrast)
+        outcome = self.study.outcome
+        for block, own in self.events.items():
+            which = (
+                "" if outcome.is_single else f" for {outcome.classes[block.output]!r}"
+            )
+            checks += [
+                events.check(self._name(block, group), which)
+                for group, events in enumerate(own)
+                if events.unseen
+            ]
         return checks
 
     def diagnose(self) -> Diagnostics:
@@ -162,10 +230,22 @@ class Analysis:
         unmatched = max(
             check.value
             for check in self.checks
-            if check.check != "overlap" or check.column.startswith("confounders")
+            if check.check == "levels in one group"
+            or (check.check == "overlap" and check.column.startswith("confounders"))
         )
+        of_mediators = [
+            c.value
+            for c in self.checks
+            if c.column.startswith("mediators") and c.check == "overlap"
+        ]
+        more = ""
+        if (share := max(of_mediators, default=0)) > TOLERATED_SHARE:
+            more = f", and {share:.1%} lack them in the mediators"
         capped = [c.weights(r).capped for c in self.contrasts for r in self.regimes]
         yield (
-            f"Overlap: {unmatched:.1%} of the rows lack counterparts; weights are "
-            f"capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
+            f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
+            f"are capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
         )
+        failed = [c for c in [*self.checks, *self.fitter.checks] if not c.passed]
+        if names := listing(dict.fromkeys(f"{c.check} ({c.column})" for c in failed)):
+            yield f"Failed checks: {names}."

@@ -1,12 +1,10 @@
 """The table of average effects, with its tests and bands."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit
 from sklearn.base import BaseEstimator
 
 from otcate._input import read_rows
@@ -17,11 +15,8 @@ from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Label, Seed
 from otcate.averages._analysis import Analysis, Block, Question
+from otcate.averages._lines import Parts, lines_of, parts_of
 from otcate.averages._result import AverageEffects
-from otcate.effects._contrasts import split_effect
-
-Parts = dict[str, Estimate]
-"""The effect and its parts, by name."""
 
 
 @takes_verbose
@@ -83,11 +78,11 @@ def average_effects(
 
 def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
-    question, is_chance = analysis.question, bool(analysis.study.outcome.classes)
-    lines, parts = {}, {}
+    question, lines, parts = analysis.question, {}, {}
     for block, means in analysis.means.items():
-        parts[block] = parts_of(means, question)
-        lines[block] = _lines_of(means, parts[block], question, is_chance)
+        if block in analysis.finite_blocks:
+            parts[block] = parts_of(means, question)
+        lines[block] = lines_of(analysis, block, parts.get(block))
     names = [name for own in lines.values() for name in own]
     numbers = np.array([line for own in lines.values() for line in own.values()]).T
     found: dict[str, Any] = dict(zip(Summary._fields, numbers, strict=True))
@@ -105,6 +100,11 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         ends = [bands.get((b, name), none) for b, own in lines.items() for name in own]
         found["band_low"], found["band_high"] = np.transpose(ends)
         heading.append("The bands of a statistic hold at all levels at once.")
+    if len(parts) < len(lines):
+        heading.append(
+            "Where a mean outcome is at its bound, a ratio has no standard error, and "
+            "the joint tests leave it out."
+        )
     if np.isnan(found["low"]).any():
         heading.append(
             "proportion_mediated has no interval where the effect is not significant."
@@ -118,34 +118,6 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         diagnostics=analysis.diagnose(),
         _description=description,
     )
-
-
-def parts_of(means: Sequence[Estimate], question: Question) -> Parts:
-    """Return the effect, and its parts if there is a crossed mean, on the link."""
-    control, treated, *crossed = [mean.linked(question.scale) for mean in means]
-    if not crossed:
-        return {"effect": treated - control}
-    return split_effect(control, treated, crossed[0], question.direct_at)
-
-
-def _lines_of(
-    means: Sequence[Estimate], parts: Parts, question: Question, is_chance: bool
-) -> dict[str, Summary]:
-    """Return the statistics of one block."""
-    level, scale = question.confidence_level, question.scale
-    lines = {name: part.summary(level, scale) for name, part in parts.items()}
-    if "indirect" in parts:
-        if scale != "difference":
-            parts = parts_of(means, replace(question, scale="difference"))
-        share = parts["indirect"].share_of(parts["effect"], level)
-        lines["proportion_mediated"] = share
-    for name, mean in zip(["outcome_control", "outcome_treated"], means, strict=False):
-        low, high = mean.summary(level)[2:4]
-        if is_chance and 0 < mean.value < 1:  # Its interval is that of its log odds.
-            odds = mean.linked("odds_ratio").summary(level, freedom=mean.freedom)
-            low, high = expit([odds.low, odds.high])
-        lines[name] = Summary(mean.value, mean.error, low, high, np.nan)
-    return lines
 
 
 def _sets(blocks: Iterable[Block], varying: str) -> Iterable[list[Block]]:
@@ -162,7 +134,8 @@ def _tests(
     """Yield each test's name, its claim, and its p-value for each set of blocks."""
 
     def effects(varying: str) -> list[list[Estimate]]:
-        return [[parts[b]["effect"] for b in own] for own in _sets(parts, varying)]
+        sets = _sets(analysis.blocks, varying)
+        return [[parts[b]["effect"] for b in own if b in parts] for own in sets]
 
     if analysis.subgroups.name:
         p = list(map(equality_p_value, effects("subgroup")))
@@ -171,7 +144,10 @@ def _tests(
         p = list(map(equality_p_value, effects("level")))
         yield "level_p_value", "all levels have the same effect", p
     if analysis.study.names_levels:
-        p = [equality_p_value([own[0] * 0, *own]) for own in effects("level")]
+        p = [
+            equality_p_value([*(e * 0 for e in own[:1]), *own])
+            for own in effects("level")
+        ]
         yield "no_effect_p_value", "no level has an effect", p
 
 

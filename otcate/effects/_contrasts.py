@@ -32,6 +32,15 @@ SCALES = {
 }
 
 
+def check_has_odds(y: np.ndarray, asked: str, instead: str) -> None:
+    """Refuse odds unless the outcome is a class or a share, whatever its mean."""
+    if y.min() < 0 or y.max() > 1:
+        raise ValueError(
+            f"{asked} needs an outcome between 0 and 1, but y runs from {y.min():g} to "
+            f"{y.max():g}. Use {instead}; or for the odds of any event, pass y > 0."
+        )
+
+
 def in_target(is_treated: np.ndarray, target: str) -> np.ndarray:
     """Flag the rows that an average is over."""
     check_option("target", target, TARGETS)

@@ -11,7 +11,6 @@ import numpy as np
 
 from otcate._input import Roles, Sample, encode
 from otcate._utils._rows import ROWS_AT_ONCE, blocks
-from otcate._utils._warnings import collect_warnings
 from otcate.effects._transported import TransportedEffect
 from otcate.transport._base import branches, move
 from otcate.transport._stepwise import places_after
@@ -35,7 +34,9 @@ def as_pair(sample: Sample, estimator: TransportedEffect) -> Sample:
     """Return controls and rows of one level, as its estimator reads them."""
     roles = estimator._roles
     mediators = _recode(sample.mediators, sample.roles, roles)
-    return replace(sample, roles=roles, mediators=mediators, codes=None)
+    return replace(
+        sample, roles=roles, mediators=mediators, codes=None, are_copies=True
+    )
 
 
 def _members(sample: Sample, level: int) -> np.ndarray:
@@ -60,8 +61,7 @@ def _as_controls(
             for which, chance, moved in branches(estimator.transport_, own):
                 rows = members if which is None else members[which]
                 left = own if which is None else own.take(which)
-                with collect_warnings():  # The move has just given them.
-                    places = places_after(estimator.transport_, left, moved)
+                places = places_after(estimator.transport_, left, moved)
                 moved = _recode(moved, own.roles, sample.roles)
                 yield rows, np.broadcast_to(chance, len(rows)), moved, places
 
@@ -108,8 +108,7 @@ def move_to(
             part.places = places[rows] if up else None
             moved = move(estimator.transport_, part)
             if not up:
-                with collect_warnings():  # The move has just given them.
-                    places[rows] = places_after(estimator.transport_, part, moved)
+                places[rows] = places_after(estimator.transport_, part, moved)
             mediators[rows] = _recode(moved, part.roles, sample.roles)
 
     for level, estimator in enumerate(estimators, 1):

@@ -193,6 +193,7 @@ class MutatisMutandisCATE(TransportedEffect):
 
     def _settle_roles(self, rows: Rows) -> Sample:
         """Do the part of `fit` that fits nothing, and return the rows."""
+        self._start_fit()
         rng = make_rng(self.random_state)
         sample, self.transport_ = self._read(rows, rng)
         self._settle_outcome(sample, rng)
@@ -209,7 +210,10 @@ class MutatisMutandisCATE(TransportedEffect):
         y = sample.target if sample.weight.all() else sample.target[sample.weight > 0]
         models = self._outcome_models(y, rng)
         classify = any([classifies(model) for model in models])  # noqa: C419
-        self._outcome = find_outcome(y, self.pos_label, classify=classify)
+        # A resample that lacks a rare value keeps the kind of the full sample.
+        self._outcome = self._choices.make(
+            "outcome", lambda: find_outcome(y, self.pos_label, classify=classify)
+        )
         return models
 
     def _outcome_models(
@@ -218,6 +222,8 @@ class MutatisMutandisCATE(TransportedEffect):
         usual = self.estimator
         if usual is None:
             classify = self.pos_label is not None or _holds_labels(y)
+            if held := self._choices.get("outcome"):
+                classify = bool(held.classes)
             gam = GAMClassifier if classify else GAMRegressor
             usual = gam(lam="reml", interactions="auto", boost="auto")
         parameters = "estimator", "treated_estimator"

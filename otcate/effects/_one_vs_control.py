@@ -34,7 +34,7 @@ from otcate.effects._hub import Ask, as_pair, ask_each_level, move_to
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._refitting import as_refit
-from otcate.transport._base import ignored_columns
+from otcate.transport._base import ignored_columns, warn_of_new_values
 
 
 def _wraps(method: str) -> Callable:
@@ -194,7 +194,14 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     def _fitted_parts(self) -> dict[str, BaseEstimator]:
         return {str(k): estimator for k, estimator in enumerate(self.estimators_)}
 
+    def _warn_of_new_values(self, sample: Sample) -> None:
+        for estimator, label in zip(self.estimators_, self.levels_, strict=True):
+            with collect_warnings() as caught:
+                warn_of_new_values(estimator.transport_, sample)
+            repeat_warnings(caught, f"At the level {plain(label)!r}: ")
+
     def _ask(self, sample: Sample, ask: Ask) -> Bunch:
+        self._warn_of_new_values(sample)
         levels = dict(zip(self.estimators_, self._roles.labels[1:], strict=True))
 
         def ask_and_name(estimator: BaseEstimator, rows: Sample) -> Mapping:
@@ -255,6 +262,7 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
         if not isinstance(to, Hashable) or plain(to) not in labels:
             raise ValueError(f"`to` must be one of {quoted(labels)}; got {to!r}.")
         level = labels.index(plain(to))
+        self._warn_of_new_values(sample)
         moved = move_to(sample, self.estimators_, level)
         return sample.write(moved, np.full(len(sample), level)).native
 

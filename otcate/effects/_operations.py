@@ -1,6 +1,6 @@
 """What other folders may ask of a fitted estimator, inside a Pipeline or not."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from copy import copy, deepcopy
 
 import numpy as np
@@ -59,6 +59,16 @@ def prepared(
     return estimator
 
 
+def hold_outcome(estimator: BaseEstimator, outcome: Outcome) -> BaseEstimator:
+    """Make an unfitted estimator keep this kind of outcome, while it tunes anew."""
+    for part in parts(estimator):
+        if isinstance(part, MutatisMutandisCATE):
+            choices = Choices()
+            choices["outcome"] = outcome
+            hold(part, choices)
+    return estimator
+
+
 def fit_on(estimator: BaseEstimator, rows: Rows) -> BaseEstimator:
     """Fit in place. A search whose splitter asks for groups gets the clusters."""
     X, y = safe_for(estimator, rows.table.native), safe_for(estimator, rows.y)
@@ -71,22 +81,41 @@ def unwrap(
     fitted: BaseEstimator, X: ArrayLike, treatment: ArrayLike | None = None
 ) -> tuple[BaseEstimator, ArrayLike]:
     """Return the last otcate estimator in `fitted`, and `X` as it reaches that step."""
+    *steps, inner = (step for _, step in _path(fitted))
+    return inner, through(steps, X, treatment)
+
+
+def steps_before(fitted: BaseEstimator) -> list[tuple[str, BaseEstimator]]:
+    """Return the steps that `X` passes on its way there, with their names."""
+    return _path(fitted)[:-1]
+
+
+def through(
+    steps: Iterable[BaseEstimator], X: ArrayLike, treatment: ArrayLike | None
+) -> ArrayLike:
+    """Return `X` as these fitted steps transform it."""
+    for step in steps:
+        groups = treatment if holds_ours(step) else None
+        X = call_routed(step, "transform", safe_for(step, X), treatment=groups)
+    return X
+
+
+def _path(fitted: BaseEstimator) -> list[tuple[str, BaseEstimator]]:
     if isinstance(fitted, _Ours):
-        return fitted, X
+        return [("", fitted)]
     if is_search(fitted):
         if not hasattr(fitted, "best_estimator_"):
             raise ValueError(
                 f"This {type(fitted).__name__} has no best_estimator_. Fit it first, "
                 "with refit=True."
             )
-        return unwrap(fitted.best_estimator_, X, treatment)
+        return _path(fitted.best_estimator_)
     if isinstance(fitted, Pipeline) and holds_ours(fitted):
         last = last_of_ours(fitted)
-        for _, step in fitted.steps[:last]:
-            if step not in (None, "passthrough"):
-                groups = treatment if holds_ours(step) else None
-                X = call_routed(step, "transform", safe_for(step, X), treatment=groups)
-        return unwrap(fitted[last], X, treatment)
+        steps = [
+            one for one in fitted.steps[:last] if one[1] not in (None, "passthrough")
+        ]
+        return steps + _path(fitted[last])
     raise TypeError(
         "Expected an otcate estimator, or a Pipeline or search around one; got "
         f"{type(fitted).__name__}."

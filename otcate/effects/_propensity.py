@@ -8,17 +8,16 @@ from sklearn.base import BaseEstimator
 from otcate._checks._models import check_calibration
 from otcate._checks._overlap import check_weights
 from otcate._checks._table import Check
-from otcate._input import Classes, Sample
+from otcate._input import Sample
 from otcate._utils._messages import count_rows, listing
-from otcate.models._expectation import expected_outcome
-from otcate.models._learners import TreatmentLearner
+from otcate.models._learners import TreatmentLearner, group_chances
 
 
 def fit_propensity(
     model: BaseEstimator, sample: Sample, columns: Sequence[int]
 ) -> tuple[BaseEstimator, np.ndarray]:
     """Return a fitted copy of `model`, and the probability of each row's own group."""
-    learner = TreatmentLearner(model, sample.table.select(columns))
+    learner = TreatmentLearner(model, sample.table.select(columns), sample.roles.labels)
     (model,) = learner.fit(sample.level, sample.weight)
     return model, own_group_probability(model, sample, columns)
 
@@ -49,7 +48,7 @@ def own_group_probability(
     model: BaseEstimator, sample: Sample, columns: Sequence[int]
 ) -> np.ndarray:
     """Return the probability of each row's own group, which must not be 0 or 1."""
-    p = expected_outcome(model, sample.table.select(columns).native, Classes((0, 1), 1))
+    p = group_chances(model, sample.table.select(columns), sample.roles.labels)[:, 1]
     p = np.where(sample.weight > 0, p, 0.5)
     if certain := int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum()):
         raise ValueError(

@@ -6,23 +6,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import get_tags
 
-from otcate._input import Rows, read_sample
+from otcate._checks._events import Events
+from otcate._checks._table import report
+from otcate._input import Roles, Rows, Sample, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
 from otcate._utils._types import Seed
 from otcate._utils._warnings import WarningLog, collect_warnings
 from otcate._utils._workers import attempt_all
+from otcate.effects._contrasts import check_has_odds
 from otcate.effects._operations import (
     adjusts,
     copies_of,
     fit_on,
+    hold_outcome,
     holds_ours,
+    outcome_of,
     prepared,
     unwrap,
     warn_of_target,
 )
+from otcate.effects._preprocessing import check_imputed, find_step_that_learns_from_y
 from otcate.exceptions import RefitWarning
 from otcate.inference._draws import SamplingScheme
 from otcate.inference._statistics import AxisLabels, Statistics
@@ -48,7 +55,7 @@ class SmallerStudy:
     Attributes
     ----------
     estimator : estimator
-        Unfitted and seeded, with nothing held.
+        Unfitted and seeded, with only the kind of outcome held.
     data : Rows
     scheme : SamplingScheme
     """
@@ -179,7 +186,11 @@ def fit_full_sample(
     sample = read_sample(inner, X, **data.metadata)
     scheme = SamplingScheme.of(sample.level, data.clusters)
     scheme.sizes_vary = adjusts(inner)
+    estimator = hold_outcome(estimator, outcome_of(inner))
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
+    _check_steps(fitted, data, sample.roles)
+    if get_tags(inner).target_tags.required:
+        _check_outcome(inner, replace(sample, y=data.y), statistics)
 
     at = statistics.at
     lacks_groups = at and at.treatment is None and data.treatment is not None
@@ -206,6 +217,37 @@ def fit_full_sample(
     if may_pool and weights_equal_repeats(template):
         refitter.pool(sample.is_treated)
     return estimate, statistics.label(inner, estimate), refitter
+
+
+def _check_steps(fitted: BaseEstimator, data: Rows, roles: Roles) -> None:
+    """Warn of the steps of a Pipeline whose bias every resample would repeat."""
+    report(check_imputed(fitted, data, roles))
+    if step := find_step_that_learns_from_y(fitted, data):
+        warn(
+            f"{step} learns from y, on the rows of both groups. That can bias the "
+            "effects, and the intervals do not allow for it. Move it inside the "
+            "outcome model, `estimator`, and use average_effects.",
+            RefitWarning,
+        )
+
+
+def _check_outcome(
+    fitted: BaseEstimator, sample: Sample, statistics: Statistics
+) -> None:
+    """Refuse odds that do not exist, and warn of events too few to resample."""
+    outcome = outcome_of(fitted)
+    if not outcome.classes and sample.target.dtype.kind == "O":
+        return
+    observed = np.atleast_2d(outcome.observed(sample.target).T)
+    if "odds_ratio" in statistics.names:
+        check_has_odds(observed, "statistic='odds_ratio'", "'ratio'")
+    names = [""] if outcome.is_single else [f" for {c!r}" for c in outcome.classes]
+    is_binary = bool(((observed == 0) | (observed == 1)).all())
+    report(
+        Events.of(y[rows], is_binary).check(sample.roles.group_name(level), name)
+        for y, name in zip(observed, names, strict=True)
+        for level, rows in sample.split()
+    )
 
 
 def run_refits(

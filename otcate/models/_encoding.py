@@ -65,7 +65,9 @@ def logistic_for(table: Table) -> BaseEstimator:
     encoder = make_pipeline(read, scale).set_output(transform="default")
     # A penalty this faint changes no printed digit, but lets collinear columns through.
     solver = "newton-cg" if is_sparse else "newton-cholesky"
-    return make_pipeline(encoder, LogisticRegression(C=1e8, solver=solver, tol=1e-8))
+    model = LogisticRegression(solver=solver, tol=1e-8)
+    penalty = {"alpha": 1e-8} if "alpha" in model.get_params() else {"C": 1e8}
+    return make_pipeline(encoder, model.set_params(**penalty))
 
 
 def kernel_for(table: Table, *, chosen: bool) -> BaseEstimator:

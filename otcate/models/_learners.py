@@ -1,21 +1,22 @@
 """What a learner is, and the learners that are made of scikit-learn estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
-from sklearn.dummy import DummyClassifier
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from otcate._input import Classes, Outcome, Sample, Table
 from otcate._utils._levels import distinct
-from otcate._utils._messages import listing, noting
+from otcate._utils._messages import listing, noting, quoted
 from otcate._utils._rows import as_slice, take_rows
+from otcate._utils._types import Label
 from otcate.models._expectation import classifies, expected_outcome
 from otcate.models._fitting import fit_classifier, fit_model
 from otcate.models._gam_base import fit_together
-from otcate.models._nesting import clone_model
+from otcate.models._nesting import clone_model, frozen_parts
 
 _M = TypeVar("_M")
 
@@ -83,7 +84,7 @@ class OutcomeLearner:
             model = DummyClassifier()
         name = self.sample.roles.group_name(level)
         with noting(f"This arose in fitting the outcome model of the {name}."):
-            return fit(model, self._inputs(rows), y, weight[rows])
+            return _fit_or_average(fit, model, self._inputs(rows), y, weight[rows])
 
     def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
         """Return an array of the two groups by outputs by these rows."""
@@ -98,11 +99,14 @@ class OutcomeLearner:
 
 @dataclass
 class TreatmentLearner:
-    """A user's `propensity`: a classifier of the group, given some of the columns."""
+    """A user's `propensity`: a classifier of the group, given some of the columns.
+
+    The `labels` are those of the groups, with the control first.
+    """
 
     model: BaseEstimator
     table: Table
-    n_groups: int = 2
+    labels: Sequence[Label]
 
     @property
     def name(self) -> str:
@@ -116,10 +120,62 @@ class TreatmentLearner:
                 f"got {self.model!r}."
             )
         model, rows = clone_model(self.model), np.flatnonzero(weight)
+        y = np.array(_labels_for(model, self.labels))[y[rows]]
         with noting("This arose in fitting `propensity`."):
-            return [fit_model(model, self.table.take(rows), y[rows], weight[rows])]
+            return [
+                _fit_or_average(
+                    fit_model, model, self.table.take(rows), y, weight[rows]
+                )
+            ]
 
     def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
         """Return an array of that one model by groups by these rows."""
-        X, groups = self.table.take(rows).native, Classes(tuple(range(self.n_groups)))
-        return np.array([expected_outcome(model, X, groups).T for model in models])
+        table = self.table.take(rows)
+        return np.array([group_chances(one, table, self.labels).T for one in models])
+
+
+def group_chances(
+    model: BaseEstimator, table: Table, labels: Sequence[Label]
+) -> np.ndarray:
+    """Return each row's chance of each of these groups, by a fitted `propensity`."""
+    wanted = _labels_for(model, labels)
+    others = [c for c in getattr(model, "classes_", ()) if c not in wanted]
+    chances = expected_outcome(model, table.native, Classes((*wanted, *others)))
+    if not others:
+        return chances
+    own = chances[:, : len(wanted)]  # A frozen model may know further levels.
+    return own / own.sum(axis=1, keepdims=True).clip(1e-300)
+
+
+def _labels_for(model: BaseEstimator, labels: Sequence[Label]) -> Sequence[Label]:
+    """Return the groups' codes; or their labels, if a frozen model has learnt those."""
+    codes = range(len(labels))
+    for frozen in filter(is_classifier, frozen_parts(model)):
+        if set(labels) <= set(frozen.classes_):
+            return labels
+        if set(codes) != set(frozen.classes_) and frozen is model:
+            raise ValueError(
+                f"The frozen `propensity` has the classes {quoted(frozen.classes_)}, "
+                f"but the groups are {quoted(labels)}. Fit it to those labels."
+            )
+    return codes
+
+
+def _fit_or_average(
+    fit: Callable[[BaseEstimator, Table, np.ndarray, np.ndarray], BaseEstimator],
+    model: BaseEstimator,
+    table: Table,
+    y: np.ndarray,
+    weight: np.ndarray,
+) -> BaseEstimator:
+    """Fit the model. If it refuses because no column varies, the mean is all there is.
+
+    That happens where a benchmark leaves out the only confounder.
+    """
+    try:
+        return fit(model, table, y, weight)
+    except Exception:
+        if any(len({*map(str, table.column(j))}) > 1 for j in range(table.n_columns)):
+            raise
+    mean = DummyClassifier() if classifies(model) else DummyRegressor()
+    return fit(mean, table, y, weight)

@@ -1,14 +1,18 @@
 """Estimators inside estimators: walking, copying and seeding them."""
 
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy, deepcopy
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import BaseCrossValidator, check_cv
+from sklearn.preprocessing import TargetEncoder
 
 from otcate._input import private_copy
+from otcate._utils._types import Seed
 from otcate.models._pygam import PygamAdapter, find_pygams, is_pygam
 
 
@@ -66,13 +70,58 @@ def parts(value: object) -> Iterator[BaseEstimator]:
             yield from parts(model.get_params(deep=False))
 
 
+def frozen_parts(value: object) -> Iterator[BaseEstimator]:
+    """Yield the frozen estimators, which `parts` leaves out."""
+    if isinstance(value, FrozenEstimator):
+        yield value
+    elif isinstance(value, (list, tuple)):
+        for item in value:
+            yield from frozen_parts(item)
+    elif is_estimator(value):
+        yield from frozen_parts(list(value.get_params(deep=False).values()))  # type: ignore[attr-defined]
+
+
 def seed(model: BaseEstimator, rng: np.random.Generator) -> BaseEstimator:
     """Give every unseeded part of `model`, and its splitter, a seed. Works in place."""
     for part in parts(model):
+        if _shuffles_without_a_seed(part):
+            part.cv = ShuffledFolds(part.cv, part.target_type != "continuous")
         for holder in (part, getattr(part, "cv", None)):
             if getattr(holder, "random_state", 0) is None:
                 holder.random_state = int(rng.integers(2**31 - 1))  # type: ignore[union-attr]
     return model
+
+
+def _shuffles_without_a_seed(model: BaseEstimator) -> bool:
+    """From scikit-learn 1.9 on, a TargetEncoder takes a seed only in a splitter."""
+    if not isinstance(model, TargetEncoder) or not isinstance(model.cv, Integral):
+        return False
+    has_no_seed = isinstance(getattr(model, "random_state", "removed"), str)
+    return has_no_seed and getattr(model, "shuffle", True) is not False
+
+
+class ShuffledFolds(BaseCrossValidator):
+    """The folds that a TargetEncoder makes of a number, with a place for a seed."""
+
+    def __init__(self, n_splits: int, stratify: bool, random_state: Seed = None):
+        self.n_splits, self.stratify = n_splits, stratify
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple]:
+        plain = check_cv(self.n_splits, y, classifier=self.stratify)
+        folds = type(plain)(self.n_splits, shuffle=True, random_state=self.random_state)
+        return folds.split(X, y)
+
+
+def seeded_splitter(cv: Any, rng: np.random.Generator) -> Any:
+    """Return `cv`; or a seeded copy, if it is a splitter without a seed."""
+    if getattr(cv, "random_state", 0) is None:
+        cv = copy(cv)
+        cv.random_state = int(rng.integers(2**31 - 1))
+    return cv
 
 
 def clone_model(value: Any) -> Any:

@@ -176,6 +176,9 @@ def _chosen_values(
             value = np.ravel(vars(fitted).get(f"{name.removesuffix('s')}_"))[0]
             if isinstance(value, Real):
                 chosen[name] = [float(value)]
+    # From scikit-learn 1.10 on, `Cs` is a former way to say ``1 / alphas``.
+    if "alphas" in chosen and not isinstance(params.get("Cs", ""), str):
+        chosen["Cs"] = np.reciprocal(chosen.pop("alphas")).tolist()
     return chosen
 
 

@@ -18,6 +18,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a user's ``$`` or ``_`` is not typeset."""
 
 _NOTE_POINTS = 7.5
+_LETTERS_PER_INCH = 14
 
 
 def import_pyplot() -> Any:
@@ -138,18 +139,34 @@ def make_room(ax: Any, *, right: float = 0, below: float = 0) -> None:
         ax.set_in_layout(True)
 
 
+def wrapped(text: str, inches: float) -> str:
+    """Break a long name into lines of about this length."""
+    width = max(round(inches * _LETTERS_PER_INCH), 10)
+    lines = (
+        textwrap.fill(line, width) if len(line) > width else line
+        for line in text.split("\n")
+    )
+    return "\n".join(lines)
+
+
+def _width(ax: Any) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
 def label_axes(ax: Any, x: str, y: str = "", title: str = "") -> None:
     """Name the axes and the panel."""
-    ax.set_xlabel(x, **LITERAL)
-    ax.set_ylabel(y, **LITERAL)
+    width, height = ax.bbox.size / ax.figure.dpi
+    ax.set_xlabel(wrapped(x, width), **LITERAL)
+    ax.set_ylabel(wrapped(y, height), **LITERAL)
     if title:
-        ax.set_title(title, size="medium", **LITERAL)
+        ax.set_title(wrapped(title, width), size="medium", **LITERAL)
 
 
 def label_ticks(axis: Any, labels: Iterable[object]) -> None:
     """Name the positions 0, 1, 2, ... of an axis."""
-    texts = [str(label) for label in labels]
-    axis.set_ticks(range(len(texts)), texts, **LITERAL)
+    texts, inches = [str(label) for label in labels], _width(axis.axes)
+    inches /= len(texts) if axis.axis_name == "x" else 1.7
+    axis.set_ticks(range(len(texts)), [wrapped(t, inches) for t in texts], **LITERAL)
 
 
 def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
@@ -158,7 +175,7 @@ def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
     blanks = ["-"] * len(artists)
     legend = ax.legend(artists, blanks, fontsize="small", edgecolor="none", **place)
     for text, artist in zip(legend.get_texts(), artists, strict=True):
-        text.set(text=artist.get_label(), **LITERAL)
+        text.set(text=wrapped(artist.get_label(), _width(ax)), **LITERAL)
 
 
 def as_text(value: object) -> str:

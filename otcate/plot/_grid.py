@@ -23,6 +23,7 @@ from otcate.plot._display import (
     label_axes,
     label_ticks,
     make_room,
+    wrapped,
 )
 
 _ENDS = np.array([0.005, 0.995])
@@ -297,6 +298,6 @@ class GridDisplay(Display):
             make_room(ax, right=0.15)
         beside = axes[-1].inset_axes((1.05, 0, 0.05, 1))
         bar = self.figure_.colorbar(contours, cax=beside)
-        bar.set_label(label, **LITERAL)
+        bar.set_label(wrapped(label, beside.bbox.height / beside.figure.dpi), **LITERAL)
         self.artists_["colorbar"] = bar
         return bar

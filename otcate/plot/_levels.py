@@ -12,7 +12,7 @@ from otcate._utils._types import Label
 from otcate.effects import OneVsControl
 from otcate.effects._operations import for_level, unwrap
 from otcate.inference._results import BootstrapResult, at_level
-from otcate.plot._display import LITERAL, Display, import_pyplot
+from otcate.plot._display import LITERAL, Display, import_pyplot, wrapped
 from otcate.plot._quantities import check_label
 
 _F = TypeVar("_F", bound=Callable)
@@ -41,7 +41,7 @@ class LevelsDisplay:
         self.figure_ = import_pyplot().figure(figsize=size, layout="constrained")
         rows = self.figure_.subfigures(len(self.displays_), squeeze=False)[:, 0]
         for row, (level, display) in zip(rows, self.displays_.items(), strict=True):
-            row.suptitle(str(level), weight="bold", **LITERAL)
+            row.suptitle(wrapped(str(level), 0.7 * width), weight="bold", **LITERAL)
             display._fill(row)
         return self
 

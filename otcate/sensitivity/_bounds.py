@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from otcate._study._estimate import Estimate, Summary, condensed
 from otcate.averages._analysis import Question
-from otcate.averages._average_effects import parts_of
+from otcate.averages._lines import parts_of
 from otcate.effects._contrasts import SCALES
 from otcate.sensitivity._unexplained import Unexplained
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import count_missing, find_columns, is_name, is_readable, read_rows
+from otcate._input import count_missing, find_columns, is_name, read_rows
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._study import Study, read_study
@@ -88,6 +88,11 @@ def assess(analysis: Analysis, benchmarks: Benchmarks) -> ConfoundingSensitivity
     study, blocks, by = analysis.study, analysis.blocks, analysis.subgroups.name
     omitted = _read_benchmarks(benchmarks, study, by)
     averages = tabulate(analysis)
+    if len(analysis.finite_blocks) < len(blocks):
+        raise ValueError(
+            "A mean outcome is at its bound in one subgroup, level or class, so a "
+            "ratio has no finite bounds there. Use scale='difference'."
+        )
     means = list(analysis.means.values())
     left = [find_unexplained(analysis, block) for block in blocks]
     strengths = {name: np.empty((len(blocks), 4)) for name in omitted}
@@ -99,7 +104,7 @@ def assess(analysis: Analysis, benchmarks: Benchmarks) -> ConfoundingSensitivity
                 found = strength(find_unexplained(without, block), left[k])
             strengths[name][k] = *found, shift
 
-    is_chance = bool(np.isin(study.observed, (0, 1)).all())
+    is_chance = study.is_binary
     bound = partial(Bounds.of, question=analysis.question, chance=is_chance)
     labels = zip([str(by), "level", "class"], analysis.labels().values(), strict=True)
     return ConfoundingSensitivity(
@@ -153,7 +158,7 @@ def _read_benchmarks(
                     f"`benchmarks` names {table.label(j)}, which is {role}. Name a "
                     "confounder that a hidden one might resemble."
                 )
-            if not is_readable(table, j):
+            if j not in study.adjusted:
                 raise ValueError(
                     f"`benchmarks` names {table.label(j)}, which is not adjusted for, "
                     "as it holds ids, dates or free text. Name a confounder."

@@ -108,6 +108,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """Whether the moved controls, as a whole, should resemble the treated."""
         return not self._conditions_on()
 
+    def _warn_of_new_values(self, sample: Sample) -> None:
+        """Warn of values in the exogenous columns that `fit` did not see."""
+
     def _branches(self, sample: Sample) -> Iterator[Branch]:
         """Yield every way the rows may move; a map that draws nothing has one."""
         yield Branch(None, 1.0, move(self, sample))
@@ -336,8 +339,15 @@ def comparable(transport: BaseTransport, sample: Sample) -> Sample:
     return sample.reweight(factor)
 
 
+def warn_of_new_values(transport: BaseTransport, sample: Sample) -> None:
+    """Warn of values that the map did not see, if these are the caller's own rows."""
+    if not sample.are_copies:
+        transport._warn_of_new_values(sample)
+
+
 def move(transport: BaseTransport, sample: Sample, to: int | None = None) -> np.ndarray:
     """Return each row's mediators in the other group, or in the group `to`."""
+    warn_of_new_values(transport, sample)
     moved = sample.mediators.copy(order="F")
     for group, rows in sample.split():
         if group != to:
@@ -348,7 +358,8 @@ def move(transport: BaseTransport, sample: Sample, to: int | None = None) -> np.
 
 def branches(transport: BaseTransport, sample: Sample) -> Iterator[Branch]:
     """Yield every way in which the rows may move to the other group."""
-    return transport._branches(sample)
+    warn_of_new_values(transport, sample)
+    return transport._branches(replace(sample, are_copies=True))
 
 
 def counterfactual_rows(transport: BaseTransport, sample: Sample) -> Any:

@@ -14,7 +14,7 @@ from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
 from otcate._checks._table import Check
-from otcate._input import Coding, Sample, spot_sample
+from otcate._input import Coding, RowDraws, Sample, spot_sample
 from otcate._laws._builder import Block, Cap, StepBuilder
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Fraction, Monotone, Polynomial, Shares
@@ -130,8 +130,15 @@ class StepwiseTransport(BaseTransport):
         parents = _columns(self._values(rows), self._parents[block])
         return [step.quantile(u, parents, group)[:, None] for group in (0, 1)]
 
+    def _warn_of_new_values(self, sample: Sample) -> None:
+        for coding in self._exogenous.values():
+            coding.read(sample.table)
+
     def _values(self, sample: Sample) -> Values:
-        values: Values = {j: c.read(sample.table) for j, c in self._exogenous.items()}
+        values: Values = {
+            j: coding.read(sample.table, quietly=True)
+            for j, coding in self._exogenous.items()
+        }
         for k, j in enumerate(sample.roles.mediators):
             values[j] = [sample.mediators[:, k]]
             if sample.places is not None and has_tied_ranks(self._steps.get((j,))):
@@ -208,21 +215,23 @@ class StepwiseTransport(BaseTransport):
         return max((s.laws[0].n_classes for s in steps if s.is_shrunk), default=1)
 
     def _move(self, rows: Sample, group: int) -> np.ndarray:
-        rng, values = np.random.default_rng([self._seed, group]), self._values(rows)
+        values, roles = self._values(rows), rows.roles
+        if not any(map(self._forks, roles.mediators)):
+            return self._walk(values, group)[2]
+        draws = RowDraws(rows.table, roles.covariates, self._seed + group)
 
-        def pick(ways: Moves) -> Moves:
-            # With its own shift, a row that comes alone does not get every row's draw.
-            shift = _own_shift(ways, 1e4)
-            chosen = _pick(ways, np.arange(len(shift)), rng.random(len(shift)) + shift)
-            return Moves(None, 1.0, ways.values[:, chosen])
+        def move(part: slice) -> np.ndarray:
+            each = draws.at(part)
 
-        def move(some: Values) -> np.ndarray:
-            return self._walk(some, group, pick)[2]
+            def pick(ways: Moves) -> Moves:
+                u = next(each)
+                chosen = _pick(ways, np.arange(len(u)), u)
+                return Moves(None, 1.0, ways.values[:, chosen])
 
-        if (n_labels := self._n_labels()) == 1:
-            return move(values)
-        parts = blocks(len(rows), _CELLS_AT_ONCE // n_labels)
-        return np.concatenate([move(_take(values, part)) for part in parts])
+            return self._walk(_take(values, part), group, pick)[2]
+
+        parts = blocks(len(rows), _CELLS_AT_ONCE // self._n_labels())
+        return np.concatenate([move(part) for part in parts])
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
         if not (n_forks := sum(map(self._forks, sample.roles.mediators))):
@@ -252,7 +261,7 @@ class StepwiseTransport(BaseTransport):
         def pick(ways: Moves) -> Moves:
             # A row has one draw in each of these equal slices of the ranks. Each step
             # shifts it within them: by the golden ratio, and by the row's own number.
-            own = _own_shift(ways, 97)[paths].reshape(n_rows, _DRAWS).mean(axis=1)
+            own = _own_shift(ways)[paths].reshape(n_rows, _DRAWS).mean(axis=1)
             np.add(shift, 0.618 + own, out=shift)
             slices = rng.permutation(_DRAWS)
             ranks = (slices + shift[:, None] % 1) / _DRAWS
@@ -317,13 +326,13 @@ def _count_rows(values: Values) -> int:
     return len(next(iter(values.values()))[0])
 
 
-def _own_shift(ways: Moves, stretch: float) -> np.ndarray:
+def _own_shift(ways: Moves) -> np.ndarray:
     """Return a number for each row, whose fraction is as good as random.
 
     It is the chance of the row's likeliest way, stretched far beyond 1. So it depends
     on no other row, and not on the units of the columns.
     """
-    return stretch * np.maximum.reduceat(ways.probability, _starts(ways))
+    return 97 * np.maximum.reduceat(ways.probability, _starts(ways))
 
 
 def _pick(ways: Moves, rows: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""Outcomes that are rare in a group, so that few rows carry all that is known of it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from otcate._checks._table import Check
+from otcate._utils._levels import ENOUGH_ROWS
+
+_UNSEEN = 4.0  # With no event seen, an exact 95% interval reaches about so many.
+_PLENTY = 100
+
+
+class Events(NamedTuple):
+    """How many of a group's rows have the rarer kind of outcome.
+
+    The usual outcome is 0. For an outcome that is 0 or 1, it may be 1.
+    """
+
+    n_events: int
+    n_rows: int
+    usual: int = 0
+
+    @classmethod
+    def of(cls, y: np.ndarray, is_binary: bool) -> Self:
+        """Count them in one group's outcomes."""
+        count = int(np.count_nonzero(y))
+        if is_binary and 2 * count > len(y):
+            return cls(len(y) - count, len(y), usual=1)
+        return cls(count, len(y))
+
+    @property
+    def unseen(self) -> float:
+        """The number of further events that a standard error should allow for.
+
+        An error that rests on the events seen is too small whenever they happen to be
+        few, or alike. The allowance fades as they get many, or common.
+        """
+        lopsided = max(1 - 2 * self.n_events / self.n_rows, 0) ** 2
+        return _UNSEEN * lopsided * max(1 - self.n_events / _PLENTY, 0)
+
+    @property
+    def least(self) -> float:
+        """The number of events from which they are not few."""
+        return min(ENOUGH_ROWS, self.n_rows / 4)
+
+    def check(self, group: str, of_class: str = "") -> Check:
+        """Return the check of their number, which gives the shortfall."""
+        kind = "lack the event" if self.usual else "have an event"
+        return Check(
+            "few events",
+            group + of_class,
+            max(self.least - self.n_events, 0),
+            0,
+            f"Events are few{of_class}: in the {group}, {self.n_events} of "
+            f"{self.n_rows:,} rows {kind}.",
+            "So intervals and p-values are rough, above all for ratios and for the "
+            "split into `direct` and `indirect`. Report the counts with them, or merge "
+            "rare classes and small subgroups.",
+        )

@@ -1,0 +1,105 @@
+"""The steps of a Pipeline that come before our estimator, and may bias its effects.
+
+Steps do not say reliably what they do, so each is tried on changed input.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import joblib
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+
+from otcate._checks._table import Check
+from otcate._input import (
+    Labels,
+    Roles,
+    Rows,
+    Table,
+    as_table,
+    is_missing,
+    plain_levels,
+    private_copy,
+)
+from otcate._utils._messages import count_rows
+from otcate._utils._rows import FOR_A_GLANCE, draw
+from otcate._utils._warnings import collect_warnings
+from otcate.effects._operations import steps_before, through
+from otcate.models._fitting import call_routed
+from otcate.models._refitting import as_refit
+
+
+def find_step_that_learns_from_y(fitted: BaseEstimator, rows: Rows) -> str | None:
+    """Name the first step whose output changes if it is fitted to a shuffled `y`."""
+    X, y = rows.table.native, rows.y
+    if y is None or not (steps := steps_before(fitted)):
+        return None
+    shuffled = np.random.default_rng(0).permutation(y)
+    with collect_warnings():  # The fit has given them.
+        for name, step in steps:
+            output = through([step], X, rows.treatment)
+            refit = partial(_hash_of_refit, step, X, rows)
+            other = refit(shuffled)
+            # A step that only lacks a seed does not repeat itself on the true `y`.
+            if other != joblib.hash(output) and other != refit(y) == refit(y):
+                return f"The step {name!r} ({type(step).__name__})"
+            X = output
+    return None
+
+
+def _hash_of_refit(step: BaseEstimator, X: ArrayLike, rows: Rows, y: np.ndarray) -> str:
+    """Return a digest of what a copy of the step, fitted to this `y`, makes of `X`."""
+    copy = as_refit(Pipeline([("step", clone(step))]))
+    try:
+        call_routed(
+            copy,
+            "fit",
+            private_copy(X),
+            y.copy(),
+            groups=rows.clusters,
+            **rows.metadata,
+        )
+        return joblib.hash(through([copy[0]], X, rows.treatment))
+    except Exception:  # A selector may find no column in noise.
+        return "failed"
+
+
+def check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[Check]:
+    """Report the columns whose missing values the steps fill in, to make a mediator."""
+    steps, table = [step for _, step in steps_before(fitted)], rows.table
+    for j in range(table.n_columns) if steps and roles.mediators else ():
+        missing = is_missing(values := table.column(j))
+        if missing.all() or not missing.any():
+            continue
+        places = np.flatnonzero(missing)
+        some = rows.take(places[draw(places, FOR_A_GLANCE)])
+        # If other values there give other mediators, the steps have made these up.
+        others = np.random.default_rng(0).choice(values[~missing], len(some))
+        column = Labels(plain_levels(others), np.arange(len(some)))
+        with collect_warnings():
+            imputed, filled = (
+                as_table(through(steps, X.native, some.treatment))
+                for X in (some.table, some.table.replace({j: column}))
+            )
+        if not all(_agree(imputed, filled, k) for k in roles.mediators):
+            yield Check(
+                "mediator imputed once",
+                table.titles[j],
+                len(places),
+                0,
+                f"An earlier step fills in column {table.label(j)} in "
+                f"{count_rows(len(places))}, and a mediator comes from it.",
+                "Single imputation hides how the mediator goes with the treatment and "
+                "the outcome. So it moves part of `indirect` to `direct`, and the "
+                "intervals are too narrow. Use the complete rows, or multiple "
+                "imputation that uses the treatment and the outcome.",
+            )
+
+
+def _agree(first: Table, second: Table, j: int) -> bool:
+    a, b = first.column(j), second.column(j)
+    if first.is_numeric(j) and second.is_numeric(j):
+        return np.allclose(a, b, 1e-9, 0, equal_nan=True)
+    return list(map(str, a)) == list(map(str, b))
