@@ -105,6 +105,10 @@ def one_bend(v, n_columns):
     return study(v, v.z[:n_columns], v.z[0] ** 2 / 2 + v.z[1] * v.z[2] / 2 - 0.5)
 
 
+def weak_bends(v, n_columns):
+    return study(v, v.z[:n_columns], (v.z[:60] ** 2 - 1).sum(axis=0) / 11)
+
+
 def three(v, n_columns):
     return study(v, v.z[:n_columns], np.tanh(v.z[:3].prod(axis=0)))
 
@@ -164,6 +168,7 @@ CLIFFS = [
     count("8 or 9 pairs", pairs, 8, width=18),
     count("30 or 31 columns, and a product of three", three, 30, width=31),
     count("125 or 126 columns", one_bend, 125, 2_000, 126),
+    count("125 or 126 columns, with 60 weak bends", weak_bends, 125, 2_000, 126),
     count("250 or 251 columns", one_bend, 250, 2_000, 251),
     rows("2 rows for each column", lines, 79, width=40),
     rows("25 rows for each pair", surface, 49),

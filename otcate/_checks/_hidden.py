@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from otcate._checks._neighbours import mean_of_others, small_cells
+from otcate._checks._neighbours import mean_of_others, small_cells, with_gaps
 from otcate._checks._table import Check
 from otcate._input import Encoded, Sample
 from otcate._tuning._learner import CROWDED
@@ -94,10 +94,11 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
     bias, limit = max(
         sure, key=lambda bias: abs(bias.size) - bias.limit / 2, default=found[0]
     )
+    size = np.format_float_positional(abs(bias), 2, False, False, "-")
     which = " for one of the classes" if left.observed.shape[1] > 1 else ""
     finding = (
         f"The models have missed some confounding{where}: it makes `{statistic}`"
-        f"{which} too {'high' if bias > 0 else 'low'} by about {abs(bias):.2g}, as a "
+        f"{which} too {'high' if bias > 0 else 'low'} by about {size}, as a "
         "difference. The whole bias may be larger."
     )
     advice = (
@@ -133,7 +134,8 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
     """Yield what the trees find, then each set of cells; for a few classes."""
     sample, t = left.sample, 1.0 * left.sample.is_treated
     weight = sample.weight * effective_size(sample.weight) / sample.weight.sum()
-    X = Bins.of(columns := _as_numbers(left.given)).ranks(columns)
+    given = with_gaps(left.given)
+    X = Bins.of(columns := _as_numbers(given)).ranks(columns)
     units = _independent_units(left, X)
     half, known = draw_folds(units, 2), [np.ones(len(t)), left.chance]
     surprise = t - _fitted(known, t, weight)
@@ -143,7 +145,7 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
     of_treatment = _probe(X, surprise, weight, half)
     # What the estimate takes for the part of the treatment that is as good as random.
     assumed = surprise if left.is_robust else t - np.average(t, weights=weight)
-    cells = list(small_cells(left.given, [t, left.observed[:, -1]]))
+    cells = list(small_cells(given, [t, left.observed[:, -1]]))
     n_errors = -ndtri(_LEVEL_OF_CELLS / 2 / max(len(cells), 1))
 
     def error(*parts: np.ndarray) -> float:
@@ -180,8 +182,9 @@ def _independent_units(left: Leftover, X: np.ndarray) -> np.ndarray:
     """Return codes from 0 on: of the clusters, given or seen; else of the rows."""
     units, (columns, factors) = left.sample.clusters, left.given
     if units is None:
-        numbers = (factorize(x)[1] for j, x in enumerate(columns) if j not in factors)
-        units = find_clusters(numbers, left.sample.is_treated)
+        numeric = [j for j in range(len(columns)) if j not in factors]
+        codes = [factorize(x)[1] for x in columns]
+        units = find_clusters(codes, numeric, left.sample.is_treated)
     if units is None:
         units = find_units(list(X.T), left.observed[:, -1])
     return factorize(units)[1]

@@ -13,8 +13,25 @@ import numpy as np
 from otcate._input import Encoded
 from otcate._utils._levels import factorize
 
+_CLOSE = 0.9  # A correlation.
 _ROWS_PER_CELL = 5
 _MOST_TRIED = {2: 7, 3: 6, 4: 5, 5: 5}  # So many at once, among so many columns.
+
+
+def with_gaps(given: Encoded) -> Encoded:
+    """Add what sets each number apart from an earlier one that it nearly repeats.
+
+    No box is narrow enough to tell a stay's length from its first and its last day.
+    """
+    numbers = [x for j, x in enumerate(given.columns) if j not in given.factors]
+    if len(numbers) < 2:
+        return given
+    scaled = np.array([(x - x.mean()) / (x.std() or 1) for x in numbers])
+    correlations, gaps = np.tril(scaled @ scaled.T / scaled.shape[1], -1), []
+    for x, own in zip(scaled, correlations, strict=True):
+        if _CLOSE < abs(own[k := np.abs(own).argmax()]) < 1 - 1e-12:
+            gaps.append(x - own[k] * scaled[k])
+    return Encoded([*given.columns, *gaps], given.factors)
 
 
 def small_cells(given: Encoded, targets: Sequence[np.ndarray]) -> Iterator[np.ndarray]:

@@ -42,8 +42,8 @@ def signed(residuals: Residuals) -> Iterator[tuple[int, int, np.ndarray, np.ndar
             yield c, d, sign * score / unit, sign**2 * variance / unit**2
 
 
-def need_bends(residuals: Residuals) -> list[int]:
-    """Return the columns whose bends a model of lines lacks; the surest first."""
+def rank_bends(residuals: Residuals) -> tuple[list[int], int]:
+    """Rank the columns by the bends that lines miss; and count those that are sure."""
     predictors, scores = residuals.trial.predictors, dict[int, float]()
     tests = [(score, variance) for _, _, score, variance in signed(residuals)]
     sums, variances = map(np.array, zip(*tests, strict=True))
@@ -54,7 +54,8 @@ def need_bends(residuals: Residuals) -> list[int]:
         squares = (sums @ bends) ** 2 / (variances @ bends**2).clip(1e-300)
         scores[j] = squares.sum(axis=1).max()
     least = chdtri(3, 1 / len(scores) / len(tests))  # One false column does no harm.
-    return sorted((j for j in scores if scores[j] > least), key=lambda j: -scores[j])
+    ranked = sorted(scores, key=lambda j: -scores[j])
+    return ranked, sum(score > least for score in scores.values())
 
 
 class PairSearch:

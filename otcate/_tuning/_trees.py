@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from otcate._utils._levels import MANY_VALUES, distinct_rows, is_whole
+from otcate._utils._levels import FEW_VALUES, MANY_VALUES, distinct_rows, is_whole
 from otcate._utils._progress import advance
+from otcate._utils._rows import FOR_A_GLANCE, draw
 
 STAGES = 8, 12, 20, 30, 40, 50, 60  # The trees that each adds.
 RATE = 0.2
@@ -93,20 +94,36 @@ def _one_thread() -> AbstractContextManager:
 
 
 def find_clusters(
-    columns: Iterable[np.ndarray], label: np.ndarray
+    columns: Sequence[np.ndarray], numeric: Iterable[int], label: np.ndarray
 ) -> np.ndarray | None:
-    """Return the codes of a column of many values that each have one `label`, if any.
+    """Return the codes of a numeric column whose many values name clusters, if any.
 
-    Such is a school's size where whole schools are treated. Trees could tell the
-    schools apart by it, and held-out pupils of the same schools would reward that.
+    Each value then has one `label`, as a school's size has where whole schools are
+    treated. Or it fixes another column, but by no curve, as one trait of a person who
+    is seen several times fixes another. Trees could tell such clusters apart, and
+    held-out rows of the same clusters would reward that.
     """
-    found, fewest = None, np.inf
-    for codes in columns:
-        last = np.zeros(n_values := int(codes.max()) + 1, label.dtype)
-        last[codes] = label
-        if MANY_VALUES < n_values < fewest and np.array_equal(last.take(codes), label):
+    found, fewest, some = None, np.inf, draw(label, FOR_A_GLANCE)
+    for codes in (columns[j] for j in numeric):
+        if not MANY_VALUES < (n_values := int(codes.max()) + 1) < fewest:
+            continue
+        last = np.full(n_values, -1)
+        last[codes] = np.arange(len(codes))
+        twin, last = last.take(codes), last[last >= 0]
+        is_named = np.array_equal(label.take(twin), label)
+        if not is_named and 2 * len(last) <= len(codes):
+            likely = (x for x in columns if np.array_equal(x[twin[some]], x[some]))
+            fixed = (x for x in likely if np.array_equal(x[twin], x))
+            is_named = any(_count_turns(x[last]) > FEW_VALUES for x in fixed)
+        if is_named:
             found, fewest = codes, n_values
     return found
+
+
+def _count_turns(x: np.ndarray) -> int:
+    """Count how often a sequence changes between rising and falling."""
+    signs = np.sign(np.diff(x.astype(float)))
+    return int(np.count_nonzero(np.diff(signs[signs != 0])))
 
 
 def find_units(columns: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray:

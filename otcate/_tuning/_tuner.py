@@ -10,7 +10,7 @@ from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import MOST_TO_BEND, Predictors
 from otcate._additive._size import MOST_COEFFICIENTS
 from otcate._additive._style import Style
-from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, need_bends
+from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, rank_bends
 from otcate._tuning._plan import Plan, Planner
 from otcate._tuning._residuals import Residuals, Trial
 from otcate._tuning._screen import promising, rough_columns
@@ -81,7 +81,11 @@ class Tuner:
         return self.residuals(model)
 
     def find_lines(self, most: int) -> frozenset[int]:
-        """Return the columns that must do without a spline, if over `most` could."""
+        """Return the columns that must do without a spline, if over `most` could.
+
+        With each further column there is one spline fewer, taken from where the
+        residuals ask for it least, until only the sure bends are left.
+        """
         smooth = frozenset(self.predictors.smooth)
         if len(smooth) * self.n_outputs <= most:
             return frozenset()
@@ -90,11 +94,13 @@ class Tuner:
         spare = MOST_COEFFICIENTS - len(residuals.model.hessian.dense)
         per_column = self.n_outputs * len(self.trial.groups) * 3
         room = min(MOST_TO_BEND // self.n_outputs, spare // per_column)
-        if len(bent := need_bends(residuals)) > room:
+        ranked, n_sure = rank_bends(residuals)
+        n_kept = min(max(n_sure, 2 * (most // self.n_outputs) - len(smooth)), room)
+        if n_kept < len(smooth):
             self.caps.append(
-                f"curves for only {room} of the {len(bent)} columns that bend"
+                f"curves for only {n_kept} of {len(smooth)} numeric columns"
             )
-        return smooth - set(bent[:room])
+        return smooth - set(ranked[:n_kept])
 
     def find_pairs(self, most: int, *, in_threes: bool) -> Pairs:
         """Return the columns that interact: `most` surfaces, then plain products."""
@@ -139,7 +145,11 @@ class Tuner:
         penalty, trial = model.penalty, self.trial
         plain, noise = penalty.design_effects, np.ones(len(penalty.keys))
         weight = trial.weight * model.loss.precision[trial.group]
-        weights = [weight * sign**2 for sign in trial.contrasts]
+        weights = [weight]
+        if len(trial.groups) == 2:  # A difference rests most on the noisier group.
+            weights += [
+                weight * (trial.group - np.average(trial.group, 0, weight)) ** 2
+            ]
         for _ in range(2 * _ROUNDS):
             left, parts = self.residuals(model), model.leverages(trial.codes, weights)
             ratios = excess_noise(parts.values(), left.standardised, left.spread)
@@ -185,4 +195,4 @@ def _units(trial: Trial, clusters: np.ndarray | None) -> np.ndarray | None:
     if clusters is not None:
         return clusters[trial.rows]
     label = trial.group if len(trial.groups) == 2 else trial.y
-    return find_clusters((trial.codes[j] for j in trial.predictors.smooth), label)
+    return find_clusters(trial.codes, trial.predictors.smooth, label)
