@@ -46,6 +46,30 @@ def _close_figures():
         pyplot.close("all")
 
 
+@pytest.fixture
+def _former_draws(monkeypatch):
+    """Draw by a row's place in its batch, as the released versions did.
+
+    That was wrong, and is corrected for loaded objects too. With it, every other part
+    of their stored answers can still be compared.
+    """
+    from otcate._laws._parents import Moves
+    from otcate.transport import _stepwise
+
+    def move(self, rows, group):
+        rng = np.random.default_rng([self._seed, group])
+
+        def pick(ways):
+            likeliest = np.maximum.reduceat(ways.probability, _stepwise._starts(ways))
+            u = rng.random(len(likeliest)) + 1e4 * likeliest
+            chosen = _stepwise._pick(ways, np.arange(len(u)), u)
+            return Moves(None, 1.0, ways.values[:, chosen])
+
+        return self._walk(self._values(rows), group, pick)[2]
+
+    monkeypatch.setattr(_stepwise.StepwiseTransport, "_move", move)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if not os.environ.get("OTCATE_TEST_DATA"):

@@ -8,7 +8,7 @@ from benchmarks._docs import publish
 STUDIES = ["speed", "questions", "growth", "couplings", "natality", "accuracy"]
 STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
-STUDIES += ["suites", "hidden", "cliffs"]
+STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -202,7 +202,7 @@ CLIFFS = [
         has_stages,
     ),
     edge(
-        "A cycle that just gets trees",
+        "A cycle that just gets a fine spline",
         shaped(lambda a, b, c: np.sin(15 * a)),
         0,
         1.5,

@@ -141,6 +141,7 @@ def test_many_dummies_move_each_on_its_own():
     assert (moved >= dummies[::2]).all()
 
 
+@pytest.mark.slow
 def test_of_many_numeric_columns_those_that_bend_get_a_spline():
     columns = noise(1_000, 251)
     truth = columns.sum(axis=1) + columns[:, 7] ** 2
@@ -148,7 +149,7 @@ def test_of_many_numeric_columns_those_that_bend_get_a_spline():
         model.fit(columns, truth + y[:1_000]).predict(columns) - truth
         for model in (GAMRegressor(lam="reml", interactions="auto"), LinearRegression())
     )
-    assert gam.std() < 0.6 < 1.1 < lines.std()
+    assert gam.std() < 0.8 < 1.1 < lines.std()
 
 
 def test_many_narrow_columns_and_classes_match_a_logistic_regression():

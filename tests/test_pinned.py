@@ -223,6 +223,7 @@ def test_seeded_results():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("path", sorted(PINNED.glob("*.pkl.gz")), ids=lambda p: p.name)
+@pytest.mark.usefixtures("_former_draws")
 def test_a_released_pickle_gives_the_same_answers(path):
     version, stored = pickle.loads(gzip.decompress(path.read_bytes()))
     pytest.importorskip("sklearn", minversion=version)

@@ -251,6 +251,7 @@ def released():
 
 
 @pytest.mark.parametrize(("version", "pickled", "columns", "expected"), [*released()])
+@pytest.mark.usefixtures("_former_draws")
 def test_a_released_object_gives_the_same_answers(version, pickled, columns, expected):
     pytest.importorskip("sklearn", minversion=version)
     thing = pickle.loads(pickled)

@@ -1,11 +1,12 @@
 """Outcomes that are rare in a group, so that few rows carry all that is known of it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from otcate._checks._table import Check
-from otcate._utils._levels import ENOUGH_ROWS
+from otcate._utils._levels import ENOUGH_ROWS, is_whole
 
 _UNSEEN = 4.0  # With no event seen, an exact 95% interval reaches about so many.
 _PLENTY = 100
@@ -14,7 +15,7 @@ _PLENTY = 100
 class Events(NamedTuple):
     """How many of a group's rows have the rarer kind of outcome.
 
-    The usual outcome is 0. For an outcome that is 0 or 1, it may be 1.
+    The usual outcome is 0, as of counts and costs. For one of 0 and 1, it may be 1.
     """
 
     n_events: int
@@ -22,12 +23,17 @@ class Events(NamedTuple):
     usual: int = 0
 
     @classmethod
-    def of(cls, y: np.ndarray, is_binary: bool) -> Self:
-        """Count them in one group's outcomes."""
-        count = int(np.count_nonzero(y))
-        if is_binary and 2 * count > len(y):
-            return cls(len(y) - count, len(y), usual=1)
-        return cls(count, len(y))
+    def in_groups(cls, y: np.ndarray, groups: Iterable[np.ndarray]) -> list[Self]:
+        """Count them in these rows. An outcome that can be negative is never rare."""
+        is_signed, found = y.min() < 0, []
+        is_binary = not is_signed and y.max() <= 1 and is_whole(y)
+        for rows in groups:
+            count = len(rows) if is_signed else int(np.count_nonzero(y[rows]))
+            if is_binary and 2 * count > len(rows):
+                found.append(cls(len(rows) - count, len(rows), usual=1))
+            else:
+                found.append(cls(count, len(rows)))
+        return found
 
     @property
     def unseen(self) -> float:

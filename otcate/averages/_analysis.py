@@ -105,8 +105,7 @@ class Analysis:
             groups = study.members[0], study.members[block.level + 1]
             if self.subgroups.name:
                 groups = tuple(rows[codes[rows] == block.subgroup] for rows in groups)
-            y = study.observed[block.output]
-            events[block] = [Events.of(y[rows], study.is_binary) for rows in groups]
+            events[block] = Events.in_groups(study.observed[block.output], groups)
         return events
 
     def size(self, block: Block, regime: int) -> float:

@@ -58,9 +58,10 @@ def _mean_line(analysis: Analysis, block: Block, regime: int) -> Summary:
     if not analysis.study.is_binary:
         return line
     if events.n_events < events.least or mean.value in (0, 1):
-        low, high = _exact_limits(mean.value, analysis.size(block, regime), level)
-        if events.n_events:
-            low, high = min(low, line.low), max(high, line.high)
+        size, variance = analysis.size(block, regime), mean.value * (1 - mean.value)
+        if variance and mean.error:  # Clusters may make it smaller still.
+            size = min(size, variance / mean.error**2)
+        low, high = _exact_limits(mean.value, size, level)
     elif analysis.study.outcome.classes:  # Its interval is that of its log odds.
         odds = mean.linked("odds_ratio").summary(level, freedom=mean.freedom)
         low, high = expit([odds.low, odds.high])
@@ -70,7 +71,7 @@ def _mean_line(analysis: Analysis, block: Block, regime: int) -> Summary:
 
 
 def _exact_limits(risk: float, size: float, level: float) -> tuple[float, float]:
-    """Return the interval of Clopper and Pearson, for an effective number of rows."""
+    """Return the interval of Korn and Graubard: exact, for an effective size."""
     events, others, tail = risk * size, (1 - risk) * size, (1 - level) / 2
     low = betaincinv(events, others + 1, tail) if events else 0
     high = betaincinv(events + 1, others, 1 - tail) if others else 1

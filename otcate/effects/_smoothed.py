@@ -25,7 +25,11 @@ class SmoothedEffect(BaseEffect):
 
     def _read_outcome(self, sample: Sample) -> np.ndarray:
         """Return `y` as numbers: labels become an indicator."""
-        return find_outcome(sample.target, self.pos_label).as_numbers(sample.target)
+        y = sample.target
+        self._outcome = self._choices.make(
+            "outcome", lambda: find_outcome(y, self.pos_label)
+        )
+        return self._outcome.as_numbers(y)
 
     def _smooth(
         self,

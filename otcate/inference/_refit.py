@@ -236,17 +236,15 @@ def _check_outcome(
 ) -> None:
     """Refuse odds that do not exist, and warn of events too few to resample."""
     outcome = outcome_of(fitted)
-    if not outcome.classes and sample.target.dtype.kind == "O":
-        return
     observed = np.atleast_2d(outcome.observed(sample.target).T)
     if "odds_ratio" in statistics.names:
         check_has_odds(observed, "statistic='odds_ratio'", "'ratio'")
     names = [""] if outcome.is_single else [f" for {c!r}" for c in outcome.classes]
-    is_binary = bool(((observed == 0) | (observed == 1)).all())
+    groups = [rows for _, rows in sample.split()]
     report(
-        Events.of(y[rows], is_binary).check(sample.roles.group_name(level), name)
+        events.check(sample.roles.group_name(level), name)
         for y, name in zip(observed, names, strict=True)
-        for level, rows in sample.split()
+        for level, events in enumerate(Events.in_groups(y, groups))
     )
 
 

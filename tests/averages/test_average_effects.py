@@ -22,7 +22,7 @@ from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 
 from benchmarks._designs import PARTS, simulate, truth
 from otcate import IPWCATE, MutatisMutandisCATE, average_effects, bootstrap
-from otcate.exceptions import OverlapWarning, RefitWarning
+from otcate.exceptions import DataWarning, OverlapWarning, RefitWarning
 from otcate.plot import MediationDisplay
 
 
@@ -256,7 +256,8 @@ def test_wrappers_arrays_and_workers_give_the_same_numbers():
 def test_a_probability_keeps_its_interval_above_zero():
     events = 1 * (np.arange(400) % 100 == 3) * (np.arange(400) < 300)
     rows = pd.DataFrame({"t": np.arange(400) % 3 == 0, "m": np.sin(np.arange(400))})
-    found = table(cate(LogisticRegression()), rows, events).loc["outcome_treated"]
+    with pytest.warns(DataWarning, match="1 of 134 rows have an event"):
+        found = table(cate(LogisticRegression()), rows, events).loc["outcome_treated"]
     assert found["estimate"] - 2 * found["standard_error"] < 0 < found["low"]
 
 
@@ -295,14 +296,7 @@ def test_workers_change_nothing(capsys):
             {"X": X.assign(k=X.index % 8), "by": "k", "clusters": X.index % 8},
             "few clusters",
         ),
-        (
-            {
-                "y": 1 * (y > 11) * (X["t"] + (X["w"] > 0) > 0),
-                "by": "w",
-                "scale": "ratio",
-            },
-            "always 0 in the control group .* of the subgroup",
-        ),
+        ({"y": 1 * (y > 11) * X["t"], "scale": "ratio"}, "always 0 in the control"),
         ({"by": "m"}, "which is a mediator"),
         (
             {"X": X.assign(k=pd.Categorical(X.index % 2, [0, 1, 2], True)), "by": "k"},
