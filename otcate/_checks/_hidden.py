@@ -94,7 +94,7 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
     bias, limit = max(
         sure, key=lambda bias: abs(bias.size) - bias.limit / 2, default=found[0]
     )
-    size = np.format_float_positional(abs(bias), 2, False, False, "-")
+    size = np.format_float_positional(abs(bias), 2, fractional=False, trim="-")
     which = " for one of the classes" if left.observed.shape[1] > 1 else ""
     finding = (
         f"The models have missed some confounding{where}: it makes `{statistic}`"

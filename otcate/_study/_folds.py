@@ -84,7 +84,10 @@ def _given_folds(sample: Sample, is_kept: np.ndarray, cv: Any) -> np.ndarray:
             "is its own group. Pass the groups as `clusters`.",
             DataWarning,
         )
-    groups = unit if unit.max() + 1 < len(unit) or needs_groups else None
+    is_custom = not type(cv).__module__.startswith("sklearn")  # It may want them.
+    groups = (
+        unit if needs_groups or (is_custom and unit.max() + 1 < len(unit)) else None
+    )
     splits = list(check_cv(cv).split(unit, sample.level, groups))
     if all(
         len(train) + len(test) == len(is_kept) > len(unit) for train, test in splits

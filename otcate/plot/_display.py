@@ -18,7 +18,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a user's ``$`` or ``_`` is not typeset."""
 
 _NOTE_POINTS = 7.5
-_LETTERS_PER_INCH = 14
+_LETTERS_PER_INCH, _LONG_NAME = 12, 45
 
 
 def import_pyplot() -> Any:
@@ -142,11 +142,10 @@ def make_room(ax: Any, *, right: float = 0, below: float = 0) -> None:
 def wrapped(text: str, inches: float) -> str:
     """Break a long name into lines of about this length."""
     width = max(round(inches * _LETTERS_PER_INCH), 10)
-    lines = (
-        textwrap.fill(line, width) if len(line) > width else line
+    return "\n".join(
+        textwrap.fill(line, width) if len(line) > max(width, _LONG_NAME) else line
         for line in text.split("\n")
     )
-    return "\n".join(lines)
 
 
 def _width(ax: Any) -> float:
@@ -174,8 +173,9 @@ def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
     artists = list(artists)
     blanks = ["-"] * len(artists)
     legend = ax.legend(artists, blanks, fontsize="small", edgecolor="none", **place)
+    inches = _width(ax) / place.get("ncols", 1)
     for text, artist in zip(legend.get_texts(), artists, strict=True):
-        text.set(text=wrapped(artist.get_label(), _width(ax)), **LITERAL)
+        text.set(text=wrapped(artist.get_label(), inches), **LITERAL)
 
 
 def as_text(value: object) -> str:

@@ -21,6 +21,7 @@ from otcate.plot._display import (
     Display,
     label_axes,
     label_ticks,
+    wrapped,
 )
 from otcate.plot._quantities import (
     check_has_outcomes,
@@ -194,7 +195,8 @@ class MediationDisplay(Display):
         return display.plot(ax)
 
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
-        return 6.0, 1.3 + 0.42 * len(self.values)
+        n_lines = max(wrapped(name, 2.5).count("\n") + 1 for name in self.values)
+        return 6.0, 1.3 + max(0.42, 0.2 * n_lines) * len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
         (ax,), names = axes, list(self.values)

@@ -244,3 +244,39 @@ def test_the_check_can_fail_with_few_clusters():
             wrong, X, y, clusters=np.arange(len(y)) % 5, n_repeats=1
         )
     assert not row(table.diagnostics, "hidden bias").passed
+
+
+def test_trees_do_not_learn_people_by_heart():
+    rng, person = np.random.default_rng(0), np.arange(300).repeat(4)
+    traits, t = rng.normal(size=(300, 4))[person], rng.integers(2, size=1200)
+    X = np.column_stack([t, traits[:, :3]])
+    y = t + traits[:, 0] + traits[:, 3] + rng.normal(size=1200) / 2
+    model = MutatisMutandisCATE(treatment=0, mediators=[]).fit(X, y).control_estimator_
+    new = rng.normal(size=(500, 3))
+    assert np.std(model.predict(new) - new[:, 0]) < 0.35
+
+
+@pytest.mark.slow
+def test_the_distance_between_close_points_is_reported():
+    rng = np.random.default_rng(0)
+    start, way = rng.uniform(0, 100, (2, 3000)), rng.normal(size=(2, 3000))
+    length = 1.5 * (np.hypot(*way) - 1.25)
+    t = 1 * (rng.logistic(size=3000) < length)
+    X, y = (
+        np.column_stack([t, *start, *(start + way)]),
+        t + length + rng.normal(size=3000),
+    )
+    cate = MutatisMutandisCATE(treatment=0, mediators=[])
+    with pytest.warns(ConfoundingWarning, match="too high by about"):
+        bias = cate.fit(X, y).predict(X).mean() - 1
+    assert cate.diagnostics_.value[0] == pytest.approx(bias, rel=0.35)
+
+
+def test_one_far_outcome_makes_no_difference_between_the_groups():
+    rng = np.random.default_rng(0)
+    x, t, noise = rng.lognormal(size=2000), np.arange(2000) % 2, rng.normal(size=2000)
+    x[0], noise[0] = 8, 400
+    X = np.column_stack([t, x])
+    with warnings.catch_warnings(action="ignore"):
+        cate = MutatisMutandisCATE(treatment=0, mediators=[]).fit(X, t + x + noise)
+    assert np.ptp(cate.predict(X)) < 2

@@ -7,12 +7,13 @@ from sklearn.dummy import DummyRegressor
 
 from otcate import (
     IPWCATE,
+    GaussianTransport,
     MatchingCATE,
     ModelAudit,
     MutatisMutandisCATE,
     QuantileTransport,
 )
-from otcate.exceptions import ConfoundingWarning, OverlapWarning
+from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
 
 ROLES = {"treatment": "t", "mediators": ["m"]}
 BLIND = {"transport": QuantileTransport(), **ROLES}  # It ignores the exogenous columns.
@@ -138,3 +139,20 @@ def test_the_thin_tail_of_a_count_is_no_category_and_a_dummy_has_no_range():
     audit = ModelAudit(lambda X: X["m"], **ROLES).fit(X)
     shift = X["m"][t].mean() - X["m"][~t].mean()
     assert audit.decompose(X).indirect.mean() == pytest.approx(shift, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("visits", "advice"),
+    [
+        (lambda t, count: t * count, "Keep it in `mediators`.* direct_at='control'"),
+        (lambda t, count: (1 - t) * count, "Keep it in .* direct_at='treated'"),
+        (lambda t, count: 0 * count + 2.5, "the same in all rows"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+def test_the_advice_for_a_constant_mediator(visits, advice):
+    rng, t = np.random.default_rng(0), np.arange(400) % 2
+    rows = np.column_stack([t, visits(t, rng.poisson(3, 400))])
+    cate = MutatisMutandisCATE(transport=GaussianTransport(), treatment=0)
+    with pytest.warns(DataWarning, match=advice):
+        cate.fit(rows, rows[:, 1] + rng.normal(size=400))

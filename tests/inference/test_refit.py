@@ -33,6 +33,7 @@ from otcate import (
     QuantileTransport,
     SequentialTransport,
     bootstrap,
+    sample_size_curve,
 )
 from otcate.datasets import make_gaussian_sem
 from otcate.exceptions import RefitWarning
@@ -144,3 +145,21 @@ def test_weight_vectors_equal_copied_rows(estimator, seed, weighted, binary):
     by_weights = bootstrap(*data, **options)
     by_rows = bootstrap(*data, statistic=lambda fit, rows: fit.predict(rows), **options)
     assert_allclose(by_weights.distribution, by_rows.distribution, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+def test_a_resample_without_a_rare_value_keeps_the_kind_of_outcome():
+    rng, t = np.random.default_rng(0), np.arange(300) % 2
+    fees = np.append(200, 100 * (rng.random(299) < 0.2 + 0.4 * t[1:]))
+    X, cate = (
+        np.column_stack([t, rng.normal(size=300)]),
+        MutatisMutandisCATE(treatment=0),
+    )
+    options = {"n_resamples": 6, "random_state": 0}
+    assert bootstrap(cate, X, fees, **options).distribution.min() > 10
+    assert (
+        sample_size_curve(cate, X, fees, sizes=[150], **options).distribution.min() > 10
+    )
+    classes = bootstrap(cate, X, fees.astype(str), **options)
+    assert classes.n_failed == 0
+    assert (classes.distribution[:, 2] == 0).any()
