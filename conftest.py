@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -44,6 +45,19 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def logistic():
+    """Make a logistic regression with a given penalty, in any scikit-learn."""
+
+    def make(penalty, **options):
+        model = LogisticRegression(**options)
+        if "alpha" in model.get_params():
+            return model.set_params(alpha=penalty)
+        return model.set_params(C=1 / penalty)
+
+    return make
 
 
 @pytest.fixture

@@ -194,7 +194,8 @@ def cross_fit(
         Survey weights. They do not stand for repeated rows.
     clusters : array-like of shape (n_rows,), optional
         Rows with the same label may depend on each other. They share a fold, and the
-        standard errors and the default models take the clusters into account.
+        standard errors and the default models take the clusters into account. If a
+        confounder names the clusters (fixed effects), only the errors do.
     cv : int, splitter or list of (train, test), default=5
         The folds. A splitter must test each row once. Positions are those in `X`.
     n_repeats : int or "auto", default="auto"

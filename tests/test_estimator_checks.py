@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import sklearn
+from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils import estimator_checks
 
@@ -22,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning
 
 def groups(X):
     """Hash each row, so that its group follows it through shuffles and subsets."""
+    if sparse.issparse(X):
+        return np.arange(X.shape[0]) % 2  # It is refused.
     try:
         rows = np.asarray(X).real.astype(np.float32).round(3)
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 from otcate import (
     IPWCATE,
@@ -152,10 +152,10 @@ def test_of_many_numeric_columns_those_that_bend_get_a_spline():
     assert gam.std() < 0.8 < 1.1 < lines.std()
 
 
-def test_many_narrow_columns_and_classes_match_a_logistic_regression():
+def test_many_narrow_columns_and_classes_match_a_logistic_regression(logistic):
     dummies = 1.0 * (noise(5_000, 30) > 0)
     classes = np.digitize(dummies[:, :3].sum(axis=1) + y[:5_000], [1, 2, 3])
-    exact = LogisticRegression(C=1e10, solver="newton-cholesky", tol=1e-10)
+    exact = logistic(1e-10, solver="newton-cholesky", tol=1e-10)
     found, expected = (
         model.fit(dummies, classes).predict_proba(dummies)
         for model in (GAMClassifier(), exact)

@@ -36,7 +36,7 @@ class SequentialTransport(StepwiseTransport):
         mediator, listed or not. By default each mediator's parents are the earlier
         mediators and all exogenous columns that can be read.
     random_state : int, Generator or RandomState, optional
-        Seeds the draws. A fitted transport repeats them for the same `X`.
+        Seeds the draws. A fitted transport gives a row the same draw in any batch.
     lam : "auto" or float, default="auto"
         The smoothing of the regressions on the parents. ``"auto"`` fits both groups
         together, and chooses what predicts best; only the ratios of weights then

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, softmax
-from sklearn.linear_model import LogisticRegression
 
 from otcate._additive import _penalized, _splines
 from otcate._additive._design import DesignMatrix
@@ -189,9 +188,9 @@ def test_curves_have_no_steps_and_leave_the_data_on_their_tangent(shape):
         assert_allclose(slopes, slopes[0], rtol=1e-3)
 
 
-def test_heavy_smoothing_leaves_multinomial_logistic_regression():
+def test_heavy_smoothing_leaves_multinomial_logistic_regression(logistic):
     _, columns, y = simulate(0, 1000, "normal", 3)
-    peer = LogisticRegression(C=1e12, solver="newton-cg", tol=1e-10).fit(columns.T, y)
+    peer = logistic(1e-12, solver="newton-cg", tol=1e-10).fit(columns.T, y)
     fit = fit_additive(columns, y, n_classes=3, lam=1e14)
     assert_allclose(fit.predict(columns), peer.predict_proba(columns.T), atol=1e-6)
 

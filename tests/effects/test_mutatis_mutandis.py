@@ -35,11 +35,11 @@ def sem():
     return make_gaussian_sem(100_000, random_state=0)
 
 
-def cubic():
+def cubic(logistic):
     """An unpenalised logistic regression on a cubic of each column."""
     basis = SplineTransformer(2, 3, include_bias=False, extrapolation="continue")
-    logistic = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12)
-    return make_pipeline(basis, StandardScaler(), logistic)
+    unpenalised = logistic(1e-12, solver="newton-cholesky", tol=1e-12)
+    return make_pipeline(basis, StandardScaler(), unpenalised)
 
 
 def fit_births(births, mediators, model, transport):
@@ -59,9 +59,11 @@ def fit_births(births, mediators, model, transport):
         ("effect_gaussian_cubic_scaled", GaussianTransport([100, 1]), BOTH),
     ],
 )
-def test_cubic_effects_match_r(births, reference, quantity, transport, mediators):
+def test_cubic_effects_match_r(
+    births, reference, logistic, quantity, transport, mediators
+):
     at, expected = reference(quantity, mediators)
-    cate = fit_births(births, mediators, cubic(), transport)
+    cate = fit_births(births, mediators, cubic(logistic), transport)
     assert_allclose(cate.predict(at, treatment=0), expected, atol=1e-5)
 
 
@@ -160,7 +162,7 @@ def test_each_group_can_have_its_own_model(sem):
     assert_allclose(cate.predict(controls), m1 - m0)
 
 
-def test_propensity_removes_confounding_and_leaving_it_out_warns():
+def test_propensity_removes_confounding_and_leaving_it_out_warns(logistic):
     rng = np.random.default_rng(0)
     age, noise, error = rng.normal(size=(3, 40_000))
     t = rng.random(40_000) < expit(age)
@@ -179,7 +181,7 @@ def test_propensity_removes_confounding_and_leaving_it_out_warns():
     assert cate.predict(X).mean() == pytest.approx(2, abs=0.06)
 
     blind = make_pipeline(
-        make_column_transformer((StandardScaler(), [0])), LogisticRegression(C=1e-9)
+        make_column_transformer((StandardScaler(), [0])), logistic(1e9)
     )
     with pytest.warns(ConfoundingWarning, match="after weighting"):
         cate.set_params(propensity=blind).fit(X, y)

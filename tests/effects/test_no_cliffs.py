@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 from otcate import (
     GAMClassifier,
@@ -52,16 +52,14 @@ def test_the_straight_part_of_a_column_is_exact(n_rows, lam):
 
 
 @pytest.mark.parametrize("n_rows", [3_000, 140_000])  # The larger could merge its rows.
-def test_close_columns_give_the_logistic_regression(n_rows):
+def test_close_columns_give_the_logistic_regression(n_rows, logistic):
     rng = np.random.default_rng(0)
     start, days = rng.integers(3_650, size=n_rows), rng.poisson(5, n_rows)
     X, y = (
         np.column_stack([start, start + days]),
         rng.logistic(size=n_rows) < (days - 5) / 2,
     )
-    exact = (
-        LogisticRegression(C=1e9, solver="newton-cholesky").fit(X, y).predict_proba(X)
-    )
+    exact = logistic(1e-9, solver="newton-cholesky").fit(X, y).predict_proba(X)
     found = GAMClassifier(lam="reml").fit(X, y).predict_proba(X)
     assert np.abs(found - exact).mean() < 0.01
 
