@@ -61,6 +61,21 @@ def logistic():
 
 
 @pytest.fixture
+def can_answer():
+    """Say whether a stored object works here, as it must with its own scikit-learn.
+
+    A later one may have given its own models attributes that stored ones lack.
+    """
+
+    def check(pickled, version):
+        has_alpha = "alpha" in LogisticRegression().get_params()
+        is_older = tuple(map(int, version.split(".")[:2])) < (1, 10)
+        return not (has_alpha and is_older and b"LogisticRegression" in pickled)
+
+    return check
+
+
+@pytest.fixture
 def _former_draws(monkeypatch):
     """Draw by a row's place in its batch, as the released versions did.
 

@@ -75,6 +75,7 @@ def whole(name):
 @each
 @settings(max_examples=6)
 @given(st.lists(st.integers(0, N - 1), min_size=1, max_size=30, unique=True))
+@pytest.mark.slow
 def test_any_batch_of_distinct_rows(name, batch):
     fitted, expected = whole(name)
     found = answers(fitted, rows_for(name).iloc[batch])
@@ -84,6 +85,7 @@ def test_any_batch_of_distinct_rows(name, batch):
 @each
 @settings(max_examples=2)
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_any_order_of_the_rows_at_fit(name, seed):
     rows, order = rows_for(name), np.random.default_rng(seed).permutation(N)
     fitted = clone(ESTIMATORS[name]).fit(rows.iloc[order], Y[order])

@@ -75,6 +75,7 @@ def data(request):
 
 
 @pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS.keys())
+@pytest.mark.slow
 def test_inner_models(make, data):
     X, y, weight = data
     safe, in_place = (make(c).fit(X, y, sample_weight=weight) for c in (True, False))
@@ -83,6 +84,7 @@ def test_inner_models(make, data):
     assert_allclose(*averages)
 
 
+@pytest.mark.slow
 def test_steps_and_statistics_in_a_bootstrap(data):
     X, y, _ = data
 

@@ -36,6 +36,7 @@ def test_a_gam_on_distinct_rows_is_the_gam_on_all():
 
 
 @pytest.mark.parametrize("clusters", [None, np.arange(len(X)) // 3])
+@pytest.mark.slow
 def test_pooled_resamples_are_the_plain_ones(clusters):
     cate = MutatisMutandisCATE(LinearRegression(), treatment="smoker")
     pooled, plain = (

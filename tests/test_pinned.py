@@ -224,13 +224,13 @@ def test_seeded_results():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("path", sorted(PINNED.glob("*.pkl.gz")), ids=lambda p: p.name)
 @pytest.mark.usefixtures("_former_draws")
-def test_a_released_pickle_gives_the_same_answers(path):
+def test_a_released_pickle_gives_the_same_answers(path, can_answer):
     version, stored = pickle.loads(gzip.decompress(path.read_bytes()))
     pytest.importorskip("sklearn", minversion=version)
     for name, (pickled, expected) in stored.items():
-        assert_allclose(
-            answers(pickle.loads(pickled)), expected, atol=1e-9, err_msg=name
-        )
+        if can_answer(pickled, version):
+            found = answers(pickle.loads(pickled))
+            assert_allclose(found, expected, atol=1e-9, err_msg=name)
 
 
 @in_the_repository

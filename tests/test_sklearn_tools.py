@@ -130,6 +130,7 @@ def test_a_transport_as_a_pipeline_step(routing):
 @pytest.mark.parametrize(
     ("output", "kind"), [("pandas", pd.DataFrame), ("polars", pl.DataFrame)]
 )
+@pytest.mark.slow
 def test_column_transformers_and_set_output(routing, output, kind):
     transport = QuantileTransport(treatment="treatment")
     columns = ColumnTransformer([("ot", transport, ["x1", "treatment"])], n_jobs=2)

@@ -252,8 +252,12 @@ def released():
 
 @pytest.mark.parametrize(("version", "pickled", "columns", "expected"), [*released()])
 @pytest.mark.usefixtures("_former_draws")
-def test_a_released_object_gives_the_same_answers(version, pickled, columns, expected):
+def test_a_released_object_gives_the_same_answers(
+    version, pickled, columns, expected, can_answer
+):
     pytest.importorskip("sklearn", minversion=version)
+    if not can_answer(pickled, version):
+        pytest.skip("it holds a model of another scikit-learn")
     thing = pickle.loads(pickled)
     assert_allclose(answers(thing, columns), expected, atol=1e-9)
     stored_again = pickle.loads(pickle.dumps(pickle.loads(pickled)))

@@ -233,6 +233,7 @@ def test_a_pilot_gives_the_map_of_all_rows(seed):
 
 @settings(max_examples=4)
 @given(SEEDS, st.sampled_from([None, 2]))
+@pytest.mark.slow
 def test_pairs_found_on_some_rows_are_those_of_all(seed, n_classes):
     rng, n = np.random.default_rng(seed), 12_000
     columns = list(rng.normal(size=(4, n)))

@@ -52,6 +52,7 @@ OWN = cate(encoded(LinearRegression()), propensity=encoded(LogisticRegression())
     ],
     ids=["factor", "sites within clusters", "dummies", "codes in an own model"],
 )
+@pytest.mark.slow
 def test_clusters_change_only_the_error(estimator, columns, clusters):
     plain, found = (
         average_effects(estimator, columns, Y, clusters=own, n_repeats=1)

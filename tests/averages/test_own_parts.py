@@ -73,6 +73,7 @@ SELECT = on(SelectKBest(f_regression, k=3), ["w", *WIDE.columns[3:]])
     ],
     ids=["selector", "nested", "in a search"],
 )
+@pytest.mark.slow
 def test_a_step_that_learns_from_y_without_saying_so(estimator):
     with pytest.raises(ValueError, match=r"The step '\w+' \(\w+\) learns from y"):
         average_effects(estimator, WIDE, Y)

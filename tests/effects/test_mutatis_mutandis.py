@@ -162,6 +162,7 @@ def test_each_group_can_have_its_own_model(sem):
     assert_allclose(cate.predict(controls), m1 - m0)
 
 
+@pytest.mark.slow
 def test_propensity_removes_confounding_and_leaving_it_out_warns(logistic):
     rng = np.random.default_rng(0)
     age, noise, error = rng.normal(size=(3, 40_000))

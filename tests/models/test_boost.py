@@ -46,6 +46,7 @@ def test_where_it_finds_nothing_it_changes_nothing(seed, gam):
 
 
 @pytest.mark.parametrize("lam", ["auto", "reml", 1.0])
+@pytest.mark.slow
 def test_trees_learn_a_rule_at_new_rows(lam):
     (rng, X), (_, new) = columns(1_500), columns(1_000, 1)
     y = corner(X) + rng.normal(size=1_500)

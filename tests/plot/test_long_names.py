@@ -20,6 +20,7 @@ X[NAMES[2]] = T
 @pytest.mark.parametrize(
     "name", ["Mediation", "Balance", "Effect", "Outcome", "Transport"]
 )
+@pytest.mark.slow
 def test_names_wrap(name):
     y = X.sum(axis=1) + RNG.normal(size=400)
     cate = MutatisMutandisCATE(treatment=NAMES[2]).fit(X, y)

@@ -42,6 +42,7 @@ def model(X):
     ("transport", "confounding"),
     [(None, 1), (SequentialTransport(), 1), (GaussianTransport(), 0)],
 )
+@pytest.mark.slow
 def test_the_closed_form_for_gaussian_mediators(transport, confounding):
     X, z = gaussian(20_000, confounding)
     audit = ModelAudit(model, transport, treatment="t", mediators=["a", "b"]).fit(X)

@@ -58,6 +58,7 @@ def test_without_parents_the_moved_controls_have_the_treated_labels():
     assert (found - expected).abs().max() < 0.004
 
 
+@pytest.mark.slow
 def test_refits_vary_as_the_robust_error_says():
     result = bootstrap(CATE, X, Y, n_resamples=10, random_state=0)
     error = average_effects(CATE, X, Y, n_repeats=1).standard_error[0]

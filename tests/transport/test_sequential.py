@@ -110,6 +110,7 @@ def test_unseen_rows_keep_their_rank_given_their_parents(name):
         assert rmse(missed[rows], truth[rows]) > 0.2
 
 
+@pytest.mark.slow
 def test_finds_an_effect_that_depends_on_an_exogenous_column():
     X, _ = simulate(lambda t, a, b, e: t * (1 + a) + e)
     y = X["x"] * X["a"] + np.random.default_rng(1).normal(size=len(X))
@@ -281,6 +282,7 @@ def test_chosen_smoothing_reads_only_ratios_and_drops_zero_weights():
     )
 
 
+@pytest.mark.slow
 def test_held_choices_reproduce_the_fit_and_are_not_made_again():
     X = pd.DataFrame(mixed())
     transport = fit(X, MIXED)

@@ -54,6 +54,7 @@ def distance(moved, true):
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.slow
 def test_moved_rows_have_the_other_groups_law_and_range(name):
     X, true = frame(m=SHAPES[name](T)), SHAPES[name](1 - T)
     fitted = ConditionalTransport(treatment="t", mediators=["m"]).fit(X)
@@ -72,6 +73,7 @@ def test_identical_groups_stay_where_they_are(name):
     assert np.abs(moved.m - X.m).mean() < 1e-3 * X.m.std()
 
 
+@pytest.mark.slow
 def test_the_effect_through_a_cluster_beside_a_smooth_mediator():
     X = frame(cost=cost(T), wage=wage(T) + 0.5 * Z[4])
     cate = MutatisMutandisCATE(treatment="t", mediators=["cost", "wage"])
@@ -91,6 +93,7 @@ def test_a_code_beside_a_cluster_is_named_and_does_no_harm():
     assert audit.predict(X[30:]).mean() == pytest.approx(truth, rel=0.2)
 
 
+@pytest.mark.slow
 def test_more_clusters_than_a_law_can_follow_are_warned_of():
     steps = np.digitize(wage(T), np.linspace(-1, 1, 8))
     X = frame(m=steps + 0.01 * Z[1])[:1_500]
