@@ -6,33 +6,36 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from otcate._checks._table import Check
-from otcate._utils._levels import ENOUGH_ROWS, is_whole
+from otcate._utils._levels import ENOUGH_ROWS
+from otcate._utils._rows import FOR_A_GLANCE, draw
 
 _UNSEEN = 4.0  # With no event seen, an exact 95% interval reaches about so many.
 _PLENTY = 100
 
 
 class Events(NamedTuple):
-    """How many of a group's rows have the rarer kind of outcome.
+    """How many of a group's rows have another outcome than the `usual` one.
 
-    The usual outcome is 0, as of counts and costs. For one of 0 and 1, it may be 1.
+    That is the value which most rows share, if any: often 0, as for counts and costs.
     """
 
     n_events: int
     n_rows: int
-    usual: int = 0
+    usual: float
 
     @classmethod
     def in_groups(cls, y: np.ndarray, groups: Iterable[np.ndarray]) -> list[Self]:
-        """Count them in these rows. An outcome that can be negative is never rare."""
-        is_signed, found = y.min() < 0, []
-        is_binary = not is_signed and y.max() <= 1 and is_whole(y)
-        for rows in groups:
-            count = len(rows) if is_signed else int(np.count_nonzero(y[rows]))
-            if is_binary and 2 * count > len(rows):
-                found.append(cls(len(rows) - count, len(rows), usual=1))
-            else:
-                found.append(cls(count, len(rows)))
+        """Count them in these rows."""
+        found = []
+        for own in (y[rows] for rows in groups):
+            usual = float(
+                np.quantile(own[draw(own, FOR_A_GLANCE)], 0.5, method="lower")
+            )
+            count = int(np.count_nonzero(own != usual))
+            # Only a count, a cost or a class can lack events; others are just constant.
+            if not count and (y.min() < 0 or not (usual == 0 or y.max() == usual == 1)):
+                count = len(own)
+            found.append(cls(count, len(own), usual))
         return found
 
     @property
@@ -52,7 +55,11 @@ class Events(NamedTuple):
 
     def check(self, group: str, of_class: str = "") -> Check:
         """Return the check of their number, which gives the shortfall."""
-        kind = "lack the event" if self.usual else "have an event"
+        kind = (
+            f"have an outcome other than {self.usual:g}"
+            if self.usual
+            else "have an event"
+        )
         return Check(
             "few events",
             group + of_class,

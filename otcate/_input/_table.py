@@ -344,6 +344,8 @@ def as_array(values: Any) -> np.ndarray:
     """Like `np.asarray`, but nulls stay missing, and numbers among text numbers."""
     if (dictionary := as_dictionary(values)) is not None:
         return decode(dictionary)
+    if nw.dependencies.is_pyarrow_table(values):
+        return FrameTable(values).to_array()
     array = np.asarray(values)
     if np.ma.is_masked(values):
         return np.where(values.mask, None, array)  # type: ignore[call-overload]

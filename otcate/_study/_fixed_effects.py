@@ -3,33 +3,65 @@
 import numpy as np
 
 from otcate._checks._table import TOLERATED_SHARE
-from otcate._input import Sample, holds_categories
-from otcate._utils._levels import is_two_valued, is_whole
+from otcate._input import (
+    Sample,
+    as_features,
+    holds_categories,
+    holds_dates,
+    is_readable,
+)
+from otcate._utils._levels import factorize, is_two_valued
+
+_MOSTLY = 0.8  # A column of codes may have some gaps and slips.
 
 
-def has_fixed_effects(sample: Sample) -> bool:
+def has_fixed_effects(sample: Sample, has_own_model: bool) -> bool:
     """Whether the groups are compared within labels that belong to a single cluster.
 
     A model must then see other rows of a cluster to predict a row of it. The labels
-    may be those of a factor, of dummies, or whole numbers that no two clusters share.
-    A few rare labels do not count, nor do those of clusters that are treated whole.
+    may be those of a factor, dummies or numeric codes. A few rare labels do not count,
+    nor do those of clusters that are treated whole.
     """
     if (clusters := sample.clusters) is None:
         return False
-    table, is_named, is_compared = sample.table, np.zeros(len(sample), bool), False
+    table, is_named = sample.table, np.zeros(len(sample), bool)
     for j in sample.roles.exogenous:
-        is_label = holds_categories(table, j)
-        if table.is_numeric(j) and not is_label:
-            is_label = is_two_valued(table.column(j))
-        if not (is_label or (table.is_numeric(j) and is_whole(table.column(j)))):
+        if not (has_own_model or is_readable(table, j)):
             continue
-        codes = table.factorize(j)[1]
-        in_one_cluster = _is_constant(clusters, codes)
-        if is_label or in_one_cluster.all():
-            has_two_groups = ~_is_constant(sample.level, codes)
-            is_named |= in_one_cluster[codes]
-            is_compared |= bool((in_one_cluster & has_two_groups).any())
-    return is_compared and is_named.mean() > TOLERATED_SHARE
+        if holds_categories(table, j):
+            codes, numbers = table.factorize(j)[1], None
+        elif table.is_numeric(j) or holds_dates(table, j):
+            numbers, codes = factorize(as_features(table, j)[None])
+        else:
+            continue
+        is_own = _is_constant(clusters, codes)
+        if not (is_own & ~_is_constant(sample.level, codes)).any():
+            continue
+        if (
+            numbers is None
+            or is_two_valued(numbers)
+            or _are_codes(numbers, codes, is_own, clusters)
+        ):
+            is_named |= is_own[codes]
+    return bool(is_named.mean() > TOLERATED_SHARE)
+
+
+def _are_codes(
+    numbers: np.ndarray, codes: np.ndarray, is_own: np.ndarray, clusters: np.ndarray
+) -> bool:
+    """Whether sorted `numbers` count the clusters, and do not measure them.
+
+    Codes follow the order of the clusters' labels, or go up in equal steps. The sizes
+    of schools do neither.
+    """
+    is_own = is_own & np.isfinite(numbers)
+    if is_own[codes].mean() < _MOSTLY or is_own.sum() < 3:
+        return False
+    cluster = np.zeros(len(numbers), np.intp)
+    cluster[codes] = clusters
+    turns, steps = np.diff(cluster[is_own]), np.diff(numbers[is_own])
+    are_ordered = turns.min() >= 0 or turns.max() <= 0
+    return bool(are_ordered or np.isclose(steps, steps.min()).mean() > _MOSTLY)
 
 
 def _is_constant(values: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -189,7 +189,7 @@ class Study:
         if own:
             yield f"Left to the outcome model that was given: {own}."
         if self.has_fixed_effects:
-            yield "These include fixed effects, so groups are compared within clusters."
+            yield "A confounder names the clusters, so the folds split them."
         if some := [names[j] for j in self.adjusted if count_missing(table, j)]:
             yield f"Missing values count as a separate category in: {listing(some)}."
 
@@ -226,7 +226,7 @@ def read_study(
     if sample.clusters is not None:
         sample = replace(sample, clusters=factorize(sample.clusters)[1])
     is_kept, has_levels = given.weight > 0, copies[0] is not settled
-    are_fixed = has_fixed_effects(sample)
+    are_fixed = has_fixed_effects(sample, copies[0].estimator is not None)
     folds = make_folds(sample, is_kept, cv, n_repeats, rng, split_clusters=are_fixed)
     return Study(sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks)
 

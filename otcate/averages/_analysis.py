@@ -122,7 +122,7 @@ class Analysis:
             for regime, score in zip(self.regimes, scores, strict=True):
                 mean = score.estimate(weight, block.output)
                 if not (events := self.events[block][regime.outcome]).n_events:
-                    mean = replace(mean, value=float(events.usual))
+                    mean = replace(mean, value=events.usual)
                 elif self.study.is_binary:
                     mean = replace(mean, value=float(np.clip(mean.value, 0, 1)))
                 own.append(mean)
@@ -139,9 +139,10 @@ class Analysis:
         means = {block: list[Estimate]() for block in self.blocks}
         for block, own in means.items():
             weight, y = self.weight(block.subgroup), self.study.observed[block.output]
-            size = np.abs(y[y != 0]).mean() if y.any() else 1.0  # That of an event.
             for k, mean in enumerate(self.seen_means[block]):
                 events = self.events[block][self.regimes[k].outcome]
+                gaps = np.abs(y[y != events.usual] - events.usual)
+                size = gaps.mean() if len(gaps) else 1.0  # That of an event.
                 deviation = size * np.sqrt(events.unseen / events.n_rows)
                 leverage = self.scores[block.level][k].leverage(weight)
                 own.append(mean.with_units(deviation * leverage))
@@ -188,13 +189,13 @@ class Analysis:
                 checks += check_overlap(contrast, self.regimes[:2], *own)
             checks += check_categories(contrast)
         outcome = self.study.outcome
-        for block, own in self.events.items():
+        for block, both in self.events.items():
             which = (
                 "" if outcome.is_single else f" for {outcome.classes[block.output]!r}"
             )
             checks += [
                 events.check(self._name(block, group), which)
-                for group, events in enumerate(own)
+                for group, events in enumerate(both)
                 if events.unseen
             ]
         return checks

@@ -56,7 +56,8 @@ def _mean_line(analysis: Analysis, block: Block, regime: int) -> Summary:
         mean = analysis.means[block][regime]
     line = mean.summary(level)._replace(p_value=np.nan)
     if not analysis.study.is_binary:
-        return line
+        is_rare_count = events.unseen and analysis.study.observed.min() >= 0
+        return _within(line, 0, np.inf) if is_rare_count else line
     if events.n_events < events.least or mean.value in (0, 1):
         size, variance = analysis.size(block, regime), mean.value * (1 - mean.value)
         if variance and mean.error:  # Clusters may make it smaller still.

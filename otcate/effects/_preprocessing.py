@@ -5,6 +5,7 @@ Steps do not say reliably what they do, so each is tried on changed input.
 
 from collections.abc import Iterator
 from functools import partial
+from numbers import Real
 
 import joblib
 import numpy as np
@@ -28,7 +29,10 @@ from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._warnings import collect_warnings
 from otcate.effects._operations import steps_before, through
 from otcate.models._fitting import call_routed
+from otcate.models._nesting import parts
 from otcate.models._refitting import as_refit
+
+_SHUFFLES = 20  # A choice between two columns survives them once in a million times.
 
 
 def find_step_that_learns_from_y(fitted: BaseEstimator, rows: Rows) -> str | None:
@@ -36,20 +40,23 @@ def find_step_that_learns_from_y(fitted: BaseEstimator, rows: Rows) -> str | Non
     X, y = rows.table.native, rows.y
     if y is None or not (steps := steps_before(fitted)):
         return None
-    shuffled = np.random.default_rng(0).permutation(y)
+    rng = np.random.default_rng(0)
     with collect_warnings():  # The fit has given them.
         for name, step in steps:
             output = through([step], X, rows.treatment)
             refit = partial(_hash_of_refit, step, X, rows)
-            other = refit(shuffled)
-            # A step that only lacks a seed does not repeat itself on the true `y`.
-            if other != joblib.hash(output) and other != refit(y) == refit(y):
-                return f"The step {name!r} ({type(step).__name__})"
+            # Most steps do without `y`. One that lacks a seed does not repeat itself.
+            if refit(None) != joblib.hash(output) and (own := refit(y)) == refit(y):
+                others = (refit(rng.permutation(y)) for _ in range(_SHUFFLES))
+                if any(other != own for other in others):
+                    return f"The step {name!r} ({type(step).__name__})"
             X = output
     return None
 
 
-def _hash_of_refit(step: BaseEstimator, X: ArrayLike, rows: Rows, y: np.ndarray) -> str:
+def _hash_of_refit(
+    step: BaseEstimator, X: ArrayLike, rows: Rows, y: np.ndarray | None
+) -> str:
     """Return a digest of what a copy of the step, fitted to this `y`, makes of `X`."""
     copy = as_refit(Pipeline([("step", clone(step))]))
     try:
@@ -57,7 +64,7 @@ def _hash_of_refit(step: BaseEstimator, X: ArrayLike, rows: Rows, y: np.ndarray)
             copy,
             "fit",
             private_copy(X),
-            y.copy(),
+            private_copy(y),
             groups=rows.clusters,
             **rows.metadata,
         )
@@ -69,8 +76,12 @@ def _hash_of_refit(step: BaseEstimator, X: ArrayLike, rows: Rows, y: np.ndarray)
 def check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[Check]:
     """Report the columns whose missing values the steps fill in, to make a mediator."""
     steps, table = [step for _, step in steps_before(fitted)], rows.table
+    marks = [getattr(part, "missing_values", None) for part in parts(steps)]
+    marks = [mark for mark in marks if isinstance(mark, str | Real)]  # Such as -999.
     for j in range(table.n_columns) if steps and roles.mediators else ():
         missing = is_missing(values := table.column(j))
+        for mark in marks:
+            missing |= values == mark
         if missing.all() or not missing.any():
             continue
         places = np.flatnonzero(missing)

@@ -156,7 +156,8 @@ def _labels_for(model: BaseEstimator, labels: Sequence[Label]) -> Sequence[Label
         if set(codes) != set(frozen.classes_) and frozen is model:
             raise ValueError(
                 f"The frozen `propensity` has the classes {quoted(frozen.classes_)}, "
-                f"but the groups are {quoted(labels)}. Fit it to those labels."
+                f"but the groups are {quoted(labels)}. Fit it to those labels, or to "
+                "0 for the controls and 1 for the treated."
             )
     return codes
 

@@ -178,7 +178,8 @@ def _chosen_values(
                 chosen[name] = [float(value)]
     # From scikit-learn 1.10 on, `Cs` is a former way to say ``1 / alphas``.
     if "alphas" in chosen and not isinstance(params.get("Cs", ""), str):
-        chosen["Cs"] = np.reciprocal(chosen.pop("alphas")).tolist()
+        del chosen["alphas"]
+        chosen["Cs"] = [1 / float(np.ravel(fitted.alpha_)[0])]
     return chosen
 
 

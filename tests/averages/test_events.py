@@ -39,7 +39,7 @@ def table(y, estimator=CATE, columns=("t", "m"), **options):
 @pytest.mark.parametrize("flip", [False, True])
 def test_no_event_gives_the_exact_interval(estimator, flip):
     y = with_events(0, 30) ^ flip
-    with pytest.warns(DataWarning, match=r"treated group \(1\), 0 of 450 rows"):
+    with pytest.warns(DataWarning, match=r"treated group \(1\), 0 of 450 rows have"):
         found = table(y, estimator)
     exact = binomtest(450 * flip, 450).proportion_ci()
     line = found.loc["outcome_treated"]
@@ -63,6 +63,14 @@ def test_the_warning_ends_at_ten_events_or_a_quarter_of_the_rows(n_rows, least):
     with pytest.warns(DataWarning, match=f"{least - 1} of {n_rows // 2} rows have"):
         run(least - 1)
     assert f"Events: {least} among the treated (1) and 10 among" in run(least).heading
+
+
+@pytest.mark.parametrize(("usual", "step"), [(0, -50), (1, 2), (100, -10)])
+def test_any_outcome_that_is_nearly_constant(usual, step):
+    y = with_events(5, 15)
+    with pytest.warns(DataWarning, match="5 of 450 rows have"):
+        found, plain = (table(own, LINEAR) for own in (usual + step * y, y))
+    assert_allclose(found.p_value[:3], plain.p_value[:3])
 
 
 def test_the_allowance_for_unseen_events_fades():

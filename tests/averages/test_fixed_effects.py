@@ -48,9 +48,18 @@ OWN = cate(encoded(LinearRegression()), propensity=encoded(LogisticRegression())
         (cate(), X, SITE),
         (cate(), X, SITE // 2),
         (cate(), pd.get_dummies(X, drop_first=True), SITE),
-        (OWN, X.assign(site=7 * SITE + 100), SITE),
+        (OWN, X.assign(site=SITE**2 / 10), SITE),
+        (OWN, X.assign(site=7 * SITE % 20), SITE),
+        (OWN, X.assign(site=pd.to_datetime(7 * SITE, unit="D")), SITE),
     ],
-    ids=["factor", "sites within clusters", "dummies", "codes in an own model"],
+    ids=[
+        "factor",
+        "sites within clusters",
+        "dummies",
+        "codes in order",
+        "codes in equal steps",
+        "dates",
+    ],
 )
 @pytest.mark.slow
 def test_clusters_change_only_the_error(estimator, columns, clusters):
@@ -63,13 +72,21 @@ def test_clusters_change_only_the_error(estimator, columns, clusters):
     assert_allclose(found.estimate, plain.estimate)
     assert found.estimate[0] == pytest.approx(ols.params[0], abs=ols.bse[0])
     assert found.standard_error[0] == pytest.approx(ols.bse[0], rel=0.5)
-    assert "compared within clusters" in found.heading
+    assert "the folds split them" in found.heading
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
 def test_other_clusters_stay_whole():
     assert not splits_clusters(X.assign(site=CAUSE))
     assert not splits_clusters(X.assign(t=SITE % 2))
+    assert not splits_clusters(X.assign(site=(300 * CAUSE).round()))
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+@pytest.mark.parametrize("n_sites", [3, 5])
+def test_codes_may_be_missing_in_a_fifth_of_the_rows(n_sites):
+    codes = np.where(n_sites > SITE, np.nan, SITE)
+    assert splits_clusters(X.assign(site=codes)) == (n_sites < 4)
 
 
 @pytest.mark.parametrize("n_rows", [60, 61])

@@ -103,6 +103,19 @@ def test_a_mediator_that_is_imputed_once_is_warned_of(as_array):
     assert "mediator imputed once" not in checks
 
 
+def test_a_code_that_is_imputed_once_is_warned_of():
+    pipeline = make_pipeline(on(SimpleImputer(missing_values=-999), ["m"]), cate())
+    with pytest.warns(DataWarning, match="fills in column 'm' in 7 rows"):
+        average_effects(pipeline, X.assign(m=X.m.mask(X.index < 7, -999)), Y, **QUICK)
+
+
+@pytest.mark.parametrize("column", WIDE.columns[3:8])
+def test_a_choice_between_two_columns_is_seen(column):
+    select = on(SelectKBest(f_regression, k=1), ["w", column])
+    with pytest.raises(ValueError, match="learns from y"):
+        average_effects(make_pipeline(select, cate()), WIDE, Y)
+
+
 def test_a_model_that_reads_dates():
     rows = X.assign(w=pd.Timestamp("2020") + pd.to_timedelta(100 * W, "D"))
     days = FunctionTransformer(

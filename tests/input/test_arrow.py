@@ -42,6 +42,13 @@ def test_a_null_in_a_vector_is_missing(form, name, labels):
         average_effects(MutatisMutandisCATE(), M[:, None], **given)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataConversionWarning")
+def test_a_null_in_a_table_of_one_column_is_missing():
+    y = pa.table({"y": pa.array([None, *T[1:].astype(str)]).dictionary_encode()})
+    with pytest.raises(ValueError, match="y is missing"):
+        MutatisMutandisCATE().fit(M[:, None], y, treatment=T)
+
+
 @forms
 def test_a_vector_keeps_its_order(form):
     grades, linear = form(pa.array(GRADES)), MutatisMutandisCATE(control="low")
