@@ -26,6 +26,7 @@ from otcate.sensitivity._result import ConfoundingSensitivity
 from otcate.transport._base import BaseTransport
 from otcate.transport._score import TrainingSummary
 from otcate.transport._sequential import SequentialTransport
+from otcate.transport._stepwise import StepwiseTransport
 
 
 class _Retired:
@@ -121,6 +122,12 @@ def _add_boost(state: State) -> None:
     state["boost"] = False
     if "_model" in state:
         state["n_trees_"] = 0
+
+
+@_migrates(2, StepwiseTransport)
+def _add_units(state: State) -> None:
+    if "_roles" in state:  # Any will do, if they tell the columns apart.
+        state["_units"] = {j: (j * 2**0.5, 1.0) for j in state["_roles"].covariates}
 
 
 @_migrates(2, DecomposedEffect)

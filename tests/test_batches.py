@@ -153,3 +153,11 @@ def test_a_warning_counts_the_rows_of_the_caller(name):
     counted = [str(w.message) for w in caught if "rows, which fit" in str(w.message)]
     assert counted
     assert all("'new' in 17 rows" in message for message in counted)
+
+
+def test_rows_of_many_like_columns_draw_apart():
+    columns = np.where(RNG.random((3_000, 12)) < 0.5, "yes", "no")
+    t = np.arange(3_000) % 2
+    rows = pd.DataFrame(columns).add_prefix("q").assign(t=t, m=RNG.binomial(1, 0.5 * t))
+    fitted = otcate.ConditionalTransport([], treatment="t", mediators=["m"]).fit(rows)
+    assert fitted.transform(rows).m[t == 0].mean() == pytest.approx(0.5, abs=0.05)

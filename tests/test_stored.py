@@ -264,7 +264,25 @@ def test_a_released_object_gives_the_same_answers(
     assert_allclose(answers(stored_again, columns), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("version", "pickled", "columns", "expected"),
+    [
+        case
+        for case in released()
+        if case.id.endswith((": sequential", ": conditional"))
+    ],
+)
+def test_a_released_transport_draws_alike_in_any_batch(
+    version, pickled, columns, expected
+):
+    pytest.importorskip("sklearn", minversion=version)
+    transport, X = pickle.loads(pickled), data(1)[0][columns]
+    moved = transport.counterfactual(X)
+    pd.testing.assert_frame_equal(transport.counterfactual(X[:99:-2]), moved[:99:-2])
+
+
 @pytest.mark.slow
+@pytest.mark.study
 def test_every_class_of_this_version_survives_a_pickle():
     stored = store_everything()
     classes = {type(thing) for thing, _ in stored.values()}

@@ -33,7 +33,7 @@ from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import ConfoundingWarning, DataWarning
 
 _SIGNIFICANT = 2.5  # Standard errors of the bias.
-_LEVEL_OF_CELLS = 0.005  # The chance of a false alarm from any of them.
+_LEVEL_OF_CELLS = 0.001  # Of a false alarm from any. A study runs several such checks.
 _LEAST_BIAS = 0.02  # In deviations of the outcome's errors...
 _SHARE_OF_ERROR = 0.75  # ...and in standard errors of the effect.
 _NEAR_EXACT = 0.05  # Of the outcome's deviation: the least that the errors count for.

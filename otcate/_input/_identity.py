@@ -11,6 +11,10 @@ import numpy as np
 
 from otcate._input._table import Table
 from otcate._utils._messages import Code, plain
+from otcate._utils._rows import FOR_A_TRIAL, draw
+
+Units = dict[int, tuple[float, float]]
+"""The centre and the spread of some columns, by position."""
 
 
 def checksum(table: Table, groups: np.ndarray) -> int:
@@ -21,20 +25,35 @@ def checksum(table: Table, groups: np.ndarray) -> int:
     return total
 
 
+def find_units(table: Table, positions: Sequence[int], weight: np.ndarray) -> Units:
+    """Return the centre and the spread of each of these columns."""
+    rows = np.flatnonzero(weight)
+    rows, units = rows[draw(rows, FOR_A_TRIAL)], {}
+    table = table.take(rows)
+    for j in positions:
+        is_known = np.isfinite(x := _numbers(table, j))
+        x, share = x[is_known], weight[rows][is_known]
+        centre = share @ x / (share.sum() or 1)
+        spread = share @ np.abs(x - centre) / (share.sum() or 1)
+        units[j] = centre, spread if spread and np.ptp(x) else 1.0
+    return units
+
+
 class RowDraws:
     """Uniform draws that depend only on a seed and on each row's own values.
 
-    Of identical rows, the first gets that draw. The others spread evenly from there,
-    so that together they go each way in the right share.
+    They do not depend on the columns' order, or on their `units`. Of identical rows,
+    the first gets that draw. The others spread evenly from there, so that together
+    they go each way in the right share.
     """
 
-    def __init__(self, table: Table, positions: Sequence[int], seed: int) -> None:
+    def __init__(self, table: Table, units: Units, seed: int) -> None:
         exact = key = np.full(table.n_rows, seed, np.uint64)
-        for j in positions:
-            x = _numbers(table, j)
+        for j, (centre, spread) in units.items():
+            exact = _mix(exact ^ _bits(x := _numbers(table, j)))
             # An earlier step's last digits may vary with the batch, and must not count.
-            rough = np.where(x == np.rint(x), x, _rounded(x))
-            exact, key = _mix(exact ^ _bits(x)), _mix(key ^ _bits(rough))
+            # Near 0 they would be all the digits there are, so move away from it.
+            key = key + _mix(_bits(_rounded((x - centre) / spread + np.pi)))
         self._key, self._n_earlier = key, _count_earlier(exact)
 
     def at(self, rows: slice) -> Iterator[np.ndarray]:
@@ -70,7 +89,7 @@ def _rounded(x: np.ndarray) -> np.ndarray:
 
 
 def _bits(x: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(x, np.float64).view(np.uint64)
+    return np.where(np.isnan(x), np.nan, x).astype(np.float64).view(np.uint64)
 
 
 def _mix(x: np.ndarray) -> np.ndarray:

@@ -57,6 +57,7 @@ def test_independent_rows():
         assert not is_sound(z * factor, hits).any()
 
 
+@pytest.mark.study
 def test_clusters():
     assert is_sound(*errors_and_hits(4, tell_clusters=True)).all()
 
