@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from otcate._checks._table import report
 from otcate._input import read_rows
 from otcate._study._fitter import CrossFitter
+from otcate._study._heading import describe_adjustment, describe_rows
 from otcate._study._study import read_study
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, listing, quoted
@@ -144,14 +145,14 @@ class CrossFit(Report):
         drawn = "once" if n_repeats == 1 else f"{n_repeats} times"
         kind = "weighted study" if study.sample.is_weighted else "study"
         lines = [f"A {kind}, cross-fitted on {n_folds} folds, drawn {drawn}."]
-        lines += study.describe()
+        lines += describe_rows(study)
         if n_dropped := int((~study.is_kept).sum()):
             lines.append(f"Left out: {count_rows(n_dropped)} of weight 0.")
         if self.classes:
             lines.append(f"Outcome: the probabilities of {quoted(self.classes)}.")
         if names := listing(study.sample.roles.mediator_names):
             lines.append(f"Mediators: {names}.")
-        return "\n".join([*lines, *study.describe_adjustment()])
+        return "\n".join([*lines, *describe_adjustment(study)])
 
     def _columns(self) -> NamedColumns:
         lines = np.array(self._fitter.nuisances[0].models).T

@@ -1,6 +1,5 @@
 """The rows of a study, as they reach the estimator, with their roles and folds."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,6 @@ from otcate._input import (
     Sample,
     as_table,
     check_not_misread,
-    count_missing,
     encode_confounders,
     encode_dates,
     holds_dates,
@@ -27,8 +25,8 @@ from otcate._input import (
 )
 from otcate._study._fixed_effects import has_fixed_effects
 from otcate._study._folds import make_folds
-from otcate._utils._levels import FEW_VALUES, distinct, factorize, is_whole
-from otcate._utils._messages import listing, make_rng
+from otcate._utils._levels import factorize
+from otcate._utils._messages import make_rng
 from otcate._utils._report import Report
 from otcate._utils._types import Seed
 from otcate._utils._warnings import collect_warnings, repeat_warnings
@@ -131,14 +129,6 @@ class Study:
         return [j for j in self.sample.roles.exogenous if j not in self.adjusted]
 
     @cached_property
-    def classes_as_numbers(self) -> list[float]:
-        """The values of a numeric outcome, if they are few and whole, as codes are."""
-        if self.outcome.classes or not is_whole(self.observed[0]):
-            return []
-        values = distinct(self.observed[0]).tolist()
-        return values if len(values) <= FEW_VALUES and not self.is_binary else []
-
-    @cached_property
     def is_binary(self) -> bool:
         """Whether each output is 0 or 1, so that its means are probabilities."""
         return bool(((self.observed == 0) | (self.observed == 1)).all())
@@ -148,50 +138,6 @@ class Study:
         rows, roles = self.sample.paired(level), self.sample.roles
         roles = replace(roles, labels=(roles.labels[0], roles.labels[level]))
         return rows, replace(self.sample.take(rows), roles=roles, codes=None)
-
-    def describe(self) -> list[str]:
-        """Say in a line or two what the rows and the outcome are."""
-        sample, labels = self.sample, self.sample.roles.labels
-        groups = [
-            f"{len(self.members[k]):,} {'treated' if k else 'controls'} ({labels[k]!r})"
-            for k in (*self.levels, 0)
-        ]
-        rows = listing(groups, 12)
-        if sample.clusters is not None:
-            rows += f", in {sample.clusters.max() + 1:,} clusters"
-        lines = [f"Rows: {rows}."]
-        if (label := self.outcome.positive_label) is not None:
-            lines.append(f"Outcome: the probability that y = {label!r}.")
-        elif self.classes_as_numbers:
-            codes = listing((f"{v:g}" for v in self.classes_as_numbers), FEW_VALUES)
-            lines.append(
-                f"Outcome: the mean of y, whose values {codes} count as numbers. For "
-                "the probability of one of them, set `pos_label`."
-            )
-        if self.is_binary and self.outcome.is_single:
-            counts = [
-                f"{self.observed[0, self.members[k]].sum():,.0f} among the "
-                + (f"treated ({labels[k]!r})" if k else "controls")
-                for k in (*self.levels, 0)
-            ]
-            lines.append(f"Events: {listing(counts, 12)}.")
-        return lines
-
-    def describe_adjustment(self) -> Iterator[str]:
-        """Say which confounders are adjusted for."""
-        table, names = self.sample.table, self.sample.roles.names
-        adjusted = listing((names[j] for j in self.adjusted), 12)
-        own = listing(names[j] for j in self.unread if self.has_own_outcome_model)
-        if adjusted or not own:
-            yield (
-                f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for."
-            )
-        if own:
-            yield f"Left to the outcome model that was given: {own}."
-        if self.has_fixed_effects:
-            yield "A confounder names the clusters, so the folds split them."
-        if some := [names[j] for j in self.adjusted if count_missing(table, j)]:
-            yield f"Missing values count as a separate category in: {listing(some)}."
 
 
 def read_study(

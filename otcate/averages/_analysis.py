@@ -1,6 +1,6 @@
-"""A cross-fitted study with the question put to it: its means, checks and heading."""
+"""A cross-fitted study with the question put to it: its means and its checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from otcate._checks._events import Events
-from otcate._checks._table import TOLERATED_SHARE, Check, Diagnostics, report
+from otcate._checks._table import Check, Diagnostics, report
 from otcate._study._checking import check_categories, check_overlap
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._scores import Contrast, Score, regimes_of
-from otcate._utils._messages import check_level, check_option, count_rows, listing
+from otcate._utils._messages import check_level, check_option
 from otcate._utils._types import Label
 from otcate._utils._weights import effective_size
 from otcate.averages._subgroups import find_subgroups
@@ -203,49 +203,3 @@ class Analysis:
     def diagnose(self) -> Diagnostics:
         """Warn of those that fail, and return them with the checks of the study."""
         return report(self.checks, told=self.fitter.checks)
-
-    @property
-    def target_words(self) -> str:
-        """The rows that are averaged over, in words."""
-        words = {"all": "all rows", "control": "the controls", "treated": "the treated"}
-        if len(self.study.levels) > 1:
-            words["treated"] += " of all levels together"
-        return words[self.question.target]
-
-    def describe(self) -> list[str]:
-        """Say what was averaged, and over whom."""
-        scale, level = self.question.scale, self.question.confidence_level
-        return [
-            f"Average effects over {self.target_words}, as {scale.replace('_', ' ')}s, "
-            f"with {100 * level:g}% intervals.",
-            *self.study.describe(),
-        ]
-
-    def describe_method(self) -> Iterator[str]:
-        """Say what was held and adjusted for, and how well the groups overlap."""
-        if names := listing(self.study.sample.roles.mediator_names):
-            held = self.question.direct_at
-            yield f"Mediators: {names}; `direct` holds them as in the {held} group."
-        yield from self.study.describe_adjustment()
-        unmatched = max(
-            check.value
-            for check in self.checks
-            if check.check == "levels in one group"
-            or (check.check == "overlap" and check.column.startswith("confounders"))
-        )
-        of_mediators = [
-            c.value
-            for c in self.checks
-            if c.column.startswith("mediators") and c.check == "overlap"
-        ]
-        more = ""
-        if (share := max(of_mediators, default=0)) > TOLERATED_SHARE:
-            more = f", and {share:.1%} lack them in the mediators"
-        capped = [c.weights(r).capped for c in self.contrasts for r in self.regimes]
-        yield (
-            f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
-            f"are capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
-        )
-        failed = [c for c in [*self.checks, *self.fitter.checks] if not c.passed]
-        if names := listing(dict.fromkeys(f"{c.check} ({c.column})" for c in failed)):
-            yield f"Failed checks: {names}."

@@ -15,6 +15,7 @@ from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Label, Seed
 from otcate.averages._analysis import Analysis, Block, Question
+from otcate.averages._heading import describe, describe_method
 from otcate.averages._lines import Parts, lines_of, parts_of
 from otcate.averages._result import AverageEffects
 
@@ -89,8 +90,8 @@ def tabulate(analysis: Analysis) -> AverageEffects:
     for name, labels in analysis.labels().items():
         found[name] = None if labels is None else labels.repeat(len(lines[block]))
 
-    description = analysis.describe()
-    heading = [*description, *analysis.describe_method()]
+    description = describe(analysis)
+    heading = [*description, *describe_method(analysis)]
     for name, claim, p in _tests(analysis, parts):
         found[name] = np.array(p) if len(p) > 1 else p[0]
         heading.append(f"Test that {claim}: p = {listing(f'{one:.2g}' for one in p)}.")

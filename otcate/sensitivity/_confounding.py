@@ -18,6 +18,7 @@ from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._warnings import collect_warnings
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._average_effects import tabulate
+from otcate.averages._heading import target_words
 from otcate.sensitivity._bounds import Bounds
 from otcate.sensitivity._result import ConfoundingSensitivity, Words
 from otcate.sensitivity._unexplained import find_unexplained, strength
@@ -134,7 +135,7 @@ def _describe(analysis: Analysis) -> Words:
         for j in analysis.study.adjusted
     ]
     treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
-    label, target = outcome.positive_label, analysis.target_words
+    label, target = outcome.positive_label, target_words(analysis)
     return Words(treatment, roles.labels, label, target, adjusted, mediators)
 
 

@@ -1,0 +1,52 @@
+"""The sentences above a table of averages."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from otcate._study._heading import describe_adjustment, describe_rows
+from otcate._utils._messages import count_rows, listing
+from otcate.averages._analysis import Analysis
+
+
+def target_words(analysis: Analysis) -> str:
+    """Name the rows that are averaged over."""
+    words = {"all": "all rows", "control": "the controls", "treated": "the treated"}
+    if len(analysis.study.levels) > 1:
+        words["treated"] += " of all levels together"
+    return words[analysis.question.target]
+
+
+def describe(analysis: Analysis) -> list[str]:
+    """Say what was averaged, and over whom."""
+    scale, level = analysis.question.scale, analysis.question.confidence_level
+    target = target_words(analysis)
+    return [
+        f"Average effects over {target}, as {scale.replace('_', ' ')}s, "
+        f"with {100 * level:g}% intervals.",
+        *describe_rows(analysis.study),
+    ]
+
+
+def describe_method(analysis: Analysis) -> Iterator[str]:
+    """Say what was held and adjusted for, and how well the groups overlap."""
+    if names := listing(analysis.study.sample.roles.mediator_names):
+        held = analysis.question.direct_at
+        yield f"Mediators: {names}; `direct` holds them as in the {held} group."
+    yield from describe_adjustment(analysis.study)
+    overlap = [c for c in analysis.checks if c.check == "overlap"]
+    whole = [c for c in analysis.checks if c.check == "levels in one group"]
+    whole += [c for c in overlap if c.column.startswith("confounders")]
+    unmatched, more = max(c.value for c in whole), ""
+    if split := [
+        c.value for c in overlap if c.column.startswith("mediators") and not c.passed
+    ]:
+        more = f", and {max(split):.1%} lack them in the mediators"
+    capped = [c.weights(r).capped for c in analysis.contrasts for r in analysis.regimes]
+    yield (
+        f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
+        f"are capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
+    )
+    failed = [c for c in [*analysis.checks, *analysis.fitter.checks] if not c.passed]
+    if names := listing(dict.fromkeys(f"{c.check} ({c.column})" for c in failed)):
+        yield f"Failed checks: {names}."
