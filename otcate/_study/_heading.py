@@ -53,7 +53,7 @@ def describe_adjustment(study: Study) -> Iterator[str]:
 
 
 def _codes(study: Study) -> list[float]:
-    """Return the values of a numeric outcome, if they are few and whole, as codes are."""
+    """Return the values of a numeric outcome if they are few and whole, like codes."""
     if study.outcome.classes or not is_whole(study.observed[0]):
         return []
     values = distinct(study.observed[0]).tolist()
