@@ -273,6 +273,7 @@ def test_bad_roles(estimator, roles, message):
 
 @each(ALL)
 @pytest.mark.parametrize(("bad", "fault"), [(None, "missing"), (np.inf, "infinite")])
+@pytest.mark.slow
 def test_gaps_in_a_mediator(estimator, bad, fault, table):
     X = table({**COLUMNS, "a": [bad, bad, *A[2:]]})
     with pytest.raises(ValueError, match=f"Column ('a'|0) is {fault}.* in 2 rows"):
@@ -354,6 +355,7 @@ UNTUNED = {
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
 @each(UNTUNED)
+@pytest.mark.slow
 def test_integer_weights_repeat_rows_and_zeros_drop_them(estimator, table):
     counts = np.arange(N) % 4
     rows = np.repeat(np.arange(N), counts)

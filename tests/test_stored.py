@@ -252,6 +252,7 @@ def released():
 
 @pytest.mark.parametrize(("version", "pickled", "columns", "expected"), [*released()])
 @pytest.mark.usefixtures("_former_draws")
+@pytest.mark.slow
 def test_a_released_object_gives_the_same_answers(
     version, pickled, columns, expected, can_answer
 ):

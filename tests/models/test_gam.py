@@ -54,6 +54,7 @@ def simulate(n_rows=600):
         GAMClassifier(n_splines=8, lam=1.0),
     ]
 )
+@pytest.mark.slow
 def test_estimator_checks(estimator, check):
     check(estimator)
 
