@@ -125,9 +125,9 @@ def _add_boost(state: State) -> None:
 
 
 @_migrates(2, StepwiseTransport)
-def _add_units(state: State) -> None:
+def _add_scales(state: State) -> None:
     if "_roles" in state:  # Any will do, if they tell the columns apart.
-        state["_units"] = {j: (j * 2**0.5, 1.0) for j in state["_roles"].covariates}
+        state["_scales"] = {j: (j * 2**0.5, 1.0) for j in state["_roles"].covariates}
 
 
 @_migrates(2, DecomposedEffect)

@@ -21,7 +21,7 @@ from otcate._input._features import (
     is_identifier,
     is_readable,
 )
-from otcate._input._identity import RowDraws, Units, find_units
+from otcate._input._identity import RowDraws, Scales, find_scales
 from otcate._input._outcomes import Classes, Numbers, Outcome, find_outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (

@@ -13,43 +13,44 @@ from otcate._input._table import Table
 from otcate._utils._messages import Code, plain
 from otcate._utils._rows import FOR_A_TRIAL, draw
 
-Units = dict[int, tuple[float, float]]
+Scales = dict[int, tuple[float, float]]
 """The centre and the spread of some columns, by position."""
 
 
 def checksum(table: Table, groups: np.ndarray) -> int:
     """Return a number that changes with any cell or group, and with their order."""
+    # Stored fits hold this number, so the way to compute it can never change.
     total = zlib.crc32(groups.astype("<i4").tobytes())
     for j in range(table.n_columns):
         total = zlib.crc32(_rounded(_numbers(table, j)).tobytes(), total)
     return total
 
 
-def find_units(table: Table, positions: Sequence[int], weight: np.ndarray) -> Units:
+def find_scales(table: Table, positions: Sequence[int], weight: np.ndarray) -> Scales:
     """Return the centre and the spread of each of these columns."""
     rows = np.flatnonzero(weight)
-    rows, units = rows[draw(rows, FOR_A_TRIAL)], {}
+    rows, scales = rows[draw(rows, FOR_A_TRIAL)], {}
     table = table.take(rows)
     for j in positions:
         is_known = np.isfinite(x := _numbers(table, j))
         x, share = x[is_known], weight[rows][is_known]
         centre = share @ x / (share.sum() or 1)
         spread = share @ np.abs(x - centre) / (share.sum() or 1)
-        units[j] = centre, spread if spread and np.ptp(x) else 1.0
-    return units
+        scales[j] = centre, spread if spread and np.ptp(x) else 1.0
+    return scales
 
 
 class RowDraws:
     """Uniform draws that depend only on a seed and on each row's own values.
 
-    They do not depend on the columns' order, or on their `units`. Of identical rows,
+    They do not depend on the columns' order, or on their units. Of identical rows,
     the first gets that draw. The others spread evenly from there, so that together
     they go each way in the right share.
     """
 
-    def __init__(self, table: Table, units: Units, seed: int) -> None:
+    def __init__(self, table: Table, scales: Scales, seed: int) -> None:
         exact = key = np.full(table.n_rows, seed, np.uint64)
-        for j, (centre, spread) in units.items():
+        for j, (centre, spread) in scales.items():
             exact = _mix(exact ^ _bits(x := _numbers(table, j)))
             # An earlier step's last digits may vary with the batch, and must not count.
             # Near 0 they would be all the digits there are, so move away from it.

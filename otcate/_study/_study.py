@@ -166,13 +166,14 @@ def read_study(
         roles = replace(sample.roles, mediators=(), levels={})
         sample = replace(sample, roles=roles, mediators=sample.mediators[:, :0])
     checks = list(check_imputed(estimator, rows, sample.roles))
-    if copies[0].estimator is None:  # A model of the user's may convert the text.
+    has_own_model = copies[0].estimator is not None
+    if not has_own_model:  # A model of the user's may convert the text.
         for j in sample.roles.exogenous:
             check_not_misread(sample.table, j)
     if sample.clusters is not None:
         sample = replace(sample, clusters=factorize(sample.clusters)[1])
     is_kept, has_levels = given.weight > 0, copies[0] is not settled
-    are_fixed = has_fixed_effects(sample, copies[0].estimator is not None)
+    are_fixed = has_fixed_effects(sample, has_own_model)
     folds = make_folds(sample, is_kept, cv, n_repeats, rng, split_clusters=are_fixed)
     return Study(sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks)
 

@@ -14,7 +14,7 @@ from otcate._checks._columns import check_unread, check_variation
 from otcate._checks._leftover import check_leftover, find_cells
 from otcate._checks._overlap import check_levels, check_ranges
 from otcate._checks._table import Check
-from otcate._input import Coding, RowDraws, Sample, Units, find_units, spot_sample
+from otcate._input import Coding, RowDraws, Sample, Scales, find_scales, spot_sample
 from otcate._laws._builder import Block, Cap, StepBuilder
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._followers import Fraction, Monotone, Polynomial, Shares
@@ -54,7 +54,7 @@ class StepwiseTransport(BaseTransport):
     _parents: dict[Block, list[int]]
     _steps: dict[Block, Step]
     _seed: int
-    _units: Units
+    _scales: Scales
     _shares: Sequence[Shares] = ()
     _fractions: Mapping[int, Fraction] = MappingProxyType({})
     _caps: Sequence[Cap] = ()
@@ -88,7 +88,7 @@ class StepwiseTransport(BaseTransport):
         self._shares, self._fractions = builder.shares, builder.fractions
         self._caps, roles = builder.caps, sample.roles
         drawn_by = roles.covariates if any(map(self._forks, roles.mediators)) else []
-        self._units = find_units(sample.table, drawn_by, sample.weight)
+        self._scales = find_scales(sample.table, drawn_by, sample.weight)
 
     def _check(self, sample: Sample) -> Iterator[Check]:
         # A square or a total may follow, but a multiple of another column is a slip.
@@ -221,7 +221,7 @@ class StepwiseTransport(BaseTransport):
         values = self._values(rows)
         if not any(map(self._forks, rows.roles.mediators)):
             return self._walk(values, group)[2]
-        draws = RowDraws(rows.table, self._units, self._seed + group)
+        draws = RowDraws(rows.table, self._scales, self._seed + group)
 
         def move(part: slice) -> np.ndarray:
             each = draws.at(part)
