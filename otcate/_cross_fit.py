@@ -20,6 +20,10 @@ from otcate.averages._analysis import Analysis, Question
 from otcate.averages._average_effects import tabulate
 from otcate.averages._result import AverageEffects
 from otcate.averages._row_scores import row_scores
+from otcate.curves._effect_curve import effect_curve
+from otcate.curves._result import EffectCurve
+from otcate.heterogeneity._heterogeneity import assess_heterogeneity
+from otcate.heterogeneity._result import Heterogeneity
 from otcate.sensitivity._confounding import Benchmarks, assess
 from otcate.sensitivity._result import ConfoundingSensitivity
 
@@ -114,6 +118,73 @@ class CrossFit(Report):
         question = Question(target, scale, direct_at, confidence_level)
         return assess(Analysis(self._fitter, question, by), benchmarks)
 
+    def effect_curve(
+        self,
+        along: Label,
+        *,
+        at: ArrayLike | None = None,
+        target: str = "all",
+        direct_at: str = "control",
+        confidence_level: float = 0.95,
+    ) -> EffectCurve:
+        """Return the effect and its parts along one column, with intervals and a band.
+
+        Each point is the effect among those with that value, averaged over all other
+        columns. The curve's mean over the rows is the estimate of `average_effects`.
+
+        Parameters
+        ----------
+        along : str or int
+            An exogenous column or a mediator. For a mediator, the axis is its value
+            without treatment, and people are taken to keep their rank in it, given the
+            confounders; so it needs an order. The `transport` plays no part.
+        at : array-like of shape (n_points,), optional
+            The values to report. By default they span the range where both groups have
+            rows; a categorical column gets one point for each such level.
+        target, direct_at, confidence_level : as for `average_effects`
+
+        Returns
+        -------
+        EffectCurve
+
+        Examples
+        --------
+        >>> from otcate import MutatisMutandisCATE, cross_fit
+        >>> from otcate.datasets import make_births
+        >>> births = make_births(20_000, random_state=0)
+        >>> cate = MutatisMutandisCATE(treatment="smoker")
+        >>> X = births.data[["birth_weight", "smoker"]]
+        >>> study = cross_fit(cate, X, births.target, n_repeats=1)
+        >>> curve = study.effect_curve("birth_weight", at=[2500, 3500])
+        >>> curve.to_frame()[["birth_weight", "statistic"]].head(3)
+           birth_weight statistic
+        0        2500.0    effect
+        1        3500.0    effect
+        2        2500.0    direct
+        """
+        question = Question(target, "difference", direct_at, confidence_level)
+        return effect_curve(self._fitter, along, at, question)
+
+    def heterogeneity(
+        self, *, n_groups: int = 4, confidence_level: float = 0.95
+    ) -> Heterogeneity:
+        """Say whether the effect differs with the exogenous columns, and for whom.
+
+        The rows are ranked by the effect that a default model predicts from those
+        columns, without having seen them. The scores then judge that ranking.
+
+        Parameters
+        ----------
+        n_groups : int, default=4
+            The number of equally large groups into which the ranking is cut.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        Heterogeneity
+        """
+        return assess_heterogeneity(self._fitter, n_groups, confidence_level)
+
     def scores(
         self, statistic: str = "effect", *, direct_at: str = "control"
     ) -> np.ndarray:
@@ -174,7 +245,7 @@ def cross_fit(
     random_state: Seed = 0,
     verbose: int = 0,
 ) -> CrossFit:
-    """Fit a study once, to ask it for average effects, their sensitivity and scores.
+    """Fit a study once, to ask it for average effects, curves, sensitivity and more.
 
     The estimates are cross-fitted and multiply robust: they stay consistent if the
     outcome models or the propensity models are correct. They use no transport map.

@@ -25,7 +25,7 @@ from sklearn.preprocessing import StandardScaler
 
 import otcate
 from otcate import plot
-from otcate.metrics import balance, outcome_scorer, transport_scorer
+from otcate.metrics import balance, effect_scorer, outcome_scorer, transport_scorer
 
 STORED = Path(__file__).parent / "pinned" / "classes"
 NUMBERS = ["skewed", "spend", "product", "age", "size", "t"]
@@ -178,7 +178,14 @@ def store_everything():
     parts = ["effect", "direct", "mediator_effects"]
     curve = otcate.sample_size_curve(cate(**roles), X, y, sizes=[300, 600], **few)
     confounding = otcate.confounding_sensitivity(cate(**roles), X, y, benchmarks="age")
+    study = otcate.cross_fit(cate(**roles), X, y, n_repeats=1)
+    along, differences = study.effect_curve("skewed"), study.heterogeneity()
     others = {
+        "effect curve": along,
+        "heterogeneity": differences,
+        "Effect, of a curve": plot.EffectDisplay.from_result(along),
+        "HeterogeneityDisplay": plot.HeterogeneityDisplay.from_result(differences),
+        "effect scorer": effect_scorer,
         "averages": otcate.bootstrap(cate(**roles), X, labels, statistic=parts, **few),
         "points": otcate.bootstrap(cate(**roles), X, y, at=X[:3], **few),
         "curve": curve,
@@ -187,7 +194,7 @@ def store_everything():
         "table": otcate.average_effects(cate(**roles), X, labels, by="age"),
         "table of levels": otcate.average_effects(levels, doses, y),
         "confounding": confounding,
-        "study": otcate.cross_fit(cate(**roles), X, y, n_repeats=1),
+        "study": study,
         "bounds": confounding.effect_bounds(0.1, 0.1),
         "map": otcate.map_sensitivity(stored["cate, labels"][0], X),
         "SensitivityDisplay": plot.SensitivityDisplay.from_result(confounding),
@@ -205,7 +212,7 @@ def store_everything():
 
 def as_numbers(values):
     """Flatten numbers, and labels as the sums of their characters."""
-    cells = np.ravel(np.asarray(values, object))
+    cells = [v for v in np.ravel(np.asarray(values, object)) if v is not None]
     return [sum(map(ord, v)) if isinstance(v, str) else float(v) for v in cells]
 
 
@@ -215,13 +222,19 @@ def answers(thing, columns):
     X = X.assign(product=3 * X["product"])[columns]
     if repr(thing) == "transport_scorer":
         return [thing(otcate.QuantileTransport(treatment="t").fit(X[:20]), X)]
+    if repr(thing) == "effect_scorer":
+        cate = otcate.MutatisMutandisCATE(
+            LinearRegression(), treatment="t", mediators=[]
+        )
+        return [thing(cate.fit(X, y), X, y)]
     if hasattr(thing, "plot"):
         note = thing.plot().note_.get_text()
         lines = [line.get_ydata() for ax in np.ravel(thing.ax_) for line in ax.lines]
         plt.close("all")
         return [len(note.split()), *np.concatenate([[0], *lines])]
     if hasattr(thing, "scores"):
-        return [*thing.scores(), *answers(thing.sensitivity(), columns)]
+        asked = thing.sensitivity(), thing.effect_curve("skewed"), thing.heterogeneity()
+        return [*thing.scores(), *(v for one in asked for v in answers(one, columns))]
     if hasattr(thing, "effect_bounds"):
         tables = thing, thing.effect_bounds(0.2, 0.05), thing.indirect_at(0.3)
         return as_numbers([v for t in tables for v in np.ravel(t.to_frame())])

@@ -295,3 +295,31 @@ class AdditiveFit:
         if self.limits:
             result.clip(*self.limits, out=result)
         return result.T if self.n_classes else result[0]
+
+    def sweep(
+        self, columns: Sequence[np.ndarray], n_rows: int, values: np.ndarray
+    ) -> np.ndarray:
+        """Predict for each row with each of the `values` as one more, last column.
+
+        Returns an array of outputs or classes, by values, by rows. What does not depend
+        on that column is computed once. The fit must have no trees.
+        """
+        last, flat = len(columns), Curve(np.zeros((0, 1)))
+        joint = tuple(s for s in self.surfaces if last in s.columns)
+        others = tuple(s for s in self.surfaces if last not in s.columns)
+        rest = replace(self, curves=self.curves[:last], surfaces=others, products=None)
+        outputs = rest.reader(Prepared(columns))(slice(0, n_rows))[:, None]
+        own = replace(self, curves=(flat,) * last + self.curves[last:], surfaces=joint)
+        used = {j for pair in own.pairs for j in pair}
+        width = n_rows if used else 1
+        tiled = Prepared(
+            np.tile(x, len(values)) if j in used else x for j, x in enumerate(columns)
+        )
+        tiled.append(values.repeat(width))
+        varying = own.reader(tiled)(slice(0, len(values) * width))
+        varying -= self.intercept[:, None]
+        outputs = outputs + varying.reshape(len(outputs), len(values), width)
+        if self.n_classes:
+            found = chances(outputs.reshape(len(outputs), -1))
+            return found.reshape(-1, len(values), n_rows)
+        return outputs.clip(*self.limits) if self.limits else outputs

@@ -19,8 +19,8 @@ class Events(NamedTuple):
     That is the value which most rows share, if any: often 0, as for counts and costs.
     """
 
-    n_events: int
-    n_rows: int
+    n_events: float
+    n_rows: float
     usual: float
 
     @classmethod

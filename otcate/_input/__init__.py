@@ -53,6 +53,7 @@ from otcate._input._sample import (
 from otcate._input._table import (
     Labels,
     Table,
+    as_array,
     as_table,
     private_copy,
     with_uniform_names,
@@ -63,4 +64,5 @@ from otcate._input._values import (
     check_numbers,
     is_missing,
     plain_levels,
+    tidy,
 )

@@ -242,6 +242,15 @@ class CategoricalStep:
         codes, _, *chances = self.locate(x, parents, group)
         return (codes - np.arange(len(chances)) @ np.array(chances))[None]
 
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        chances = self.chances(parents, n_rows, group)
+        places = self._decode(np.arange(len(chances))).searchsorted(x, "right")
+        reached = np.vstack([np.zeros(n_rows), chances.cumsum(axis=0)])
+        return np.take_along_axis(reached, places, axis=0)
+
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the class at each rank of one group's law."""
         below = self.chances(parents, len(u), group).cumsum(axis=0)[:-1]

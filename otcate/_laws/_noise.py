@@ -82,6 +82,10 @@ class Noise:
         place = interpolate(noise, self.noise, np.arange(len(self.noise), dtype=float))
         return look_up(self.edges, place), look_up(self.edges, place + 1)
 
+    def reached(self, noise: np.ndarray) -> np.ndarray:
+        """Return the chance to lie at or below each value."""
+        return self.edges[self.noise.searchsorted(noise, "right")]
+
     def beyond(self, noise: np.ndarray) -> np.ndarray:
         """Return how far each value lies outside those seen."""
         return noise - noise.clip(self.noise[0], self.noise[-1])
@@ -182,6 +186,14 @@ class LocationScale(Noise):
         if self.scale is None:
             return noise, spread * self.beyond(noise)
         return noise, x - self.back(mean + spread * (noise - self.beyond(noise)))
+
+    def below(self, x: np.ndarray, parents: Columns, n_rows: int) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        if self.mean is None and self.scale is None:
+            return self.reached(x)
+        mean, spread = self.moments(parents, n_rows)
+        noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
+        return np.interp(noise, self.noise, self.middles, 0, 1)
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Return values of this law's scale in their own units."""

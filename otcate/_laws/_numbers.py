@@ -60,6 +60,12 @@ class MarginalStep:
         """Each row has one."""
         return Moves(None, 1.0, kept)
 
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        return self.laws[group].reached(x)
+
 
 def find_pieces(x: np.ndarray, ties: np.ndarray) -> np.ndarray:
     """Number the pieces of a line: 0 below the first tie, 1 at it, 2 above it, ..."""
@@ -88,6 +94,12 @@ class Smooth:
         """Return each value's two ranks, and its distance beyond all that were seen."""
         noise, beyond = self.laws[group].standardise(x, parents)
         return [*self.laws[group].ranks_of(noise), beyond]
+
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        return self.laws[group].below(x, parents, n_rows)
 
     def between(
         self, ranks: Ranks, parents: Columns, group: int, is_tied: np.ndarray
@@ -160,6 +172,15 @@ class Coarse:
         cells = self._cuts.searchsorted(x) - 1
         mean, spread = self.laws[group].moments(parents, len(x))
         return [*(self._below(cells + k, mean, spread, group) for k in (0, 1)), beyond]
+
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        cells = self.values.searchsorted(x, "right")
+        if not self.laws:
+            return 1.0 * cells
+        return self._below(cells, *self.laws[group].moments(parents, n_rows), group)
 
     def between(
         self, ranks: Ranks, parents: Columns, group: int, is_tied: np.ndarray
@@ -267,6 +288,17 @@ class TiedStep:
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return each row's middle rank."""
         return self.locate(x, parents, group)[:2].mean(axis=0, keepdims=True)
+
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return each row's chance to lie at or below `x`, whose last axis is rows."""
+        codes = find_pieces(x, self.ties)
+        chances, total = self.piece[group].chances(parents, n_rows), np.zeros(1)
+        for k, law in self.within.items():
+            inside = law.below(x, parents, n_rows, group)
+            total = total + chances[k] * np.where(codes == k, inside, codes > k)
+        return total
 
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the value at each rank of one group's law."""

@@ -120,6 +120,12 @@ class SmoothStep:
         noise = [law.standardise(v, parents)[0] for law, v in zip(laws, x, strict=True)]
         return np.array(list(map(normal_scores, laws, noise)))
 
+    def below(
+        self, x: np.ndarray, parents: Columns, n_rows: int, group: int
+    ) -> np.ndarray:
+        """Return the chance that the first mediator lies at or below `x`, by row."""
+        return self.laws[0][group].below(x, parents, n_rows)
+
     def quantile(self, u: np.ndarray, parents: Columns, group: int) -> np.ndarray:
         """Return the first mediator's value at each rank of one group's law."""
         return self.laws[0][group].average((u, u), parents).clip(*self.bounds[0])

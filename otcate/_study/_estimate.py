@@ -156,7 +156,18 @@ def band(estimates: Sequence[Estimate], level: float, scale: str) -> list[Summar
 
 def equality_p_value(estimates: Sequence[Estimate]) -> float:
     """Return the p-value of Wald's test that the estimates are all equal."""
-    if not (gaps := [second - first for first, second in pairwise(estimates)]):
+    return joint_p_value([second - first for first, second in pairwise(estimates)])
+
+
+def any_p_value(p_values: Sequence[float]) -> float:
+    """Return Simes's p-value for the claim that all these tests' hypotheses hold."""
+    p = np.sort([one for one in p_values if not np.isnan(one)])
+    return float((len(p) * p / np.arange(1, len(p) + 1)).min()) if len(p) else np.nan
+
+
+def joint_p_value(gaps: Sequence[Estimate]) -> float:
+    """Return the p-value of Wald's test that the estimates are all 0."""
+    if not gaps:
         return np.nan
     values = np.array([gap.value for gap in gaps])
     influence = np.array([gap.influence for gap in gaps])

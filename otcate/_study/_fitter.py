@@ -1,7 +1,9 @@
 """The held-out predictions of a study. Each is fitted when first needed, and kept."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,13 +15,15 @@ from otcate._study._scores import Contrast
 from otcate._study._study import Study
 from otcate._utils._messages import plain
 
+_T = TypeVar("_T")
+
 
 class CrossFitter:
     """What every question starts from. No answer depends on what was asked before."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self._means: dict[str, list[np.ndarray]] = {}
+        self._kept: dict[Hashable, Any] = {}
         self._without: dict[tuple[int, ...], CrossFitter] = {}
 
     @cached_property
@@ -42,9 +46,13 @@ class CrossFitter:
 
     def means(self, name: str, variables: np.ndarray) -> list[np.ndarray]:
         """Return `fit_means` of further variables, which `name` must tell apart."""
-        if name not in self._means:
-            self._means[name] = fit_means(self.study, variables)
-        return self._means[name]
+        return self.keep(("means", name), partial(fit_means, self.study, variables))
+
+    def keep(self, key: Hashable, fit: Callable[[], _T]) -> _T:
+        """Return what `fit` gives; it is called only the first time for each `key`."""
+        if key not in self._kept:
+            self._kept[key] = fit()
+        return self._kept[key]
 
     def without(self, positions: tuple[int, ...]) -> "CrossFitter":
         """Return this study on the same folds, with some confounders left out.

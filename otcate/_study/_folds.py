@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from contextlib import closing
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.model_selection import check_cv
@@ -20,6 +20,8 @@ from otcate.exceptions import ConfoundingWarning, DataWarning, OverlapWarning
 from otcate.models._nesting import seeded_splitter
 
 _REPEATS = {5_000: 7, 50_000: 3}  # Up to so many rows; then one.
+
+_T = TypeVar("_T")
 
 Predictions = dict[Hashable, np.ndarray]
 """Arrays under any names. The last axis is that of the rows."""
@@ -136,15 +138,34 @@ def _check_given_folds(sample: Sample, fold: np.ndarray, split_clusters: bool) -
 def predict_held_out(
     fit: FoldFit, weight: np.ndarray, folds: np.ndarray, n_jobs: int | None
 ) -> Predictions:
-    """Return each row's prediction by fits without its fold; the median over repeats.
+    """Return each row's prediction by fits without its fold; the median of repeats."""
+    results, found = fit_folds(fit, weight, folds, n_jobs), Predictions()
+    for name, first in list(next(iter(results.values())).items()):
+        every = np.empty((len(folds), *first.shape[:-1], len(weight)))
+        for (repeat, fold), result in results.items():
+            every[repeat][..., folds[repeat] == fold] = result.pop(name)
+        found[name] = np.median(every, axis=0) if len(every) > 1 else every[0]
+    return found
 
-    A first fit on all rows lets the learners tune.
+
+def fit_folds(
+    fit: Callable[[np.ndarray, np.ndarray], _T],
+    weight: np.ndarray,
+    folds: np.ndarray,
+    n_jobs: int | None,
+    *,
+    tunes: bool = True,
+) -> dict[tuple[int, int], _T]:
+    """Return ``fit(weight outside the fold, rows in it)`` for each repeat and fold.
+
+    If it `tunes` in its first call, that is one on all rows.
     """
-    begin("Tuning the models")
-    with collect_warnings() as caught:
-        fit(weight, np.arange(1))
-    # What else it would warn of, the folds will.
-    repeat_warnings([one for one in caught if issubclass(one[0], DataWarning)])
+    if tunes:
+        begin("Tuning the models")
+        with collect_warnings() as caught:
+            fit(weight, np.arange(1))
+        # What else it would warn of, the folds will.
+        repeat_warnings([one for one in caught if issubclass(one[0], DataWarning)])
     tasks = [(k, fold) for k, own in enumerate(folds) for fold in distinct(own)]
     results, log = [], WarningLog()
     task = partial(_fit_fold, fit, weight, folds)
@@ -158,17 +179,15 @@ def predict_held_out(
             results.append(attempt.value)
     # A fold may lack a rare level or class, which says nothing about the whole.
     log.give(len(tasks), ignored=(DataWarning, OverlapWarning))
-    found = Predictions()
-    for name, first in list(results[0].items()):
-        every = np.empty((len(folds), *first.shape[:-1], len(weight)))
-        for (repeat, fold), result in zip(tasks, results, strict=True):
-            every[repeat][..., folds[repeat] == fold] = result.pop(name)
-        found[name] = np.median(every, axis=0) if len(every) > 1 else every[0]
-    return found
+    return dict(zip(tasks, results, strict=True))
 
 
 def _fit_fold(
-    fit: FoldFit, weight: np.ndarray, folds: np.ndarray, repeat: int, fold: int
-) -> Predictions:
+    fit: Callable[[np.ndarray, np.ndarray], _T],
+    weight: np.ndarray,
+    folds: np.ndarray,
+    repeat: int,
+    fold: int,
+) -> _T:
     is_test = folds[repeat] == fold
     return fit(np.where(is_test, 0, weight), np.flatnonzero(is_test))

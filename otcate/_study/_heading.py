@@ -37,6 +37,12 @@ def describe_rows(study: Study) -> list[str]:
     return lines
 
 
+def describe_outcome(study: Study) -> str:
+    """Name what the effects are on, for the axis of a picture."""
+    label = study.outcome.positive_label
+    return "outcome" if label is None else f"probability of class {label}"
+
+
 def describe_adjustment(study: Study) -> Iterator[str]:
     """Say which confounders are adjusted for."""
     table, names = study.sample.table, study.sample.roles.names

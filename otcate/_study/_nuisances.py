@@ -83,7 +83,9 @@ def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
         return [_constants(study, variables, level) for level in study.levels]
     confounders = study.confounders()
     learners = {
-        level: [_default(study, confounders, level, by_group=True) for _ in variables]
+        level: [
+            default_learner(study, confounders, level, by_group=True) for _ in variables
+        ]
         for level in study.levels
     }
     fit = partial(_fit_all_means, learners, variables)
@@ -103,14 +105,14 @@ class _FoldFit:
         if given is not None and sample.roles.exogenous:
             self.p = _given_propensity(study, sample.roles.exogenous, n_groups)
         elif study.adjusted:
-            self.p = _default(study, confounders, n_classes=n_groups)
+            self.p = default_learner(study, confounders, n_classes=n_groups)
         self.m = {k: _outcome_learner(study, every, k) for k in study.levels}
         self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
         of_user = _propensity_of_mediators(study)
         for k in study.levels if sample.roles.mediators else ():
-            self.r[k] = of_user or _default(study, every, k, n_classes=2)
+            self.r[k] = of_user or default_learner(study, every, k, n_classes=2)
             if study.adjusted:
-                make = partial(_default, study, confounders, k, by_group=True)
+                make = partial(default_learner, study, confounders, k, by_group=True)
                 self.n[k] = [make() for _ in range(2 * len(study.observed))]
         for learner in self._defaults():  # Refuse before any of them takes its time.
             learner.check_size()
@@ -184,16 +186,18 @@ def _constants(study: Study, variables: np.ndarray, level: int) -> np.ndarray:
     return np.repeat(np.array(means)[..., None], len(weight), axis=-1)
 
 
-def _default(
+def default_learner(
     study: Study,
     given: Encoded,
     level: int | None = None,
     *,
     by_group: bool = False,
     n_classes: int | None = None,
+    weight: np.ndarray | None = None,
 ) -> AdditiveLearner:
     """Return the default learner on all rows, or on the controls and one `level`."""
-    sample, weight = study.sample, study.sample.weight
+    sample = study.sample
+    weight = sample.weight if weight is None else weight
     if level and len(study.levels) > 1:
         weight = weight * sample.is_paired(level)
     groups = sample.is_treated if by_group else None
@@ -211,11 +215,19 @@ def _outcome_learner(
     study: Study, every: Encoded, level: int
 ) -> tuple[Learner, np.ndarray]:
     """Return the learner of the outcome, and `y` in the form that it takes."""
-    sample, observed = study.sample, study.observed
+    sample = study.sample
     if models := given_outcome_models(study.settled[level - 1], sample.target):
         return OutcomeLearner(models, sample, study.outcome, level), sample.target
+    return default_outcome_learner(study, every, level)
+
+
+def default_outcome_learner(
+    study: Study, given: Encoded, level: int
+) -> tuple[AdditiveLearner, np.ndarray]:
+    """Return the same for the default model, given these columns."""
+    observed = study.observed
     n_classes = max(len(observed), 2) if study.outcome.classes else None
-    learner = _default(study, every, level, by_group=True, n_classes=n_classes)
+    learner = default_learner(study, given, level, by_group=True, n_classes=n_classes)
     return learner, observed.argmax(axis=0) if len(observed) > 1 else observed[0]
 
 

@@ -119,6 +119,11 @@ class Contrast:
             self._known[regime] = Weights(factor, cap, rows[odds > cap])
         return self._known[regime]
 
+    def normalised(self, regime: Regime | None) -> np.ndarray:
+        """Return a regime's weights, or else the target's, scaled to a mean of 1."""
+        factor = self.counted if regime is None else self.weights(regime).factor
+        return factor / np.average(factor, weights=self.study.sample.weight)
+
     def odds(self, regime: Regime, target: str) -> np.ndarray:
         """Return those weights for all rows and any target, without their cap."""
         (a, b), p, r = regime, self.nuisances.p, self.nuisances.r

@@ -33,6 +33,10 @@ class Report(Stored, ABC):
         """Return the tables that are shown below this one."""
         return ()
 
+    def _printed(self) -> NamedColumns:
+        """Return the lines to print, if they are not all."""
+        return self._columns()
+
     def _write(self, value: float, column: np.ndarray) -> str:
         """Write a number. By default, all those of a column have the same units."""
         return _aligned(value, column)
@@ -44,7 +48,7 @@ class Report(Stored, ABC):
     def _cells(self) -> list[list[str]]:
         """Return the text of each column, header first, with a long middle cut out."""
         cells = []
-        for name, values in self._columns():
+        for name, values in self._printed():
             is_long = len(values) > _MOST_ROWS
             shown = np.concatenate([values[:5], values[-5:]]) if is_long else values
             if values.dtype.kind == "f":

@@ -1,9 +1,10 @@
 """The sentences above a table of averages."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from otcate._checks._table import Check
 from otcate._study._heading import describe_adjustment, describe_rows
 from otcate._utils._messages import count_rows, listing
 from otcate.averages._analysis import Analysis
@@ -28,25 +29,29 @@ def describe(analysis: Analysis) -> list[str]:
     ]
 
 
-def describe_method(analysis: Analysis) -> Iterator[str]:
-    """Say what was held and adjusted for, and how well the groups overlap."""
+def describe_method(
+    analysis: Analysis, further: Sequence[Check] = (), *, has_split: bool = True
+) -> Iterator[str]:
+    """Say what was held and adjusted for, the overlap, and which checks have failed."""
     if names := listing(analysis.study.sample.roles.mediator_names):
         held = analysis.question.direct_at
-        yield f"Mediators: {names}; `direct` holds them as in the {held} group."
+        split = f"; `direct` holds them as in the {held} group" if has_split else ""
+        yield f"Mediators: {names}{split}."
     yield from describe_adjustment(analysis.study)
     overlap = [c for c in analysis.checks if c.check == "overlap"]
     whole = [c for c in analysis.checks if c.check == "levels in one group"]
     whole += [c for c in overlap if c.column.startswith("confounders")]
     unmatched, more = max(c.value for c in whole), ""
-    if split := [
+    if lacking := [
         c.value for c in overlap if c.column.startswith("mediators") and not c.passed
     ]:
-        more = f", and {max(split):.1%} lack them in the mediators"
+        more = f", and {max(lacking):.1%} lack them in the mediators"
     capped = [c.weights(r).capped for c in analysis.contrasts for r in analysis.regimes]
     yield (
         f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
         f"are capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
     )
-    failed = [c for c in [*analysis.checks, *analysis.fitter.checks] if not c.passed]
+    checks = [*analysis.checks, *further, *analysis.fitter.checks]
+    failed = [c for c in checks if not c.passed]
     if names := listing(dict.fromkeys(f"{c.check} ({c.column})" for c in failed)):
         yield f"Failed checks: {names}."

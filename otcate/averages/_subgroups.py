@@ -11,7 +11,7 @@ from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
 from otcate._utils._messages import plain, quoted
 from otcate._utils._types import Label
 
-_LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
+LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
 
 
 class Subgroups(NamedTuple):
@@ -64,12 +64,12 @@ def find_subgroups(study: Study, by: Label) -> Subgroups:
     for level, rows in enumerate(study.members):
         first, _ = distinct_rows([unit[rows], codes[rows]])
         counts = np.bincount(codes[rows[first]], None, len(labels))
-        if counts.min() < _LEAST_UNITS:
+        if counts.min() < LEAST_UNITS:
             what = "rows" if unit.max() + 1 == len(unit) else "clusters"
             raise ValueError(
                 f"The subgroup {labels[counts.argmin()]!r} of {table.label(j)} has too "
                 f"few {what} in the {roles.group_name(level)}: {counts.min()}, where "
-                f"{_LEAST_UNITS} are needed. Merge it with another, or drop its rows."
+                f"{LEAST_UNITS} are needed. Merge it with another, or drop its rows."
             )
     return Subgroups(roles.names[j], labels, codes)
 

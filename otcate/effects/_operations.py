@@ -217,6 +217,16 @@ def potential_outcomes(
     )
 
 
+def effects_between(
+    estimator: TransportedEffect,
+    rows: Sample,
+    as_control: np.ndarray,
+    as_treated: np.ndarray,
+) -> np.ndarray:
+    """Return the effects on rows that would have these two sets of mediators."""
+    return estimator._m(True, rows, as_treated) - estimator._m(False, rows, as_control)
+
+
 def expected_as(estimator: TransportedEffect, rows: Sample, treated: int) -> np.ndarray:
     """Return the expected outcome in one group; the rows are all in it, or none is."""
     m = estimator._m

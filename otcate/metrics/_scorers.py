@@ -165,19 +165,8 @@ def outcome_scorer(scoring: str | Callable) -> _Scorer:
     return _OutcomeScorer(scoring)
 
 
-class _TransportScorer(_Scorer):
-    """Minus the energy distance between transported controls and treated rows.
-
-    Pass it as ``scoring=transport_scorer`` to choose a transport, on its own or
-    inside an effect estimator or a Pipeline. Rows are weighted by the fitted
-    `propensity`, if there is one. It measures balance, so it cannot choose `scale`
-    or `graph`, and it ignores the outcome models. With metadata routing on, it
-    requests `treatment` and `sample_weight`; ``transport_scorer()`` is a copy whose
-    requests can be changed.
-    """
-
-    def __repr__(self) -> str:
-        return "transport_scorer"
+class ReadyScorer(_Scorer):
+    """A scorer without parameters. Called without arguments, it gives a copy."""
 
     def __call__(
         self,
@@ -193,6 +182,21 @@ class _TransportScorer(_Scorer):
         return self.score(
             estimator, X, y, treatment=treatment, sample_weight=sample_weight
         )
+
+
+class _TransportScorer(ReadyScorer):
+    """Minus the energy distance between transported controls and treated rows.
+
+    Pass it as ``scoring=transport_scorer`` to choose a transport, on its own or
+    inside an effect estimator or a Pipeline. Rows are weighted by the fitted
+    `propensity`, if there is one. It measures balance, so it cannot choose `scale`
+    or `graph`, and it ignores the outcome models. With metadata routing on, it
+    requests `treatment` and `sample_weight`; ``transport_scorer()`` is a copy whose
+    requests can be changed.
+    """
+
+    def __repr__(self) -> str:
+        return "transport_scorer"
 
     def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
         sample = read_sample(estimator, rows.table, **rows.metadata)

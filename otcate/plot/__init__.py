@@ -2,6 +2,7 @@
 
 from otcate.plot._balance import BalanceDisplay
 from otcate.plot._effect import EffectDisplay
+from otcate.plot._heterogeneity import HeterogeneityDisplay
 from otcate.plot._levels import LevelsDisplay
 from otcate.plot._mediation import MediationDisplay
 from otcate.plot._outcome import OutcomeDisplay
@@ -12,6 +13,7 @@ from otcate.plot._transport import TransportDisplay
 __all__ = [
     "BalanceDisplay",
     "EffectDisplay",
+    "HeterogeneityDisplay",
     "LevelsDisplay",
     "MediationDisplay",
     "OutcomeDisplay",

@@ -10,8 +10,10 @@ from otcate._ot._univariate import cumulative_share
 from otcate._utils._messages import check_option
 from otcate._utils._report import title_of
 from otcate._utils._types import ColumnKeys, Label
+from otcate.curves import EffectCurve
 from otcate.effects import IPWCATE
 from otcate.effects._smoothed import SmoothedEffect
+from otcate.plot._curve import CurvePicture
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
@@ -22,9 +24,10 @@ from otcate.plot._display import (
     label_axes,
 )
 from otcate.plot._grid import ELLIPSE, Grid, GridDisplay
-from otcate.plot._levels import takes_levels
+from otcate.plot._levels import takes_levels, takes_levels_of_result
 from otcate.plot._quantities import (
     check_has_outcomes,
+    check_kind_of_result,
     check_result,
     choose_class,
     match_intervals,
@@ -35,20 +38,23 @@ from otcate.plot._quantities import (
 class EffectDisplay(GridDisplay):
     """The mutatis mutandis effect on a control, beside the ceteris paribus one.
 
-    They are curves over one column, or contours centred on zero over two.
-    `MatchingCATE` and `IPWCATE` have one effect only. Build it with `from_estimator`.
+    `from_result` draws the curves of a study, averaged over the other columns and with
+    their intervals. `from_estimator` draws a fitted model for one typical person: as
+    curves over one column, or as contours centred on zero over two. `MatchingCATE` and
+    `IPWCATE` have one effect only.
 
     Attributes
     ----------
     grid : list of ndarray
         The controls' values along each drawn column; labels are numbered from 0.
     values : dict of ndarray
-        ``"effect"`` and ``"direct"``, each of the grid's shape.
+        ``"effect"`` and ``"direct"``, each of the grid's shape; from a result,
+        ``"indirect"`` too.
     artists_ : dict
-        One for each of `values`, and those of ``"effect_interval"``,
-        ``"effect_band"``, ``"direct_interval"``, ``"direct_band"``, ``"densities"``
-        and ``"colorbar"`` that are drawn.
-    ax_, figure_, note_ : matplotlib Axes (an array for two panels), Figure and Text
+        One for each of `values`; and if they are drawn, for its interval and band (as
+        in ``"effect_interval"`` and ``"effect_band"``), ``"densities"`` and
+        ``"colorbar"``.
+    ax_, figure_, note_ : matplotlib Axes (an array for several), Figure and Text
         Where the display is drawn, and the note below it.
 
     Examples
@@ -71,6 +77,43 @@ class EffectDisplay(GridDisplay):
     _kind: str
     _level = ""
     _ranks: np.ndarray | None = None
+    _picture: CurvePicture | None = None
+
+    @classmethod
+    @takes_levels_of_result
+    def from_result(
+        cls,
+        result: EffectCurve,
+        *,
+        separate: bool = False,
+        pos_label: Label = None,
+        level: Label = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the result of `CrossFit.effect_curve`, and where the rows lie.
+
+        Parameters
+        ----------
+        result : EffectCurve
+        separate : bool, default=False
+            Whether each of the three effects gets a panel, with its own band. By
+            default they share one, which has the band of the total effect.
+        pos_label : label, optional
+            The class to draw, if the result has several.
+        level : label, optional
+            For `OneVsControl`. By default all are drawn, in a `LevelsDisplay`.
+        ax : matplotlib Axes, or one for each panel, optional
+
+        Returns
+        -------
+        EffectDisplay
+        """
+        check_kind_of_result(result, EffectCurve, "effect_curve(along)")
+        display = cls.__new__(cls)  # It has no grid of typical rows to be built from.
+        display._picture = picture = CurvePicture.of(result, level, pos_label, separate)
+        display.grid = [picture.x]
+        display.values = {name: ends[0] for name, ends in picture.lines.items()}
+        return display.plot(ax)
 
     @classmethod
     @takes_levels
@@ -154,9 +197,12 @@ class EffectDisplay(GridDisplay):
         return display.plot(ax)
 
     def _count_panels(self) -> int:
-        return 1 if len(self.grid) == 1 else len(self.values)
+        is_separate = self._picture.is_separate if self._picture else len(self.grid) > 1
+        return len(self.values) if is_separate else 1
 
     def _draw(self, axes: list[Any]) -> list[str]:
+        if self._picture:
+            return self._picture.draw(axes, self.artists_)
         sign = "The effect is {1} minus {0}.".format(*self._layout.groups)
         if len(self.grid) == 1:
             return [sign, self._draw_curves(axes), *self._notes()]

@@ -1,7 +1,7 @@
 """Displays of a treatment with several levels: one for each, against the control."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ _F = TypeVar("_F", bound=Callable)
 class LevelsDisplay:
     """One display for each level of a treatment, in the rows of one figure.
 
-    A Display's `from_estimator` returns it for `OneVsControl`, if no `level` is given.
+    A Display returns it for `OneVsControl`, if no `level` is given.
 
     Attributes
     ----------
@@ -58,20 +58,13 @@ def takes_levels(from_estimator: _F) -> _F:
         level: Label = None,
         **options: Any,
     ) -> Any:
-        pyplot = import_pyplot()  # If it is missing, say so before any other error.
+        import_pyplot()  # If it is missing, say so before any other error.
         inner, reaching = unwrap(estimator, X, options.get("treatment"))
         levels = inner.levels_.tolist() if isinstance(inner, OneVsControl) else [None]
         if level is not None or len(levels) == 1:
             check_label("level", level := levels[0] if level is None else level, levels)
-        elif options.get("ax") is not None:
-            raise ValueError(
-                f"`ax` takes one level. Choose it, e.g. level={levels[0]!r}."
-            )
         else:
-            each = {k: draw(cls, estimator, X, level=k, **options) for k in levels}
-            for display in each.values():
-                pyplot.close(display.figure_)
-            return LevelsDisplay(each).plot()
+            return _draw_each(partial(draw, cls, estimator, X), levels, options)
         if level is None:
             return from_estimator(cls, estimator, X, **options)
 
@@ -84,3 +77,29 @@ def takes_levels(from_estimator: _F) -> _F:
         return from_estimator(cls, pair, X, **options | rows.metadata)
 
     return cast(_F, draw)
+
+
+def takes_levels_of_result(from_result: _F) -> _F:
+    """Draw every level of a result that has several, unless one is named."""
+
+    @wraps(from_result)
+    def draw(cls: type, result: Any, *, level: Label = None, **options: Any) -> Any:
+        import_pyplot()
+        lines = getattr(result, "level", None)
+        levels = [] if lines is None else list(dict.fromkeys(lines))
+        if level is None and len(levels) > 1:
+            return _draw_each(partial(from_result, cls, result), levels, options)
+        return from_result(cls, result, level=level, **options)
+
+    return cast(_F, draw)
+
+
+def _draw_each(
+    draw: Callable[..., Display], levels: list[Label], options: dict[str, Any]
+) -> LevelsDisplay:
+    if options.get("ax") is not None:
+        raise ValueError(f"`ax` takes one level. Choose it, e.g. level={levels[0]!r}.")
+    each = {level: draw(level=level, **options) for level in levels}
+    for display in each.values():
+        import_pyplot().close(display.figure_)
+    return LevelsDisplay(each).plot()

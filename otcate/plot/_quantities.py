@@ -8,9 +8,11 @@ from sklearn.base import BaseEstimator
 from otcate._utils._messages import quoted
 from otcate._utils._types import Label
 from otcate.averages import AverageEffects
+from otcate.curves import EffectCurve
 from otcate.effects import ModelAudit
 from otcate.effects._operations import outcome_of, potential_outcomes
 from otcate.effects._transported import TransportedEffect
+from otcate.heterogeneity import Heterogeneity
 from otcate.inference._results import BootstrapResult, axes_of
 from otcate.plot._display import as_text
 from otcate.plot._grid import Grid
@@ -50,7 +52,39 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
     return ..., "prediction" if isinstance(estimator, ModelAudit) else "outcome"
 
 
-def choose_blocks(result: AverageEffects, **wanted: Label) -> np.ndarray:
+def check_kind_of_result(result: object, kind: type, call: str) -> None:
+    """Raise unless `result` is of the `kind` that this method of `CrossFit` returns."""
+    if not isinstance(result, kind):
+        raise TypeError(
+            f"`result` must be what cross_fit(...).{call} returns; got "
+            f"{type(result).__name__}."
+        )
+
+
+def lines_to_draw(
+    result: EffectCurve | Heterogeneity, level: Label, pos_label: Label, outcome: str
+) -> tuple[np.ndarray, str]:
+    """Return the lines of one level and class, and the name of the outcome."""
+    if result.outcome_class is not None:
+        classes = list(dict.fromkeys(result.outcome_class))
+        if pos_label not in classes:
+            raise ValueError(
+                f"The outcome has the classes {quoted(classes)}. Choose one to draw, "
+                f"e.g. pos_label={classes[0]!r}; got {pos_label!r}."
+            )
+        outcome = f"probability of class {as_text(pos_label)}"
+    elif pos_label is not None:
+        raise ValueError(
+            "The result has one outcome, so leave `pos_label` out. For another class, "
+            "set it on the estimator and fit again."
+        )
+    flags = choose_blocks(result, level=level, pos_label=pos_label)
+    return np.flatnonzero(flags), outcome
+
+
+def choose_blocks(
+    result: AverageEffects | EffectCurve | Heterogeneity, **wanted: Label
+) -> np.ndarray:
     """Flag the lines with the `subgroup`, `level` and `pos_label`, where given."""
     flags = np.ones(len(result.statistic), bool)
     for name, label in wanted.items():

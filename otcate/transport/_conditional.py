@@ -34,7 +34,7 @@ from otcate._utils._weights import moments
 from otcate.exceptions import DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
-_HEAVY_AT_AN_END = 0.05
+HEAVY_AT_AN_END = 0.05
 _MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
 
 
@@ -174,7 +174,7 @@ class ConditionalTransport(StepwiseTransport):
         tied_shares = {j for own in sets for j in own}
         for j in leaders:
             is_label = builder.is_categorical(j)
-            ties = None if is_label else builder.ties(j, _HEAVY_AT_AN_END)
+            ties = None if is_label else builder.ties(j, HEAVY_AT_AN_END)
             is_tied = ties is None or ties.heavy or (ties.are_coarse and not are_copies)
             if is_tied or j in tied_shares:
                 in_turn[j] = ties
@@ -186,7 +186,7 @@ class ConditionalTransport(StepwiseTransport):
         for j, ties in in_turn.items():
             if j in tied_shares:
                 builder.take_as_fraction(j, parents)
-                ties = builder.ties(j, _HEAVY_AT_AN_END)
+                ties = builder.ties(j, HEAVY_AT_AN_END)
             parents = self._add(builder, (j,), parents, ties)
             if are_linked:
                 parents = [*parents, j]
@@ -259,7 +259,7 @@ def _find_followers(
 
 
 def _are_tied(builder: StepBuilder, block: Block) -> bool:
-    return any(builder.ties(j, _HEAVY_AT_AN_END).matter for j in block)
+    return any(builder.ties(j, HEAVY_AT_AN_END).matter for j in block)
 
 
 def is_finely_valued(sample: Sample) -> bool:
@@ -268,7 +268,7 @@ def is_finely_valued(sample: Sample) -> bool:
     x = sample.mediators[rows, 0]
     data = x, sample.weight[rows], count_repeats(sample)[rows], sample.is_treated[rows]
     is_label = bool(sample.roles.levels) or is_two_valued(x)
-    return not (is_label or find_ties(*data, _HEAVY_AT_AN_END).matter)
+    return not (is_label or find_ties(*data, HEAVY_AT_AN_END).matter)
 
 
 def _are_copies(columns: list[np.ndarray]) -> bool:

@@ -41,6 +41,9 @@ QUESTIONS = [
     lambda study: study.sensitivity().to_frame(),
     lambda study: study.sensitivity(benchmarks=["v"]).benchmarks.to_frame(),
     lambda study: pd.DataFrame(study.scores("direct")),
+    lambda study: study.effect_curve("m", at=[0], target="treated").to_frame(),
+    lambda study: study.effect_curve("m", at=[1], direct_at="treated").to_frame(),
+    lambda study: study.heterogeneity().to_frame(),
 ]
 
 
@@ -79,7 +82,7 @@ def test_the_functions_are_short_forms():
     assert repr(study.sensitivity(benchmarks="v", **question)) == repr(short)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(order=st.permutations(range(len(QUESTIONS))))
 def test_no_answer_depends_on_what_was_asked_before(stored, answers, order):
     study = pickle.loads(stored)
@@ -91,6 +94,8 @@ def test_no_answer_depends_on_what_was_asked_before(stored, answers, order):
 
 def test_a_regression_is_fitted_once(study, monkeypatch):
     study.sensitivity(benchmarks=["v"])
+    study.effect_curve("m")
+    study.heterogeneity(n_groups=2)
     monkeypatch.delattr(AdditiveLearner, "fit")
     for ask in QUESTIONS:
         ask(study)

@@ -1,0 +1,125 @@
+"""Several estimates at once: their linear combinations, and a band along many."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, stdtr, stdtrit
+
+from otcate._checks._events import Events
+from otcate._study._estimate import Estimate
+from otcate._study._scores import Contrast
+
+_DRAWS, _MOST_IN_A_BAND = 20_000, 200
+_PLENTY = 1_000  # With so many events for each estimate, none need be allowed for.
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Estimates for one output of a contrast.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_estimates,)
+    influence : ndarray of shape (n_estimates, n_units)
+    leverage : ndarray of shape (n_estimates, n_rows), or None
+        How far each moves if a row's outcome rises by 1; only if `events_are_rare`.
+    """
+
+    contrast: Contrast
+    output: int
+    values: np.ndarray
+    influence: np.ndarray
+    leverage: np.ndarray | None
+
+    @classmethod
+    def of_means(
+        cls,
+        contrast: Contrast,
+        output: int,
+        scores: np.ndarray,
+        slopes: np.ndarray | None,
+    ) -> Self:
+        """Return the means of several scores, given their slopes in the own outcome."""
+        weight, clusters = contrast.study.sample.weight, contrast.study.sample.clusters
+        n_units = len(weight) if clusters is None else clusters.max() + 1
+        values, influence = np.empty(len(scores)), np.empty((len(scores), n_units))
+        for k, own in enumerate(scores):
+            mean = Estimate.of_mean(own, weight, clusters)
+            values[k], influence[k] = mean.value, mean.influence
+        leverage = None if slopes is None else slopes * weight / weight.sum()
+        return cls(contrast, output, values, influence, leverage)
+
+    def combined(self, matrix: np.ndarray) -> "Estimates":
+        """Return one weighted sum for each row of `matrix`."""
+        leverage = None if self.leverage is None else matrix @ self.leverage
+        sums = matrix @ self.values, matrix @ self.influence
+        return Estimates(self.contrast, self.output, *sums, leverage)
+
+    def __sub__(self, other: "Estimates") -> "Estimates":
+        leverage = None if self.leverage is None else self.leverage - other.leverage
+        gaps = self.values - other.values, self.influence - other.influence
+        return Estimates(self.contrast, self.output, *gaps, leverage)
+
+    def each(self) -> list[Estimate]:
+        """Return them one by one, with errors that allow for unseen events."""
+        estimates = list(map(Estimate, self.values, self.influence))
+        if self.leverage is None:
+            return estimates
+        y, units = self.contrast.study.observed[self.output], self.leverage * 0
+        groups = self.contrast.groups
+        for rows, events in zip(groups, Events.in_groups(y, groups), strict=True):
+            gaps = np.abs(y - events.usual)
+            size = gaps[gaps > 0].mean() if gaps.any() else 1.0  # That of an event.
+            for own, leverage in zip(units, self.leverage[:, rows], strict=True):
+                own[rows] = (
+                    size * leverage * _unseen_rate(leverage, gaps[rows] > 0) ** 0.5
+                )
+        return list(map(Estimate.with_units, estimates, units))
+
+
+def events_are_rare(contrast: Contrast, n_estimates: int) -> bool:
+    """Whether one of so many estimates may rest on few events."""
+    return any(
+        events.n_events < min(events.n_rows / 2, _PLENTY * n_estimates)
+        for y in contrast.study.observed
+        for events in Events.in_groups(y, contrast.groups)
+    )
+
+
+def _unseen_rate(leverage: np.ndarray, is_event: np.ndarray) -> float:
+    """Return the unseen events per row, among the rows that one estimate rests on."""
+    if not (total := leverage @ leverage):
+        return 0.0
+    share = leverage**2 / total
+    n_rows = 1 / (share @ share)
+    return Events(n_rows * (share @ is_event), n_rows, 0).unseen / n_rows
+
+
+def lines_along(
+    estimates: list[Estimate], matrix: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    """Return the columns of a table of many weighted sums, with a band along them.
+
+    Each sum takes its degrees of freedom from the estimates that weigh most in it.
+    """
+    influence = np.array([one.influence for one in estimates])
+    variances, directions = np.linalg.eigh(influence @ influence.T)
+    roots = matrix @ (directions * np.sqrt(variances.clip(0)))
+    value = matrix @ [one.value for one in estimates]
+    error = np.linalg.norm(roots, axis=1)
+    freedom = matrix**2 @ [one.freedom for one in estimates] / (matrix**2).sum(axis=1)
+
+    units = np.unique(roots / np.where(error > 0, error, 1)[:, None], axis=0)
+    if len(units) > max(_MOST_IN_A_BAND, len(estimates)):  # They lie close together.
+        units = units[
+            np.random.default_rng(0).permutation(len(units))[:_MOST_IN_A_BAND]
+        ]
+    draws = units @ np.random.default_rng(0).normal(size=(len(estimates), _DRAWS))
+    largest = np.quantile(np.abs(draws).max(axis=0), level) if len(units) > 1 else 0
+    lines = {"estimate": value, "standard_error": error}
+    for name, chance in ("", level), ("band_", max(2 * ndtr(largest) - 1, level)):
+        margin = stdtrit(freedom, (1 + chance) / 2) * error
+        lines |= {f"{name}low": value - margin, f"{name}high": value + margin}
+    p = 2 * stdtr(freedom, -np.abs(value) / np.where(error > 0, error, 1))
+    return lines | {"p_value": np.where(error > 0, p, value == 0)}

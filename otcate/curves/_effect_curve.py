@@ -1,0 +1,151 @@
+"""The answer to `CrossFit.effect_curve`: its table, its heading and its checks."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from otcate._checks._events import Events
+from otcate._checks._table import TOLERATED_SHARE, Check, report
+from otcate._study._estimates import lines_along
+from otcate._study._fitter import CrossFitter
+from otcate._study._heading import describe_rows
+from otcate._study._scores import Contrast, Regime
+from otcate._utils._messages import listing, quoted
+from otcate._utils._progress import begin
+from otcate._utils._weights import effective_size
+from otcate.averages._analysis import Analysis, Question
+from otcate.averages._heading import describe_method, target_words
+from otcate.curves._axis import CurveAxis
+from otcate.curves._basis import Basis
+from otcate.curves._laws import fit_models
+from otcate.curves._mediator import MediatorScores
+from otcate.curves._projection import Projection, project_finely
+from otcate.curves._result import EffectCurve
+from otcate.curves._scores import ExogenousScores
+from otcate.curves._spread import Spread
+from otcate.exceptions import OverlapWarning
+
+_ROWS_PER_EVENT = 4  # An event of a rare outcome says as much as so many rows.
+
+
+def effect_curve(
+    fitter: CrossFitter, along: Any, at: Any, question: Question
+) -> EffectCurve:
+    """Answer `CrossFit.effect_curve`."""
+    study, analysis = fitter.study, Analysis(fitter, question, by=None)
+    axis = CurveAxis.read(study, along)
+    points = axis.points(at)
+    curves = [_project(analysis, axis, contrast) for contrast in analysis.contrasts]
+
+    lines, names, flat = [], [], []
+    for _, level, output in analysis.blocks:
+        curve = curves[level]
+        coef, matrix = dict(curve.coef[output]), curve.basis.at(points).T
+        if "direct" in coef:
+            coef["indirect"] = coef["effect"] - coef["direct"]
+        for name, own in coef.items():
+            lines.append(lines_along(own.each(), matrix, question.confidence_level))
+            names.append(name)
+        flat.append(curve.flat_p_value(output, axis))
+    found = {key: np.concatenate([own[key] for own in lines]) for key in lines[0]}
+    if study.is_binary:
+        ends = "estimate", "low", "high", "band_low", "band_high"
+        found |= {key: found[key].clip(-1, 1) for key in ends}
+    labels, each = analysis.labels(), len(found["low"]) // len(flat)
+    level_labels, classes = (
+        None if column is None else column.repeat(each)
+        for column in (labels["level"], labels["outcome_class"])
+    )
+    checks = list(_checks(axis, points, curves))
+    diagnostics = report([*analysis.checks, *checks], told=fitter.checks)
+    heading = [
+        *_describe(analysis, axis, at is None),
+        *describe_rows(study),
+        *describe_method(analysis, checks),
+        f"Test that the effect is constant: p = {listing(f'{p:.2g}' for p in flat)}.",
+    ]
+    return EffectCurve(
+        along=axis.name,
+        at=np.tile(axis.shown(points), len(names)),
+        statistic=np.repeat(names, len(points)),
+        **found,
+        level=level_labels,
+        outcome_class=classes,
+        flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],
+        target=question.target,
+        direct_at=question.direct_at,
+        confidence_level=question.confidence_level,
+        heading="\n".join(heading),
+        diagnostics=diagnostics,
+        _spread=Spread.of(axis, points, target_words(analysis)),
+    )
+
+
+def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Projection:
+    weight, x = axis.study.sample.weight, axis.values
+    balanced = [weight * contrast.weights(Regime(a, a)).factor for a in (0, 1)]
+    of_target = balanced[0] if axis.is_mediator else weight * contrast.counted
+    size = min(_size(axis, contrast, group, balanced[group]) for group in (0, 1))
+    basis = Basis.of(axis, axis.masses(of_target, slice(None)), size)
+    scores_on: Any = partial(ExogenousScores, contrast, x=x)
+    if axis.is_mediator:
+        key = "curve", axis.position, contrast.level
+        models = analysis.fitter.keep(key, partial(fit_models, axis, contrast))
+        scores_on = partial(MediatorScores, contrast, axis=axis, models=models)
+    begin("Computing the curve")
+    return project_finely(scores_on, basis, axis, analysis.question.direct_at)
+
+
+def _size(axis: CurveAxis, contrast: Contrast, group: int, weight: np.ndarray) -> float:
+    """Return the number of independent rows that a group's part of a curve rests on."""
+    study, rows = axis.study, contrast.groups[group]
+    n_events = max(Events.in_groups(y, [rows])[0].n_events for y in study.observed)
+    size = min(effective_size(weight[rows]), _ROWS_PER_EVENT * max(n_events, 1))
+    return min(size, axis.units[group * contrast.level].sum())
+
+
+def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[str]:
+    """Say what the axis is; and which labels lack rows, if the user chose no points."""
+    level, target = analysis.question.confidence_level, target_words(analysis)
+    name = f"{axis.name} without treatment" if axis.is_mediator else axis.name
+    yield (
+        f"Effects by {name}, over {target}, with {100 * level:g}% intervals, and bands "
+        "that hold at all points at once."
+    )
+    if axis.is_mediator:
+        yield f"People are taken to keep their rank in {axis.name}."
+    rare = np.setdiff1d(axis.distinct, axis.common)
+    if is_whole and axis.has_few_values and len(rare):
+        yield f"Not shown, as a group has too few rows: {quoted(axis.shown(rare))}."
+
+
+def _checks(
+    axis: CurveAxis, points: np.ndarray, curves: list[Projection]
+) -> Iterator[Check]:
+    low, high = axis.shared_range
+    ends = [axis.values[rows] for rows in axis.study.members]
+    first, last = max(x.min() for x in ends), min(x.max() for x in ends)
+    n_outside = np.count_nonzero((points < first) | (points > last))
+    where = f"Choose points from {low:.4g} to {high:.4g}." if low <= high else ""
+    yield Check(
+        "points outside",
+        axis.name,
+        n_outside / len(points),
+        TOLERATED_SHARE,
+        f"{n_outside:,} of the {len(points):,} points in `at` lie outside a group's "
+        f"range of {axis.name!r}.",
+        f"The curves extrapolate there, and their intervals are too narrow. {where}",
+        OverlapWarning,
+    )
+    yield Check(
+        "knots",
+        axis.name,
+        sum(curve.is_strained for curve in curves),
+        0,
+        f"The effect changes so sharply along {axis.name!r} that the curve took all "
+        "the knots that the rows allow.",
+        "It may still round off a jump or a peak, and its intervals may miss there. If "
+        "you know where the effect jumps, cut the column into labels.",
+    )

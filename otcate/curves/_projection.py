@@ -1,0 +1,125 @@
+"""From the rows' scores to a curve's coefficients, on as many knots as it needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otcate._study._estimate import any_p_value, equality_p_value, joint_p_value
+from otcate._study._estimates import Estimates, events_are_rare
+from otcate._study._scores import regimes_of
+from otcate.curves._axis import CurveAxis
+from otcate.curves._basis import Basis
+from otcate.curves._scores import CurveScores
+from otcate.effects._contrasts import split_effect
+
+_MISFIT = 0.005  # The p-value below which knots are added.
+
+
+@dataclass
+class Projection:
+    """The curves of one level against the control.
+
+    Attributes
+    ----------
+    gram : ndarray of shape (n_functions, n_functions)
+        The mean products of the functions of the `basis`, over the target.
+    coef : list of dict
+        For each output, the coefficients of each statistic.
+    is_strained : bool
+        Whether the data asked for more knots until no more could be had.
+    """
+
+    basis: Basis
+    gram: np.ndarray
+    coef: list[dict[str, Estimates]]
+    is_strained: bool = False
+
+    def coarsened(self, basis: Basis) -> "Projection":
+        """Return the projection on a basis whose knots are among these."""
+        inner = basis.at(self.basis.points)
+        gram = inner @ self.gram @ inner.T
+        matrix = np.linalg.solve(gram, inner @ self.gram)
+        coef = [{k: c.combined(matrix) for k, c in own.items()} for own in self.coef]
+        return Projection(basis, gram, coef)
+
+    def misfit(self, basis: Basis, axis: CurveAxis) -> float:
+        """Return the p-value for the claim that such a basis can follow the curves."""
+        low, high = axis.shared_range
+        new = np.setdiff1d(self.basis.knots, basis.knots)
+        new = new[(new >= low) & (new <= high)]
+        gaps = self.basis.at(new).T - basis.at(new).T @ self.basis.at(basis.points).T
+        every = (c.combined(gaps) for own in self.coef for c in own.values())
+        return any_p_value([joint_p_value(one.each()) for one in every])
+
+    def flat_p_value(self, output: int, axis: CurveAxis) -> float:
+        """Test that the effect is constant, where all groups have rows.
+
+        A test against any shape is joined with one that has more power against the
+        commonest: a trend, or one label that stands out.
+        """
+        coef, basis = self.coef[output]["effect"], self.basis
+        points = basis.points.clip(*axis.shared_range)
+        tested = basis.at(basis.atoms if axis.labels else np.unique(points)).T
+        if len(tested) < 2:
+            return np.nan
+        share = self.gram.sum(axis=0)
+        if axis.is_ordered:
+            gaps = (points - share @ points)[None] @ self.gram
+        else:
+            gaps = tested - share
+        common = any_p_value([joint_p_value([e]) for e in coef.combined(gaps).each()])
+        return any_p_value([equality_p_value(coef.combined(tested).each()), common])
+
+
+def project_finely(
+    scores_on: Callable[[Basis], CurveScores],
+    basis: Basis,
+    axis: CurveAxis,
+    direct_at: str,
+) -> Projection:
+    """Project on this basis; with twice the knots, as long as that clearly differs."""
+    fine = None
+    while finer := basis.refined():
+        fine = project(scores_on(finer), direct_at)
+        if not fine.misfit(basis, axis) < _MISFIT:
+            return fine.coarsened(basis)
+        basis, fine.is_strained = finer, not finer.is_exact
+    return fine or project(scores_on(basis), direct_at)
+
+
+def project(scores: CurveScores, direct_at: str) -> Projection:
+    """Find the coefficients whose rest no function of the basis can explain."""
+    contrast, gram = scores.contrast, scores.gram()
+    regimes, weight = (
+        regimes_of(contrast.study, direct_at),
+        contrast.study.sample.weight,
+    )
+    names = ["effect", "direct"][: len(regimes) - 1]
+
+    def parts(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        split = split_effect(arrays[0], arrays[1], arrays[-1], direct_at)
+        return [split[name] for name in names]
+
+    n_outputs, shape = len(contrast.study.observed), (len(gram), len(weight))
+    values = np.empty((len(names), n_outputs, *shape))
+    is_rare = events_are_rare(contrast, len(gram))
+    slopes = np.empty((len(names), *shape)) if is_rare else None
+    for rows, own in scores.of_regimes(regimes):
+        values[..., rows] = parts([one.values for one in own])
+        if slopes is not None:
+            slopes[..., rows] = parts([one.slopes for one in own])
+    inverse = np.linalg.pinv(gram, hermitian=True)
+    coef = values @ weight / weight.sum() @ inverse
+    # With the curve's own scores taken out, a row's scores are its influence.
+    for rows, explained in scores.of_curves(coef):
+        values[..., rows] = inverse @ (values[..., rows] - explained) + coef[..., None]
+    found: list[dict[str, Estimates]] = [{} for _ in range(n_outputs)]
+    for k, name in enumerate(names):
+        own_slopes = None if slopes is None else inverse @ slopes[k]
+        for output, of_output in enumerate(found):
+            own_values = values[k, output]
+            of_output[name] = Estimates.of_means(
+                contrast, output, own_values, own_slopes
+            )
+    return Projection(scores.basis, gram, found)

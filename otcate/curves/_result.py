@@ -1,0 +1,105 @@
+"""The table that `CrossFit.effect_curve` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otcate._checks._table import Diagnostics
+from otcate._study._estimate import Summary
+from otcate._utils._report import NamedColumns, Report, three_digits
+from otcate.curves._spread import Spread
+
+_MOST_PRINTED, _USUALLY_PRINTED = 40, 21  # Lines.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EffectCurve(Report):
+    """The effect and its parts along one column. It prints; see `to_frame`.
+
+    `otcate.plot.EffectDisplay.from_result` draws it.
+
+    Attributes
+    ----------
+    along : str
+        The column's name.
+    at, statistic : ndarray
+        Each line's value of that column, and its statistic: ``"effect"`` at every
+        point, then ``"direct"`` and ``"indirect"`` if there are mediators.
+    estimate, standard_error, low, high, p_value : ndarray of float
+        An interval holds at its own point. A p-value tests for no effect there.
+    band_low, band_high : ndarray of float
+        Intervals that hold at all points of one curve at once.
+    level, outcome_class : ndarray or None
+        Each line's level of the treatment (for `OneVsControl`), and its class of the
+        outcome if there are more than two.
+    flat_p_value : float or ndarray
+        The test that `effect` is constant over the range where all groups have rows,
+        whatever `at` was; one per level and class.
+    target, direct_at : str
+        The arguments of those names.
+    confidence_level : float
+        The level of the intervals and the bands.
+    heading : str
+        The text above the table.
+    diagnostics : Diagnostics
+        The checks, of which `effect_curve` warned if they failed.
+    """
+
+    along: str
+    at: np.ndarray
+    statistic: np.ndarray
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    p_value: np.ndarray
+    band_low: np.ndarray
+    band_high: np.ndarray
+    level: np.ndarray | None
+    outcome_class: np.ndarray | None
+    flat_p_value: float | np.ndarray
+    target: str
+    direct_at: str
+    confidence_level: float
+    heading: str
+    diagnostics: Diagnostics
+    _spread: Spread
+
+    def _shown(self) -> np.ndarray:
+        """Flag the points to print: all, or some at equal steps."""
+        n_points, n_lines = len(self._spread.points), len(self.at)
+        if n_lines <= _MOST_PRINTED:
+            return np.ones(n_points, bool)
+        step = int(np.ceil(n_points / max(_USUALLY_PRINTED * n_points // n_lines, 2)))
+        return np.arange(n_points) % step == (n_points - 1) % step // 2
+
+    def _title(self) -> str:
+        if (shown := self._shown()).all():
+            return self.heading
+        counts = f"{shown.sum()} of {len(shown):,} points"
+        return f"{self.heading}\nPrinted: {counts}; to_frame() has them all."
+
+    def _columns(self) -> NamedColumns:
+        leading = [
+            (self.along, self.at),
+            ("level", self.level),
+            ("class", self.outcome_class),
+        ]
+        names = "statistic", *Summary._fields, "band_low", "band_high"
+        rest = [(name, getattr(self, name)) for name in names]
+        return [(name, v) for name, v in [*leading, *rest] if v is not None]
+
+    def _printed(self) -> NamedColumns:
+        lines = np.resize(self._shown(), len(self.at))
+        (name, at), *rest = ((name, v[lines]) for name, v in self._columns())
+        if at.dtype.kind == "f":
+            at = np.array([f"{value:z.10g}" for value in at])
+        return [(name, at), *rest]
+
+    def _write(self, value: float, column: np.ndarray) -> str:
+        return three_digits(value)
+
+
+def spread_of(curve: EffectCurve) -> Spread:
+    """Return where the rows lie along a curve."""
+    return curve._spread

@@ -1,0 +1,5 @@
+"""Whether the effect differs between people, and for whom."""
+
+from otcate.heterogeneity._result import Heterogeneity
+
+__all__ = ["Heterogeneity"]

@@ -1,0 +1,174 @@
+"""The answer to `CrossFit.heterogeneity`."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from otcate._input import as_features
+from otcate._study._estimate import Estimate, Summary, any_p_value, joint_p_value
+from otcate._study._estimates import Estimates, events_are_rare
+from otcate._study._fitter import CrossFitter
+from otcate._study._heading import describe_outcome, describe_rows
+from otcate._study._scores import Regime
+from otcate._utils._messages import check_integer, listing
+from otcate._utils._types import Label
+from otcate.averages._analysis import Analysis, Block, Question
+from otcate.averages._heading import describe_method
+from otcate.averages._subgroups import LEAST_UNITS
+from otcate.heterogeneity._ranking import Ranking, rank_rows
+from otcate.heterogeneity._result import Heterogeneity, Profile
+
+_NO_LINE = Summary(*[np.nan] * 5)
+
+
+def assess_heterogeneity(
+    fitter: CrossFitter, n_groups: int, confidence_level: float
+) -> Heterogeneity:
+    """Answer `CrossFit.heterogeneity`."""
+    study = fitter.study
+    analysis = Analysis(fitter, Question(confidence_level=confidence_level), by=None)
+    check_integer("n_groups", n_groups, least=2)
+    if not study.adjusted:
+        raise ValueError(
+            "`heterogeneity` ranks the rows by their exogenous columns, and this study "
+            "has none that the models can read. Add some to X, outside `mediators`; or "
+            "for the effect along a mediator, use `effect_curve`."
+        )
+    smallest = min(map(len, study.members))
+    if smallest < 2 * LEAST_UNITS * n_groups:
+        raise ValueError(
+            f"n_groups={n_groups} needs {2 * LEAST_UNITS * n_groups:,} rows in each "
+            f"group of the treatment, but one has {smallest:,}. Lower `n_groups`, or "
+            "add data."
+        )
+    lines, traits, flat = [], [], []
+    for block in analysis.blocks:
+        own = _Differences(analysis, block, n_groups)
+        lines += own.lines(confidence_level)
+        traits += own.traits
+        flat.append(own.flat_p_value())
+    labels = analysis.labels()
+
+    def labels_of(n_lines: int) -> Iterator[np.ndarray | None]:
+        for own in labels["level"], labels["outcome_class"]:
+            yield None if own is None else own.repeat(n_lines // len(flat))
+
+    heading = [
+        f"Differences in the effect, with {100 * confidence_level:g}% intervals. The "
+        f"rows are ranked by their predicted effect; group {n_groups} has the highest.",
+        "Each fold is ranked by a model of the earlier ones; the first is left out.",
+        *describe_rows(study),
+        *describe_method(analysis, has_split=False),
+        f"Test that the effect is constant: p = {listing(f'{p:.2g}' for p in flat)}.",
+    ]
+    names = ["calibration", "autoc", *["effect"] * n_groups]
+    groups = np.array([None, None, *range(1, n_groups + 1)], object)
+    level, outcome_class = labels_of(len(lines))
+    return Heterogeneity(
+        statistic=np.tile(names, len(flat)),
+        group=np.tile(groups, len(flat)),
+        **dict(zip(Summary._fields, np.transpose(lines), strict=True)),
+        level=level,
+        outcome_class=outcome_class,
+        flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],
+        profile=Profile(
+            *map(np.array, zip(*traits, strict=True)), *labels_of(len(traits))
+        ),
+        confidence_level=confidence_level,
+        heading="\n".join(heading),
+        diagnostics=analysis.diagnose(),
+        _outcome=describe_outcome(study),
+    )
+
+
+class _Differences:
+    """How the effect of one level on one output differs between the rows."""
+
+    def __init__(self, analysis: Analysis, block: Block, n_groups: int) -> None:
+        self.study, self.output = analysis.study, block.output
+        self.contrast = contrast = analysis.contrasts[block.level]
+        control, treated = analysis.scores[block.level][:2]
+        weight = self.weight = self.study.sample.weight
+        self.scores = (treated.by_row(weight) - control.by_row(weight))[block.output]
+        self.slopes = None
+        if events_are_rare(contrast, n_groups):
+            own = [contrast.normalised(Regime(a, a)) for a in (0, 1)]
+            self.slopes = own[1] - own[0]
+        # If the effect is constant, any weights will do; these leave the least noise.
+        p = contrast.nuisances.p
+        self.precision = p[0] * p[1] / (p[0] + p[1])
+        rank = partial(rank_rows, self.study, self.scores, self.precision)
+        self.ranking: Ranking = analysis.fitter.keep(("ranking", block), rank)
+        self.groups = self.ranking.groups(n_groups) * (self.ranking.stage > 0)
+
+    def _slope(
+        self, x: np.ndarray, y: np.ndarray, factor: np.ndarray
+    ) -> Estimate | None:
+        """Return the slope through 0 of `y`, the scores less a constant, on `x`.
+
+        The rows count `factor` times their weight. Without any `x`, there is no slope.
+        """
+        if not (square := np.average(factor * x**2, weights=self.weight)):
+            return None
+        pull = factor * x / square
+        slope = np.average(pull * y, weights=self.weight)
+        scores = slope + pull * (y - slope * x)
+        slopes = None if self.slopes is None else (pull * self.slopes)[None]
+        return Estimates.of_means(
+            self.contrast, self.output, scores[None], slopes
+        ).each()[0]
+
+    @cached_property
+    def _of_ranking(self) -> list[Estimate | None]:
+        """The calibration and the AUTOC; None if no model tells any rows apart."""
+        ranking, is_ranked = self.ranking, self.ranking.stage > 0
+        rest, priority = ranking.centred(self.scores), ranking.priority()
+        if (autoc := self._slope(priority, rest, is_ranked)) is None:
+            return [None, None]
+        autoc *= np.average(priority**2, weights=ranking.weight)
+        return [self._slope(ranking.centred(ranking.predicted), rest, is_ranked), autoc]
+
+    def lines(self, level: float) -> list[Summary]:
+        """Return the calibration, the AUTOC, and the effect in each group."""
+        ones = np.ones(len(self.scores))
+        effects = [self._slope(ones, self.scores, share) for share in self.groups]
+        every = [*self._of_ranking, *effects]
+        return [_NO_LINE if one is None else one.summary(level) for one in every]
+
+    def _features(self) -> Iterator[tuple[int, Label, np.ndarray]]:
+        for j in self.study.adjusted:
+            features = as_features(self.study.sample.table, j)
+            if len(features) == 2 and None not in features:
+                del features[next(iter(features))]  # The other label says it all.
+            for label, x in features.items():
+                yield j, label, x
+
+    @cached_property
+    def traits(self) -> list[tuple[str, float, float, float]]:
+        """Each column or label, its means in the outer groups, and its trend's test."""
+        names, traits = self.study.sample.roles.names, []
+        for j, label, x in self._features():
+            is_known = np.isfinite(x)
+            x, factor = np.where(is_known, x, 0), self.precision * is_known
+            trend = None
+            if np.ptp(x[is_known]):
+                centres = np.average([x, self.scores], 1, self.weight * factor)
+                trend = self._slope(x - centres[0], self.scores - centres[1], factor)
+            masses = self.groups[[0, -1]] * self.weight * is_known
+            low, high = (own @ x / own.sum() if own.any() else np.nan for own in masses)
+            name = names[j] if label is None else f"{names[j]} = {label}"
+            traits.append((name, low, high, joint_p_value([trend] if trend else [])))
+        return traits
+
+    def flat_p_value(self) -> float:
+        """Join the test that the ranking beats chance with those of the trends.
+
+        The first finds any pattern. The others use all rows, so they have more power
+        where one column matters.
+        """
+        of_ranking = np.nan
+        if (autoc := self._of_ranking[1]) is not None:
+            half = joint_p_value([autoc]) / 2
+            of_ranking = half if autoc.value > 0 else 1 - half
+        return any_p_value([of_ranking, any_p_value([p for *_, p in self.traits])])

@@ -1,0 +1,170 @@
+"""The picture of an `EffectCurve`: the effects, and where the rows lie."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from otcate._utils._types import Label
+from otcate.curves._result import EffectCurve, spread_of
+from otcate.curves._spread import Spread
+from otcate.plot._display import (
+    CONTROL,
+    DIRECT,
+    GREY,
+    INDIRECT,
+    INK,
+    LITERAL,
+    TREATED,
+    add_legend,
+    label_axes,
+    label_ticks,
+)
+from otcate.plot._quantities import lines_to_draw
+
+_STYLES = {"effect": (INK, "-", "o"), "direct": (DIRECT, "--", "s")}
+_STYLES["indirect"] = INDIRECT, "-.", "^"
+_NAMES = {"effect": "total effect", "direct": "direct", "indirect": "indirect"}
+_ENDS = "estimate", "low", "high", "band_low", "band_high"
+
+
+@dataclass
+class CurvePicture:
+    """One level's curves for one class, with their points in increasing order.
+
+    Attributes
+    ----------
+    lines : dict of ndarray of shape (5, n_points)
+        For each statistic: its estimate, the ends of its interval, and of its band.
+    shares : list of ndarray
+        The histograms of the controls and the treated.
+    is_separate : bool
+        Whether each statistic has a panel, and not all one.
+    """
+
+    x: np.ndarray
+    is_joined: np.ndarray
+    labels: np.ndarray
+    lines: dict[str, np.ndarray]
+    spread: Spread
+    shares: list[np.ndarray]
+    x_label: str
+    y_label: str
+    level: str
+    note: str
+    is_separate: bool
+
+    @classmethod
+    def of(
+        cls, curve: EffectCurve, level: Label, pos_label: Label, is_separate: bool
+    ) -> Self:
+        """Take what is drawn out of a result."""
+        spread = spread_of(curve)
+        chosen, outcome = lines_to_draw(curve, level, pos_label, spread.outcome)
+        x, first = np.unique(spread.points, return_index=True)
+        ends = np.array([getattr(curve, name)[chosen] for name in _ENDS])
+        names = curve.statistic[chosen]
+        lines = {str(k): ends[:, names == k][:, first] for k in dict.fromkeys(names)}
+        control, treated, *_ = spread.shares
+        treated = treated if curve.level is None else curve.level[chosen][0]
+        note = f"The effect is treated ({spread.treatment} = {treated}) minus control "
+        note += f"({spread.treatment} = {control}), over {spread.target}."
+        if "direct" in lines:
+            note += f" Direct: the mediators held as in the {curve.direct_at} group."
+        return cls(
+            x,
+            spread.is_joined[first],
+            curve.at[first],
+            lines,
+            spread,
+            [spread.shares[control], spread.shares[treated]],
+            curve.along + " without treatment" * spread.is_mediator,
+            f"effect on the {outcome}",
+            f"{100 * curve.confidence_level:g}%",
+            note,
+            is_separate and len(lines) > 1,
+        )
+
+    def draw(self, axes: list[Any], artists: dict[str, Any]) -> list[str]:
+        """Fill the panels and the `artists`, and return the sentences of the note."""
+        panels = (
+            [[name] for name in self.lines] if self.is_separate else [[*self.lines]]
+        )
+        for ax, names in zip(axes, panels, strict=True):
+            if ax is not axes[0]:
+                ax.sharey(axes[0])
+                ax.tick_params(labelleft=ax.bbox.y0 != axes[0].bbox.y0)
+            ax.axhline(0, color=GREY, lw=0.6)
+            for k, name in enumerate(names):
+                offset = k - (len(names) - 1) / 2
+                artists |= self._draw_one(ax, name, offset, has_band=not k)
+            label_axes(ax, self.x_label, self.y_label if ax is axes[0] else "")
+            strip = self._draw_rows(ax)
+            artists.setdefault("densities", strip)
+            if self.is_separate:
+                strip.set_title(_NAMES[names[0]], size="medium", **LITERAL)
+        if len(panels[0]) > 1:
+            low, high = axes[0].get_ylim()
+            axes[0].set_ylim(low, high + 0.12 * (high - low))  # Room for the legend.
+            add_legend(
+                axes[0], map(artists.get, self.lines), loc="upper center", ncols=3
+            )
+        whose = " of the total effect" * (len(panels[0]) > 1)
+        marks = ("Shaded", "Dotted") if self.is_joined.any() else ("Thick", "Thin")
+        return [
+            self.note,
+            f"{marks[0]}: {self.level} intervals. {marks[1]}: the band{whose}, which "
+            "holds at all points at once.",
+            "Top: where the controls (filled) and the treated (outlined) are observed.",
+        ]
+
+    def _draw_one(
+        self, ax: Any, name: str, offset: float, has_band: bool
+    ) -> dict[str, Any]:
+        """Draw a curve where the points are joined, and bars at the others."""
+        (colour, dash, marker), ends = _STYLES[name], self.lines[name]
+        is_joined = self.is_joined & (self.is_joined.sum() > 1)
+        line: Any = None
+        interval = band = None
+        if not is_joined.all():
+            width = np.ptp(self.x) or 1
+            step = min(0.15 * np.diff(self.x).min(initial=width), 0.04 * (width + 1))
+            x = self.x[~is_joined] + offset * (
+                0.01 * width if is_joined.any() else step
+            )
+            value, low, high, *outer = ends[:, ~is_joined]
+            interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
+            band = ax.vlines(x, *outer, colour, lw=0.8) if has_band else None
+            (line,) = ax.plot(x, value, ls="none", marker=marker, color=colour)
+        if is_joined.any():
+            x, (value, low, high, *outer) = self.x[is_joined], ends[:, is_joined]
+            interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
+            if has_band:
+                edges = np.r_[x, np.nan, x], np.r_[outer[0], np.nan, outer[1]]
+                (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
+            (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
+        found = {name: line, f"{name}_interval": interval, f"{name}_band": band}
+        line.set_label(_NAMES[name])
+        return {key: artist for key, artist in found.items() if artist is not None}
+
+    def _draw_rows(self, ax: Any) -> Any:
+        """Put the groups' histograms above a panel."""
+        strip, edges = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax), self.spread.edges
+        strip.stairs(self.shares[0], edges, color=CONTROL, alpha=0.3, fill=True, lw=0)
+        strip.stairs(self.shares[1], edges, color=TREATED, lw=0.9)
+        strip.set_axis_off()
+        if self.is_joined.any():  # A heap is cut off, so that the rest can be seen.
+            highest = np.sort(np.max(self.shares, axis=0))[::-1][:3]
+            strip.set_ylim(0, 1.05 * min(highest[0], 2 * highest[-1]) or None)
+        if self.spread.has_labels:
+            label_ticks(ax.xaxis, self.labels)
+            if sum(len(str(label)) + 2 for label in self.labels) > 70 / (
+                1 + self.is_separate
+            ):
+                ax.tick_params(axis="x", labelrotation=90, labelsize="small")
+        elif not self.is_joined.any():
+            ax.set_xticks(self.x)
+        margin = 0.01 if self.is_joined.all() else 0.03
+        low, high = min(edges[0], self.x[0]), max(edges[-1], self.x[-1])
+        ax.set_xlim(low - margin * (high - low), high + margin * (high - low))
+        return strip
