@@ -48,7 +48,7 @@ def row(output, label):
 
 
 def test_simulated_births(run):
-    output, titles = run("births.py", n_simulated=30_000, n_resamples=20)
+    output, titles = run("births.py", n_simulated=30_000)
     assert "simulated" in output
     assert "simulated" in titles["births.png"]
     for weight, published in [("2500", 2295), ("3500", 3314)]:
@@ -60,7 +60,7 @@ def test_simulated_births(run):
 
 def test_births_from_a_file(run):
     make_births(5_000, random_state=1).frame.to_csv("$_$.csv")
-    output, titles = run("births.py", "$_$.csv", n_resamples=3)
+    output, titles = run("births.py", "$_$.csv")
     assert "5,000 births in $_$.csv" in output
     assert "simulated" not in output + titles["births.png"]
 
@@ -68,10 +68,10 @@ def test_births_from_a_file(run):
 def test_births_from_an_export_with_gaps_or_unknown_codes(run):
     births = make_births(5_000, random_state=1).frame
     births.to_csv("births.csv")
-    expected, _ = run("births.py", "births.csv", n_resamples=3)
+    expected, _ = run("births.py", "births.csv")
     births.loc[5_000] = [3000, 30, 0, np.nan, 0, 1]
     births.rename(columns=str.upper).to_csv("births.csv", sep=";", encoding="utf-16")
-    output, _ = run("births.py", "births.csv", n_resamples=3)
+    output, _ = run("births.py", "births.csv")
     assert output == f"Dropped 1 of 5,001 rows for missing values.\n\n{expected}"
     births.loc[0, "cesarean"] = 9
     births.to_csv("births.csv")

@@ -18,7 +18,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from otcate import GAMClassifier, MutatisMutandisCATE, QuantileTransport, bootstrap
+from otcate import MutatisMutandisCATE, QuantileTransport, cross_fit
 from otcate.datasets import load_natality, make_births
 from otcate.plot import EffectDisplay, TransportDisplay
 
@@ -37,7 +37,7 @@ def read_births(path):
     return complete
 
 
-def main(path=None, n_simulated=1_000_000, n_resamples=499):
+def main(path=None, n_simulated=1_000_000):
     if path is None:
         births = make_births(n_simulated, random_state=0).frame
         source = f"{len(births):,} simulated births"
@@ -46,36 +46,31 @@ def main(path=None, n_simulated=1_000_000, n_resamples=499):
         source = f"{len(births):,} births in {Path(path).name}"
     X, y = births[["birth_weight", "smoker"]], births["cesarean"]
 
-    cate = MutatisMutandisCATE(
-        GAMClassifier(), transport=QuantileTransport(), treatment="smoker"
-    )
-    cate.fit(X, y)
-    at = pd.DataFrame({"birth_weight": range(2000, 4501, 50), "smoker": 0})
-    parts = cate.decompose(at)
-    result = bootstrap(cate, X, y, at=at, n_resamples=n_resamples, random_state=0)
+    study = cross_fit(MutatisMutandisCATE(treatment="smoker"), X, y)
+    curve = study.effect_curve("birth_weight", at=range(2000, 4501, 50))
+    lines = curve.to_frame().set_index(["statistic", "birth_weight"]) * 100
+    transport = QuantileTransport(treatment="smoker").fit(X)
+    at = pd.DataFrame({"birth_weight": range(2000, 4501, 500), "smoker": 0})
+    grams = at["birth_weight"]
 
-    table = pd.DataFrame(
-        {
-            "weight (g)": at["birth_weight"],
-            "transported": cate.counterfactual(at)["birth_weight"].round().astype(int),
-            "effect": 100 * parts.effect,
-            "direct": 100 * parts.direct,
-            "indirect": 100 * parts.indirect,
-            "95% interval": [
-                f"[{100 * low:+.2f}, {100 * high:+.2f}]"
-                for low, high in zip(result.low, result.high, strict=True)
-            ],
-        }
+    table = pd.DataFrame({"weight (g)": grams})
+    table["transported"] = (
+        transport.counterfactual(at)["birth_weight"].round().astype(int)
     )
+    for name in "effect", "direct", "indirect":
+        table[name] = grams.map(lines.loc[name, "estimate"])
+    ends = lines.loc["effect"].loc[grams, ["low", "high"]].to_numpy()
+    table["95% interval"] = [f"[{low:+.2f}, {high:+.2f}]" for low, high in ends]
     print(f"Smoking and the chance of a cesarean, in percentage points: {source}\n")
-    print(table[::10].to_string(index=False, float_format="{:+.2f}".format))
-    print("\nThe effect is causal only if nothing confounds smoking.")
+    print(table.to_string(index=False, float_format="{:+.2f}".format))
+    print(f"\nTest that the effect is constant: p = {curve.flat_p_value:.1g}")
+    print("The effect is causal only if nothing confounds smoking.")
 
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(10.5, 5.1), layout="constrained"
     )
-    TransportDisplay.from_estimator(cate, X, ax=left).note_.remove()
-    effect = EffectDisplay.from_estimator(cate, X, intervals=result, ax=right)
+    TransportDisplay.from_estimator(transport, X, ax=left).note_.remove()
+    effect = EffectDisplay.from_result(curve, ax=right)
     caption = " ".join(effect.note_.get_text().split())
     caption = caption.replace("treated (smoker = 1)", "smokers")
     caption = caption.replace("control (smoker = 0)", "non-smokers")

@@ -39,21 +39,28 @@ class Estimate:
 
     @classmethod
     def of_mean(
-        cls, values: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
+        cls,
+        values: np.ndarray,
+        weight: np.ndarray,
+        clusters: np.ndarray | None,
+        pull: np.ndarray | None = None,
     ) -> "Estimate":
         """Return a weighted mean. The units are the rows, or their `clusters`.
 
         An influence is the change when the unit is left out (the jackknife). The plain
-        sandwich is too small where a few units carry much of the weight.
+        sandwich is too small where a few units carry much of the weight. If the
+        `values` hold a regression's residuals, `pull` is each row's share in that fit.
         """
         total = weight.sum()
         mean = weight @ values / total
         if clusters is not None:
             sums, weight = (np.bincount(clusters, x) for x in (weight * values, weight))
             values = sums / np.where(weight > 0, weight, 1)
+            pull = None if pull is None else np.bincount(clusters, pull)
         influence = np.empty(len(values))
         for units in blocks(len(values)):
-            others = np.maximum(total - weight[units], total / 1000)
+            own = weight[units] if pull is None else total * pull[units].clip(0, 0.5)
+            others = np.maximum(total - own, total / 1000)
             influence[units] = (values[units] - mean) * weight[units] / others
         return cls(mean, influence)
 

@@ -39,13 +39,17 @@ class Estimates:
         output: int,
         scores: np.ndarray,
         slopes: np.ndarray | None,
+        pulls: np.ndarray,
     ) -> Self:
-        """Return the means of several scores, given their slopes in the own outcome."""
+        """Return the means of several scores, which hold a regression's residuals.
+
+        `slopes` are those in a row's own outcome, and `pulls` its shares in the fit.
+        """
         weight, clusters = contrast.study.sample.weight, contrast.study.sample.clusters
         n_units = len(weight) if clusters is None else clusters.max() + 1
         values, influence = np.empty(len(scores)), np.empty((len(scores), n_units))
         for k, own in enumerate(scores):
-            mean = Estimate.of_mean(own, weight, clusters)
+            mean = Estimate.of_mean(own, weight, clusters, pulls[k])
             values[k], influence[k] = mean.value, mean.influence
         leverage = None if slopes is None else slopes * weight / weight.sum()
         return cls(contrast, output, values, influence, leverage)

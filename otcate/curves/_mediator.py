@@ -63,10 +63,11 @@ class MediatorScores:
         axis: CurveAxis,
         models: Sequence[FoldModels],
     ) -> None:
-        self.contrast, self.basis, self.axis = contrast, basis, axis
+        self.contrast, self.basis, self.x = contrast, basis, axis.values
         weight, self.models = contrast.study.sample.weight, models
         self.counted = contrast.normalised(None)
         self.factor = cache(lambda a, b: contrast.normalised(Regime(a, b)))
+        self.stands_for = self.factor(0, 0)
         self.cells = [
             find_cells(axis, axis.masses(weight * self.factor(a, a), rows), basis)
             for a, rows in enumerate(contrast.groups)
@@ -74,7 +75,7 @@ class MediatorScores:
 
     def _blocks(self) -> Iterator[tuple[FoldModels, np.ndarray, np.ndarray]]:
         """Yield rows' models; whether each row is below each edge, and its chance."""
-        edges, x = self.cells[0].edges, self.axis.values
+        edges, x = self.cells[0].edges, self.x
         for fold in self.models:
             for part in wide_blocks(len(fold.rows), len(edges)):
                 own = fold.take(part)
@@ -117,7 +118,7 @@ class MediatorScores:
             total, means = _at_ranks(chance, reached, total, means)
         total = total + shift * chance
 
-        inside = _share_below(own, self.axis.values[rows], chance) if b else is_below
+        inside = _share_below(own, self.x[rows], chance) if b else is_below
         outer, inner = self.factor(a, b)[rows], self.factor(b, b)[rows]
         scores = (outer * (y - m) + inner * m) * inside
         scores += (self.counted[rows] - inner) * total

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from otcate._study._estimate import any_p_value, equality_p_value, joint_p_value
 from otcate._study._estimates import Estimates, events_are_rare
 from otcate._study._scores import regimes_of
+from otcate._utils._memory import require_memory
+from otcate._utils._rows import wide_blocks
 from otcate.curves._axis import CurveAxis
 from otcate.curves._basis import Basis
 from otcate.curves._scores import CurveScores
@@ -90,18 +93,20 @@ def project_finely(
 
 def project(scores: CurveScores, direct_at: str) -> Projection:
     """Find the coefficients whose rest no function of the basis can explain."""
-    contrast, gram = scores.contrast, scores.gram()
-    regimes, weight = (
-        regimes_of(contrast.study, direct_at),
-        contrast.study.sample.weight,
-    )
+    contrast, gram, study = scores.contrast, scores.gram(), scores.contrast.study
+    regimes, weight = regimes_of(study, direct_at), study.sample.weight
     names = ["effect", "direct"][: len(regimes) - 1]
 
     def parts(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         split = split_effect(arrays[0], arrays[1], arrays[-1], direct_at)
         return [split[name] for name in names]
 
-    n_outputs, shape = len(contrast.study.observed), (len(gram), len(weight))
+    n_outputs, shape = len(study.observed), (len(gram), len(weight))
+    require_memory(
+        8 * (2 * len(names) * n_outputs + 4) * shape[0] * shape[1],
+        f"A curve with {shape[0]:,} knots or labels on {shape[1]:,} rows",
+        "Merge labels, or fit a sample of the rows.",
+    )
     values = np.empty((len(names), n_outputs, *shape))
     is_rare = events_are_rare(contrast, len(gram))
     slopes = np.empty((len(names), *shape)) if is_rare else None
@@ -114,12 +119,22 @@ def project(scores: CurveScores, direct_at: str) -> Projection:
     # With the curve's own scores taken out, a row's scores are its influence.
     for rows, explained in scores.of_curves(coef):
         values[..., rows] = inverse @ (values[..., rows] - explained) + coef[..., None]
+
+    of_means = partial(Estimates.of_means, contrast, pulls=_pulls(scores, inverse))
     found: list[dict[str, Estimates]] = [{} for _ in range(n_outputs)]
     for k, name in enumerate(names):
         own_slopes = None if slopes is None else inverse @ slopes[k]
         for output, of_output in enumerate(found):
-            own_values = values[k, output]
-            of_output[name] = Estimates.of_means(
-                contrast, output, own_values, own_slopes
-            )
+            of_output[name] = of_means(output, values[k, output], own_slopes)
     return Projection(scores.basis, gram, found)
+
+
+def _pulls(scores: CurveScores, inverse: np.ndarray) -> np.ndarray:
+    """Return each row's share in the fit of each coefficient."""
+    weight = scores.contrast.study.sample.weight
+    share = scores.stands_for * weight / weight.sum()
+    pulls = np.empty((len(inverse), len(weight)), np.float32)
+    for rows in wide_blocks(len(weight), len(inverse)):
+        B = scores.basis.at(scores.x[rows])
+        pulls[:, rows] = inverse @ B * B * share[rows]
+    return pulls

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,10 +26,18 @@ class RegimeScores(NamedTuple):
 
 
 class CurveScores(Protocol):
-    """Scores whose weighted means are over the target. `B` is the basis at a row."""
+    """Scores whose weighted means are over the target. `B` is the basis at a row.
+
+    Attributes
+    ----------
+    x, stands_for : ndarray of shape (n_rows,)
+        Each row's value on the axis, and how many of the target it stands for there.
+    """
 
     contrast: Contrast
     basis: Basis
+    x: np.ndarray
+    stands_for: np.ndarray
 
     def gram(self) -> np.ndarray:
         """Return the mean of ``B B'``."""
@@ -54,9 +61,8 @@ class ExogenousScores:
     basis: Basis
     x: np.ndarray
 
-    @cached_property
-    def _counted(self) -> np.ndarray:
-        return self.contrast.normalised(None)
+    def __post_init__(self) -> None:
+        self.stands_for = self.contrast.normalised(None)
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for rows in wide_blocks(len(self.x), len(self.basis.points)):
@@ -64,7 +70,7 @@ class ExogenousScores:
 
     def gram(self) -> np.ndarray:
         weight = self.contrast.study.sample.weight
-        share = self._counted * weight / weight.sum()
+        share = self.stands_for * weight / weight.sum()
         return np.sum([(B * share[rows]) @ B.T for rows, B in self._blocks()], axis=0)
 
     def of_regimes(
@@ -76,11 +82,9 @@ class ExogenousScores:
             for regime in regimes
         ]
         for rows, B in self._blocks():
-            yield (
-                rows,
-                [RegimeScores(B * s[:, None, rows], B * f[rows]) for s, f in table],
-            )
+            own = [RegimeScores(B * s[:, None, rows], B * f[rows]) for s, f in table]
+            yield rows, own
 
     def of_curves(self, coef: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for rows, B in self._blocks():
-            yield rows, B * (coef @ B * self._counted[rows])[..., None, :]
+            yield rows, B * (coef @ B * self.stands_for[rows])[..., None, :]

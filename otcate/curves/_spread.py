@@ -11,8 +11,6 @@ from otcate._utils._levels import FEW_VALUES, is_whole
 from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
 
-_MOST_BINS = 50
-
 
 @dataclass(frozen=True)
 class Spread(Stored):
@@ -57,7 +55,9 @@ class Spread(Stored):
             x, places = (
                 np.array([order.get(v, -1) for v in own]) for own in (x, points)
             )
-        edges = _edges(x, places.min(), places.max(), bool(axis.labels))
+        n_bins = int(np.clip(min(map(len, study.members)) ** 0.5, 10, 50))
+        n_bins = len(points) if axis.labels else n_bins
+        edges = _edges(x, places.min(), places.max(), n_bins)
         for label, rows in zip(study.sample.roles.labels, study.members, strict=True):
             mass = axis.masses(study.sample.weight, rows)
             shares[label] = np.histogram(x, edges, weights=mass / mass.sum())[0]
@@ -75,9 +75,9 @@ class Spread(Stored):
         )
 
 
-def _edges(x: np.ndarray, low: float, high: float, are_labels: bool) -> np.ndarray:
-    """Return equal bins. Of whole numbers, each holds equally many."""
+def _edges(x: np.ndarray, low: float, high: float, n_bins: int) -> np.ndarray:
+    """Return about so many equal bins. Of whole numbers, each holds equally many."""
     if not is_whole(x):
-        return np.histogram_bin_edges([], _MOST_BINS, (low, high))
-    width = 1 if are_labels else max(np.ceil((high - low) / _MOST_BINS), 1)
+        return np.histogram_bin_edges([], n_bins, (low, high))
+    width = max(np.ceil((high - low) / n_bins), 1)
     return np.arange(np.ceil(low), np.ceil(high) + width + 0.5, width) - 0.5

@@ -78,7 +78,7 @@ def assess_heterogeneity(
         confidence_level=confidence_level,
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
-        _outcome=describe_outcome(study),
+        _outcome_words=describe_outcome(study),
     )
 
 
@@ -111,13 +111,13 @@ class _Differences:
         """
         if not (square := np.average(factor * x**2, weights=self.weight)):
             return None
-        pull = factor * x / square
-        slope = np.average(pull * y, weights=self.weight)
-        scores = slope + pull * (y - slope * x)
-        slopes = None if self.slopes is None else (pull * self.slopes)[None]
-        return Estimates.of_means(
-            self.contrast, self.output, scores[None], slopes
-        ).each()[0]
+        lever = factor * x / square
+        slope = np.average(lever * y, weights=self.weight)
+        scores = slope + lever * (y - slope * x)
+        slopes = None if self.slopes is None else (lever * self.slopes)[None]
+        pulls = lever * x * self.weight / self.weight.sum()
+        about = self.contrast, self.output
+        return Estimates.of_means(*about, scores[None], slopes, pulls[None]).each()[0]
 
     @cached_property
     def _of_ranking(self) -> list[Estimate | None]:

@@ -94,16 +94,17 @@ def true_scores(basis, target):
     [((0, 2, 4), "all", "control"), ((0, 1, 2, 3, 4), "treated", "treated")],
 )
 def test_each_rows_influence_is_the_numerical_derivative(knots, target, direct_at):
-    basis = spline_on(*knots)
-    (found,) = project(true_scores(basis, target), direct_at).coef
+    scores = true_scores(basis := spline_on(*knots), target)
+    scores.stands_for = np.zeros(MASS.size)  # A population needs no jackknife.
+    (found,) = project(scores, direct_at).coef
     exact = true_coefficients(MASS, basis, target, direct_at)
     steps = 1e-7 * np.eye(MASS.size).reshape(-1, *SHAPE)
     nudged = [true_coefficients(MASS + s, basis, target, direct_at) for s in steps]
     derivatives = (np.array(nudged) - exact).transpose(1, 2, 0) / 1e-7
-    left_out = MASS.ravel() / (1 - MASS.ravel())
     for name, value, slopes in zip(found, exact, derivatives, strict=True):
         assert_allclose(found[name].values, value, atol=1e-9)
-        assert_allclose(found[name].influence / left_out, slopes, rtol=1e-3, atol=1e-3)
+        influence = found[name].influence / MASS.ravel()
+        assert_allclose(influence, slopes, rtol=1e-3, atol=1e-3)
 
 
 def test_the_slope_and_its_error_are_those_of_gaussian_theory():
