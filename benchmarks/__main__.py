@@ -9,7 +9,7 @@ STUDIES = ["speed", "questions", "growth", "couplings", "natality", "accuracy"]
 STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
 STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]
-STUDIES += ["curves", "paper_curve", "flatness", "selection"]
+STUDIES += ["curves", "harder_curves", "paper_curve", "flatness", "selection"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

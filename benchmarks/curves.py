@@ -37,14 +37,26 @@ def true_curves(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
     )
     at_control = y11 - y00, y10 - y00, y11 - y10
     at_treated = y11 - y00, y11 - y01, y01 - y00
-    first, curves = next(iter(x0.values())), []
-    for x, parts in [(first, at_control), (first, at_treated), (z.age, at_control)]:
-        edges = np.unique(np.quantile(x, ndtr(np.linspace(-3, 3, 90)), method="lower"))
-        bins = edges.searchsorted(x)
-        count = np.bincount(bins)
-        means = np.array([np.bincount(bins, v) / count for v in (x, *parts)])
-        curves.append((means[0], means[1:]))
-    return curves
+    first = next(iter(x0.values()))
+    axes = [(first, at_control), (first, at_treated), (z.age, at_control)]
+    return [local_means(x, parts) for x, parts in axes]
+
+
+def local_means(x: np.ndarray, parts: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """Return points along `x`, and the mean of each part there."""
+    edges = np.unique(np.quantile(x, ndtr(np.linspace(-3, 3, 90)), method="lower"))
+    bins = edges.searchsorted(x)
+    means = np.array([np.bincount(bins, v) / np.bincount(bins) for v in (x, *parts)])
+    return means[0], means[1:]
+
+
+def judge(curve, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each part the share that is covered, and whether the band holds."""
+    true = np.array([np.interp(curve.at.astype(float), points, v) for v in values])
+    is_own = curve.statistic == np.array(PARTS)[:, None]
+    inside = (curve.low <= true) & (true <= curve.high)
+    in_band = (curve.band_low <= true) & (true <= curve.band_high)
+    return np.transpose([inside.mean(1, where=is_own), in_band.all(1, where=is_own)])
 
 
 def known_map(means, control, treated):
@@ -63,7 +75,7 @@ def fit(name: str, n_rows: int, seed: int) -> tuple[CrossFit, str]:
 
 
 def one_data_set(name: str, n_rows: int, seed: int) -> np.ndarray:
-    """Return, by curve and part: the share covered, the band's success, the width."""
+    """Return, by curve and part: the share covered, and the band's success."""
     with warnings.catch_warnings(action="ignore"):
         study, mediator = fit(name, n_rows, seed)
         curves = [
@@ -73,20 +85,8 @@ def one_data_set(name: str, n_rows: int, seed: int) -> np.ndarray:
         ]
         with patch("otcate.curves._mediator.map_term", known_map):
             curves.append(study.effect_curve(mediator))
-    found = np.empty((len(curves), len(PARTS), 3))
     truths = [*true_curves(name), true_curves(name)[0]]
-    for own, curve, (points, values) in zip(found, curves, truths, strict=True):
-        for k, part in enumerate(PARTS):
-            lines = curve.to_frame().query(
-                "statistic == @part", local_dict={"part": part}
-            )
-            true = np.interp(lines.iloc[:, 0].astype(float), points, values[k])
-            own[k] = (
-                ((lines.low <= true) & (true <= lines.high)).mean(),
-                ((lines.band_low <= true) & (true <= lines.band_high)).all(),
-                (lines.high - lines.low).median(),
-            )
-    return found
+    return np.array([judge(c, *true) for c, true in zip(curves, truths, strict=True)])
 
 
 def table() -> str:

@@ -33,6 +33,7 @@ in_the_repository = pytest.mark.skipif(
     (PINNED.parents[1] / "PKG-INFO").exists(), reason="the sdist has no pickles"
 )
 MODULES = ["", ".inference", ".metrics", ".plot", ".datasets", ".exceptions"]
+MODULES += [".curves", ".heterogeneity"]
 
 
 def signature(function):
@@ -78,6 +79,9 @@ def display_attributes():
         if name == "LevelsDisplay":
             doses = fit_everything()["levels"]
             display = plot.EffectDisplay.from_estimator(doses, with_doses(X))
+        elif name == "HeterogeneityDisplay":
+            study = otcate.cross_fit(cate, X, y, cv=2, n_repeats=1)
+            display = plot.HeterogeneityDisplay.from_result(study.heterogeneity())
         else:
             options = few if name == "SampleSizeDisplay" else {}
             display = getattr(plot, name).from_estimator(cate, X, **options)
