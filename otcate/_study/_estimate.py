@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import fdtrc, ndtr, stdtr, stdtrit
 
 from otcate._utils._rows import blocks
@@ -59,7 +60,7 @@ class Estimate:
             pull = None if pull is None else np.bincount(clusters, pull)
         influence = np.empty(len(values))
         for units in blocks(len(values)):
-            own = weight[units] if pull is None else total * pull[units].clip(0, 0.5)
+            own = weight[units] if pull is None else total * pull[units]
             others = np.maximum(total - own, total / 1000)
             influence[units] = (values[units] - mean) * weight[units] / others
         return cls(mean, influence)
@@ -166,10 +167,17 @@ def equality_p_value(estimates: Sequence[Estimate]) -> float:
     return joint_p_value([second - first for first, second in pairwise(estimates)])
 
 
-def any_p_value(p_values: Sequence[float]) -> float:
-    """Return Simes's p-value for the claim that all these tests' hypotheses hold."""
-    p = np.sort([one for one in p_values if not np.isnan(one)])
-    return float((len(p) * p / np.arange(1, len(p) + 1)).min()) if len(p) else np.nan
+def any_p_value(p_values: ArrayLike, weights: ArrayLike = 1) -> float:
+    """Return Simes's p-value for the claim that all these tests' hypotheses hold.
+
+    The tests share the level by their `weights`. Those without a p-value are left out.
+    """
+    p, weights = np.broadcast_arrays(np.array(p_values, float), weights)
+    order = p.argsort()[: np.count_nonzero(~np.isnan(p))]
+    if not len(order):
+        return np.nan
+    reached = weights[order].cumsum()
+    return float((p[order] * reached[-1] / reached).min())
 
 
 def joint_p_value(gaps: Sequence[Estimate]) -> float:

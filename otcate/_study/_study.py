@@ -16,6 +16,7 @@ from otcate._input import (
     Outcome,
     Rows,
     Sample,
+    Table,
     as_table,
     check_not_misread,
     encode_confounders,
@@ -69,6 +70,8 @@ class Study:
         without clusters, which enter only the errors.
     checks_of_steps : list of Check
         Those of the steps of a Pipeline before the estimator.
+    before_steps : Table or None
+        If there are such steps, the `sample`'s columns as the user gave them.
     """
 
     sample: Sample
@@ -79,6 +82,7 @@ class Study:
     n_jobs: int | None
     has_fixed_effects: bool
     checks_of_steps: list[Check]
+    before_steps: Table | None
 
     @property
     def levels(self) -> range:
@@ -175,7 +179,10 @@ def read_study(
     is_kept, has_levels = given.weight > 0, copies[0] is not settled
     are_fixed = has_fixed_effects(sample, has_own_model)
     folds = make_folds(sample, is_kept, cv, n_repeats, rng, split_clusters=are_fixed)
-    return Study(sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks)
+    before = None if X is rows.table.native else rows.table
+    return Study(
+        sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks, before
+    )
 
 
 def _check_estimator(estimator: BaseEstimator) -> None:

@@ -113,6 +113,13 @@ def _aligned(value: float, column: np.ndarray) -> str:
     return f"{value:.1e}" if is_small else f"{value:z.{decimals}f}"
 
 
+def write_p_value(p: float) -> str:
+    """Write a p-value for a sentence."""
+    if np.isnan(p):
+        return "there is nothing to compare"
+    return f"p < {_LEAST_P_VALUE:g}" if p < _LEAST_P_VALUE else f"p = {p:.2g}"
+
+
 def three_digits(value: float) -> str:
     """Write a number that has units of its own; one that does not exist is blank."""
     if np.isnan(value):

@@ -6,7 +6,8 @@ import numpy as np
 
 from otcate._checks._table import Check
 from otcate._study._heading import describe_adjustment, describe_rows
-from otcate._utils._messages import count_rows, listing
+from otcate._utils._messages import count_rows, listing, quoted
+from otcate._utils._report import write_p_value
 from otcate.averages._analysis import Analysis
 
 
@@ -27,6 +28,17 @@ def describe(analysis: Analysis) -> list[str]:
         f"with {100 * level:g}% intervals.",
         *describe_rows(analysis.study),
     ]
+
+
+def describe_flatness(analysis: Analysis, p_values: Sequence[float]) -> str:
+    """Give each block's test for a constant effect."""
+    labels = [own for own in analysis.labels().values() if own is not None]
+    texts = [
+        write_p_value(p)
+        + (f" for {quoted(own[k] for own in labels)}" if labels else "")
+        for k, p in enumerate(p_values)
+    ]
+    return f"Test that the effect is constant: {'; '.join(texts)}."
 
 
 def describe_method(

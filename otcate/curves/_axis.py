@@ -1,29 +1,19 @@
-"""The column that a curve runs along, and the points at which it is reported."""
+"""The column that a curve runs along, and where each group has rows on it."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 
-from otcate._input import (
-    as_array,
-    as_numbers,
-    check_complete,
-    find_column,
-    plain_levels,
-    tidy,
-)
 from otcate._ot._univariate import quantile
 from otcate._study._study import Study
-from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize, is_whole
-from otcate._utils._messages import plain, quoted
+from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
 from otcate._utils._types import Label
 from otcate._utils._weights import effective_size
 from otcate.averages._subgroups import LEAST_UNITS
 
-_MOST_POINTS = 60
-_HEAP = 0.01  # The share of the rows from which an end value is a point of its own.
+_HEAP_AT_AN_END, _HEAP_WITHIN = 0.01, 0.1  # The least shares of a group.
+_GAP = 0.2  # A stretch without rows counts from this share of the range.
 
 
 def tail_share(size: float) -> float:
@@ -40,7 +30,8 @@ class CurveAxis:
     values : ndarray of shape (n_rows,)
         For a categorical column, places in `labels`.
     labels : list, or None for numbers
-    is_ordered : bool
+    is_as_given : bool
+        Whether the values are the user's, and not what a Pipeline has made of them.
     """
 
     study: Study
@@ -48,46 +39,7 @@ class CurveAxis:
     values: np.ndarray
     labels: list[Label] | None
     is_ordered: bool
-
-    @classmethod
-    def read(cls, study: Study, along: Any) -> Self:
-        """Read the argument of that name."""
-        table, roles = study.sample.table, study.sample.roles
-        if isinstance(along, list):
-            raise TypeError("`along` takes one column. Ask for one curve at a time.")
-        j = find_column(along, table, "along")
-        subject, order = f"The `along` column {table.label(j)}", table.categories(j)
-        if j == roles.treatment:
-            raise ValueError(
-                f"{subject} is the treatment. Name a mediator or an exogenous column."
-            )
-        labels: list[Label] | None = None
-        if j in roles.mediators:
-            values = study.sample.mediators[:, roles.mediators.index(j)]
-            labels = list(roles.levels[j]) if j in roles.levels else None
-        elif j not in study.adjusted and not study.has_own_outcome_model:
-            raise ValueError(
-                f"{subject} is one that the models cannot read. Convert it to numbers, "
-                "or to a few labels."
-            )
-        elif table.is_categorical(j) or table.column(j).dtype == bool:
-            check_complete(table.column(j), subject)
-            found, codes = table.factorize(j)
-            seen = plain_levels(found)
-            labels = [label for label in order or seen if label in seen]
-            values = np.array([labels.index(label) for label in seen], float)[codes]
-        else:
-            values = as_numbers(table.column(j), subject)
-        if values.min() == values.max():
-            raise ValueError(f"{subject} is constant. Name another.")
-        is_ordered = labels is None or len(labels) == 2 or bool(order)
-        if j in roles.mediators and not is_ordered:
-            raise ValueError(
-                f"{subject} is a mediator with {len(labels or ())} labels in no order, "
-                "so a person has no rank to keep. Give it an ordered dtype if the "
-                "labels have an order, or merge them into two."
-            )
-        return cls(study, j, values, labels, is_ordered)
+    is_as_given: bool
 
     @property
     def name(self) -> str:
@@ -113,6 +65,13 @@ class CurveAxis:
         return np.bincount(self._factorized[1][rows], weight[rows], len(self.distinct))
 
     @cached_property
+    def shares(self) -> np.ndarray:
+        """Each group's share at each `distinct` value."""
+        weight = self.study.sample.weight
+        masses = np.array([self.masses(weight, rows) for rows in self.study.members])
+        return masses / masses.sum(axis=1, keepdims=True)
+
+    @cached_property
     def units(self) -> np.ndarray:
         """Each group's number of rows, or of clusters, at each `distinct` value."""
         codes, clusters, counts = self._factorized[1], self.study.sample.clusters, []
@@ -133,79 +92,48 @@ class CurveAxis:
         return self.distinct[self.units.min(axis=0) >= LEAST_UNITS]
 
     @cached_property
-    def heaps(self) -> np.ndarray:
-        """The least and the greatest value, if many rows have it, as a zero may be."""
-        weight, ends = self.study.sample.weight, self.distinct[[0, -1]]
-        shares = self.masses(weight, slice(None))[[0, -1]] / weight.sum()
-        return ends[np.isin(ends, self.common) & (shares >= _HEAP)]
+    def apart(self) -> np.ndarray:
+        """The numbers whose rows must not bend the curve elsewhere.
+
+        They are few values, or heaps: with over twice the rows of their neighbours.
+        They need enough rows in any group that is seen on this axis.
+        """
+        seen = slice(1 if self.is_mediator else None)
+        is_apart = self.units[seen] >= LEAST_UNITS
+        if not self.has_few_values:
+            shares = np.pad(self.shares[seen], [(0, 0), (1, 1)])
+            before, own, after = shares[:, :-2], shares[:, 1:-1], shares[:, 2:]
+            is_end = (before.cumsum(axis=1) == 0) | (after[:, ::-1].cumsum(1) == 0)[
+                :, ::-1
+            ]
+            least = np.where(is_end, _HEAP_AT_AN_END, _HEAP_WITHIN)
+            is_apart &= (own >= least) & (own > 2 * np.maximum(before, after))
+        return self.distinct[is_apart.any(axis=0)]
 
     @cached_property
     def shared_range(self) -> tuple[float, float]:
         """The least and the greatest value between which all groups have rows."""
         weight, ends = self.study.sample.weight, []
-        for rows in self.study.members:
+        for rows, shares in zip(self.study.members, self.shares, strict=True):
             tail = tail_share(effective_size(weight[rows]))
-            law = self.distinct, self.masses(weight, rows)
-            ends.append(quantile(law, np.array([tail, 1 - tail])))
+            ends.append(quantile((self.distinct, shares), np.array([tail, 1 - tail])))
         low, high = np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]
-        own = self.common if self.has_few_values else self.heaps
-        if self.has_few_values and len(own):
-            return own[0], own[-1]
-        return min([low, *own]), max([high, *own])
+        if self.has_few_values and len(self.common):
+            return self.common[0], self.common[-1]
+        heaps = np.intersect1d(self.apart, self.common)
+        return min([low, *heaps]), max([high, *heaps])
 
-    def points(self, at: Any) -> np.ndarray:
-        """Return the argument `at` as values of this axis, or choose some."""
-        if at is not None:
-            return self._read_points(at)
-        low, high = self.shared_range
-        if self.has_few_values:
-            points = self.common
-        else:
-            points = self.distinct[(self.distinct >= low) & (self.distinct <= high)]
-        if not len(points):
-            raise ValueError(
-                f"At no value of {self.name!r} do all groups have enough rows, which "
-                f"is {LEAST_UNITS} for a label. Merge rare labels, or name another "
-                "column. For numbers, `at` asks for points all the same."
-            )
-        if self.has_few_values or (len(points) <= _MOST_POINTS and is_whole(points)):
-            return points
-        rest = points[~np.isin(points, self.heaps)]
-        return np.union1d(self.heaps, _round_points(rest) if len(rest) else [])
-
-    def _read_points(self, at: Any) -> np.ndarray:
-        given = np.atleast_1d(as_array(at))
-        if given.ndim != 1 or not len(given):
-            raise ValueError(
-                f"`at` must be a flat list of values of {self.name!r}, with at least "
-                f"one; got the shape {given.shape}."
-            )
-        if self.labels is None:
-            return as_numbers(tidy(given), "`at`").copy()
-        places = {self.labels[int(k)]: k for k in self.common}
-        if lacking := [label for label in map(plain, given) if label not in places]:
-            raise ValueError(
-                f"`at` has {quoted(dict.fromkeys(lacking))}, but the labels of "
-                f"{self.name!r} with {LEAST_UNITS} rows or clusters in each group are: "
-                f"{quoted(places) or 'none'}. Choose among those, or merge rare labels."
-            )
-        return np.array([places[plain(label)] for label in given])
+    def stretches(self, low: float, high: float) -> list[np.ndarray]:
+        """Return the values from `low` to `high` but the heaps, cut at wide gaps."""
+        values = np.setdiff1d(self.distinct, self.apart, assume_unique=True)
+        if not len(values := values[(values >= low) & (values <= high)]):
+            return []
+        steps = np.diff(values)
+        is_gap = (steps > _GAP * np.ptp(values)) & (len(values) > FEW_VALUES)
+        return np.split(values, np.flatnonzero(is_gap) + 1)
 
     def shown(self, points: np.ndarray) -> np.ndarray:
         """Return values of this axis as the user knows them."""
         if self.labels is None:
             return points
         return np.fromiter(self.labels, object)[points.astype(np.intp)]
-
-
-def _round_points(values: np.ndarray) -> np.ndarray:
-    """Return round numbers in equal steps, within the range of sorted values."""
-    low, high = values[0], values[-1]
-    if low == high:
-        return values
-    least = (high - low) / _MOST_POINTS
-    digits = -int(np.floor(np.log10(least)))
-    step = next(k / 10.0**digits for k in (1, 2, 5, 10) if k / 10.0**digits >= least)
-    step = max(step, 1) if is_whole(values) else step
-    multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-    return (step * multiples).round(max(digits, 0)).clip(low, high) + 0.0

@@ -12,7 +12,9 @@ from otcate.curves._axis import CurveAxis, tail_share
 
 _ROWS_PER_STRETCH = 20  # The least, in the smaller group, for knots to be added.
 _MOST_STRETCHES = 40
-_MARGIN = 0.25  # Beyond its knots a curve is a line, for this share of their span.
+# Beyond its knots a curve is a line, for this share of their span. Then it is flat, so
+# that outliers cannot tilt it.
+_MARGIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Basis:
     Attributes
     ----------
     atoms : ndarray
-        Values whose rows are kept apart from the spline: labels, or a heap at an end.
+        Values whose rows are kept apart from the spline: labels, or heaps.
     law : (ndarray, ndarray)
         The other values, and the target's mass at each.
     size : float
@@ -34,6 +36,8 @@ class Basis:
         The number of stretches between knots; tied knots make them fewer.
     fixed : ndarray, optional
         The knots, if they are not quantiles.
+    shown : (float, float), optional
+        The range in which the curve must not turn flat.
     """
 
     atoms: np.ndarray
@@ -41,6 +45,7 @@ class Basis:
     size: float
     n_stretches: int
     fixed: np.ndarray | None = None
+    shown: tuple[float, float] = np.inf, -np.inf
 
     @classmethod
     def of(cls, axis: CurveAxis, mass: np.ndarray, size: float) -> Self:
@@ -49,16 +54,17 @@ class Basis:
         Its knots grow as the fifth root of the rows. The ninth would predict best, but
         would leave a bias as large as the error.
         """
-        atoms = axis.common if axis.labels else axis.heaps
-        atoms = atoms[:0] if axis.has_few_values and not axis.labels else atoms
+        own = axis.common if axis.labels else axis.apart
+        own = np.intersect1d(own, axis.distinct[mass > 0])
+        are_knots = axis.has_few_values and not axis.labels and len(own) > 1
+        atoms, fixed = (own[:0], own) if are_knots else (own, None)
         is_rest = (mass > 0) & ~np.isin(axis.distinct, atoms)
-        law, fixed = (axis.distinct[is_rest], mass[is_rest]), None
+        law = axis.distinct[is_rest], mass[is_rest]
         if axis.labels or not is_rest.any():  # The rare labels share one function.
             fixed = law[0][:1]
-        elif axis.has_few_values and len(axis.common) > 1:
-            fixed = axis.common
         size *= mass[is_rest].sum() / mass.sum()
-        return cls(atoms, law, size, max(round(0.9 * size**0.2), 2), fixed)
+        n_stretches = max(round(0.9 * size**0.2), 2)
+        return cls(atoms, law, size, n_stretches, fixed, axis.shared_range)
 
     def quantiles(self, n_stretches: int, law: Distribution) -> np.ndarray:
         """Return values that cut a law's range, at ranks that get closer at its ends.
@@ -108,6 +114,7 @@ class Basis:
             return np.ones((len(knots), len(x)))
         start, span = knots[0], knots[-1] - knots[0]
         spline = CubicSpline((knots - start) / span, np.eye(len(knots)), 1, "natural")
-        x = ((x - start) / span).clip(-_MARGIN, 1 + _MARGIN)
+        low, high = start - _MARGIN * span, knots[-1] + _MARGIN * span
+        x = (x.clip(min(low, self.shown[0]), max(high, self.shown[1])) - start) / span
         slopes, beyond = spline([0, 1], 1), [np.minimum(x, 0), np.maximum(x - 1, 0)]
         return spline(x.clip(0, 1)) + slopes @ beyond

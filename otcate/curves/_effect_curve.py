@@ -6,28 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from otcate._checks._events import Events
 from otcate._checks._table import TOLERATED_SHARE, Check, report
 from otcate._study._estimates import lines_along
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast, Regime
-from otcate._utils._messages import listing, quoted
+from otcate._utils._messages import quoted
 from otcate._utils._progress import begin
 from otcate._utils._weights import effective_size
 from otcate.averages._analysis import Analysis, Question
-from otcate.averages._heading import describe_method, target_words
+from otcate.averages._heading import describe_flatness, describe_method, target_words
 from otcate.curves._axis import CurveAxis
 from otcate.curves._basis import Basis
+from otcate.curves._column import read_axis
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
+from otcate.curves._points import choose_points, read_points
 from otcate.curves._projection import Projection, project_finely
 from otcate.curves._result import EffectCurve
 from otcate.curves._scores import ExogenousScores
 from otcate.curves._spread import Spread
 from otcate.exceptions import OverlapWarning
-
-_ROWS_PER_EVENT = 4  # An event of a rare outcome says as much as so many rows.
 
 
 def effect_curve(
@@ -35,8 +34,8 @@ def effect_curve(
 ) -> EffectCurve:
     """Answer `CrossFit.effect_curve`."""
     study, analysis = fitter.study, Analysis(fitter, question, by=None)
-    axis = CurveAxis.read(study, along)
-    points = axis.points(at)
+    axis = read_axis(study, along)
+    points = choose_points(axis) if at is None else read_points(axis, at)
     curves = [_project(analysis, axis, contrast) for contrast in analysis.contrasts]
 
     lines, names, flat = [], [], []
@@ -64,7 +63,7 @@ def effect_curve(
         *_describe(analysis, axis, at is None),
         *describe_rows(study),
         *describe_method(analysis, checks),
-        f"Test that the effect is constant: p = {listing(f'{p:.2g}' for p in flat)}.",
+        describe_flatness(analysis, flat),
     ]
     return EffectCurve(
         along=axis.name,
@@ -100,14 +99,12 @@ def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Project
 
 def _size(axis: CurveAxis, contrast: Contrast, group: int, weight: np.ndarray) -> float:
     """Return the number of independent rows that a group's part of a curve rests on."""
-    study, rows = axis.study, contrast.groups[group]
-    n_events = max(Events.in_groups(y, [rows])[0].n_events for y in study.observed)
-    size = min(effective_size(weight[rows]), _ROWS_PER_EVENT * max(n_events, 1))
-    return min(size, axis.units[group * contrast.level].sum())
+    n_units = axis.units[group * contrast.level].sum()
+    return min(effective_size(weight[contrast.groups[group]]), n_units)
 
 
 def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[str]:
-    """Say what the axis is; and which labels lack rows, if the user chose no points."""
+    """Say what the axis is; and which values lack rows, if the user chose no points."""
     level, target = analysis.question.confidence_level, target_words(analysis)
     name = f"{axis.name} without treatment" if axis.is_mediator else axis.name
     yield (
@@ -116,8 +113,12 @@ def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[s
     )
     if axis.is_mediator:
         yield f"People are taken to keep their rank in {axis.name}."
-    rare = np.setdiff1d(axis.distinct, axis.common)
-    if is_whole and axis.has_few_values and len(rare):
+    if not axis.is_as_given:
+        yield f"The values of {axis.name} are those that the Pipeline's steps give."
+    rare = np.setdiff1d(
+        axis.distinct if axis.has_few_values else axis.apart, axis.common
+    )
+    if is_whole and len(rare):
         yield f"Not shown, as a group has too few rows: {quoted(axis.shown(rare))}."
 
 

@@ -38,10 +38,11 @@ def find_cells(axis: CurveAxis, mass: np.ndarray, basis: Basis) -> Cells:
     values, mass = axis.distinct[mass > 0], mass[mass > 0]
     n_cells = max(_CELLS_PER_STRETCH * basis.n_stretches, _LEAST_CELLS)
     tops, is_rest = values, ~np.isin(values, basis.atoms)
-    if len(values) > n_cells and not axis.labels:
+    if is_rest.sum() > n_cells and not axis.labels:
         rest, tail = (values[is_rest], mass[is_rest]), tail_share(basis.size) / 4
         far = quantile(rest, np.array([tail, 1 - tail, 1]))
-        tops = np.union1d(basis.quantiles(n_cells, rest), [*far, *values[~is_rest]])
+        atoms = values[~is_rest | np.append(~is_rest[1:], False)]  # And those below.
+        tops = np.union1d(basis.quantiles(n_cells, rest), [*far, *atoms])
     cell = tops.searchsorted(values)
     starts = cell.searchsorted(np.arange(len(tops)))
     # An edge between two values leaves no doubt on which side a tied row lies.

@@ -9,6 +9,7 @@ import numpy as np
 from otcate._study._estimate import any_p_value, equality_p_value, joint_p_value
 from otcate._study._estimates import Estimates, events_are_rare
 from otcate._study._scores import regimes_of
+from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
 from otcate._utils._rows import wide_blocks
 from otcate.curves._axis import CurveAxis
@@ -61,16 +62,17 @@ class Projection:
         A test against any shape is joined with one that has more power against the
         commonest: a trend, or one label that stands out.
         """
-        coef, basis = self.coef[output]["effect"], self.basis
-        points = basis.points.clip(*axis.shared_range)
-        tested = basis.at(basis.atoms if axis.labels else np.unique(points)).T
-        if len(tested) < 2:
+        coef, points = self.coef[output]["effect"], self.basis.points
+        is_own = np.isin(points, self.basis.atoms) | axis.has_few_values
+        is_shown = ~is_own | np.isin(points, axis.common)
+        points, places = factorize(points[is_shown].clip(*axis.shared_range))
+        if len(points) < 2:
             return np.nan
-        share = self.gram.sum(axis=0)
+        tested = self.basis.at(points).T
+        share = np.bincount(places, np.abs(self.gram.sum(axis=0)[is_shown]))
+        gaps = tested - np.average(tested, 0, share)
         if axis.is_ordered:
-            gaps = (points - share @ points)[None] @ self.gram
-        else:
-            gaps = tested - share
+            gaps = (share * points)[None] @ gaps
         common = any_p_value([joint_p_value([e]) for e in coef.combined(gaps).each()])
         return any_p_value([equality_p_value(coef.combined(tested).each()), common])
 
@@ -137,4 +139,4 @@ def _pulls(scores: CurveScores, inverse: np.ndarray) -> np.ndarray:
     for rows in wide_blocks(len(weight), len(inverse)):
         B = scores.basis.at(scores.x[rows])
         pulls[:, rows] = inverse @ B * B * share[rows]
-    return pulls
+    return pulls.clip(0, 0.5, out=pulls)  # More would be that of a label not shown.

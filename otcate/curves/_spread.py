@@ -7,7 +7,6 @@ import numpy as np
 
 from otcate._storage import Stored
 from otcate._study._heading import describe_outcome
-from otcate._utils._levels import FEW_VALUES, is_whole
 from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
 
@@ -20,8 +19,8 @@ class Spread(Stored):
     ----------
     points : ndarray of shape (n_points,)
         The curve's points as numbers; for labels, 0, 1, 2, ...
-    is_joined : ndarray of shape (n_points,)
-        Whether each lies on a smooth curve, and is not a value of its own.
+    stretch : ndarray of shape (n_points,)
+        The piece of smooth curve that each lies on; -1 for a value of its own.
     edges : ndarray of shape (n_bins + 1,)
     shares : dict
         For each group's label, with the control first, its share in each bin.
@@ -30,7 +29,7 @@ class Spread(Stored):
     """
 
     points: np.ndarray
-    is_joined: np.ndarray
+    stretch: np.ndarray
     edges: np.ndarray
     shares: dict[Label, np.ndarray]
     has_labels: bool
@@ -42,42 +41,35 @@ class Spread(Stored):
     @classmethod
     def of(cls, axis: CurveAxis, points: np.ndarray, target: str) -> Self:
         """Count the rows between the first and the last point."""
-        study, shares = axis.study, {}
-        n_between = np.count_nonzero(
-            (axis.distinct >= points.min()) & (axis.distinct <= points.max())
-        )
-        are_many = not axis.has_few_values and n_between > FEW_VALUES
-        is_joined = ~np.isin(points, axis.heaps) & are_many
-        x, places = axis.distinct, points
-        if axis.labels:
-            shown = list(dict.fromkeys(points))
-            order = dict(zip(shown, range(len(shown)), strict=True))
-            x, places = (
-                np.array([order.get(v, -1) for v in own]) for own in (x, points)
-            )
+        study, roles, x = axis.study, axis.study.sample.roles, axis.distinct
+        starts = [own[0] for own in axis.stretches(points.min(), points.max())[1:]]
+        is_alone = np.isin(points, axis.apart) | axis.has_few_values
+        stretch = np.where(is_alone, -1, np.searchsorted(starts, points, "right"))
         n_bins = int(np.clip(min(map(len, study.members)) ** 0.5, 10, 50))
-        n_bins = len(points) if axis.labels else n_bins
-        edges = _edges(x, places.min(), places.max(), n_bins)
-        for label, rows in zip(study.sample.roles.labels, study.members, strict=True):
-            mass = axis.masses(study.sample.weight, rows)
-            shares[label] = np.histogram(x, edges, weights=mass / mass.sum())[0]
-        kinds, roles = (bool(axis.labels), axis.is_mediator), study.sample.roles
+        if axis.labels:
+            places = {value: k for k, value in enumerate(dict.fromkeys(points))}
+            x = np.array([places.get(value, -1) for value in x])
+            points, n_bins = np.array([places[value] for value in points]), len(places)
+        edges = _edges(np.unique(x), points.min(), points.max(), n_bins)
+        shares = [np.histogram(x, edges, weights=own)[0] for own in axis.shares]
         name = "treatment" if roles.treatment is None else roles.names[roles.treatment]
         return cls(
-            places,
-            is_joined,
-            edges,
-            shares,
-            *kinds,
-            name,
-            target,
-            describe_outcome(study),
+            points=points,
+            stretch=stretch,
+            edges=edges,
+            shares=dict(zip(roles.labels, shares, strict=True)),
+            has_labels=bool(axis.labels),
+            is_mediator=axis.is_mediator,
+            treatment=name,
+            target=target,
+            outcome=describe_outcome(study),
         )
 
 
-def _edges(x: np.ndarray, low: float, high: float, n_bins: int) -> np.ndarray:
-    """Return about so many equal bins. Of whole numbers, each holds equally many."""
-    if not is_whole(x):
-        return np.histogram_bin_edges([], n_bins, (low, high))
-    width = max(np.ceil((high - low) / n_bins), 1)
-    return np.arange(np.ceil(low), np.ceil(high) + width + 0.5, width) - 0.5
+def _edges(values: np.ndarray, low: float, high: float, n_bins: int) -> np.ndarray:
+    """Return about so many equal bins. Of values on a grid, each holds equally many."""
+    inside = values[(values >= low) & (values <= high)]
+    step = np.median(np.diff(inside if len(inside) > 1 else values))
+    first = inside[0] if len(inside) else low
+    width = step * max(np.ceil((high - low) / n_bins / step), 1)
+    return first - step / 2 + width * np.arange((high - first + step / 2) // width + 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 
@@ -11,15 +12,18 @@ from otcate._study._estimates import Estimates, events_are_rare
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_outcome, describe_rows
 from otcate._study._scores import Regime
-from otcate._utils._messages import check_integer, listing
-from otcate._utils._types import Label
+from otcate._utils._messages import check_integer
 from otcate.averages._analysis import Analysis, Block, Question
-from otcate.averages._heading import describe_method
+from otcate.averages._heading import describe_flatness, describe_method
 from otcate.averages._subgroups import LEAST_UNITS
 from otcate.heterogeneity._ranking import Ranking, rank_rows
 from otcate.heterogeneity._result import Heterogeneity, Profile
 
 _NO_LINE = Summary(*[np.nan] * 5)
+_FAR = 0.01  # The share at each end of a column that is drawn in, to test its trend.
+
+Trait = tuple[str, float, float, float]
+"""A column or label, its means in the two outer groups, and its trend's p-value."""
 
 
 def assess_heterogeneity(
@@ -46,7 +50,7 @@ def assess_heterogeneity(
     for block in analysis.blocks:
         own = _Differences(analysis, block, n_groups)
         lines += own.lines(confidence_level)
-        traits += own.traits
+        traits += chain(*own.traits)
         flat.append(own.flat_p_value())
     labels = analysis.labels()
 
@@ -60,7 +64,7 @@ def assess_heterogeneity(
         "Each fold is ranked by a model of the earlier ones; the first is left out.",
         *describe_rows(study),
         *describe_method(analysis, has_split=False),
-        f"Test that the effect is constant: p = {listing(f'{p:.2g}' for p in flat)}.",
+        describe_flatness(analysis, flat),
     ]
     names = ["calibration", "autoc", *["effect"] * n_groups]
     groups = np.array([None, None, *range(1, n_groups + 1)], object)
@@ -102,73 +106,88 @@ class _Differences:
         self.ranking: Ranking = analysis.fitter.keep(("ranking", block), rank)
         self.groups = self.ranking.groups(n_groups) * (self.ranking.stage > 0)
 
-    def _slope(
-        self, x: np.ndarray, y: np.ndarray, factor: np.ndarray
-    ) -> Estimate | None:
-        """Return the slope through 0 of `y`, the scores less a constant, on `x`.
-
-        The rows count `factor` times their weight. Without any `x`, there is no slope.
-        """
-        if not (square := np.average(factor * x**2, weights=self.weight)):
-            return None
-        lever = factor * x / square
-        slope = np.average(lever * y, weights=self.weight)
-        scores = slope + lever * (y - slope * x)
+    def _mean(
+        self, scores: np.ndarray, lever: np.ndarray, pull: np.ndarray
+    ) -> Estimate:
+        """Return the mean of `scores`, which hold the effect's times `lever`."""
         slopes = None if self.slopes is None else (lever * self.slopes)[None]
-        pulls = lever * x * self.weight / self.weight.sum()
         about = self.contrast, self.output
-        return Estimates.of_means(*about, scores[None], slopes, pulls[None]).each()[0]
+        return Estimates.of_means(*about, scores[None], slopes, pull[None]).each()[0]
+
+    def _share(self, factor: np.ndarray) -> np.ndarray:
+        return factor * self.weight / (factor @ self.weight)
+
+    def _effect(self, member: np.ndarray) -> Estimate:
+        """Return the effect in a group, of which each row is this much a `member`."""
+        share = self._share(member)
+        mean, lever = share @ self.scores, member / np.average(member, 0, self.weight)
+        return self._mean(mean + lever * (self.scores - mean), lever, share)
+
+    def _slope(self, x: np.ndarray) -> Estimate | None:
+        """Return the slope of the scores on `x` within the stages, if `x` varies."""
+        ranking = self.ranking
+        x, y = ranking.centred(x) * (ranking.stage > 0), ranking.centred(self.scores)
+        if (ranking.high - ranking.low)[ranking.stage > 0].min() == 1:
+            return None
+        lever = x / np.average(x**2, weights=self.weight)
+        slope = np.average(lever * y, weights=self.weight)
+        of_stage = self.weight / np.bincount(ranking.stage, self.weight)[ranking.stage]
+        pull = self._share(x**2) + of_stage * (ranking.stage > 0) / ranking.stage.max()
+        return self._mean(slope + lever * (y - slope * x), lever, pull)
+
+    def _trend(self, x: np.ndarray, factor: np.ndarray) -> float:
+        """Test that the scores do not go with `x`; a row counts `factor` times.
+
+        No slope is fitted first: it would pass through an outlier, or through a label's
+        only cluster, and hide that one's error.
+        """
+        share = self._share(factor)
+        lever = factor * (x - share @ x)
+        scores = lever * (self.scores - share @ self.scores)
+        return joint_p_value([self._mean(scores, lever, share)])
 
     @cached_property
     def _of_ranking(self) -> list[Estimate | None]:
         """The calibration and the AUTOC; None if no model tells any rows apart."""
-        ranking, is_ranked = self.ranking, self.ranking.stage > 0
-        rest, priority = ranking.centred(self.scores), ranking.priority()
-        if (autoc := self._slope(priority, rest, is_ranked)) is None:
-            return [None, None]
-        autoc *= np.average(priority**2, weights=ranking.weight)
-        return [self._slope(ranking.centred(ranking.predicted), rest, is_ranked), autoc]
+        priority = self.ranking.priority()
+        if (autoc := self._slope(priority)) is not None:
+            autoc *= np.average(priority**2, weights=self.ranking.weight)
+        return [self._slope(self.ranking.predicted), autoc]
 
     def lines(self, level: float) -> list[Summary]:
         """Return the calibration, the AUTOC, and the effect in each group."""
-        ones = np.ones(len(self.scores))
-        effects = [self._slope(ones, self.scores, share) for share in self.groups]
-        every = [*self._of_ranking, *effects]
+        every = [*self._of_ranking, *map(self._effect, self.groups)]
         return [_NO_LINE if one is None else one.summary(level) for one in every]
 
-    def _features(self) -> Iterator[tuple[int, Label, np.ndarray]]:
-        for j in self.study.adjusted:
-            features = as_features(self.study.sample.table, j)
-            if len(features) == 2 and None not in features:
-                del features[next(iter(features))]  # The other label says it all.
-            for label, x in features.items():
-                yield j, label, x
-
-    @cached_property
-    def traits(self) -> list[tuple[str, float, float, float]]:
-        """Each column or label, its means in the outer groups, and its trend's test."""
-        names, traits = self.study.sample.roles.names, []
-        for j, label, x in self._features():
-            is_known = np.isfinite(x)
-            x, factor = np.where(is_known, x, 0), self.precision * is_known
-            trend = None
-            if np.ptp(x[is_known]):
-                centres = np.average([x, self.scores], 1, self.weight * factor)
-                trend = self._slope(x - centres[0], self.scores - centres[1], factor)
+    def _traits(self, j: int) -> Iterator[Trait]:
+        features = as_features(self.study.sample.table, j)
+        if len(features) == 2 and None not in features:
+            del features[next(iter(features))]  # The other label says it all.
+        for label, x in features.items():
+            is_known, name = np.isfinite(x), self.study.sample.roles.names[j]
+            ends = np.quantile(x[is_known], [_FAR, 1 - _FAR])
+            x = np.where(is_known, x, 0)
             masses = self.groups[[0, -1]] * self.weight * is_known
             low, high = (own @ x / own.sum() if own.any() else np.nan for own in masses)
-            name = names[j] if label is None else f"{names[j]} = {label}"
-            traits.append((name, low, high, joint_p_value([trend] if trend else [])))
-        return traits
+            x = x.clip(*ends) if np.ptp(ends) else x
+            varies = np.ptp(x[is_known]) > 0
+            p = self._trend(x, self.precision * is_known) if varies else np.nan
+            yield name if label is None else f"{name} = {label}", low, high, p
+
+    @cached_property
+    def traits(self) -> list[list[Trait]]:
+        """Those of each exogenous column: one, or one for each of its labels."""
+        return [list(self._traits(j)) for j in self.study.adjusted]
 
     def flat_p_value(self) -> float:
         """Join the test that the ranking beats chance with those of the trends.
 
         The first finds any pattern. The others use all rows, so they have more power
-        where one column matters.
+        where one column matters; and as they are many, they get most of the level.
         """
         of_ranking = np.nan
         if (autoc := self._of_ranking[1]) is not None:
             half = joint_p_value([autoc]) / 2
             of_ranking = half if autoc.value > 0 else 1 - half
-        return any_p_value([of_ranking, any_p_value([p for *_, p in self.traits])])
+        of_columns = [any_p_value([p for *_, p in own]) for own in self.traits]
+        return any_p_value([of_ranking, any_p_value(of_columns)], weights=[1, 4])

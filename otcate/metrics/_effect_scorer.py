@@ -27,7 +27,8 @@ class _EffectScorer(ReadyScorer):
     It fits the default models and the default map on the rows that it gets, the same
     for each candidate. So those should be some hundreds in each group. It ignores the
     candidate's transport, and a search over transports with it picks the first listed:
-    use `transport_scorer` for that. With metadata routing on, it requests `treatment`
+    use `transport_scorer` for that. The candidates must have the same mediators, where
+    ``"passthrough"`` counts as none. With metadata routing on, it requests `treatment`
     and `sample_weight`; ``effect_scorer()`` is a copy whose requests can be changed.
     """
 

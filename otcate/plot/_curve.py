@@ -1,10 +1,12 @@
 """The picture of an `EffectCurve`: the effects, and where the rows lie."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from otcate._utils._levels import FEW_VALUES
 from otcate._utils._types import Label
 from otcate.curves._result import EffectCurve, spread_of
 from otcate.curves._spread import Spread
@@ -43,7 +45,7 @@ class CurvePicture:
     """
 
     x: np.ndarray
-    is_joined: np.ndarray
+    stretch: np.ndarray
     labels: np.ndarray
     lines: dict[str, np.ndarray]
     spread: Spread
@@ -73,7 +75,7 @@ class CurvePicture:
             note += f" Direct: the mediators held as in the {curve.direct_at} group."
         return cls(
             x,
-            spread.is_joined[first],
+            spread.stretch[first],
             curve.at[first],
             lines,
             spread,
@@ -84,6 +86,19 @@ class CurvePicture:
             note,
             is_separate and len(lines) > 1,
         )
+
+    @cached_property
+    def is_joined(self) -> np.ndarray:
+        """Whether each point is drawn as part of a curve."""
+        sizes = np.bincount(self.stretch + 1)[self.stretch + 1]
+        return (self.stretch >= 0) & (sizes > 1)
+
+    @property
+    def upright_inches(self) -> float:
+        """The height of the labels if they must stand upright to fit; else 0."""
+        letters = [len(str(label)) for label in self.labels if self.spread.has_labels]
+        fit = sum(letters) + 2 * len(letters) <= (35 if self.is_separate else 70)
+        return 0 if fit else min(max(letters), 45) / 14
 
     def draw(self, axes: list[Any], artists: dict[str, Any]) -> list[str]:
         """Fill the panels and the `artists`, and return the sentences of the note."""
@@ -123,21 +138,22 @@ class CurvePicture:
     ) -> dict[str, Any]:
         """Draw a curve where the points are joined, and bars at the others."""
         (colour, dash, marker), ends = _STYLES[name], self.lines[name]
-        is_joined = self.is_joined & (self.is_joined.sum() > 1)
+        is_joined = self.is_joined
         line: Any = None
         interval = band = None
         if not is_joined.all():
             width = np.ptp(self.x) or 1
             step = min(0.15 * np.diff(self.x).min(initial=width), 0.04 * (width + 1))
-            x = self.x[~is_joined] + offset * (
-                0.01 * width if is_joined.any() else step
-            )
+            step = 0.01 * width if is_joined.any() else step
+            x = self.x[~is_joined] + offset * step
             value, low, high, *outer = ends[:, ~is_joined]
             interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
             band = ax.vlines(x, *outer, colour, lw=0.8) if has_band else None
             (line,) = ax.plot(x, value, ls="none", marker=marker, color=colour)
         if is_joined.any():
-            x, (value, low, high, *outer) = self.x[is_joined], ends[:, is_joined]
+            breaks = np.flatnonzero(np.diff(self.stretch[is_joined])) + 1
+            joined = np.vstack([self.x, ends])[:, is_joined]
+            x, value, low, high, *outer = np.insert(joined, breaks, np.nan, axis=1)
             interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
             if has_band:
                 edges = np.r_[x, np.nan, x], np.r_[outer[0], np.nan, outer[1]]
@@ -158,11 +174,9 @@ class CurvePicture:
             strip.set_ylim(0, 1.05 * min(highest[0], 2 * highest[-1]) or None)
         if self.spread.has_labels:
             label_ticks(ax.xaxis, self.labels)
-            if sum(len(str(label)) + 2 for label in self.labels) > 70 / (
-                1 + self.is_separate
-            ):
+            if self.upright_inches:
                 ax.tick_params(axis="x", labelrotation=90, labelsize="small")
-        elif not self.is_joined.any():
+        elif not self.is_joined.any() and len(self.x) <= FEW_VALUES:
             ax.set_xticks(self.x)
         margin = 0.01 if self.is_joined.all() else 0.03
         low, high = min(edges[0], self.x[0]), max(edges[-1], self.x[-1])

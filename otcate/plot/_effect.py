@@ -200,6 +200,10 @@ class EffectDisplay(GridDisplay):
         is_separate = self._picture.is_separate if self._picture else len(self.grid) > 1
         return len(self.values) if is_separate else 1
 
+    def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
+        width, height = super()._figure_size(n_rows, n_columns)
+        return width, height + (self._picture.upright_inches if self._picture else 0)
+
     def _draw(self, axes: list[Any]) -> list[str]:
         if self._picture:
             return self._picture.draw(axes, self.artists_)

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from otcate._utils._report import three_digits
+from otcate._utils._report import three_digits, write_p_value
 from otcate._utils._types import Label
 from otcate.heterogeneity._result import Heterogeneity, outcome_words
 from otcate.plot._display import GREY, INK, Display, add_legend, label_axes, label_ticks
@@ -80,7 +80,7 @@ class HeterogeneityDisplay(Display):
         note = f"Bars: {100 * result.confidence_level:g}% intervals. "
         if value:
             note += f"Calibration: {value} ({low} to {high}); 1 is right, 0 is noise. "
-        note += f"Test that the effect is constant: p = {p:.2g}."
+        note += f"Test that the effect is constant: {write_p_value(p)}."
         values = {key: own[2:] for key, own in ends.items()}
         return cls(values, f"effect on the {outcome}", note).plot(ax)
 

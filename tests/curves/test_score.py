@@ -15,8 +15,8 @@ from otcate._study._fitter import CrossFitter
 from otcate._study._nuisances import Nuisances
 from otcate._study._scores import Contrast
 from otcate._study._study import read_study
-from otcate.curves._axis import CurveAxis
 from otcate.curves._basis import Basis
+from otcate.curves._column import read_axis
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
 from otcate.curves._projection import project
@@ -85,7 +85,7 @@ def true_scores(basis, target):
         np.einsum("abwm,wbm->abw", means, law)[:, :, None, W],
         [],
     )
-    contrast, axis = Contrast(study, 1, nuisances, target), CurveAxis.read(study, "m")
+    contrast, axis = Contrast(study, 1, nuisances, target), read_axis(study, "m")
     return MediatorScores(contrast, basis, axis, [TrueModels(np.arange(len(X)))])
 
 
@@ -115,7 +115,7 @@ def test_the_slope_and_its_error_are_those_of_gaussian_theory():
     m = np.where(t, 1 + 1.5 * z, z)
     rows = read_rows(np.column_stack([t, m]), (1 + t) * m + noise)
     study = read_study(MutatisMutandisCATE(treatment=0), rows, 2, 1, None, 0)
-    (contrast,), axis = CrossFitter(study).contrasts("all"), CurveAxis.read(study, 1)
+    (contrast,), axis = CrossFitter(study).contrasts("all"), read_axis(study, 1)
     line = replace(spline_on(-5, 5), size=share * n_rows, n_stretches=20)
     scores = MediatorScores(contrast, line, axis, fit_models(axis, contrast))
     coef = project(scores, "control").coef[0]["effect"]

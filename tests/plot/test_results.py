@@ -39,8 +39,10 @@ def test_the_curves_are_drawn_in_order_with_their_limits(study):
     band = display.artists_["effect_band"].get_ydata()
     assert_allclose(band[:12], curve.band_low[:12][::-1])
     assert ax.get_xlabel() == f"{NAME} without treatment"
-    controls = display.artists_["densities"].patches[0].get_data().values
-    assert controls.sum() == pytest.approx(X[NAME][t == 0].between(-1, 1).mean())
+    controls = display.artists_["densities"].patches[0].get_data()
+    assert_allclose(
+        controls.values, np.histogram(X[NAME][t == 0], controls.edges)[0] / 300
+    )
     display.figure_.canvas.draw()  # It would fail if it typeset the name.
 
 
