@@ -22,7 +22,7 @@ def mediator(case, t, w, e):
     if "two modes" in case:
         low, u = expit(-0.7 * t - w), ndtr(e)
         within = np.where(u < low, u / low, (u - low) / (1 - low))
-        return 2.0 * (u >= low) + 0.4 * ndtri(within.clip(1e-12, 1 - 1e-12))
+        return 2.0 * (u >= low) + 0.4 * ndtri(0.01 + 0.98 * within)
     return 1.0 * (w / 2 + e > 0) if "binary" in case else 0.5 * t + w / 2 + e
 
 

@@ -11,6 +11,9 @@ from otcate._study._estimate import Estimate
 from otcate._study._scores import Contrast
 
 _DRAWS, _MOST_IN_A_BAND = 20_000, 200
+# A difference needs one unseen event in each group (Agresti and Caffo, 2000), where the
+# table's single risks and ratios need four.
+_OF_UNSEEN = 1 / 4
 _PLENTY = 1_000  # With so many events for each estimate, none need be allowed for.
 
 
@@ -97,19 +100,20 @@ def _unseen_rate(leverage: np.ndarray, is_event: np.ndarray) -> float:
         return 0.0
     share = leverage**2 / total
     n_rows = 1 / (share @ share)
-    return Events(n_rows * (share @ is_event), n_rows, 0).unseen / n_rows
+    return Events(n_rows * (share @ is_event), n_rows, 0).unseen * _OF_UNSEEN / n_rows
 
 
 def lines_along(
-    estimates: list[Estimate], matrix: np.ndarray, level: float
+    estimates: list[Estimate], matrix: np.ndarray, bias: np.ndarray, level: float
 ) -> dict[str, np.ndarray]:
     """Return the columns of a table of many weighted sums, with a band along them.
 
-    Each sum takes its degrees of freedom from the estimates that weigh most in it.
+    Each sum takes its degrees of freedom from the estimates that weigh most in it. Its
+    error allows for its possible `bias`.
     """
     influence = np.array([one.influence for one in estimates])
     variances, directions = np.linalg.eigh(influence @ influence.T)
-    roots = matrix @ (directions * np.sqrt(variances.clip(0)))
+    roots = np.column_stack([matrix @ (directions * variances.clip(0) ** 0.5), bias])
     value = matrix @ [one.value for one in estimates]
     error = np.linalg.norm(roots, axis=1)
     freedom = matrix**2 @ [one.freedom for one in estimates] / (matrix**2).sum(axis=1)
@@ -119,7 +123,7 @@ def lines_along(
         units = units[
             np.random.default_rng(0).permutation(len(units))[:_MOST_IN_A_BAND]
         ]
-    draws = units @ np.random.default_rng(0).normal(size=(len(estimates), _DRAWS))
+    draws = units @ np.random.default_rng(0).normal(size=(roots.shape[1], _DRAWS))
     largest = np.quantile(np.abs(draws).max(axis=0), level) if len(units) > 1 else 0
     lines = {"estimate": value, "standard_error": error}
     for name, chance in ("", level), ("band_", max(2 * ndtr(largest) - 1, level)):

@@ -114,8 +114,9 @@ class CurveAxis:
     def shared_range(self) -> tuple[float, float]:
         """The least and the greatest value between which all groups have rows."""
         weight, ends = self.study.sample.weight, []
-        for rows, shares in zip(self.study.members, self.shares, strict=True):
-            tail = tail_share(effective_size(weight[rows]))
+        for group, rows in enumerate(self.study.members):
+            size = min(effective_size(weight[rows]), self.units[group].sum())
+            tail, shares = tail_share(size), self.shares[group]
             ends.append(quantile((self.distinct, shares), np.array([tail, 1 - tail])))
         low, high = np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]
         if self.has_few_values and len(self.common):

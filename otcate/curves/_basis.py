@@ -10,7 +10,7 @@ from otcate._ot._univariate import quantile
 from otcate._utils._weights import Distribution
 from otcate.curves._axis import CurveAxis, tail_share
 
-_ROWS_PER_STRETCH = 20  # The least, in the smaller group, for knots to be added.
+_ROWS_PER_STRETCH = 10  # The least, in the smaller group, for knots to be added.
 _MOST_STRETCHES = 40
 # Beyond its knots a curve is a line, for this share of their span. Then it is flat, so
 # that outliers cannot tilt it.
@@ -51,7 +51,7 @@ class Basis:
     def of(cls, axis: CurveAxis, mass: np.ndarray, size: float) -> Self:
         """Return the coarsest basis, for so many rows with this `mass` at each value.
 
-        Its knots grow as the fifth root of the rows. The ninth would predict best, but
+        Its knots grow as the fourth root of the rows. The ninth would predict best, but
         would leave a bias as large as the error.
         """
         own = axis.common if axis.labels else axis.apart
@@ -63,7 +63,7 @@ class Basis:
         if axis.labels or not is_rest.any():  # The rare labels share one function.
             fixed = law[0][:1]
         size *= mass[is_rest].sum() / mass.sum()
-        n_stretches = max(round(0.9 * size**0.2), 2)
+        n_stretches = max(round(0.72 * size**0.25), 2)
         return cls(atoms, law, size, n_stretches, fixed, axis.shared_range)
 
     def quantiles(self, n_stretches: int, law: Distribution) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from otcate._checks._table import TOLERATED_SHARE, Check, report
-from otcate._study._estimates import lines_along
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast, Regime
@@ -38,16 +37,12 @@ def effect_curve(
     points = choose_points(axis) if at is None else read_points(axis, at)
     curves = [_project(analysis, axis, contrast) for contrast in analysis.contrasts]
 
-    lines, names, flat = [], [], []
+    lines, names, flat = list[dict[str, np.ndarray]](), list[str](), []
     for _, level, output in analysis.blocks:
-        curve = curves[level]
-        coef, matrix = dict(curve.coef[output]), curve.basis.at(points).T
-        if "direct" in coef:
-            coef["indirect"] = coef["effect"] - coef["direct"]
-        for name, own in coef.items():
-            lines.append(lines_along(own.each(), matrix, question.confidence_level))
-            names.append(name)
-        flat.append(curve.flat_p_value(output, axis))
+        own = curves[level].lines(output, points, question.confidence_level)
+        names += own
+        lines += own.values()
+        flat.append(curves[level].flat_p_value(output, axis))
     found = {key: np.concatenate([own[key] for own in lines]) for key in lines[0]}
     if study.is_binary:
         ends = "estimate", "low", "high", "band_low", "band_high"

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from otcate._study._estimate import any_p_value, equality_p_value, joint_p_value
-from otcate._study._estimates import Estimates, events_are_rare
+from otcate._study._estimates import Estimates, events_are_rare, lines_along
 from otcate._study._scores import regimes_of
 from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
@@ -18,6 +20,18 @@ from otcate.curves._scores import CurveScores
 from otcate.effects._contrasts import split_effect
 
 _MISFIT = 0.005  # The p-value below which knots are added.
+_BY_CHANCE = 1.5  # Gaps of up to so many times their variance count as noise alone.
+
+
+class Misfit(NamedTuple):
+    """What a finer `basis` adds to the curves, and the test that it is all noise.
+
+    `bias` holds, by output and statistic, the coefficients of the part that may not be.
+    """
+
+    basis: Basis
+    p_value: float
+    bias: dict[tuple[int, str], np.ndarray]
 
 
 @dataclass
@@ -32,29 +46,46 @@ class Projection:
         For each output, the coefficients of each statistic.
     is_strained : bool
         Whether the data asked for more knots until no more could be had.
+    misfit : Misfit or None
+        What a finer basis would add, if one was tried.
     """
 
     basis: Basis
     gram: np.ndarray
     coef: list[dict[str, Estimates]]
     is_strained: bool = False
+    misfit: Misfit | None = None
 
-    def coarsened(self, basis: Basis) -> "Projection":
+    def lines(
+        self, output: int, points: np.ndarray, level: float
+    ) -> dict[str, dict[str, np.ndarray]]:
+        """Return the columns of the table, for each statistic."""
+        matrix, lines = self.basis.at(points).T, {}
+        for name, coef in _with_indirect(self.coef[output]).items():
+            bias = np.zeros(len(points))
+            if self.misfit:
+                bias = self.misfit.bias[output, name] @ self.misfit.basis.at(points)
+            lines[name] = lines_along(coef.each(), matrix, bias, level)
+        return lines
+
+    def coarsened(self, basis: Basis, axis: CurveAxis) -> "Projection":
         """Return the projection on a basis whose knots are among these."""
-        inner = basis.at(self.basis.points)
+        inner, (low, high) = basis.at(self.basis.points), axis.shared_range
         gram = inner @ self.gram @ inner.T
-        matrix = np.linalg.solve(gram, inner @ self.gram)
+        matrix = np.linalg.pinv(gram, hermitian=True) @ inner @ self.gram
         coef = [{k: c.combined(matrix) for k, c in own.items()} for own in self.coef]
-        return Projection(basis, gram, coef)
-
-    def misfit(self, basis: Basis, axis: CurveAxis) -> float:
-        """Return the p-value for the claim that such a basis can follow the curves."""
-        low, high = axis.shared_range
+        # The coarse basis is enough if it can interpolate the values at the new knots.
         new = np.setdiff1d(self.basis.knots, basis.knots)
         new = new[(new >= low) & (new <= high)]
         gaps = self.basis.at(new).T - basis.at(new).T @ self.basis.at(basis.points).T
-        every = (c.combined(gaps) for own in self.coef for c in own.values())
-        return any_p_value([joint_p_value(one.each()) for one in every])
+        p_values, bias = [], {}
+        for output, own in enumerate(self.coef):
+            for name, fine in _with_indirect(own).items():
+                p_values.append(joint_p_value(fine.combined(gaps).each()))
+                left_out = fine.values - inner.T @ matrix @ fine.values
+                bias[output, name] = left_out * _beyond_chance(p_values[-1], len(new))
+        misfit = Misfit(self.basis, any_p_value(p_values), bias)
+        return Projection(basis, gram, coef, misfit=misfit)
 
     def flat_p_value(self, output: int, axis: CurveAxis) -> float:
         """Test that the effect is constant, where all groups have rows.
@@ -77,6 +108,19 @@ class Projection:
         return any_p_value([equality_p_value(coef.combined(tested).each()), common])
 
 
+def _with_indirect(coef: dict[str, Estimates]) -> dict[str, Estimates]:
+    if "direct" not in coef:
+        return coef
+    return coef | {"indirect": coef["effect"] - coef["direct"]}
+
+
+def _beyond_chance(p_value: float, n_gaps: int) -> float:
+    """Return the share of some gaps that is left when their noise is taken out."""
+    if not p_value < 1:
+        return 0.0
+    return float(max(1 - _BY_CHANCE * n_gaps / chdtri(n_gaps, p_value), 0) ** 0.5)
+
+
 def project_finely(
     scores_on: Callable[[Basis], CurveScores],
     basis: Basis,
@@ -87,8 +131,9 @@ def project_finely(
     fine = None
     while finer := basis.refined():
         fine = project(scores_on(finer), direct_at)
-        if not fine.misfit(basis, axis) < _MISFIT:
-            return fine.coarsened(basis)
+        coarse = fine.coarsened(basis, axis)
+        if not (coarse.misfit and coarse.misfit.p_value < _MISFIT):
+            return coarse
         basis, fine.is_strained = finer, not finer.is_exact
     return fine or project(scores_on(basis), direct_at)
 

@@ -11,12 +11,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit, ndtr
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from otcate import MutatisMutandisCATE, OneVsControl, cross_fit
 from otcate._additive._predictors import Predictors
 from otcate._tuning._learner import AdditiveLearner
 from otcate.curves._basis import Basis
+from otcate.curves._column import read_axis
 from otcate.exceptions import DataWarning, OverlapWarning
 
 N = 2_000
@@ -145,6 +149,56 @@ def test_a_label_needs_five_rows_in_each_group(n_treated, is_shown):
     curve = cross_fit(PLAIN, rows, noise[:200], **FIT).effect_curve("site")
     assert list(curve.statistic) == ["effect"] * (2 + is_shown)
     assert ("too few rows: 'rare'" in curve.heading) != is_shown
+
+
+def test_a_value_that_one_group_lacks_does_not_bend_the_others():
+    before = np.arange(N) % 4
+    m = np.where(t, np.maximum(before, 1), before)
+    rows = pd.DataFrame({"t": t, "m": m})
+    study = cross_fit(CATE, rows, t + 5 * (m > 0) + noise, **FIT)
+    with pytest.warns(OverlapWarning, match="overlap poorly"):
+        curve = study.effect_curve("m")
+    assert list(curve.at[:3]) == [1, 2, 3]
+    assert_near(curve, [1] * 6 + [0] * 3, 0.3)
+    assert curve.flat_p_value > 0.01
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    rows = {"t": t, "skewed": np.exp(1.5 * w), "modes": 20 * (u > 0) + e}
+    rows |= {"even": np.arange(N) % 30, "hours": np.where(u > 0.7, 40, 40 + 5 * noise)}
+    return cross_fit(PLAIN, pd.DataFrame(rows), noise[::-1], **FIT)
+
+
+def test_the_default_points_lie_where_the_rows_do(awkward):
+    skewed = awkward.effect_curve("skewed").at
+    between = np.diff([0, *ndtr(np.log(skewed) / 1.5), 1])
+    assert between.max() < 0.12
+    assert max(between[0], between[-1]) < 0.03
+    modes = awkward.effect_curve("modes").at
+    assert (np.minimum(np.abs(modes), np.abs(modes - 20)) < 4).all()
+
+
+@pytest.mark.parametrize(("along", "heaps"), [("even", []), ("hours", [40])])
+def test_a_heap_must_stand_out(awkward, along, heaps):
+    assert list(read_axis(awkward._fitter.study, along).apart) == heaps
+
+
+@pytest.mark.slow
+def test_a_pipeline_that_keeps_the_order_keeps_the_users_units():
+    rows = pd.DataFrame({"t": t, "w": np.where(u > 2, np.nan, 10 + 2 * w), "e": e})
+    steps = (
+        SimpleImputer(),
+        StandardScaler(),
+        FunctionTransformer(
+            lambda X: X.assign(e=X["e"].abs()), feature_names_out="one-to-one"
+        ),
+    )
+    pipeline = make_pipeline(*steps, PLAIN).set_output(transform="pandas")
+    study = cross_fit(pipeline, rows, t * w + noise, **FIT)
+    assert_near(curve := study.effect_curve("w", at=[8, 12]), [-1, 1], 0.2)
+    assert "Pipeline" not in curve.heading
+    assert "that the Pipeline's steps give" in study.effect_curve("e").heading
 
 
 KINDS = {

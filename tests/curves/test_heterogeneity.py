@@ -51,6 +51,15 @@ def test_a_constant_effect_is_flat_and_a_bowl_is_not():
     assert bowl.flat_p_value < 1e-4 < bowl.profile.p_value.min()
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+def test_one_row_or_one_cluster_is_no_evidence():
+    rows, site = X[:600].assign(flag=np.arange(600) == 3), np.arange(600) % 20
+    rows = rows.assign(v=np.append(9_999, v[1:600]), isle=site == 0)
+    y = (t + w + noise)[:600]
+    result = cross_fit(CATE, rows, y, clusters=site, n_repeats=1).heterogeneity()
+    assert min(result.flat_p_value, *result.profile.p_value, *result.p_value[:2]) > 0.02
+
+
 def test_a_fold_is_ranked_by_the_earlier_ones_alone(study):
     own, scores, fold = study._fitter.study, study.scores(), study.folds[0]
     first = rank_rows(own, scores, np.ones(N)).predicted
@@ -80,7 +89,8 @@ def test_groups_are_equal_and_priorities_cancel_under_any_ties(sizes, n):
 def test_tests_are_joined_as_simes_does():
     p = [0.03, 0.04, 0.9, 0.035]
     expected = stats.false_discovery_control(p).min()
-    assert any_p_value([*p, np.nan]) == pytest.approx(expected)
+    assert any_p_value([np.nan, *p]) == pytest.approx(expected)
+    assert any_p_value([0.9, 0.01], weights=[1, 4]) == pytest.approx(0.0125)
 
 
 def test_bad_questions_get_a_clear_error(study):
