@@ -40,9 +40,9 @@ def assess_heterogeneity(
             "for the effect along a mediator, use `effect_curve`."
         )
     smallest = min(map(len, study.members))
-    if smallest < 2 * LEAST_UNITS * n_groups:
+    if smallest < LEAST_UNITS * n_groups:
         raise ValueError(
-            f"n_groups={n_groups} needs {2 * LEAST_UNITS * n_groups:,} rows in each "
+            f"n_groups={n_groups} needs {LEAST_UNITS * n_groups:,} rows in each "
             f"group of the treatment, but one has {smallest:,}. Lower `n_groups`, or "
             "add data."
         )

@@ -94,7 +94,7 @@ def test_tests_are_joined_as_simes_does():
 
 
 def test_bad_questions_get_a_clear_error(study):
-    for n_groups, message in [(1, "`n_groups`"), (200, "needs 2,000 rows")]:
+    for n_groups, message in [(1, "`n_groups`"), (400, "needs 2,000 rows")]:
         with pytest.raises(ValueError, match=message):
             study.heterogeneity(n_groups=n_groups)
     cate = MutatisMutandisCATE(treatment="t", mediators=["v"])
