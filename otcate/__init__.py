@@ -2,6 +2,7 @@
 
 from otcate import _migrations, datasets, exceptions, metrics, plot
 from otcate._cross_fit import CrossFit, cross_fit
+from otcate._input import censored
 from otcate._utils._progress import show_progress
 from otcate.averages import average_effects
 from otcate.effects import (
@@ -47,6 +48,7 @@ __all__ = [
     "SequentialTransport",
     "average_effects",
     "bootstrap",
+    "censored",
     "confounding_sensitivity",
     "cross_fit",
     "datasets",

@@ -22,6 +22,8 @@ from otcate.averages._result import AverageEffects
 from otcate.averages._row_scores import row_scores
 from otcate.curves._effect_curve import effect_curve
 from otcate.curves._result import EffectCurve
+from otcate.distributions._distribution_effects import distribution_effects
+from otcate.distributions._result import DistributionEffects
 from otcate.heterogeneity._heterogeneity import assess_heterogeneity
 from otcate.heterogeneity._result import Heterogeneity
 from otcate.sensitivity._confounding import Benchmarks, assess
@@ -185,6 +187,46 @@ class CrossFit(Report):
         """
         return assess_heterogeneity(self._fitter, n_groups, confidence_level)
 
+    def distribution_effects(
+        self,
+        *,
+        quantiles: ArrayLike | None = None,
+        at: ArrayLike | None = None,
+        target: str = "all",
+        direct_at: str = "control",
+        confidence_level: float = 0.95,
+    ) -> DistributionEffects:
+        """Return the effects on quantiles, or on the chance to lie at or below values.
+
+        They compare the distribution if all were treated with that if none were. So
+        the effect on the median is not the effect on any one person.
+
+        Parameters
+        ----------
+        quantiles : float or array-like of shape (n_points,), optional
+            Ranks between 0 and 1; by default 0.05, 0.1, ..., 0.95.
+        at : float or array-like of shape (n_points,), optional
+            Values of the outcome, in place of `quantiles`. For `censored` times this
+            gives the curves of risk, by default at 20 times up to the horizon.
+        target, direct_at, confidence_level : as for `average_effects`
+
+        Returns
+        -------
+        DistributionEffects
+
+        Examples
+        --------
+        >>> from otcate import MutatisMutandisCATE, cross_fit
+        >>> from otcate.datasets import make_gaussian_sem
+        >>> sem = make_gaussian_sem(5_000, random_state=0)
+        >>> cate = MutatisMutandisCATE(treatment="treatment", mediators=["x1", "x2"])
+        >>> study = cross_fit(cate, sem.data, sem.target, n_repeats=1)
+        >>> study.distribution_effects(quantiles=0.5).estimate[:3].round().tolist()
+        [3.0, 1.0, 2.0]
+        """
+        question = Question(target, "difference", direct_at, confidence_level)
+        return distribution_effects(self._fitter, quantiles, at, question)
+
     def scores(
         self, statistic: str = "effect", *, direct_at: str = "control"
     ) -> np.ndarray:
@@ -259,7 +301,8 @@ def cross_fit(
         confounder, and there is no split.
     X : array-like or data frame of shape (n_rows, n_columns)
     y : array-like of shape (n_rows,)
-        Numbers or classes. With more than two classes, each has its results.
+        Numbers, classes or `censored` times. With more than two classes, each has its
+        results.
     treatment : array-like of shape (n_rows,), optional
         Each row's group, if the estimator names no treatment column.
     sample_weight : array-like of shape (n_rows,), optional

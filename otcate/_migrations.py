@@ -19,6 +19,7 @@ from otcate._storage import State, migrations
 from otcate._study._estimate import Estimate
 from otcate.averages._result import AverageEffects
 from otcate.effects._base import DecomposedEffect
+from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.models._gam_base import BaseGAM
 from otcate.models._refitting import Refittable
 from otcate.plot._grid import GridDisplay, GridLayout
@@ -135,6 +136,11 @@ def _choose_the_kind_of_outcome(state: State) -> None:
     if old := state.get("_outcome"):
         kind = Classes(old.classes, old.positive) if old.classes else Numbers()
         state["_outcome"] = kind
+
+
+@_migrates(2, MutatisMutandisCATE)
+def _add_the_horizon(state: State) -> None:
+    state |= {"horizon": None, "summary": "risk"}
 
 
 @_migrates(2, AverageEffects)

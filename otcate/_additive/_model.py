@@ -165,6 +165,11 @@ class Model:
         whole: Any,
     ) -> Squares | Multinomial:
         (design, cell), n_cells = merged, merged[0].n_rows
+        if self.n_classes == 2 and y.dtype.kind == "f":  # It may hold shares.
+            counts = np.array([weight * (1 - y), weight * y])
+            if cell is not None:
+                counts = np.array([np.bincount(cell, x, n_cells) for x in counts])
+            return Multinomial(design, counts, self._is_plain, whole)
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells
             entry += np.arange(n_cells) if cell is None else cell

@@ -24,16 +24,17 @@ class Events(NamedTuple):
     usual: float
 
     @classmethod
-    def in_groups(cls, y: np.ndarray, groups: Iterable[np.ndarray]) -> list[Self]:
-        """Count them in these rows."""
+    def in_groups(
+        cls, y: np.ndarray, groups: Iterable[np.ndarray], *, is_timed: bool = False
+    ) -> list[Self]:
+        """Count them in these rows. `y` `is_timed` if it sums up a time to an event."""
         found = []
         for own in (y[rows] for rows in groups):
             usual = float(
                 np.quantile(own[draw(own, FOR_A_GLANCE)], 0.5, method="lower")
             )
             count = int(np.count_nonzero(own != usual))
-            # Only a count, a cost or a class can lack events; others are just constant.
-            if not count and (y.min() < 0 or not (usual == 0 or y.max() == usual == 1)):
+            if not (count or is_timed or _can_lack_events(y, usual)):
                 count = len(own)
             found.append(cls(count, len(own), usual))
         return found
@@ -71,3 +72,8 @@ class Events(NamedTuple):
             "split into `direct` and `indirect`. Report the counts with them, or merge "
             "rare classes and small subgroups.",
         )
+
+
+def _can_lack_events(y: np.ndarray, usual: float) -> bool:
+    """Only a count, a cost or a class can; other outcomes are just constant."""
+    return bool(y.min() >= 0 and (usual == 0 or y.max() == usual == 1))

@@ -68,16 +68,6 @@ class Leftover:
     caps: Sequence[str] = ()
 
 
-def with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
-    """Return these columns, and then the mediators."""
-    columns, factors = list(confounders.columns), list(confounders.factors)
-    for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
-        if len(sample.roles.levels.get(j, ())) > 2:
-            factors.append(len(columns))
-        columns.append(x)
-    return Encoded(columns, factors)
-
-
 class _Bias(NamedTuple):
     """A bias, and the most that chance explains or that does not matter."""
 

@@ -1,5 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
+from otcate._input._censored import censored, check_censored, is_censored
 from otcate._input._coding import (
     Coding,
     Encoded,
@@ -9,6 +10,7 @@ from otcate._input._coding import (
     name_levels,
     readable_confounders,
     warn_of_missing,
+    with_mediators,
 )
 from otcate._input._features import (
     check_not_misread,
@@ -22,7 +24,7 @@ from otcate._input._features import (
     is_readable,
 )
 from otcate._input._identity import RowDraws, Scales, find_scales
-from otcate._input._outcomes import Classes, Numbers, Outcome, find_outcome
+from otcate._input._outcomes import Censored, Classes, Numbers, Outcome, find_outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
     assemble,
@@ -61,6 +63,7 @@ from otcate._input._table import (
 from otcate._input._values import (
     as_numbers,
     check_complete,
+    check_not_censored,
     check_numbers,
     is_missing,
     plain_levels,

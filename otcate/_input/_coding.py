@@ -126,6 +126,16 @@ def encode_confounders(sample: Sample) -> Encoded:
     return Encoded(columns, factors)
 
 
+def with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
+    """Return these columns, and then the mediators."""
+    columns, factors = list(confounders.columns), list(confounders.factors)
+    for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
+        if len(sample.roles.levels.get(j, ())) > 2:
+            factors.append(len(columns))
+        columns.append(x)
+    return Encoded(columns, factors)
+
+
 def encode_dates(table: Table, position: int) -> list[np.ndarray]:
     """Return dates or durations as days, with a second column if some are missing."""
     features = as_features(table, position)

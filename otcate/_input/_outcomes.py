@@ -3,15 +3,19 @@
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 
-from otcate._input._values import as_numbers
+from otcate._input._censored import check_censored
+from otcate._input._values import as_numbers, check_not_censored
 from otcate._utils._levels import FEW_VALUES, distinct
-from otcate._utils._messages import plain, quoted, warn
+from otcate._utils._messages import check_option, plain, quoted, warn
 from otcate._utils._types import Label
 from otcate.exceptions import DataWarning
+
+_NO_TIMES = bool, np.timedelta64  # They pass for real numbers.
 
 
 class Outcome(ABC):
@@ -27,6 +31,31 @@ class Outcome(ABC):
 
     classes: tuple[Label, ...] = ()
     positive: int | None = None
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The range that a regressor's predictions are kept within, if any."""
+        return None
+
+    @property
+    def name(self) -> str:
+        """What the effects are on, for the axis of a picture."""
+        label = self.positive_label
+        return "outcome" if label is None else f"probability of class {label}"
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether its means are modelled as probabilities."""
+        return bool(self.classes)
+
+    @property
+    def may_hold_codes(self) -> bool:
+        """Whether a far value, such as 999 for "unknown", would be averaged."""
+        return self.is_single
+
+    def seen(self, y: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Return the form of `y` in which to count events, given the rows' groups."""
+        return self.observed(y)
 
     @abstractmethod
     def observed(self, y: np.ndarray) -> np.ndarray:
@@ -72,6 +101,7 @@ class Classes(Outcome):
     positive: int | None = None
 
     def observed(self, y: np.ndarray) -> np.ndarray:
+        check_not_censored(y)
         columns = np.column_stack([y == label for label in self.classes])
         if not (known := columns.any(axis=1)).all():
             raise ValueError(
@@ -115,8 +145,99 @@ class Classes(Outcome):
         return cls(classes, 1)
 
 
+@dataclass(frozen=True)
+class Censored(Outcome):
+    """A time to an event: whether it comes by the `horizon`, or the time without it.
+
+    What is `observed` of it is each row's stand-in, which takes models to find.
+
+    Attributes
+    ----------
+    horizon : float
+    summary : {"risk", "restricted_mean"}
+    event : int
+        The code of the event of interest.
+    """
+
+    horizon: float
+    summary: str
+    event: int
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0, 1.0 if self.is_chance else self.horizon
+
+    @property
+    def name(self) -> str:
+        if self.is_chance:
+            return f"risk by time {self.horizon:g}"
+        return f"mean time without the event, up to {self.horizon:g}"
+
+    @property
+    def is_chance(self) -> bool:
+        return self.summary == "risk"
+
+    @property
+    def may_hold_codes(self) -> bool:
+        return False
+
+    def observed(self, y: np.ndarray) -> np.ndarray:
+        return as_numbers(y, "y")
+
+    def payoff(self, time: np.ndarray) -> np.ndarray:
+        """Return what an event at each time counts for: 1, or the time that is lost."""
+        return np.ones(len(time)) if self.is_chance else self.horizon - time
+
+    def summarise(self, payoff: np.ndarray) -> np.ndarray:
+        """Return the outcome, given its `payoff`; that is 0 without the event."""
+        return payoff if self.is_chance else self.horizon - payoff
+
+    def seen(self, y: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """A censored row gets its group's usual outcome, and so adds no event."""
+        has_event = (y["event"] == self.event) & (y["time"] <= self.horizon)
+        if self.is_chance:
+            is_hidden = (y["event"] == 0) & (y["time"] < self.horizon)
+            is_usual = 2 * np.bincount(level, has_event) > np.bincount(
+                level, ~is_hidden
+            )
+            has_event |= is_hidden & is_usual[level]
+        return self.summarise(has_event * self.payoff(y["time"]))
+
+    @classmethod
+    def of(cls, y: np.ndarray, horizon: Any, summary: str, pos_label: Label) -> Self:
+        """Check the estimator's parameters against `y`."""
+        check_option("summary", summary, ["risk", "restricted_mean"])
+        check_censored(y)
+        if horizon is None:
+            raise ValueError(
+                "y holds censored times, so the effect needs a `horizon`: the time by "
+                "which the risks are compared. Set it on MutatisMutandisCATE, in the "
+                f"unit of the times, which run up to {y['time'].max():g}."
+            )
+        is_number = isinstance(horizon, Real) and not isinstance(horizon, _NO_TIMES)
+        if not (is_number and 0 < horizon < np.inf):
+            raise ValueError(
+                "`horizon` must be one positive number, in the unit of the times; got "
+                f"{horizon!r}. For several, ask distribution_effects(at=...)."
+            )
+        codes = [code for code in distinct(y["event"]).tolist() if code]
+        if pos_label is None and codes not in ([], [1]):
+            raise ValueError(
+                f"The events have the codes {quoted(codes)}, and only 0 is censored. "
+                f"Name the event of interest, e.g. pos_label={codes[-1]}; the others "
+                "compete with it. If another code means censored, make it 0."
+            )
+        if pos_label is not None and pos_label not in codes:
+            raise ValueError(
+                f"pos_label={pos_label!r} is not the code of an event. Those are "
+                f"{quoted(codes) or 'all 0'}, and 0 is censored."
+            )
+        return cls(float(horizon), summary, int(pos_label or 1))
+
+
 def find_outcome(y: np.ndarray, pos_label: Label, *, classify: bool = False) -> Outcome:
     """Describe `y`: classes if asked for, named by `pos_label`, or text."""
+    check_not_censored(y)
     if classify or pos_label is not None or y.dtype.kind == "O":
         return Classes.of(distinct(y), pos_label)
     return Numbers()

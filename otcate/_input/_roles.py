@@ -118,7 +118,8 @@ def find_columns(
         keys = [j for j in range(table.n_columns) if j != treatment]
         if not keys:
             raise ValueError(
-                "X has 1 feature(s), the treatment. Add at least one covariate."
+                "X has 1 feature(s), the treatment. Add at least one covariate; or to "
+                "compare the groups as they are, use cross_fit with mediators=[]."
             )
         return tuple(keys)
     if isinstance(keys, str) or is_name(keys, table) or not isinstance(keys, Iterable):

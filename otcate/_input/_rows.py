@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import DataConversionWarning
 
 from otcate._input._arrow import as_dictionary, declared_labels
+from otcate._input._censored import is_censored, read_censored
 from otcate._input._table import Table, as_array, as_table, private_copy
 from otcate._input._values import as_numbers, check_complete, tidy
 from otcate._utils._messages import count_rows, plain, warn
@@ -87,7 +88,8 @@ class Rows:
                 "This estimator requires y to be passed, but the target y is None. "
                 "Pass the outcome as in fit(X, y)."
             )
-        check_complete(self.y, "y")
+        if not is_censored(self.y):
+            check_complete(self.y, "y")
         return self.y
 
 
@@ -127,9 +129,12 @@ def _read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
         )
         array = array[:, 0]
     if array.shape != (table.n_rows,):
+        is_pair = name == "y" and array.shape == (table.n_rows, 2)
         raise ValueError(
             f"`{name}` must have one value for each row of X, so shape "
             f"({table.n_rows},); got shape {array.shape}."
+            + " For a time to an event, pass otcate.censored(time, event)."
+            * is_pair
         )
     if has_other_index(values, table):
         warn(
@@ -138,7 +143,7 @@ def _read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
             f"{name}.to_numpy() if the order is right.",
             DataWarning,
         )
-    return tidy(array)
+    return read_censored(array) if name == "y" and is_censored(array) else tidy(array)
 
 
 def has_other_index(values: object, table: Table) -> bool:
@@ -191,7 +196,8 @@ def _read_outcome(y: ArrayLike, table: Table) -> np.ndarray:
     if any(issubclass(kind, timedelta) for kind in kinds):
         raise TypeError(
             "y holds durations (timedelta). Convert them to numbers in the unit that "
-            "the effect should have, e.g. y / np.timedelta64(1, 'D') for days."
+            "the effect should have, e.g. y / np.timedelta64(1, 'D') for days. If some "
+            "are censored, pass otcate.censored(days, event)."
         )
     if any(issubclass(k, (date, time)) or k.__name__ == "Period" for k in kinds):
         raise TypeError(

@@ -142,6 +142,12 @@ class Sample(Rows):
         """Return the positions of those rows."""
         return np.flatnonzero(self.is_paired(level))
 
+    def pair(self, level: int) -> tuple[np.ndarray, Self]:
+        """Return those positions, and those rows as two groups."""
+        rows, labels = self.paired(level), self.roles.labels
+        roles = replace(self.roles, labels=(labels[0], labels[level]))
+        return rows, replace(self.take(rows), roles=roles, codes=None)
+
     def reweight(self, factor: np.ndarray) -> Self:
         """Multiply the weights by positive factors; the groups keep their sizes."""
         sample = replace(self, weight=self.weight * factor)

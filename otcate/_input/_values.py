@@ -67,8 +67,18 @@ def check_complete(values: np.ndarray, subject: str) -> None:
         )
 
 
+def check_not_censored(values: np.ndarray) -> None:
+    """Raise if the values are times and events."""
+    if values.dtype.names:
+        raise TypeError(
+            "y holds censored times, which this estimator cannot take. Use "
+            "MutatisMutandisCATE with a `horizon`, in `fit` and in `score` alike."
+        )
+
+
 def check_numbers(values: np.ndarray, subject: str, remedy: str = "") -> None:
     """Raise unless a tidy column holds finite numbers; `remedy` ends a text error."""
+    check_not_censored(values)
     if values.dtype.kind == "O":
         others = [v for v in values if not isinstance(v, _Number | Code | None)]
         if not isinstance(others[0], str):

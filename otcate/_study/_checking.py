@@ -12,22 +12,18 @@ from otcate._checks._columns import (
     check_unnamed,
     check_unread,
 )
-from otcate._checks._hidden import Leftover, check_hidden, with_mediators
+from otcate._checks._hidden import Leftover, check_hidden
 from otcate._checks._leftover import check_residuals
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import TOLERATED_SHARE, Check
-from otcate._input import Sample, encode_confounders, spot_rows
+from otcate._input import Sample, encode_confounders, spot_rows, with_mediators
 from otcate._study._nuisances import Nuisances
 from otcate._study._scores import Contrast, Regime
 from otcate._study._study import Study
 from otcate._utils._rows import FOR_A_CHECK
-from otcate._utils._weights import effective_size
+from otcate._utils._weights import effective_size, rare_weight
 from otcate.effects._contrasts import TARGETS, in_target
 from otcate.exceptions import OverlapWarning
-
-# A row has no counterpart if one like it in the other group would carry a tenth of that
-# group's weight, or so many times the mean weight if that is outside these bounds.
-_NO_COUNTERPART = 20, 2_000
 
 
 def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]:
@@ -40,11 +36,11 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
         yield from check_unread(sample, study.unread, "The propensity")
     elif roles.mediators or not study.has_own_outcome_model:
         yield from check_unread(sample, study.unread, "A default regression")
-    yield from check_leak(sample)
+    yield from study.censoring.checks if study.censoring else check_leak(sample)
     yield from check_codes(sample)
-    yield from check_far_columns(sample, with_y=study.outcome.is_single)
+    yield from check_far_columns(sample, with_y=study.outcome.may_hold_codes)
     for level, fitted in enumerate(nuisances, 1):
-        rows, pair = study.pair(level)
+        rows, pair = sample.pair(level)
         some = spot_rows(pair, FOR_A_CHECK)
         rows, pair = rows[some], pair.take(some)
         own = pair.level
@@ -129,7 +125,7 @@ def _unmatched(
 ) -> float:
     """Return the share of the target for which the outcome's group has no rows."""
     own = weight[contrast.groups[regime.outcome]]
-    most = np.clip(effective_size(own[own > 0]) / 10, *_NO_COUNTERPART)
+    most = rare_weight(effective_size(own[own > 0]))
     counted = in_target(contrast.study.sample.is_treated, target)
     total = weight.sum(where=counted)
     far = np.flatnonzero(contrast.odds(regime, target) > most * total / own.sum())
@@ -142,5 +138,5 @@ def _unmatched(
 def check_categories(contrast: Contrast) -> Iterator[Check]:
     """Check that both groups have each category of the target."""
     if exogenous := contrast.study.sample.roles.exogenous:
-        _, pair = contrast.study.pair(contrast.level)
+        _, pair = contrast.study.sample.pair(contrast.level)
         yield from check_levels(pair, exogenous, TARGETS[contrast.target])

@@ -1,5 +1,6 @@
 """Several estimates at once: their linear combinations, and a band along many."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,7 +14,7 @@ from otcate._study._scores import Contrast
 _DRAWS, _MOST_IN_A_BAND = 20_000, 200
 # A difference needs one unseen event in each group (Agresti and Caffo, 2000), where the
 # table's single risks and ratios need four.
-_OF_UNSEEN = 1 / 4
+OF_UNSEEN = 1 / 4
 _PLENTY = 1_000  # With so many events for each estimate, none need be allowed for.
 
 
@@ -73,15 +74,16 @@ class Estimates:
         estimates = list(map(Estimate, self.values, self.influence))
         if self.leverage is None:
             return estimates
-        y, units = self.contrast.study.observed[self.output], self.leverage * 0
-        groups = self.contrast.groups
-        for rows, events in zip(groups, Events.in_groups(y, groups), strict=True):
-            gaps = np.abs(y - events.usual)
-            size = gaps[gaps > 0].mean() if gaps.any() else 1.0  # That of an event.
+        study, groups, units = (
+            self.contrast.study,
+            self.contrast.groups,
+            self.leverage * 0,
+        )
+        for rows, events in zip(groups, study.events(self.output, groups), strict=True):
+            size = study.size_of_event(self.output, events.usual)
+            is_event = study.seen[self.output, rows] != events.usual
             for own, leverage in zip(units, self.leverage[:, rows], strict=True):
-                own[rows] = (
-                    size * leverage * _unseen_rate(leverage, gaps[rows] > 0) ** 0.5
-                )
+                own[rows] = size * leverage * _unseen_rate(leverage, is_event) ** 0.5
         return list(map(Estimate.with_units, estimates, units))
 
 
@@ -89,8 +91,8 @@ def events_are_rare(contrast: Contrast, n_estimates: int) -> bool:
     """Whether one of so many estimates may rest on few events."""
     return any(
         events.n_events < min(events.n_rows / 2, _PLENTY * n_estimates)
-        for y in contrast.study.observed
-        for events in Events.in_groups(y, contrast.groups)
+        for output in range(len(contrast.study.observed))
+        for events in contrast.study.events(output, contrast.groups)
     )
 
 
@@ -100,7 +102,27 @@ def _unseen_rate(leverage: np.ndarray, is_event: np.ndarray) -> float:
         return 0.0
     share = leverage**2 / total
     n_rows = 1 / (share @ share)
-    return Events(n_rows * (share @ is_event), n_rows, 0).unseen * _OF_UNSEEN / n_rows
+    return Events(n_rows * (share @ is_event), n_rows, 0).unseen * OF_UNSEEN / n_rows
+
+
+def roots_of(estimates: Sequence[Estimate]) -> np.ndarray:
+    """Return a matrix whose rows have the estimates' covariances as their products."""
+    influence = np.array([one.influence for one in estimates])
+    variances, directions = np.linalg.eigh(influence @ influence.T)
+    return directions * variances.clip(0) ** 0.5
+
+
+def level_of_band(roots: np.ndarray, level: float) -> float:
+    """Return the level of intervals that all hold at once, with the chance `level`."""
+    error = np.linalg.norm(roots, axis=1, keepdims=True)
+    units = np.unique(roots / np.where(error > 0, error, 1), axis=0)
+    if len(units) == 1:
+        return level
+    if len(units) > max(_MOST_IN_A_BAND, roots.shape[1]):  # They lie close together.
+        some = np.random.default_rng(0).permutation(len(units))[:_MOST_IN_A_BAND]
+        units = units[some]
+    draws = units @ np.random.default_rng(0).normal(size=(roots.shape[1], _DRAWS))
+    return max(2 * ndtr(np.quantile(np.abs(draws).max(axis=0), level)) - 1, level)
 
 
 def lines_along(
@@ -111,22 +133,12 @@ def lines_along(
     Each sum takes its degrees of freedom from the estimates that weigh most in it. Its
     error allows for its possible `bias`.
     """
-    influence = np.array([one.influence for one in estimates])
-    variances, directions = np.linalg.eigh(influence @ influence.T)
-    roots = np.column_stack([matrix @ (directions * variances.clip(0) ** 0.5), bias])
+    roots = np.column_stack([matrix @ roots_of(estimates), bias])
     value = matrix @ [one.value for one in estimates]
     error = np.linalg.norm(roots, axis=1)
     freedom = matrix**2 @ [one.freedom for one in estimates] / (matrix**2).sum(axis=1)
-
-    units = np.unique(roots / np.where(error > 0, error, 1)[:, None], axis=0)
-    if len(units) > max(_MOST_IN_A_BAND, len(estimates)):  # They lie close together.
-        units = units[
-            np.random.default_rng(0).permutation(len(units))[:_MOST_IN_A_BAND]
-        ]
-    draws = units @ np.random.default_rng(0).normal(size=(roots.shape[1], _DRAWS))
-    largest = np.quantile(np.abs(draws).max(axis=0), level) if len(units) > 1 else 0
     lines = {"estimate": value, "standard_error": error}
-    for name, chance in ("", level), ("band_", max(2 * ndtr(largest) - 1, level)):
+    for name, chance in ("", level), ("band_", level_of_band(roots, level)):
         margin = stdtrit(freedom, (1 + chance) / 2) * error
         lines |= {f"{name}low": value - margin, f"{name}high": value + margin}
     p = 2 * stdtr(freedom, -np.abs(value) / np.where(error > 0, error, 1))

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from otcate._input import count_missing
+from otcate._study._censoring import Censoring
 from otcate._study._study import Study
+from otcate._survival._baseline import CENSORED, COMPETING, EVENT, FOLLOWED, Exits
 from otcate._utils._levels import FEW_VALUES, distinct, is_whole
 from otcate._utils._messages import listing
 
 
-def describe_rows(study: Study) -> list[str]:
+def describe_rows(study: Study, *, with_outcome: bool = True) -> list[str]:
     """Say in a few lines what the rows and the outcome are."""
     sample, labels = study.sample, study.sample.roles.labels
     groups = [
@@ -19,6 +23,10 @@ def describe_rows(study: Study) -> list[str]:
     if sample.clusters is not None:
         rows += f", in {sample.clusters.max() + 1:,} clusters"
     lines = [f"Rows: {rows}."]
+    if not with_outcome:
+        return lines
+    if study.censoring:
+        return [*lines, *_describe_follow_up(study, study.censoring)]
     if (label := study.outcome.positive_label) is not None:
         lines.append(f"Outcome: the probability that y = {label!r}.")
     elif values := _codes(study):
@@ -28,19 +36,33 @@ def describe_rows(study: Study) -> list[str]:
             "the probability of one of them, set `pos_label`."
         )
     if study.is_binary and study.outcome.is_single:
-        counts = [
-            f"{study.observed[0, study.members[k]].sum():,.0f} among the "
-            + (f"treated ({labels[k]!r})" if k else "controls")
-            for k in (*study.levels, 0)
-        ]
-        lines.append(f"Events: {listing(counts, 12)}.")
+        lines.append(f"Events: {_count(study, study.observed[0] > 0)}.")
     return lines
 
 
-def describe_outcome(study: Study) -> str:
-    """Name what the effects are on, for the axis of a picture."""
-    label = study.outcome.positive_label
-    return "outcome" if label is None else f"probability of class {label}"
+def _describe_follow_up(study: Study, censoring: Censoring) -> Iterator[str]:
+    outcome = censoring.outcome
+    way = Exits.of(censoring.y, outcome).way
+    if (way == COMPETING).any() or outcome.event != 1:
+        yield f"Outcome: the {outcome.name}. The event has the code {outcome.event}."
+    else:
+        yield f"Outcome: the {outcome.name}."
+    yield f"Events by then: {_count(study, way == EVENT)}."
+    if (way == COMPETING).any():
+        yield f"Competing events: {_count(study, way == COMPETING)}."
+    yield f"Censored before then: {_count(study, way == CENSORED)}."
+    yield f"Still followed at the horizon: {_count(study, way == FOLLOWED)}."
+
+
+def _count(study: Study, flags: np.ndarray) -> str:
+    """Say how many rows of each group are flagged."""
+    labels = study.sample.roles.labels
+    counts = [
+        f"{np.count_nonzero(flags[study.members[k]]):,} among the "
+        + (f"treated ({labels[k]!r})" if k else "controls")
+        for k in (*study.levels, 0)
+    ]
+    return listing(counts, 12)
 
 
 def describe_adjustment(study: Study) -> Iterator[str]:

@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from otcate._additive._predictors import Predictors
-from otcate._checks._hidden import with_mediators
-from otcate._input import Encoded, Table
+from otcate._input import Encoded, Table, with_mediators
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._study import Study
 from otcate._tuning._learner import AdditiveLearner
@@ -67,11 +66,17 @@ def fit_nuisances(study: Study) -> list[Nuisances]:
         else:  # Constants need no folds: the total is the raw gap.
             n = np.stack([_constants(study, values, level) for values in m])
         result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps()))
-    if len(result) > 1:  # So that all levels are compared with one control mean.
-        shared = np.mean([each.n[0, 0] for each in result], axis=0)
-        for each in result:
+    return share_the_controls(result)
+
+
+def share_the_controls(levels: list[Nuisances]) -> list[Nuisances]:
+    """Let all levels be compared with one mean outcome of the controls."""
+    if len(levels) > 1:
+        shared = np.mean([each.n[0, 0] for each in levels], axis=0)
+        for each in levels:
+            each.n = each.n.copy()
             each.n[0, 0] = shared
-    return result
+    return levels
 
 
 def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
@@ -216,7 +221,8 @@ def _outcome_learner(
 ) -> tuple[Learner, np.ndarray]:
     """Return the learner of the outcome, and `y` in the form that it takes."""
     sample = study.sample
-    if models := given_outcome_models(study.settled[level - 1], sample.target):
+    models = given_outcome_models(study.settled[level - 1], sample.target)
+    if models and sample.roles.covariates:
         return OutcomeLearner(models, sample, study.outcome, level), sample.target
     return default_outcome_learner(study, every, level)
 
@@ -226,7 +232,7 @@ def default_outcome_learner(
 ) -> tuple[AdditiveLearner, np.ndarray]:
     """Return the same for the default model, given these columns."""
     observed = study.observed
-    n_classes = max(len(observed), 2) if study.outcome.classes else None
+    n_classes = max(len(observed), 2) if study.outcome.is_chance else None
     learner = default_learner(study, given, level, by_group=True, n_classes=n_classes)
     return learner, observed.argmax(axis=0) if len(observed) > 1 else observed[0]
 

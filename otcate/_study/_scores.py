@@ -9,10 +9,8 @@ import numpy as np
 from otcate._study._estimate import Estimate
 from otcate._study._nuisances import Nuisances
 from otcate._study._study import Study
-from otcate._utils._weights import effective_size
+from otcate._utils._weights import cap_of_weights, effective_size
 from otcate.effects._contrasts import in_target
-
-_LEAST_CAP = 10  # A weight is capped at the root of its group's size, times the mean.
 
 
 class Term(NamedTuple):
@@ -57,9 +55,12 @@ class Regime(NamedTuple):
     outcome: int
     mediators: int
 
-    def score(self, contrast: "Contrast") -> Score:
-        """Return the score of the mean outcome under this regime."""
-        (a, b), y = self, contrast.study.observed
+    def score(self, contrast: "Contrast", y: np.ndarray | None = None) -> Score:
+        """Return the score of the mean outcome under this regime.
+
+        `y` has the outputs of the contrast's nuisances, if they are not the study's.
+        """
+        (a, b), y = self, contrast.study.observed if y is None else y
         m, n = contrast.nuisances.m[a], contrast.nuisances.n[a, b]
         if a == b:
             return contrast.score_of(y, n, a)
@@ -113,7 +114,7 @@ class Contrast:
             odds, own = self.odds(regime, self.target)[rows], weight[rows]
             # One huge weight would raise the mean, and with it its own cap.
             mean = min(own @ odds, 2 * weight.sum(where=self.counted)) / own.sum()
-            cap = mean * max(effective_size(own) ** 0.5, _LEAST_CAP)
+            cap = mean * cap_of_weights(effective_size(own))
             factor = np.zeros(len(weight))
             factor[rows] = np.minimum(odds, cap)
             self._known[regime] = Weights(factor, cap, rows[odds > cap])

@@ -1,5 +1,6 @@
 """The rows of a study, as they reach the estimator, with their roles and folds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,10 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from otcate._checks._events import Events
 from otcate._checks._table import Check
 from otcate._input import (
+    Censored,
     Encoded,
     Outcome,
     Rows,
@@ -24,8 +27,11 @@ from otcate._input import (
     holds_dates,
     readable_confounders,
 )
+from otcate._study._censoring import Censoring
 from otcate._study._fixed_effects import has_fixed_effects
 from otcate._study._folds import make_folds
+from otcate._survival._stand_ins import Covariates
+from otcate._utils._choices import Choices
 from otcate._utils._levels import factorize
 from otcate._utils._messages import make_rng
 from otcate._utils._report import Report
@@ -72,6 +78,8 @@ class Study:
         Those of the steps of a Pipeline before the estimator.
     before_steps : Table or None
         If there are such steps, the `sample`'s columns as the user gave them.
+    censoring : Censoring or None
+        For censored times. The `sample` then has their stand-ins as `y`.
     """
 
     sample: Sample
@@ -83,6 +91,7 @@ class Study:
     has_fixed_effects: bool
     checks_of_steps: list[Check]
     before_steps: Table | None
+    censoring: Censoring | None
 
     @property
     def levels(self) -> range:
@@ -98,6 +107,23 @@ class Study:
     def observed(self) -> np.ndarray:
         """The outcome as numbers, of shape (n_outputs, n_rows)."""
         return np.atleast_2d(self.outcome.observed(self.sample.target).T)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The same in the form in which to count events."""
+        if self.censoring is None:
+            return self.observed
+        return self.outcome.seen(self.censoring.y, self.sample.level)[None]
+
+    def events(self, output: int, groups: Iterable[np.ndarray]) -> list[Events]:
+        """Count those of one output, in each of these sets of rows."""
+        is_timed = self.censoring is not None
+        return Events.in_groups(self.seen[output], groups, is_timed=is_timed)
+
+    def size_of_event(self, output: int, usual: float) -> float:
+        """Return how far an event's outcome lies from the `usual` one, on average."""
+        events = self.observed[output, self.seen[output] != usual]
+        return float(np.abs(events - usual).mean()) if len(events) else 1.0
 
     @cached_property
     def members(self) -> list[np.ndarray]:
@@ -135,13 +161,9 @@ class Study:
     @cached_property
     def is_binary(self) -> bool:
         """Whether each output is 0 or 1, so that its means are probabilities."""
+        if self.censoring:
+            return self.outcome.is_chance
         return bool(((self.observed == 0) | (self.observed == 1)).all())
-
-    def pair(self, level: int) -> tuple[np.ndarray, Sample]:
-        """Return the positions of the controls and a level, and those as two groups."""
-        rows, roles = self.sample.paired(level), self.sample.roles
-        roles = replace(roles, labels=(roles.labels[0], roles.labels[level]))
-        return rows, replace(self.sample.take(rows), roles=roles, codes=None)
 
 
 def read_study(
@@ -180,8 +202,22 @@ def read_study(
     are_fixed = has_fixed_effects(sample, has_own_model)
     folds = make_folds(sample, is_kept, cv, n_repeats, rng, split_clusters=are_fixed)
     before = None if X is rows.table.native else rows.table
+    censoring = None
+    if isinstance(outcome := outcome_of(copies[0]), Censored):
+        covariates = Covariates.of(sample, Choices(), with_dates=has_own_model)
+        censoring = Censoring.fit(sample, outcome, covariates, folds, n_jobs)
+        sample = replace(sample, y=censoring.stand_ins.value)
     return Study(
-        sample, is_kept, copies, has_levels, folds, n_jobs, are_fixed, checks, before
+        sample,
+        is_kept,
+        copies,
+        has_levels,
+        folds,
+        n_jobs,
+        are_fixed,
+        checks,
+        before,
+        censoring,
     )
 
 

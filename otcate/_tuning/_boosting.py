@@ -196,10 +196,8 @@ class Booster:
                     softmax(outputs)[0][own],
                     2 * class_contrasts(n_classes)[own],
                 )
-                residual, information = (
-                    (trial.y == own) - chance,
-                    (chance * (1 - chance)).clip(1e-4),
-                )
+                residual = (trial.y if n_classes == 2 else trial.y == own) - chance
+                information = (chance * (1 - chance)).clip(1e-4)
                 step, information = residual / information, 4 * information
                 vector = vector * (1 if n_classes == 2 else (n_classes - 1) / n_classes)
             else:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -86,24 +87,47 @@ class AdditiveLearner:
         check_size(width, self.n_classes, len(predictors.groups))
 
     def fit(self, y: np.ndarray, weight: np.ndarray | None = None) -> list[AdditiveFit]:
-        """Fit numbers or class codes; `weight` takes the place of the predictors'."""
+        """Fit numbers or class codes; `weight` takes the place of the predictors'.
+
+        For two classes, `y` may be any numbers whose means are chances. Then the tuning
+        is on classes that are drawn with those.
+        """
         predictors, kept = self.predictors, self.predictors.kept
         if self.n_classes == 1:
             curves = (Curve(np.zeros((0, 1))),) * len(predictors.codes)
             fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
             return [fit] * len(predictors.groups)
-        if self._tuned is None and self.clusters is not None:
-            self._allow_for_clusters(y, self.clusters[kept])
-        y, weight = y[kept], predictors.weight if weight is None else weight[kept]
+        has_shares = self.n_classes == 2 and not ((y == 0) | (y == 1)).all()
+        weight, is_first = predictors.weight if weight is None else weight[kept], False
         if self._tuned is None:
-            model = self._tuned = self._tune(y, weight)
-        else:
-            model = self._tuned.refit(y, weight)
+            drawn = _draw_classes(y) if has_shares else y
+            if self.clusters is not None:
+                self._allow_for_clusters(drawn, self.clusters[kept])
+            self._tuned, is_first = self._tune(drawn[kept], weight), True
+        y = self._with_finite_odds(y[kept], weight) if has_shares else y[kept]
+        is_solved = is_first and not has_shares
+        model = self._tuned if is_solved else self._tuned.refit(y, weight)
         fits = self.choices.get("trees", Plan()).fits(model, y, weight)
         if not model.converged:
             warn(self.unsettled, ConvergenceWarning)
         fits = [replace(fit, caps=self.choices["caps"]) for fit in fits]
         return [self._restrained(fit, y) for fit in fits] if self.within_range else fits
+
+    def alike(self) -> Self:
+        """Return a learner of another `y`: of this form, but with its own smoothing."""
+        choices = self.choices.repeated()
+        for name in "lam", "start":
+            choices.pop(name, None)
+        # The predictors keep what was found of the clusters.
+        return replace(self, choices=choices, clusters=None, _tuned=None)
+
+    def _with_finite_odds(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Cut the shares of a group whose mean is no chance, as no logit fits that."""
+        y = y.astype(float)
+        for rows in self.predictors.groups:
+            if not 0 < weight[rows] @ y[rows] < weight[rows].sum():
+                y[rows] = y[rows].clip(0, 1)
+        return y
 
     def _restrained(self, fit: AdditiveFit, y: np.ndarray) -> AdditiveFit:
         if not self.n_classes:
@@ -207,6 +231,13 @@ class AdditiveLearner:
             errors[:, own] -= self.predict([fit], rows[own])[0]
         noise = clusters.correlation(*errors)
         predictors.dependence = replace(predictors.dependence, noise=noise)
+
+
+def _draw_classes(chances: np.ndarray) -> np.ndarray:
+    """Draw 0 or 1 for each row, by a rule that the order of the rows does not sway."""
+    order, drawn = chances.argsort(kind="stable"), np.empty(len(chances))
+    drawn[order] = np.diff(np.ceil(chances[order].clip(0, 1).cumsum()), prepend=0)
+    return drawn.clip(0, 1)
 
 
 def _given_lam(lam: np.ndarray, key: tuple) -> float:

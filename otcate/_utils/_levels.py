@@ -16,6 +16,12 @@ ENOUGH_ROWS = 10
 """With so many rows, a value or a level is more than an accident of the sample."""
 
 
+def anchor_ranks(n_rows: int) -> np.ndarray:
+    """Return the ranks at which a distribution is modelled; closer in the tails."""
+    count = int(np.clip(n_rows**0.25, 1, 9)) | 1
+    return np.sin(np.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
+
+
 def distinct(values: np.ndarray) -> np.ndarray:
     """Return a tidy column's sorted levels. Missing values form the last one."""
     if values.dtype.kind == "O":

@@ -83,6 +83,46 @@ class Report(Stored, ABC):
         ) + "".join(table._repr_html_() for table in self._appendix())
 
 
+class AxisReport(Report):
+    """A table that repeats the points of its first column. It prints some of many."""
+
+    heading: str
+    _usually_printed = 21  # Lines.
+
+    @abstractmethod
+    def _count_points(self) -> int:
+        """Return the number of points."""
+
+    def _first_shown(self, step: int) -> int:
+        return (self._count_points() - 1) % step // 2
+
+    def _shown(self) -> np.ndarray:
+        """Flag the points to print: all, or some at equal steps."""
+        n_points, n_lines = self._count_points(), len(self._columns()[0][1])
+        if n_lines <= _MOST_ROWS:
+            return np.ones(n_points, bool)
+        n_shown = max(self._usually_printed * n_points // n_lines, 2)
+        step = int(np.ceil(n_points / n_shown))
+        return np.arange(n_points) % step == self._first_shown(step)
+
+    def _title(self) -> str:
+        if (shown := self._shown()).all():
+            return self.heading
+        counts = f"{shown.sum()} of {len(shown):,} points"
+        return f"{self.heading}\nPrinted: {counts}; to_frame() has them all."
+
+    def _printed(self) -> NamedColumns:
+        columns = self._columns()
+        lines = np.resize(self._shown(), len(columns[0][1]))
+        (name, at), *rest = ((name, values[lines]) for name, values in columns)
+        if at.dtype.kind == "f":
+            at = np.array([f"{value:z.10g}" for value in at])
+        return [(name, at), *rest]
+
+    def _write(self, value: float, column: np.ndarray) -> str:
+        return three_digits(value)
+
+
 def title_of(report: Report) -> str:
     """Return the line that heads a report."""
     return report._title()

@@ -17,6 +17,11 @@ ROWS_AT_ONCE = 2**17
 """The most rows, copies included, that a model is asked about in one call."""
 
 
+def for_a_nuisance(n_rows: int) -> int:
+    """Return the most rows for a model whose errors matter only times another's."""
+    return FOR_A_SHAPE + n_rows // 10
+
+
 def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
     """Cut rows into consecutive blocks of at most `size`."""
     for start in range(0, n_rows, size):

@@ -23,6 +23,19 @@ def effective_size(weight: np.ndarray, *, as_counts: bool = False) -> float:
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
+def cap_of_weights(size: float) -> float:
+    """Return the most that a row of so many may weigh, as a multiple of the mean."""
+    return max(size**0.5, 10)
+
+
+def rare_weight(size: float) -> float:
+    """Return the weight from which a row of so many stands for people without a match.
+
+    It would then carry a tenth of its group's weight. That limit is kept within bounds.
+    """
+    return min(max(size / 10, 20), 2_000)
+
+
 def moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the weighted mean and variance, over n, of each column."""
     mean = np.average(values, 0, weight)

@@ -52,7 +52,7 @@ class Analysis:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
         if question.scale == "odds_ratio":
-            check_has_odds(self.study.observed, "scale='odds_ratio'", "scale='ratio'")
+            check_has_odds(self.study.seen, "scale='odds_ratio'", "scale='ratio'")
         self.regimes = regimes_of(self.study, question.direct_at)
         classes, outputs = self.study.outcome.classes, range(len(self.study.observed))
         order = [classes.index(c) for c in self.study.sample.y_order if c in classes]
@@ -105,7 +105,7 @@ class Analysis:
             groups = study.members[0], study.members[block.level + 1]
             if self.subgroups.name:
                 groups = tuple(rows[codes[rows] == block.subgroup] for rows in groups)
-            events[block] = Events.in_groups(study.observed[block.output], groups)
+            events[block] = study.events(block.output, groups)
         return events
 
     def size(self, block: Block, regime: int) -> float:
@@ -138,11 +138,10 @@ class Analysis:
             return self.seen_means
         means = {block: list[Estimate]() for block in self.blocks}
         for block, own in means.items():
-            weight, y = self.weight(block.subgroup), self.study.observed[block.output]
+            weight = self.weight(block.subgroup)
             for k, mean in enumerate(self.seen_means[block]):
                 events = self.events[block][self.regimes[k].outcome]
-                gaps = np.abs(y[y != events.usual] - events.usual)
-                size = gaps.mean() if len(gaps) else 1.0  # That of an event.
+                size = self.study.size_of_event(block.output, events.usual)
                 deviation = size * np.sqrt(events.unseen / events.n_rows)
                 leverage = self.scores[block.level][k].leverage(weight)
                 own.append(mean.with_units(deviation * leverage))

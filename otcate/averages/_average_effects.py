@@ -118,6 +118,9 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
         _description=description,
+        _outcome_words=analysis.study.outcome.name
+        if analysis.study.censoring
+        else "outcome",
     )
 
 

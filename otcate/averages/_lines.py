@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, expit
 
+from otcate._checks._events import Events
 from otcate._study._estimate import Estimate, Summary
 from otcate.averages._analysis import Analysis, Block, Question
 from otcate.effects._contrasts import SCALES, split_effect
@@ -56,19 +57,31 @@ def _mean_line(analysis: Analysis, block: Block, regime: int) -> Summary:
         mean = analysis.means[block][regime]
     line = mean.summary(level)._replace(p_value=np.nan)
     if not analysis.study.is_binary:
+        if limits := analysis.study.outcome.limits:
+            return _within(line, *limits)
         is_rare_count = events.unseen and analysis.study.observed.min() >= 0
         return _within(line, 0, np.inf) if is_rare_count else line
-    if events.n_events < events.least or mean.value in (0, 1):
-        size, variance = analysis.size(block, regime), mean.value * (1 - mean.value)
-        if variance and mean.error:  # Clusters may make it smaller still.
-            size = min(size, variance / mean.error**2)
-        low, high = _exact_limits(mean.value, size, level)
-    elif analysis.study.outcome.classes:  # Its interval is that of its log odds.
-        odds = mean.linked("odds_ratio").summary(level, freedom=mean.freedom)
-        low, high = expit([odds.low, odds.high])
-    else:
-        low, high = line.low, line.high
-    return _within(line._replace(low=low, high=high), 0, 1)
+    if _has_few(mean, events) or analysis.study.outcome.is_chance:
+        low, high = chance_limits(mean, events, analysis.size(block, regime), level)
+        line = line._replace(low=low, high=high)
+    return _within(line, 0, 1)
+
+
+def _has_few(chance: Estimate, events: Events) -> bool:
+    return events.n_events < events.least or chance.value in (0, 1)
+
+
+def chance_limits(
+    chance: Estimate, events: Events, size: float, level: float
+) -> tuple[float, float]:
+    """Return the interval of its log odds; or with few events, an exact one."""
+    if _has_few(chance, events):
+        variance = chance.value * (1 - chance.value)
+        if variance and chance.error:  # Clusters may make the size smaller still.
+            size = min(size, variance / chance.error**2)
+        return _exact_limits(chance.value, size, level)
+    odds = chance.linked("odds_ratio").summary(level, freedom=chance.freedom)
+    return expit(odds.low), expit(odds.high)
 
 
 def _exact_limits(risk: float, size: float, level: float) -> tuple[float, float]:

@@ -64,6 +64,7 @@ class AverageEffects(Report):
     subgroup_p_value: float | np.ndarray | None = None
     level_p_value: float | np.ndarray | None = None
     no_effect_p_value: float | np.ndarray | None = None
+    _outcome_words: str = "outcome"
 
     def _title(self) -> str:
         return self.heading
@@ -80,6 +81,11 @@ class AverageEffects(Report):
 
     def _write(self, value: float, column: np.ndarray) -> str:
         return three_digits(value)
+
+
+def outcome_words_of(result: AverageEffects) -> str:
+    """Return what the effects are on."""
+    return result._outcome_words
 
 
 def description_of(result: AverageEffects) -> list[str]:

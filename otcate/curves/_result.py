@@ -6,14 +6,12 @@ import numpy as np
 
 from otcate._checks._table import Diagnostics
 from otcate._study._estimate import Summary
-from otcate._utils._report import NamedColumns, Report, three_digits
+from otcate._utils._report import AxisReport, NamedColumns
 from otcate.curves._spread import Spread
-
-_MOST_PRINTED, _USUALLY_PRINTED = 40, 21  # Lines.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EffectCurve(Report):
+class EffectCurve(AxisReport):
     """The effect and its parts along one column. It prints; see `to_frame`.
 
     `otcate.plot.EffectDisplay.from_result` draws it.
@@ -65,19 +63,8 @@ class EffectCurve(Report):
     diagnostics: Diagnostics
     _spread: Spread
 
-    def _shown(self) -> np.ndarray:
-        """Flag the points to print: all, or some at equal steps."""
-        n_points, n_lines = len(self._spread.points), len(self.at)
-        if n_lines <= _MOST_PRINTED:
-            return np.ones(n_points, bool)
-        step = int(np.ceil(n_points / max(_USUALLY_PRINTED * n_points // n_lines, 2)))
-        return np.arange(n_points) % step == (n_points - 1) % step // 2
-
-    def _title(self) -> str:
-        if (shown := self._shown()).all():
-            return self.heading
-        counts = f"{shown.sum()} of {len(shown):,} points"
-        return f"{self.heading}\nPrinted: {counts}; to_frame() has them all."
+    def _count_points(self) -> int:
+        return len(self._spread.points)
 
     def _columns(self) -> NamedColumns:
         leading = [
@@ -88,16 +75,6 @@ class EffectCurve(Report):
         names = "statistic", *Summary._fields, "band_low", "band_high"
         rest = [(name, getattr(self, name)) for name in names]
         return [(name, v) for name, v in [*leading, *rest] if v is not None]
-
-    def _printed(self) -> NamedColumns:
-        lines = np.resize(self._shown(), len(self.at))
-        (name, at), *rest = ((name, v[lines]) for name, v in self._columns())
-        if at.dtype.kind == "f":
-            at = np.array([f"{value:z.10g}" for value in at])
-        return [(name, at), *rest]
-
-    def _write(self, value: float, column: np.ndarray) -> str:
-        return three_digits(value)
 
 
 def spread_of(curve: EffectCurve) -> Spread:

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from otcate._storage import Stored
-from otcate._study._heading import describe_outcome
 from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
 
@@ -62,7 +61,7 @@ class Spread(Stored):
             is_mediator=axis.is_mediator,
             treatment=name,
             target=target,
-            outcome=describe_outcome(study),
+            outcome=study.outcome.name,
         )
 
 

@@ -157,9 +157,13 @@ class DecomposedEffect(BaseEffect):
     def _own_outcomes(self, sample: Sample) -> np.ndarray:
         """Return each row's expected outcome in its own group."""
 
+    def _observed(self, sample: Sample) -> np.ndarray:
+        """Return the numbers that those are to predict."""
+        return self._outcome.observed(sample.target)
+
     def _score(self, sample: Sample) -> float:
-        """Return the R² of those."""
-        observed, weight = self._outcome.observed(sample.target), sample.weight
+        """Return their R²."""
+        observed, weight = self._observed(sample), sample.weight
         error = np.sum(weight @ (observed - self._own_outcomes(sample)) ** 2)
         spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
         # As in r2_score, a constant outcome scores 1 if it is predicted, else 0.
@@ -276,7 +280,7 @@ class TransportUser(BaseEffect):
         return ConditionalTransport()
 
     def _read(
-        self, rows: Rows, rng: np.random.Generator
+        self, rows: Rows, rng: np.random.Generator, *, needs_covariates: bool = True
     ) -> tuple[Sample, BaseTransport]:
         """Read the rows given to `fit`, and return the transport to fit on them."""
         given = self._part("transport")
@@ -293,7 +297,8 @@ class TransportUser(BaseEffect):
             )
         if is_empty(self.mediators):
             sample = read_fit_sample(self, rows)
-            find_columns(None, sample.table, "mediators", sample.roles.treatment)
+            if needs_covariates:
+                find_columns(None, sample.table, "mediators", sample.roles.treatment)
             return sample, Passthrough(treatment=self.treatment, control=self.control)
         sample = read_for(transport, self, rows)
         if given is None:

@@ -14,7 +14,7 @@ from otcate._checks._columns import (
     check_unread,
 )
 from otcate._checks._confounding import check_confounding
-from otcate._checks._hidden import Leftover, check_hidden, with_mediators
+from otcate._checks._hidden import Leftover, check_hidden
 from otcate._checks._leftover import check_residuals
 from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
@@ -29,6 +29,7 @@ from otcate._input import (
     readable_confounders,
     spot_rows,
     spot_sample,
+    with_mediators,
 )
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._messages import listing
@@ -89,8 +90,8 @@ def review_effect(
     if isinstance(transport, (ConditionalTransport, SequentialTransport)):
         advice = _FOR_A_CONDITIONAL_MAP
     # Where each class has a probability of its own, a code is one more class.
-    is_single = estimator._outcome.is_single
-    yield from review_roles(estimator, balanced, advice, with_y=is_single)
+    with_y = estimator._outcome.may_hold_codes
+    yield from review_roles(estimator, balanced, advice, with_y=with_y)
     yield from check_leak(sample)
     yield from check_ranges(sample, roles.mediators)
     yield from check_levels(sample, roles.mediators)

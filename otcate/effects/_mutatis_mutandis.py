@@ -1,5 +1,6 @@
 """The paper's estimator: two outcome models with a transport between them."""
 
+from dataclasses import replace
 from itertools import chain
 from typing import ClassVar
 
@@ -10,8 +11,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from otcate._additive._size import check_size
 from otcate._checks._table import Check
-from otcate._input import PackedTable, Roles, Rows, Sample, find_outcome, read_sample
+from otcate._input import (
+    Censored,
+    Outcome,
+    PackedTable,
+    Roles,
+    Rows,
+    Sample,
+    check_censored,
+    find_outcome,
+    is_censored,
+    read_sample,
+)
 from otcate._ot._univariate import quantile
+from otcate._survival._checking import check_follow_up, check_horizon
+from otcate._survival._stand_ins import Covariates, FollowUp, FollowUpLearner
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
@@ -30,7 +44,8 @@ from otcate.effects._propensity import (
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
 from otcate.models._expectation import classifies, expected_outcome
-from otcate.models._gam_base import least_width
+from otcate.models._gam import RiskGAM
+from otcate.models._gam_base import BaseGAM, least_width
 from otcate.models._learners import OutcomeLearner
 from otcate.transport._base import (
     BaseTransport,
@@ -79,7 +94,15 @@ class MutatisMutandisCATE(TransportedEffect):
         each group keeps its total weight. If the map ignores an exogenous column,
         `bootstrap` and the plots average the rows' effects with those weights too.
     pos_label : label, optional
-        The class whose probability is the outcome; by default the last of two.
+        The class whose probability is the outcome; by default the last of two. For
+        `censored` times with several kinds of event, the code of the one of interest.
+    horizon : float, optional
+        For `censored` times, which need it: the time up to which the groups are
+        compared. The outcome models then learn a stand-in for each row's outcome, so
+        they must be regressors.
+    summary : {"risk", "restricted_mean"}, default="risk"
+        For `censored` times, what the effect is on: the chance of the event by the
+        `horizon`, or the mean time without it up to then.
     random_state : int, Generator or RandomState, optional
         Seeds every nested model and transport that has no seed of its own.
 
@@ -126,6 +149,8 @@ class MutatisMutandisCATE(TransportedEffect):
         "propensity": "propensity_",
     }
 
+    _follow_up: FollowUp | None = None
+
     def __init__(
         self,
         estimator: Estimator | None = None,
@@ -137,6 +162,8 @@ class MutatisMutandisCATE(TransportedEffect):
         mediators: ColumnKeys = None,
         propensity: Estimator | None = None,
         pos_label: Label = None,
+        horizon: float | None = None,
+        summary: str = "risk",
         random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
@@ -147,6 +174,8 @@ class MutatisMutandisCATE(TransportedEffect):
         self.mediators = mediators
         self.propensity = propensity
         self.pos_label = pos_label
+        self.horizon = horizon
+        self.summary = summary
         self.random_state = random_state
 
     def _fit(self, rows: Rows) -> Roles:
@@ -161,7 +190,11 @@ class MutatisMutandisCATE(TransportedEffect):
             width = least_width(sample.table, sample.roles.covariates)
             check_size(width, len(self._outcome.classes) or None, 2 if together else 1)
 
-        self.propensity_, balanced, checks = None, sample, list[Check]()
+        self._follow_up, checks = None, list[Check]()
+        if isinstance(self._outcome, Censored):
+            sample, checks = self._with_stand_ins(sample, self._outcome)
+
+        self.propensity_, balanced = None, sample
         remedy = "pass propensity=GAMClassifier() or another classifier"
         if self.propensity is not None:
             if not exogenous:
@@ -191,11 +224,39 @@ class MutatisMutandisCATE(TransportedEffect):
         self._keep_for_quantiles(balanced)
         return sample.roles
 
+    def _with_stand_ins(
+        self, sample: Sample, outcome: Censored
+    ) -> tuple[Sample, list[Check]]:
+        """Fit the hazards. Return the rows with numbers as `y`, and the checks."""
+        begin("Fitting the hazards")
+        rows, choices = sample.with_weight(), self._choices.within("follow-up")
+        if not self._is_refit:
+            check_horizon(rows, outcome)
+        covariates = Covariates.of(rows, choices, with_dates=not self._is_default)
+        learner = FollowUpLearner(rows, outcome, covariates, choices)
+        self._follow_up = learner.fit(rows.weight)
+        found = self._follow_up.stand_ins(sample)
+        checks = [] if self._is_refit else check_follow_up(sample, outcome, found)
+        return replace(sample, y=found.value), list(checks)
+
+    def _observed(self, sample: Sample) -> np.ndarray:
+        if self._follow_up is None:
+            return super()._observed(sample)
+        check_censored(sample.target)
+        return self._follow_up.stand_ins(sample).value
+
+    def _tunes(self) -> bool:
+        is_repeated = self._held is not None and "follow-up" in self._held
+        return super()._tunes() or not (self.horizon is None or is_repeated)
+
+    def _weights_equal_repeats(self) -> bool:
+        return self.horizon is None and super()._weights_equal_repeats()
+
     def _settle_roles(self, rows: Rows) -> Sample:
         """Do the part of `fit` that fits nothing, and return the rows."""
         self._start_fit()
         rng = make_rng(self.random_state)
-        sample, self.transport_ = self._read(rows, rng)
+        sample, self.transport_ = self._read(rows, rng, needs_covariates=False)
         self._settle_outcome(sample, rng)
         return sample
 
@@ -212,22 +273,37 @@ class MutatisMutandisCATE(TransportedEffect):
         classify = any([classifies(model) for model in models])  # noqa: C419
         # A resample that lacks a rare value keeps the kind of the full sample.
         self._outcome = self._choices.make(
-            "outcome", lambda: find_outcome(y, self.pos_label, classify=classify)
+            "outcome", lambda: self._find_outcome(y, classify)
         )
         return models
+
+    def _find_outcome(self, y: np.ndarray, classify: bool) -> Outcome:
+        if not is_censored(y) and self.horizon is None and self.summary == "risk":
+            return find_outcome(y, self.pos_label, classify=classify)
+        outcome = Censored.of(y, self.horizon, self.summary, self.pos_label)
+        if classify:
+            raise TypeError(
+                "For censored times the outcome model must be a regressor: it learns "
+                "stand-ins that are not all 0 or 1. Pass one, or use the default."
+            )
+        return outcome
 
     def _outcome_models(
         self, y: np.ndarray, rng: np.random.Generator
     ) -> list[BaseEstimator]:
         usual = self.estimator
         if usual is None:
-            classify = self.pos_label is not None or _holds_labels(y)
-            if held := self._choices.get("outcome"):
-                classify = bool(held.classes)
-            gam = GAMClassifier if classify else GAMRegressor
-            usual = gam(lam="reml", interactions="auto", boost="auto")
+            usual = self._default_gam(y)(lam="reml", interactions="auto", boost="auto")
         parameters = "estimator", "treated_estimator"
         return [self._prepare(name, rng, usual) for name in parameters]
+
+    def _default_gam(self, y: np.ndarray) -> type[BaseGAM]:
+        if is_censored(y) or self.horizon is not None:
+            return RiskGAM if self.summary == "risk" else GAMRegressor
+        classify = self.pos_label is not None or _holds_labels(y)
+        if held := self._choices.get("outcome"):
+            classify = bool(held.classes)
+        return GAMClassifier if classify else GAMRegressor
 
     def _varies_in_both(self, sample: Sample) -> bool:
         """Whether the outcome is a number, or has two classes or more in each group."""
@@ -275,6 +351,7 @@ class MutatisMutandisCATE(TransportedEffect):
     ) -> float:
         """Return the R² of `predict_outcome`; for classes, the Brier skill.
 
+        For censored times it is that of the rows' stand-ins, by the hazards of the fit.
         It ignores the transport: a search over transports with this score picks the
         first listed. Use `otcate.metrics.transport_scorer` for that.
 

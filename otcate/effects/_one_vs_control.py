@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from otcate._checks._table import Diagnostics
 from otcate._input import (
+    Censored,
     Roles,
     Rows,
     Sample,
@@ -213,11 +214,21 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
         return Bunch(**ask_each_level(sample, self.estimators_, ask_and_name))
 
     def _own_outcomes(self, sample: Sample) -> np.ndarray:
-        def expected(level: int, rows: Sample) -> np.ndarray:
-            copies = [self.estimators_[level - 1]] if level else self.estimators_
-            return np.mean([e._own_outcomes(as_pair(rows, e)) for e in copies], axis=0)
+        return self._at_own_level(sample, lambda e, rows: e._own_outcomes(rows))
 
-        return sample.by_group(expected)
+    def _observed(self, sample: Sample) -> np.ndarray:
+        if not isinstance(self._outcome, Censored):
+            return super()._observed(sample)
+        return self._at_own_level(sample, lambda e, rows: e._observed(rows))
+
+    def _at_own_level(self, sample: Sample, ask: Callable) -> np.ndarray:
+        """Ask each row's own estimator; for a control, take the mean of them all."""
+
+        def answer(level: int, rows: Sample) -> np.ndarray:
+            copies = [self.estimators_[level - 1]] if level else self.estimators_
+            return np.mean([ask(e, as_pair(rows, e)) for e in copies], axis=0)
+
+        return sample.by_group(answer)
 
     def _outcomes(self, sample: Sample) -> Bunch:
         return self._ask(sample, lambda estimator, rows: estimator._outcomes(rows))

@@ -201,6 +201,11 @@ def outcome_of(estimator: BaseEstimator) -> Outcome:
     return getattr(estimator, "_outcome", Numbers())
 
 
+def observed_for(estimator: DecomposedEffect, sample: Sample) -> np.ndarray:
+    """Return the numbers that its outcome models are to predict for these rows."""
+    return estimator._observed(sample)
+
+
 def varies_with(estimator: BaseEstimator) -> tuple[int, ...]:
     """Return the positions of the mediators, or of `IPWCATE`'s features."""
     return getattr(estimator, "_features", estimator._roles.mediators)

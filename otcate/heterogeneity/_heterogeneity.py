@@ -10,7 +10,7 @@ from otcate._input import as_features
 from otcate._study._estimate import Estimate, Summary, any_p_value, joint_p_value
 from otcate._study._estimates import Estimates, events_are_rare
 from otcate._study._fitter import CrossFitter
-from otcate._study._heading import describe_outcome, describe_rows
+from otcate._study._heading import describe_rows
 from otcate._study._scores import Regime
 from otcate._utils._messages import check_integer
 from otcate.averages._analysis import Analysis, Block, Question
@@ -82,7 +82,7 @@ def assess_heterogeneity(
         confidence_level=confidence_level,
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
-        _outcome_words=describe_outcome(study),
+        _outcome_words=study.outcome.name,
     )
 
 

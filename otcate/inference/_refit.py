@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 
 from otcate._checks._events import Events
 from otcate._checks._table import report
-from otcate._input import Roles, Rows, Sample, read_sample
+from otcate._input import Roles, Rows, Sample, is_censored, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
@@ -236,15 +236,15 @@ def _check_outcome(
 ) -> None:
     """Refuse odds that do not exist, and warn of events too few to resample."""
     outcome = outcome_of(fitted)
-    observed = np.atleast_2d(outcome.observed(sample.target).T)
+    observed = np.atleast_2d(outcome.seen(sample.target, sample.level).T)
     if "odds_ratio" in statistics.names:
         check_has_odds(observed, "statistic='odds_ratio'", "'ratio'")
     names = [""] if outcome.is_single else [f" for {c!r}" for c in outcome.classes]
-    groups = [rows for _, rows in sample.split()]
+    groups, is_timed = [rows for _, rows in sample.split()], is_censored(sample.target)
     report(
         events.check(sample.roles.group_name(level), name)
         for y, name in zip(observed, names, strict=True)
-        for level, events in enumerate(Events.in_groups(y, groups))
+        for level, events in enumerate(Events.in_groups(y, groups, is_timed=is_timed))
     )
 
 

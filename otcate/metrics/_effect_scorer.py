@@ -10,7 +10,7 @@ from otcate._input import Rows, Sample, read_rows, read_sample
 from otcate._utils._messages import noting
 from otcate._utils._warnings import collect_warnings
 from otcate.effects import MutatisMutandisCATE, OneVsControl
-from otcate.effects._operations import effects_between, outcome_of, pairs_of
+from otcate.effects._operations import effects_between, observed_for, pairs_of
 from otcate.metrics._reference import N_FOLDS, reference_for
 from otcate.metrics._scorers import ReadyScorer
 from otcate.transport._passthrough import Passthrough
@@ -62,7 +62,7 @@ def _distance(estimator: MutatisMutandisCATE, sample: Sample) -> float:
             f"{2 * N_FOLDS} in each group, but one has {fewest}. Use fewer folds in "
             "`cv`, and shuffle them if the rows are sorted by group."
         )
-    observed = outcome_of(estimator).observed(sample.target).reshape(len(sample), -1)
+    observed = observed_for(estimator, sample).reshape(len(sample), -1)
     moving = replace(sample, are_copies=True)
     if isinstance(estimator.transport_, Passthrough):  # All columns are confounders.
         roles = replace(sample.roles, mediators=(), levels={})

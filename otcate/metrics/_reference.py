@@ -8,8 +8,14 @@ import numpy as np
 
 from otcate._additive._fitted import AdditiveFit, Prepared
 from otcate._additive._predictors import Predictors
-from otcate._checks._hidden import with_mediators
-from otcate._input import Encoded, Sample, encode_confounders, encode_dates, holds_dates
+from otcate._input import (
+    Encoded,
+    Sample,
+    encode_confounders,
+    encode_dates,
+    holds_dates,
+    with_mediators,
+)
 from otcate._study._folds import fit_folds, make_folds
 from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._weights import NEGLIGIBLE, effective_size

@@ -2,25 +2,34 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.metrics import get_scorer, r2_score
+from sklearn.metrics import (
+    get_scorer,
+    mean_squared_error,
+    r2_score,
+    root_mean_squared_error,
+)
 from sklearn.utils.metadata_routing import UNUSED
 
-from otcate._input import Rows, read_rows, read_sample
+from otcate._input import Censored, Rows, read_rows, read_sample
 from otcate._storage import Stored
 from otcate.effects import OneVsControl
 from otcate.effects._operations import (
     find_transport,
+    observed_for,
     outcome_of,
     pairs_of,
     unwrap,
     weighted_as_fitted,
 )
 from otcate.transport._base import score_sample
+
+_SQUARED = mean_squared_error, r2_score, root_mean_squared_error
 
 
 class _Scorer(Stored, BaseEstimator):
@@ -75,9 +84,15 @@ class _OutcomeScorer(_Scorer):
         expected = estimator.predict_outcome(X, treatment=rows.treatment)
 
         stand_in: BaseEstimator
+        if isinstance(outcome, Censored) and _metric_of(scorer) not in _SQUARED:
+            raise ValueError(
+                f"{self!r} cannot score censored times, whose stand-ins are right only "
+                "on average. Use a squared error: 'neg_mean_squared_error' or 'r2'."
+            )
         if not outcome.classes or _compares_numbers(scorer):
             stand_in = _KnownMeans(expected)
-            observed = outcome.observed(observed)
+            sample = read_sample(estimator, rows.table, rows.treatment)
+            observed = observed_for(estimator, replace(sample, y=observed))
         elif outcome.positive is None:
             stand_in = _KnownProbabilities(expected, estimator.classes_)
         elif isinstance(self.scoring, str) or len(outcome.classes) > 2:
@@ -95,8 +110,11 @@ class _OutcomeScorer(_Scorer):
 
 def _compares_numbers(scorer: Callable) -> bool:
     """Whether a scorer is built on a regression metric, which needs no labels."""
-    metric = getattr(scorer, "_score_func", None)
-    return getattr(metric, "__module__", "") == r2_score.__module__
+    return getattr(_metric_of(scorer), "__module__", "") == r2_score.__module__
+
+
+def _metric_of(scorer: Callable) -> Callable | None:
+    return getattr(scorer, "_score_func", None)
 
 
 class _KnownMeans(RegressorMixin, BaseEstimator):

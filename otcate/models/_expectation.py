@@ -60,7 +60,8 @@ def _expected_outcome(
         expected = outcome.report(expected)
     else:  # The `predict` of an XGBoost booster takes no table.
         expected = getattr(model, "inplace_predict", model.predict)(safe_for(model, X))
-    return check_prediction(expected, type(model).__name__)
+    expected = check_prediction(expected, type(model).__name__)
+    return expected.clip(*outcome.limits) if outcome.limits else expected
 
 
 def check_prediction(prediction: ArrayLike, source: str) -> np.ndarray:

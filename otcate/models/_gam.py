@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from otcate._input import as_numbers, check_not_censored
 from otcate._utils._levels import factorize
 from otcate._utils._messages import quoted, warn
 from otcate._utils._rows import narrow
@@ -165,6 +166,7 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
             )
 
     def _read_target(self, y: np.ndarray) -> tuple[np.ndarray, int | None]:
+        check_not_censored(y)
         classes, codes = factorize(y, narrow=True)
         if classes.dtype.kind == "f" and (fractions := classes[classes % 1 != 0]).size:
             raise ValueError(
@@ -182,3 +184,14 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
         """Return the likeliest class of each row, of shape (n_rows,)."""
         likeliest = self._predict(X).argmax(axis=1)
         return self.classes_[likeliest]
+
+
+class RiskGAM(RegressorMixin, BaseGAM):
+    """The default model of a risk: `GAMClassifier`, fitted to stand-ins for 0 and 1."""
+
+    def _read_target(self, y: np.ndarray) -> tuple[np.ndarray, int | None]:
+        return as_numbers(y, "y"), 2
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return the risks, of shape (n_rows,)."""
+        return self._predict(X)[:, 1]

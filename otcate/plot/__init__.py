@@ -1,6 +1,7 @@
 """Pictures of transports and effects. Drawing needs the extra ``otcate[plot]``."""
 
 from otcate.plot._balance import BalanceDisplay
+from otcate.plot._distribution import DistributionDisplay
 from otcate.plot._effect import EffectDisplay
 from otcate.plot._heterogeneity import HeterogeneityDisplay
 from otcate.plot._levels import LevelsDisplay
@@ -12,6 +13,7 @@ from otcate.plot._transport import TransportDisplay
 
 __all__ = [
     "BalanceDisplay",
+    "DistributionDisplay",
     "EffectDisplay",
     "HeterogeneityDisplay",
     "LevelsDisplay",

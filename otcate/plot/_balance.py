@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator
 
 from otcate._input import Group
 from otcate._ot._univariate import quantile
+from otcate._smoothing._density import densities
 from otcate._utils._types import ColumnKeys, Label
 from otcate.metrics._balance import transported_sample
 from otcate.plot._data import PlotData
-from otcate.plot._density import densities
 from otcate.plot._display import (
     CONTROL,
     INK,

@@ -24,10 +24,10 @@ from otcate.plot._display import (
 )
 from otcate.plot._quantities import lines_to_draw
 
-_STYLES = {"effect": (INK, "-", "o"), "direct": (DIRECT, "--", "s")}
-_STYLES["indirect"] = INDIRECT, "-.", "^"
-_NAMES = {"effect": "total effect", "direct": "direct", "indirect": "indirect"}
-_ENDS = "estimate", "low", "high", "band_low", "band_high"
+STYLES = {"effect": (INK, "-", "o"), "direct": (DIRECT, "--", "s")}
+STYLES["indirect"] = INDIRECT, "-.", "^"
+NAMES = {"effect": "total effect", "direct": "direct", "indirect": "indirect"}
+ENDS = "estimate", "low", "high", "band_low", "band_high"
 
 
 @dataclass
@@ -64,7 +64,7 @@ class CurvePicture:
         spread = spread_of(curve)
         chosen, outcome = lines_to_draw(curve, level, pos_label, spread.outcome)
         x, first = np.unique(spread.points, return_index=True)
-        ends = np.array([getattr(curve, name)[chosen] for name in _ENDS])
+        ends = np.array([getattr(curve, name)[chosen] for name in ENDS])
         names = curve.statistic[chosen]
         lines = {str(k): ends[:, names == k][:, first] for k in dict.fromkeys(names)}
         control, treated, *_ = spread.shares
@@ -117,7 +117,7 @@ class CurvePicture:
             strip = self._draw_rows(ax)
             artists.setdefault("densities", strip)
             if self.is_separate:
-                strip.set_title(_NAMES[names[0]], size="medium", **LITERAL)
+                strip.set_title(NAMES[names[0]], size="medium", **LITERAL)
         if len(panels[0]) > 1:
             low, high = axes[0].get_ylim()
             axes[0].set_ylim(low, high + 0.12 * (high - low))  # Room for the legend.
@@ -137,7 +137,7 @@ class CurvePicture:
         self, ax: Any, name: str, offset: float, has_band: bool
     ) -> dict[str, Any]:
         """Draw a curve where the points are joined, and bars at the others."""
-        (colour, dash, marker), ends = _STYLES[name], self.lines[name]
+        (colour, dash, marker), ends = STYLES[name], self.lines[name]
         is_joined = self.is_joined
         line: Any = None
         interval = band = None
@@ -160,7 +160,7 @@ class CurvePicture:
                 (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
             (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
         found = {name: line, f"{name}_interval": interval, f"{name}_band": band}
-        line.set_label(_NAMES[name])
+        line.set_label(NAMES[name])
         return {key: artist for key, artist in found.items() if artist is not None}
 
     def _draw_rows(self, ax: Any) -> Any:

@@ -8,11 +8,11 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 from otcate._input import Group, Labels, Table, is_readable
 from otcate._ot._univariate import quantile
+from otcate._smoothing._density import THIN, densities, is_thin, net_of
 from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import quoted
 from otcate._utils._types import ColumnKeys, Label
 from otcate.plot._data import PlotData
-from otcate.plot._density import THIN, densities, is_thin, net_of
 from otcate.plot._display import (
     CONTROL,
     GREY,

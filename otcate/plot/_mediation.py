@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from otcate._utils._report import title_of
 from otcate._utils._types import Label
 from otcate.averages import AverageEffects
-from otcate.averages._result import description_of
+from otcate.averages._result import description_of, outcome_words_of
 from otcate.effects._operations import copies_of, effect_statistics
 from otcate.inference._results import BootstrapResult, at_level
 from otcate.plot._data import PlotData
@@ -174,7 +174,10 @@ class MediationDisplay(Display):
                 " For a CrossFit, pass study.average_effects(). Give a bootstrap's "
                 "result to from_estimator, as `intervals`."
             )
-        drawn, outcome = np.isin(result.statistic, [*_COLOURS]), "outcome"
+        drawn, outcome = (
+            np.isin(result.statistic, [*_COLOURS]),
+            outcome_words_of(result),
+        )
         classes = [None] if result.outcome_class is None else result.outcome_class
         check_label("pos_label", pos_label, list(dict.fromkeys(classes)))
         if result.outcome_class is not None:

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from otcate._input import Censored
 from otcate._utils._messages import quoted
 from otcate._utils._types import Label
 from otcate.averages import AverageEffects
 from otcate.curves import EffectCurve
+from otcate.distributions import DistributionEffects
 from otcate.effects import ModelAudit
 from otcate.effects._operations import outcome_of, potential_outcomes
 from otcate.effects._transported import TransportedEffect
@@ -41,6 +43,8 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
             )
         index = ..., outcome.classes.index(pos_label)
         return index, f"probability of class {as_text(pos_label)}"
+    if isinstance(outcome, Censored) and pos_label in (None, outcome.event):
+        return ..., outcome.name
     own = outcome.positive_label if outcome.classes else estimator.pos_label
     if pos_label is not None and pos_label != own:
         raise ValueError(
@@ -83,7 +87,8 @@ def lines_to_draw(
 
 
 def choose_blocks(
-    result: AverageEffects | EffectCurve | Heterogeneity, **wanted: Label
+    result: AverageEffects | DistributionEffects | EffectCurve | Heterogeneity,
+    **wanted: Label,
 ) -> np.ndarray:
     """Flag the lines with the `subgroup`, `level` and `pos_label`, where given."""
     flags = np.ones(len(result.statistic), bool)

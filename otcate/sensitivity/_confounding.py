@@ -136,7 +136,8 @@ def _describe(analysis: Analysis) -> Words:
     ]
     treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
     label, target = outcome.positive_label, target_words(analysis)
-    return Words(treatment, roles.labels, label, target, adjusted, mediators)
+    summary = outcome.name if analysis.study.censoring else ""
+    return Words(treatment, roles.labels, label, target, adjusted, mediators, summary)
 
 
 def _read_benchmarks(

@@ -28,6 +28,7 @@ class Words(NamedTuple):
     target: str
     adjusted: list[str]
     mediators: list[str]
+    summary: str = ""
 
 
 class SensitivityTable(Report):
@@ -266,6 +267,8 @@ class ConfoundingSensitivity(Report):
         subject = f"{names.treatment} ({level} against {names.labels[0]})"
         if (outcome := line_of("outcome_class", names.outcome)) is not None:
             subject += f" on the probability of {outcome!r}"
+        if names.summary:
+            subject += f" on the {names.summary}"
         if table.target != "all":
             subject += f" among {names.target}"
         given = f", given {listing(names.adjusted, 12)}" if names.adjusted else ""

@@ -54,8 +54,11 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
     def mean(values: np.ndarray, among: np.ndarray | float = 1.0) -> Estimate:
         return Estimate.of_mean(values, weight * among, sample.clusters)
 
+    # A hidden cause has no part in the noise that censoring adds.
+    censoring = analysis.study.censoring
+    excess = censoring.stand_ins.excess if censoring else 0
     errors = y - fitted.n[[0, 1], [0, 1], block.output]
-    noise = mean((member * errors**2).sum(axis=0))
+    noise = mean((member * (errors**2 + excess)).sum(axis=0))
 
     # This form of the mean square is not biased by small errors of the propensity.
     factors = np.array([contrast.balancing(a) for a in (0, 1)])
@@ -77,7 +80,7 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
 
     # The split uses the outcome model of one group, and so inherits that one's bias.
     a = analysis.regimes[2].outcome
-    rest = mean((y - fitted.m[a, block.output]) ** 2, member[a])
+    rest = mean((y - fitted.m[a, block.output]) ** 2 + excess, member[a])
     share, residuals = weight * member[a], mediators - means[a]
     covariance = (residuals * share) @ residuals.T / share.sum()
     direction = np.ones(1)

@@ -30,6 +30,7 @@ from otcate import (
     sample_size_curve,
 )
 from otcate._input import Group
+from otcate._smoothing._density import densities, is_thin
 from otcate.plot import (
     BalanceDisplay,
     EffectDisplay,
@@ -38,7 +39,6 @@ from otcate.plot import (
     SampleSizeDisplay,
     TransportDisplay,
 )
-from otcate.plot._density import densities, is_thin
 
 DISPLAYS = [
     TransportDisplay,

@@ -1,0 +1,76 @@
+"""The stand-ins of a study with a censored outcome, each from models without it."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from otcate._checks._table import Check
+from otcate._input import Censored, Sample
+from otcate._study._folds import Predictions, predict_held_out
+from otcate._survival._baseline import EVENT, Exits, cut_into_steps
+from otcate._survival._checking import check_follow_up, check_horizon
+from otcate._survival._stand_ins import Covariates, FollowUpLearner, StandIns
+from otcate._utils._choices import Choices
+from otcate._utils._levels import anchor_ranks
+
+
+@dataclass
+class Censoring:
+    """A censored outcome, and what stands in for it.
+
+    Attributes
+    ----------
+    outcome : Censored
+    y : ndarray
+        The times and the events.
+    times : ndarray
+        Those of the `risks` among the `stand_ins`. The last is the horizon.
+    checks : list of Check
+    """
+
+    outcome: Censored
+    y: np.ndarray
+    times: np.ndarray
+    stand_ins: StandIns
+    checks: list[Check]
+
+    @classmethod
+    def fit(
+        cls,
+        sample: Sample,
+        outcome: Censored,
+        covariates: Covariates,
+        folds: np.ndarray,
+        n_jobs: int | None,
+    ) -> Self:
+        """Cross-fit the hazards of each level with the controls."""
+        check_horizon(sample, outcome)
+        exits = Exits.of(sample.target, outcome)
+        ends = cut_into_steps(exits, outcome.horizon)
+        events = exits.time[exits.way == EVENT]
+        wanted = np.quantile(events, anchor_ranks(len(events)), method="lower")
+        times = np.union1d(ends[ends.searchsorted(wanted)], ends[-1:])
+
+        sums = np.zeros((len(StandIns._fields) - 1 + len(times), len(sample)))
+        n_levels = len(sample.roles.labels) - 1
+        for level in range(1, n_levels + 1):
+            rows, pair = sample.pair(level)
+            learner = FollowUpLearner(pair, outcome, covariates, Choices(), ends)
+            fit = partial(_fit_fold, learner, pair, times)
+            found = predict_held_out(fit, pair.weight, folds[:, rows], n_jobs)["all"]
+            sums[:, rows] += found / np.where(pair.is_treated, 1, n_levels)
+        stand_ins = StandIns(*sums[: -len(times)], sums[-len(times) :])
+        checks = list(check_follow_up(sample, outcome, stand_ins))
+        return cls(outcome, sample.target, times, stand_ins, checks)
+
+
+def _fit_fold(
+    learner: FollowUpLearner,
+    pair: Sample,
+    times: np.ndarray,
+    weight: np.ndarray,
+    test: np.ndarray,
+) -> Predictions:
+    return {"all": np.vstack(learner.fit(weight).stand_ins(pair.take(test), times))}

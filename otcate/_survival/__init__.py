@@ -1,0 +1,1 @@
+"""Censored times: their hazards, and each row's stand-in for its outcome."""
