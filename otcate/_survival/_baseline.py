@@ -11,7 +11,7 @@ from otcate._utils._levels import factorize
 EVENT, COMPETING, CENSORED, FOLLOWED = range(4)
 """The ways to leave. At one and the same time, they come in this order."""
 
-_MOST_STEPS = 30
+_MOST_STEPS = 20
 _NEARLY_ALL = 1 - 1e-12  # A chance of 1 has no finite hazard.
 
 

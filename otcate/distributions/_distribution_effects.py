@@ -8,6 +8,7 @@ import numpy as np
 
 from otcate._checks._table import Check, report
 from otcate._input import as_array, as_numbers, tidy
+from otcate._study._estimate import Summary
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast
@@ -17,12 +18,14 @@ from otcate._utils._progress import begin
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._heading import describe_method, target_words
 from otcate.distributions._anchors import fit_anchors
+from otcate.distributions._inequality import skewness, variance
 from otcate.distributions._law import Law
 from otcate.distributions._ordered import Ordered
 from otcate.distributions._result import DistributionEffects, Inequality, Wording
 from otcate.distributions._statistics import Comparison
 
 _N_STEPS = 20
+_LOPSIDED = 0.5  # The skewness of a sum of four equal parts.
 _LEAST_BEYOND = 2  # With fewer rows beyond a quantile, no value bounds it.
 
 
@@ -157,8 +160,22 @@ def _inequality(study: Study, comparisons: list[Comparison]) -> Inequality:
     tables = [list(one.inequality()) for one in comparisons]
     lines = [line for own in tables for line in own[: min(map(len, tables))]]
     measures, names, summaries = zip(*lines, strict=True)
-    columns = np.array(measures), np.array(names), *np.transpose(summaries)
-    return Inequality(*columns, _levels(study, len(lines)))  # type: ignore[call-arg]
+    heading, laws = (
+        "Effects on inequality.",
+        (x for c in comparisons for x in c.laws[:2]),
+    )
+    if max(skewness(variance(law)) for law in laws) > _LOPSIDED:
+        heading += (
+            "\nThe variance rests on a few far values, so its intervals may be too "
+            "narrow. q90-q10 does not."
+        )
+    return Inequality(
+        measure=np.array(measures),
+        statistic=np.array(names),
+        **dict(zip(Summary._fields, np.transpose(summaries), strict=True)),
+        level=_levels(study, len(lines)),
+        heading=heading,
+    )
 
 
 def _wording(analysis: Analysis, by_rank: bool) -> Wording:

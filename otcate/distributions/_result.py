@@ -24,6 +24,8 @@ class Inequality(Report):
     estimate, standard_error, low, high, p_value : ndarray of float
     level : ndarray or None
         Each line's level of the treatment, for `OneVsControl`.
+    heading : str
+        The text above the table.
     """
 
     measure: np.ndarray
@@ -34,9 +36,10 @@ class Inequality(Report):
     high: np.ndarray
     p_value: np.ndarray
     level: np.ndarray | None
+    heading: str
 
     def _title(self) -> str:
-        return "Effects on inequality."
+        return self.heading
 
     def _columns(self) -> NamedColumns:
         names = "measure", "level", "statistic", *Summary._fields

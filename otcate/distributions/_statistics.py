@@ -11,6 +11,7 @@ from otcate._study._estimate import Estimate, Summary
 from otcate._study._estimates import OF_UNSEEN, level_of_band, lines_along, roots_of
 from otcate.averages._analysis import Question
 from otcate.averages._lines import chance_limits
+from otcate.distributions._inequality import gini, lopsided_summary, variance
 from otcate.distributions._law import Law
 from otcate.distributions._quantiles import Combination, Quantile, quantile_lines
 from otcate.effects._contrasts import split_effect
@@ -86,9 +87,13 @@ class Comparison:
 
     def inequality(self) -> Iterator[tuple[str, str, Summary]]:
         """Yield each measure's name, with each effect on it."""
-        variances = list(map(_variance, self.laws))
+        variances = list(map(variance, self.laws))
         for name in self.effects:
-            yield "variance", name, self._sum(name, variances).summary(self.level)
+            yield (
+                "variance",
+                name,
+                lopsided_summary(self._sum(name, variances), self.level),
+            )
         low, high = ([Quantile(law, rank) for law in self.laws] for rank in (0.1, 0.9))
         for name in self.effects:
             lower = [(-sign, one) for sign, one in self._terms(name, low)]
@@ -96,9 +101,9 @@ class Comparison:
             yield "q90-q10", name, gap.summary(self.level)
         values = self.laws[0].ordered.values
         if values[0] >= 0 and all(law.chances @ values > 0 for law in self.laws):
-            ginis = list(map(_gini, self.laws))
+            ginis = list(map(gini, self.laws))
             for name in self.effects:
-                yield "gini", name, self._sum(name, ginis).summary(self.level)
+                yield "gini", name, lopsided_summary(self._sum(name, ginis), self.level)
 
 
 def _events(law: Law, value: float) -> Events:
@@ -108,17 +113,3 @@ def _events(law: Law, value: float) -> Events:
         law.counts.sum(where=law.ordered.values <= value),
     )
     return Events(min(n_below, n_rows - n_below), n_rows, 0)
-
-
-def _variance(law: Law) -> Estimate:
-    values = law.ordered.values
-    return law.mean_of((values - law.chances @ values) ** 2)
-
-
-def _gini(law: Law) -> Estimate:
-    """Return half the mean gap between two people, over the mean."""
-    values, chances = law.ordered.values, law.chances
-    below, sums = chances.cumsum(), (chances * values).cumsum()
-    gaps = law.mean_of(values * (2 * below - 1) + sums[-1] - 2 * sums)
-    # A row counts twice, as either of the two people.
-    return Estimate(gaps.value / 2, gaps.influence) / law.mean_of(values)
