@@ -10,7 +10,7 @@ STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
 STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]
 STUDIES += ["curves", "harder_curves", "paper_curve", "flatness", "selection"]
-STUDIES += ["distributions", "censoring"]
+STUDIES += ["distributions", "censoring", "beyond_the_mean"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

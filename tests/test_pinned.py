@@ -33,7 +33,7 @@ in_the_repository = pytest.mark.skipif(
     (PINNED.parents[1] / "PKG-INFO").exists(), reason="the sdist has no pickles"
 )
 MODULES = ["", ".inference", ".metrics", ".plot", ".datasets", ".exceptions"]
-MODULES += [".curves", ".heterogeneity"]
+MODULES += [".curves", ".heterogeneity", ".distributions"]
 
 
 def signature(function):
@@ -82,6 +82,10 @@ def display_attributes():
         elif name == "HeterogeneityDisplay":
             study = otcate.cross_fit(cate, X, y, cv=2, n_repeats=1)
             display = plot.HeterogeneityDisplay.from_result(study.heterogeneity())
+        elif name == "DistributionDisplay":
+            study = otcate.cross_fit(cate, X, y, cv=2, n_repeats=1)
+            result = study.distribution_effects(quantiles=0.5)
+            display = plot.DistributionDisplay.from_result(result)
         else:
             options = few if name == "SampleSizeDisplay" else {}
             display = getattr(plot, name).from_estimator(cate, X, **options)

@@ -180,7 +180,14 @@ def store_everything():
     confounding = otcate.confounding_sensitivity(cate(**roles), X, y, benchmarks="age")
     study = otcate.cross_fit(cate(**roles), X, y, n_repeats=1)
     along, differences = study.effect_curve("skewed"), study.heterogeneity()
+    quantiles = study.distribution_effects(quantiles=[0.3, 0.6])
+    times = otcate.censored(np.exp(y / 3), np.arange(len(y)) % 3)
+    timed = cate(horizon=2, pos_label=1, **roles)
+    stored["cate, censored"] = clone(timed).fit(X, times), NUMBERS
     others = {
+        "quantiles": quantiles,
+        "DistributionDisplay": plot.DistributionDisplay.from_result(quantiles),
+        "censored study": otcate.cross_fit(timed, X, times, n_repeats=1),
         "effect curve": along,
         "heterogeneity": differences,
         "Effect, of a curve": plot.EffectDisplay.from_result(along),

@@ -44,6 +44,10 @@ QUESTIONS = [
     lambda study: study.effect_curve("m", at=[0], target="treated").to_frame(),
     lambda study: study.effect_curve("m", at=[1], direct_at="treated").to_frame(),
     lambda study: study.heterogeneity().to_frame(),
+    lambda study: study.distribution_effects(
+        quantiles=0.3, target="treated"
+    ).to_frame(),
+    lambda study: study.distribution_effects(at=1, direct_at="treated").to_frame(),
 ]
 
 
@@ -96,6 +100,7 @@ def test_a_regression_is_fitted_once(study, monkeypatch):
     study.sensitivity(benchmarks=["v"])
     study.effect_curve("m")
     study.heterogeneity(n_groups=2)
+    study.distribution_effects(at=0)
     monkeypatch.delattr(AdditiveLearner, "fit")
     for ask in QUESTIONS:
         ask(study)
