@@ -75,7 +75,7 @@ def inequality(y: np.ndarray) -> np.ndarray:
 
 @cache
 def truth(name: str) -> tuple[np.ndarray, ...]:
-    """Return the quantiles' table, values to ask `at`, their table, and inequality's."""
+    """Return the table by quantile, values for `at`, their table, and inequality's."""
     laws = simulate(name, 2_000_000, 0, n_clusters=2_000_000)[2]
     quantiles = parts(*(np.quantile(y, RANKS, method="lower") for y in laws))
     at = np.unique(np.quantile(laws[:2], RANKS[1::2], method="lower"))

@@ -232,7 +232,8 @@ class Censored(Outcome):
                 f"pos_label={pos_label!r} is not the code of an event. Those are "
                 f"{quoted(codes) or 'all 0'}, and 0 is censored."
             )
-        return cls(float(horizon), summary, int(pos_label or 1))
+        event = next((code for code in codes if code == pos_label), 1)
+        return cls(float(horizon), summary, int(event))
 
 
 def find_outcome(y: np.ndarray, pos_label: Label, *, classify: bool = False) -> Outcome:

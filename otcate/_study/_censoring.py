@@ -61,7 +61,7 @@ class Censoring:
             fit = partial(_fit_fold, learner, pair, times)
             found = predict_held_out(fit, pair.weight, folds[:, rows], n_jobs)["all"]
             sums[:, rows] += found / np.where(pair.is_treated, 1, n_levels)
-        stand_ins = StandIns(*sums[: -len(times)], sums[-len(times) :])
+        stand_ins = StandIns.unstack(sums)
         checks = list(check_follow_up(sample, outcome, stand_ins))
         return cls(outcome, sample.target, times, stand_ins, checks)
 

@@ -27,9 +27,8 @@ class Exits(NamedTuple):
         time, event = y["time"], y["event"]
         way = np.where(event == outcome.event, EVENT, COMPETING)
         way[event == 0] = CENSORED
-        way[(time > outcome.horizon) | (time == outcome.horizon) & (event == 0)] = (
-            FOLLOWED
-        )
+        way[time > outcome.horizon] = FOLLOWED
+        way[(time == outcome.horizon) & (event == 0)] = FOLLOWED
         return cls(np.minimum(time, outcome.horizon), way)
 
     def take(self, rows: np.ndarray | slice) -> "Exits":

@@ -16,11 +16,8 @@ from otcate.exceptions import OverlapWarning
 
 def check_horizon(sample: Sample, outcome: Censored) -> None:
     """Raise unless every group is followed up to the horizon, and the event is seen."""
-    time, event, horizon = (
-        sample.target["time"],
-        sample.target["event"],
-        outcome.horizon,
-    )
+    time, event = sample.target["time"], sample.target["event"]
+    horizon = outcome.horizon
     # A group in which every row has an event is known for all time.
     lasts = {k: time[rows].max() for k, rows in sample.split() if not event[rows].all()}
     if lasts and lasts[level := min(lasts, key=lasts.__getitem__)] < horizon:

@@ -5,7 +5,7 @@ right or that of censoring is (Rubin and van der Laan, 2007). The method page ha
 formula. Where nobody is censored, it is the outcome itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -60,6 +60,11 @@ class StandIns(NamedTuple):
     unfollowed: np.ndarray
     risks: np.ndarray
 
+    @classmethod
+    def unstack(cls, table: np.ndarray) -> Self:
+        """Undo ``np.vstack(stand_ins)``."""
+        return cls._make([*table[:4], table[4:]])
+
 
 @dataclass
 class GroupCourse:
@@ -93,7 +98,7 @@ class GroupCourse:
         baseline = Baseline.of(exits, weight, ends)
         step, shares = baseline.place(exits)
 
-        def means(rows: np.ndarray, way: int) -> np.ndarray:
+        def means(rows: Iterable[np.ndarray], way: int) -> np.ndarray:
             own = weight * (exits.way == way)
             sums = np.array([np.bincount(step, own * x, len(ends) + 1) for x in rows])
             total = np.bincount(step, own, len(ends) + 1)
@@ -179,13 +184,13 @@ class FollowUp:
     courses: list[GroupCourse]
     hazards: list[Hazard]
 
-    def stand_ins(self, sample: Sample, times: Sequence[float] = ()) -> StandIns:
+    def stand_ins(
+        self, sample: Sample, times: Sequence[float] | np.ndarray = ()
+    ) -> StandIns:
         """Return those of any rows. Each of the `times` must be the end of a step."""
         columns = self.covariates.read(sample).columns
-        exits, ends = (
-            Exits.of(sample.target, self.outcome),
-            self.courses[0].baseline.ends,
-        )
+        exits = Exits.of(sample.target, self.outcome)
+        ends = self.courses[0].baseline.ends
         found = np.empty((4 + len(times), len(sample)))
         for group, members in sample.split():
             course = self.courses[group]
@@ -194,10 +199,8 @@ class FollowUp:
                 given, own = [x[rows] for x in columns], exits.take(rows)
                 hazards = [one.at(group, given, len(rows)) for one in self.hazards]
                 weight, added = course.pass_on(own, hazards)
-                mass, payoff = (
-                    weight * (own.way == EVENT),
-                    self.outcome.payoff(own.time),
-                )
+                mass = weight * (own.way == EVENT)
+                payoff = self.outcome.payoff(own.time)
                 mean, square = mass * [payoff, payoff**2] + course.payoffs @ added
                 risks = mass * (own.time <= np.reshape(times, (-1, 1)))
                 risks += added.cumsum(axis=0)[ends.searchsorted(times)]
@@ -208,7 +211,7 @@ class FollowUp:
                     course.unfollowed(hazards),
                     *risks,
                 )
-        return StandIns(*found[:4], found[4:])
+        return StandIns.unstack(found)
 
 
 class FollowUpLearner:
@@ -233,10 +236,9 @@ class FollowUpLearner:
         step, shares = np.empty(len(sample), np.intp), np.empty((FOLLOWED, len(sample)))
         for group in sample.groups:
             own = exits.take(group.rows)
-            self.courses.append(GroupCourse.of(own, group.weight, ends, outcome))
-            step[group.rows], shares[:, group.rows] = self.courses[-1].baseline.place(
-                own
-            )
+            course = GroupCourse.of(own, group.weight, ends, outcome)
+            step[group.rows], shares[:, group.rows] = course.baseline.place(own)
+            self.courses.append(course)
         hazards = np.stack([course.baseline.hazards for course in self.courses], axis=1)
         # Without censoring, no model changes any stand-in.
         given = covariates.read(sample) if hazards[CENSORED].any() else Encoded([], [])

@@ -1,6 +1,5 @@
 """Each row's chance to lie at or below each anchor, by models without it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -81,16 +80,13 @@ class _FoldFit:
                 chances, nested = np.zeros((2, len(weight))), self.n.at(k)
                 chances[:, self.rows] = learner.predict(fits, self.rows)[:, 1]
                 for a in 0, 1:
-                    n[a, :, k] = nested.predict(nested.fit(chances[a], weight), test)[
-                        :, 1
-                    ]
+                    means = nested.fit(chances[a], weight)
+                    n[a, :, k] = nested.predict(means, test)[:, 1]
         return {"m": m, "n": n} if self.n else {"m": m}
 
-    def _from_the_middle(self) -> Iterator[int]:
+    def _from_the_middle(self) -> list[int]:
         """The anchor that splits the rows most evenly tells most about the form."""
-        return iter(
-            np.abs(self.below[:, self.rows].mean(axis=1) - 0.5).argsort().tolist()
-        )
+        return np.abs(self.below[:, self.rows].mean(axis=1) - 0.5).argsort().tolist()
 
 
 class _Series:

@@ -160,10 +160,8 @@ def _inequality(study: Study, comparisons: list[Comparison]) -> Inequality:
     tables = [list(one.inequality()) for one in comparisons]
     lines = [line for own in tables for line in own[: min(map(len, tables))]]
     measures, names, summaries = zip(*lines, strict=True)
-    heading, laws = (
-        "Effects on inequality.",
-        (x for c in comparisons for x in c.laws[:2]),
-    )
+    heading = "Effects on inequality."
+    laws = [law for one in comparisons for law in one.laws[:2]]
     if max(skewness(variance(law)) for law in laws) > _LOPSIDED:
         heading += (
             "\nThe variance rests on a few far values, so its intervals may be too "
@@ -189,14 +187,13 @@ def _wording(analysis: Analysis, by_rank: bool) -> Wording:
     else:
         axis, quantity = "outcome", "chance to lie at or below"
     treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
-    return Wording(axis, quantity, treatment, *roles.labels[:2], target_words(analysis))
+    control, treated = roles.labels[:2]
+    return Wording(axis, quantity, treatment, control, treated, target_words(analysis))
 
 
 def _subject(wording: Wording, by_rank: bool) -> str:
     if by_rank:
         return f"quantiles of the {wording.quantity}"
-    return (
-        "risk by each time"
-        if wording.axis == "time"
-        else f"{wording.quantity} each value"
-    )
+    if wording.axis == "time":
+        return "risk by each time"
+    return f"{wording.quantity} each value"

@@ -37,6 +37,6 @@ def lopsided_summary(estimate: Estimate, level: float) -> Summary:
     more = skewness(estimate) * (2 * z**2 + 1) / 6 * estimate.error
     low, high = line.low + min(more, 0), line.high + max(more, 0)
     # The test allows as much, if 0 lies on that side.
-    nearer = np.clip(0, *sorted([estimate.value, estimate.value + more]))
+    nearer = float(np.median([0, estimate.value, estimate.value + more]))
     p_value = Estimate(nearer, estimate.influence).summary(level).p_value
     return line._replace(low=low, high=high, p_value=p_value)

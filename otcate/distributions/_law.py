@@ -32,11 +32,8 @@ class Law:
         self, ordered: Ordered, below: np.ndarray, contrast: Contrast, regime: Regime
     ) -> None:
         sample, score = contrast.study.sample, regime.score(contrast, below)
-        self.ordered, self.group, self.clusters = (
-            ordered,
-            regime.outcome,
-            sample.clusters,
-        )
+        self.ordered, self.group = ordered, regime.outcome
+        self.clusters = sample.clusters
         self.leverage = score.leverage(sample.weight)
         self.edges = [score.estimate(sample.weight, k) for k in range(len(below))]
         self.stretch = ordered.anchors.searchsorted(ordered.values)

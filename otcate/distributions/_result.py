@@ -126,8 +126,8 @@ class DistributionEffects(AxisReport):
         )
 
     def _columns(self) -> NamedColumns:
-        names = "quantile", "at", "level", "statistic", *Summary._fields
-        names += "band_low", "band_high"
+        names = ["quantile", "at", "level", "statistic", *Summary._fields]
+        names += ["band_low", "band_high"]
         return [(k, v) for k in names if (v := getattr(self, k)) is not None]
 
     def _appendix(self) -> Sequence[Report]:

@@ -30,7 +30,7 @@ class Comparison:
         control, treated, *crossed = np.eye(len(laws))
         self._signs = {"effect": treated - control}
         if crossed:
-            self._signs = split_effect(control, treated, *crossed, question.direct_at)
+            self._signs = split_effect(control, treated, crossed[0], question.direct_at)
         self.effects = list(self._signs)
         self._signs |= {"outcome_control": control, "outcome_treated": treated}
 
@@ -89,16 +89,13 @@ class Comparison:
         """Yield each measure's name, with each effect on it."""
         variances = list(map(variance, self.laws))
         for name in self.effects:
-            yield (
-                "variance",
-                name,
-                lopsided_summary(self._sum(name, variances), self.level),
-            )
+            gap = self._sum(name, variances)
+            yield "variance", name, lopsided_summary(gap, self.level)
         low, high = ([Quantile(law, rank) for law in self.laws] for rank in (0.1, 0.9))
         for name in self.effects:
             lower = [(-sign, one) for sign, one in self._terms(name, low)]
-            gap = Combination([*self._terms(name, high), *lower])
-            yield "q90-q10", name, gap.summary(self.level)
+            spread = Combination([*self._terms(name, high), *lower])
+            yield "q90-q10", name, spread.summary(self.level)
         values = self.laws[0].ordered.values
         if values[0] >= 0 and all(law.chances @ values > 0 for law in self.laws):
             ginis = list(map(gini, self.laws))
@@ -108,8 +105,6 @@ class Comparison:
 
 def _events(law: Law, value: float) -> Events:
     """Count the group's rows on the side of a value that has fewer."""
-    n_rows, n_below = (
-        law.counts.sum(),
-        law.counts.sum(where=law.ordered.values <= value),
-    )
+    n_rows = law.counts.sum()
+    n_below = law.counts.sum(where=law.ordered.values <= value)
     return Events(min(n_below, n_rows - n_below), n_rows, 0)

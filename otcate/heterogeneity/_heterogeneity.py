@@ -46,7 +46,8 @@ def assess_heterogeneity(
             f"group of the treatment, but one has {smallest:,}. Lower `n_groups`, or "
             "add data."
         )
-    lines, traits, flat = [], [], []
+    lines, flat = [], []
+    traits: list[Trait] = []
     for block in analysis.blocks:
         own = _Differences(analysis, block, n_groups)
         lines += own.lines(confidence_level)
