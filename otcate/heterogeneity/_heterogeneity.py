@@ -83,7 +83,7 @@ def assess_heterogeneity(
         confidence_level=confidence_level,
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
-        _outcome_words=study.outcome.name,
+        _outcome_name=study.outcome.name,
     )
 
 

@@ -108,7 +108,7 @@ class Heterogeneity(Report):
     confidence_level: float
     heading: str
     diagnostics: Diagnostics
-    _outcome_words: str
+    _outcome_name: str
 
     def _title(self) -> str:
         return self.heading
@@ -129,4 +129,4 @@ class Heterogeneity(Report):
 
 def outcome_words(result: Heterogeneity) -> str:
     """Return what the effect is on."""
-    return result._outcome_words
+    return result._outcome_name
