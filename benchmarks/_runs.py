@@ -24,6 +24,7 @@ def _run(function: Callable[..., Any], task: tuple) -> Any:
         return function(*task)
     name = re.sub(r"\W+", "_", f"{function.__module__} {function.__name__} {task}")
     if not (path := Path(folder, name)).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".part").write_bytes(pickle.dumps(function(*task)))
         path.with_suffix(".part").rename(path)
     return pickle.loads(path.read_bytes())
