@@ -22,6 +22,7 @@ class Events(NamedTuple):
     n_events: float
     n_rows: float
     usual: float
+    is_timed: bool = False
 
     @classmethod
     def in_groups(
@@ -36,7 +37,7 @@ class Events(NamedTuple):
             count = int(np.count_nonzero(own != usual))
             if not (count or is_timed or _can_lack_events(y, usual)):
                 count = len(own)
-            found.append(cls(count, len(own), usual))
+            found.append(cls(count, len(own), usual, is_timed))
         return found
 
     @property
@@ -56,11 +57,12 @@ class Events(NamedTuple):
 
     def check(self, group: str, of_class: str = "") -> Check:
         """Return the check of their number, which gives the shortfall."""
-        kind = (
-            f"have an outcome other than {self.usual:g}"
-            if self.usual
-            else "have an event"
-        )
+        kind, remedy = "have an event", "merge rare classes and small subgroups"
+        if self.is_timed:
+            remedy = "choose another `horizon`"
+            kind = "are seen to end otherwise than most: with the event, or without it"
+        elif self.usual:
+            kind = f"have an outcome other than {self.usual:g}"
         return Check(
             "few events",
             group + of_class,
@@ -69,8 +71,8 @@ class Events(NamedTuple):
             f"Events are few{of_class}: in the {group}, {self.n_events} of "
             f"{self.n_rows:,} rows {kind}.",
             "So intervals and p-values are rough, above all for ratios and for the "
-            "split into `direct` and `indirect`. Report the counts with them, or merge "
-            "rare classes and small subgroups.",
+            "split into `direct` and `indirect`. Report the counts with them, or "
+            f"{remedy}.",
         )
 
 

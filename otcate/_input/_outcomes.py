@@ -221,7 +221,12 @@ class Censored(Outcome):
                 f"{horizon!r}. For several, ask distribution_effects(at=...)."
             )
         codes = [code for code in distinct(y["event"]).tolist() if code]
-        if pos_label is None and codes not in ([], [1]):
+        if len(codes) > FEW_VALUES and pos_label is None:
+            raise ValueError(
+                f"The events have {len(codes):,} codes, as times would. The order is "
+                "censored(time, event). If they are codes, name one in `pos_label`."
+            )
+        if pos_label is None and len(codes) > 1:
             raise ValueError(
                 f"The events have the codes {quoted(codes)}, and only 0 is censored. "
                 f"Name the event of interest, e.g. pos_label={codes[-1]}; the others "
@@ -232,7 +237,7 @@ class Censored(Outcome):
                 f"pos_label={pos_label!r} is not the code of an event. Those are "
                 f"{quoted(codes) or 'all 0'}, and 0 is censored."
             )
-        event = next((code for code in codes if code == pos_label), 1)
+        event = next((code for code in codes if pos_label in (None, code)), 1)
         return cls(float(horizon), summary, int(event))
 
 

@@ -12,8 +12,8 @@ from otcate._utils._levels import FEW_VALUES, distinct, is_whole
 from otcate._utils._messages import listing
 
 
-def describe_rows(study: Study, *, with_outcome: bool = True) -> list[str]:
-    """Say in a few lines what the rows and the outcome are."""
+def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
+    """Say what the rows are, and the outcome: its mean, or its law `as_a_whole`."""
     sample, labels = study.sample, study.sample.roles.labels
     groups = [
         f"{len(study.members[k]):,} {'treated' if k else 'controls'} ({labels[k]!r})"
@@ -23,11 +23,13 @@ def describe_rows(study: Study, *, with_outcome: bool = True) -> list[str]:
     if sample.clusters is not None:
         rows += f", in {sample.clusters.max() + 1:,} clusters"
     lines = [f"Rows: {rows}."]
-    if not with_outcome:
-        return lines
     if study.censoring:
-        return [*lines, *_describe_follow_up(study, study.censoring)]
-    if (label := study.outcome.positive_label) is not None:
+        return [*lines, *_describe_follow_up(study, study.censoring, as_a_whole)]
+    label = study.outcome.positive_label
+    if as_a_whole:
+        is_coded = label is not None and sample.target.dtype.kind not in "iuf"
+        return lines + [f"Outcome: 1 if y = {label!r}, and else 0."] * is_coded
+    if label is not None:
         lines.append(f"Outcome: the probability that y = {label!r}.")
     elif values := _codes(study):
         codes = listing((f"{v:g}" for v in values), FEW_VALUES)
@@ -40,13 +42,18 @@ def describe_rows(study: Study, *, with_outcome: bool = True) -> list[str]:
     return lines
 
 
-def _describe_follow_up(study: Study, censoring: Censoring) -> Iterator[str]:
+def _describe_follow_up(
+    study: Study, censoring: Censoring, as_a_whole: bool
+) -> Iterator[str]:
     outcome = censoring.outcome
+    name = (
+        f"time to the event, up to {outcome.horizon:g}" if as_a_whole else outcome.name
+    )
     way = Exits.of(censoring.y, outcome).way
     if (way == COMPETING).any() or outcome.event != 1:
-        yield f"Outcome: the {outcome.name}. The event has the code {outcome.event}."
+        yield f"Outcome: the {name}. The event has the code {outcome.event}."
     else:
-        yield f"Outcome: the {outcome.name}."
+        yield f"Outcome: the {name}."
     yield f"Events by then: {_count(study, way == EVENT)}."
     if (way == COMPETING).any():
         yield f"Competing events: {_count(study, way == COMPETING)}."

@@ -204,7 +204,7 @@ def read_study(
     before = None if X is rows.table.native else rows.table
     censoring = None
     if isinstance(outcome := outcome_of(copies[0]), Censored):
-        covariates = Covariates.of(sample, Choices(), with_dates=has_own_model)
+        covariates = Covariates.of(sample, Choices())
         censoring = Censoring.fit(sample, outcome, covariates, folds, n_jobs)
         sample = replace(sample, y=censoring.stand_ins.value)
     return Study(

@@ -159,11 +159,11 @@ class Covariates:
     dates: Sequence[int]
 
     @classmethod
-    def of(cls, sample: Sample, choices: Choices, *, with_dates: bool) -> Self:
-        """Take the confounders that a regression can read, and dates if asked."""
+    def of(cls, sample: Sample, choices: Choices) -> Self:
+        """Take the confounders that a regression can read, and dates."""
         codings = [Coding.of(sample, j, choices) for j in readable_confounders(sample)]
-        others = sample.roles.exogenous if with_dates else []
-        return cls(codings, [j for j in others if holds_dates(sample.table, j)])
+        dates = [j for j in sample.roles.exogenous if holds_dates(sample.table, j)]
+        return cls(codings, dates)
 
     def read(self, sample: Sample) -> Encoded:
         """Return them as numbers."""

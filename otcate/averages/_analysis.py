@@ -1,6 +1,6 @@
 """A cross-fitted study with the question put to it: its means and its checks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -14,6 +14,7 @@ from otcate._study._checking import check_categories, check_overlap
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._scores import Contrast, Score, regimes_of
+from otcate._survival._checking import check_followed
 from otcate._utils._messages import check_level, check_option
 from otcate._utils._types import Label
 from otcate._utils._weights import effective_size
@@ -52,6 +53,11 @@ class Analysis:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
         if question.scale == "odds_ratio":
+            if self.study.censoring and not self.study.outcome.is_chance:
+                raise ValueError(
+                    "A restricted mean has no odds. Use scale='ratio', or fit again "
+                    "with summary='risk'."
+                )
             check_has_odds(self.study.seen, "scale='odds_ratio'", "scale='ratio'")
         self.regimes = regimes_of(self.study, question.direct_at)
         classes, outputs = self.study.outcome.classes, range(len(self.study.observed))
@@ -178,7 +184,7 @@ class Analysis:
 
     @cached_property
     def checks(self) -> list[Check]:
-        """The checks that depend on the question: of the overlap and the events."""
+        """The checks that depend on the question: overlap, follow-up and events."""
         (name, labels, _), checks = self.subgroups, list[Check]()
         for contrast in self.contrasts:
             weight = self.study.sample.weight
@@ -187,6 +193,7 @@ class Analysis:
                 own = self.weight(k), f"{name} = {label}"
                 checks += check_overlap(contrast, self.regimes[:2], *own)
             checks += check_categories(contrast)
+        checks += self._check_follow_up()
         outcome = self.study.outcome
         for block, both in self.events.items():
             which = (
@@ -198,6 +205,20 @@ class Analysis:
                 if events.unseen
             ]
         return checks
+
+    def _check_follow_up(self) -> Iterator[Check]:
+        """Check each subgroup; the study has checked the whole groups."""
+        if not ((censoring := self.study.censoring) and self.subgroups.name):
+            return
+        unfollowed = censoring.stand_ins.unfollowed
+        for block, group in product(self.blocks, (0, 1)):
+            if group or not block.level:  # The levels share their controls.
+                rows = self.study.members[group * (block.level + 1)]
+                share = np.average(
+                    unfollowed[rows], 0, self.weight(block.subgroup)[rows]
+                )
+                name = self._name(block, group)
+                yield check_followed(share, name, f"In the {name}", censoring.outcome)
 
     def diagnose(self) -> Diagnostics:
         """Warn of those that fail, and return them with the checks of the study."""

@@ -14,6 +14,7 @@ from otcate.averages._subgroups import LEAST_UNITS
 
 _HEAP_AT_AN_END, _HEAP_WITHIN = 0.01, 0.1  # The least shares of a group.
 _GAP = 0.2  # A stretch without rows counts from this share of the range.
+_NEAR = 0.1  # The share of a group that lies around a point, on either side.
 
 
 def tail_share(size: float) -> float:
@@ -103,9 +104,8 @@ class CurveAxis:
         if not self.has_few_values:
             shares = np.pad(self.shares[seen], [(0, 0), (1, 1)])
             before, own, after = shares[:, :-2], shares[:, 1:-1], shares[:, 2:]
-            is_end = (before.cumsum(axis=1) == 0) | (after[:, ::-1].cumsum(1) == 0)[
-                :, ::-1
-            ]
+            above = after[:, ::-1].cumsum(axis=1)[:, ::-1]
+            is_end = (before.cumsum(axis=1) == 0) | (above == 0)
             least = np.where(is_end, _HEAP_AT_AN_END, _HEAP_WITHIN)
             is_apart &= (own >= least) & (own > 2 * np.maximum(before, after))
         return self.distinct[is_apart.any(axis=0)]
@@ -132,6 +132,24 @@ class CurveAxis:
         steps = np.diff(values)
         is_gap = (steps > _GAP * np.ptp(values)) & (len(values) > FEW_VALUES)
         return np.split(values, np.flatnonzero(is_gap) + 1)
+
+    def means_near(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return each group's mean of the rows' `values`, around each point.
+
+        On a mediator's axis, the other groups' rows are found by the controls' ranks.
+        """
+        weight, means = self.study.sample.weight, []
+        ranks = np.pad(self.shares.cumsum(axis=1), [(0, 0), (1, 0)])
+        first = self.distinct.searchsorted(points)
+        last = self.distinct.searchsorted(points, "right")
+        reach = 0 if self.has_few_values else _NEAR
+        for group, rows in enumerate(self.study.members):
+            own = ranks[0 if self.is_mediator else group]
+            ends = np.clip([own[first] - reach, own[last] + reach], 0, 1)
+            sums = self.masses(weight * values, rows).cumsum() / weight[rows].sum()
+            low, high = np.interp(ends, ranks[group], np.r_[0, sums])
+            means.append((high - low) / np.maximum(ends[1] - ends[0], 1e-9))
+        return np.array(means)
 
     def shown(self, points: np.ndarray) -> np.ndarray:
         """Return values of this axis as the user knows them."""

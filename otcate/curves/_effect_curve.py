@@ -10,6 +10,7 @@ from otcate._checks._table import TOLERATED_SHARE, Check, report
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast, Regime
+from otcate._survival._checking import check_followed
 from otcate._utils._messages import quoted
 from otcate._utils._progress import begin
 from otcate._utils._weights import effective_size
@@ -52,7 +53,7 @@ def effect_curve(
         None if column is None else column.repeat(each)
         for column in (labels["level"], labels["outcome_class"])
     )
-    checks = list(_checks(axis, points, curves))
+    checks = [*_checks(axis, points, curves), *_check_follow_up(axis, points)]
     diagnostics = report([*analysis.checks, *checks], told=fitter.checks)
     heading = [
         *_describe(analysis, axis, at is None),
@@ -145,3 +146,13 @@ def _checks(
         "It may still round off a jump or a peak, and its intervals may miss there. If "
         "you know where the effect jumps, cut the column into labels.",
     )
+
+
+def _check_follow_up(axis: CurveAxis, points: np.ndarray) -> Iterator[Check]:
+    """Check the point whose rows are followed least."""
+    if censoring := axis.study.censoring:
+        shares = axis.means_near(points, censoring.stand_ins.unfollowed).max(axis=0)
+        point = axis.shown(points)[shares.argmax()]
+        shown = f"{point:.4g}" if axis.labels is None else repr(point)
+        where = f"Where {axis.name!r} is {shown}"
+        yield check_followed(shares.max(), axis.name, where, censoring.outcome)

@@ -21,7 +21,9 @@ def fit_anchors(fitter: CrossFitter, ordered: Ordered) -> list[Nuisances]:
     curve of risk ends at the table's estimate.
     """
     study, below, found = fitter.study, ordered.below(), []
-    modelled = below[:-1] if study.is_binary and study.outcome.is_single else below
+    is_known = np.array_equal(below[-1:], 1 - study.observed)
+    is_known |= bool(study.censoring) and study.is_binary
+    modelled = below[:-1] if is_known else below
     for level, table in enumerate(fitter.nuisances, 1):
         m, n = _fit_level(study, modelled, level)
         if len(modelled) < len(below):

@@ -49,7 +49,7 @@ def distribution_effects(
         f"Effects on the {_subject(wording, by_rank)}, over {wording.target}, with "
         f"{100 * question.confidence_level:g}% intervals, and bands that hold at all "
         "points at once.",
-        *describe_rows(study, with_outcome=bool(study.censoring or study.is_binary)),
+        *describe_rows(study, as_a_whole=True),
         *describe_method(analysis, checks),
     ]
     if study.has_own_outcome_model:
@@ -86,7 +86,7 @@ def _read_points(study: Study, quantiles: Any, at: Any) -> tuple[np.ndarray, boo
         )
     name, given = ("at", at) if quantiles is None else ("quantiles", quantiles)
     values = np.atleast_1d(as_array(given))
-    if values.ndim != 1 or not len(values):
+    if values.ndim != 1 or not len(values) or (values != values).any():
         raise ValueError(f"`{name}` must be a number or a list of them; got {given!r}.")
     points = as_numbers(tidy(values), f"`{name}`").copy()
     if at is None and not ((points > 0) & (points < 1)).all():

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+from scipy.special import softmax
 
 from otcate._study._estimate import Estimate
 from otcate._study._scores import Contrast, Regime
@@ -10,13 +11,14 @@ from otcate._utils._weights import effective_size
 from otcate.distributions._ordered import Ordered
 
 _ROUNDING = 1e-12
+_MOST_ITERATIONS = 30
 
 
 class Law:
     """The robust scores give the chance of each stretch between two anchors.
 
-    Within a stretch, the group's own rows share it by their weights. So the law has the
-    heaps and the gaps of the data, and its curve never falls.
+    Within a stretch, the group's own rows share it by their balanced weights. So the
+    law has the heaps and the gaps of the data, and its curve never falls.
 
     Attributes
     ----------
@@ -40,7 +42,10 @@ class Law:
         n_values, own = len(ordered.values), ordered.codes[self.leverage > 0]
         self.counts = np.bincount(own, minlength=n_values)
 
-        seen = np.bincount(ordered.codes, self.leverage * ordered.mass, n_values)
+        errors = score.terms[0].values
+        gaps = [edge.value for edge in self.edges] - below @ self.leverage
+        self._balanced = _balance(self.leverage, below, errors, gaps)
+        seen = np.bincount(ordered.codes, self._balanced * ordered.mass, n_values)
         # Where the group has no rows, those of the others say how the values lie.
         pooled = np.bincount(ordered.codes, sample.weight * ordered.mass, n_values)
         totals = self._sum_stretches(seen)
@@ -81,7 +86,7 @@ class Law:
         ordered, means = self.ordered, self._sum_stretches(self.within * function)
         rest = self._scaling[self.stretch] * (function - means[self.stretch])
         inside = Estimate.of_mean(
-            rest[ordered.codes] * ordered.mass, self.leverage, self.clusters
+            rest[ordered.codes] * ordered.mass, self._balanced, self.clusters
         )
         steps = zip(self.edges, -np.diff(means), strict=True)
         parts = (edge * step for edge, step in steps if abs(step) > 0)
@@ -102,3 +107,29 @@ class Law:
         gaps = np.abs(self._cumulative[:-1] - rank)
         place = self._held[gaps.argmin() if len(gaps) else 0]
         return self.chance(self.ordered.values[place])
+
+
+def _balance(
+    leverage: np.ndarray, below: np.ndarray, errors: np.ndarray, gaps: np.ndarray
+) -> np.ndarray:
+    """Tilt a group's weights until its predicted chances have the target's means.
+
+    The `gaps` between those means are what the scores correct at the anchors. Balance
+    carries that correction to all other values. A ridge keeps it from following noise
+    in a small group.
+    """
+    rows = np.flatnonzero(leverage)
+    own, chances = leverage[rows], below[:, rows] - errors[:, rows]
+    chances -= (chances @ own + gaps)[:, None]
+    ridge, tilt = np.eye(len(gaps)) / effective_size(own), np.zeros(len(gaps))
+    weight = own
+    for _ in range(_MOST_ITERATIONS):
+        means = chances @ weight
+        spread = (chances * weight) @ chances.T - np.outer(means, means)
+        step = np.linalg.solve(spread + ridge, means + ridge @ tilt)
+        change = np.abs(step @ chances).max()
+        tilt -= step / max(change, 1)
+        weight = softmax(np.log(own) + tilt @ chances)
+        if change < 1e-3:
+            break
+    return np.bincount(rows, weight, len(leverage))

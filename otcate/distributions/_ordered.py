@@ -69,10 +69,10 @@ class Ordered:
 
 
 def _numbers(study: Study) -> np.ndarray:
-    """Return the outcome; two classes are 0 and 1."""
-    if study.outcome.is_single:
-        return study.observed[0]
-    if study.sample.target.dtype.kind == "O":
+    """Return the outcome's own numbers. Of other labels, the positive one is 1."""
+    if study.sample.target.dtype.kind not in "iuf":
+        if study.outcome.is_single:
+            return study.observed[0]
         raise ValueError(
             f"y has the labels {quoted(study.outcome.classes)}, which are no numbers "
             "and so have no quantiles. average_effects gives the effect on the chance "

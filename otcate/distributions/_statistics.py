@@ -61,9 +61,11 @@ class Comparison:
             leverages = np.zeros((2, len(self.laws[0].leverage)))
             for sign, law in self._terms(name, self.laws):
                 leverages[law.group] += sign * law.leverage
-            unseen = np.sqrt(OF_UNSEEN * rates @ (leverages**2).sum(axis=1))
             sums = [self._sum(name, own) for own in chances]
-            lines = lines_along(sums, np.eye(len(values)), unseen, self.level)
+            if rates.any():
+                units = np.sqrt(OF_UNSEEN * rates) @ leverages
+                sums = list(map(Estimate.with_units, sums, units))
+            lines = lines_along(sums, np.eye(len(values)), 0 * values, self.level)
             yield name, {key: column.clip(-1, 1) for key, column in lines.items()}
         for k, name in enumerate(["outcome_control", "outcome_treated"]):
             own = [row[k] for row in chances], [row[k] for row in events]

@@ -232,8 +232,7 @@ class MutatisMutandisCATE(TransportedEffect):
         rows, choices = sample.with_weight(), self._choices.within("follow-up")
         if not self._is_refit:
             check_horizon(rows, outcome)
-        covariates = Covariates.of(rows, choices, with_dates=not self._is_default)
-        learner = FollowUpLearner(rows, outcome, covariates, choices)
+        learner = FollowUpLearner(rows, outcome, Covariates.of(rows, choices), choices)
         self._follow_up = learner.fit(rows.weight)
         found = self._follow_up.stand_ins(sample)
         checks = [] if self._is_refit else check_follow_up(sample, outcome, found)
