@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 from scipy.stats import poisson
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks._docs import markdown
 from benchmarks._runs import run_all
@@ -32,6 +33,7 @@ OUTCOMES = {
     "log-normal": skewed,
     "heavy tails": lambda t, index, noise: index + np.sinh(1.2 * noise),
     "log-normal, with clusters and weights": skewed,
+    "log-normal, with a wrong propensity": skewed,
     "rounded wages": rounded,
     "counts": lambda t, index, noise: poisson.ppf(ndtr(noise), 3 * np.exp(index / 3)),
     "costs with 40% zeros": lambda t, i, noise: (skewed(t, i, noise) - 1).clip(0),
@@ -47,7 +49,8 @@ def simulate(name: str, n_rows: int, seed, n_clusters: int | None = None):
         cluster = rng.integers(n_clusters := n_clusters or N_CLUSTERS, size=n_rows)
         noise = 0.8 * noise + 0.6 * rng.normal(size=n_clusters)[cluster]
         options = {"clusters": cluster, "sample_weight": rng.uniform(1, 3, n_rows)}
-    t = rng.random(n_rows) < expit(0.7 * age + 0.4 * (region - 1))
+    lean = np.abs(age).clip(max=2) - 0.8 if "wrong" in name else 0.7 * age
+    t = rng.random(n_rows) < expit(lean + 0.4 * (region - 1))
 
     def mediator(t):
         return 0.6 * t + 0.4 * age + drift
@@ -92,13 +95,15 @@ def judge(result, true: np.ndarray) -> list[np.ndarray]:
 
 
 def one_data_set(name: str, n_rows: int, seed: int) -> dict[str, np.ndarray]:
-    X, options, laws = simulate(
-        name, n_rows, [n_rows, list(OUTCOMES).index(name), seed]
-    )
+    place = list(OUTCOMES).index(name)
+    X, options, laws = simulate(name, n_rows, [n_rows, place, seed])
     quantiles, at, chances, measures = truth(name)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         cate = MutatisMutandisCATE(treatment="t", mediators=["x"])
+        if "wrong" in name:  # It is straight in age, and the truth is U-shaped.
+            X = pd.get_dummies(X, dtype=float)
+            cate.set_params(propensity=LogisticRegression())
         y = np.where(X.t, laws[1], laws[0])
         study = cross_fit(cate, X, y, n_repeats=1, **options)
         caught.clear()
@@ -130,9 +135,8 @@ def table() -> str:
             mean = {key: np.mean([f[key] for f in found], axis=0) for key in found[0]}
             spread = np.std([f["error"] for f in found], axis=0).mean()
             cells = [own[:3] for key in ("quantiles", "at") for own in mean[key]]
-            curves = np.array([mean["quantiles"], mean["at"]])[..., 3:].mean(
-                axis=(0, 2)
-            )
+            both = np.array([mean["quantiles"], mean["at"]])
+            curves = both[..., 3:].mean(axis=(0, 2))
             texts = map(percents, [*cells, curves, mean["inequality"]])
             width = f"{mean['width'].mean():.2f} ({3.92 * spread:.2f})"
             rows.append([name, f"{n_rows:,}", *texts, width])

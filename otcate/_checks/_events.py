@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from otcate._checks._table import Check
+from otcate._input import Censored, Outcome
 from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._rows import FOR_A_GLANCE, draw
 
@@ -22,7 +23,6 @@ class Events(NamedTuple):
     n_events: float
     n_rows: float
     usual: float
-    is_timed: bool = False
 
     @classmethod
     def in_groups(
@@ -37,7 +37,7 @@ class Events(NamedTuple):
             count = int(np.count_nonzero(own != usual))
             if not (count or is_timed or _can_lack_events(y, usual)):
                 count = len(own)
-            found.append(cls(count, len(own), usual, is_timed))
+            found.append(cls(count, len(own), usual))
         return found
 
     @property
@@ -55,12 +55,13 @@ class Events(NamedTuple):
         """The number of events from which they are not few."""
         return min(ENOUGH_ROWS, self.n_rows / 4)
 
-    def check(self, group: str, of_class: str = "") -> Check:
+    def check(self, group: str, of_class: str, outcome: Outcome) -> Check:
         """Return the check of their number, which gives the shortfall."""
         kind, remedy = "have an event", "merge rare classes and small subgroups"
-        if self.is_timed:
-            remedy = "choose another `horizon`"
-            kind = "are seen to end otherwise than most: with the event, or without it"
+        if isinstance(outcome, Censored):
+            if outcome.is_chance and self.usual:
+                kind = "are known to be without the event at the horizon"
+                remedy = "choose an earlier `horizon`"
         elif self.usual:
             kind = f"have an outcome other than {self.usual:g}"
         return Check(

@@ -1,6 +1,7 @@
 """Whether the rows were followed well enough to say anything about the horizon."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def check_follow_up(
         yield check_followed(share, group, f"In the {group}", outcome)
 
 
-def check_followed(share: float, name: str, where: str, outcome: Censored) -> Check:
+def check_followed(share: Any, name: str, where: str, outcome: Censored) -> Check:
     """Return the check of some rows, given their mean `StandIns.unfollowed`."""
     return Check(
         "follow-up",

@@ -200,7 +200,7 @@ class Analysis:
                 "" if outcome.is_single else f" for {outcome.classes[block.output]!r}"
             )
             checks += [
-                events.check(self._name(block, group), which)
+                events.check(self._name(block, group), which, outcome)
                 for group, events in enumerate(both)
                 if events.unseen
             ]

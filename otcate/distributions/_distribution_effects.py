@@ -99,7 +99,7 @@ def _read_points(study: Study, quantiles: Any, at: Any) -> tuple[np.ndarray, boo
             f"`at` must hold times from 0 to horizon={horizon:g}; got {given!r}. For "
             "later ones, fit again with a later `horizon`."
         )
-    n_bytes = 8 * 5 * len(points) * len(study.sample)
+    n_bytes = 8 * 8 * len(points) * len(study.sample)
     require_memory(n_bytes, f"A table of {len(points):,} points", "Ask for fewer.")
     return points, at is None
 

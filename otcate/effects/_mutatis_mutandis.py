@@ -43,7 +43,11 @@ from otcate.effects._propensity import (
 )
 from otcate.effects._transported import TransportedEffect, batches
 from otcate.models import GAMClassifier, GAMRegressor
-from otcate.models._expectation import classifies, expected_outcome
+from otcate.models._expectation import (
+    classifies,
+    expected_outcome,
+    needs_positive_outcomes,
+)
 from otcate.models._gam import RiskGAM
 from otcate.models._gam_base import BaseGAM, least_width
 from otcate.models._learners import OutcomeLearner
@@ -269,21 +273,22 @@ class MutatisMutandisCATE(TransportedEffect):
         """Settle what effects are measured on, and return the models to fit."""
         y = sample.target if sample.weight.all() else sample.target[sample.weight > 0]
         models = self._outcome_models(y, rng)
-        classify = any([classifies(model) for model in models])  # noqa: C419
         # A resample that lacks a rare value keeps the kind of the full sample.
         self._outcome = self._choices.make(
-            "outcome", lambda: self._find_outcome(y, classify)
+            "outcome", lambda: self._find_outcome(y, models)
         )
         return models
 
-    def _find_outcome(self, y: np.ndarray, classify: bool) -> Outcome:
+    def _find_outcome(self, y: np.ndarray, models: list[BaseEstimator]) -> Outcome:
+        classify = any([classifies(model) for model in models])  # noqa: C419
         if not is_censored(y) and self.horizon is None and self.summary == "risk":
             return find_outcome(y, self.pos_label, classify=classify)
         outcome = Censored.of(y, self.horizon, self.summary, self.pos_label)
-        if classify:
+        if classify or any(map(needs_positive_outcomes, models)):
             raise TypeError(
-                "For censored times the outcome model must be a regressor: it learns "
-                "stand-ins that are not all 0 or 1. Pass one, or use the default."
+                "For censored times the outcome model must be a regressor that takes "
+                "any numbers: it learns stand-ins, which may be fractions or negative. "
+                "Pass one with a squared error, or use the default."
             )
         return outcome
 

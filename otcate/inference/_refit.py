@@ -242,7 +242,7 @@ def _check_outcome(
     names = [""] if outcome.is_single else [f" for {c!r}" for c in outcome.classes]
     groups, is_timed = [rows for _, rows in sample.split()], is_censored(sample.target)
     report(
-        events.check(sample.roles.group_name(level), name)
+        events.check(sample.roles.group_name(level), name, outcome)
         for y, name in zip(observed, names, strict=True)
         for level, events in enumerate(Events.in_groups(y, groups, is_timed=is_timed))
     )

@@ -5,9 +5,11 @@ from contextvars import ContextVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils import get_tags
 
 from otcate._input import Outcome, with_uniform_names
 from otcate._utils._messages import count_rows
+from otcate.models._arrival import final_models
 from otcate.models._fitting import as_plain_numbers, noting_text
 from otcate.models._nesting import safe_for
 from otcate.models._pygam import is_pygam, predict_pygam
@@ -30,6 +32,12 @@ def classifies(model: BaseEstimator) -> bool:
             "probabilities. Wrap it in sklearn.calibration.CalibratedClassifierCV."
         )
     return labels
+
+
+def needs_positive_outcomes(model: BaseEstimator) -> bool:
+    """Whether `model` says that it takes no negative `y`, like a Poisson model."""
+    parts = (part for part in final_models(model) if isinstance(part, BaseEstimator))
+    return any(get_tags(part).target_tags.positive_only for part in parts)
 
 
 def expected_outcome(

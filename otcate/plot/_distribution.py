@@ -24,6 +24,7 @@ _OUTCOMES = {
     "outcome_treated": (TREATED, "--", "s"),
 }
 _MOST_MARKED = 5  # So few points are drawn one by one, as no curve is known.
+_MARGIN = 0.15  # Of the finite range, for an interval without an end to run through.
 
 
 class DistributionDisplay(Display):
@@ -121,14 +122,18 @@ class DistributionDisplay(Display):
         for ax, (styles, quantity) in zip(axes, panels, strict=True):
             names = [name for name in styles if name in self._lines]
             finite = np.ma.masked_invalid([self._lines[name] for name in names])
+            room = _MARGIN * (finite.max() - finite.min() or 1)
+            limits = finite.min() - room, finite.max() + room
+            if np.ma.is_masked(finite):
+                ax.set_ylim(limits)
             for k, name in enumerate(names):
-                ends = self._lines[name].clip(finite.min(), finite.max())
+                ends = self._lines[name].clip(*limits)
                 self._draw_one(ax, name, ends, styles[name], k - (len(names) - 1) / 2)
                 self.artists_[name].set_label((NAMES | labels)[name])
             label_axes(ax, words.axis, quantity)
             add_legend(ax, map(self.artists_.get, names), loc="best")
         is_open = any(np.isinf(ends).any() for ends in self._lines.values())
-        return [self._note, "Intervals without an end are cut off." * is_open]
+        return [self._note, "Intervals that leave the panel have no end." * is_open]
 
     def _draw_one(
         self, ax: Any, name: str, ends: np.ndarray, style: tuple, offset: float

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks import distributions
 from otcate import MutatisMutandisCATE, OneVsControl, cross_fit
@@ -191,13 +192,43 @@ def test_the_picture_draws_the_table_in_order(study):
         ({"quantiles": [10, 50]}, "between 0 and 1"),
         ({"quantiles": []}, "a number or a list"),
         ({"quantiles": 0.5, "at": 1}, "Pass one"),
-        ({"at": [1, np.nan]}, "`at` is missing"),
+        ({"at": [1, np.nan]}, "a number or a list"),
         ({"target": "some"}, "`target` must be"),
     ],
 )
 def test_bad_points_are_refused(study, options, message):
     with pytest.raises(ValueError, match=message):
         study.distribution_effects(**options)
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+def test_right_outcome_models_mend_a_wrong_propensity_between_the_anchors():
+    rng = np.random.default_rng(0)
+    age, luck = rng.normal(size=(2, 20_000))
+    is_treated = rng.random(20_000) < np.where(np.abs(age) > 1, 0.8, 0.3)
+    cate = MutatisMutandisCATE(
+        treatment=0, mediators=[], propensity=LogisticRegression()
+    )
+    study = cross_fit(cate, np.c_[is_treated, age], age + 0.4 * luck, **QUICK)
+    result = study.distribution_effects(quantiles=0.05)
+    assert abs(result.inequality.estimate[0]) < 0.03  # The raw gap is 0.9.
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.DataWarning")
+@pytest.mark.parametrize(("values", "label"), [([1, 2], None), ([0, 50, 100], 50)])
+def test_at_is_in_the_numbers_of_y_even_if_they_are_classes(values, label):
+    answers = np.random.default_rng(0).choice(values, 400)
+    cate = MutatisMutandisCATE(treatment=0, mediators=[], pos_label=label)
+    result = raw_study(t[:400], answers, cate).distribution_effects(at=values[-2])
+    shares = [np.mean(answers[t[:400] == a] <= values[-2]) for a in (0, 1)]
+    assert_allclose(result.estimate[1:], shares, atol=0.002)
+    assert "probability" not in result.heading
+
+
+def test_beyond_all_values_the_band_is_as_narrow_as_the_counts_allow(study):
+    result = study.distribution_effects(at=[-100, 0, 100])
+    assert 0 < result.band_high[0] < 0.005
+    assert result.band_high[2] == pytest.approx(result.band_high[0], rel=0.01)
 
 
 def test_labels_and_constants_have_no_quantiles():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -242,7 +242,9 @@ def test_a_quantile_near_the_horizon_has_an_open_interval(study):
     ("rows", "outcome", "message"),
     [
         (X, censored(y["time"], 1 + y["event"]), "no row counts as censored"),
-        (X.assign(days=y["time"]), y, "'days' is a copy of the outcome"),
+        (X, censored(y["time"], 1 + np.arange(3_000) % 3), "no row counts as censored"),
+        (X.assign(days=(365 * y["time"]).round()), y, "'days' gives the time"),
+        (X.assign(status=np.where(y["event"], 3, dose)), y, "'status' gives the event"),
     ],
 )
 def test_likely_slips_draw_a_warning(rows, outcome, message):
@@ -258,3 +260,42 @@ def test_rows_that_nobody_like_is_followed_for_draw_a_warning():
     with pytest.warns(OverlapWarning, match="almost nobody like them is followed"):
         cate(LinearRegression()).fit(X, cut)
     assert cate(LinearRegression(), horizon=2.2).fit(X, cut).diagnostics_.passed.all()
+
+
+@pytest.mark.filterwarnings("ignore:Events are few")
+def test_a_small_site_that_is_not_followed_draws_a_warning_where_it_is_shown():
+    is_new = np.arange(3_000) % 30 == 0
+    stop = np.where(is_new, 1, 5)
+    outcome = censored(np.minimum(event, stop), event <= stop)
+    rows = pd.DataFrame({"t": t, "is_new": is_new})
+    study = cross_fit(cate(mediators=[]), rows, outcome, **QUICK)
+    assert study.average_effects().diagnostics.passed.all()
+    assert study.effect_curve("is_new", at=[False]).diagnostics.passed.all()
+    with pytest.warns(OverlapWarning, match="of the subgroup True, .* still at risk"):
+        study.average_effects(by="is_new")
+    with pytest.warns(OverlapWarning, match="Where 'is_new' is .* still at risk"):
+        study.effect_curve("is_new")
+
+
+@pytest.mark.filterwarnings("ignore:The propensity leaves out")
+def test_a_date_of_entry_may_drive_the_censoring():
+    entry = pd.Timestamp("2000") + pd.to_timedelta((500 * age).round(), unit="D")
+    stop = np.random.default_rng(1).exponential(6 / np.exp(0.7 * age))
+    outcome = censored(np.minimum(event, stop), event <= stop)
+    arm = np.arange(3_000) % 2
+    tables = [
+        average_effects(cate(mediators=[], horizon=2), rows, outcome, **QUICK)
+        for rows in (pd.DataFrame({"t": arm, "entry": x}) for x in (entry, age))
+    ]
+    assert_allclose(tables[0].estimate[1:].mean(), tables[1].estimate[1:].mean(), 0.005)
+
+
+def test_a_model_of_positive_outcomes_is_refused():
+    with pytest.raises(TypeError, match="may be fractions or negative"):
+        cate(make_pipeline(PoissonRegressor())).fit(X, y)
+
+
+def test_a_lone_code_needs_no_label():
+    coded = censored(y["time"], 2 * y["event"])[:300]
+    both = [cate(LinearRegression()).fit(X[:300], own) for own in (coded, y[:300])]
+    assert_array_equal(*(one.predict(X[:9]) for one in both))
