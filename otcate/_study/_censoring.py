@@ -9,7 +9,14 @@ import numpy as np
 from otcate._checks._table import Check
 from otcate._input import Censored, Sample
 from otcate._study._folds import Predictions, predict_held_out
-from otcate._survival._baseline import EVENT, Exits, cut_into_steps
+from otcate._survival._baseline import (
+    COMPETING,
+    EVENT,
+    FOLLOWED,
+    Baseline,
+    Exits,
+    cut_into_steps,
+)
 from otcate._survival._checking import check_follow_up, check_horizon
 from otcate._survival._stand_ins import Covariates, FollowUpLearner, StandIns
 from otcate._utils._choices import Choices
@@ -64,6 +71,20 @@ class Censoring:
         stand_ins = StandIns.unstack(sums)
         checks = list(check_follow_up(sample, outcome, stand_ins))
         return cls(outcome, sample.target, times, stand_ins, checks)
+
+    def unfollowed(self, rows: np.ndarray, weight: np.ndarray) -> float:
+        """Return the share of some rows that is at risk when hardly any is followed.
+
+        The hazards' models may overlook a small subgroup, so its own curve counts too.
+        """
+        if not len(rows):
+            return 0.0
+        share = np.average(self.stand_ins.unfollowed[rows], 0, weight[rows])
+        exits = Exits.of(self.y[rows], self.outcome)
+        if (exits.way == FOLLOWED).any():
+            return float(share)
+        own = Baseline.of(exits, weight[rows], self.times[-1:])
+        return max(float(share), np.exp(-own.cumulative[[EVENT, COMPETING], -1].sum()))
 
 
 def _fit_fold(

@@ -1,7 +1,6 @@
 """Whether the rows were followed well enough to say anything about the horizon."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -57,16 +56,16 @@ def check_follow_up(
     )
     for level, rows in sample.split():
         group = sample.roles.group_name(level)
-        share = np.average(stand_ins.unfollowed[rows], 0, sample.weight[rows])
+        share = float(np.average(stand_ins.unfollowed[rows], 0, sample.weight[rows]))
         yield check_followed(share, group, f"In the {group}", outcome)
 
 
-def check_followed(share: Any, name: str, where: str, outcome: Censored) -> Check:
+def check_followed(share: float, name: str, where: str, outcome: Censored) -> Check:
     """Return the check of some rows, given their mean `StandIns.unfollowed`."""
     return Check(
         "follow-up",
         name,
-        float(share),
+        share,
         TOLERATED_SHARE,
         f"{where}, {share:.0%} of the rows are still at risk when almost nobody like "
         f"them is followed, before horizon={outcome.horizon:g}.",

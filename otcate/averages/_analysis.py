@@ -210,13 +210,11 @@ class Analysis:
         """Check each subgroup; the study has checked the whole groups."""
         if not ((censoring := self.study.censoring) and self.subgroups.name):
             return
-        unfollowed = censoring.stand_ins.unfollowed
         for block, group in product(self.blocks, (0, 1)):
             if group or not block.level:  # The levels share their controls.
                 rows = self.study.members[group * (block.level + 1)]
-                share = np.average(
-                    unfollowed[rows], 0, self.weight(block.subgroup)[rows]
-                )
+                rows = rows[self.subgroups.codes[rows] == block.subgroup]
+                share = censoring.unfollowed(rows, self.study.sample.weight)
                 name = self._name(block, group)
                 yield check_followed(share, name, f"In the {name}", censoring.outcome)
 

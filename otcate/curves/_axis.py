@@ -133,23 +133,22 @@ class CurveAxis:
         is_gap = (steps > _GAP * np.ptp(values)) & (len(values) > FEW_VALUES)
         return np.split(values, np.flatnonzero(is_gap) + 1)
 
-    def means_near(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return each group's mean of the rows' `values`, around each point.
+    def rows_near(self, points: np.ndarray, group: int) -> list[np.ndarray]:
+        """Return a group's rows around each point; of few values, those right at it.
 
         On a mediator's axis, the other groups' rows are found by the controls' ranks.
         """
-        weight, means = self.study.sample.weight, []
-        ranks = np.pad(self.shares.cumsum(axis=1), [(0, 0), (1, 0)])
-        first = self.distinct.searchsorted(points)
-        last = self.distinct.searchsorted(points, "right")
+        rows = self.study.members[group]
+        rows = rows[self.values[rows].argsort(kind="stable")]
+        weight = self.study.sample.weight[rows]
+        own = (weight.cumsum() - weight / 2) / weight.sum()
+        ranks = np.r_[0, self.shares[0 if self.is_mediator else group].cumsum()]
         reach = 0 if self.has_few_values else _NEAR
-        for group, rows in enumerate(self.study.members):
-            own = ranks[0 if self.is_mediator else group]
-            ends = np.clip([own[first] - reach, own[last] + reach], 0, 1)
-            sums = self.masses(weight * values, rows).cumsum() / weight[rows].sum()
-            low, high = np.interp(ends, ranks[group], np.r_[0, sums])
-            means.append((high - low) / np.maximum(ends[1] - ends[0], 1e-9))
-        return np.array(means)
+        first = own.searchsorted(ranks[self.distinct.searchsorted(points)] - reach)
+        last = own.searchsorted(
+            ranks[self.distinct.searchsorted(points, "right")] + reach
+        )
+        return [rows[a:b] for a, b in zip(first, last, strict=True)]
 
     def shown(self, points: np.ndarray) -> np.ndarray:
         """Return values of this axis as the user knows them."""

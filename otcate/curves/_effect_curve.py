@@ -151,8 +151,11 @@ def _checks(
 def _check_follow_up(axis: CurveAxis, points: np.ndarray) -> Iterator[Check]:
     """Check the point whose rows are followed least."""
     if censoring := axis.study.censoring:
-        shares = axis.means_near(points, censoring.stand_ins.unfollowed).max(axis=0)
-        point = axis.shown(points)[shares.argmax()]
+        weight, shares = axis.study.sample.weight, np.zeros(len(points))
+        for group in range(len(axis.study.members)):
+            near = axis.rows_near(points, group)
+            shares = np.maximum(shares, [censoring.unfollowed(x, weight) for x in near])
+        point = axis.shown(points).tolist()[shares.argmax()]
         shown = f"{point:.4g}" if axis.labels is None else repr(point)
         where = f"Where {axis.name!r} is {shown}"
         yield check_followed(shares.max(), axis.name, where, censoring.outcome)
