@@ -14,7 +14,6 @@ from otcate.averages._subgroups import LEAST_UNITS
 
 _HEAP_AT_AN_END, _HEAP_WITHIN = 0.01, 0.1  # The least shares of a group.
 _GAP = 0.2  # A stretch without rows counts from this share of the range.
-_NEAR = 0.1  # The share of a group that lies around a point, on either side.
 
 
 def tail_share(size: float) -> float:
@@ -143,7 +142,7 @@ class CurveAxis:
         weight = self.study.sample.weight[rows]
         own = (weight.cumsum() - weight / 2) / weight.sum()
         ranks = np.r_[0, self.shares[0 if self.is_mediator else group].cumsum()]
-        reach = 0 if self.has_few_values else _NEAR
+        reach = 0 if self.has_few_values else 2 / len(rows) ** 0.5  # On either side.
         first = own.searchsorted(ranks[self.distinct.searchsorted(points)] - reach)
         last = own.searchsorted(
             ranks[self.distinct.searchsorted(points, "right")] + reach

@@ -158,4 +158,5 @@ def _check_follow_up(axis: CurveAxis, points: np.ndarray) -> Iterator[Check]:
         point = axis.shown(points).tolist()[shares.argmax()]
         shown = f"{point:.4g}" if axis.labels is None else repr(point)
         where = f"Where {axis.name!r} is {shown}"
-        yield check_followed(shares.max(), axis.name, where, censoring.outcome)
+        check = check_followed(shares.max(), axis.name, where, censoring.outcome)
+        yield check._replace(limit=0.5)  # The worst of many small sets of rows.
