@@ -115,11 +115,18 @@ class AdditiveLearner:
 
     def alike(self) -> Self:
         """Return a learner of another `y`: of this form, but with its own smoothing."""
-        choices = self.choices.repeated()
-        for name in "lam", "start":
-            choices.pop(name, None)
-        # The predictors keep what was found of the clusters.
-        return replace(self, choices=choices, clusters=None, _tuned=None)
+        twin = self.repeating(self.choices, None)
+        twin.choices.pop("lam", None)
+        return twin
+
+    def repeating(self, choices: Choices, clusters: np.ndarray | None) -> Self:
+        """Return a learner of another `y`, with the tuning of a like regression.
+
+        It needs no `clusters` if the predictors know them from an earlier fit.
+        """
+        held = choices.repeated()
+        held.pop("start", None)
+        return replace(self, choices=held, clusters=clusters, _tuned=None)
 
     def _with_finite_odds(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Cut the shares of a group whose mean is no chance, as no logit fits that."""

@@ -10,7 +10,8 @@ from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._nuisances import Nuisances, default_learner, share_the_controls
 from otcate._study._study import Study
 from otcate._tuning._learner import AdditiveLearner
-from otcate._utils._rows import draw_by_group, for_a_nuisance
+from otcate._utils._choices import Choices
+from otcate._utils._rows import FOR_A_CHECK, draw_by_group, for_a_nuisance
 from otcate.distributions._ordered import Ordered
 
 
@@ -56,16 +57,21 @@ class _FoldFit:
     def __init__(self, study: Study, below: np.ndarray, level: int) -> None:
         sample, confounders = study.sample, study.confounders()
         paired = sample.paired(level)
-        some = draw_by_group(sample.is_treated[paired], for_a_nuisance(len(paired)))[0]
-        self.rows, self.below = paired[some], below
-        weight = np.zeros(len(sample))
-        weight[self.rows] = sample.weight[self.rows]
+        self.rows, trial = (
+            paired[draw_by_group(sample.is_treated[paired], most)[0]]
+            for most in (for_a_nuisance(len(paired)), FOR_A_CHECK)
+        )
+        self.below, self.leaders = below, _leaders(below[:, self.rows].mean(axis=1))
 
-        def series(given: Encoded) -> _Series:
-            first = default_learner(
+        def learner(given: Encoded, rows: np.ndarray) -> AdditiveLearner:
+            weight = np.bincount(rows, sample.weight[rows], len(sample))
+            return default_learner(
                 study, given, by_group=True, n_classes=2, weight=weight
             )
-            return _Series(first)
+
+        def series(given: Encoded) -> _Series:
+            whole, is_small = learner(given, self.rows), len(trial) == len(self.rows)
+            return _Series(whole, whole if is_small else learner(given, trial))
 
         self.m = series(with_mediators(confounders, sample))
         is_nested = study.adjusted and sample.roles.mediators
@@ -74,31 +80,53 @@ class _FoldFit:
     def __call__(self, weight: np.ndarray, test: np.ndarray) -> Predictions:
         shape = len(self.below), len(test)
         m, n = np.empty((2, *shape)), np.empty((2, 2, *shape))
-        for k in self._from_the_middle():
-            learner = self.m.at(k)
+        for k, leader in self.leaders.items():
+            learner = self.m.at(k, leader, self.below[k], weight)
             fits = learner.fit(self.below[k], weight)
             m[:, k] = learner.predict(fits, test)[:, 1]
             if self.n:
-                chances, nested = np.zeros((2, len(weight))), self.n.at(k)
+                chances = np.zeros((2, len(weight)))
                 chances[:, self.rows] = learner.predict(fits, self.rows)[:, 1]
+                nested = self.n.at(k, leader, chances[0], weight)
                 for a in 0, 1:
                     means = nested.fit(chances[a], weight)
                     n[a, :, k] = nested.predict(means, test)[:, 1]
         return {"m": m, "n": n} if self.n else {"m": m}
 
-    def _from_the_middle(self) -> list[int]:
-        """The anchor that splits the rows most evenly tells most about the form."""
-        return np.abs(self.below[:, self.rows].mean(axis=1) - 0.5).argsort().tolist()
+
+def _leaders(ranks: np.ndarray) -> dict[int, int]:
+    """Map each anchor to the one whose smoothing it takes; those come first.
+
+    The middle one tells most about the form. One on each side finds the columns that
+    change only the spread.
+    """
+    middle = int(np.abs(ranks - 0.5).argmin())
+    sides = range(middle), range(middle + 1, len(ranks))
+    leaders = {k: side[len(side) // 2] for side in sides for k in side}
+    return {k: k for k in (middle, *leaders.values())} | leaders
 
 
 class _Series:
-    """A learner for each anchor. All have the first one's pairs and plan of trees."""
+    """A learner for each anchor. All have the first one's pairs and plan of trees.
 
-    def __init__(self, first: AdditiveLearner) -> None:
-        self.first, self.learners = first, dict[int, AdditiveLearner]()
+    They learn from the rows of `whole`, and are tuned on those of `trial`.
+    """
 
-    def at(self, anchor: int) -> AdditiveLearner:
-        """Return an anchor's learner; the first must be fitted before the next."""
+    def __init__(self, whole: AdditiveLearner, trial: AdditiveLearner) -> None:
+        self.whole, self.trial = whole, trial
+        self.tuned, self.learners = dict[int, Choices](), dict[int, AdditiveLearner]()
+
+    def at(
+        self, anchor: int, leader: int, y: np.ndarray, weight: np.ndarray
+    ) -> AdditiveLearner:
+        """Return an anchor's learner. A leader is tuned on its first `y`."""
+        if leader not in self.tuned:
+            trial = self.trial.alike() if self.tuned else self.trial
+            trial.fit(y, weight)
+            self.tuned[leader] = trial.choices
+            if self.trial is self.whole:
+                self.learners[anchor] = trial
         if anchor not in self.learners:
-            self.learners[anchor] = self.first.alike() if self.learners else self.first
+            clusters = None if self.learners else self.whole.clusters
+            self.learners[anchor] = self.whole.repeating(self.tuned[leader], clusters)
         return self.learners[anchor]
