@@ -26,10 +26,10 @@ class Events(NamedTuple):
 
     @classmethod
     def in_groups(
-        cls, y: np.ndarray, groups: Iterable[np.ndarray], *, is_timed: bool = False
+        cls, y: np.ndarray, groups: Iterable[np.ndarray], outcome: Outcome
     ) -> list[Self]:
-        """Count them in these rows. `y` `is_timed` if it sums up a time to an event."""
-        found = []
+        """Count them in these rows, given one output of `Outcome.seen`."""
+        found, is_timed = [], isinstance(outcome, Censored)
         for own in (y[rows] for rows in groups):
             usual = float(
                 np.quantile(own[draw(own, FOR_A_GLANCE)], 0.5, method="lower")

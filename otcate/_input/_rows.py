@@ -130,11 +130,10 @@ def _read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
         array = array[:, 0]
     if array.shape != (table.n_rows,):
         is_pair = name == "y" and array.shape == (table.n_rows, 2)
+        hint = " For a time to an event, pass otcate.censored(time, event)." * is_pair
         raise ValueError(
             f"`{name}` must have one value for each row of X, so shape "
-            f"({table.n_rows},); got shape {array.shape}."
-            + " For a time to an event, pass otcate.censored(time, event)."
-            * is_pair
+            f"({table.n_rows},); got shape {array.shape}.{hint}"
         )
     if has_other_index(values, table):
         warn(

@@ -74,11 +74,8 @@ class Estimates:
         estimates = list(map(Estimate, self.values, self.influence))
         if self.leverage is None:
             return estimates
-        study, groups, units = (
-            self.contrast.study,
-            self.contrast.groups,
-            self.leverage * 0,
-        )
+        study, groups = self.contrast.study, self.contrast.groups
+        units = self.leverage * 0
         for rows, events in zip(groups, study.events(self.output, groups), strict=True):
             size = study.size_of_event(self.output, events.usual)
             is_event = study.seen[self.output, rows] != events.usual

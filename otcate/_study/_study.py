@@ -117,8 +117,7 @@ class Study:
 
     def events(self, output: int, groups: Iterable[np.ndarray]) -> list[Events]:
         """Count those of one output, in each of these sets of rows."""
-        is_timed = self.censoring is not None
-        return Events.in_groups(self.seen[output], groups, is_timed=is_timed)
+        return Events.in_groups(self.seen[output], groups, self.outcome)
 
     def size_of_event(self, output: int, usual: float) -> float:
         """Return how far an event's outcome lies from the `usual` one, on average."""

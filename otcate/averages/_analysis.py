@@ -106,13 +106,17 @@ class Analysis:
     @cached_property
     def events(self) -> dict[Block, list[Events]]:
         """Each block's events: among the controls, and among the treated."""
-        study, codes, events = self.study, self.subgroups.codes, {}
-        for block in self.blocks:
-            groups = study.members[0], study.members[block.level + 1]
-            if self.subgroups.name:
-                groups = tuple(rows[codes[rows] == block.subgroup] for rows in groups)
-            events[block] = study.events(block.output, groups)
-        return events
+        return {
+            block: self.study.events(block.output, self._groups(block))
+            for block in self.blocks
+        }
+
+    def _groups(self, block: Block) -> list[np.ndarray]:
+        """Return the rows of a block's controls, and of its treated."""
+        groups = [self.study.members[0], self.study.members[block.level + 1]]
+        if not self.subgroups.name:
+            return groups
+        return [rows[self.subgroups.codes[rows] == block.subgroup] for rows in groups]
 
     def size(self, block: Block, regime: int) -> float:
         """Return the effective number of rows behind one of a block's means."""
@@ -212,8 +216,7 @@ class Analysis:
             return
         for block, group in product(self.blocks, (0, 1)):
             if group or not block.level:  # The levels share their controls.
-                rows = self.study.members[group * (block.level + 1)]
-                rows = rows[self.subgroups.codes[rows] == block.subgroup]
+                rows = self._groups(block)[group]
                 share = censoring.unfollowed(rows, self.study.sample.weight)
                 name = self._name(block, group)
                 yield check_followed(share, name, f"In the {name}", censoring.outcome)

@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 
 from otcate._checks._events import Events
 from otcate._checks._table import report
-from otcate._input import Roles, Rows, Sample, is_censored, read_sample
+from otcate._input import Roles, Rows, Sample, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
@@ -240,11 +240,11 @@ def _check_outcome(
     if "odds_ratio" in statistics.names:
         check_has_odds(observed, "statistic='odds_ratio'", "'ratio'")
     names = [""] if outcome.is_single else [f" for {c!r}" for c in outcome.classes]
-    groups, is_timed = [rows for _, rows in sample.split()], is_censored(sample.target)
+    groups = [rows for _, rows in sample.split()]
     report(
         events.check(sample.roles.group_name(level), name, outcome)
         for y, name in zip(observed, names, strict=True)
-        for level, events in enumerate(Events.in_groups(y, groups, is_timed=is_timed))
+        for level, events in enumerate(Events.in_groups(y, groups, outcome))
     )
 
 

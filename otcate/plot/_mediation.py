@@ -174,10 +174,8 @@ class MediationDisplay(Display):
                 " For a CrossFit, pass study.average_effects(). Give a bootstrap's "
                 "result to from_estimator, as `intervals`."
             )
-        drawn, outcome = (
-            np.isin(result.statistic, [*_COLOURS]),
-            outcome_words_of(result),
-        )
+        drawn = np.isin(result.statistic, [*_COLOURS])
+        outcome = outcome_words_of(result)
         classes = [None] if result.outcome_class is None else result.outcome_class
         check_label("pos_label", pos_label, list(dict.fromkeys(classes)))
         if result.outcome_class is not None:
