@@ -1,7 +1,7 @@
 """Counterfactuals and treatment effects by optimal transport."""
 
 from otcate import _migrations, datasets, exceptions, metrics, plot
-from otcate._cross_fit import CrossFit, cross_fit
+from otcate._cross_fit import CrossFit, cross_fit, pool
 from otcate._input import censored
 from otcate._utils._progress import show_progress
 from otcate.averages import average_effects
@@ -56,6 +56,7 @@ __all__ = [
     "map_sensitivity",
     "metrics",
     "plot",
+    "pool",
     "sample_size_curve",
     "show_progress",
 ]

@@ -1,5 +1,6 @@
 """One fit that answers many questions. Each question lives in a folder of its own."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from otcate._checks._table import report
+from otcate._imputation._impute import read_imputed
+from otcate._imputation._pool import pool_fitters
 from otcate._input import read_rows
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_adjustment, describe_rows
-from otcate._study._study import read_study
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate._utils._progress import takes_verbose
@@ -40,7 +42,8 @@ class CrossFit(Report):
     Attributes
     ----------
     folds : ndarray of shape (n_repeats, n_rows)
-        Each row's fold in each repeat; -1 for a row of weight 0.
+        Each row's fold in each repeat; -1 for a row of weight 0. For a count of people,
+        it is that of one of them.
     levels, classes : list or None
         The labels along the further axes of `scores`; None where it has no such axis.
     diagnostics : Diagnostics
@@ -51,8 +54,10 @@ class CrossFit(Report):
     def __init__(self, fitter: CrossFitter) -> None:
         self._fitter, study = fitter, fitter.study
         self.diagnostics = report((), told=fitter.checks)
-        self.folds = np.full((len(study.folds), len(study.is_kept)), -1, np.int32)
-        self.folds[:, study.is_kept] = study.folds
+        self.folds = np.full(
+            (len(study.folds), study.origin.table.n_rows), -1, np.int32
+        )
+        self.folds[:, study.origin.rows] = study.folds
         labels, outcome = study.sample.roles.labels, study.outcome
         self.levels = list(labels[1:]) if study.names_levels else None
         self.classes = None if outcome.is_single else list(outcome.classes)
@@ -61,7 +66,7 @@ class CrossFit(Report):
         self,
         *,
         target: str = "all",
-        by: Label = None,
+        by: Label | ArrayLike = None,
         scale: str = "difference",
         direct_at: str = "control",
         confidence_level: float = 0.95,
@@ -70,11 +75,13 @@ class CrossFit(Report):
 
         Parameters
         ----------
-        target : {"all", "treated", "control"}, default="all"
-            The rows to average over.
-        by : str or int, optional
-            An exogenous column. The table has results for each of its levels, or for
-            each quartile if it is a number with over 10 values.
+        target : {"all", "treated", "control", "overlap"}, default="all"
+            The rows to average over. With "overlap", each counts by the product of its
+            chances to be in the two groups, so no row needs a large weight.
+        by : str, int or array-like of shape (n_rows,), optional
+            An exogenous column, or a vector that the treatment does not change. The
+            table has results for each of its levels, or for each quartile if it is a
+            number with over 10 values.
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
             How two mean outcomes are compared. For ratios, ``effect = direct *
             indirect``. `proportion_mediated` is always one of differences.
@@ -94,7 +101,7 @@ class CrossFit(Report):
         *,
         benchmarks: Benchmarks = None,
         target: str = "all",
-        by: Label = None,
+        by: Label | ArrayLike = None,
         scale: str = "difference",
         direct_at: str = "control",
         confidence_level: float = 0.95,
@@ -259,7 +266,7 @@ class CrossFit(Report):
         kind = "weighted study" if study.sample.is_weighted else "study"
         lines = [f"A {kind}, cross-fitted on {n_folds} folds, drawn {drawn}."]
         lines += describe_rows(study)
-        if n_dropped := int((~study.is_kept).sum()):
+        if n_dropped := int((self.folds[0] < 0).sum()):
             lines.append(f"Left out: {count_rows(n_dropped)} of weight 0.")
         if self.classes:
             lines.append(f"Outcome: the probabilities of {quoted(self.classes)}.")
@@ -281,6 +288,10 @@ def cross_fit(
     treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weight_type: str = "survey",
+    missing: str | None = None,
+    n_imputations: int = 20,
     cv: Any = 5,
     n_repeats: int | str = "auto",
     n_jobs: int | None = None,
@@ -306,11 +317,21 @@ def cross_fit(
     treatment : array-like of shape (n_rows,), optional
         Each row's group, if the estimator names no treatment column.
     sample_weight : array-like of shape (n_rows,), optional
-        Survey weights. They do not stand for repeated rows.
+        Survey weights, unless `weight_type` says otherwise.
     clusters : array-like of shape (n_rows,), optional
         Rows with the same label may depend on each other. They share a fold, and the
         standard errors and the default models take the clusters into account. If a
         confounder names the clusters (fixed effects), only the errors do.
+    strata : array-like of shape (n_rows,), optional
+        A survey's strata. The `clusters` lie within them, so unit 1 of two strata is
+        two units. To study a part of a survey, give the other rows a weight of 0.
+    weight_type : {"survey", "frequency"}, default="survey"
+        With "frequency", a row stands for as many people as its weight.
+    missing : {None, "impute"}, default=None
+        "impute" fills in the mediators, the confounders and the outcome several times,
+        and pools the results. It assumes that values are missing at random.
+    n_imputations : int, default=20
+        How many data sets that makes. They take the place of the repeats.
     cv : int, splitter or list of (train, test), default=5
         The folds. A splitter must test each row once. Positions are those in `X`.
     n_repeats : int or "auto", default="auto"
@@ -331,6 +352,7 @@ def cross_fit(
     See Also
     --------
     average_effects, confounding_sensitivity : The fit and one question, in one call.
+    pool : One study from those of data sets that another tool has imputed.
     bootstrap : Intervals at single rows, and for each mediator's share.
 
     Examples
@@ -345,6 +367,54 @@ def cross_fit(
     >>> print(study.scores().mean().round(1))
     3.0
     """
-    rows = read_rows(X, y, treatment, sample_weight, clusters).copy()
-    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    rows = read_rows(
+        X, y, treatment, sample_weight, clusters, strata, weight_type
+    ).copy()
+    study = read_imputed(
+        estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
+    )
     return CrossFit(CrossFitter(study))
+
+
+def pool(studies: Iterable[CrossFit]) -> CrossFit:
+    """Join the studies of several imputed data sets into one, by Rubin's rules.
+
+    Parameters
+    ----------
+    studies : iterable of CrossFit
+        Two or more, of the same rows in the same order. They may differ only in the
+        values that were imputed. Fit them with one `random_state`, to share the folds.
+
+    Returns
+    -------
+    CrossFit
+        It answers every question, and each result has `missing_information`.
+
+    See Also
+    --------
+    cross_fit : With ``missing="impute"``, it makes the data sets itself.
+
+    Examples
+    --------
+    >>> from sklearn.experimental import enable_iterative_imputer
+    >>> from sklearn.impute import IterativeImputer
+    >>> from otcate import MutatisMutandisCATE, cross_fit, pool
+    >>> from otcate.datasets import make_gaussian_sem
+    >>> sem = make_gaussian_sem(2_000, random_state=0)
+    >>> data = sem.data[["treatment", "x1", "x2"]].assign(y=sem.target)
+    >>> data.loc[::4, "x1"] = None
+    >>> imputers = (IterativeImputer(sample_posterior=True, random_state=k) for k in (0, 1))
+    >>> filled = [imputer.fit_transform(data) for imputer in imputers]
+    >>> cate = MutatisMutandisCATE(treatment=0, mediators=[1, 2])
+    >>> study = pool(cross_fit(cate, z[:, :3], z[:, 3], n_repeats=1) for z in filled)
+    >>> study.average_effects().to_frame().columns[-1]
+    'missing_information'
+    """
+    given = [studies] if isinstance(studies, Report) else list(studies)
+    for one in given:
+        if not isinstance(one, CrossFit):
+            raise TypeError(
+                f"`studies` must hold results of `cross_fit`; got a {type(one).__name__}"
+                ". Pool the fits, and then ask the pooled study."
+            )
+    return CrossFit(pool_fitters([one._fitter for one in given]))

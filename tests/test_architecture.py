@@ -28,6 +28,7 @@ LAYERS = [
     "effects",
     "inference",
     "_study",
+    "_imputation",
     "metrics",
     "averages",
     "curves",

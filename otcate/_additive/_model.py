@@ -24,7 +24,6 @@ from otcate._additive._size import check_memory, check_size
 from otcate._additive._style import Style
 from otcate._additive._terms import OF_MANY_LEVELS, Term
 from otcate._utils._rows import FOR_A_GLANCE
-from otcate._utils._weights import effective_size
 
 
 class Solution(NamedTuple):
@@ -89,8 +88,7 @@ class Model:
         self._is_plain = style.n_functions is None
         losses = self._losses(y, weight, wholes)
         shared.setdefault(key, (self._designs, losses))
-        as_counts = predictors.as_counts
-        sizes = np.array([effective_size(w, as_counts=as_counts) for w in weights])
+        sizes = np.array(list(map(predictors.size_of, weights, groups)))
         loading = np.ones((1, 1, len(parts)))
         if len(groups) == 2:
             share = predictors.treated_share

@@ -51,6 +51,8 @@ class Predictors:
         Whether whole weights stand for repeated rows.
     held : dict, optional
         The axes of some columns in the full fit, for a refit to keep.
+    counts : ndarray of shape (n_rows,), optional
+        How many people share each row's weight.
     """
 
     def __init__(
@@ -62,12 +64,14 @@ class Predictors:
         basis: Basis | None = None,
         as_counts: bool = False,
         held: Mapping[int, Axis] | None = None,
+        counts: np.ndarray | None = None,
     ) -> None:
         check_size(len(columns), None, 1 if is_treated is None else 2)
         self.kept = kept = slice(None) if weight.all() else np.flatnonzero(weight)
         self.columns, self.weight = columns, weight[kept]
         self.is_treated = None if is_treated is None else is_treated[kept]
         self.basis, self.as_counts = basis or cubic_basis(), as_counts
+        self.counts = None if counts is None else counts[kept]
         self.dependence = Dependence()
         self.codes, self.shares = [], []
         self.axes: dict[int, tuple[Axis, np.ndarray]] = {}
@@ -106,7 +110,12 @@ class Predictors:
     @cached_property
     def size(self) -> float:
         """How many rows the weights count for."""
-        return round(effective_size(self.weight, as_counts=self.as_counts), 6)
+        return round(self.size_of(self.weight, slice(None)), 6)
+
+    def size_of(self, weight: np.ndarray, rows: np.ndarray | slice) -> float:
+        """Return the same for some rows, which have these weights."""
+        counts = None if self.counts is None else self.counts[rows]
+        return effective_size(weight, counts, as_counts=self.as_counts)
 
     @cached_property
     def smooth(self) -> list[int]:

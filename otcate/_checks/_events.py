@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from otcate._checks._table import Check
-from otcate._input import Censored, Outcome
-from otcate._utils._levels import ENOUGH_ROWS
+from otcate._input import Censored, Outcome, Rows
+from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._rows import FOR_A_GLANCE, draw
 
 _UNSEEN = 4.0  # With no event seen, an exact 95% interval reaches about so many.
@@ -26,18 +26,19 @@ class Events(NamedTuple):
 
     @classmethod
     def in_groups(
-        cls, y: np.ndarray, groups: Iterable[np.ndarray], outcome: Outcome
+        cls, y: np.ndarray, groups: Iterable[np.ndarray], outcome: Outcome, of: Rows
     ) -> list[Self]:
         """Count them in these rows, given one output of `Outcome.seen`."""
         found, is_timed = [], isinstance(outcome, Censored)
-        for own in (y[rows] for rows in groups):
-            usual = float(
-                np.quantile(own[draw(own, FOR_A_GLANCE)], 0.5, method="lower")
-            )
-            count = int(np.count_nonzero(own != usual))
+        for rows in groups:
+            some = rows[draw(rows, FOR_A_GLANCE)]
+            values, codes = factorize(y[some])
+            mass = np.bincount(codes, None if of.counts is None else of.counts[some])
+            usual = float(values[mass.cumsum().searchsorted(mass.sum() / 2)])
+            count, n_rows = of.n_people(rows[y[rows] != usual]), of.n_people(rows)
             if not (count or is_timed or _can_lack_events(y, usual)):
-                count = len(own)
-            found.append(cls(count, len(own), usual))
+                count = n_rows
+            found.append(cls(count, n_rows, usual))
         return found
 
     @property
@@ -69,8 +70,8 @@ class Events(NamedTuple):
             group + of_class,
             max(self.least - self.n_events, 0),
             0,
-            f"Events are few{of_class}: in the {group}, {self.n_events} of "
-            f"{self.n_rows:,} rows {kind}.",
+            f"Events are few{of_class}: in the {group}, {self.n_events:.0f} of "
+            f"{self.n_rows:,.0f} rows {kind}.",
             "So intervals and p-values are rough, above all for ratios and for the "
             "split into `direct` and `indirect`. Report the counts with them, or "
             f"{remedy}.",

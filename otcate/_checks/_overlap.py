@@ -28,7 +28,8 @@ _LEAST_EFFECTIVE_SHARE = 0.25
 _EXTREME_ODDS = 100  # Times the overall odds of treatment, or as much below them.
 _POOR_OVERLAP = (
     "So estimates are unstable, or extrapolate. Keep the rows that have counterparts "
-    "in the other group; if a `propensity` overfits, regularise it."
+    'in the other group, or ask average_effects for target="overlap". If a '
+    "`propensity` overfits, regularise it."
 )
 _SPLIT_EXTRAPOLATES = (
     "So `direct` and `indirect` extrapolate there, and rest on the form of the outcome "

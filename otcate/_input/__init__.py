@@ -1,5 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
+from otcate._input._arms import check_assigned
 from otcate._input._censored import censored, check_censored, is_censored
 from otcate._input._coding import (
     Coding,
@@ -9,8 +10,16 @@ from otcate._input._coding import (
     encode_dates,
     name_levels,
     readable_confounders,
+    varying_chances,
     warn_of_missing,
     with_mediators,
+)
+from otcate._input._design import (
+    NUMBERED_WITHIN_STRATA,
+    Origin,
+    Strata,
+    read_strata,
+    rows_in_use,
 )
 from otcate._input._features import (
     check_not_misread,
@@ -44,7 +53,13 @@ from otcate._input._roles import (
     is_empty,
     is_name,
 )
-from otcate._input._rows import Rows, has_other_index, read_rows
+from otcate._input._rows import (
+    Rows,
+    declared_order,
+    has_other_index,
+    read_rows,
+    read_vector,
+)
 from otcate._input._sample import (
     Group,
     Sample,
@@ -61,6 +76,8 @@ from otcate._input._table import (
     with_uniform_names,
 )
 from otcate._input._values import (
+    IMPUTE,
+    NEVER_IMPUTED,
     as_numbers,
     check_complete,
     check_not_censored,

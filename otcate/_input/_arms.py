@@ -4,7 +4,12 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from otcate._input._values import check_complete, is_missing
+from otcate._input._values import (
+    NEVER_IMPUTED,
+    check_complete,
+    is_missing,
+    plain_levels,
+)
 from otcate._utils._levels import (
     ENOUGH_ROWS,
     MANY_VALUES,
@@ -16,28 +21,38 @@ from otcate._utils._messages import count_rows, listing, plain, quoted
 from otcate._utils._types import Label
 
 
+def check_assigned(treatment: np.ndarray, subject: str) -> None:
+    """Raise if any row's group is not known."""
+    if is_missing(treatment).any():
+        raise ValueError(
+            f"{subject} must have no missing value; it has {_counts(treatment)}. "
+            + NEVER_IMPUTED
+        )
+
+
+def _counts(treatment: np.ndarray) -> str:
+    levels, codes = factorize(treatment)
+    return listing(
+        f"{'missing' if level is None else repr(level)} ({count_rows(count)})"
+        for level, count in zip(plain_levels(levels), np.bincount(codes), strict=True)
+    )
+
+
 def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
     """Return the control label and the treated one."""
     levels = distinct(treatment)
-    missing = is_missing(levels)
-    if len(levels) != 2 or missing.any():
-        sizes = np.bincount(factorize(treatment)[1])
-        counts = listing(
-            f"{'missing' if unknown else repr(plain(level))} ({count_rows(int(count))})"
-            for level, unknown, count in zip(levels, missing, sizes, strict=True)
-        )
+    if len(levels) != 2:
         remedy = "Recode it, or keep the rows of two groups."
-        if np.count_nonzero(~missing) > 2:
+        if len(levels) > 2:
             remedy += " To compare each level with a control, use OneVsControl."
         if len(levels) == 1:
             remedy = (
-                f"With n_samples={sizes[0]} from one group there is nothing to "
+                f"With n_samples={len(treatment)} from one group there is nothing to "
                 "compare. If these rows are a training fold, use shuffled folds or "
                 "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
             )
         raise ValueError(
-            "The treatment must have two levels and no missing value; it has "
-            f"{counts}. {remedy}"
+            f"The treatment must have two levels; it has {_counts(treatment)}. {remedy}"
         )
     first, second = map(plain, levels)
     if control is None:

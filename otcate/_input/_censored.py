@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otcate._input._table import as_array
-from otcate._input._values import as_numbers, check_complete, tidy
+from otcate._input._values import NEVER_IMPUTED, as_numbers, check_complete, tidy
 from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import count_rows, quoted, warn
 from otcate.exceptions import DataWarning
@@ -104,6 +104,7 @@ def _read_times(values: np.ndarray) -> np.ndarray:
         raise TypeError(
             "`time` holds only True and False. The order is censored(time, event)."
         )
+    check_complete(values, "`time`", NEVER_IMPUTED)
     times = as_numbers(values, "`time`")
     if n_negative := int((times < 0).sum()):
         raise ValueError(
@@ -115,7 +116,7 @@ def _read_times(values: np.ndarray) -> np.ndarray:
 
 
 def _read_events(values: np.ndarray) -> np.ndarray:
-    check_complete(values, "`event`")
+    check_complete(values, "`event`", NEVER_IMPUTED)
     if values.dtype.kind == "b":
         return values
     if values.dtype.kind == "O" or not is_whole(values) or (values < 0).any():

@@ -15,7 +15,13 @@ from otcate._input._features import count_missing, holds_categories, is_readable
 from otcate._input._rows import Rows
 from otcate._input._sample import Sample
 from otcate._input._table import Table
-from otcate._input._values import as_numbers, check_complete, is_missing, plain_levels
+from otcate._input._values import (
+    IMPUTE,
+    as_numbers,
+    check_complete,
+    is_missing,
+    plain_levels,
+)
 from otcate._utils._choices import Choices
 from otcate._utils._levels import MANY_VALUES
 from otcate._utils._messages import count_rows, listing, warn
@@ -149,6 +155,15 @@ def readable_confounders(sample: Sample) -> list[int]:
     return [j for j in sample.roles.exogenous if is_readable(sample.table, j)]
 
 
+def varying_chances(sample: Sample) -> list[int]:
+    """Return the position of the known chances of treatment, if any differ.
+
+    The groups are alike only at equal chances, so default regressions read them too.
+    """
+    j = sample.roles.propensity
+    return [] if j is None or len(sample.table.factorize(j)[0]) == 1 else [j]
+
+
 def name_levels(levels: Iterable[Label]) -> str:
     """List levels in a message."""
     return listing("missing values" if v is None else repr(v) for v in levels)
@@ -162,7 +177,7 @@ def warn_of_missing(table: Table, positions: Iterable[int]) -> None:
         warn(
             f"Values are missing in {listing(found)}. The default models keep those "
             "rows, and treat 'missing' as a separate category. So they cannot adjust "
-            "for the unknown values. If there are many, impute them first.",
+            f"for the unknown values. {IMPUTE} can.",
             DataWarning,
         )
 

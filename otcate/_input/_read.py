@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otcate._input._arms import find_arms, find_labels
+from otcate._input._arms import check_assigned, find_arms, find_labels
 from otcate._input._features import find_levels
 from otcate._input._roles import Roles, encode, find_column, find_columns
 from otcate._input._rows import Rows, declared_order, read_rows
@@ -54,16 +55,23 @@ def read_fit_sample(
     position, values = _read_treatment(estimator, rows)
     labels = find_labels(values, estimator.control)
 
-    positions: tuple[int, ...] = ()
+    chances, positions = _find_chances(estimator, table, position), tuple[int, ...]()
     if find_mediators:
         keys = find_mediators(table, position)
+        if keys is None and chances is not None:
+            keys = [j for j in range(table.n_columns) if j not in (position, chances)]
         positions = find_columns(keys, table, "mediators", position)
+    if chances is not None and chances in positions:
+        raise ValueError(
+            f"`propensity` and `mediators` both name column {table.label(chances)}. A "
+            "known chance of treatment is no mediator; leave it out of `mediators`."
+        )
     levels = {
         j: find_levels(table, j)
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
-    roles = Roles(table.titles, position, labels, positions, levels)
+    roles = Roles(table.titles, position, labels, positions, levels, propensity=chances)
 
     sample = assemble(rows, roles, values == labels[1])
     for treated, group in enumerate(sample.groups):
@@ -89,10 +97,25 @@ def _read_treatment(owner: BaseEstimator, rows: Rows) -> tuple[int | None, np.nd
         raise ValueError(f"The treatment {fault}. {forms}")
     if treatment is None:
         position = find_column(owner.treatment, rows.table, "treatment")
-        return position, rows.table.column(position)
-    if np.isscalar(treatment):
+        treatment = rows.table.column(position)
+        subject = f"The treatment, column {rows.table.label(position)},"
+    elif np.isscalar(treatment):
         raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
-    return None, treatment
+    else:
+        position, subject = None, "The treatment"
+    check_assigned(treatment, subject)
+    return position, treatment
+
+
+def _find_chances(
+    owner: BaseEstimator, table: Table, treatment: int | None
+) -> int | None:
+    """Return the position of the column that `propensity` names, if it names one."""
+    key = getattr(owner, "propensity", None)
+    if not isinstance(key, str | Integral | tuple):
+        return None
+    (position,) = find_columns([key], table, "propensity", treatment)
+    return position
 
 
 def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
@@ -107,7 +130,11 @@ def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
             order = table.categories(position) or declared_order(table.series(position))
         return find_arms(values, rows.weight, estimator.control, order)
 
-    roles = Roles(table.titles, position, choices.make("labels", find), ())
+    labels, chances = (
+        choices.make("labels", find),
+        _find_chances(estimator, table, position),
+    )
+    roles = Roles(table.titles, position, labels, (), propensity=chances)
     return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
 
 
@@ -191,7 +218,9 @@ def lacks_treatment(table: Table, roles: Roles) -> bool:
     """Whether `table` has the columns seen at `fit` except for the treatment."""
     if table.names is None:
         return table.n_columns == len(roles.names) - 1
-    return list(table.titles) == [roles.names[j] for j in roles.covariates]
+    return list(table.titles) == [
+        name for j, name in enumerate(roles.names) if j != roles.treatment
+    ]
 
 
 def assemble(rows: Rows, roles: Roles, group: np.ndarray) -> Sample:

@@ -32,6 +32,8 @@ class Roles:
         The labels of each categorical mediator, by position.
     weights : (int, ndarray) or None
         If the rows came with weights: the rows' fingerprint, and those weights.
+    propensity : int or None
+        The position of a column of known chances of treatment.
     """
 
     names: tuple[str, ...]
@@ -40,11 +42,13 @@ class Roles:
     mediators: tuple[int, ...]
     levels: dict[int, tuple[Label, ...]] = field(default_factory=dict)
     weights: tuple[int, np.ndarray] | None = None
+    propensity: int | None = None
 
     @property
     def covariates(self) -> list[int]:
-        """The positions of every column but the treatment."""
-        return [j for j in range(len(self.names)) if j != self.treatment]
+        """The positions of every column but the treatment and its known chances."""
+        others = self.treatment, self.propensity
+        return [j for j in range(len(self.names)) if j not in others]
 
     @property
     def exogenous(self) -> list[int]:
@@ -55,6 +59,12 @@ class Roles:
     def mediator_names(self) -> list[str]:
         """The mediators' names, in the user's order."""
         return [self.names[j] for j in self.mediators]
+
+    def role_of(self, position: int) -> str:
+        """Say in a message what a column is, if it is not exogenous."""
+        if position == self.propensity:
+            return "the known `propensity`"
+        return "the treatment" if position == self.treatment else "a mediator"
 
     def group_name(self, level: int) -> str:
         """Name a group in a message: ``"treated group ('yes')"``."""

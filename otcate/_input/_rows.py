@@ -14,10 +14,12 @@ from sklearn.exceptions import DataConversionWarning
 from otcate._input._arrow import as_dictionary, declared_labels
 from otcate._input._censored import is_censored, read_censored
 from otcate._input._table import Table, as_array, as_table, private_copy
-from otcate._input._values import as_numbers, check_complete, tidy
-from otcate._utils._messages import count_rows, plain, warn
+from otcate._input._values import NEVER_IMPUTED, as_numbers, check_complete, tidy
+from otcate._utils._levels import distinct_rows, is_whole
+from otcate._utils._messages import check_option, count_rows, plain, warn
 from otcate._utils._rows import as_slice, take_rows
 from otcate._utils._types import Label
+from otcate._utils._weights import effective_size
 from otcate.exceptions import DataWarning
 
 
@@ -30,7 +32,9 @@ class Rows:
     table : Table
     weight : ndarray of shape (n_rows,)
         Ones, unless `is_weighted`. It is never changed: it may be the caller's.
-    y, clusters : ndarray of shape (n_rows,) or None
+    y, clusters, strata : ndarray of shape (n_rows,) or None
+    counts : ndarray of shape (n_rows,) or None
+        How many people share each row's weight, unless it is one in all rows.
     treatment : ndarray of shape (n_rows,), one label for all rows, or None
     treatment_order, y_order : list
         The categories that their dtypes list, which an array loses.
@@ -41,6 +45,8 @@ class Rows:
     is_weighted: bool = False
     y: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    counts: np.ndarray | None = None
     treatment: Any = None
     treatment_order: Sequence[Label] = ()
     y_order: Sequence[Label] = ()
@@ -52,6 +58,21 @@ class Rows:
     def unit(self) -> np.ndarray:
         """Each row's independent unit: the code of its cluster, or its own position."""
         return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    def n_people(self, rows: np.ndarray) -> float:
+        """Return how many the rows at these positions stand for."""
+        return len(rows) if self.counts is None else float(self.counts[rows].sum())
+
+    def size_under(
+        self, weight: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> float:
+        """Return the effective number of people in some rows, under other weights."""
+        counts = None if self.counts is None else self.counts[rows]
+        return effective_size(weight[rows], counts)
+
+    def per_person(self, values: np.ndarray) -> np.ndarray:
+        """Return values whose squares add up as if each row's people shared its own."""
+        return values if self.counts is None else values / self.counts**0.5
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -99,8 +120,11 @@ def read_rows(
     treatment: Any = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weight_type: str = "survey",
 ) -> Rows:
     """Read the arguments of these names."""
+    check_option("weight_type", weight_type, ["survey", "frequency"])
     table = as_table(X)
     rows = Rows(table=table, weight=np.broadcast_to(1.0, table.n_rows))
     if y is not None:
@@ -109,16 +133,22 @@ def read_rows(
     if np.isscalar(treatment):
         rows.treatment = plain(treatment)
     elif treatment is not None:
-        rows.treatment = _read_vector(treatment, table, "treatment")
+        rows.treatment = read_vector(treatment, table, "treatment")
         rows.treatment_order = declared_order(treatment)
     if sample_weight is not None:
         rows.weight, rows.is_weighted = _read_weights(sample_weight, table), True
+    if weight_type == "frequency":
+        rows.counts = _read_counts(rows)
     if clusters is not None:
-        rows.clusters = _read_clusters(clusters, table)
+        rows.clusters = _read_labels(clusters, table, "clusters")
+    if strata is not None:
+        rows.strata = _read_labels(strata, table, "strata")
+        if rows.clusters is not None:  # Unit 1 of two strata is two units.
+            rows.clusters = distinct_rows([rows.strata, rows.clusters])[1]
     return rows
 
 
-def _read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
+def read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
     """Return the argument `name` as a tidy column, matched to `table` by position."""
     array = as_array(values)
     if name == "y" and array.ndim == 2 and array.shape[1] == 1:
@@ -165,7 +195,8 @@ def declared_order(column: object, *, only_ordered: bool = False) -> list[Label]
 
 
 def _read_weights(sample_weight: ArrayLike, table: Table) -> np.ndarray:
-    values = _read_vector(sample_weight, table, "sample_weight")
+    values = read_vector(sample_weight, table, "sample_weight")
+    check_complete(values, "`sample_weight`", NEVER_IMPUTED)
     weight = as_numbers(values, "`sample_weight`")
     if weight.min() < 0:
         raise ValueError(
@@ -177,20 +208,36 @@ def _read_weights(sample_weight: ArrayLike, table: Table) -> np.ndarray:
     return weight
 
 
-def _read_clusters(clusters: ArrayLike, table: Table) -> np.ndarray:
-    if isinstance(clusters, str):
+def _read_counts(rows: Rows) -> np.ndarray:
+    if not rows.is_weighted:
         raise ValueError(
-            f"`clusters` takes one label per row, not a name: pass data[{clusters!r}], "
+            "weight_type='frequency' says how to read `sample_weight`, which is not "
+            "given. Pass each row's number of people there."
+        )
+    if not is_whole(rows.weight):
+        fractions = rows.weight[rows.weight % 1 > 0]
+        raise ValueError(
+            "With weight_type='frequency', `sample_weight` counts people, but it has "
+            f"fractions in {count_rows(len(fractions))}, such as {fractions[0]:.17g}. "
+            "Pass whole numbers; or for a survey's weights, leave `weight_type` out."
+        )
+    return rows.weight
+
+
+def _read_labels(given: ArrayLike, table: Table, name: str) -> np.ndarray:
+    if isinstance(given, str):
+        raise ValueError(
+            f"`{name}` takes one label per row, not a name: pass data[{given!r}], "
             "and keep that column out of X unless it is a covariate."
         )
-    labels = _read_vector(clusters, table, "clusters")
-    check_complete(labels, "`clusters`")
+    labels = read_vector(given, table, name)
+    check_complete(labels, f"`{name}`", NEVER_IMPUTED)
     return labels
 
 
 def _read_outcome(y: ArrayLike, table: Table) -> np.ndarray:
     """Refuse durations and dates, which have no unit and would pass for classes."""
-    values = _read_vector(y, table, "y")
+    values = read_vector(y, table, "y")
     kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
     if any(issubclass(kind, timedelta) for kind in kinds):
         raise TypeError(

@@ -188,7 +188,8 @@ class Sample(Rows):
         if list(roles.mediators) == roles.covariates and not roles.levels:
             return self.table.of_numbers(roles.mediators, mediators, picked)
         table = self.table.take(picked).replace(self._as_columns(mediators))
-        return table if roles.treatment is None else table.select(roles.covariates)
+        is_all = len(roles.covariates) == table.n_columns
+        return table if is_all else table.select(roles.covariates)
 
     def _as_columns(self, mediators: np.ndarray) -> dict[int, np.ndarray | Labels]:
         columns: dict[int, np.ndarray | Labels] = {}

@@ -14,6 +14,13 @@ from otcate._utils._types import Label
 _Number = Real | Decimal | np.bool_
 _NUMERAL = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 
+IMPUTE = 'cross_fit(..., missing="impute")'
+NEVER_IMPUTED = 'Drop those rows, or fill them in: missing="impute" does not.'
+_DROP_OR_IMPUTE = (
+    f"{IMPUTE} and its short forms keep such rows, by multiple imputation. Elsewhere, "
+    "drop them first: to fill in one value for each would bias the effects."
+)
+
 
 def _is_null(value: object) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
@@ -53,8 +60,10 @@ def plain_levels(levels: np.ndarray) -> list[Label]:
     return [None if missing else plain(level) for level, missing in pairs]
 
 
-def check_complete(values: np.ndarray, subject: str) -> None:
-    """Raise if a tidy column has missing or infinite values."""
+def check_complete(
+    values: np.ndarray, subject: str, remedy: str = _DROP_OR_IMPUTE
+) -> None:
+    """Raise if a tidy column has infinite values, or missing ones with this remedy."""
     if values.dtype.kind in "biu":
         return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
@@ -63,7 +72,7 @@ def check_complete(values: np.ndarray, subject: str) -> None:
         fault = "missing (NaN)" if missing else "infinite"
         raise ValueError(
             f"{subject} is {fault} in {count_rows(missing or int(bad.sum()))}. "
-            "Drop or impute those rows first."
+            + (remedy if missing else "Drop or mend those rows first.")
         )
 
 

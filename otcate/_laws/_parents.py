@@ -14,7 +14,7 @@ from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_PILOT, as_slice
 from otcate._utils._weights import effective_size
 
-_ROWS_PER_PARENT = 3
+ROWS_PER_PARENT = 3
 
 Columns = Sequence[np.ndarray]
 
@@ -109,7 +109,7 @@ class Parents:
             return self._pilot
         return self, slice(None)
 
-    def suffice(self, each: int = _ROWS_PER_PARENT) -> bool:
+    def suffice(self, each: int = ROWS_PER_PARENT) -> bool:
         """Whether there are this many rows for each parent and for the intercept."""
 
         def suffice() -> bool:

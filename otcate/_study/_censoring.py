@@ -1,6 +1,7 @@
 """The stand-ins of a study with a censored outcome, each from models without it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -71,6 +72,17 @@ class Censoring:
         stand_ins = StandIns.unstack(sums)
         checks = list(check_follow_up(sample, outcome, stand_ins))
         return cls(outcome, sample.target, times, stand_ins, checks)
+
+    def take(self, rows: slice) -> Self:
+        """Return that of some rows."""
+        stand_ins = StandIns(*(x[..., rows] for x in self.stand_ins))
+        return replace(self, y=self.y[rows], stand_ins=stand_ins)
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        """Return that of these rows, and then of the others'."""
+        every = zip(self.stand_ins, *(one.stand_ins for one in others), strict=True)
+        stand_ins = StandIns(*(np.concatenate(own, axis=-1) for own in every))
+        return replace(self, y=np.tile(self.y, 1 + len(others)), stand_ins=stand_ins)
 
     def unfollowed(self, rows: np.ndarray, weight: np.ndarray) -> float:
         """Return the share of some rows that is at risk when hardly any is followed.

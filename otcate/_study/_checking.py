@@ -16,14 +16,23 @@ from otcate._checks._hidden import Leftover, check_hidden
 from otcate._checks._leftover import check_residuals
 from otcate._checks._overlap import check_levels
 from otcate._checks._table import TOLERATED_SHARE, Check
-from otcate._input import Sample, encode_confounders, spot_rows, with_mediators
+from otcate._input import (
+    NUMBERED_WITHIN_STRATA,
+    Sample,
+    encode_confounders,
+    spot_rows,
+    with_mediators,
+)
 from otcate._study._nuisances import Nuisances
 from otcate._study._scores import Contrast, Regime
 from otcate._study._study import Study
 from otcate._utils._rows import FOR_A_CHECK
-from otcate._utils._weights import effective_size, rare_weight
-from otcate.effects._contrasts import TARGETS, in_target
+from otcate._utils._weights import rare_weight
+from otcate.effects._contrasts import OVERLAP, TARGETS
+from otcate.effects._propensity import check_known
 from otcate.exceptions import OverlapWarning
+
+_LEAST_CLUSTERS = 5
 
 
 def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]:
@@ -31,7 +40,8 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
     sample, roles = study.sample, study.sample.roles
     if study.settled[0].mediators is None and not roles.exogenous:
         yield from check_unnamed(sample)
-    yield from study.checks_of_steps
+    yield from study.early_checks
+    yield from _check_units(study)
     if study.settled[0].propensity is None:
         yield from check_unread(sample, study.unread, "The propensity")
     elif roles.mediators or not study.has_own_outcome_model:
@@ -41,6 +51,8 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
     yield from check_far_columns(sample, with_y=study.outcome.may_hold_codes)
     for level, fitted in enumerate(nuisances, 1):
         rows, pair = sample.pair(level)
+        if (known := study.known_chances) is not None:
+            yield check_known(pair, known[rows], _where(study, level))
         some = spot_rows(pair, FOR_A_CHECK)
         rows, pair = rows[some], pair.take(some)
         own = pair.level
@@ -49,6 +61,20 @@ def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]
         pair = replace(pair, weight=pair.weight * fitted.p[1 - own, rows])
         observed, expected = study.observed[:, rows].T, fitted.n[own, own, :, rows]
         yield from check_residuals(pair, observed, expected, "the models")
+
+
+def _check_units(study: Study) -> Iterator[Check]:
+    if (clusters := study.sampling.clusters) is None or study.sampling.strata:
+        return
+    if (count := clusters.max() + 1) < _LEAST_CLUSTERS:
+        yield Check(
+            "few clusters",
+            "clusters",
+            _LEAST_CLUSTERS - count,
+            0,
+            f"There are only {count} clusters, so the errors are very rough.",
+            NUMBERED_WITHIN_STRATA,
+        )
 
 
 def _check_hidden(
@@ -91,11 +117,13 @@ def check_overlap(
         return min(sum(_unmatched(contrast, r, target, weight) for r in regimes[:2]), 1)
 
     share = unmatched(contrast.target)
-    remedy = "Keep the rows that could be in either group."
+    remedy = 'target="overlap" averages over the rows that could be in either group.'
+    if contrast.target == OVERLAP:
+        remedy = "Hardly any row could be in either group. Adjust for fewer columns."
     if share > TOLERATED_SHARE:
         sound = [target for target in TARGETS if unmatched(target) <= TOLERATED_SHARE]
         if sound:
-            remedy = f'The groups do overlap for target="{sound[-1]}": consider that.'
+            remedy += f' The groups do overlap for target="{sound[-1]}": consider that.'
     yield Check(
         "overlap",
         name + where,
@@ -124,11 +152,12 @@ def _unmatched(
     contrast: Contrast, regime: Regime, target: str, weight: np.ndarray
 ) -> float:
     """Return the share of the target for which the outcome's group has no rows."""
-    own = weight[contrast.groups[regime.outcome]]
-    most = rare_weight(effective_size(own[own > 0]))
-    counted = in_target(contrast.study.sample.is_treated, target)
-    total = weight.sum(where=counted)
-    far = np.flatnonzero(contrast.odds(regime, target) > most * total / own.sum())
+    rows, counted = contrast.groups[regime.outcome], contrast.members_of(target)
+    most = rare_weight(contrast.study.sample.size_under(weight, rows))
+    total = weight @ counted
+    far = np.flatnonzero(
+        contrast.odds(regime, target) > most * total / weight[rows].sum()
+    )
     if len(far) and regime.outcome != regime.mediators:
         counted = contrast.weights(Regime(regime.mediators, regime.mediators)).factor
         total = weight @ counted
@@ -137,6 +166,7 @@ def _unmatched(
 
 def check_categories(contrast: Contrast) -> Iterator[Check]:
     """Check that both groups have each category of the target."""
-    if exogenous := contrast.study.sample.roles.exogenous:
-        _, pair = contrast.study.sample.pair(contrast.level)
+    exogenous = contrast.study.sample.roles.exogenous
+    if exogenous and contrast.target != OVERLAP:
+        _, pair = contrast.study.part(0).sample.pair(contrast.level)
         yield from check_levels(pair, exogenous, TARGETS[contrast.target])

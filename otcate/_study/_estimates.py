@@ -49,11 +49,12 @@ class Estimates:
 
         `slopes` are those in a row's own outcome, and `pulls` its shares in the fit.
         """
-        weight, clusters = contrast.study.sample.weight, contrast.study.sample.clusters
-        n_units = len(weight) if clusters is None else clusters.max() + 1
-        values, influence = np.empty(len(scores)), np.empty((len(scores), n_units))
+        weight, sampling = contrast.study.sample.weight, contrast.study.sampling
+        values = np.empty(len(scores))
         for k, own in enumerate(scores):
-            mean = Estimate.of_mean(own, weight, clusters, pulls[k])
+            mean = Estimate.of_mean(own, weight, sampling, pulls[k])
+            if not k:
+                influence = np.empty((len(scores), len(mean.influence)))
             values[k], influence[k] = mean.value, mean.influence
         leverage = None if slopes is None else slopes * weight / weight.sum()
         return cls(contrast, output, values, influence, leverage)
@@ -71,16 +72,21 @@ class Estimates:
 
     def each(self) -> list[Estimate]:
         """Return them one by one, with errors that allow for unseen events."""
-        estimates = list(map(Estimate, self.values, self.influence))
+        study, groups = self.contrast.study, self.contrast.groups
+        pairs = zip(self.values, self.influence, strict=True)
+        estimates = [Estimate(*pair, study.sampling.units) for pair in pairs]
         if self.leverage is None:
             return estimates
-        study, groups = self.contrast.study, self.contrast.groups
-        units = self.leverage * 0
+        units, counts = (
+            study.sample.per_person(self.leverage).copy(),
+            study.sample.counts,
+        )
         for rows, events in zip(groups, study.events(self.output, groups), strict=True):
             size = study.size_of_event(self.output, events.usual)
             is_event = study.seen[self.output, rows] != events.usual
-            for own, leverage in zip(units, self.leverage[:, rows], strict=True):
-                own[rows] = size * leverage * _unseen_rate(leverage, is_event) ** 0.5
+            people = 1.0 if counts is None else counts[rows]
+            for own in units:
+                own[rows] *= size * _unseen_rate(own[rows], is_event, people) ** 0.5
         return list(map(Estimate.with_units, estimates, units))
 
 
@@ -93,12 +99,14 @@ def events_are_rare(contrast: Contrast, n_estimates: int) -> bool:
     )
 
 
-def _unseen_rate(leverage: np.ndarray, is_event: np.ndarray) -> float:
+def _unseen_rate(
+    leverage: np.ndarray, is_event: np.ndarray, people: np.ndarray | float
+) -> float:
     """Return the unseen events per row, among the rows that one estimate rests on."""
     if not (total := leverage @ leverage):
         return 0.0
     share = leverage**2 / total
-    n_rows = 1 / (share @ share)
+    n_rows = 1 / (share @ (share / people))
     return Events(n_rows * (share @ is_event), n_rows, 0).unseen * OF_UNSEEN / n_rows
 
 
@@ -139,4 +147,7 @@ def lines_along(
         margin = stdtrit(freedom, (1 + chance) / 2) * error
         lines |= {f"{name}low": value - margin, f"{name}high": value + margin}
     p = 2 * stdtr(freedom, -np.abs(value) / np.where(error > 0, error, 1))
-    return lines | {"p_value": np.where(error > 0, p, value == 0)}
+    lines["p_value"] = np.where(error > 0, p, value == 0)
+    between = matrix @ [one.between for one in estimates]
+    share = (between**2).sum(axis=1) / np.where(error > 0, error**2, 1)
+    return lines | {"missing_information": share if between.size else share + np.nan}

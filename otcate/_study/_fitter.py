@@ -33,10 +33,14 @@ class CrossFitter:
 
     @cached_property
     def checks(self) -> list[Check]:
-        """The checks that no question changes. They warn when they are first run."""
-        nuisances = self.nuisances
-        warn_of_missing(self.study.sample.table, self.study.adjusted)
-        report(checks := list(check_study(self.study, nuisances)))
+        """The checks that no question changes. They warn when they are first run.
+
+        Of imputed data sets, they look at the first.
+        """
+        study, rows = self.study.part(0), self.study.sampling.parts[0]
+        nuisances = [own.take(rows) for own in self.nuisances]
+        warn_of_missing(study.sample.table, study.adjusted)
+        report(checks := list(check_study(study, nuisances)))
         return checks
 
     def contrasts(self, target: str) -> list[Contrast]:

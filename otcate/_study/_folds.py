@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from otcate._input import Sample
-from otcate._utils._levels import distinct, factorize
+from otcate._input import NUMBERED_WITHIN_STRATA, Origin, Sample
+from otcate._utils._levels import distinct, distinct_rows, factorize
 from otcate._utils._messages import check_integer, warn
 from otcate._utils._progress import begin
 from otcate._utils._rows import narrow
@@ -32,7 +32,7 @@ FoldFit = Callable[[np.ndarray, np.ndarray], Predictions]
 
 def make_folds(
     sample: Sample,
-    is_kept: np.ndarray,
+    origin: Origin,
     cv: Any,
     n_repeats: Any,
     rng: np.random.Generator,
@@ -45,7 +45,8 @@ def make_folds(
     """
     unit = np.arange(len(sample)) if split_clusters else sample.unit
     if isinstance(n_repeats, str) and n_repeats == "auto":
-        chosen = next((n for most, n in _REPEATS.items() if len(unit) <= most), 1)
+        n_people = sample.n_people(np.arange(len(unit)))
+        chosen = next((n for most, n in _REPEATS.items() if n_people <= most), 1)
         n_repeats = chosen if isinstance(cv, Integral) else 1
     check_integer("n_repeats", n_repeats, least=1)
     if not isinstance(cv, Integral):
@@ -53,7 +54,7 @@ def make_folds(
             raise ValueError(
                 "`n_repeats` needs a number as `cv`. Leave one of them out."
             )
-        fold = _given_folds(sample, is_kept, seeded_splitter(cv, rng))
+        fold = _given_folds(sample, origin, seeded_splitter(cv, rng))
         _check_given_folds(sample, fold, split_clusters)
         return fold[None]
 
@@ -64,13 +65,19 @@ def make_folds(
     for level, rows in sample.split():
         count = np.count_nonzero(np.bincount(unit[rows]))
         if count < each * int(cv):
+            may_repeat = what == "clusters" and sample.strata is None
             raise ValueError(
                 f"The {sample.roles.group_name(level)} has {count} {what}, and "
-                f"cv={cv} folds need {each * cv}. Lower `cv`, or add data."
+                f"cv={cv} folds need {each * cv}. "
+                + f"{NUMBERED_WITHIN_STRATA} If not: " * may_repeat
+                + "Lower `cv`, or add data."
             )
     folds = np.empty((n_repeats, len(size)), np.intp)
     turns = np.arange(len(size)) % cv  # So that each fold gets all groups.
     levels, rank = factorize(mean_level)
+    if sample.counts is not None and what == "rows":  # And a part of each large count.
+        is_shared = np.bincount(origin.rows, sample.counts > 1)[origin.rows] > 0
+        levels, rank = distinct_rows([rank, (origin.rows + 1) * is_shared])
     rank = narrow(rank, len(levels))  # Small integers sort in linear time.
     for fold in folds:
         order = rng.random(len(size)).argsort()
@@ -78,7 +85,7 @@ def make_folds(
     return narrow(folds, int(cv))[:, unit]
 
 
-def _given_folds(sample: Sample, is_kept: np.ndarray, cv: Any) -> np.ndarray:
+def _given_folds(sample: Sample, origin: Origin, cv: Any) -> np.ndarray:
     unit, needs_groups = sample.unit, "Group" in type(cv).__name__
     if needs_groups and sample.clusters is None:
         warn(
@@ -91,12 +98,9 @@ def _given_folds(sample: Sample, is_kept: np.ndarray, cv: Any) -> np.ndarray:
         unit if needs_groups or (is_custom and unit.max() + 1 < len(unit)) else None
     )
     splits = list(check_cv(cv).split(unit, sample.level, groups))
-    if all(
-        len(train) + len(test) == len(is_kept) > len(unit) for train, test in splits
-    ):
-        # These are positions in X, which count the rows of weight 0 too.
-        kept = np.flatnonzero(is_kept)
-        splits = [[np.isin(kept, x).nonzero()[0] for x in split] for split in splits]
+    if all(len(train) + len(test) == origin.table.n_rows for train, test in splits):
+        # These are positions in X, which has the rows of weight 0 too.
+        splits = [[np.isin(origin.rows, x).nonzero()[0] for x in own] for own in splits]
     tested = np.sort(np.concatenate([test for _, test in splits]))
     if not np.array_equal(tested, np.arange(len(unit))) or any(
         len(train) + len(test) != len(unit) for train, test in splits
@@ -180,6 +184,23 @@ def fit_folds(
     # A fold may lack a rare level or class, which says nothing about the whole.
     log.give(len(tasks), ignored=(DataWarning, OverlapWarning))
     return dict(zip(tasks, results, strict=True))
+
+
+def for_each_data_set(
+    work: Callable[..., _T], tasks: list[tuple], n_jobs: int | None, title: str
+) -> list[_T]:
+    """Return ``work(*task)`` for the task of each imputed data set."""
+    results, log = [], WarningLog()
+    with closing(attempt_all(work, tasks, n_jobs, log, title)) as attempts:
+        for attempt in attempts:
+            if attempt.value is None:
+                raise ValueError(
+                    "The work on an imputed data set failed. If a column has a rare "
+                    f"level, merge that. The cause:\n{attempt.failure}"
+                )
+            results.append(attempt.value)
+    log.give(len(tasks), ignored=(DataWarning, OverlapWarning))  # The first has told.
+    return results
 
 
 def _fit_fold(

@@ -9,20 +9,25 @@ from otcate._study._censoring import Censoring
 from otcate._study._study import Study
 from otcate._survival._baseline import CENSORED, COMPETING, EVENT, FOLLOWED, Exits
 from otcate._utils._levels import FEW_VALUES, distinct, is_whole
-from otcate._utils._messages import listing
+from otcate._utils._messages import count_rows, listing
 
 
 def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
     """Say what the rows are, and the outcome: its mean, or its law `as_a_whole`."""
     sample, labels = study.sample, study.sample.roles.labels
     groups = [
-        f"{len(study.members[k]):,} {'treated' if k else 'controls'} ({labels[k]!r})"
+        f"{sample.n_people(study.members[k]):,.0f} {'treated' if k else 'controls'} ({labels[k]!r})"
         for k in (*study.levels, 0)
     ]
     rows = listing(groups, 12)
     if sample.clusters is not None:
         rows += f", in {sample.clusters.max() + 1:,} clusters"
-    lines = [f"Rows: {rows}."]
+    if strata := study.sampling.strata:
+        count = (
+            "1 stratum" if len(strata.sizes) == 1 else f"{len(strata.sizes):,} strata"
+        )
+        rows += f", from {count} with {strata.freedom:,.0f} degrees of freedom"
+    lines = [f"Rows: {rows}.", *_describe_design(study)]
     if study.censoring:
         return [*lines, *_describe_follow_up(study, study.censoring, as_a_whole)]
     label = study.outcome.positive_label
@@ -40,6 +45,17 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
     if study.is_binary and study.outcome.is_single:
         lines.append(f"Events: {_count(study, study.observed[0] > 0)}.")
     return lines
+
+
+def _describe_design(study: Study) -> Iterator[str]:
+    if study.is_a_table:
+        n_rows = study.origin.table.n_rows
+        yield f"Weights: counts of people; each counts as a row. X has {count_rows(n_rows)}."
+    elif study.sample.is_weighted:
+        yield "Weights: a survey's; they do not stand for repeated rows."
+    if study.imputed is not None:
+        counts = listing((f"{n:,} in {name}" for name, n in study.imputed.items()), 20)
+        yield f"Imputed {study.sampling.n_imputations} times: {counts or 'no value'}."
 
 
 def _describe_follow_up(
@@ -63,9 +79,12 @@ def _describe_follow_up(
 
 def _count(study: Study, flags: np.ndarray) -> str:
     """Say how many rows of each group are flagged."""
-    labels = study.sample.roles.labels
+    labels, flagged = (
+        study.sample.roles.labels,
+        [own[flags[own]] for own in study.members],
+    )
     counts = [
-        f"{np.count_nonzero(flags[study.members[k]]):,} among the "
+        f"{study.sample.n_people(flagged[k]):,.0f} among the "
         + (f"treated ({labels[k]!r})" if k else "controls")
         for k in (*study.levels, 0)
     ]
@@ -81,6 +100,10 @@ def describe_adjustment(study: Study) -> Iterator[str]:
         yield (f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for.")
     if own:
         yield f"Left to the outcome model that was given: {own}."
+    if (known := study.known_chances) is not None:
+        j = study.sample.roles.propensity
+        source = f"{known[0]:g}" if j is None else f"in {names[j]}"
+        yield f"The chance of treatment is known: {source}."
     if study.has_fixed_effects:
         yield "A confounder names the clusters, so the folds split them."
     if some := [names[j] for j in study.adjusted if count_missing(table, j)]:

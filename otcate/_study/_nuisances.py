@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Table, with_mediators
-from otcate._study._folds import Predictions, predict_held_out
+from otcate._study._folds import Predictions, for_each_data_set, predict_held_out
 from otcate._study._study import Study
 from otcate._tuning._learner import AdditiveLearner
+from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._warnings import collect_warnings
 from otcate._utils._weights import NEGLIGIBLE
@@ -38,6 +39,8 @@ class Nuisances:
         For each regression that was fitted: of what, given what, and by which model.
     caps : tuple of str
         What the default models lack because of their size.
+    of_all : ndarray of shape (n_groups, n_rows), optional
+        As `p`, if there are more groups.
     """
 
     p: np.ndarray
@@ -46,14 +49,68 @@ class Nuisances:
     n: np.ndarray
     models: list[tuple[str, str, str]]
     caps: tuple[str, ...] = ()
+    of_all: np.ndarray | None = None
+
+    @property
+    def arrays(self) -> list[str]:
+        """The names of the predictions."""
+        return ["p", "r", "m", "n"] + ["of_all"] * (self.of_all is not None)
+
+    def take(self, rows: slice) -> "Nuisances":
+        """Return those of some rows."""
+        return replace(self, **{k: getattr(self, k)[..., rows] for k in self.arrays})
+
+    @property
+    def chances(self) -> np.ndarray:
+        """Those of all groups."""
+        return self.p if self.of_all is None else self.of_all
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """Each row's overlap weight; for two groups, ``p_0 p_1`` (Li and Li, 2019)."""
+        return 1 / (1 / self.chances).sum(axis=0)
 
 
 def fit_nuisances(study: Study) -> list[Nuisances]:
-    """Cross-fit those of each level but the control."""
-    sample, fit, result = study.sample, _FoldFit(study), []
+    """Cross-fit those of each level but the control.
+
+    Imputed data sets are fitted one by one, and all repeat the tuning of the first.
+    """
+    fit = _FoldFit(study.part(0))
+    first = _cross_fit(fit)
+    if (m := study.sampling.n_imputations) == 1:
+        return first
+    tuned = [learner.choices for learner in fit.defaults()]
+    tasks = [(replace(study.part(k), n_jobs=1), tuned) for k in range(1, m)]
+    others = for_each_data_set(_refit, tasks, study.n_jobs, "Fitting the data sets")
+    return join_nuisances([first, *others])
+
+
+def _refit(study: Study, tuned: list[Choices]) -> list[Nuisances]:
+    fit = _FoldFit(study)
+    for learner, choices in zip(fit.defaults(), tuned, strict=True):
+        learner.choices = choices.repeated()
+    return _cross_fit(fit)
+
+
+def join_nuisances(parts: Sequence[list[Nuisances]]) -> list[Nuisances]:
+    """Return those of several data sets' rows, one set after another."""
+    return [
+        replace(
+            own[0],
+            **{
+                k: np.concatenate([getattr(one, k) for one in own], -1)
+                for k in own[0].arrays
+            },
+        )
+        for own in zip(*parts, strict=True)
+    ]
+
+
+def _cross_fit(fit: "_FoldFit") -> list[Nuisances]:
+    study, sample, result = fit.study, fit.study.sample, []
     found = predict_held_out(fit, sample.weight, study.folds, study.n_jobs)
-    shares = np.bincount(sample.level, sample.weight)[:, None] / sample.weight.sum()
-    p = found.get("p", np.broadcast_to(shares, (len(shares), len(sample))))
+    p = found["p"] if "p" in found else _without_a_model(study)
     p = (p / p.sum(axis=0)).clip(NEGLIGIBLE)
     reads_more = study.has_own_outcome_model and study.unread
     for level in study.levels:
@@ -61,12 +118,22 @@ def fit_nuisances(study: Study) -> list[Nuisances]:
         r = found["r", level].clip(NEGLIGIBLE) if sample.roles.mediators else own
         if ("n", level) in found:
             n = found["n", level]
-        elif study.adjusted or (reads_more and not sample.roles.mediators):
+        elif study.given or (reads_more and not sample.roles.mediators):
             n = np.stack([m, m], axis=1)
         else:  # Constants need no folds: the total is the raw gap.
             n = np.stack([_constants(study, values, level) for values in m])
-        result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps()))
+        of_all = p if len(p) > 2 else None
+        result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps(), of_all))
     return share_the_controls(result)
+
+
+def _without_a_model(study: Study) -> np.ndarray:
+    """Return the groups' chances, up to a factor: those known, or their shares."""
+    sample = study.sample
+    if (known := study.known_chances) is not None:
+        return np.array([1 - known, *[known] * len(study.levels)])
+    shares = np.bincount(sample.level, sample.weight)[:, None] / sample.weight.sum()
+    return np.broadcast_to(shares, (len(shares), len(sample)))
 
 
 def share_the_controls(levels: list[Nuisances]) -> list[Nuisances]:
@@ -84,7 +151,7 @@ def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
 
     Returns, for each level but the control, an array (2, n_variables, n_rows).
     """
-    if not study.adjusted:
+    if not study.given:
         return [_constants(study, variables, level) for level in study.levels]
     confounders = study.confounders()
     learners = {
@@ -105,31 +172,32 @@ class _FoldFit:
         self.study, sample = study, study.sample
         confounders = study.confounders()
         every = with_mediators(confounders, sample)
-        given, n_groups = study.settled[0].propensity, len(study.members)
+        n_groups = len(study.members)
         self.p: Learner | None = None
-        if given is not None and sample.roles.exogenous:
+        if study.has_own_propensity and sample.roles.exogenous:
             self.p = _given_propensity(study, sample.roles.exogenous, n_groups)
-        elif study.adjusted:
+        elif study.adjusted and study.known_chances is None:
             self.p = default_learner(study, confounders, n_classes=n_groups)
         self.m = {k: _outcome_learner(study, every, k) for k in study.levels}
         self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
         of_user = _propensity_of_mediators(study)
         for k in study.levels if sample.roles.mediators else ():
             self.r[k] = of_user or default_learner(study, every, k, n_classes=2)
-            if study.adjusted:
+            if study.given:
                 make = partial(default_learner, study, confounders, k, by_group=True)
                 self.n[k] = [make() for _ in range(2 * len(study.observed))]
-        for learner in self._defaults():  # Refuse before any of them takes its time.
+        for learner in self.defaults():  # Refuse before any of them takes its time.
             learner.check_size()
 
-    def _defaults(self) -> list[AdditiveLearner]:
+    def defaults(self) -> list[AdditiveLearner]:
+        """List the learners that are ours."""
         every = [self.p, *self.r.values(), *(learner for learner, _ in self.m.values())]
         every += [learner for own in self.n.values() for learner in own]
         return [learner for learner in every if isinstance(learner, AdditiveLearner)]
 
     def caps(self) -> tuple[str, ...]:
         """List what the tuned default models lack because of their size."""
-        return tuple(c for one in self._defaults() for c in one.choices.get("caps", ()))
+        return tuple(c for one in self.defaults() for c in one.choices.get("caps", ()))
 
     def describe(self, level: int) -> list[tuple[str, str, str]]:
         """List the regressions behind one level."""
@@ -206,7 +274,13 @@ def default_learner(
     if level and len(study.levels) > 1:
         weight = weight * sample.is_paired(level)
     groups = sample.is_treated if by_group else None
-    predictors = Predictors(given.columns, weight, groups, given.factors)
+    predictors = Predictors(
+        given.columns,
+        study.to_learn(weight),
+        groups,
+        given.factors,
+        counts=study.counts,
+    )
     return AdditiveLearner(
         predictors,
         n_classes=n_classes,
@@ -255,7 +329,7 @@ def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:
     A Pipeline may drop them, and text may fail.
     """
     sample, roles = study.sample, study.sample.roles
-    if study.settled[0].propensity is None or not roles.mediators:
+    if not study.has_own_propensity or not roles.mediators:
         return None
     columns = [*roles.exogenous, *roles.mediators]
     learner = _given_propensity(study, columns, 2)

@@ -8,9 +8,10 @@ import numpy as np
 
 from otcate._study._estimate import Estimate
 from otcate._study._nuisances import Nuisances
+from otcate._study._sampling import Sampling
 from otcate._study._study import Study
 from otcate._utils._weights import cap_of_weights, effective_size
-from otcate.effects._contrasts import in_target
+from otcate.effects._contrasts import OVERLAP, in_target
 
 
 class Term(NamedTuple):
@@ -28,12 +29,12 @@ class Score:
     """
 
     terms: list[Term]
-    clusters: np.ndarray | None
+    sampling: Sampling
 
     def estimate(self, weight: np.ndarray, output: int = 0) -> Estimate:
         """Return the sum for one output."""
         means = (
-            Estimate.of_mean(values[output], weight * factor, self.clusters)
+            Estimate.of_mean(values[output], weight * factor, self.sampling)
             for factor, values in self.terms
         )
         return reduce(Estimate.__add__, means)
@@ -45,7 +46,7 @@ class Score:
 
     def by_row(self, weight: np.ndarray) -> np.ndarray:
         """Return an array of outputs by rows, whose weighted mean is that sum."""
-        each = (x * f / np.average(f, weights=weight) for f, x in self.terms)
+        each = (x * self.sampling.normalised(f, weight) for f, x in self.terms)
         return reduce(np.add, each)
 
 
@@ -81,7 +82,7 @@ class Weights(NamedTuple):
     """Each row's `factor`, which is at most `cap`; and the rows that were `capped`."""
 
     factor: np.ndarray
-    cap: float
+    cap: np.ndarray
     capped: np.ndarray
 
 
@@ -94,7 +95,7 @@ class Contrast:
     groups : (ndarray, ndarray)
         The rows of the two groups.
     counted : ndarray of shape (n_rows,)
-        Which rows are of the target.
+        How much each row counts in the target.
     """
 
     study: Study
@@ -104,32 +105,56 @@ class Contrast:
 
     def __post_init__(self) -> None:
         self.groups = self.study.members[0], self.study.members[self.level]
-        self.counted = in_target(self.study.sample.is_treated, self.target)
+        self.counted = self.members_of(self.target)
         self._known: dict[Regime, Weights] = {}
 
     def weights(self, regime: Regime) -> Weights:
         """Return what turns the outcome's group into the target under a regime."""
         if regime not in self._known:
-            rows, weight = self.groups[regime.outcome], self.study.sample.weight
-            odds, own = self.odds(regime, self.target)[rows], weight[rows]
-            # One huge weight would raise the mean, and with it its own cap.
-            mean = min(own @ odds, 2 * weight.sum(where=self.counted)) / own.sum()
-            cap = mean * cap_of_weights(effective_size(own))
-            factor = np.zeros(len(weight))
-            factor[rows] = np.minimum(odds, cap)
-            self._known[regime] = Weights(factor, cap, rows[odds > cap])
+            is_member = self.study.sample.level == regime.outcome * self.level
+            odds, sampling = self.odds(regime, self.target), self.study.sampling
+            caps = [
+                self._cap(odds[part], is_member[part], part) for part in sampling.parts
+            ]
+            cap = np.repeat(caps, 1 if len(caps) == 1 else sampling.n_rows)
+            capped = np.flatnonzero(is_member & (odds > cap))
+            self._known[regime] = Weights(
+                np.minimum(odds, cap) * is_member, cap, capped
+            )
         return self._known[regime]
+
+    def _cap(self, odds: np.ndarray, is_member: np.ndarray, part: slice) -> float:
+        weight = self.study.sample.weight[part]
+        own = weight * is_member
+        # One huge weight would raise the mean, and with it its own cap.
+        mean = min(own @ odds, 2 * weight @ self.counted[part]) / own.sum()
+        cap = mean * cap_of_weights(effective_size(own, self.study.sampling.counts))
+        return max(cap, 1) if self.target == OVERLAP else cap
+
+    def members_of(self, target: str) -> np.ndarray:
+        """Return how much each row counts in any target.
+
+        For the overlap that is ``(t - p_1)**2``. Its mean is the weight ``p_0 p_1``,
+        and its noise is that of estimating the weight.
+        """
+        sample = self.study.sample
+        if target != OVERLAP:
+            return in_target(sample.is_treated, target)
+        own = self.nuisances.chances[sample.level, np.arange(len(sample))]
+        return (self.nuisances.overlap / own) ** 2
 
     def normalised(self, regime: Regime | None) -> np.ndarray:
         """Return a regime's weights, or else the target's, scaled to a mean of 1."""
         factor = self.counted if regime is None else self.weights(regime).factor
-        return factor / np.average(factor, weights=self.study.sample.weight)
+        return self.study.sampling.normalised(factor, self.study.sample.weight)
 
     def odds(self, regime: Regime, target: str) -> np.ndarray:
         """Return those weights for all rows and any target, without their cap."""
         (a, b), p, r = regime, self.nuisances.p, self.nuisances.r
         if target == "all":
             odds = 1 / p[b]
+        elif target == OVERLAP:
+            odds = self.nuisances.overlap / p[b]
         else:
             odds = (p[0] if target == "control" else 1 - p[0]) / p[b]
         return odds if a == b else odds * (r[b] / r[a])
@@ -143,4 +168,4 @@ class Contrast:
         """Return the score of any variable's mean in a group, given its regression."""
         factor = self.weights(Regime(group, group)).factor
         terms = [Term(factor, values - fitted), Term(self.counted, fitted)]
-        return Score(terms, self.study.sample.clusters)
+        return Score(terms, self.study.sampling)

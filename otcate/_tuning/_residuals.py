@@ -29,6 +29,8 @@ class Trial:
         self.rows = rows = np.concatenate(self.groups)
         self.y, self.weight = y[rows], weight[rows]
         self.square = self.weight if predictors.as_counts else self.weight**2
+        if predictors.counts is not None:
+            self.square /= predictors.counts[rows]
         sizes = list(map(len, self.groups))
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.contrasts = [np.ones(len(rows))]

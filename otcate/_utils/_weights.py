@@ -11,16 +11,20 @@ Distribution = tuple[np.ndarray, np.ndarray]
 """Sorted distinct values, and the weight of each."""
 
 
-def effective_size(weight: np.ndarray, *, as_counts: bool = False) -> float:
+def effective_size(
+    weight: np.ndarray, counts: np.ndarray | None = None, *, as_counts: bool = False
+) -> float:
     """Return how many rows these positive weights count for.
 
-    That is Kish's size: as many equal weights would be as precise. Read `as_counts`,
-    it is the sum of whole weights, or else the number of rows.
+    That is Kish's size: as many equal weights would be as precise. With `counts`, so
+    many people share each row's weight. Read `as_counts`, it is the sum of whole
+    weights, or else the number of rows.
     """
     if as_counts:
         return float(weight.sum() if is_whole(weight) else len(weight))
     weight = weight / weight.max()  # Squares must neither overflow nor vanish.
-    return float(weight.sum() ** 2 / (weight @ weight))
+    each = weight if counts is None else weight / counts
+    return float(weight.sum() ** 2 / (weight @ each))
 
 
 def cap_of_weights(size: float) -> float:

@@ -17,9 +17,8 @@ from otcate._study._scores import Contrast, Score, regimes_of
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import check_level, check_option
 from otcate._utils._types import Label
-from otcate._utils._weights import effective_size
-from otcate.averages._subgroups import find_subgroups
-from otcate.effects._contrasts import SCALES, TARGETS, check_has_odds
+from otcate.averages._subgroups import check_subgroups, find_subgroups
+from otcate.effects._contrasts import OVERLAP, SCALES, TARGETS, check_has_odds
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Question:
     confidence_level: float = 0.95
 
     def __post_init__(self) -> None:
-        check_option("target", self.target, TARGETS)
+        check_option("target", self.target, [*TARGETS, OVERLAP])
         check_option("scale", self.scale, SCALES)
         check_option("direct_at", self.direct_at, ["control", "treated"])
         check_level(self.confidence_level)
@@ -121,7 +120,7 @@ class Analysis:
     def size(self, block: Block, regime: int) -> float:
         """Return the effective number of rows behind one of a block's means."""
         score = self.scores[block.level][regime]
-        return effective_size(score.leverage(self.weight(block.subgroup)))
+        return self.study.sample.size_under(score.leverage(self.weight(block.subgroup)))
 
     @cached_property
     def seen_means(self) -> dict[Block, list[Estimate]]:
@@ -154,7 +153,9 @@ class Analysis:
                 size = self.study.size_of_event(block.output, events.usual)
                 deviation = size * np.sqrt(events.unseen / events.n_rows)
                 leverage = self.scores[block.level][k].leverage(weight)
-                own.append(mean.with_units(deviation * leverage))
+                own.append(
+                    mean.with_units(deviation * self.study.sample.per_person(leverage))
+                )
         return means
 
     @cached_property
@@ -189,7 +190,7 @@ class Analysis:
     @cached_property
     def checks(self) -> list[Check]:
         """The checks that depend on the question: overlap, follow-up and events."""
-        (name, labels, _), checks = self.subgroups, list[Check]()
+        (name, labels, *_), checks = self.subgroups, list[Check]()
         for contrast in self.contrasts:
             weight = self.study.sample.weight
             checks += check_overlap(contrast, self.regimes, weight, "confounders")
@@ -197,6 +198,7 @@ class Analysis:
                 own = self.weight(k), f"{name} = {label}"
                 checks += check_overlap(contrast, self.regimes[:2], *own)
             checks += check_categories(contrast)
+            checks += check_subgroups(contrast, self.subgroups)
         checks += self._check_follow_up()
         outcome = self.study.outcome
         for block, both in self.events.items():

@@ -7,10 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._imputation._impute import read_imputed
 from otcate._input import read_rows
-from otcate._study._estimate import Estimate, Summary, band, equality_p_value
+from otcate._study._estimate import (
+    Estimate,
+    as_columns,
+    as_fields,
+    band,
+    equality_p_value,
+)
 from otcate._study._fitter import CrossFitter
-from otcate._study._study import read_study
 from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Label, Seed
@@ -29,8 +35,12 @@ def average_effects(
     treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weight_type: str = "survey",
+    missing: str | None = None,
+    n_imputations: int = 20,
     target: str = "all",
-    by: Label = None,
+    by: Label | ArrayLike = None,
     scale: str = "difference",
     direct_at: str = "control",
     cv: Any = 5,
@@ -48,6 +58,7 @@ def average_effects(
     Parameters
     ----------
     estimator, X, y, treatment, sample_weight, clusters : as for `cross_fit`
+    strata, weight_type, missing, n_imputations : as for `cross_fit`
     target, by, scale, direct_at, confidence_level : as for `CrossFit.average_effects`
     cv, n_repeats, n_jobs, random_state, verbose : as for `cross_fit`
 
@@ -72,8 +83,10 @@ def average_effects(
     True
     """
     question = Question(target, scale, direct_at, confidence_level)
-    rows = read_rows(X, y, treatment, sample_weight, clusters)
-    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    rows = read_rows(X, y, treatment, sample_weight, clusters, strata, weight_type)
+    study = read_imputed(
+        estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
+    )
     return tabulate(Analysis(CrossFitter(study), question, by))
 
 
@@ -85,8 +98,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
             parts[block] = parts_of(means, question)
         lines[block] = lines_of(analysis, block, parts.get(block))
     names = [name for own in lines.values() for name in own]
-    numbers = np.array([line for own in lines.values() for line in own.values()]).T
-    found: dict[str, Any] = dict(zip(Summary._fields, numbers, strict=True))
+    found = as_fields(as_columns(x for own in lines.values() for x in own.values()))
     for name, labels in analysis.labels().items():
         found[name] = None if labels is None else labels.repeat(len(lines[block]))
 
@@ -137,13 +149,16 @@ def _tests(
 ) -> Iterator[tuple[str, str, list[float]]]:
     """Yield each test's name, its claim, and its p-value for each set of blocks."""
 
-    def effects(varying: str) -> list[list[Estimate]]:
+    def effects(varying: str, name: str = "effect") -> list[list[Estimate]]:
         sets = _sets(analysis.blocks, varying)
-        return [[parts[b]["effect"] for b in own if b in parts] for own in sets]
+        return [[parts[b][name] for b in own if b in parts] for own in sets]
 
     if analysis.subgroups.name:
         p = list(map(equality_p_value, effects("subgroup")))
         yield "subgroup_p_value", "the effect is the same in all subgroups", p
+        for name in ("direct", "indirect") if len(analysis.regimes) > 2 else ():
+            p = list(map(equality_p_value, effects("subgroup", name)))
+            yield f"subgroup_{name}_p_value", f"`{name}` is the same in them", p
     if len(analysis.study.levels) > 1:
         p = list(map(equality_p_value, effects("level")))
         yield "level_p_value", "all levels have the same effect", p

@@ -1,5 +1,6 @@
 """The sentences above a table of averages."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from otcate.averages._analysis import Analysis
 def target_words(analysis: Analysis) -> str:
     """Name the rows that are averaged over."""
     words = {"all": "all rows", "control": "the controls", "treated": "the treated"}
+    words["overlap"] = "the rows that could be in either group"
     if len(analysis.study.levels) > 1:
         words["treated"] += " of all levels together"
     return words[analysis.question.target]
@@ -59,9 +61,10 @@ def describe_method(
     ]:
         more = f", and {max(lacking):.1%} lack them in the mediators"
     capped = [c.weights(r).capped for c in analysis.contrasts for r in analysis.regimes]
+    n_capped = analysis.study.sample.n_people(np.unique(np.concatenate(capped)))
     yield (
         f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
-        f"are capped in {count_rows(len(np.unique(np.concatenate(capped))))}."
+        f"are capped in {count_rows(math.ceil(round(n_capped, 6)))}."
     )
     checks = [*analysis.checks, *further, *analysis.fitter.checks]
     failed = [c for c in checks if not c.passed]

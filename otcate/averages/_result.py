@@ -20,8 +20,10 @@ class AverageEffects(Report):
     estimate, standard_error, low, high, p_value : ndarray of float
         A p-value tests for no effect; mean outcomes have none. `proportion_mediated`
         has only its estimate if the effect may be 0.
+    missing_information : ndarray or None
+        If values were imputed, the share of each line's variance that is due to that.
     by : str or None
-        The name of the column that forms the subgroups.
+        The name of the column or the vector that forms the subgroups.
     subgroup, level, outcome_class : ndarray or None
         Each line's subgroup, its level of the treatment (for `OneVsControl`), and its
         class of the outcome if there are more than two.
@@ -29,6 +31,8 @@ class AverageEffects(Report):
         For `OneVsControl`, intervals that hold at all levels at once.
     subgroup_p_value : float, ndarray or None
         The test that `effect` is the same in all subgroups; one per level and class.
+    subgroup_direct_p_value, subgroup_indirect_p_value : float, ndarray or None
+        The same for `direct` and for `indirect`.
     level_p_value, no_effect_p_value : float, ndarray or None
         For `OneVsControl`, the tests that `effect` is the same at all levels, and that
         it is zero at every level; one per subgroup and class.
@@ -65,6 +69,9 @@ class AverageEffects(Report):
     level_p_value: float | np.ndarray | None = None
     no_effect_p_value: float | np.ndarray | None = None
     _outcome_words: str = "outcome"
+    subgroup_direct_p_value: float | np.ndarray | None = None
+    subgroup_indirect_p_value: float | np.ndarray | None = None
+    missing_information: np.ndarray | None = None
 
     def _title(self) -> str:
         return self.heading

@@ -27,7 +27,10 @@ def row_scores(fitter: CrossFitter, statistic: str, direct_at: str) -> np.ndarra
     analysis.diagnose()
 
     kept = np.transpose(by_level, (2, 0, 1))  # Rows by levels by classes.
-    every = np.empty((len(study.is_kept), *kept.shape[1:]))
-    every[study.is_kept], every[~study.is_kept] = kept, np.average(kept, 0, weight)
+    places, n_rows = study.origin.rows, study.origin.table.n_rows
+    mass = np.bincount(places, weight, n_rows)
+    every = np.zeros((n_rows, *kept.shape[1:]))
+    np.add.at(every, places, kept * (weight / mass[places])[:, None, None])
+    every[mass == 0] = np.average(kept, 0, weight)
     every = every[..., 0] if study.outcome.is_single else every
     return every if study.names_levels else every[:, 0]

@@ -1,17 +1,30 @@
 """The subgroups that `by` names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
-from otcate._input import check_complete, find_column
+from otcate._checks._table import SURE, Check
+from otcate._input import (
+    NEVER_IMPUTED,
+    check_complete,
+    declared_order,
+    find_column,
+    is_name,
+    read_vector,
+)
+from otcate._study._estimate import Estimate
+from otcate._study._scores import Contrast
 from otcate._study._study import Study
-from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
+from otcate._utils._levels import FEW_VALUES, factorize
 from otcate._utils._messages import plain, quoted
 from otcate._utils._types import Label
+from otcate.exceptions import ConfoundingWarning
 
 LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
+_SMALL_MISS = 0.02
 
 
 class Subgroups(NamedTuple):
@@ -20,58 +33,115 @@ class Subgroups(NamedTuple):
     name: str | None
     labels: Sequence[Label]
     codes: np.ndarray
+    is_adjusted: bool = True
 
 
-def find_subgroups(study: Study, by: Label) -> Subgroups:
-    """Split the rows by a column; without one, they are a single subgroup."""
-    sample = study.sample
+class _Column(NamedTuple):
+    name: str
+    subject: str
+    values: np.ndarray
+    holds_labels: bool
+    order: Sequence[Label] | None
+
+
+def find_subgroups(study: Study, by: Any) -> Subgroups:
+    """Split the rows by a column or a vector; without one, they are one subgroup."""
     if by is None:
-        return Subgroups(None, [None], np.zeros(len(sample), np.int8))
-    table, roles, unit = sample.table, sample.roles, sample.unit
-    if isinstance(by, (list, tuple)):
-        raise TypeError("`by` takes one column. To cross several, join them into one.")
+        return Subgroups(None, [None], np.zeros(len(study.sample), np.int8))
+    is_vector = isinstance(by, Sized) and not isinstance(by, str)
+    is_vector = is_vector and not is_name(by, study.sample.table)
+    column = _read_vector(study, by) if is_vector else _read_column(study, by)
+    labels, codes = _cut(column, study.sample.weight)
+    if len(labels) == 1:
+        raise ValueError(f"{column.subject} is constant. Leave `by` out.")
+    sample, sampling = study.sample, study.sampling
+    for level in range(len(study.members)):
+        each = sampling.count_units(sample.level == level, codes, len(labels))
+        if (counts := np.min(list(each), axis=0)).min() < LEAST_UNITS:
+            what = "rows" if sampling.clusters is None else "clusters"
+            raise ValueError(
+                f"The subgroup {labels[counts.argmin()]!r} of {column.name!r} has too "
+                f"few {what} in the {sample.roles.group_name(level)}: "
+                f"{counts.min():.0f}, where {LEAST_UNITS} are needed. Merge it with "
+                "another, or drop its rows."
+            )
+    return Subgroups(column.name, labels, codes, not is_vector)
+
+
+def _read_column(study: Study, by: Label) -> _Column:
+    table, roles = study.sample.table, study.sample.roles
     j = find_column(by, table, "by")
     if j not in roles.exogenous:
-        role = "the treatment" if j == roles.treatment else "a mediator"
+        why = "so its subgroups would hold different people under the two treatments"
+        remedy = "Name an exogenous column"
+        if j == roles.propensity:
+            why, remedy = "and no exogenous column", "Pass its values as a vector"
         raise ValueError(
-            f"`by` names {table.label(j)}, which is {role}, so its subgroups would "
-            "hold different people under the two treatments. Name an exogenous column."
+            f"`by` names {table.label(j)}, which is {roles.role_of(j)}, {why}. {remedy}."
         )
-    check_complete(x := table.column(j), f"The `by` column {table.label(j)}")
-    levels, codes = factorize(x)
-    labels: list[Any]
-    if not table.is_categorical(j) and len(levels) > FEW_VALUES:
-        mass = np.bincount(codes, sample.weight)
+    subject = f"The `by` column {table.label(j)}"
+    check_complete(x := table.column(j), subject)
+    is_label, order = table.is_categorical(j), table.categories(j)
+    return _Column(roles.names[j], subject, x, is_label, order)
+
+
+def _read_vector(study: Study, by: Any) -> _Column:
+    origin = study.origin
+    if isinstance(by, list | tuple) and len(by) != origin.table.n_rows:
+        raise TypeError(
+            "`by` takes one column, or one label for each row of X. To cross several "
+            "columns, join them into one."
+        )
+    x = read_vector(by, origin.table, "by")[origin.rows]
+    check_complete(x, "`by`", NEVER_IMPUTED)
+    name = getattr(by, "name", None)
+    name = "subgroup" if name in (None, "") else str(name)
+    is_label = x.dtype.kind == "O" or bool(declared_order(by))
+    return _Column(name, "`by`", x, is_label, declared_order(by, only_ordered=True))
+
+
+def _cut(column: _Column, weight: np.ndarray) -> tuple[list[Label], np.ndarray]:
+    """Return the labels, or the quartiles of many numbers, and each row's code."""
+    levels, codes = factorize(column.values)
+    labels: list[Any] = [plain(level) for level in levels]
+    if not column.holds_labels and len(levels) > FEW_VALUES:
+        mass = np.bincount(codes, weight)
         _, quartile = factorize(4 * (mass.cumsum() - mass / 2) // mass.sum())
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
         labels, codes = _ranges([v[[0, -1]] for v in members]), quartile[codes]
-    else:
-        labels = [plain(level) for level in levels]
-    if order := table.categories(j):
+    if order := column.order:
         if empty := [label for label in order if label not in labels]:
             raise ValueError(
-                f"The `by` column {table.label(j)} has no rows in the subgroup "
-                f"{quoted(empty)}. Remove that category from its dtype, as "
-                "`.cat.remove_unused_categories()` does."
+                f"{column.subject} has no rows in the subgroup {quoted(empty)}. Remove "
+                "that category from its dtype, as `.cat.remove_unused_categories()` does."
             )
         labels, seen = sorted(labels, key=list(order).index), labels
         codes = np.array([labels.index(label) for label in seen])[codes]
+    return labels, codes
 
-    if len(labels) == 1:
-        raise ValueError(
-            f"The `by` column {table.label(j)} is constant. Leave `by` out."
+
+def check_subgroups(contrast: Contrast, subgroups: Subgroups) -> Iterator[Check]:
+    """Check that a vector, which no model has seen, does not go with the treatment."""
+    study, p = contrast.study, contrast.nuisances.p
+    if subgroups.is_adjusted:
+        return
+    surprise = study.sample.is_treated - p[1] / p.sum(axis=0)
+    weight = study.sample.weight * study.sample.is_paired(contrast.level)
+    whole = Estimate.of_mean(surprise, weight, study.sampling)
+    for k, label in enumerate(subgroups.labels):
+        own = weight * (subgroups.codes == k)
+        gap = Estimate.of_mean(surprise, own, study.sampling) - whole
+        yield Check(
+            "subgroup not adjusted for",
+            f"{subgroups.name} = {label}",
+            abs(gap.value),
+            max(stdtrit(gap.freedom, ndtr(SURE)) * gap.error, _SMALL_MISS),
+            f"In the subgroup {label!r}, the treated share is {100 * gap.value:+.0f} "
+            "points from what the confounders predict.",
+            "So `by` is a confounder, or the treatment changes it, and the subgroups' "
+            "effects may be biased. If it comes before the treatment, add it to X.",
+            ConfoundingWarning,
         )
-    for level, rows in enumerate(study.members):
-        first, _ = distinct_rows([unit[rows], codes[rows]])
-        counts = np.bincount(codes[rows[first]], None, len(labels))
-        if counts.min() < LEAST_UNITS:
-            what = "rows" if unit.max() + 1 == len(unit) else "clusters"
-            raise ValueError(
-                f"The subgroup {labels[counts.argmin()]!r} of {table.label(j)} has too "
-                f"few {what} in the {roles.group_name(level)}: {counts.min()}, where "
-                f"{LEAST_UNITS} are needed. Merge it with another, or drop its rows."
-            )
-    return Subgroups(roles.names[j], labels, codes)
 
 
 def _ranges(ends: list[np.ndarray]) -> list[str]:

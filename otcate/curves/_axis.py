@@ -7,9 +7,8 @@ import numpy as np
 
 from otcate._ot._univariate import quantile
 from otcate._study._study import Study
-from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
+from otcate._utils._levels import FEW_VALUES, factorize
 from otcate._utils._types import Label
-from otcate._utils._weights import effective_size
 from otcate.averages._subgroups import LEAST_UNITS
 
 _HEAP_AT_AN_END, _HEAP_WITHIN = 0.01, 0.1  # The least shares of a group.
@@ -74,12 +73,12 @@ class CurveAxis:
     @cached_property
     def units(self) -> np.ndarray:
         """Each group's number of rows, or of clusters, at each `distinct` value."""
-        codes, clusters, counts = self._factorized[1], self.study.sample.clusters, []
-        for rows in self.study.members:
-            if clusters is not None:
-                rows = rows[distinct_rows([clusters[rows], codes[rows]])[0]]
-            counts.append(np.bincount(codes[rows], None, len(self.distinct)))
-        return np.array(counts)
+        sampling, level = self.study.sampling, self.study.sample.level
+        each = (
+            sampling.count_units(level == k, self._factorized[1], len(self.distinct))
+            for k in range(len(self.study.members))
+        )
+        return np.array(list(map(sum, each))) / sampling.n_imputations
 
     @property
     def has_few_values(self) -> bool:
@@ -112,9 +111,9 @@ class CurveAxis:
     @cached_property
     def shared_range(self) -> tuple[float, float]:
         """The least and the greatest value between which all groups have rows."""
-        weight, ends = self.study.sample.weight, []
+        sample, ends = self.study.sample, []
         for group, rows in enumerate(self.study.members):
-            size = min(effective_size(weight[rows]), self.units[group].sum())
+            size = min(sample.size_under(sample.weight, rows), self.units[group].sum())
             tail, shares = tail_share(size), self.shares[group]
             ends.append(quantile((self.distinct, shares), np.array([tail, 1 - tail])))
         low, high = np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]

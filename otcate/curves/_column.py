@@ -23,9 +23,9 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
         raise TypeError("`along` takes one column. Ask for one curve at a time.")
     j = find_column(along, table, "along")
     subject, order = f"The `along` column {table.label(j)}", table.categories(j)
-    if j == roles.treatment:
+    if j not in roles.covariates:
         raise ValueError(
-            f"{subject} is the treatment. Name a mediator or an exogenous column."
+            f"{subject} is {roles.role_of(j)}. Name a mediator or an exogenous column."
         )
     check_complete(table.column(j), subject)
     labels: list[Label] | None = None

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from otcate._checks._table import TOLERATED_SHARE, Check, report
+from otcate._study._estimate import as_fields
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast, Regime
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import quoted
 from otcate._utils._progress import begin
-from otcate._utils._weights import effective_size
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._heading import describe_flatness, describe_method, target_words
 from otcate.curves._axis import CurveAxis
@@ -65,7 +65,7 @@ def effect_curve(
         along=axis.name,
         at=np.tile(axis.shown(points), len(names)),
         statistic=np.repeat(names, len(points)),
-        **found,
+        **as_fields(found),
         level=level_labels,
         outcome_class=classes,
         flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],
@@ -96,7 +96,7 @@ def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Project
 def _size(axis: CurveAxis, contrast: Contrast, group: int, weight: np.ndarray) -> float:
     """Return the number of independent rows that a group's part of a curve rests on."""
     n_units = axis.units[group * contrast.level].sum()
-    return min(effective_size(weight[contrast.groups[group]]), n_units)
+    return min(axis.study.sample.size_under(weight, contrast.groups[group]), n_units)
 
 
 def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[str]:

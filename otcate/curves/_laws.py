@@ -75,7 +75,9 @@ def fit_models(axis: CurveAxis, contrast: Contrast) -> list[FoldModels]:
     Their errors matter only in products with other errors, so one repeat is enough.
     """
     study, fit = axis.study, _FoldFit(axis, contrast)
-    found = fit_folds(fit, study.sample.weight, study.folds[:1], study.n_jobs)
+    found = fit_folds(
+        fit, study.to_learn(study.sample.weight), study.folds[:1], study.n_jobs
+    )
     return list(found.values())
 
 
@@ -93,7 +95,7 @@ class _FoldFit:
             roles=replace(roles, mediators=(j,)),
             mediators=axis.values[:, None],
         )
-        self.parents, self.choices = study.adjusted, Choices()
+        self.parents, self.choices = study.given, Choices()
         self.in_pair = study.sample.is_paired(level)
 
         self.confounders, factors = study.confounders()

@@ -25,6 +25,8 @@ class EffectCurve(AxisReport):
         point, then ``"direct"`` and ``"indirect"`` if there are mediators.
     estimate, standard_error, low, high, p_value : ndarray of float
         An interval holds at its own point. A p-value tests for no effect there.
+    missing_information : ndarray or None
+        If values were imputed, the share of each line's variance that is due to that.
     band_low, band_high : ndarray of float
         Intervals that hold at all points of one curve at once.
     level, outcome_class : ndarray or None
@@ -51,6 +53,7 @@ class EffectCurve(AxisReport):
     low: np.ndarray
     high: np.ndarray
     p_value: np.ndarray
+    missing_information: np.ndarray | None
     band_low: np.ndarray
     band_high: np.ndarray
     level: np.ndarray | None

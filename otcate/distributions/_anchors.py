@@ -40,13 +40,13 @@ def _fit_level(
     """Return `m` and `n`, as `Nuisances` has them."""
     sample = study.sample
     m = np.zeros((2, *below.shape))
-    if len(below) and (study.adjusted or sample.roles.mediators):
+    if len(below) and (study.given or sample.roles.mediators):
         fit = _FoldFit(study, below, level)
         found = predict_held_out(fit, sample.weight, study.folds, study.n_jobs)
         if "n" in found:
             return found["m"], found["n"]
         m = found["m"]
-    if study.adjusted:
+    if study.given:
         return m, np.broadcast_to(m[:, None], (2, *m.shape))
     return m, np.zeros((2, *m.shape))  # Any constants give the same scores.
 
@@ -56,7 +56,7 @@ class _FoldFit:
 
     def __init__(self, study: Study, below: np.ndarray, level: int) -> None:
         sample, confounders = study.sample, study.confounders()
-        paired = sample.paired(level)
+        paired = np.flatnonzero(study.to_learn(sample.is_paired(level)))
         self.rows, trial = (
             paired[draw_by_group(sample.is_treated[paired], most)[0]]
             for most in (for_a_nuisance(len(paired)), FOR_A_CHECK)
@@ -74,7 +74,7 @@ class _FoldFit:
             return _Series(whole, whole if is_small else learner(given, trial))
 
         self.m = series(with_mediators(confounders, sample))
-        is_nested = study.adjusted and sample.roles.mediators
+        is_nested = study.given and sample.roles.mediators
         self.n = series(confounders) if is_nested else None
 
     def __call__(self, weight: np.ndarray, test: np.ndarray) -> Predictions:

@@ -8,7 +8,7 @@ import numpy as np
 
 from otcate._checks._table import Check, report
 from otcate._input import as_array, as_numbers, tidy
-from otcate._study._estimate import Summary
+from otcate._study._estimate import as_columns, as_fields
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast
@@ -60,7 +60,7 @@ def distribution_effects(
         quantile=axis if by_rank else None,
         at=None if by_rank else axis,
         statistic=np.repeat(names, len(points)),
-        **{key: np.concatenate([own[key] for own in lines]) for key in lines[0]},
+        **as_fields({k: np.concatenate([own[k] for own in lines]) for k in lines[0]}),
         level=_levels(study, len(axis)),
         inequality=None if study.censoring else _inequality(study, comparisons),
         target=question.target,
@@ -170,7 +170,7 @@ def _inequality(study: Study, comparisons: list[Comparison]) -> Inequality:
     return Inequality(
         measure=np.array(measures),
         statistic=np.array(names),
-        **dict(zip(Summary._fields, np.transpose(summaries), strict=True)),
+        **as_fields(as_columns(summaries)),
         level=_levels(study, len(lines)),
         heading=heading,
     )

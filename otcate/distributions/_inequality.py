@@ -19,7 +19,7 @@ def gini(law: Law) -> Estimate:
     below, sums = chances.cumsum(), (chances * values).cumsum()
     gaps = law.mean_of(values * (2 * below - 1) + sums[-1] - 2 * sums)
     # A row counts twice, as either of the two people.
-    return Estimate(gaps.value / 2, gaps.influence) / law.mean_of(values)
+    return gaps.like(gaps.value / 2, gaps.influence) / law.mean_of(values)
 
 
 def skewness(estimate: Estimate) -> float:
@@ -38,5 +38,5 @@ def lopsided_summary(estimate: Estimate, level: float) -> Summary:
     low, high = line.low + min(more, 0), line.high + max(more, 0)
     # The test allows as much, if 0 lies on that side.
     nearer = float(np.median([0, estimate.value, estimate.value + more]))
-    p_value = Estimate(nearer, estimate.influence).summary(level).p_value
+    p_value = estimate.like(nearer, estimate.influence).summary(level).p_value
     return line._replace(low=low, high=high, p_value=p_value)

@@ -7,7 +7,6 @@ from scipy.special import softmax
 
 from otcate._study._estimate import Estimate
 from otcate._study._scores import Contrast, Regime
-from otcate._utils._weights import effective_size
 from otcate.distributions._ordered import Ordered
 
 _ROUNDING = 1e-12
@@ -35,16 +34,17 @@ class Law:
     ) -> None:
         sample, score = contrast.study.sample, regime.score(contrast, below)
         self.ordered, self.group = ordered, regime.outcome
-        self.clusters = sample.clusters
+        self.sample, self.sampling = sample, contrast.study.sampling
         self.leverage = score.leverage(sample.weight)
         self.edges = [score.estimate(sample.weight, k) for k in range(len(below))]
         self.stretch = ordered.anchors.searchsorted(ordered.values)
-        n_values, own = len(ordered.values), ordered.codes[self.leverage > 0]
-        self.counts = np.bincount(own, minlength=n_values)
+        people = (self.leverage > 0) * (1 if sample.counts is None else sample.counts)
+        n_values = len(ordered.values)
+        self.counts = np.bincount(ordered.codes, people, n_values)
 
         errors = score.terms[0].values
         gaps = [edge.value for edge in self.edges] - below @ self.leverage
-        self._balanced = _balance(self.leverage, below, errors, gaps)
+        self._balanced = _balance(self.leverage, below, errors, gaps, self.size)
         seen = np.bincount(ordered.codes, self._balanced * ordered.mass, n_values)
         # Where the group has no rows, those of the others say how the values lie.
         pooled = np.bincount(ordered.codes, sample.weight * ordered.mass, n_values)
@@ -74,7 +74,7 @@ class Law:
     @property
     def size(self) -> float:
         """The effective number of rows behind it."""
-        return effective_size(self.leverage)
+        return self.sample.size_under(self.leverage)
 
     @property
     def reach(self) -> float:
@@ -86,12 +86,12 @@ class Law:
         ordered, means = self.ordered, self._sum_stretches(self.within * function)
         rest = self._scaling[self.stretch] * (function - means[self.stretch])
         inside = Estimate.of_mean(
-            rest[ordered.codes] * ordered.mass, self._balanced, self.clusters
+            rest[ordered.codes] * ordered.mass, self._balanced, self.sampling
         )
         steps = zip(self.edges, -np.diff(means), strict=True)
         parts = (edge * step for edge, step in steps if abs(step) > 0)
         total = reduce(Estimate.__add__, parts, inside)
-        return Estimate(float(self.chances @ function), total.influence)
+        return total.like(float(self.chances @ function), total.influence)
 
     def chance(self, value: float) -> Estimate:
         """Return the chance to lie at or below a value."""
@@ -110,7 +110,11 @@ class Law:
 
 
 def _balance(
-    leverage: np.ndarray, below: np.ndarray, errors: np.ndarray, gaps: np.ndarray
+    leverage: np.ndarray,
+    below: np.ndarray,
+    errors: np.ndarray,
+    gaps: np.ndarray,
+    size: float,
 ) -> np.ndarray:
     """Tilt a group's weights until its predicted chances have the target's means.
 
@@ -121,7 +125,7 @@ def _balance(
     rows = np.flatnonzero(leverage)
     own, chances = leverage[rows], below[:, rows] - errors[:, rows]
     chances -= (chances @ own + gaps)[:, None]
-    ridge, tilt = np.eye(len(gaps)) / effective_size(own), np.zeros(len(gaps))
+    ridge, tilt = np.eye(len(gaps)) / size, np.zeros(len(gaps))
     weight = own
     for _ in range(_MOST_ITERATIONS):
         means = chances @ weight

@@ -48,7 +48,7 @@ class Ordered:
                 f"y is {values[0]:g} in all rows, so there is nothing to compare. "
                 "Check the outcome."
             )
-        ranks = anchor_ranks(len(sample))
+        ranks = anchor_ranks(study.sampling.n_rows)
         anchors = quantile((values, np.bincount(codes, share)), ranks)
         anchors = np.unique(anchors.clip(max=values[-2]))
         return cls(values, codes, np.broadcast_to(1.0, len(sample)), anchors)

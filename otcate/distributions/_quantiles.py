@@ -13,7 +13,7 @@ from functools import cache, cached_property, reduce
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from otcate._study._estimate import Estimate, Summary, condensed
+from otcate._study._estimate import Estimate, Summary, as_columns, condensed
 from otcate._study._estimates import level_of_band, roots_of
 from otcate.distributions._law import Law
 
@@ -108,9 +108,8 @@ class Combination:
         radius = stdtrit(self.linear.freedom, (1 + level) / 2)
         low, high = self.limits(radius)
         error = (high - low) / (2 * radius) if np.isfinite(high - low) else np.nan
-        return Summary(
-            self.value, error, low, high, self._p_value(radius) if tests else np.nan
-        )
+        p = self._p_value(radius) if tests else np.nan
+        return Summary(self.value, error, low, high, p, self.linear.missing_information)
 
     def _p_value(self, radius: float) -> float:
         """Find the level whose interval just reaches 0, starting from this radius."""
@@ -135,11 +134,10 @@ def quantile_lines(
     sums: Sequence[Combination], level: float, *, tests: bool
 ) -> dict[str, np.ndarray]:
     """Return the columns of a table of them, with a band along all."""
-    summaries = np.transpose([one.summary(level, tests=tests) for one in sums])
+    lines = as_columns(one.summary(level, tests=tests) for one in sums)
     wide = level_of_band(roots_of([one.linear for one in sums]), level)
     low, high = np.transpose(
         [one.limits(stdtrit(one.linear.freedom, (1 + wide) / 2)) for one in sums]
     )
-    lines = dict(zip(Summary._fields, summaries, strict=True))
     band = np.minimum(low, lines["low"]), np.maximum(high, lines["high"])
     return lines | {"band_low": band[0], "band_high": band[1]}

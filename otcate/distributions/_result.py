@@ -22,6 +22,8 @@ class Inequality(Report):
     statistic : ndarray of str
         ``"effect"``, then ``"direct"`` and ``"indirect"`` if there are mediators.
     estimate, standard_error, low, high, p_value : ndarray of float
+    missing_information : ndarray or None
+        If values were imputed, the share of each line's variance that is due to that.
     level : ndarray or None
         Each line's level of the treatment, for `OneVsControl`.
     heading : str
@@ -35,6 +37,7 @@ class Inequality(Report):
     low: np.ndarray
     high: np.ndarray
     p_value: np.ndarray
+    missing_information: np.ndarray | None
     level: np.ndarray | None
     heading: str
 
@@ -76,6 +79,8 @@ class DistributionEffects(AxisReport):
     estimate, standard_error, low, high, p_value : ndarray of float
         An interval holds at its own point. For a quantile, the standard error is the
         one that its width implies, and an end is infinite if it may pass the horizon.
+    missing_information : ndarray or None
+        If values were imputed, the share of each line's variance that is due to that.
     band_low, band_high : ndarray of float
         Intervals that hold at all points of one statistic at once.
     level : ndarray or None
@@ -100,6 +105,7 @@ class DistributionEffects(AxisReport):
     low: np.ndarray
     high: np.ndarray
     p_value: np.ndarray
+    missing_information: np.ndarray | None
     band_low: np.ndarray
     band_high: np.ndarray
     level: np.ndarray | None

@@ -63,7 +63,9 @@ class Comparison:
                 leverages[law.group] += sign * law.leverage
             sums = [self._sum(name, own) for own in chances]
             if rates.any():
-                units = np.sqrt(OF_UNSEEN * rates) @ leverages
+                units = np.sqrt(OF_UNSEEN * rates) @ self.laws[0].sample.per_person(
+                    leverages
+                )
                 sums = list(map(Estimate.with_units, sums, units))
             lines = lines_along(sums, np.eye(len(values)), 0 * values, self.level)
             yield name, {key: column.clip(-1, 1) for key, column in lines.items()}
@@ -74,11 +76,12 @@ class Comparison:
     def _chance_lines(
         self, chances: list[Estimate], events: list[Events], size: float
     ) -> Lines:
-        chances = [Estimate(np.clip(c.value, 0, 1), c.influence) for c in chances]
+        chances = [c.like(np.clip(c.value, 0, 1), c.influence) for c in chances]
         lines = {
             "estimate": np.array([chance.value for chance in chances]),
             "standard_error": np.array([chance.error for chance in chances]),
             "p_value": np.full(len(chances), np.nan),
+            "missing_information": np.array([c.missing_information for c in chances]),
         }
         wide = level_of_band(roots_of(chances), self.level)
         for name, level in ("", self.level), ("band_", wide):

@@ -27,7 +27,7 @@ from otcate._input import (
 )
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Label, Seed
-from otcate.models._nesting import fresh_copy, seed
+from otcate.models._nesting import fresh_copy, is_estimator, seed
 from otcate.models._pygam import find_pygams, set_pygam_parameter
 from otcate.models._refitting import Refittable
 from otcate.transport import QuantileTransport
@@ -141,7 +141,7 @@ class BaseEffect(Refittable, ABC):
 
     def _fitted_parts(self) -> dict[str, BaseEstimator]:
         fitted = {name: getattr(self, part) for name, part in self._parts.items()}
-        return {name: part for name, part in fitted.items() if part is not None}
+        return {name: part for name, part in fitted.items() if is_estimator(part)}
 
     def _balanced(self, sample: Sample) -> Sample:
         """Return the rows weighted as the transport's training rows were."""

@@ -12,6 +12,9 @@ PARTS = "effect", "direct", "indirect", "outcome_control", "outcome_treated"
 TARGETS = {"all": (1, 1), "control": (1, 0), "treated": (0, 1)}
 """Whether the controls count in an average, and whether the treated do."""
 
+OVERLAP = "overlap"
+"""One more target, of a cross-fitted study: rows that could be in either group."""
+
 
 class Scale(NamedTuple):
     """An effect is ``back(link(treated) - link(control))``; `slope` is the link's.

@@ -36,8 +36,11 @@ from otcate.effects._checking import (
     review_outcome_models,
 )
 from otcate.effects._propensity import (
+    check_known,
     check_propensity,
     fit_propensity,
+    is_known,
+    known_chances,
     own_group_probability,
     weight_inversely,
 )
@@ -92,8 +95,10 @@ class MutatisMutandisCATE(TransportedEffect):
         The columns that the treatment changes; by default all but the treatment.
         The others are exogenous, and reach the outcome models untouched. With ``[]``
         nothing moves, and the effect is adjusted for all columns.
-    propensity : classifier, optional
-        Predicts the group from the exogenous columns. The transport and both models
+    propensity : classifier, float or str, optional
+        Predicts the group from the exogenous columns. In a trial, give the known chance
+        of treatment, or the name of a column that holds it and has no other role.
+        The transport and both models
         are then weighted by the inverse probability of each row's group, scaled so that
         each group keeps its total weight. If the map ignores an exogenous column,
         `bootstrap` and the plots average the rows' effects with those weights too.
@@ -116,8 +121,8 @@ class MutatisMutandisCATE(TransportedEffect):
         The fitted outcome models, `m0` and `m1`.
     transport_ : transport
         The fitted map.
-    propensity_ : classifier or None
-        The fitted model of the treatment, if `propensity` was given.
+    propensity_ : classifier, str or None
+        The fitted `propensity`, or its column; None if the rows got no such weights.
     mediators_ : list of str
         The names of the mediators.
     classes_ : ndarray of shape (n_classes,)
@@ -164,7 +169,7 @@ class MutatisMutandisCATE(TransportedEffect):
         treatment: str | int | None = None,
         control: Label = None,
         mediators: ColumnKeys = None,
-        propensity: Estimator | None = None,
+        propensity: Estimator | float | str | None = None,
         pos_label: Label = None,
         horizon: float | None = None,
         summary: str = "risk",
@@ -186,7 +191,7 @@ class MutatisMutandisCATE(TransportedEffect):
         """Fit the transport, and one outcome model in each group."""
         rng = make_rng(self.random_state)
         sample, transport = self._read(rows, rng)
-        models, exogenous = self._settle_outcome(sample, rng), sample.roles.exogenous
+        models = self._settle_outcome(sample, rng)
         together = self._is_default and self._choices.make(
             "together", lambda: self._varies_in_both(sample)
         )
@@ -198,19 +203,10 @@ class MutatisMutandisCATE(TransportedEffect):
         if isinstance(self._outcome, Censored):
             sample, checks = self._with_stand_ins(sample, self._outcome)
 
-        self.propensity_, balanced = None, sample
+        balanced, of_weights = self._fit_weights(sample, rng)
+        checks += of_weights
         remedy = "pass propensity=GAMClassifier() or another classifier"
-        if self.propensity is not None:
-            if not exogenous:
-                raise ValueError(
-                    "`propensity` is fitted on the exogenous columns, but there are "
-                    "none. List the mediators in `mediators`, and keep the "
-                    "confounders as other columns of X."
-                )
-            model = self._prepare("propensity", rng)
-            self.propensity_, own = fit_propensity(model, sample, exogenous)
-            checks += check_propensity(sample, own, exogenous)
-            balanced = weight_inversely(sample, own)
+        if self.propensity_ is not None:
             remedy = "try a more flexible `propensity`, as this is after weighting"
 
         self._fit_transport(transport, balanced, rng)
@@ -227,6 +223,29 @@ class MutatisMutandisCATE(TransportedEffect):
         self._report(checks, chain(of_models, of_map))
         self._keep_for_quantiles(balanced)
         return sample.roles
+
+    def _fit_weights(
+        self, sample: Sample, rng: np.random.Generator
+    ) -> tuple[Sample, list[Check]]:
+        """Return the rows as the `propensity` weights them, and its checks."""
+        self.propensity_, roles = None, sample.roles
+        if self.propensity is None:
+            return sample, []
+        if is_known(self.propensity):
+            chances = known_chances(self.propensity, sample)
+            self.propensity_ = None if roles.propensity is None else self.propensity
+            checks = [] if self._is_refit else [check_known(sample, chances)]
+            return self._balanced(sample), checks
+        if not roles.exogenous:
+            raise ValueError(
+                "`propensity` is fitted on the exogenous columns, but there are "
+                "none. List the mediators in `mediators`, and keep the "
+                "confounders as other columns of X."
+            )
+        model = self._prepare("propensity", rng)
+        self.propensity_, own = fit_propensity(model, sample, roles.exogenous)
+        checks = list(check_propensity(sample, own, roles.exogenous))
+        return weight_inversely(sample, own), checks
 
     def _with_stand_ins(
         self, sample: Sample, outcome: Censored
@@ -333,6 +352,9 @@ class MutatisMutandisCATE(TransportedEffect):
     def _balanced(self, sample: Sample) -> Sample:
         if self.propensity_ is None:
             return sample
+        if is_known(self.propensity_):
+            chances = known_chances(self.propensity_, sample)
+            return weight_inversely(sample, np.abs(~sample.is_treated - chances))
         own = own_group_probability(self.propensity_, sample, sample.roles.exogenous)
         return weight_inversely(sample, own)
 

@@ -15,6 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from otcate._checks._table import Check
 from otcate._input import (
+    IMPUTE,
     Labels,
     Roles,
     Rows,
@@ -104,8 +105,8 @@ def check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[C
                 f"{count_rows(len(places))}, and a mediator comes from it.",
                 "Single imputation hides how the mediator goes with the treatment and "
                 "the outcome. So it moves part of `indirect` to `direct`, and the "
-                "intervals are too narrow. Use the complete rows, or multiple "
-                "imputation that uses the treatment and the outcome.",
+                "intervals are too narrow. Drop that step, and use "
+                f"{IMPUTE}, whose imputations use both.",
             )
 
 

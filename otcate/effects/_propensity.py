@@ -1,16 +1,22 @@
 """The probability of each row's own group, and whether the groups overlap."""
 
 from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from otcate._checks._models import check_calibration
 from otcate._checks._overlap import check_weights
-from otcate._checks._table import Check
-from otcate._input import Sample
+from otcate._checks._table import SURE, Check
+from otcate._input import NEVER_IMPUTED, Sample, as_numbers, check_complete
+from otcate._utils._levels import factorize
 from otcate._utils._messages import count_rows, listing
+from otcate.exceptions import ConfoundingWarning
 from otcate.models._learners import TreatmentLearner, group_chances
+
+_SMALL_MISS = 0.02
 
 
 def fit_propensity(
@@ -20,6 +26,58 @@ def fit_propensity(
     learner = TreatmentLearner(model, sample.table.select(columns), sample.roles.labels)
     (model,) = learner.fit(sample.level, sample.weight)
     return model, own_group_probability(model, sample, columns)
+
+
+def is_known(propensity: object) -> bool:
+    """Whether that parameter is a chance or a column of them, and not a model."""
+    return isinstance(propensity, str | Real | tuple)
+
+
+def known_chances(propensity: Any, sample: Sample) -> np.ndarray:
+    """Return each row's known chance of treatment."""
+    if (j := sample.roles.propensity) is None:
+        subject, chances = (
+            "`propensity`",
+            np.broadcast_to(1.0 * propensity, len(sample)),
+        )
+    else:
+        subject = f"The `propensity` column {sample.table.label(j)}"
+        values = np.where(sample.weight > 0, sample.table.column(j), 0.5)
+        check_complete(values, subject, NEVER_IMPUTED)
+        chances = as_numbers(values, subject)
+    if len(wrong := chances[~((chances > 0) & (chances < 1))]):
+        where = "" if j is None else f" in {count_rows(len(wrong))}"
+        raise ValueError(
+            f"{subject} is a known chance of treatment, so it must lie between 0 and 1, "
+            f"such as 0.5. It does not{where}: it has {wrong[0]:g}. Rows that could not "
+            "be in both groups must be dropped, and no earlier step may rescale it."
+        )
+    return chances
+
+
+def check_known(sample: Sample, chances: np.ndarray, where: str = "") -> Check:
+    """Check the treated share among rows of low chances, and among those of high ones."""
+    found, unit = [], factorize(sample.unit)[1]
+    is_high = chances > np.average(chances, weights=sample.weight)
+    for weight in (sample.weight * is_high, sample.weight * ~is_high):
+        if total := weight.sum():
+            seen, said = weight @ sample.is_treated / total, weight @ chances / total
+            # The rows of a cluster may have been assigned as one.
+            spreads = np.bincount(unit, weight * np.sqrt(chances * (1 - chances)))
+            limit = max(SURE * float(np.linalg.norm(spreads)) / total, _SMALL_MISS)
+            found.append((abs(seen - said) / limit, seen, said, limit))
+    _, seen, said, limit = max(found)
+    return Check(
+        "known propensity",
+        "treatment" + where,
+        abs(seen - said),
+        limit,
+        f"Where `propensity` gives a chance of {said:.0%} on average{where}, "
+        f"{seen:.0%} of the rows are treated.",
+        "It must be the chance of the treated group, in the rows at hand. If rows "
+        "have dropped out, or you do not know it, leave `propensity` out.",
+        ConfoundingWarning,
+    )
 
 
 def weight_inversely(sample: Sample, own: np.ndarray) -> Sample:

@@ -7,7 +7,14 @@ from itertools import chain
 import numpy as np
 
 from otcate._input import as_features
-from otcate._study._estimate import Estimate, Summary, any_p_value, joint_p_value
+from otcate._study._estimate import (
+    Estimate,
+    Summary,
+    any_p_value,
+    as_columns,
+    as_fields,
+    joint_p_value,
+)
 from otcate._study._estimates import Estimates, events_are_rare
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
@@ -39,7 +46,7 @@ def assess_heterogeneity(
             "has none that the models can read. Add some to X, outside `mediators`; or "
             "for the effect along a mediator, use `effect_curve`."
         )
-    smallest = min(map(len, study.members))
+    smallest = round(min(map(study.sample.n_people, study.members)))
     if smallest < LEAST_UNITS * n_groups:
         raise ValueError(
             f"n_groups={n_groups} needs {LEAST_UNITS * n_groups:,} rows in each "
@@ -73,7 +80,7 @@ def assess_heterogeneity(
     return Heterogeneity(
         statistic=np.tile(names, len(flat)),
         group=np.tile(groups, len(flat)),
-        **dict(zip(Summary._fields, np.transpose(lines), strict=True)),
+        **as_fields(as_columns(lines)),
         level=level,
         outcome_class=outcome_class,
         flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],

@@ -79,6 +79,8 @@ class Heterogeneity(Report):
         share the rows of equal predictions.
     estimate, standard_error, low, high, p_value : ndarray of float
         A p-value tests for 0.
+    missing_information : ndarray or None
+        If values were imputed, the share of each line's variance that is due to that.
     level, outcome_class : ndarray or None
         Each line's level of the treatment (for `OneVsControl`), and its class of the
         outcome if there are more than two.
@@ -101,6 +103,7 @@ class Heterogeneity(Report):
     low: np.ndarray
     high: np.ndarray
     p_value: np.ndarray
+    missing_information: np.ndarray | None
     level: np.ndarray | None
     outcome_class: np.ndarray | None
     flat_p_value: float | np.ndarray

@@ -244,7 +244,7 @@ def _check_outcome(
     report(
         events.check(sample.roles.group_name(level), name, outcome)
         for y, name in zip(observed, names, strict=True)
-        for level, events in enumerate(Events.in_groups(y, groups, outcome))
+        for level, events in enumerate(Events.in_groups(y, groups, outcome, sample))
     )
 
 

@@ -12,7 +12,7 @@ from otcate._input import Rows, as_table, private_copy, read_rows, read_sample
 from otcate._utils._messages import check_option, warn
 from otcate.effects import OneVsControl
 from otcate.effects._base import DecomposedEffect
-from otcate.effects._contrasts import PARTS, TARGETS, in_target
+from otcate.effects._contrasts import OVERLAP, PARTS, TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import RefitWarning
@@ -56,6 +56,11 @@ class Statistics:
         self.at = (
             None if at is None else read_rows(as_table(at, "at"), None, at_treatment)
         )
+        if isinstance(target, str) and target == OVERLAP:
+            raise ValueError(
+                "target='overlap' needs the propensities of a cross-fit. Ask "
+                "`average_effects` for it, which gives intervals too."
+            )
         check_option("target", target, TARGETS)
         check_option("direct_at", direct_at, ["control", "treated"])
         if target != "all" and at is not None:

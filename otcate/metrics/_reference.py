@@ -10,6 +10,7 @@ from otcate._additive._fitted import AdditiveFit, Prepared
 from otcate._additive._predictors import Predictors
 from otcate._input import (
     Encoded,
+    Origin,
     Sample,
     encode_confounders,
     encode_dates,
@@ -76,8 +77,11 @@ class Reference:
             )
             return outcome.fit(y, weight)
 
-        rng, is_kept = np.random.default_rng(0), np.ones(len(sample), bool)
-        folds = make_folds(sample, is_kept, N_FOLDS, 1, rng, split_clusters=False)
+        rng, origin = (
+            np.random.default_rng(0),
+            Origin(np.arange(len(sample)), sample.table),
+        )
+        folds = make_folds(sample, origin, N_FOLDS, 1, rng, split_clusters=False)
         self.fold, self.models = folds[0], fit_folds(fit, sample.weight, folds, 1)
         self.transport = None
         if sample.roles.mediators:

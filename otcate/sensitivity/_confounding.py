@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._imputation._impute import read_imputed
 from otcate._input import count_missing, find_columns, is_name, read_rows
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
-from otcate._study._study import Study, read_study
+from otcate._study._study import Study
 from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import ColumnKeys, Label, Seed
@@ -36,8 +37,12 @@ def confounding_sensitivity(
     treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weight_type: str = "survey",
+    missing: str | None = None,
+    n_imputations: int = 20,
     target: str = "all",
-    by: Label = None,
+    by: Label | ArrayLike = None,
     scale: str = "difference",
     direct_at: str = "control",
     cv: Any = 5,
@@ -55,6 +60,7 @@ def confounding_sensitivity(
     Parameters
     ----------
     estimator, X, y, treatment, sample_weight, clusters : as for `cross_fit`
+    strata, weight_type, missing, n_imputations : as for `cross_fit`
     benchmarks, target, by, scale, direct_at : as for `CrossFit.sensitivity`
     confidence_level : float, default=0.95
     cv, n_repeats, n_jobs, random_state, verbose : as for `cross_fit`
@@ -79,8 +85,10 @@ def confounding_sensitivity(
     True
     """
     question = Question(target, scale, direct_at, confidence_level)
-    rows = read_rows(X, y, treatment, sample_weight, clusters)
-    study = read_study(estimator, rows, cv, n_repeats, n_jobs, random_state)
+    rows = read_rows(X, y, treatment, sample_weight, clusters, strata, weight_type)
+    study = read_imputed(
+        estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
+    )
     return assess(Analysis(CrossFitter(study), question, by), benchmarks)
 
 
@@ -154,8 +162,8 @@ def _read_benchmarks(
         keys = benchmarks[name] if is_named else name
         positions = find_columns(keys, table, "benchmarks", roles.treatment)
         for j in positions:
-            if j in roles.mediators or roles.names[j] == by:
-                role = "a mediator" if j in roles.mediators else "the `by` column"
+            if j not in roles.exogenous or roles.names[j] == by:
+                role = "the `by` column" if j in roles.exogenous else roles.role_of(j)
                 raise ValueError(
                     f"`benchmarks` names {table.label(j)}, which is {role}. Name a "
                     "confounder that a hidden one might resemble."

@@ -52,7 +52,7 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
     member = np.equal.outer([0, contrast.level], sample.level)
 
     def mean(values: np.ndarray, among: np.ndarray | float = 1.0) -> Estimate:
-        return Estimate.of_mean(values, weight * among, sample.clusters)
+        return Estimate.of_mean(values, weight * among, analysis.study.sampling)
 
     # A hidden cause has no part in the noise that censoring adds.
     censoring = analysis.study.censoring

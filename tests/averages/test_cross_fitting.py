@@ -10,7 +10,7 @@ from otcate import ConditionalTransport, MutatisMutandisCATE, cross_fit
 from otcate._additive import _newton
 from otcate._input import read_rows
 from otcate._study._nuisances import _FoldFit
-from otcate._study._study import read_study
+from otcate._study._reading import read_study
 
 
 @pytest.mark.parametrize("design", ["one normal mediator", "binary outcome"])

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logit
 
 from otcate._study._estimate import Estimate, band, condensed, equality_p_value
+from otcate._study._sampling import Sampling
 
 SEEDS = st.integers(0, 10_000)
 
@@ -18,7 +19,7 @@ def test_an_influence_is_the_change_when_its_unit_is_left_out(seed, are_clustere
     rng = np.random.default_rng(seed)
     x, weight = rng.normal(size=30), rng.uniform(0.2, 3, 30)
     unit = np.arange(30) // (3 if are_clustered else 1)
-    mean = Estimate.of_mean(x, weight, unit if are_clustered else None)
+    mean = Estimate.of_mean(x, weight, Sampling(30, unit if are_clustered else None))
     without = [np.average(x, weights=weight * (unit != k)) for k in np.unique(unit)]
     assert mean.value == pytest.approx(np.average(x, weights=weight))
     assert_allclose(mean.influence, mean.value - np.array(without), atol=1e-12)
@@ -51,7 +52,11 @@ def test_condensing_keeps_the_covariance(seed):
 def means_of_three_samples():
     rng, sample = np.random.default_rng(0), np.arange(6_000) % 3
     x = rng.normal(size=6_000) + 0.02 * sample
-    return x, sample, [Estimate.of_mean(x, 1.0 * (sample == k), None) for k in range(3)]
+    return (
+        x,
+        sample,
+        [Estimate.of_mean(x, 1.0 * (sample == k), Sampling(6_000)) for k in range(3)],
+    )
 
 
 def test_a_band_of_independent_means_is_sidaks():

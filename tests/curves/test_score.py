@@ -13,8 +13,8 @@ from otcate import MutatisMutandisCATE
 from otcate._input import read_rows
 from otcate._study._fitter import CrossFitter
 from otcate._study._nuisances import Nuisances
+from otcate._study._reading import read_study
 from otcate._study._scores import Contrast
-from otcate._study._study import read_study
 from otcate.curves._basis import Basis
 from otcate.curves._column import read_axis
 from otcate.curves._laws import fit_models

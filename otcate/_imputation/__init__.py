@@ -1,0 +1,1 @@
+"""Missing values: drawing them several times, and joining the studies that result."""

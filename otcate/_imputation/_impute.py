@@ -1,0 +1,196 @@
+"""What ``missing="impute"`` does: from incomplete rows to one pooled `Study`."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from otcate._checks._table import Check
+from otcate._imputation._chain import Chain, Layout
+from otcate._imputation._columns import Column, arrange, filled, incomplete_columns
+from otcate._imputation._pool import stack
+from otcate._input import Rows, as_table, assemble, rows_in_use
+from otcate._laws._parents import ROWS_PER_PARENT
+from otcate._study._folds import for_each_data_set
+from otcate._study._reading import Folding, Settled, read_study, with_stand_ins
+from otcate._study._study import Study
+from otcate._utils._levels import ENOUGH_ROWS
+from otcate._utils._memory import require_memory
+from otcate._utils._messages import check_integer, count_rows, make_rng
+from otcate._utils._progress import begin
+from otcate._utils._types import Seed
+from otcate._utils._warnings import collect_warnings
+from otcate.effects._operations import through
+
+
+def read_imputed(
+    estimator: BaseEstimator,
+    given: Rows,
+    missing: str | None,
+    n_imputations: int,
+    cv: Any,
+    n_repeats: int | str,
+    n_jobs: int | None,
+    random_state: Seed,
+) -> Study:
+    """Read the arguments of `cross_fit`. Impute if that is asked for, and needed."""
+    if not (missing is None or (isinstance(missing, str) and missing == "impute")):
+        raise ValueError(f'`missing` must be None or "impute"; got {missing!r}.')
+    check_integer("n_imputations", n_imputations, least=2)
+    as_they_are = partial(
+        read_study, estimator, given, cv, n_repeats, n_jobs, random_state
+    )
+    if missing is None or not incomplete_columns(given.with_weight()):
+        return as_they_are()
+    rows, origin = rows_in_use(given, singly=True)
+    imputer = Imputer.of(estimator, rows, make_rng(deepcopy(random_state)))
+    if not imputer.chains:
+        return as_they_are()
+    require_memory(
+        16 * (rows.table.n_columns + 20) * len(rows) * n_imputations,
+        f"A study of {n_imputations} data sets of {count_rows(len(rows))}",
+        "Lower `n_imputations`.",
+    )
+    rng = make_rng(random_state)
+    drawn = imputer.draw(n_imputations, int(rng.integers(2**63)), n_jobs)
+    settled = Settled.of(estimator, imputer.fill(drawn[0]), rng)
+    is_auto = isinstance(n_repeats, str) and n_repeats == "auto"
+    first = settled.study(
+        given, origin, Folding(cv, 1 if is_auto else n_repeats, rng), n_jobs
+    )
+    first.early_checks += imputer.checks
+    others = [_with_rows(first, settled, imputer.fill(own)) for own in drawn[1:]]
+    if first.censoring:
+        tasks = [(study,) for study in others]
+        others = for_each_data_set(with_stand_ins, tasks, n_jobs, "Fitting the hazards")
+    counts = {c.name(rows.table): int(c.is_missing.sum()) for c in imputer.incomplete}
+    return stack([first, *others], counts)
+
+
+def _with_rows(study: Study, settled: Settled, rows: Rows) -> Study:
+    """Return the study of another data set, which passes the same fitted steps."""
+    with collect_warnings():  # The first has given them.
+        table = as_table(through(settled.steps, rows.table.native, rows.treatment))
+    sample = replace(study.sample, table=table, y=rows.y)
+    sample = assemble(sample, sample.roles, sample.level)
+    before = study.before_steps and rows.table
+    return replace(study, sample=sample, before_steps=before, censoring=None, n_jobs=1)
+
+
+@dataclass
+class Imputer:
+    """The incomplete rows, and a chain for each group that lacks values.
+
+    Attributes
+    ----------
+    rows : Rows
+    columns : list of Column
+        Those of the chains.
+    chains : list of (ndarray, Chain)
+        Each with the positions of its rows.
+    checks : list of Check
+    """
+
+    rows: Rows
+    columns: list[Column]
+    chains: list[tuple[np.ndarray, Chain]]
+    checks: list[Check]
+
+    @classmethod
+    def of(
+        cls, estimator: BaseEstimator, rows: Rows, rng: np.random.Generator
+    ) -> "Imputer":
+        """Find the roles of the columns, with guesses in place of missing values."""
+        lacking = incomplete_columns(rows)
+        for column in lacking:
+            _check_known(column, rows, slice(None), "")
+        guesses = [
+            rng.choice(c.values[~c.is_missing], c.is_missing.sum()) for c in lacking
+        ]
+        with collect_warnings():  # They will come again, for the imputed rows.
+            settled = Settled.of(estimator, filled(rows, lacking, guesses), rng)
+        confounders, later = arrange(rows, settled)
+        columns, sample = [*confounders, *later], settled.sample
+        layout = Layout(len(confounders), [c.labels is not None for c in columns])
+        chains, checks = [], list[Check]()
+        for level, own in sample.split():
+            values = np.array([column.values[own] for column in columns])
+            if (is_missing := np.isnan(values)).any():
+                chain = Chain(layout, values, is_missing, sample.weight[own])
+                for j in chain.incomplete:
+                    where = f" of the {sample.roles.group_name(level)}"
+                    _check_known(columns[j], rows, own, where)
+                    checks += [_check_enough(chain, j, columns[j], rows, where)]
+                chains.append((own, chain))
+        return cls(rows, columns, chains, checks)
+
+    @property
+    def incomplete(self) -> list[Column]:
+        """The columns to fill."""
+        return [column for column in self.columns if column.is_missing.any()]
+
+    def draw(
+        self, n_imputations: int, entropy: int, n_jobs: int | None
+    ) -> list[list[np.ndarray]]:
+        """Return, for each data set, the values for each `incomplete` column."""
+        begin("Tuning the imputations")
+        tasks = [(chain, [entropy, 0, k]) for k, (_, chain) in enumerate(self.chains)]
+        warm = for_each_data_set(_warm_up, tasks, n_jobs, "Tuning the imputations")
+        chains = [(rows, one) for (rows, _), one in zip(self.chains, warm, strict=True)]
+        tasks = [([entropy, 1, k],) for k in range(n_imputations)]
+        return for_each_data_set(
+            partial(_run, chains, len(self.rows)), tasks, n_jobs, "Imputing"
+        )
+
+    def fill(self, drawn: Sequence[np.ndarray]) -> Rows:
+        """Return one imputed data set."""
+        return filled(self.rows, self.incomplete, drawn)
+
+
+def _warm_up(chain: Chain, seed: list[int]) -> Chain:
+    chain = replace(chain, values=chain.values.copy())
+    chain.warm_up(np.random.default_rng(seed))
+    return chain
+
+
+def _run(
+    chains: Sequence[tuple[np.ndarray, Chain]], n_rows: int, seed: list[int]
+) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    drawn = np.full((len(chains[0][1].values), n_rows), np.nan)
+    for rows, chain in chains:
+        drawn[:, rows] = np.where(chain.is_missing, chain.imputed(rng), np.nan)
+    return [x[is_drawn] for x in drawn if (is_drawn := ~np.isnan(x)).any()]
+
+
+def _check_known(
+    column: Column, rows: Rows, among: np.ndarray | slice, where: str
+) -> None:
+    if column.is_missing[among].all():
+        raise ValueError(
+            f"{column.subject(rows.table)} is missing in all rows{where}, so "
+            'missing="impute" has no value there to learn from. Leave that column out '
+            "of the study, or add rows in which it is known."
+        )
+
+
+def _check_enough(
+    chain: Chain, j: int, column: Column, rows: Rows, where: str
+) -> Check:
+    """Check that a column is known in enough of a group's rows to fit its law."""
+    n_known = int(np.count_nonzero(~chain.is_missing[j]))
+    needed = max(ROWS_PER_PARENT * len(chain.values), ENOUGH_ROWS)
+    return Check(
+        "few known values",
+        column.name(rows.table) + where,
+        max(needed - n_known, 0),
+        0,
+        f"{column.subject(rows.table)} is known in only {count_rows(n_known)}{where}, "
+        f"and a model of it needs {needed}.",
+        'So missing="impute" may draw it without regard to the other columns, which '
+        "biases the effects. Use fewer columns, or add rows.",
+    )

@@ -1,0 +1,186 @@
+"""The law of one column given others, which can propose values and judge them.
+
+A logit says whether a row has one of the column's labels or heavy values, such as 0.
+All other values follow a mean, a spread and a noise of any shape.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from otcate._laws._classes import Unordered
+from otcate._laws._noise import LocationScale, Noise, fit_location_scale
+from otcate._laws._parents import Columns, Parents
+from otcate._laws._ties import Bounds, find_bounds, find_ties
+from otcate._utils._levels import FEW_VALUES, is_whole
+from otcate._utils._weights import NEGLIGIBLE
+from otcate.transport._conditional import HEAVY_AT_AN_END
+
+N_PROPOSED = 32
+_FARTHEST = 3.8  # The normal score of the outermost proposal.
+_KNOTS = np.array([-3, -2.3, -1.6, -0.9, -0.3, 0.3, 0.9, 1.6, 2.3, 3])
+_ROWS_BEYOND_A_KNOT = 4
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values that a column can take, judging by those that are known.
+
+    Attributes
+    ----------
+    heavy : ndarray
+        The codes of labels, or numbers that many rows share.
+    others : ndarray
+        The other values seen.
+    is_coarse : bool
+        Whether no value lies between those.
+    bounds : (float, float)
+    """
+
+    heavy: np.ndarray
+    others: np.ndarray
+    is_coarse: bool = True
+    bounds: Bounds = -np.inf, np.inf
+
+    @classmethod
+    def of(cls, known: np.ndarray, are_labels: bool) -> Self:
+        """Describe the known values."""
+        values = np.unique(known)
+        if are_labels or len(values) <= 2:
+            return cls(values, values[:0])
+        ones, alike = np.ones(len(known)), np.zeros(len(known), bool)
+        ties = find_ties(known, ones, ones, alike, HEAVY_AT_AN_END)
+        others = np.setdiff1d(values, ties.heavy)
+        is_coarse = ties.are_coarse or len(others) <= FEW_VALUES
+        return cls(
+            np.array(ties.heavy), others, is_coarse, find_bounds(known, ones, alike)
+        )
+
+    @property
+    def n_classes(self) -> int:
+        """One for each heavy value, and one for all others."""
+        return len(self.heavy) + bool(len(self.others))
+
+    def classes(self, x: np.ndarray) -> np.ndarray:
+        """Return each value's class."""
+        return np.where(
+            np.isin(x, self.heavy), self.heavy.searchsorted(x), len(self.heavy)
+        )
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """Return the nearest values that the column can take, besides the heavy."""
+        if self.is_coarse:
+            return self.others[
+                ((self.others[:-1] + self.others[1:]) / 2).searchsorted(x)
+            ]
+        return (x.round() if is_whole(self.others) else x).clip(*self.bounds)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The noise as a broken line in a normal score. So its density is never 0."""
+
+    scores: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, noise: np.ndarray, weight: np.ndarray, least_step: float) -> Self:
+        """Join some quantiles and the extremes, and keep the mean."""
+        end = -ndtri(0.6 / (len(noise) + 1))
+        knots = _KNOTS[ndtr(-np.abs(_KNOTS)) * len(noise) >= _ROWS_BEYOND_A_KNOT]
+        law = Noise.of(noise, weight)
+        inner = np.interp(ndtr(knots), law.middles, law.noise)
+        scores, values = np.r_[-end, knots, end], np.r_[noise.min(), inner, noise.max()]
+        steps = np.maximum(np.diff(values), least_step * np.diff(scores))
+        shape = cls(scores, np.r_[0, steps.cumsum()])
+        mean = shape.at(ndtri((np.arange(1_000) + 0.5) / 1_000)).mean()
+        return cls(scores, shape.noise + np.average(noise, weights=weight) - mean)
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """Return the noise at these scores."""
+        return _follow(self.scores, self.noise, scores)[0]
+
+    def log_density(self, noise: np.ndarray) -> np.ndarray:
+        """Return it, up to a constant."""
+        scores, slopes = _follow(self.noise, self.scores, noise)
+        return np.log(slopes) - scores**2 / 2
+
+
+def _follow(
+    xs: np.ndarray, ys: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values and slopes of a broken line, whose end pieces go on."""
+    piece = xs[1:-1].searchsorted(x)
+    slopes = (np.diff(ys) / np.diff(xs))[piece]
+    return ys[piece] + slopes * (x - xs[piece]), slopes
+
+
+@dataclass(frozen=True)
+class Law:
+    """A column's `classes`, if it has several; and the `numbers` in its last one."""
+
+    support: Support
+    classes: Unordered | None
+    numbers: tuple[LocationScale, Shape] | None
+
+    @classmethod
+    def fit(
+        cls, parents: Parents, x: np.ndarray, support: Support, of_noise: np.ndarray
+    ) -> Self:
+        """Fit the regressions under the weights of `parents`; the noise, under others.
+
+        A regression fits the rows that it weights most too closely, so under the same
+        weights the noise would be too small.
+        """
+        codes, classes, numbers = support.classes(x), None, None
+        if support.n_classes > 1:
+            classes = Unordered.fit(parents.sharing("class"), codes, support.n_classes)[
+                0
+            ]
+        if len(rows := np.flatnonzero(codes == len(support.heavy))):
+            own = parents.within("numbers", rows)
+            law = replace(fit_location_scale(own, x[rows])[0], ends=None)
+            values = law.scale.to(x[rows]) if law.scale else x[rows]
+            mean, spread = law.moments(own.columns, len(rows))
+            least = 1e-3 * (np.std(values / spread) or 1)
+            numbers = law, Shape.of((values - mean) / spread, of_noise[rows], least)
+        return cls(support, classes, numbers)
+
+    def _log_chances(self, parents: Columns, n_rows: int) -> np.ndarray:
+        if self.classes is None:
+            return np.zeros((1, n_rows))
+        return np.log(self.classes.chances(parents, n_rows).clip(NEGLIGIBLE))
+
+    def log_likelihood(self, x: np.ndarray, parents: Columns) -> np.ndarray:
+        """Return each row's, up to a term that does not depend on its `parents`."""
+        codes = self.support.classes(x)
+        logs = self._log_chances(parents, len(x))[codes, np.arange(len(x))]
+        if self.numbers:
+            law, shape = self.numbers
+            mean, spread = law.moments(parents, len(x))
+            noise = ((law.scale.to(x) if law.scale else x) - mean) / spread
+            density = shape.log_density(noise) - np.log(spread)
+            logs += np.where(codes == len(self.support.heavy), density, 0)
+        return logs
+
+    def propose(
+        self, parents: Columns, n_rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return values that cover each row's law, and the logs of their chances.
+
+        Both are arrays of values by rows. Numbers lie on a grid with a random start.
+        """
+        heavy, logs = self.support.heavy, self._log_chances(parents, n_rows)
+        values = np.broadcast_to(heavy[:, None], (len(heavy), n_rows))
+        if not self.numbers:
+            return values, logs
+        law, shape = self.numbers
+        places = (np.arange(N_PROPOSED)[:, None] + rng.random(n_rows)) / N_PROPOSED
+        scores = _FARTHEST * (2 * places - 1)
+        mean, spread = law.moments(parents, n_rows)
+        numbers = self.support.nearest(law.back(mean + spread * shape.at(scores)))
+        chances = np.exp(-(scores**2) / 2)
+        of_numbers = logs[-1] + np.log(chances / chances.sum(axis=0))
+        return np.vstack([values, numbers]), np.vstack([logs[:-1], of_numbers])
