@@ -410,7 +410,7 @@ def pool(studies: Iterable[CrossFit]) -> CrossFit:
     >>> study.average_effects().to_frame().columns[-1]
     'missing_information'
     """
-    given = [studies] if isinstance(studies, Report) else list(studies)
+    given: list[Any] = [studies] if isinstance(studies, Report) else list(studies)
     for one in given:
         if not isinstance(one, CrossFit):
             raise TypeError(

@@ -6,7 +6,8 @@ confounders. A value is drawn by its own law, times the likelihood of the row's 
 columns (Bartlett and others, 2015). So it agrees with any curve or product in those.
 """
 
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,15 +44,16 @@ class Chain:
     values, is_missing : ndarray of shape (n_columns, n_rows)
         Labels are coded 0, 1, ...
     weight : ndarray of shape (n_rows,)
-    tuning : Choices
-        That of each law.
+    laws, tuning : dict
+        Each column's law after the warm-up, and the choices that its refits repeat.
     """
 
     layout: Layout
     values: np.ndarray
     is_missing: np.ndarray
     weight: np.ndarray
-    tuning: Choices = field(default_factory=Choices)
+    laws: dict[int, Law] = field(default_factory=dict)
+    tuning: dict[int, Choices] = field(default_factory=dict)
 
     @cached_property
     def incomplete(self) -> list[int]:
@@ -71,14 +73,19 @@ class Chain:
 
     @cached_property
     def n_sweeps(self) -> int:
-        """A sweep forgets its start but for about the share of rows that it draws."""
-        if not (share := np.average(self.is_missing[:-1].any(axis=0), 0, self.weight)):
+        """Enough for runs to differ as they should.
+
+        A sweep remembers its start by about the share of rows that it draws; in a
+        variance, by the square of that.
+        """
+        share = self.weight @ self.is_missing[:-1].any(axis=0) / self.weight.sum()
+        if not share:
             return 1
-        needed = np.log(_FORGOTTEN) / np.log(min(share, 0.99))
-        return int(min(np.ceil(needed), _MOST_SWEEPS))
+        needed = np.log(_FORGOTTEN) / np.log(min(share, 0.99) ** 2)
+        return int(np.clip(np.ceil(needed), 2, _MOST_SWEEPS))
 
     def is_seen(self, j: int) -> np.ndarray:
-        """Flag the rows that tell about a column's law. A drawn outcome tells nothing."""
+        """Flag the rows that tell about a column's law. A drawn outcome does not."""
         return ~self.is_missing[j] | (j < len(self.values) - 1)
 
     def warm_up(self, rng: np.random.Generator) -> None:
@@ -86,20 +93,15 @@ class Chain:
         for j in self.incomplete:
             lacks = self.is_missing[j]
             self.values[j, lacks] = rng.choice(self.values[j, ~lacks], lacks.sum())
-        laws = {}
         for j in self.supports:
             is_guess = self.is_missing[[j, *self.layout.parents(j)]].any(axis=0)
-            weight = self.weight * np.where(is_guess, _AT_FIRST, 1)
-            laws[j] = self._fit(j, weight, weight, self.tuning)
-        if not self.is_missing[:-1].any():
-            return
-        self._draw_all(laws, rng)
-        for _ in range(self.n_sweeps):
-            self._draw_all(
-                self._fit_all(self.weight, self.weight, self.tuning.repeated()), rng
-            )
-        self.tuning = Choices()
-        self._draw_all(self._fit_all(self.weight, self.weight, self.tuning), rng)
+            self._tune(j, self.weight * np.where(is_guess, _AT_FIRST, 1))
+        if self.is_missing[:-1].any():
+            for _ in range(2 * self.n_sweeps):
+                self._draw_all(self.laws, rng)
+                self.laws = self._refit(self.weight, self.weight)
+            for j in self.supports:
+                self._tune(j, self.weight)
 
     def imputed(self, rng: np.random.Generator) -> np.ndarray:
         """Return the values after a run of its own.
@@ -107,20 +109,30 @@ class Chain:
         Each sweep fits the laws under new random weights (the Bayesian bootstrap), so
         the runs differ by as much as the laws are uncertain.
         """
-        run = replace(self, values=self.values.copy())
-        run.supports = self.supports
+        run = copy(self)
+        run.values = self.values.copy()
         for _ in range(self.n_sweeps):
-            weights = self.weight * rng.exponential(size=(2, len(self.weight)))
-            run._draw_all(run._fit_all(*weights, self.tuning.repeated()), rng)
+            first, second = self.weight * rng.exponential(size=(2, len(self.weight)))
+            run._draw_all(run._refit(first, second), rng)
         return run.values
 
-    def _fit_all(
-        self, weight: np.ndarray, of_noise: np.ndarray, tuning: Choices
-    ) -> dict[int, Law]:
-        return {j: self._fit(j, weight, of_noise, tuning) for j in self.supports}
+    def _tune(self, j: int, weight: np.ndarray) -> None:
+        self.tuning[j] = Choices()
+        self.laws[j] = self._fit(j, weight, weight, self.tuning[j], None)
+
+    def _refit(self, weight: np.ndarray, of_noise: np.ndarray) -> dict[int, Law]:
+        return {
+            j: self._fit(j, weight, of_noise, self.tuning[j].repeated(), law)
+            for j, law in self.laws.items()
+        }
 
     def _fit(
-        self, j: int, weight: np.ndarray, of_noise: np.ndarray, tuning: Choices
+        self,
+        j: int,
+        weight: np.ndarray,
+        of_noise: np.ndarray,
+        tuning: Choices,
+        like: Law | None,
     ) -> Law:
         rows, given = np.flatnonzero(self.is_seen(j)), self.layout.parents(j)
         parents = Parents(
@@ -129,10 +141,11 @@ class Chain:
             [place for place, k in enumerate(given) if self._is_factor[k]],
             weight[rows],
             np.zeros(len(rows), bool),
-            tuning.within(str(j)),
+            tuning,
             "reml",
         )
-        return Law.fit(parents, self.values[j, rows], self.supports[j], of_noise[rows])
+        x, support = self.values[j, rows], self.supports[j]
+        return Law.fit(parents, x, support, of_noise[rows], like)
 
     @cached_property
     def _is_factor(self) -> np.ndarray:

@@ -141,9 +141,9 @@ class Imputer:
         tasks = [(chain, [entropy, 0, k]) for k, (_, chain) in enumerate(self.chains)]
         warm = for_each_data_set(_warm_up, tasks, n_jobs, "Tuning the imputations")
         chains = [(rows, one) for (rows, _), one in zip(self.chains, warm, strict=True)]
-        tasks = [([entropy, 1, k],) for k in range(n_imputations)]
+        seeds = [([entropy, 1, k],) for k in range(n_imputations)]
         return for_each_data_set(
-            partial(_run, chains, len(self.rows)), tasks, n_jobs, "Imputing"
+            partial(_run, chains, len(self.rows)), seeds, n_jobs, "Imputing"
         )
 
     def fill(self, drawn: Sequence[np.ndarray]) -> Rows:
@@ -152,7 +152,7 @@ class Imputer:
 
 
 def _warm_up(chain: Chain, seed: list[int]) -> Chain:
-    chain = replace(chain, values=chain.values.copy())
+    chain = deepcopy(chain)  # A worker may get read-only arrays.
     chain.warm_up(np.random.default_rng(seed))
     return chain
 

@@ -21,7 +21,7 @@ from otcate.transport._conditional import HEAVY_AT_AN_END
 N_PROPOSED = 32
 _FARTHEST = 3.8  # The normal score of the outermost proposal.
 _KNOTS = np.array([-3, -2.3, -1.6, -0.9, -0.3, 0.3, 0.9, 1.6, 2.3, 3])
-_ROWS_BEYOND_A_KNOT = 4
+_ROWS_BEYOND_A_KNOT, _PIECES = 4, 40
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,18 @@ class Shape:
 
     @classmethod
     def of(cls, noise: np.ndarray, weight: np.ndarray, least_step: float) -> Self:
-        """Join some quantiles and the extremes, and keep the mean."""
+        """Join some quantiles and the extremes smoothly, and keep the mean."""
+        from scipy.interpolate import PchipInterpolator
+
         end = -ndtri(0.6 / (len(noise) + 1))
         knots = _KNOTS[ndtr(-np.abs(_KNOTS)) * len(noise) >= _ROWS_BEYOND_A_KNOT]
         law = Noise.of(noise, weight)
         inner = np.interp(ndtr(knots), law.middles, law.noise)
-        scores, values = np.r_[-end, knots, end], np.r_[noise.min(), inner, noise.max()]
+        knots, known = np.r_[-end, knots, end], np.r_[noise.min(), inner, noise.max()]
+        within = np.linspace(-end, end, _PIECES)
+        scores = np.r_[-end - 1, within, end + 1]
+        first, last = _follow(knots, known, scores[[0, -1]])[0]
+        values = np.r_[first, PchipInterpolator(knots, known)(within), last]
         steps = np.maximum(np.diff(values), least_step * np.diff(scores))
         shape = cls(scores, np.r_[0, steps.cumsum()])
         mean = shape.at(ndtri((np.arange(1_000) + 0.5) / 1_000)).mean()
@@ -127,25 +133,31 @@ class Law:
 
     @classmethod
     def fit(
-        cls, parents: Parents, x: np.ndarray, support: Support, of_noise: np.ndarray
+        cls,
+        parents: Parents,
+        x: np.ndarray,
+        support: Support,
+        of_noise: np.ndarray,
+        like: "Law | None",
     ) -> Self:
         """Fit the regressions under the weights of `parents`; the noise, under others.
 
         A regression fits the rows that it weights most too closely, so under the same
-        weights the noise would be too small.
+        weights the noise would be too small. A refit keeps the scale and the form of
+        the spread of a `like` law.
         """
         codes, classes, numbers = support.classes(x), None, None
         if support.n_classes > 1:
-            classes = Unordered.fit(parents.sharing("class"), codes, support.n_classes)[
-                0
-            ]
+            own = parents.within("class")
+            classes, _ = Unordered.fit(own, codes, support.n_classes)
         if len(rows := np.flatnonzero(codes == len(support.heavy))):
             own = parents.within("numbers", rows)
-            law = replace(fit_location_scale(own, x[rows])[0], ends=None)
-            values = law.scale.to(x[rows]) if law.scale else x[rows]
-            mean, spread = law.moments(own.columns, len(rows))
-            least = 1e-3 * (np.std(values / spread) or 1)
-            numbers = law, Shape.of((values - mean) / spread, of_noise[rows], least)
+            law = (
+                like.numbers[0]
+                if like and like.numbers
+                else fit_location_scale(own, x[rows])[0]
+            )
+            numbers = _fit_numbers(own, x[rows], law, of_noise[rows])
         return cls(support, classes, numbers)
 
     def _log_chances(self, parents: Columns, n_rows: int) -> np.ndarray:
@@ -184,3 +196,18 @@ class Law:
         chances = np.exp(-(scores**2) / 2)
         of_numbers = logs[-1] + np.log(chances / chances.sum(axis=0))
         return np.vstack([values, numbers]), np.vstack([logs[:-1], of_numbers])
+
+
+def _fit_numbers(
+    parents: Parents, x: np.ndarray, law: LocationScale, of_noise: np.ndarray
+) -> tuple[LocationScale, Shape]:
+    """Fit the mean of a law anew, and then the noise."""
+    x = law.scale.to(x) if law.scale else x
+    mean, spread = law.moments_by_row(parents.columns, len(x))
+    if law.mean:
+        precision = 1 / (0.1 + (spread / np.median(spread)) ** 2)
+        weight = parents.weight * precision / np.average(precision, 0, parents.weight)
+        fit, _ = parents.regress("last mean", x, "mean", weight, pairs=law.mean.pairs)
+        law, mean = replace(law, mean=fit, ends=None), fit.predict(parents.columns)
+    least_step = 1e-3 * (np.std(x / spread) or 1)
+    return law, Shape.of((x - mean) / spread, of_noise, least_step)

@@ -6,6 +6,7 @@ all. Rubin's rules enter where a mean is taken, in `Estimate.of_mean`.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def _differences(first: CrossFitter, second: CrossFitter) -> Iterator[str]:
             yield what
 
 
-def _shared(fitter: CrossFitter) -> Iterator[tuple[str, object]]:
+def _shared(fitter: CrossFitter) -> Iterator[tuple[str, Any]]:
     study = fitter.study
     sample, roles, table = study.sample, study.sample.roles, study.sample.table
     yield "the number of rows", study.origin.table.n_rows

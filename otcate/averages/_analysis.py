@@ -48,7 +48,7 @@ class Block(NamedTuple):
 class Analysis:
     """All that follows from the held-out predictions, for one question."""
 
-    def __init__(self, fitter: CrossFitter, question: Question, by: Label) -> None:
+    def __init__(self, fitter: CrossFitter, question: Question, by: object) -> None:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
         if question.scale == "odds_ratio":

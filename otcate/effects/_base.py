@@ -108,9 +108,15 @@ class BaseEffect(Refittable, ABC):
         """
         return self._fit_rows(X, y, treatment, sample_weight)
 
-    def _fit_rows(self, X: ArrayLike, *vectors: ArrayLike | None) -> Self:
+    def _fit_rows(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None,
+        treatment: ArrayLike | None,
+        sample_weight: ArrayLike | None,
+    ) -> Self:
         self._start_fit()
-        self._roles = self._fit(read_rows(X, *vectors))
+        self._roles = self._fit(read_rows(X, y, treatment, sample_weight))
         return self
 
     @abstractmethod

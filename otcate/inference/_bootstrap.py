@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, stdtrit
 from sklearn.base import BaseEstimator
 
-from otcate._input import read_rows
+from otcate._input import Rows, read_rows, read_strata, rows_in_use
 from otcate._utils._messages import check_integer, check_level, check_option
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
@@ -29,6 +30,8 @@ def bootstrap(
     at_treatment: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weight_type: str = "survey",
     target: str = "all",
     direct_at: str = "control",
     n_resamples: int = 999,
@@ -72,11 +75,16 @@ def bootstrap(
         The groups of `at`, in that case.
     sample_weight : array-like of shape (n_rows,), optional
         Survey weights: rows are drawn with equal chances, and keep their weights.
-        They do not stand for repeated rows, which would narrow the intervals.
     clusters : array-like of shape (n_rows,), optional
         Rows with the same label are drawn together. If a cluster spans both groups,
         the draws are not stratified. A search with a group splitter gets them as
         its `groups`.
+    strata : array-like of shape (n_rows,), optional
+        A survey's strata. Rows, or the `clusters` within them, are drawn in each, in
+        place of each group. The intervals allow for the degrees of freedom.
+    weight_type : {"survey", "frequency"}, default="survey"
+        With "frequency", a row stands for as many people as its weight, and people
+        are drawn.
     target : {"all", "treated", "control"}, default="all"
         The rows to average over, without `at`.
     direct_at : {"control", "treated"}, default="control"
@@ -114,20 +122,24 @@ def bootstrap(
     check_level(confidence_level)
     check_option("method", method, ["percentile", "basic", "normal"])
     statistics = Statistics(statistic, at, at_treatment, target, direct_at)
-    data = read_rows(X, y, treatment, sample_weight, clusters).with_weight()
+    given = read_rows(X, y, treatment, sample_weight, clusters, strata, weight_type)
+    data, origin = rows_in_use(given)
+    design, level = read_strata(given, origin), confidence_level
+    if design:  # A t interval is as wide as a normal one of this level.
+        level = 2 * ndtr(stdtrit(design.freedom, (1 + level) / 2)) - 1
 
     log = WarningLog()
     with log.collecting():
         estimate, axes, refitter = fit_full_sample(
-            estimator, data, statistics, random_state, for_intervals=True
+            estimator, data, statistics, random_state, for_intervals=True, strata=design
         )
-    sizes = np.broadcast_to(data.table.n_rows, n_resamples)
+    sizes = np.broadcast_to(refitter.scheme.n_rows, n_resamples)
     distribution = run_refits(refitter, sizes, log, n_jobs)
     failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
     distribution = distribution[~failed] if failed.any() else distribution
 
     centre = estimate if refitter.centre is None else refitter.centre
-    spread = centre, distribution, confidence_level, method
+    spread = centre, distribution, level, method
     low, high = band_low, band_high = interval(*spread)
     if len(axes) > 1 and (at is not None or "level" in axes[1]):
         band_low, band_high = band(*spread, axis=int(statistics.is_list))
@@ -149,4 +161,12 @@ def bootstrap(
         n_failed=int(failed.sum()),
         at=statistics.at_columns(),
         _axes=axes,
+        _drawn=_describe(given),
     )
+
+
+def _describe(given: Rows) -> str:
+    """Say how the weights were read, and where the draws were made."""
+    words = "" if given.strata is None else ", drawn within strata"
+    kind = "a survey's" if given.counts is None else "counts of people"
+    return words + f"; the weights are {kind}" * given.is_weighted

@@ -1,9 +1,10 @@
-"""Drawing resamples: rows or whole clusters, within the groups."""
+"""Drawing resamples: rows or whole clusters, within the groups or the strata."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from otcate._input import NUMBERED_WITHIN_STRATA, Strata
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import warn
 from otcate._utils._rows import blocks
@@ -27,6 +28,12 @@ class SamplingScheme:
         of people, their shares are part of an average effect's sampling error.
     cell : ndarray of shape (n_rows,), optional
         Each row's place among the distinct rows, if clusters are drawn and `pooled`.
+    people : list of ndarray, optional
+        For a table of counts, how many units each entry of `strata` stands for.
+    growth : ndarray of shape (n_rows,), optional
+        For a survey, the factor on each row's weight. Each stratum draws one unit fewer
+        than it has, and that makes up for it (Rao and Wu, 1988). A plain draw from two
+        units would have only half the variance.
     """
 
     cluster: np.ndarray | None
@@ -35,6 +42,8 @@ class SamplingScheme:
     n_rows: int
     sizes_vary: bool = False
     cell: np.ndarray | None = None
+    people: list[np.ndarray] | None = None
+    growth: np.ndarray | None = None
 
     @classmethod
     def of(cls, group: np.ndarray, clusters: np.ndarray | None) -> "SamplingScheme":
@@ -48,17 +57,42 @@ class SamplingScheme:
         if fewest < 2:
             raise ValueError(
                 "One group lies in a single cluster, so its sampling error cannot be "
-                "estimated. Use finer `clusters`."
+                f"estimated. Use finer `clusters`. {NUMBERED_WITHIN_STRATA}"
             )
         if fewest < ENOUGH_ROWS:
             warn(
                 f"One group has only {fewest} clusters. With so few, bootstrap "
-                "intervals are too narrow.",
+                f"intervals are too narrow. {NUMBERED_WITHIN_STRATA}",
                 RefitWarning,
             )
         if sum(map(len, strata)) > len(names):
             strata = [np.arange(len(names))]
         return cls(cluster, strata, len(names), len(group))
+
+    @classmethod
+    def of_survey(
+        cls, design: Strata, clusters: np.ndarray | None, counts: np.ndarray | None
+    ) -> "SamplingScheme":
+        """Draw within a survey's strata. Units of weight 0 count towards a last tally."""
+        n_rows = len(design.codes)
+        unit = np.arange(n_rows) if clusters is None else factorize(clusters)[1]
+        n_units, strata = int(unit.max()) + 1, []
+        members = np.split(
+            design.codes.argsort(kind="stable"), np.bincount(design.codes).cumsum()[:-1]
+        )
+        for rows, size in zip(members, design.sizes, strict=True):
+            own = np.unique(unit[rows])
+            n_empty = (
+                int(size) - len(own) if counts is None or clusters is not None else 0
+            )
+            strata.append(np.pad(own, (0, n_empty), constant_values=n_units))
+        growth = (design.sizes / (design.sizes - 1))[design.codes]
+        return cls(unit, strata, n_units + 1, n_rows, growth=growth)
+
+    def of_people(self, counts: np.ndarray) -> "SamplingScheme":
+        """Draw the people that each row counts, in place of the rows."""
+        people = [counts[units] for units in self.strata]
+        return replace(self, people=people, n_rows=int(counts.sum()))
 
     def pooled(self, cell: np.ndarray) -> "SamplingScheme":
         """Make the same draws, but count the rows of each `cell` together."""
@@ -69,11 +103,13 @@ class SamplingScheme:
 
     def units_drawn(self, size: int) -> np.ndarray:
         """Return how many units of each stratum make up about `size` rows."""
-        return np.array([round(len(s) * size / self.n_rows) for s in self.strata])
+        totals = map(np.sum, self.people) if self.people else map(len, self.strata)
+        sizes = np.array([round(total * size / self.n_rows) for total in totals])
+        return sizes if self.growth is None else sizes - 1
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Return how often each row or cell occurs among about `size` drawn rows."""
-        counts = np.zeros(self.n_tallies, np.int32)
+        counts = np.zeros(self.n_tallies, np.int64 if self.people else np.int32)
         sizes = self.units_drawn(size)
         if self.sizes_vary:
             least, left = np.minimum(sizes, np.maximum(sizes // 2, 2)), sizes.sum()
@@ -82,7 +118,11 @@ class SamplingScheme:
                 sizes[k] = np.clip(drawn, least[k], left - least[k + 1 :].sum())
                 left -= sizes[k]
             sizes[-1] = left
-        for units, n_drawn in zip(self.strata, sizes, strict=True):
+        for k, (units, n_drawn) in enumerate(zip(self.strata, sizes, strict=True)):
+            if self.people:
+                chances = self.people[k] / self.people[k].sum()
+                np.add.at(counts, units, rng.multinomial(n_drawn, chances))
+                continue
             # Sharing the draws among blocks first keeps the counting in the cache.
             parts = [units[block] for block in blocks(len(units), _BLOCK)]
             shares = [len(part) / len(units) for part in parts]

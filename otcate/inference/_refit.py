@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 
 from otcate._checks._events import Events
 from otcate._checks._table import report
-from otcate._input import Roles, Rows, Sample, read_sample
+from otcate._input import Roles, Rows, Sample, Strata, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
@@ -152,7 +152,7 @@ class Refitter:
 
     def _resample(self, rng: np.random.Generator, size: int) -> Rows:
         counts = self.scheme.draw(rng, size)
-        if not self.is_pooled:
+        if not (self.is_pooled or self.scheme.people):
             return self.data.take(np.repeat(np.arange(len(counts)), counts))
         drawn = np.flatnonzero(counts > 0)
         data = self.data.take(drawn)
@@ -166,6 +166,7 @@ def fit_full_sample(
     random_state: Seed,
     *,
     for_intervals: bool = False,
+    strata: Strata | None = None,
 ) -> tuple[np.ndarray, list[AxisLabels], Refitter]:
     """Return the estimate, the labels of its axes, and the means to refit.
 
@@ -184,13 +185,18 @@ def fit_full_sample(
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     sample = read_sample(inner, X, **data.metadata)
-    scheme = SamplingScheme.of(sample.level, data.clusters)
-    scheme.sizes_vary = adjusts(inner)
+    if strata:
+        scheme = SamplingScheme.of_survey(strata, data.clusters, data.counts)
+    else:
+        scheme = SamplingScheme.of(sample.level, data.clusters)
+        scheme.sizes_vary = adjusts(inner)
+    if data.counts is not None and data.clusters is None:
+        scheme = scheme.of_people(data.counts)
     estimator = hold_outcome(estimator, outcome_of(inner))
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
     _check_steps(fitted, data, sample.roles)
     if get_tags(inner).target_tags.required:
-        _check_outcome(inner, replace(sample, y=data.y), statistics)
+        _check_outcome(inner, replace(sample, y=data.y, counts=data.counts), statistics)
 
     at = statistics.at
     lacks_groups = at and at.treatment is None and data.treatment is not None
@@ -205,11 +211,17 @@ def fit_full_sample(
         warn_of_target(inner, sample, statistics.target)
 
     template, centre = hold_tuning(fitted), None
-    data = replace(data, clusters=None)  # From here on, nothing is searched.
+    data = replace(
+        data, clusters=None, strata=None
+    )  # From here on, nothing is searched.
     if for_intervals and undersmooth(template):
         with collect_warnings():  # What it would warn of, the refits will.
             rough = fit_on(as_refit(template), data)
             template, centre = hold_tuning(rough), statistics(rough, data)
+    if scheme.people:  # The draws are the weights.
+        data = replace(data, weight=np.ones(len(data)), counts=None)
+    if scheme.growth is not None and np.ptp(scheme.growth):
+        data = replace(data, weight=data.weight * scheme.growth, is_weighted=True)
     refitter = Refitter(
         template, data, scheme, statistics, estimate.shape, entropy, centre, smaller
     )

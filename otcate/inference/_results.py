@@ -86,6 +86,7 @@ class BootstrapResult(_ResamplingResult):
     method: str
     target: str = "all"
     direct_at: str = "control"
+    _drawn: str = ""
 
     def _title(self) -> str:
         count, level = len(self.distribution), self.confidence_level
@@ -97,7 +98,7 @@ class BootstrapResult(_ResamplingResult):
             title += ", with direct_at='treated'"
         if too_few:
             title += ", too few to reach that level"
-        return title + self._failure_note()
+        return title + self._drawn + self._failure_note()
 
     def _columns(self) -> NamedColumns:
         names = ["estimate", "standard_error", "low", "high"]
