@@ -65,7 +65,7 @@ def _draw(kind: str, score: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, 
 
 
 def simulate(design: Design, n_rows: int, seed):
-    """Return the complete data, the clusters, and the mean outcome under each regime."""
+    """Return the complete data, the clusters, and each regime's mean outcome."""
     rng = np.random.default_rng(seed)
     age, of_w, of_m, of_y, of_t = rng.normal(size=(5, n_rows))
     w, by_w = _draw(design.confounder, 0.4 * age, of_w)

@@ -403,8 +403,9 @@ def pool(studies: Iterable[CrossFit]) -> CrossFit:
     >>> sem = make_gaussian_sem(2_000, random_state=0)
     >>> data = sem.data[["treatment", "x1", "x2"]].assign(y=sem.target)
     >>> data.loc[::4, "x1"] = None
-    >>> imputers = (IterativeImputer(sample_posterior=True, random_state=k) for k in (0, 1))
-    >>> filled = [imputer.fit_transform(data) for imputer in imputers]
+    >>> imputer = IterativeImputer(sample_posterior=True, max_iter=1)
+    >>> imputers = (imputer.set_params(random_state=seed) for seed in range(2))
+    >>> filled = [one.fit_transform(data) for one in imputers]
     >>> cate = MutatisMutandisCATE(treatment=0, mediators=[1, 2])
     >>> study = pool(cross_fit(cate, z[:, :3], z[:, 3], n_repeats=1) for z in filled)
     >>> study.average_effects().to_frame().columns[-1]
@@ -413,8 +414,9 @@ def pool(studies: Iterable[CrossFit]) -> CrossFit:
     given: list[Any] = [studies] if isinstance(studies, Report) else list(studies)
     for one in given:
         if not isinstance(one, CrossFit):
+            kind = type(one).__name__
             raise TypeError(
-                f"`studies` must hold results of `cross_fit`; got a {type(one).__name__}"
-                ". Pool the fits, and then ask the pooled study."
+                f"`studies` must hold results of `cross_fit`; got {kind}. "
+                "Pool the fits, and then ask the pooled study."
             )
     return CrossFit(pool_fitters([one._fitter for one in given]))

@@ -18,7 +18,7 @@ NUMBERED_WITHIN_STRATA = (
 
 
 class Origin(NamedTuple):
-    """The place in `X` of each row in use; and a column of `X`, for length and index."""
+    """The place in `X` of each row in use; and a column, with X's length and index."""
 
     rows: np.ndarray
     table: Table
@@ -95,9 +95,9 @@ def read_strata(given: Rows, origin: Origin) -> Strata | None:
         unit = "row" if given.clusters is None else "unit in `clusters`"
         raise ValueError(
             f"There is only one {unit} in the {which} {quoted(labels[lonely])}, and an "
-            "error needs two in each. If you have dropped rows, keep them with a weight "
-            "of 0. If not, give such a stratum the label of a similar one, and its unit "
-            "a number that is new there."
+            "error needs two in each. If you have dropped rows, keep them with a "
+            "weight of 0. If not, give such a stratum the label of a similar one, and "
+            "its unit a number that is new there."
         )
     return Strata(own, sizes[used].astype(float))
 

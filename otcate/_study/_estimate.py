@@ -1,6 +1,6 @@
 """An estimate with its sampling error: arithmetic, intervals, bands and tests.
 
-Clusters, strata, counts and imputations enter an error in one place: `Estimate.of_mean`.
+Clusters, strata, counts and imputations enter an error only in `Estimate.of_mean`.
 """
 
 from collections.abc import Iterable, Sequence

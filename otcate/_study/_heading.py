@@ -15,8 +15,9 @@ from otcate._utils._messages import count_rows, listing
 def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
     """Say what the rows are, and the outcome: its mean, or its law `as_a_whole`."""
     sample, labels = study.sample, study.sample.roles.labels
+    sizes = list(map(sample.n_people, study.members))
     groups = [
-        f"{sample.n_people(study.members[k]):,.0f} {'treated' if k else 'controls'} ({labels[k]!r})"
+        f"{sizes[k]:,.0f} {'treated' if k else 'controls'} ({labels[k]!r})"
         for k in (*study.levels, 0)
     ]
     rows = listing(groups, 12)
@@ -49,10 +50,10 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
 
 def _describe_design(study: Study) -> Iterator[str]:
     if study.is_a_table:
-        n_rows = study.origin.table.n_rows
-        yield f"Weights: counts of people; each counts as a row. X has {count_rows(n_rows)}."
+        given = count_rows(study.origin.table.n_rows)
+        yield f"Weights: counts of people in {given} of X. Here each person is a row."
     elif study.sample.is_weighted:
-        yield "Weights: a survey's; they do not stand for repeated rows."
+        yield "Weights: a survey's; they are not counts of people."
     if study.imputed is not None:
         counts = listing((f"{n:,} in {name}" for name, n in study.imputed.items()), 20)
         yield f"Imputed {study.sampling.n_imputations} times: {counts or 'no value'}."

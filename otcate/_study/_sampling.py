@@ -75,7 +75,7 @@ class Sampling:
 
         `errors` are the rows' weighted distances from the mean, and `shares` their
         weights, both over the total. In a stratum, the other units take the place of
-        the one that is left out. Equal units share one entry, with their sum of squares.
+        the one that is left out. Equal units share one entry.
         """
         copies = self.counts if self.clusters is None else None
         if self.clusters is not None:

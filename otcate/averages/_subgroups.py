@@ -77,7 +77,8 @@ def _read_column(study: Study, by: Label) -> _Column:
         if j == roles.propensity:
             why, remedy = "and no exogenous column", "Pass its values as a vector"
         raise ValueError(
-            f"`by` names {table.label(j)}, which is {roles.role_of(j)}, {why}. {remedy}."
+            f"`by` names {table.label(j)}, which is {roles.role_of(j)}, {why}. "
+            f"{remedy}."
         )
     subject = f"The `by` column {table.label(j)}"
     check_complete(x := table.column(j), subject)
@@ -113,7 +114,8 @@ def _cut(column: _Column, weight: np.ndarray) -> tuple[list[Label], np.ndarray]:
         if empty := [label for label in order if label not in labels]:
             raise ValueError(
                 f"{column.subject} has no rows in the subgroup {quoted(empty)}. Remove "
-                "that category from its dtype, as `.cat.remove_unused_categories()` does."
+                "that category from its dtype, as `.cat.remove_unused_categories()` "
+                "does."
             )
         labels, seen = sorted(labels, key=list(order).index), labels
         codes = np.array([labels.index(label) for label in seen])[codes]

@@ -46,17 +46,17 @@ def known_chances(propensity: Any, sample: Sample) -> np.ndarray:
         check_complete(values, subject, NEVER_IMPUTED)
         chances = as_numbers(values, subject)
     if len(wrong := chances[~((chances > 0) & (chances < 1))]):
-        where = "" if j is None else f" in {count_rows(len(wrong))}"
+        where = "" if j is None else f" or the like in {count_rows(len(wrong))}"
         raise ValueError(
-            f"{subject} is a known chance of treatment, so it must lie between 0 and 1, "
-            f"such as 0.5. It does not{where}: it has {wrong[0]:g}. Rows that could not "
-            "be in both groups must be dropped, and no earlier step may rescale it."
+            f"{subject} is a known chance of treatment, so it must lie between 0 and "
+            f"1, such as 0.5; got {wrong[0]:g}{where}. Drop any rows that could not be "
+            "in both groups, and let no earlier step rescale it."
         )
     return chances
 
 
 def check_known(sample: Sample, chances: np.ndarray, where: str = "") -> Check:
-    """Check the treated share among rows of low chances, and among those of high ones."""
+    """Check the treated share among the rows of low chances, and of high ones."""
     found, unit = [], factorize(sample.unit)[1]
     is_high = chances > np.average(chances, weights=sample.weight)
     for weight in (sample.weight * is_high, sample.weight * ~is_high):

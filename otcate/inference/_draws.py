@@ -73,7 +73,7 @@ class SamplingScheme:
     def of_survey(
         cls, design: Strata, clusters: np.ndarray | None, counts: np.ndarray | None
     ) -> "SamplingScheme":
-        """Draw within a survey's strata. Units of weight 0 count towards a last tally."""
+        """Draw within a survey's strata. Units of weight 0 share a last tally."""
         n_rows = len(design.codes)
         unit = np.arange(n_rows) if clusters is None else factorize(clusters)[1]
         n_units, strata = int(unit.max()) + 1, []
