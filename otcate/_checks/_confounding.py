@@ -70,7 +70,7 @@ def _compare_groups(
 
 def differ_in_exogenous(sample: Sample) -> bool:
     """Whether the groups are surely imbalanced in a readable exogenous column."""
-    if not sample.roles.exogenous:
+    if not sample.roles.given:
         return False
     sample = spot_sample(sample, FOR_A_TRIAL)
     every = list(range(len(sample.roles.mediators)))

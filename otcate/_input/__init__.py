@@ -10,7 +10,6 @@ from otcate._input._coding import (
     encode_dates,
     name_levels,
     readable_confounders,
-    varying_chances,
     warn_of_missing,
     with_mediators,
 )

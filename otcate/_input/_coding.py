@@ -122,7 +122,7 @@ class Encoded(NamedTuple):
 
 
 def encode_confounders(sample: Sample) -> Encoded:
-    """Return the exogenous columns that a regression can read."""
+    """Return the `Roles.given` columns that a regression can read."""
     columns, factors = Encoded([], [])
     for j in readable_confounders(sample):
         coding = Coding.of(sample, j, Choices())
@@ -152,16 +152,7 @@ def encode_dates(table: Table, position: int) -> list[np.ndarray]:
 
 def readable_confounders(sample: Sample) -> list[int]:
     """Return the positions of those columns."""
-    return [j for j in sample.roles.exogenous if is_readable(sample.table, j)]
-
-
-def varying_chances(sample: Sample) -> list[int]:
-    """Return the position of the known chances of treatment, if any differ.
-
-    The groups are alike only at equal chances, so default regressions read them too.
-    """
-    j = sample.roles.propensity
-    return [] if j is None or len(sample.table.factorize(j)[0]) == 1 else [j]
+    return [j for j in sample.roles.given if is_readable(sample.table, j)]
 
 
 def name_levels(levels: Iterable[Label]) -> str:

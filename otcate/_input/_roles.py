@@ -56,6 +56,15 @@ class Roles:
         return [j for j in self.covariates if j not in self.mediators]
 
     @property
+    def given(self) -> list[int]:
+        """Those, and any known chances of treatment, at which the groups are alike.
+
+        Maps and default regressions read them all, but the user's models do not.
+        """
+        chances = [] if self.propensity is None else [self.propensity]
+        return sorted(self.exogenous + chances)
+
+    @property
     def mediator_names(self) -> list[str]:
         """The mediators' names, in the user's order."""
         return [self.names[j] for j in self.mediators]

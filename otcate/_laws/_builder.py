@@ -89,7 +89,7 @@ class StepBuilder:
 
     def readable(self) -> list[int]:
         """Return the exogenous columns that can be read, and note the others."""
-        table, exogenous = self.sample.table, self.sample.roles.exogenous
+        table, exogenous = self.sample.table, self.sample.roles.given
         unread = (self.names[j] for j in exogenous if not is_readable(table, j))
         names = self.choices.make("unread", lambda: set(unread))
         self.unread = [j for j in exogenous if self.names[j] in names]

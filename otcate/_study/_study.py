@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logit
 
 from otcate._checks._events import Events
 from otcate._checks._table import Check
@@ -19,7 +18,6 @@ from otcate._input import (
     encode_dates,
     holds_dates,
     readable_confounders,
-    varying_chances,
 )
 from otcate._study._censoring import Censoring
 from otcate._study._sampling import Sampling
@@ -145,14 +143,14 @@ class Study:
         return [rows for _, rows in self.sample.split()]
 
     @cached_property
-    def adjusted(self) -> list[int]:
-        """The positions of the confounders that the default regressions read."""
+    def given(self) -> list[int]:
+        """The positions of the columns that the default regressions are given."""
         return sorted([*readable_confounders(self.sample), *self._dates])
 
     @cached_property
-    def given(self) -> list[int]:
-        """Those, and that of any known chances which differ between the rows."""
-        return [*self.adjusted, *varying_chances(self.sample)]
+    def adjusted(self) -> list[int]:
+        """Those of the confounders among them: all but a column of known chances."""
+        return [j for j in self.given if j != self.sample.roles.propensity]
 
     @cached_property
     def known_chances(self) -> np.ndarray | None:
@@ -181,8 +179,6 @@ class Study:
         columns, factors = encode_confounders(self.sample)
         for j in self._dates:
             columns += encode_dates(self.sample.table, j)
-        if varying_chances(self.sample):
-            columns.append(logit(self.known_chances))
         return Encoded(columns, factors)
 
     @property

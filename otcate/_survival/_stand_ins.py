@@ -19,7 +19,6 @@ from otcate._input import (
     encode_dates,
     holds_dates,
     readable_confounders,
-    varying_chances,
     with_mediators,
 )
 from otcate._survival._baseline import (
@@ -161,9 +160,8 @@ class Covariates:
 
     @classmethod
     def of(cls, sample: Sample, choices: Choices) -> Self:
-        """Take the confounders that a regression can read, dates, and known chances."""
-        columns = [*readable_confounders(sample), *varying_chances(sample)]
-        codings = [Coding.of(sample, j, choices) for j in columns]
+        """Take the confounders that a regression can read, and dates."""
+        codings = [Coding.of(sample, j, choices) for j in readable_confounders(sample)]
         dates = [j for j in sample.roles.exogenous if holds_dates(sample.table, j)]
         return cls(codings, dates)
 

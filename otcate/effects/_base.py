@@ -281,7 +281,10 @@ class TransportUser(BaseEffect):
 
     def _default_transport(self, sample: Sample | None) -> BaseTransport:
         """Return the transport that reads the rows, and then the one that fits them."""
-        if sample and len(sample.roles.covariates) == 1 and is_finely_valued(sample):
+        is_alone = (
+            sample and len(sample.roles.mediators) == 1 and not sample.roles.given
+        )
+        if sample and is_alone and is_finely_valued(sample):
             return QuantileTransport()
         return ConditionalTransport()
 

@@ -339,8 +339,8 @@ class MutatisMutandisCATE(TransportedEffect):
         mediators = sample.roles.mediators
         if len(mediators) == 1 and sample.table.is_numeric(mediators[0]):
             control, treated = sample.groups
-            rows = control.rows if sample.roles.exogenous else control.rows[:1]
-            kept = PackedTable.of(sample.table.take(rows), sample.roles.exogenous)
+            rows = control.rows if sample.roles.given else control.rows[:1]
+            kept = PackedTable.of(sample.table.take(rows), sample.roles.given)
             distributions = control.distribution(0), treated.distribution(0)
             self._quantile_data = distributions, kept, sample.weight[rows]
 

@@ -313,7 +313,7 @@ def review_transport(transport: BaseTransport, sample: Sample) -> Iterable[Check
 def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
     """Return, for exogenous columns, the places of the mediators that move without."""
     roles, places = transport._roles, dict[int, list[int]]()
-    for column, (k, j) in product(roles.exogenous, enumerate(roles.mediators)):
+    for column, (k, j) in product(roles.given, enumerate(roles.mediators)):
         if transport._ignores(j, column):
             places.setdefault(column, []).append(k)
     return places

@@ -19,7 +19,7 @@ class Passthrough(BaseTransport):
 
     def _conditions_on(self) -> set[int]:
         """No exogenous column can bias a map that is not estimated."""
-        return set(self._roles.exogenous)
+        return set(self._roles.given)
 
     def _matches_marginals(self) -> bool:
         return False

@@ -56,26 +56,23 @@ def test_with_nothing_missing_it_changes_nothing():
     pd.testing.assert_frame_equal(*(one.to_frame() for one in tables), check_exact=True)
 
 
-@pytest.mark.parametrize("name", ["skewed columns", "text confounder and mediator"])
 @pytest.mark.slow
-def test_the_effects_are_unbiased_where_the_simple_ways_are_not(name):
-    design = study_of.DESIGNS[name]
-    data = study_of.hide(study_of.simulate(design, 12_000, 0)[0], 0.3, 1)
+@pytest.mark.filterwarnings("ignore")  # The negative controls fail checks.
+@pytest.mark.parametrize("name", ["skewed columns", "binary columns"])
+def test_the_effects_are_those_of_the_whole_data_where_simple_ways_miss(name):
+    whole = study_of.simulate(study_of.DESIGNS[name], 30_000, 0)[0]
+    data = study_of.hide(whole, 0.3, 1)
 
-    def misses(data, **options):
-        table = average_effects(
-            CATE, data.drop(columns="y"), data.y, n_repeats=1, **options
-        )
-        return (
-            np.abs(table.estimate[:3] - study_of.truth(design))
-            / table.standard_error[:3]
-        )
+    def fit(data):
+        options = {"missing": "impute", "n_imputations": 4, "n_repeats": 1}
+        return average_effects(CATE, data.drop(columns="y"), data.y, **options)
 
-    assert misses(data, missing="impute", n_imputations=4).max() < 2.5
-    assert misses(data.dropna()).max() > 4
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(Warning)
-        assert misses(study_of.filled_once(data)).max() > 4
+    expected, found = fit(whole).estimate, fit(data)
+    misses = [
+        (np.abs(table.estimate - expected) / found.standard_error)[:3].max()
+        for table in (found, fit(data.dropna()), fit(study_of.filled_once(data)))
+    ]
+    assert misses[0] < 2 < 3 < min(misses[1:])
 
 
 def test_the_draws_follow_the_gaussian_posterior():
@@ -180,8 +177,9 @@ def test_workers_change_nothing_and_progress_shows(study, capsys):
 
 
 def test_it_comes_before_the_steps_of_a_pipeline():
+    rng = np.random.default_rng(4)
     frame = GAPS.assign(
-        site=np.where(X.index < 40, None, np.where(w > noise, "a", "b"))
+        site=np.where(X.index < 40, None, np.where(w > rng.logistic(size=N), "a", "b"))
     )
     encoder = OneHotEncoder(drop="first", sparse_output=False)
     steps = make_column_transformer(

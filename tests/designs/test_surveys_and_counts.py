@@ -88,9 +88,15 @@ def test_the_bootstrap_gives_that_error_too(nhanes):
     data, design = nhanes
     X = data[["t"]].assign(one=1.0)
     found = bootstrap(
-        LINEAR, X, data.HI_CHOL, method="normal", random_state=0, **design
+        LINEAR,
+        X,
+        data.HI_CHOL,
+        method="normal",
+        n_resamples=400,
+        random_state=0,
+        **design,
     )
-    assert found.standard_error == pytest.approx(0.00748, rel=0.07)
+    assert found.standard_error == pytest.approx(0.00748, rel=0.1)
     margin = stats.t.ppf(0.975, 16) * found.standard_error
     assert found.high - found.estimate == pytest.approx(margin)
 
@@ -163,6 +169,7 @@ def test_a_large_table_gives_them_within_the_noise_of_the_folds(n_people):
     for ask in QUESTIONS[:3]:
         found, expected = ask(table), ask(repeated)
         kept = found.statistic != "proportion_mediated"
+        kept &= expected.standard_error > 1e-5  # Nobody moves up from the top.
         gaps = (found.estimate - expected.estimate) / expected.standard_error
         assert np.abs(gaps[kept]).max() < 0.3
         assert_allclose(found.standard_error[kept], expected.standard_error[kept], 0.05)

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.designs import poor_overlap
 from otcate import (
+    GaussianTransport,
     MutatisMutandisCATE,
     OneVsControl,
     average_effects,
@@ -66,6 +67,17 @@ def test_the_column_has_no_other_role_in_fit():
         pickle.loads(pickle.dumps(cate)), X, y, n_resamples=20, random_state=0
     )
     assert abs(result.estimate - 2) < 3 * result.standard_error < 0.5
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("transport", [None, GaussianTransport()])
+def test_the_rows_effects_are_adjusted_for_the_known_chances(transport):
+    cate, frame = make(transport=transport), X.drop(columns="w")
+    found = bootstrap(cate, frame, y, n_resamples=2, random_state=0)
+    assert found.estimate == pytest.approx(2, abs=0.25)
+    assert found.estimate == pytest.approx(
+        cate.fit(frame, y).quantile_effect(0.5), abs=0.4
+    )
 
 
 def test_a_constant_chance_changes_no_fit_and_suits_equal_arms():
