@@ -14,7 +14,7 @@ from benchmarks._runs import run_all
 from benchmarks.distributions import percents
 from otcate import MutatisMutandisCATE, average_effects
 
-N_DATA_SETS, N_FOR_CONTROLS = 200, 50
+N_DATA_SETS, N_FOR_CONTROLS = 200, 100
 
 
 class Design(NamedTuple):
@@ -26,6 +26,7 @@ class Design(NamedTuple):
     share: float = 0.3
     n_rows: int = 1_000
     n_clusters: int = 0
+    lost_tail: bool = False
 
 
 DESIGNS = {
@@ -36,6 +37,8 @@ DESIGNS = {
     "counts": Design("count", "count", "count"),
     "text confounder and mediator": Design("text", "text"),
     "a mediator with zeros, a bent outcome": Design("normal", "zeros", "bent"),
+    "a skewed mediator whose tail is lost": Design(mediator="skewed", lost_tail=True),
+    "a count mediator whose tail is lost": Design(mediator="count", lost_tail=True),
     "300 rows": Design(n_rows=300),
     "50 clusters, treated whole": Design(n_clusters=50),
 }
@@ -121,8 +124,24 @@ def hide(data: pd.DataFrame, share: float, seed) -> pd.DataFrame:
     return data
 
 
+def with_a_lost_tail(kind: str, n_rows: int, rng) -> tuple[pd.DataFrame, pd.Series]:
+    """Return X and y, which has no direct effect. High mediators are mostly `lost`."""
+    age, noise, error = rng.normal(size=(3, n_rows))
+    t = 1 * (age / 2 + rng.logistic(size=n_rows) > 0)
+    scale = np.exp(0.5 * t + 0.3 * age)
+    m = scale * np.exp(0.7 * noise)
+    if kind == "count":
+        m = 1.0 * rng.negative_binomial(2, 2 / (2 + 1.6 * scale))
+    y = m * (0.5 if kind == "count" else 1) + age + error
+    lost = rng.random(n_rows) < expit(1.5 * (y - y.mean()) / y.std() - 1)
+    return pd.DataFrame({"t": t, "m": m, "age": age, "lost": lost}), pd.Series(y)
+
+
 @cache
 def truth(design: Design) -> np.ndarray:
+    if design.lost_tail:
+        mean = 0.8 if design.mediator == "count" else np.exp(0.7**2 / 2)
+        return np.array([1, 0, 1]) * mean * np.exp(0.3**2 / 2) * np.expm1(0.5)
     control, treated, crossed = simulate(design, 1_000_000, 0)[2]
     return np.array([treated - control, crossed - control, treated - crossed])
 
@@ -136,8 +155,14 @@ def filled_once(data: pd.DataFrame) -> pd.DataFrame:
 def one_data_set(name: str, method: str, seed: int) -> np.ndarray:
     """Return the errors of the three effects, and whether their intervals cover."""
     design = DESIGNS[name]
-    whole, clusters, _ = simulate(design, design.n_rows, [1, seed])
-    data = hide(whole, design.share, [2, seed])
+    if design.lost_tail:
+        rng, clusters = np.random.default_rng([1, seed]), None
+        whole, y = with_a_lost_tail(design.mediator, design.n_rows, rng)
+        lost, whole["y"] = whole.pop("lost"), y
+        data = whole.assign(m=whole.m.mask(lost))
+    else:
+        whole, clusters, _ = simulate(design, design.n_rows, [1, seed])
+        data = hide(whole, design.share, [2, seed])
     data = {"whole": whole, "dropped": data.dropna(), "once": filled_once(data)}.get(
         method, data
     )
@@ -189,7 +214,8 @@ def table() -> str:
         "truth. Unless the design says otherwise, there are 1,000 rows, and the "
         "confounder, the mediator and the outcome each lack 30% of their values. What "
         "is missing depends on the treatment, on a second confounder, and on the "
-        "outcome where that is known. Every outcome has a product of treatment and "
-        "mediator. The last two columns are the coverage of the negative controls, on "
+        "outcome where that is known. The outcome has a product of treatment and "
+        "mediator. Where a tail is lost, there is no product, and only the mediator "
+        "has gaps: nearly always if the outcome is high. The last two columns are the coverage of the negative controls, on "
         f"{N_FOR_CONTROLS} data sets."
     )

@@ -416,7 +416,7 @@ def pool(studies: Iterable[CrossFit]) -> CrossFit:
         if not isinstance(one, CrossFit):
             kind = type(one).__name__
             raise TypeError(
-                f"`studies` must hold results of `cross_fit`; got {kind}. "
+                f"`studies` must hold results of `cross_fit`; got the type {kind}. "
                 "Pool the fits, and then ask the pooled study."
             )
     return CrossFit(pool_fitters([one._fitter for one in given]))

@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from otcate._additive._fitted import Prepared
-from otcate._imputation._laws import N_PROPOSED, Law, Support
+from otcate._imputation._laws import N_PROPOSED, Law, NoiseRows, Support
+from otcate._laws._noise import ROWS_FOR_SPREAD
 from otcate._laws._parents import Parents
 from otcate._utils._choices import Choices
-from otcate._utils._rows import wide_blocks
+from otcate._utils._rows import draw, wide_blocks
 
-_AT_FIRST = 0.02  # The weight of a row whose values are still mere guesses.
+_WARM_UP = 10  # Sweeps.
 _FORGOTTEN = 0.05  # How much of its start a chain may remember.
 _MOST_SWEEPS = 10
 
@@ -95,9 +96,9 @@ class Chain:
             self.values[j, lacks] = rng.choice(self.values[j, ~lacks], lacks.sum())
         for j in self.supports:
             is_guess = self.is_missing[[j, *self.layout.parents(j)]].any(axis=0)
-            self._tune(j, self.weight * np.where(is_guess, _AT_FIRST, 1))
+            self._tune(j, self.weight * self._without(is_guess))
         if self.is_missing[:-1].any():
-            for _ in range(2 * self.n_sweeps):
+            for _ in range(_WARM_UP):
                 self._draw_all(self.laws, rng)
                 self.laws = self._refit(self.weight, self.weight)
             for j in self.supports:
@@ -115,6 +116,14 @@ class Chain:
             first, second = self.weight * rng.exponential(size=(2, len(self.weight)))
             run._draw_all(run._refit(first, second), rng)
         return run.values
+
+    def _without(self, is_drawn: np.ndarray) -> np.ndarray:
+        """Flag the other rows; and as many of these as it takes to fit a law."""
+        lacking = ROWS_FOR_SPREAD * len(self.values) - np.count_nonzero(~is_drawn)
+        is_kept = ~is_drawn
+        drawn = np.flatnonzero(is_drawn)
+        is_kept[drawn[draw(drawn, max(lacking, 0))]] = True
+        return is_kept
 
     def _tune(self, j: int, weight: np.ndarray) -> None:
         self.tuning[j] = Choices()
@@ -134,7 +143,7 @@ class Chain:
         tuning: Choices,
         like: Law | None,
     ) -> Law:
-        rows, given = np.flatnonzero(self.is_seen(j)), self.layout.parents(j)
+        rows, given = np.flatnonzero(self.is_seen(j) * weight), self.layout.parents(j)
         parents = Parents(
             [self.values[k, rows] for k in given],
             [(str(k), 0) for k in given],
@@ -145,7 +154,8 @@ class Chain:
             "reml",
         )
         x, support = self.values[j, rows], self.supports[j]
-        return Law.fit(parents, x, support, of_noise[rows], like)
+        is_sure = self._without(self.is_missing[given][:, rows].any(axis=0))
+        return Law.fit(parents, x, support, NoiseRows(of_noise[rows], is_sure), like)
 
     @cached_property
     def _is_factor(self) -> np.ndarray:

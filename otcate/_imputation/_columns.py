@@ -81,6 +81,8 @@ def incomplete_columns(rows: Rows) -> list[Column]:
         if count_missing(table, j) and is_readable(table, j):
             found.append(Column.of(table.column(j), table.is_categorical(j), j))
     if rows.y is not None and not is_censored(rows.y) and is_missing(rows.y).any():
+        if rows.y.dtype.kind == "f" and np.isinf(rows.y).any():
+            check_complete(rows.y, "y")
         found.append(Column.of(rows.y, False, OUTCOME))
     return found
 

@@ -26,6 +26,8 @@ from otcate._utils._types import Seed
 from otcate._utils._warnings import collect_warnings
 from otcate.effects._operations import through
 
+N_IMPUTATIONS = 20  # The default.
+
 
 def read_imputed(
     estimator: BaseEstimator,
@@ -41,6 +43,10 @@ def read_imputed(
     if not (missing is None or (isinstance(missing, str) and missing == "impute")):
         raise ValueError(f'`missing` must be None or "impute"; got {missing!r}.')
     check_integer("n_imputations", n_imputations, least=2)
+    if missing is None and n_imputations != N_IMPUTATIONS:
+        raise ValueError(
+            '`n_imputations` needs missing="impute". Pass both, or neither.'
+        )
     as_they_are = partial(
         read_study, estimator, given, cv, n_repeats, n_jobs, random_state
     )

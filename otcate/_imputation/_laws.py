@@ -5,21 +5,30 @@ All other values follow a mean, a spread and a noise of any shape.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from otcate._laws._classes import Unordered
-from otcate._laws._noise import LocationScale, Noise, fit_location_scale
+from otcate._laws._noise import (
+    ROWS_FOR_SPREAD,
+    LocationScale,
+    Noise,
+    fit_location_scale,
+)
 from otcate._laws._parents import Columns, Parents
-from otcate._laws._ties import Bounds, find_bounds, find_ties
+from otcate._laws._scale import LogScale, choose_scale
+from otcate._laws._ties import Bounds, find_ties
 from otcate._utils._levels import FEW_VALUES, is_whole
 from otcate._utils._weights import NEGLIGIBLE
 from otcate.transport._conditional import HEAVY_AT_AN_END
 
-N_PROPOSED = 32
-_FARTHEST = 3.8  # The normal score of the outermost proposal.
+N_PROPOSED = 48
+_FARTHEST = 6.0  # The normal score of the outermost proposal.
+# A draw stays within so many times their range of the known values. Far beyond them a
+# later column's curve is flat, and could not stop a chain from running away.
+_REACH = 4
 _KNOTS = np.array([-3, -2.3, -1.6, -0.9, -0.3, 0.3, 0.9, 1.6, 2.3, 3])
 _ROWS_BEYOND_A_KNOT, _PIECES = 4, 40
 
@@ -54,9 +63,7 @@ class Support:
         ties = find_ties(known, ones, ones, alike, HEAVY_AT_AN_END)
         others = np.setdiff1d(values, ties.heavy)
         is_coarse = ties.are_coarse or len(others) <= FEW_VALUES
-        return cls(
-            np.array(ties.heavy), others, is_coarse, find_bounds(known, ones, alike)
-        )
+        return cls(np.array(ties.heavy), others, is_coarse, _bounds(known))
 
     @property
     def n_classes(self) -> int:
@@ -71,11 +78,45 @@ class Support:
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """Return the nearest values that the column can take, besides the heavy."""
-        if self.is_coarse:
-            return self.others[
-                ((self.others[:-1] + self.others[1:]) / 2).searchsorted(x)
-            ]
-        return (x.round() if is_whole(self.others) else x).clip(*self.bounds)
+        others, is_counted = self.others, is_whole(self.others)
+        reach = _REACH * (others[-1] - others[0])
+        x = x.clip(others[0] - reach, others[-1] + reach)
+        x = (x.round() if is_counted else x).clip(*self.bounds)
+        if not self.is_coarse:
+            return x
+        seen = others[((others[:-1] + others[1:]) / 2).searchsorted(x)]
+        # The largest counts may all be missing.
+        is_count = is_counted and 1 in np.diff(others)
+        return np.where(is_count & (x > others[0]), x, seen)
+
+
+def _bounds(known: np.ndarray) -> Bounds:
+    """Return the ends that many rows share; else those of a share, or of an amount.
+
+    A short tail is no sign of a bound here, as the far values may be the missing ones.
+    """
+    low, high, many = known.min(), known.max(), max(len(known) / 500, 4)
+    floor = 0.0 if low >= 0 else -np.inf
+    ceiling = 1.0 if low >= 0 and high <= 1 else np.inf
+    return (
+        low if np.count_nonzero(known == low) > many else floor,
+        high if np.count_nonzero(known == high) > many else ceiling,
+    )
+
+
+class NoiseRows(NamedTuple):
+    """The rows' weights in a law of noise, and which of them may set its extremes.
+
+    A far residual of a row with an imputed parent may only show a poor draw. If it made
+    the tail longer, the next draws would put that row down to noise, and stay poor.
+    """
+
+    weight: np.ndarray
+    is_sure: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "NoiseRows":
+        """Return some of them."""
+        return NoiseRows(self.weight[rows], self.is_sure[rows])
 
 
 @dataclass(frozen=True)
@@ -86,18 +127,22 @@ class Shape:
     noise: np.ndarray
 
     @classmethod
-    def of(cls, noise: np.ndarray, weight: np.ndarray, least_step: float) -> Self:
+    def of(cls, noise: np.ndarray, rows: NoiseRows, least_step: float) -> Self:
         """Join some quantiles and the extremes smoothly, and keep the mean."""
         from scipy.interpolate import PchipInterpolator
 
-        end = -ndtri(0.6 / (len(noise) + 1))
-        knots = _KNOTS[ndtr(-np.abs(_KNOTS)) * len(noise) >= _ROWS_BEYOND_A_KNOT]
+        weight, sure = rows.weight, noise[rows.is_sure] if rows.is_sure.any() else noise
+        end = -ndtri(0.6 / (len(sure) + 1))
+        knots = _KNOTS[ndtr(-np.abs(_KNOTS)) * len(sure) >= _ROWS_BEYOND_A_KNOT]
         law = Noise.of(noise, weight)
         inner = np.interp(ndtr(knots), law.middles, law.noise)
-        knots, known = np.r_[-end, knots, end], np.r_[noise.min(), inner, noise.max()]
+        knots, known = np.r_[-end, knots, end], np.r_[sure.min(), inner, sure.max()]
+        known[[0, -1]] = known.min(), known.max()  # The sure rows may lack a tail.
         within = np.linspace(-end, end, _PIECES)
         scores = np.r_[-end - 1, within, end + 1]
-        first, last = _follow(knots, known, scores[[0, -1]])[0]
+        # Beyond the extremes the tails are never short: they may be what is missing.
+        down, up = (np.diff(known) / np.diff(knots))[[0, -1]].clip(noise.std())
+        first, last = known[0] - down, known[-1] + up
         values = np.r_[first, PchipInterpolator(knots, known)(within), last]
         steps = np.maximum(np.diff(values), least_step * np.diff(scores))
         shape = cls(scores, np.r_[0, steps.cumsum()])
@@ -137,7 +182,7 @@ class Law:
         parents: Parents,
         x: np.ndarray,
         support: Support,
-        of_noise: np.ndarray,
+        of_noise: NoiseRows,
         like: "Law | None",
     ) -> Self:
         """Fit the regressions under the weights of `parents`; the noise, under others.
@@ -152,12 +197,12 @@ class Law:
             classes, _ = Unordered.fit(own, codes, support.n_classes)
         if len(rows := np.flatnonzero(codes == len(support.heavy))):
             own = parents.within("numbers", rows)
-            law = (
-                like.numbers[0]
-                if like and like.numbers
-                else fit_location_scale(own, x[rows])[0]
-            )
-            numbers = _fit_numbers(own, x[rows], law, of_noise[rows])
+            if like and like.numbers:
+                law, _ = like.numbers
+            else:
+                own.choices["log scale"] = _choose_scale(own, x[rows], support.bounds)
+                law, _ = fit_location_scale(own, x[rows])
+            numbers = _fit_numbers(own, x[rows], law, of_noise.take(rows))
         return cls(support, classes, numbers)
 
     def _log_chances(self, parents: Columns, n_rows: int) -> np.ndarray:
@@ -198,8 +243,19 @@ class Law:
         return np.vstack([values, numbers]), np.vstack([logs[:-1], of_numbers])
 
 
+def _choose_scale(parents: Parents, x: np.ndarray, bounds: Bounds) -> LogScale | None:
+    """Return a bent scale if it fits better; but none that ends before the bounds do."""
+    if not (parents.columns and parents.suffice(ROWS_FOR_SPREAD)):
+        return None
+    if (scale := choose_scale(parents, x)) is None:
+        return None
+    low, high = min(scale.low, bounds[0]), max(scale.high, bounds[1])
+    seen = np.where(np.isinf([low, high]), [low, high], scale.seen).tolist()
+    return None if np.isinf(seen).all() else LogScale(low, high, tuple(seen))
+
+
 def _fit_numbers(
-    parents: Parents, x: np.ndarray, law: LocationScale, of_noise: np.ndarray
+    parents: Parents, x: np.ndarray, law: LocationScale, of_noise: NoiseRows
 ) -> tuple[LocationScale, Shape]:
     """Fit the mean of a law anew, and then the noise."""
     x = law.scale.to(x) if law.scale else x

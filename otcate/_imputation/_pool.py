@@ -4,6 +4,7 @@ Every question then works as on one data set, with the same knots, grids and cut
 all. Rubin's rules enter where a mean is taken, in `Estimate.of_mean`.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,9 @@ from otcate._input import IMPUTE, Labels, Table, assemble, is_missing, plain_lev
 from otcate._study._fitter import CrossFitter
 from otcate._study._nuisances import join_nuisances
 from otcate._study._study import Study
-from otcate._utils._levels import factorize
+from otcate._utils._levels import MANY_VALUES, factorize
+from otcate._utils._messages import warn
+from otcate.exceptions import DataWarning
 
 
 def pool_fitters(fitters: Sequence[CrossFitter]) -> CrossFitter:
@@ -83,14 +86,34 @@ def _count_imputed(studies: Sequence[Study]) -> dict[str, int]:
     flags = {tables[0].titles[j]: own for j, own in differing.items()}
     if not studies[0].censoring:
         flags["y"] = _differ([study.sample.target for study in studies])
-    if everywhere := [name for name, own in flags.items() if own.all()]:
-        raise ValueError(
-            f"The studies differ in every row of {everywhere[0]!r}, so they are not "
-            "imputations of one data set. Keep the rows in one order, leave the known "
-            "values as they are, and do any scaling in a Pipeline."
+    columns = {tables[0].titles[j]: [t.column(j) for t in tables] for j in differing}
+    columns["y"] = [study.sample.target for study in studies]
+    for name, own in flags.items():
+        is_moved = _are_reordered([x[own] for x in columns[name]])
+        if is_moved or own.all():
+            how = "the order of the rows" if is_moved else "every row"
+            raise ValueError(
+                f"The studies differ in {how} of {name!r}, so they are not imputations "
+                "of one data set. Keep the rows in one order, leave the known values "
+                "as they are, and do any scaling in a Pipeline."
+            )
+    if not any(own.any() for own in flags.values()):
+        warn(
+            "The studies have the same data, so pooling adds nothing to the errors. If "
+            "values were imputed, each data set needs its own random draws.",
+            DataWarning,
         )
     counts = (studies[0].sample.n_people(np.flatnonzero(own)) for own in flags.values())
     return {name: round(n) for name, n in zip(flags, counts, strict=True) if n}
+
+
+def _are_reordered(columns: Sequence[np.ndarray]) -> bool:
+    """Whether two have the same values equally often, and too many for chance."""
+    first, *others = (Counter(x.tolist()) for x in columns)
+    return len(first) > MANY_VALUES and any(
+        own == first and (x != columns[0]).any()
+        for own, x in zip(others, columns[1:], strict=True)
+    )
 
 
 def _differ(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -18,7 +18,7 @@ from otcate._input._table import Table, as_table, with_uniform_names
 from otcate._input._values import check_complete, check_numbers, tidy
 from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct
-from otcate._utils._messages import count_rows, warn
+from otcate._utils._messages import count_rows, noting, warn
 from otcate._utils._types import ColumnKeys, Label
 from otcate.exceptions import DataWarning
 
@@ -112,9 +112,15 @@ def _find_chances(
 ) -> int | None:
     """Return the position of the column that `propensity` names, if it names one."""
     key = getattr(owner, "propensity", None)
+    if isinstance(key, list) or (hasattr(key, "shape") and np.ndim(key)):
+        raise TypeError(
+            "`propensity` takes no vector. Put the known chances in a column of X, and "
+            "give its name."
+        )
     if not isinstance(key, str | Integral | tuple):
         return None
-    (position,) = find_columns([key], table, "propensity", treatment)
+    with noting("A known chance for all rows lies between 0 and 1, such as 0.5."):
+        (position,) = find_columns([key], table, "propensity", treatment)
     return position
 
 

@@ -68,11 +68,15 @@ def check_complete(
         return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
     if bad.any():
-        missing = int(is_missing(values).sum())
-        fault = "missing (NaN)" if missing else "infinite"
+        n_missing = int(is_missing(values).sum())
+        if n_infinite := int(bad.sum()) - n_missing:
+            also = f", and missing (NaN) in {n_missing:,}" * bool(n_missing)
+            raise ValueError(
+                f"{subject} is infinite in {count_rows(n_infinite)}{also}. Mend the "
+                f"infinite values first, or make them missing values. {remedy}"
+            )
         raise ValueError(
-            f"{subject} is {fault} in {count_rows(missing or int(bad.sum()))}. "
-            + (remedy if missing else "Drop or mend those rows first.")
+            f"{subject} is missing (NaN) in {count_rows(n_missing)}. {remedy}"
         )
 
 

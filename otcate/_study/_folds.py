@@ -69,8 +69,8 @@ def make_folds(
             raise ValueError(
                 f"The {sample.roles.group_name(level)} has {count} {what}, and "
                 f"cv={cv} folds need {each * cv}. "
-                + f"{NUMBERED_WITHIN_STRATA} If not: " * may_repeat
-                + "Lower `cv`, or add data."
+                + (f"{NUMBERED_WITHIN_STRATA} If not, lower" if may_repeat else "Lower")
+                + " `cv`, or add data."
             )
     folds = np.empty((n_repeats, len(size)), np.intp)
     turns = np.arange(len(size)) % cv  # So that each fold gets all groups.

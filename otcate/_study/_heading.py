@@ -28,7 +28,7 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
             "1 stratum" if len(strata.sizes) == 1 else f"{len(strata.sizes):,} strata"
         )
         rows += f", from {count} with {strata.freedom:,.0f} degrees of freedom"
-    lines = [f"Rows: {rows}.", *_describe_design(study)]
+    lines = [f"Rows: {rows}.", *describe_design(study)]
     if study.censoring:
         return [*lines, *_describe_follow_up(study, study.censoring, as_a_whole)]
     label = study.outcome.positive_label
@@ -48,7 +48,8 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
     return lines
 
 
-def _describe_design(study: Study) -> Iterator[str]:
+def describe_design(study: Study) -> Iterator[str]:
+    """Say how the weights were read, and what was imputed."""
     if study.is_a_table:
         given = count_rows(study.origin.table.n_rows)
         yield f"Weights: counts of people in {given} of X. Here each person is a row."

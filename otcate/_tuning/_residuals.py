@@ -28,9 +28,10 @@ class Trial:
         self.predictors, self.groups = predictors, predictors.some_rows(n_rows)
         self.rows = rows = np.concatenate(self.groups)
         self.y, self.weight = y[rows], weight[rows]
-        self.square = self.weight if predictors.as_counts else self.weight**2
-        if predictors.counts is not None:
-            self.square /= predictors.counts[rows]
+        self.people = 1.0 if predictors.counts is None else predictors.counts[rows]
+        self.square = (
+            self.weight if predictors.as_counts else self.weight**2 / self.people
+        )
         sizes = list(map(len, self.groups))
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.contrasts = [np.ones(len(rows))]

@@ -27,13 +27,15 @@ def promising(
     The columns that are `paired` in the model are the likeliest to matter.
     """
     tests, outputs = list(signed(residuals)), residuals.directions @ residuals.outputs
-    inflation = np.ones(len(outputs))
+    inflation, people = np.ones(len(outputs)), residuals.trial.people
     for _, d, score, variance in tests:
         # A shrunk fit leaves a little of itself in its residuals.
         own = outputs[d] - outputs[d].mean()
         score -= variance * own * (score @ own) / (variance @ own**2 or 1)
         if clusters is not None and score.any():
-            ratio = np.square(np.bincount(clusters, score)).sum() / (score @ score)
+            ratio = np.square(np.bincount(clusters, score)).sum() / (
+                score @ (score / people)
+            )
             inflation[d] = max(inflation[d], ratio)
     for _, d, _, variance in tests:
         variance *= inflation[d]

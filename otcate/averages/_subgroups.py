@@ -18,7 +18,7 @@ from otcate._input import (
 from otcate._study._estimate import Estimate
 from otcate._study._scores import Contrast
 from otcate._study._study import Study
-from otcate._utils._levels import FEW_VALUES, factorize
+from otcate._utils._levels import FEW_VALUES, distinct, factorize
 from otcate._utils._messages import plain, quoted
 from otcate._utils._types import Label
 from otcate.exceptions import ConfoundingWarning
@@ -93,8 +93,9 @@ def _read_vector(study: Study, by: Any) -> _Column:
             "`by` takes one column, or one label for each row of X. To cross several "
             "columns, join them into one."
         )
-    x = read_vector(by, origin.table, "by")[origin.rows]
-    check_complete(x, "`by`", NEVER_IMPUTED)
+    given = read_vector(by, origin.table, "by")
+    check_complete(given[distinct(origin.rows)], "`by`", NEVER_IMPUTED)
+    x = given[origin.rows]
     name = getattr(by, "name", None)
     name = "subgroup" if name in (None, "") else str(name)
     is_label = x.dtype.kind == "O" or bool(declared_order(by))

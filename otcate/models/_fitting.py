@@ -16,7 +16,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from otcate._input import Table, as_table, with_uniform_names
+from otcate._input import IMPUTE, Table, as_table, with_uniform_names
 from otcate._utils._levels import factorize, is_whole
 from otcate._utils._messages import count_rows, listing, quoted
 from otcate.models._arrival import WeightedFit, final_models, inner_models, unreached
@@ -102,12 +102,17 @@ def fit_classifier(
 
 @contextmanager
 def noting_text(X: ArrayLike | Table) -> Iterator[None]:
-    """Add a note to an error that a model raises at the text in `X`."""
+    """Add a note to an error that a model raises at text or gaps in `X`."""
     try:
         yield
     except Exception as error:
         if _ABOUT_TEXT.search(str(error)):
             _note_text(error, as_table(X))
+        elif "X contains NaN" in str(error):
+            error.add_note(
+                "To fill in one value for each gap would bias the effects. "
+                f"{IMPUTE} and its short forms keep such rows, with any model."
+            )
         raise
 
 

@@ -12,6 +12,7 @@ from otcate._imputation._impute import read_imputed
 from otcate._input import count_missing, find_columns, is_name, read_rows
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
+from otcate._study._heading import describe_design
 from otcate._study._study import Study
 from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
@@ -145,7 +146,10 @@ def _describe(analysis: Analysis) -> Words:
     treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
     label, target = outcome.positive_label, target_words(analysis)
     summary = outcome.name if analysis.study.censoring else ""
-    return Words(treatment, roles.labels, label, target, adjusted, mediators, summary)
+    design = " ".join(describe_design(analysis.study))
+    return Words(
+        treatment, roles.labels, label, target, adjusted, mediators, summary, design
+    )
 
 
 def _read_benchmarks(

@@ -29,6 +29,7 @@ class Words(NamedTuple):
     adjusted: list[str]
     mediators: list[str]
     summary: str = ""
+    design: str = ""
 
 
 class SensitivityTable(Report):
@@ -239,7 +240,7 @@ class ConfoundingSensitivity(Report):
         lines = [line for k in told for line in self._tell(k)]
         if len(told) < len(self._bounds):
             lines.append("The table has the other results.")
-        return "\n".join(lines)
+        return "\n".join(filter(None, [*lines, self._words.design]))
 
     @property
     def _level(self) -> str:

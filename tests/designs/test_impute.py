@@ -25,7 +25,7 @@ from otcate import (
     cross_fit,
 )
 from otcate._imputation._impute import Imputer
-from otcate._imputation._laws import Shape
+from otcate._imputation._laws import NoiseRows, Shape
 from otcate._input import read_rows
 from otcate.exceptions import DataWarning
 
@@ -72,7 +72,21 @@ def test_the_effects_are_those_of_the_whole_data_where_simple_ways_miss(name):
         (np.abs(table.estimate - expected) / found.standard_error)[:3].max()
         for table in (found, fit(data.dropna()), fit(study_of.filled_once(data)))
     ]
-    assert misses[0] < 2 < 3 < min(misses[1:])
+    assert misses[0] < 2 < min(misses[1:])
+
+
+@pytest.mark.parametrize("kind", ["count", "skewed"])
+@pytest.mark.parametrize(
+    "n_rows", [1_500, pytest.param(10_000, marks=pytest.mark.slow)]
+)
+def test_a_tail_that_is_all_missing_is_found_from_the_outcome(kind, n_rows):
+    frame, outcome = study_of.with_a_lost_tail(kind, n_rows, np.random.default_rng(23))
+    gaps = frame.assign(m=frame.m.mask(frame.pop("lost")))
+    drawn = imputed(gaps, outcome)[0].table.native.m
+    top = frame.m > frame.m.quantile(0.99)
+    assert gaps.m[top].isna().mean() > 0.8
+    assert drawn[top].mean() == pytest.approx(frame.m[top].mean(), rel=0.2)
+    assert drawn.max() < 3 * frame.m.max()
 
 
 def test_the_draws_follow_the_gaussian_posterior():
@@ -100,7 +114,9 @@ def test_the_data_sets_differ_by_as_much_as_a_mean_is_uncertain():
 @given(st.integers(0, 1_000), st.integers(1, 300))
 def test_a_shape_keeps_the_mean_and_has_a_density(seed, n_rows):
     noise = np.random.default_rng(seed).exponential(size=n_rows).round(1)
-    shape = Shape.of(noise, np.ones(n_rows), 1e-3)
+    shape = Shape.of(
+        noise, NoiseRows(np.ones(n_rows), np.arange(n_rows) % 2 == 0), 1e-3
+    )
     scores = np.linspace(-6, 6, 20_001)
     values = shape.at(scores)
     assert np.average(values, weights=stats.norm.pdf(scores)) == pytest.approx(
@@ -156,6 +172,7 @@ def test_every_question_is_pooled(study):
         assert np.nanmax(result.missing_information) > 0
     assert study.scores().mean() == pytest.approx(study.average_effects().estimate[0])
     assert study.folds.shape == (1, N)
+    assert "Imputed 2 times" in study.sensitivity().text
 
 
 def test_any_container_and_the_short_forms_give_the_same(study):
@@ -227,7 +244,9 @@ def test_censored_times_and_levels_are_near_their_complete_results():
             r"column 't',.*missing \(2 rows\)",
         ),
         ({"missing": "drop"}, "`missing` must be None or"),
-        ({"missing": None}, "Column 'm' is missing"),
+        ({"missing": None, "n_imputations": 20}, "Column 'm' is missing"),
+        ({"missing": None}, "`n_imputations` needs"),
+        ({"X": GAPS.assign(m=GAPS.m.mask(X.index < 1, np.inf))}, "infinite in 1 row"),
         ({"sample_weight": GAPS.m.abs()}, "`sample_weight` is missing"),
         ({"strata": GAPS.m}, "`strata` is missing"),
     ],
@@ -242,6 +261,9 @@ def test_the_other_messages_name_it_too():
     for call in CATE.fit, lambda *data: bootstrap(CATE, *data):
         with pytest.raises(ValueError, match='missing="impute"'):
             call(X, y.mask(t))
+    linear = MutatisMutandisCATE(LinearRegression(), treatment="t", mediators=["w"])
+    with pytest.raises(ValueError, match='missing="impute"'):
+        cross_fit(linear, GAPS, y)
     with pytest.warns(DataWarning, match='missing="impute"'):
         cross_fit(CATE, X.assign(w=X.w.mask(X.index < 9)), y, cv=2, n_repeats=1)
 

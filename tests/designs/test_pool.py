@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression
 from otcate import MutatisMutandisCATE, cross_fit, pool
 from otcate._study._estimate import Estimate, joint_p_value
 from otcate._study._sampling import Sampling
+from otcate.exceptions import DataWarning
 
 N, M = 400, 4
 rng = np.random.default_rng(0)
@@ -129,6 +130,17 @@ def test_studies_that_do_not_match_are_refused(studies, change, words):
     other = cross_fit(**{"estimator": CATE, "X": X, "y": y} | change, **FIT)
     with pytest.raises(ValueError, match=words):
         pool([studies[0], other])
+
+
+def test_reordered_rows_are_refused_and_equal_data_draw_a_warning(studies):
+    (frame, outcome), order = data_set(0), np.arange(N)
+    order[t] = np.roll(order[t], 1)
+    with pytest.raises(ValueError, match="the order of the rows of 'm'"):
+        pool(
+            [studies[0], cross_fit(CATE, frame.iloc[order], outcome.iloc[order], **FIT)]
+        )
+    with pytest.warns(DataWarning, match="the same data"):
+        pool([studies[0], studies[0]])
 
 
 def test_it_takes_several_plain_fits(studies):

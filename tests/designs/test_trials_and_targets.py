@@ -60,6 +60,7 @@ def test_without_an_outcome_model_it_is_the_weighted_gap():
 
 
 def test_the_column_has_no_other_role_in_fit():
+    y = t + X.m + w + error
     cate = make(LinearRegression(), mediators=None).fit(X, y)
     assert cate.mediators_ == ["m", "w"]
     assert cate.control_estimator_.feature_names_in_.tolist() == ["m", "w"]
