@@ -14,7 +14,7 @@ from benchmarks._runs import run_all
 from benchmarks.distributions import percents
 from otcate import MutatisMutandisCATE, average_effects
 
-N_DATA_SETS, N_FOR_CONTROLS = 200, 100
+N_DATA_SETS, N_FOR_CONTROLS, N_IMPUTATIONS = 150, 100, 10
 
 
 class Design(NamedTuple):
@@ -174,6 +174,7 @@ def one_data_set(name: str, method: str, seed: int) -> np.ndarray:
             data.y,
             clusters=None if clusters is None else clusters[data.index],
             missing="impute",
+            n_imputations=N_IMPUTATIONS,
             n_repeats=1,
             random_state=seed,
         )
@@ -209,7 +210,8 @@ def table() -> str:
     header += ["complete rows", "filled in once"]
     return (
         f"{markdown(header, rows)}\n\nFor `effect` / `direct` / `indirect`, with "
-        f'`missing="impute"` on {N_DATA_SETS} data sets. The bias is in units of the '
+        f"{N_IMPUTATIONS} imputations of each of {N_DATA_SETS} data sets. So chance moves "
+        "a bias by about 0.08, and a coverage by 2 points. The bias is in units of the "
         "estimates' spread. Coverage is the percent of 95% intervals that hold the "
         "truth. Unless the design says otherwise, there are 1,000 rows, and the "
         "confounder, the mediator and the outcome each lack 30% of their values. What "

@@ -95,10 +95,12 @@ def test_the_draws_follow_the_gaussian_posterior():
     m, error = rng.normal(size=(2, 6_000))
     lacks = m + error + rng.logistic(size=6_000) > 1
     frame = pd.DataFrame({"t": np.arange(6_000) % 2, "m": np.where(lacks, np.nan, m)})
-    (rows,) = imputed(frame, m + error)
-    rest = (rows.table.column(1) - (m + error) / 2)[lacks]
-    assert stats.kstest(rest, "norm", (0, 0.5**0.5)).statistic < 0.05
-    assert_array_equal(rows.table.column(1)[~lacks], m[~lacks])
+    drawn = np.array(
+        [rows.table.column(1) for rows in imputed(frame, m + error, count=5)]
+    )
+    rest = (drawn - (m + error) / 2)[:, lacks].ravel()
+    assert stats.kstest(rest, "norm", (0, 0.5**0.5)).statistic < 0.04
+    assert_array_equal(drawn[0, ~lacks], m[~lacks])
 
 
 def test_the_data_sets_differ_by_as_much_as_a_mean_is_uncertain():
