@@ -189,35 +189,36 @@ def results(name: str, method: str, count: int) -> np.ndarray:
     return np.array(run_all(one_data_set, tasks)).swapaxes(0, 1)
 
 
+def _decimals(values: np.ndarray) -> str:
+    return " / ".join(f"{value:z.2f}" for value in values)
+
+
 def table() -> str:
     rows = []
     for name in DESIGNS:
         errors, covers, sizes, warns = results(name, "imputed", N_DATA_SETS)
-        spread = errors.std(axis=0)
-        bias = " / ".join(f"{b:z.2f}" for b in errors.mean(axis=0) / spread)
-        ratio = " / ".join(f"{r:.2f}" for r in (sizes**2).mean(axis=0) ** 0.5 / spread)
-        row = [
-            name,
-            bias,
-            percents(covers.mean(axis=0)),
-            ratio,
-            f"{100 * warns.mean():.0f}",
-        ]
+        spread, whole = errors.std(axis=0), results(name, "whole", N_DATA_SETS)[0]
+        row = [name, _decimals(errors.mean(axis=0) / spread)]
+        row += [_decimals((errors - whole).mean(axis=0) / spread)]
+        row += [percents(covers.mean(axis=0))]
+        row += [_decimals((sizes**2).mean(axis=0) ** 0.5 / spread)]
+        row += [f"{100 * warns.mean():.0f}"]
         for method in "dropped", "once":
             row.append(percents(results(name, method, N_FOR_CONTROLS)[1].mean(axis=0)))
         rows.append(row)
-    header = ["design", "bias", "coverage", "error over spread", "warns"]
-    header += ["complete rows", "filled in once"]
+    header = ["design", "bias", "of which from imputing", "coverage"]
+    header += ["error over spread", "warns", "complete rows", "filled in once"]
     return (
         f"{markdown(header, rows)}\n\nFor `effect` / `direct` / `indirect`, with "
-        f"{N_IMPUTATIONS} imputations of each of {N_DATA_SETS} data sets. So chance moves "
-        "a bias by about 0.08, and a coverage by 2 points. The bias is in units of the "
-        "estimates' spread. Coverage is the percent of 95% intervals that hold the "
-        "truth. Unless the design says otherwise, there are 1,000 rows, and the "
+        f"{N_IMPUTATIONS} imputations of each of {N_DATA_SETS} data sets. The bias is "
+        "in units of the estimates' spread; the part from imputing is the gap to the "
+        "estimate with no value missing. Coverage is the percent of 95% intervals that "
+        "hold the truth. Chance moves a bias by about 0.08, and a coverage by 2 "
+        "points. Unless the design says otherwise, there are 1,000 rows, and the "
         "confounder, the mediator and the outcome each lack 30% of their values. What "
         "is missing depends on the treatment, on a second confounder, and on the "
         "outcome where that is known. The outcome has a product of treatment and "
         "mediator. Where a tail is lost, there is no product, and only the mediator "
-        "has gaps: nearly always if the outcome is high. The last two columns are the coverage of the negative controls, on "
-        f"{N_FOR_CONTROLS} data sets."
+        "has gaps: nearly always if the outcome is high. The last two columns are the "
+        f"coverage of the negative controls, on {N_FOR_CONTROLS} data sets."
     )
