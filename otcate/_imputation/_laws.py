@@ -244,7 +244,7 @@ class Law:
 
 
 def _choose_scale(parents: Parents, x: np.ndarray, bounds: Bounds) -> LogScale | None:
-    """Return a bent scale if it fits better; but none that ends before the bounds do."""
+    """Return a bent scale if it fits better, with its ends moved out to the bounds."""
     if not (parents.columns and parents.suffice(ROWS_FOR_SPREAD)):
         return None
     if (scale := choose_scale(parents, x)) is None:
