@@ -95,8 +95,8 @@ class Chain:
             lacks = self.is_missing[j]
             self.values[j, lacks] = rng.choice(self.values[j, ~lacks], lacks.sum())
         for j in self.supports:
-            is_guess = self.is_missing[[j, *self.layout.parents(j)]].any(axis=0)
-            self._tune(j, self.weight * self._without(is_guess))
+            gaps = self.is_missing[[j, *self.layout.parents(j)]]
+            self._tune(j, self.weight * self._complete(gaps))
         if self.is_missing[:-1].any():
             for _ in range(_WARM_UP):
                 self._draw_all(self.laws, rng)
@@ -117,12 +117,12 @@ class Chain:
             run._draw_all(run._refit(first, second), rng)
         return run.values
 
-    def _without(self, is_drawn: np.ndarray) -> np.ndarray:
-        """Flag the other rows; and as many of these as it takes to fit a law."""
-        lacking = ROWS_FOR_SPREAD * len(self.values) - np.count_nonzero(~is_drawn)
-        is_kept = ~is_drawn
-        drawn = np.flatnonzero(is_drawn)
-        is_kept[drawn[draw(drawn, max(lacking, 0))]] = True
+    def _complete(self, gaps: np.ndarray) -> np.ndarray:
+        """Flag the rows without these gaps, and as many more as a law needs."""
+        is_kept = gaps.sum(axis=0) == 0
+        lacking = ROWS_FOR_SPREAD * len(self.values) - int(is_kept.sum())
+        others = np.flatnonzero(~is_kept)
+        is_kept[others[draw(others, max(lacking, 0))]] = True
         return is_kept
 
     def _tune(self, j: int, weight: np.ndarray) -> None:
@@ -154,7 +154,7 @@ class Chain:
             "reml",
         )
         x, support = self.values[j, rows], self.supports[j]
-        is_sure = self._without(self.is_missing[given][:, rows].any(axis=0))
+        is_sure = self._complete(self.is_missing[given][:, rows])
         return Law.fit(parents, x, support, NoiseRows(of_noise[rows], is_sure), like)
 
     @cached_property

@@ -15,7 +15,7 @@ from otcate._imputation._columns import Column, arrange, filled, incomplete_colu
 from otcate._imputation._pool import stack
 from otcate._input import Rows, as_table, assemble, rows_in_use
 from otcate._laws._parents import ROWS_PER_PARENT
-from otcate._study._folds import for_each_data_set
+from otcate._study._folds import run_all
 from otcate._study._reading import Folding, Settled, read_study, with_stand_ins
 from otcate._study._study import Study
 from otcate._utils._levels import ENOUGH_ROWS
@@ -72,7 +72,7 @@ def read_imputed(
     others = [_with_rows(first, settled, imputer.fill(own)) for own in drawn[1:]]
     if first.censoring:
         tasks = [(study,) for study in others]
-        others = for_each_data_set(with_stand_ins, tasks, n_jobs, "Fitting the hazards")
+        others = run_all(with_stand_ins, tasks, n_jobs, "Fitting the hazards")
     counts = {c.name(rows.table): int(c.is_missing.sum()) for c in imputer.incomplete}
     return stack([first, *others], counts)
 
@@ -145,12 +145,10 @@ class Imputer:
         """Return, for each data set, the values for each `incomplete` column."""
         begin("Tuning the imputations")
         tasks = [(chain, [entropy, 0, k]) for k, (_, chain) in enumerate(self.chains)]
-        warm = for_each_data_set(_warm_up, tasks, n_jobs, "Tuning the imputations")
+        warm = run_all(_warm_up, tasks, n_jobs, "Tuning the imputations")
         chains = [(rows, one) for (rows, _), one in zip(self.chains, warm, strict=True)]
         seeds = [([entropy, 1, k],) for k in range(n_imputations)]
-        return for_each_data_set(
-            partial(_run, chains, len(self.rows)), seeds, n_jobs, "Imputing"
-        )
+        return run_all(partial(_run, chains, len(self.rows)), seeds, n_jobs, "Imputing")
 
     def fill(self, drawn: Sequence[np.ndarray]) -> Rows:
         """Return one imputed data set."""

@@ -112,7 +112,7 @@ def _find_chances(
 ) -> int | None:
     """Return the position of the column that `propensity` names, if it names one."""
     key = getattr(owner, "propensity", None)
-    if isinstance(key, list) or (hasattr(key, "shape") and np.ndim(key)):
+    if isinstance(key, list) or len(getattr(key, "shape", ())):
         raise TypeError(
             "`propensity` takes no vector. Put the known chances in a column of X, and "
             "give its name."

@@ -171,35 +171,31 @@ def fit_folds(
         # What else it would warn of, the folds will.
         repeat_warnings([one for one in caught if issubclass(one[0], DataWarning)])
     tasks = [(k, fold) for k, own in enumerate(folds) for fold in distinct(own)]
-    results, log = [], WarningLog()
     task = partial(_fit_fold, fit, weight, folds)
-    with closing(attempt_all(task, tasks, n_jobs, log, "Cross-fitting")) as attempts:
-        for attempt in attempts:
-            if attempt.value is None:
-                raise ValueError(
-                    "The models failed on a fold, though not on all rows. If it lacks "
-                    f"a rare level, merge that. The cause:\n{attempt.failure}"
-                )
-            results.append(attempt.value)
-    # A fold may lack a rare level or class, which says nothing about the whole.
-    log.give(len(tasks), ignored=(DataWarning, OverlapWarning))
+    failure = "The models failed on a fold, though not on all rows"
+    results = run_all(task, tasks, n_jobs, "Cross-fitting", failure)
     return dict(zip(tasks, results, strict=True))
 
 
-def for_each_data_set(
-    work: Callable[..., _T], tasks: list[tuple], n_jobs: int | None, title: str
+def run_all(
+    work: Callable[..., _T],
+    tasks: list[tuple],
+    n_jobs: int | None,
+    title: str,
+    failure: str = "The work on an imputed data set failed",
 ) -> list[_T]:
-    """Return ``work(*task)`` for the task of each imputed data set."""
+    """Return ``work(*task)`` for the task of each fold, or of each data set."""
     results, log = [], WarningLog()
     with closing(attempt_all(work, tasks, n_jobs, log, title)) as attempts:
         for attempt in attempts:
             if attempt.value is None:
                 raise ValueError(
-                    "The work on an imputed data set failed. If a column has a rare "
-                    f"level, merge that. The cause:\n{attempt.failure}"
+                    f"{failure}. If it lacks a rare level, merge that. The cause:\n"
+                    f"{attempt.failure}"
                 )
             results.append(attempt.value)
-    log.give(len(tasks), ignored=(DataWarning, OverlapWarning))  # The first has told.
+    # One of them may lack a rare level or class, which says nothing about the whole.
+    log.give(len(tasks), ignored=(DataWarning, OverlapWarning))
     return results
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Table, with_mediators
-from otcate._study._folds import Predictions, for_each_data_set, predict_held_out
+from otcate._study._folds import Predictions, predict_held_out, run_all
 from otcate._study._study import Study
 from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._choices import Choices
@@ -82,7 +82,7 @@ def fit_nuisances(study: Study) -> list[Nuisances]:
         return first
     tuned = [learner.choices for learner in fit.defaults()]
     tasks = [(replace(study.part(k), n_jobs=1), tuned) for k in range(1, m)]
-    others = for_each_data_set(_refit, tasks, study.n_jobs, "Fitting the data sets")
+    others = run_all(_refit, tasks, study.n_jobs, "Fitting the data sets")
     return join_nuisances([first, *others])
 
 
