@@ -197,17 +197,19 @@ def table() -> str:
     rows = []
     for name in DESIGNS:
         errors, covers, sizes, warns = results(name, "imputed", N_DATA_SETS)
-        spread, whole = errors.std(axis=0), results(name, "whole", N_DATA_SETS)[0]
+        whole, whole_covers, _, _ = results(name, "whole", N_DATA_SETS)
+        spread = errors.std(axis=0)
         row = [name, _decimals(errors.mean(axis=0) / spread)]
         row += [_decimals((errors - whole).mean(axis=0) / spread)]
-        row += [percents(covers.mean(axis=0))]
+        row += [percents(covers.mean(axis=0)), percents(whole_covers.mean(axis=0))]
         row += [_decimals((sizes**2).mean(axis=0) ** 0.5 / spread)]
         row += [f"{100 * warns.mean():.0f}"]
         for method in "dropped", "once":
             row.append(percents(results(name, method, N_FOR_CONTROLS)[1].mean(axis=0)))
         rows.append(row)
     header = ["design", "bias", "of which from imputing", "coverage"]
-    header += ["error over spread", "warns", "complete rows", "filled in once"]
+    header += ["with no value missing", "error over spread", "warns"]
+    header += ["complete rows", "filled in once"]
     return (
         f"{markdown(header, rows)}\n\nFor `effect` / `direct` / `indirect`, with "
         f"{N_IMPUTATIONS} imputations of each of {N_DATA_SETS} data sets. The bias is "
