@@ -27,7 +27,7 @@ def survey(rng):
     """15 strata of 2 units. The effect differs between strata, and between units."""
     stratum, unit = np.arange(900) // 60, np.arange(900) // 30
     weight = rng.uniform(0.5, 2, 900)
-    gain = (stratum - 7) / 6 + 0.3 * rng.normal(size=30)[unit]
+    gain = (stratum - 7) / 6 + 0.8 * rng.normal(size=30)[unit]
     age = rng.normal(size=900)
     X, y = people(rng, age, expit(age / 2), gain)
     design = {"sample_weight": weight, "clusters": unit % 2, "strata": stratum}

@@ -133,9 +133,22 @@ class Study:
         return Events.in_groups(self.seen[output], groups, self.outcome, self.sample)
 
     def size_of_event(self, output: int, usual: float) -> float:
-        """Return how far an event's outcome lies from the `usual` one, on average."""
-        events = self.observed[output, self.seen[output] != usual]
-        return float(np.abs(events - usual).mean()) if len(events) else 1.0
+        """Return how far an event's outcome lies from the `usual` one, on average.
+
+        If the strata are cases and controls, an event has the weight of its stratum,
+        whatever row it takes the place of. The size then allows for that.
+        """
+        if not (is_event := self.seen[output] != usual).any():
+            return 1.0
+        size = float(np.abs(self.observed[output, is_event] - usual).mean())
+        if strata := self.sampling.strata:
+            codes = np.resize(strata.codes, len(is_event))
+            if not np.isin(codes[is_event], codes[~is_event]).any():
+                weight = self.sample.weight / (
+                    1 if self.counts is None else self.counts
+                )
+                size *= weight[is_event].mean() / weight.mean()
+        return size
 
     @cached_property
     def members(self) -> list[np.ndarray]:

@@ -128,6 +128,20 @@ def test_units_that_repeat_across_strata_get_advice():
     cross_fit(LINEAR, ROWS, Y, clusters=STRATUM % 5, cv=2, n_repeats=1)
 
 
+def test_cases_and_controls_have_the_error_of_an_odds_ratio():
+    cells = np.array(
+        [600, 60, 300, 60]
+    )  # Untreated, then treated; controls, then cases.
+    t, is_case = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], cells, axis=1)
+    design = {"sample_weight": np.where(is_case, 1, 1_000), "strata": is_case}
+    table = average_effects(
+        PLAIN, pd.DataFrame({"t": t}), is_case, scale="ratio", **design
+    )
+    assert table.estimate[0] == pytest.approx(2, rel=0.001)
+    woolf = (1 / cells).sum() ** 0.5
+    assert table.standard_error[0] / 2 == pytest.approx(woolf, rel=0.05)
+
+
 @given(SEEDS, st.sampled_from([1, 100, 10**9]))
 def test_the_pieces_keep_each_count_and_stay_few(seed, scale):
     number = (
