@@ -396,18 +396,18 @@ def pool(studies: Iterable[CrossFit]) -> CrossFit:
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn.experimental import enable_iterative_imputer
     >>> from sklearn.impute import IterativeImputer
     >>> from otcate import MutatisMutandisCATE, cross_fit, pool
-    >>> from otcate.datasets import make_gaussian_sem
-    >>> sem = make_gaussian_sem(2_000, random_state=0)
-    >>> data = sem.data[["treatment", "x1", "x2"]].assign(y=sem.target)
-    >>> data.loc[::4, "x1"] = None
+    >>> t, noise = np.arange(800) % 2, np.random.default_rng(0).normal(size=(2, 800))
+    >>> data = np.column_stack([t, t + noise[0], t + noise.sum(axis=0)])
+    >>> data[::5, 1] = np.nan
     >>> imputer = IterativeImputer(sample_posterior=True, max_iter=1)
     >>> imputers = (imputer.set_params(random_state=seed) for seed in range(2))
     >>> filled = [one.fit_transform(data) for one in imputers]
-    >>> cate = MutatisMutandisCATE(treatment=0, mediators=[1, 2])
-    >>> study = pool(cross_fit(cate, z[:, :3], z[:, 3], n_repeats=1) for z in filled)
+    >>> cate = MutatisMutandisCATE(treatment=0, mediators=[1])
+    >>> study = pool(cross_fit(cate, z[:, :2], z[:, 2], n_repeats=1) for z in filled)
     >>> study.average_effects().to_frame().columns[-1]
     'missing_information'
     """

@@ -86,7 +86,7 @@ def test_the_degrees_of_freedom_are_barnard_and_rubins(seed, m):
     share = mean.missing_information
     observed = (n - 1 + 1) / (n - 1 + 3) * (n - 1) * (1 - share)
     old = (m - 1) / share**2
-    assert mean.freedom == pytest.approx(old * observed / (old + observed))
+    assert mean.freedom == pytest.approx(max(old * observed / (old + observed), 1))
 
 
 @pytest.mark.parametrize("m", [3, 4])  # On each side of k (m - 1) = 4.
