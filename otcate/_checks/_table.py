@@ -20,6 +20,9 @@ TOLERATED_SHARE = 0.05
 SMALL_GAP = 0.05
 """A gap of at most so many standard deviations is never reported."""
 
+SMALL_MISS = 0.02
+"""A treated share this near to the expected one is never reported."""
+
 SURE = 4.0
 """A gap of so many standard errors is no accident."""
 

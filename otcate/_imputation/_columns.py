@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -107,8 +107,7 @@ def arrange(rows: Rows, settled: Settled) -> tuple[list[Column], list[Column]]:
 
     `settled` has read these rows with guesses in them.
     """
-    table, sample, sources = rows.table, settled.sample, _sources(settled)
-    roles = sample.roles
+    table, roles, sources = rows.table, settled.sample.roles, _sources(settled)
     for j in sources.get(roles.treatment, ()):
         check_assigned(table.column(j), f"The treatment, column {table.label(j)},")
     for j in sources.get(roles.propensity, ()):
@@ -121,7 +120,7 @@ def arrange(rows: Rows, settled: Settled) -> tuple[list[Column], list[Column]]:
     after = dict.fromkeys(j for k in roles.mediators for j in sources[k])
     confounders = [*_read(table, sorted(before - apart)), *_design(settled)]
     later = list(_read(table, [j for j in after if j not in before | apart]))
-    y = sample.target if rows.y is None else rows.y
+    y = cast(np.ndarray, rows.y)  # Without one, `settled` has raised.
     if isinstance(settled.outcome, Censored):
         return confounders, [
             *later,
@@ -166,12 +165,13 @@ def _sources(settled: Settled) -> dict[int | None, list[int]]:
             output = as_table(through(settled.steps, table.native, some.treatment))
         return [output.column(k) for k in range(width)]
 
-    plain, sources = made_of(some.table), {k: list[int]() for k in range(width)}
+    plain = made_of(some.table)
+    sources: dict[int | None, list[int]] = {k: [] for k in range(width)}
     for j in range(rows.table.n_columns):
         shuffled = as_column(some.table, j, some.table.column(j)[order])
         for k, x in enumerate(made_of(some.table.replace({j: shuffled}))):
             sources[k] += [j] * _has_changed(plain[k], x)
-    return dict(sources.items())
+    return sources
 
 
 def _has_changed(old: np.ndarray, new: np.ndarray) -> bool:

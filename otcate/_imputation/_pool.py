@@ -88,6 +88,15 @@ def _count_imputed(studies: Sequence[Study]) -> dict[str, int]:
         flags["y"] = _differ([study.sample.target for study in studies])
     columns = {tables[0].titles[j]: [t.column(j) for t in tables] for j in differing}
     columns["y"] = [study.sample.target for study in studies]
+    _check_imputed(flags, columns)
+    counts = (studies[0].sample.n_people(np.flatnonzero(own)) for own in flags.values())
+    return {name: round(n) for name, n in zip(flags, counts, strict=True) if n}
+
+
+def _check_imputed(
+    flags: dict[str, np.ndarray], columns: dict[str, list[np.ndarray]]
+) -> None:
+    """Check that the flagged rows, in which the columns differ, look imputed."""
     for name, own in flags.items():
         is_moved = _are_reordered([x[own] for x in columns[name]])
         if is_moved or own.all():
@@ -103,8 +112,6 @@ def _count_imputed(studies: Sequence[Study]) -> dict[str, int]:
             "values were imputed, each data set needs its own random draws.",
             DataWarning,
         )
-    counts = (studies[0].sample.n_people(np.flatnonzero(own)) for own in flags.values())
-    return {name: round(n) for name, n in zip(flags, counts, strict=True) if n}
 
 
 def _are_reordered(columns: Sequence[np.ndarray]) -> bool:

@@ -136,10 +136,8 @@ def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
             order = table.categories(position) or declared_order(table.series(position))
         return find_arms(values, rows.weight, estimator.control, order)
 
-    labels, chances = (
-        choices.make("labels", find),
-        _find_chances(estimator, table, position),
-    )
+    labels = choices.make("labels", find)
+    chances = _find_chances(estimator, table, position)
     roles = Roles(table.titles, position, labels, (), propensity=chances)
     return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
 

@@ -77,10 +77,8 @@ class Estimates:
         estimates = [Estimate(*pair, study.sampling.units) for pair in pairs]
         if self.leverage is None:
             return estimates
-        units, counts = (
-            study.sample.per_person(self.leverage).copy(),
-            study.sample.counts,
-        )
+        units = study.sample.per_person(self.leverage).copy()
+        counts = study.sample.counts
         for rows, events in zip(groups, study.events(self.output, groups), strict=True):
             size = study.size_of_event(self.output, events.usual)
             is_event = study.seen[self.output, rows] != events.usual

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from otcate._checks._table import SURE, Check
+from otcate._checks._table import SMALL_MISS, SURE, Check
 from otcate._input import (
     NEVER_IMPUTED,
     check_complete,
@@ -24,7 +24,6 @@ from otcate._utils._types import Label
 from otcate.exceptions import ConfoundingWarning
 
 LEAST_UNITS = 5  # Rows or clusters of each group, in each subgroup.
-_SMALL_MISS = 0.02
 
 
 class Subgroups(NamedTuple):
@@ -138,7 +137,7 @@ def check_subgroups(contrast: Contrast, subgroups: Subgroups) -> Iterator[Check]
             "subgroup not adjusted for",
             f"{subgroups.name} = {label}",
             abs(gap.value),
-            max(stdtrit(gap.freedom, ndtr(SURE)) * gap.error, _SMALL_MISS),
+            max(stdtrit(gap.freedom, ndtr(SURE)) * gap.error, SMALL_MISS),
             f"In the subgroup {label!r}, the treated share is {100 * gap.value:+.0f} "
             "points from what the confounders predict.",
             "So `by` is a confounder, or the treatment changes it, and the subgroups' "

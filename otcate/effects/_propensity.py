@@ -9,14 +9,12 @@ from sklearn.base import BaseEstimator
 
 from otcate._checks._models import check_calibration
 from otcate._checks._overlap import check_weights
-from otcate._checks._table import SURE, Check
+from otcate._checks._table import SMALL_MISS, SURE, Check
 from otcate._input import NEVER_IMPUTED, Sample, as_numbers, check_complete
 from otcate._utils._levels import factorize
 from otcate._utils._messages import count_rows, listing
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._learners import TreatmentLearner, group_chances
-
-_SMALL_MISS = 0.02
 
 
 def fit_propensity(
@@ -36,10 +34,8 @@ def is_known(propensity: object) -> bool:
 def known_chances(propensity: Any, sample: Sample) -> np.ndarray:
     """Return each row's known chance of treatment."""
     if (j := sample.roles.propensity) is None:
-        subject, chances = (
-            "`propensity`",
-            np.broadcast_to(1.0 * propensity, len(sample)),
-        )
+        subject = "`propensity`"
+        chances = np.broadcast_to(1.0 * propensity, len(sample))
     else:
         subject = f"The `propensity` column {sample.table.label(j)}"
         values = np.where(sample.weight > 0, sample.table.column(j), 0.5)
@@ -64,7 +60,7 @@ def check_known(sample: Sample, chances: np.ndarray, where: str = "") -> Check:
             seen, said = weight @ sample.is_treated / total, weight @ chances / total
             # The rows of a cluster may have been assigned as one.
             spreads = np.bincount(unit, weight * np.sqrt(chances * (1 - chances)))
-            limit = max(SURE * float(np.linalg.norm(spreads)) / total, _SMALL_MISS)
+            limit = max(SURE * float(np.linalg.norm(spreads)) / total, SMALL_MISS)
             found.append((abs(seen - said) / limit, seen, said, limit))
     _, seen, said, limit = max(found)
     return Check(

@@ -211,9 +211,8 @@ def fit_full_sample(
         warn_of_target(inner, sample, statistics.target)
 
     template, centre = hold_tuning(fitted), None
-    data = replace(
-        data, clusters=None, strata=None
-    )  # From here on, nothing is searched.
+    # From here on, nothing is searched.
+    data = replace(data, clusters=None, strata=None)
     if for_intervals and undersmooth(template):
         with collect_warnings():  # What it would warn of, the refits will.
             rough = fit_on(as_refit(template), data)
