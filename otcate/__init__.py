@@ -7,6 +7,7 @@ from otcate._utils._progress import show_progress
 from otcate.averages import average_effects
 from otcate.effects import (
     IPWCATE,
+    DoseCATE,
     MatchingCATE,
     ModelAudit,
     MutatisMutandisCATE,
@@ -18,6 +19,7 @@ from otcate.sensitivity import confounding_sensitivity, map_sensitivity
 from otcate.transport import (
     ArrayTransport,
     ConditionalTransport,
+    DoseTransport,
     GaussianTransport,
     GreedyMatchingTransport,
     OTCouplingTransport,
@@ -34,6 +36,8 @@ __all__ = [
     "ArrayTransport",
     "ConditionalTransport",
     "CrossFit",
+    "DoseCATE",
+    "DoseTransport",
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",

@@ -11,6 +11,7 @@ from otcate._checks._table import report
 from otcate._imputation._impute import read_imputed
 from otcate._imputation._pool import pool_fitters
 from otcate._input import read_rows
+from otcate._study._dose import fitter_of
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_adjustment, describe_rows
 from otcate._utils._levels import distinct
@@ -22,8 +23,9 @@ from otcate.averages._analysis import Analysis, Question
 from otcate.averages._average_effects import tabulate
 from otcate.averages._result import AverageEffects
 from otcate.averages._row_scores import row_scores
+from otcate.curves._dose_response import dose_response
 from otcate.curves._effect_curve import effect_curve
-from otcate.curves._result import EffectCurve
+from otcate.curves._result import DoseResponse, EffectCurve
 from otcate.distributions._distribution_effects import distribution_effects
 from otcate.distributions._result import DistributionEffects
 from otcate.heterogeneity._heterogeneity import assess_heterogeneity
@@ -174,6 +176,38 @@ class CrossFit(Report):
         question = Question(target, "difference", direct_at, confidence_level)
         return effect_curve(self._fitter, along, at, question)
 
+    def dose_response(
+        self, *, at: ArrayLike | None = None, confidence_level: float = 0.95
+    ) -> DoseResponse:
+        """Return the mean outcome if everyone had each dose, with intervals and a band.
+
+        It is for a `DoseCATE`, whose `shift` plays no part. The mediators respond to
+        the dose, so this is the whole effect (Kennedy and others, 2017).
+
+        Parameters
+        ----------
+        at : array-like of shape (n_points,), optional
+            The doses to report. By default they span those that are seen for nearly
+            all kinds of people.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        DoseResponse
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from otcate import DoseCATE, cross_fit
+        >>> age, luck, noise = np.random.default_rng(0).normal(size=(3, 5_000))
+        >>> X = np.column_stack([age + 2 * luck, age])
+        >>> cate = DoseCATE(treatment=0, mediators=[])
+        >>> study = cross_fit(cate, X, X[:, 0] ** 2 + age + noise, n_repeats=1)
+        >>> study.dose_response(at=[1, 2]).estimate.round().tolist()
+        [1.0, 4.0]
+        """
+        return dose_response(self._fitter, at, confidence_level)
+
     def heterogeneity(
         self, *, n_groups: int = 4, confidence_level: float = 0.95
     ) -> Heterogeneity:
@@ -305,9 +339,10 @@ def cross_fit(
 
     Parameters
     ----------
-    estimator : MutatisMutandisCATE or OneVsControl, or a Pipeline or search around one
-        It gives the roles, the outcome models and, if it has one, the `propensity`;
-        the other models are default GAMs. It is cloned, so it need not be fitted.
+    estimator : MutatisMutandisCATE, OneVsControl or DoseCATE
+        It may be in a Pipeline or a search. It gives the roles, the outcome models and,
+        if it has one, the `propensity`; the other models are default GAMs. It is
+        cloned, so it need not be fitted.
         With ``mediators=[]`` or ``transport="passthrough"``, every column is a
         confounder, and there is no split.
     X : array-like or data frame of shape (n_rows, n_columns)
@@ -315,7 +350,7 @@ def cross_fit(
         Numbers, classes or `censored` times. With more than two classes, each has its
         results.
     treatment : array-like of shape (n_rows,), optional
-        Each row's group, if the estimator names no treatment column.
+        Each row's group or dose, if the estimator names no treatment column.
     sample_weight : array-like of shape (n_rows,), optional
         Survey weights, unless `weight_type` says otherwise.
     clusters : array-like of shape (n_rows,), optional
@@ -373,7 +408,7 @@ def cross_fit(
     study = read_imputed(
         estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
     )
-    return CrossFit(CrossFitter(study))
+    return CrossFit(fitter_of(study))
 
 
 def pool(studies: Iterable[CrossFit]) -> CrossFit:

@@ -23,6 +23,7 @@ LAYERS = [
     "_laws",
     "_checks",
     "_survival",
+    "_doses",
     "models",
     "transport",
     "effects",

@@ -162,14 +162,15 @@ def check_far_columns(
     for j in roles.covariates if positions is None else positions:
         if not table.is_categorical(j):
             label, x = f"Column {table.label(j)}", table.column(j)[counted]
-            yield _check_far_values(x, roles.names[j], label, j in roles.mediators)
+            yield check_far_values(x, roles.names[j], label, j in roles.mediators)
     if with_y and sample.y is not None and sample.y.dtype.kind in "iuf":
-        yield _check_far_values(sample.y[counted], "y", "y")
+        yield check_far_values(sample.y[counted], "y", "y")
 
 
-def _check_far_values(
+def check_far_values(
     x: np.ndarray, column: str, label: str, may_cluster: bool = False
 ) -> Check:
+    """Check one column of numbers, which a message calls `label`."""
     x = x.astype(float, copy=False)
     x = x if (is_known := np.isfinite(x)).all() else x[is_known]
     far = far_values(x) if len(x) else x

@@ -57,6 +57,8 @@ class Leftover:
         Whether the estimate uses that `chance` too, as a cross-fitted one does.
     caps : sequence of str
         What the default models lack because of their size.
+    treatment : ndarray of shape (n_rows,), optional
+        A number that takes the place of the group. `chance` is then its fitted mean.
     """
 
     sample: Sample
@@ -66,6 +68,7 @@ class Leftover:
     chance: np.ndarray
     is_robust: bool
     caps: Sequence[str] = ()
+    treatment: np.ndarray | None = None
 
 
 class _Bias(NamedTuple):
@@ -122,7 +125,8 @@ def check_hidden(left: Leftover, statistic: str, where: str = "") -> Iterator[Ch
 
 def _biases(left: Leftover) -> Iterator[_Bias]:
     """Yield what the trees find, then each set of cells; for a few classes."""
-    sample, t = left.sample, 1.0 * left.sample.is_treated
+    sample = left.sample
+    t = 1.0 * sample.is_treated if left.treatment is None else left.treatment
     weight = sample.weight * effective_size(sample.weight) / sample.weight.sum()
     given = with_gaps(left.given)
     X = Bins.of(columns := _as_numbers(given)).ranks(columns)

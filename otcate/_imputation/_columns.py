@@ -6,6 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from otcate._doses._sample import DoseSample
 from otcate._imputation._pool import as_column
 from otcate._input import (
     NEVER_IMPUTED,
@@ -139,8 +140,10 @@ def _read(table: Table, positions: Sequence[int]) -> Iterator[Column]:
 
 
 def _design(settled: Settled) -> Iterator[Column]:
-    """Yield the clusters, or else the strata, whose rows may be alike."""
+    """Yield any dose; and the clusters, or else the strata, whose rows may be alike."""
     sample = settled.sample
+    if isinstance(sample, DoseSample):
+        yield from map(Column, sample.roles.shift.columns(sample.dose))
     has_clusters = sample.clusters is not None and sample.clusters.max() + 1 < len(
         sample
     )

@@ -19,10 +19,9 @@ from otcate._laws._noise import (
 )
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, choose_scale
-from otcate._laws._ties import Bounds, find_ties
+from otcate._laws._ties import HEAVY_AT_AN_END, Bounds, find_ties, sure_bounds
 from otcate._utils._levels import FEW_VALUES, is_whole
 from otcate._utils._weights import NEGLIGIBLE
-from otcate.transport._conditional import HEAVY_AT_AN_END
 
 N_PROPOSED = 48
 _FARTHEST = 6.0  # The normal score of the outermost proposal.
@@ -63,7 +62,7 @@ class Support:
         ties = find_ties(known, ones, ones, alike, HEAVY_AT_AN_END)
         others = np.setdiff1d(values, ties.heavy)
         is_coarse = ties.are_coarse or len(others) <= FEW_VALUES
-        return cls(np.array(ties.heavy), others, is_coarse, _bounds(known))
+        return cls(np.array(ties.heavy), others, is_coarse, sure_bounds(known))
 
     @property
     def n_classes(self) -> int:
@@ -88,20 +87,6 @@ class Support:
         # The largest counts may all be missing.
         is_count = is_counted and 1 in np.diff(others)
         return np.where(is_count & (x > others[0]), x, seen)
-
-
-def _bounds(known: np.ndarray) -> Bounds:
-    """Return the ends that many rows share; else those of a share, or of an amount.
-
-    A short tail is no sign of a bound here, as the far values may be the missing ones.
-    """
-    low, high, many = known.min(), known.max(), max(len(known) / 500, 4)
-    floor = 0.0 if low >= 0 else -np.inf
-    ceiling = 1.0 if low >= 0 and high <= 1 else np.inf
-    return (
-        low if np.count_nonzero(known == low) > many else floor,
-        high if np.count_nonzero(known == high) > many else ceiling,
-    )
 
 
 class NoiseRows(NamedTuple):

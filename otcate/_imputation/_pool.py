@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from otcate._input import IMPUTE, Labels, Table, assemble, is_missing, plain_levels
+from otcate._study._dose import fitter_of
 from otcate._study._fitter import CrossFitter
 from otcate._study._nuisances import join_nuisances
 from otcate._study._study import Study
@@ -40,7 +41,7 @@ def pool_fitters(fitters: Sequence[CrossFitter]) -> CrossFitter:
                 "one estimator to the same rows, in the same order, and differ only in "
                 "imputed values of the mediators, the confounders and the outcome."
             )
-    pooled = CrossFitter(stack(studies, _count_imputed(studies)))
+    pooled = fitter_of(stack(studies, _count_imputed(studies)))
     pooled.nuisances = join_nuisances([fitter.nuisances for fitter in fitters])
     return pooled
 
@@ -62,7 +63,8 @@ def _shared(fitter: CrossFitter) -> Iterator[tuple[str, Any]]:
     yield "the groups", (roles.labels, study.names_levels)
     yield "the weights", np.array([study.origin.rows, sample.weight])
     yield "`weight_type`", study.is_a_table
-    yield "the treatment of some rows", sample.level
+    yield "the treatment of some rows", sample.assigned
+    yield "the shift", study.describe_change()
     yield "the clusters", sample.clusters
     yield "the strata", sample.strata
     yield "the known chances", study.known_chances

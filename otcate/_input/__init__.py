@@ -37,11 +37,14 @@ from otcate._input._packing import PackedTable
 from otcate._input._read import (
     assemble,
     check_order,
+    find_roles,
+    keeping_weights,
     lacks_treatment,
     read_arms,
     read_fit_sample,
     read_sample,
     read_table,
+    read_treatment,
     read_weighted_as_fitted,
 )
 from otcate._input._roles import (

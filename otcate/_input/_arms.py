@@ -20,6 +20,11 @@ from otcate._utils._levels import (
 from otcate._utils._messages import count_rows, listing, plain, quoted
 from otcate._utils._types import Label
 
+_FOR_A_DOSE = (
+    "For a dose, an age or another quantity, use DoseCATE; or for a map or an audit, "
+    "DoseTransport."
+)
+
 
 def check_assigned(treatment: np.ndarray, subject: str) -> None:
     """Raise if any row's group is not known."""
@@ -45,6 +50,7 @@ def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
         remedy = "Recode it, or keep the rows of two groups."
         if len(levels) > 2:
             remedy += " To compare each level with a control, use OneVsControl."
+            remedy += f" {_FOR_A_DOSE}" * (levels.dtype.kind != "O")
         if len(levels) == 1:
             remedy = (
                 f"With n_samples={len(treatment)} from one group there is nothing to "
@@ -81,8 +87,8 @@ def find_arms(
     if levels.dtype.kind != "O" and len(labels) > MANY_VALUES:
         raise ValueError(
             f"The treatment has {len(labels):,} different numbers, so it is a "
-            "continuous dose. Cut it into a few levels, as with pd.cut(dose, "
-            "[-1, 0, 10, np.inf], labels=['none', 'low', 'high'])."
+            f"continuous dose. {_FOR_A_DOSE} Or cut it into a few levels, as with "
+            "pd.cut(dose, [-1, 0, 10, np.inf], labels=['none', 'low', 'high'])."
         )
     _check_spelling(labels)
     sizes = np.bincount(codes, weight > 0).astype(int)
@@ -100,8 +106,7 @@ def find_arms(
     if small := [f"{k!r} ({count_rows(n)})" for k, n in pairs if n < ENOUGH_ROWS]:
         raise ValueError(
             f"The treatment has too few rows at {listing(small)}; each level needs "
-            f"{ENOUGH_ROWS}. Merge rare levels, or drop their rows. If it is a "
-            "continuous dose, cut it into a few levels."
+            f"{ENOUGH_ROWS}. Merge rare levels, or drop their rows. {_FOR_A_DOSE}"
         )
     if set(labels) <= set(order):
         labels.sort(key=order.index)

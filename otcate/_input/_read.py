@@ -51,10 +51,38 @@ def read_fit_sample(
     is_categorical : callable, optional
         Says which mediators to read as labels; by default all must be numbers.
     """
-    table = read_table(estimator, rows.table, reset=True)
-    position, values = _read_treatment(estimator, rows)
+    read_table(estimator, rows.table, reset=True)
+    position, values = read_treatment(estimator, rows)
     labels = find_labels(values, estimator.control)
+    roles = find_roles(estimator, rows.table, position, find_mediators, is_categorical)
+    roles = replace(roles, labels=labels)
 
+    sample = assemble(rows, roles, values == labels[1])
+    for treated, group in enumerate(sample.groups):
+        if group.size < 2:
+            raise ValueError(
+                f"The {roles.group_name(treated)} has {count_rows(len(group.rows))} "
+                "of positive weight. Each group needs at least 2."
+            )
+    return keeping_weights(sample)
+
+
+def keeping_weights(sample: Sample) -> Sample:
+    """Note the weights of a fit in its roles, to know these rows again."""
+    if sample.is_weighted:
+        weights = sample.fingerprint, sample.weight.copy()
+        sample.roles = replace(sample.roles, weights=weights)
+    return sample
+
+
+def find_roles(
+    estimator: BaseEstimator,
+    table: Table,
+    position: int | None,
+    find_mediators: Callable[[Table, int | None], ColumnKeys] | None,
+    is_categorical: Callable[[Table, int], bool] | None,
+) -> Roles:
+    """Return the roles of the columns, given the treatment's; still without labels."""
     chances, positions = _find_chances(estimator, table, position), tuple[int, ...]()
     if find_mediators:
         keys = find_mediators(table, position)
@@ -71,21 +99,10 @@ def read_fit_sample(
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
-    roles = Roles(table.titles, position, labels, positions, levels, propensity=chances)
-
-    sample = assemble(rows, roles, values == labels[1])
-    for treated, group in enumerate(sample.groups):
-        if group.size < 2:
-            raise ValueError(
-                f"The {roles.group_name(treated)} has {count_rows(len(group.rows))} "
-                "of positive weight. Each group needs at least 2."
-            )
-    if rows.is_weighted:
-        sample.roles = replace(roles, weights=(sample.fingerprint, rows.weight.copy()))
-    return sample
+    return Roles(table.titles, position, (), positions, levels, propensity=chances)
 
 
-def _read_treatment(owner: BaseEstimator, rows: Rows) -> tuple[int | None, np.ndarray]:
+def read_treatment(owner: BaseEstimator, rows: Rows) -> tuple[int | None, np.ndarray]:
     """Return the treatment's position, if it is a column, and its values."""
     forms = (
         f"Name a column of X, as in {type(owner).__name__}(treatment='smoker'), or "
@@ -126,7 +143,7 @@ def _find_chances(
 
 def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
     """Read the rows of any number of groups; the mediators are left for later."""
-    table, (position, values) = rows.table, _read_treatment(estimator, rows)
+    table, (position, values) = rows.table, read_treatment(estimator, rows)
 
     def find() -> tuple[Label, ...]:
         if len(distinct(values)) <= 2:
@@ -139,7 +156,7 @@ def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
     labels = choices.make("labels", find)
     chances = _find_chances(estimator, table, position)
     roles = Roles(table.titles, position, labels, (), propensity=chances)
-    return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
+    return assemble(rows, roles, roles.codes(values))
 
 
 def read_sample(
@@ -152,6 +169,7 @@ def read_sample(
     """Read rows given to a fitted estimator, whose groups are never guessed."""
     check_is_fitted(estimator)
     roles, table = estimator._roles, as_table(X)
+    held, some, value = roles.example
     if roles.treatment is not None and (
         treatment is not None or lacks_treatment(table, roles)
     ):
@@ -161,10 +179,10 @@ def read_sample(
             f"expecting {len(roles.names)} features as input. "
         )
         raise ValueError(
-            f"{width if table.n_columns != len(roles.names) else ''}The groups came "
+            f"{width if table.n_columns != len(roles.names) else ''}The {held} came "
             f"from the column {name!r} at fit, so give them in that column, not as an "
-            "argument. For rows that are all controls: "
-            f"DataFrame({{..., {name!r}: {roles.labels[0]!r}}})."
+            f"argument. For rows that are all {some}: "
+            f"DataFrame({{..., {name!r}: {value!r}}})."
         )
     read_table(estimator, table, reset=False)
     check_order(table, roles)
@@ -173,8 +191,8 @@ def read_sample(
         values = table.column(roles.treatment)
     elif treatment is None:
         raise ValueError(
-            "The groups came as a vector at fit, so this call needs them too: pass "
-            f"treatment=t, or treatment={roles.labels[0]!r} if all rows are controls. "
+            f"The {held} came as a vector at fit, so this call needs them too: pass "
+            f"treatment=t, or treatment={value!r} if all rows are {some}. "
             "scikit-learn's tools pass it on only with metadata routing enabled, and "
             "a search's predict and cross_val_predict never do; naming a column, as "
             f"in {type(estimator).__name__}(treatment='smoker'), works everywhere."
@@ -183,7 +201,7 @@ def read_sample(
         values = np.repeat(tidy(np.array([treatment])), table.n_rows)
     else:
         values = rows.treatment
-    return assemble(rows, roles, encode(values, roles.labels, "The treatment"))
+    return assemble(rows, roles, roles.codes(values))
 
 
 def read_weighted_as_fitted(
@@ -243,10 +261,11 @@ def assemble(rows: Rows, roles: Roles, group: np.ndarray) -> Sample:
         else:
             check_numbers(values, subject, remedy)
             mediators[:, k] = values
-    return Sample(
+    sample = Sample(
         **{field.name: getattr(rows, field.name) for field in fields(Rows)},
         roles=roles,
         is_treated=group > 0,
         mediators=mediators,
         codes=group if len(roles.labels) > 2 else None,
     )
+    return roles.finish(sample)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, listing, plain, quoted, warn
 from otcate._utils._types import ColumnKeys, Label
 from otcate.exceptions import DataWarning
+
+if TYPE_CHECKING:
+    from otcate._input._sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,19 @@ class Roles:
     def group_name(self, level: int) -> str:
         """Name a group in a message: ``"treated group ('yes')"``."""
         return f"{'treated' if level else 'control'} group ({self.labels[level]!r})"
+
+    @property
+    def example(self) -> tuple[str, str, Label]:
+        """For a message: what the treatment holds, some rows, and their value of it."""
+        return "groups", "controls", self.labels[0]
+
+    def codes(self, treatment: np.ndarray) -> np.ndarray:
+        """Return each row's place in `labels`."""
+        return encode(treatment, self.labels, "The treatment")
+
+    def finish(self, sample: "Sample") -> "Sample":
+        """Return rows that were just read, in the class that suits these roles."""
+        return sample
 
 
 def is_name(key: object, table: Table) -> bool:

@@ -124,6 +124,19 @@ class Sample(Rows):
         return group(~self.is_treated), group(self.is_treated)
 
     @property
+    def assigned(self) -> np.ndarray:
+        """Numbers that are equal in rows with the same treatment."""
+        return self.level
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """Each group's least and greatest mediators, of shape (2, 2, n_mediators)."""
+        return np.array([group.range for group in self.groups])
+
+    def require_groups(self, what: str) -> None:
+        """Raise if the treatment has no groups, which `what` needs."""
+
+    @property
     def fingerprint(self) -> int:
         """A checksum of all rows and their groups, to know the same data again."""
         return checksum(self.table, self.level)

@@ -137,6 +137,13 @@ class Table(ABC):
     def replace(self, columns: Mapping[int, np.ndarray | Labels]) -> Self:
         """Return a copy with new columns: floats, or labels in the old dtype."""
 
+    @abstractmethod
+    def extend(self, name: str, values: np.ndarray) -> Self:
+        """Return a copy with one more column of floats. A taken `name` gets a "_"."""
+
+    def _free(self, name: str) -> str:
+        return self._free(f"{name}_") if name in self.titles else name
+
 
 class ArrayTable(Table):
     """A two-dimensional NumPy array."""
@@ -158,6 +165,9 @@ class ArrayTable(Table):
                 new = np.array(new.levels, dtype=dtype)[new.codes]
             array[:, position] = new
         return type(self)(array)
+
+    def extend(self, name: str, values: np.ndarray) -> Self:
+        return type(self)(np.column_stack([self.replace({}).native, values]))
 
 
 class FrameTable(Table):
@@ -220,6 +230,12 @@ class FrameTable(Table):
             else:
                 written.append(nw.new_series(name, new, backend=backend))
         return type(self)(self._frame.with_columns(written).to_native())
+
+    def extend(self, name: str, values: np.ndarray) -> Self:
+        new = nw.new_series(
+            self._free(name), values, backend=self._frame.implementation
+        )
+        return type(self)(self._frame.with_columns(new).to_native())
 
 
 class PandasTable(FrameTable):
@@ -316,6 +332,11 @@ class PandasTable(FrameTable):
                     labels = pd.Series(pd.arrays.ArrowExtensionArray(encoded))
                 new = labels.astype(dtype).take(new.codes).set_axis(frame.index)
             frame.isetitem(position, new)
+        return type(self)(frame)
+
+    def extend(self, name: str, values: np.ndarray) -> Self:
+        frame = self.native.copy(deep=False)
+        frame[self._free(name)] = values
         return type(self)(frame)
 
 

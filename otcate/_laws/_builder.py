@@ -31,7 +31,7 @@ from otcate._laws._followers import (
 from otcate._laws._noise import ROWS_FOR_SPREAD, LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
-from otcate._laws._smooth import SmoothStep
+from otcate._laws._smooth import SmoothLaws, SmoothStep
 from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
 from otcate._utils._far import find_clusters
@@ -218,7 +218,7 @@ class StepBuilder:
         laws = dict[int, list[LocationScale]]()
         if isinstance(step, TiedStep):
             laws[block[0]] = [own.laws[0] for own in step.within.values() if own.laws]
-        elif isinstance(step, SmoothStep):
+        elif isinstance(step, SmoothLaws):
             laws = {j: both[:1] for j, both in zip(block, step.laws, strict=True)}
             for shares in self.shares:  # Those that move together must stay together.
                 if set(shares.positions) <= set(block):
@@ -237,15 +237,13 @@ class StepBuilder:
         return self.choices.make(f"beside {value} in {self.names[j]}", least) < _SLIVER
 
     def _fit_step(self, block: Block, parents: list[int], ties: Ties | None) -> Step:
-        sample, j = self.sample, block[0]
-        rows = self._parents_of(block, parents)
+        j, rows = block[0], self._parents_of(block, parents)
         if parents and not rows.suffice():
             self.caps.append(Cap("rows per parent", block, len(rows.columns)))
             parents, rows = [], replace(rows, columns=[], names=[], factors=[])
         self.parents[block] = parents
         if self.is_categorical(j):
             return self._categorical(j, parents, rows)
-        places = [sample.roles.mediators.index(j) for j in block]
         bounds = [self._ends(j) for j in block]
         if parents and not rows.suffice(ROWS_FOR_SPREAD):
             self.caps.append(Cap("rows for a spread", block, len(rows.columns)))
@@ -255,7 +253,12 @@ class StepBuilder:
             rows = rows.within(f"cut at {cuts}")
         if ties and ties.matter:
             return TiedStep.fit(rows, self._ordinary(j), ties, bounds[0])
-        if len(block) == 1 and not parents:
+        return self._fit_smooth(block, rows, bounds)
+
+    def _fit_smooth(self, block: Block, rows: Parents, bounds: list[Bounds]) -> Step:
+        sample, j = self.sample, block[0]
+        places = [sample.roles.mediators.index(j) for j in block]
+        if len(block) == 1 and not rows.columns:
             if j in self.fractions:
                 sample, places = replace(sample, mediators=self.x[j][:, None]), [0]
             control, treated = (g.distribution(places[0]) for g in sample.groups)

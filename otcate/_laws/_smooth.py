@@ -27,14 +27,19 @@ _Curve = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class SmoothStep:
+class SmoothLaws:
+    """For each finely valued mediator of a step: each group's law, and its bounds."""
+
+    laws: list[list[LocationScale]]
+    bounds: list[Bounds]
+
+
+@dataclass(frozen=True)
+class SmoothStep(SmoothLaws):
     """The move of one or more finely valued mediators, given their common parents.
 
     Attributes
     ----------
-    laws : list of list of LocationScale
-        For each mediator, each group's law.
-    bounds : list of (float, float)
     deviation : ndarray of shape (2, n_mediators)
         Each group's residual deviations.
     correlation : list of ndarray of shape (n_mediators, n_mediators)
@@ -46,8 +51,6 @@ class SmoothStep:
         group's noise. A lone mediator needs no score, and maps its noise.
     """
 
-    laws: list[list[LocationScale]]
-    bounds: list[Bounds]
     deviation: np.ndarray
     correlation: list[np.ndarray]
     coef: list[np.ndarray]

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._rows import FOR_A_PILOT, FOR_A_SHAPE, draw_by_group
 
+HEAVY_AT_AN_END = 0.05  # The usual share from which an end is heavy.
 _MOST_CLASSES = 6  # Each takes a regression; more are better served by one law.
 _SPIKE = 0.1  # A value with this share is heavy if it has twice its neighbours'.
 _NEXT_TO_AN_END = 0.25  # The share of the rest that makes the next value heavy too.
@@ -91,6 +92,20 @@ def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> B
         bounds.append(sign * (end if piles else natural))
     is_share = bounds[0] >= 0 and x.max() <= 1
     return float(bounds[0]), float(min(bounds[1], 1) if is_share else bounds[1])
+
+
+def sure_bounds(known: np.ndarray) -> Bounds:
+    """Return the ends that many rows share; else those of a share, or of an amount.
+
+    A short tail is no sign of a bound here: far values may be missing, or yet to come.
+    """
+    low, high, many = known.min(), known.max(), max(len(known) / 500, 4)
+    floor = 0.0 if low >= 0 else -np.inf
+    ceiling = 1.0 if low >= 0 and high <= 1 else np.inf
+    return (
+        low if np.count_nonzero(known == low) > many else floor,
+        high if np.count_nonzero(known == high) > many else ceiling,
+    )
 
 
 def keep_within(moved: np.ndarray, bounds: Bounds, x: np.ndarray) -> np.ndarray:

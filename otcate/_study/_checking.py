@@ -35,20 +35,25 @@ from otcate.exceptions import OverlapWarning
 _LEAST_CLUSTERS = 5
 
 
-def check_study(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]:
-    """Check the columns, and for each level the confounding that is left."""
+def check_columns(study: Study) -> Iterator[Check]:
+    """Check the columns and the clusters."""
     sample, roles = study.sample, study.sample.roles
     if study.settled[0].mediators is None and not roles.exogenous:
         yield from check_unnamed(sample)
     yield from study.early_checks
     yield from _check_units(study)
-    if study.settled[0].propensity is None:
+    if study.propensity is None:
         yield from check_unread(sample, study.unread, "The propensity")
     elif roles.mediators or not study.has_own_outcome_model:
         yield from check_unread(sample, study.unread, "A default regression")
     yield from study.censoring.checks if study.censoring else check_leak(sample)
     yield from check_codes(sample)
     yield from check_far_columns(sample, with_y=study.outcome.may_hold_codes)
+
+
+def check_models(study: Study, nuisances: Sequence[Nuisances]) -> Iterator[Check]:
+    """Check, for each level, the confounding that is left."""
+    sample = study.sample
     for level, fitted in enumerate(nuisances, 1):
         rows, pair = sample.pair(level)
         if (known := study.known_chances) is not None:

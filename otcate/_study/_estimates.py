@@ -77,14 +77,14 @@ class Estimates:
         estimates = [Estimate(*pair, study.sampling.units) for pair in pairs]
         if self.leverage is None:
             return estimates
-        units = study.sample.per_person(self.leverage).copy()
-        counts = study.sample.counts
+        leverage, counts = study.sample.per_person(self.leverage), study.sample.counts
+        units = leverage.copy()
         for rows, events in zip(groups, study.events(self.output, groups), strict=True):
             size = study.size_of_event(self.output, events.usual)
             is_event = study.seen[self.output, rows] != events.usual
             people = 1.0 if counts is None else counts[rows]
-            for own in units:
-                own[rows] *= size * _unseen_rate(own[rows], is_event, people) ** 0.5
+            for own, unit in zip(leverage[:, rows], units, strict=True):
+                unit[rows] = own * size * _unseen_rate(own, is_event, people) ** 0.5
         return list(map(Estimate.with_units, estimates, units))
 
 

@@ -1,6 +1,6 @@
 """The held-out predictions of a study. Each is fitted when first needed, and kept."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -9,9 +9,14 @@ import numpy as np
 
 from otcate._checks._table import Check, report
 from otcate._input import Labels, is_missing, warn_of_missing
-from otcate._study._checking import check_study
+from otcate._study._checking import (
+    check_categories,
+    check_columns,
+    check_models,
+    check_overlap,
+)
 from otcate._study._nuisances import Nuisances, fit_means, fit_nuisances
-from otcate._study._scores import Contrast
+from otcate._study._scores import Contrast, Regime
 from otcate._study._study import Study
 from otcate._utils._messages import plain
 
@@ -40,8 +45,22 @@ class CrossFitter:
         study, rows = self.study.part(0), self.study.sampling.parts[0]
         nuisances = [own.take(rows) for own in self.nuisances]
         warn_of_missing(study.sample.table, study.adjusted)
-        report(checks := list(check_study(study, nuisances)))
+        checks = [*check_columns(study), *self._check_models(study, nuisances)]
+        report(checks)
         return checks
+
+    def _check_models(self, study: Study, nuisances: list[Any]) -> Iterator[Check]:
+        return check_models(study, nuisances)
+
+    def check_overlap(
+        self, contrast: Contrast, regimes: list[Regime], weight: np.ndarray, name: str
+    ) -> Iterator[Check]:
+        """Check that the rows with `weight`, called `name`, have counterparts."""
+        return check_overlap(contrast, regimes, weight, name)
+
+    def check_categories(self, contrast: Contrast) -> Iterator[Check]:
+        """Check that each category has them."""
+        return check_categories(contrast)
 
     def contrasts(self, target: str) -> list[Contrast]:
         """Return each level against the control, for averages over the `target`."""

@@ -35,7 +35,7 @@ def has_fixed_effects(sample: Sample, has_own_model: bool) -> bool:
         else:
             continue
         is_own = _is_constant(clusters, codes)
-        if not (is_own & ~_is_constant(sample.level, codes)).any():
+        if not (is_own & ~_is_constant(sample.assigned, codes)).any():
             continue
         if (
             numbers is None

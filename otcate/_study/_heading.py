@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from otcate._input import count_missing
 from otcate._study._censoring import Censoring
 from otcate._study._study import Study
@@ -12,15 +10,11 @@ from otcate._utils._levels import FEW_VALUES, distinct, is_whole
 from otcate._utils._messages import count_rows, listing
 
 
-def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
+def describe_rows(
+    study: Study, *, as_a_whole: bool = False, with_change: bool = True
+) -> list[str]:
     """Say what the rows are, and the outcome: its mean, or its law `as_a_whole`."""
-    sample, labels = study.sample, study.sample.roles.labels
-    sizes = list(map(sample.n_people, study.members))
-    groups = [
-        f"{sizes[k]:,.0f} {'treated' if k else 'controls'} ({labels[k]!r})"
-        for k in (*study.levels, 0)
-    ]
-    rows = listing(groups, 12)
+    sample, rows = study.sample, study.count()
     if sample.clusters is not None:
         rows += f", in {sample.clusters.max() + 1:,} clusters"
     if strata := study.sampling.strata:
@@ -28,7 +22,8 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
             "1 stratum" if len(strata.sizes) == 1 else f"{len(strata.sizes):,} strata"
         )
         rows += f", from {count} with {strata.freedom:,.0f} degrees of freedom"
-    lines = [f"Rows: {rows}.", *describe_design(study)]
+    change = study.describe_change() if with_change else []
+    lines = [f"Rows: {rows}.", *change, *describe_design(study)]
     if study.censoring:
         return [*lines, *_describe_follow_up(study, study.censoring, as_a_whole)]
     label = study.outcome.positive_label
@@ -44,7 +39,7 @@ def describe_rows(study: Study, *, as_a_whole: bool = False) -> list[str]:
             "the probability of one of them, set `pos_label`."
         )
     if study.is_binary and study.outcome.is_single:
-        lines.append(f"Events: {_count(study, study.observed[0] > 0)}.")
+        lines.append(f"Events: {study.count(study.observed[0] > 0)}.")
     return lines
 
 
@@ -72,25 +67,11 @@ def _describe_follow_up(
         yield f"Outcome: the {name}. The event has the code {outcome.event}."
     else:
         yield f"Outcome: the {name}."
-    yield f"Events by then: {_count(study, way == EVENT)}."
+    yield f"Events by then: {study.count(way == EVENT)}."
     if (way == COMPETING).any():
-        yield f"Competing events: {_count(study, way == COMPETING)}."
-    yield f"Censored before then: {_count(study, way == CENSORED)}."
-    yield f"Still followed at the horizon: {_count(study, way == FOLLOWED)}."
-
-
-def _count(study: Study, flags: np.ndarray) -> str:
-    """Say how many rows of each group are flagged."""
-    labels, flagged = (
-        study.sample.roles.labels,
-        [own[flags[own]] for own in study.members],
-    )
-    counts = [
-        f"{study.sample.n_people(flagged[k]):,.0f} among the "
-        + (f"treated ({labels[k]!r})" if k else "controls")
-        for k in (*study.levels, 0)
-    ]
-    return listing(counts, 12)
+        yield f"Competing events: {study.count(way == COMPETING)}."
+    yield f"Censored before then: {study.count(way == CENSORED)}."
+    yield f"Still followed at the horizon: {study.count(way == FOLLOWED)}."
 
 
 def describe_adjustment(study: Study) -> Iterator[str]:

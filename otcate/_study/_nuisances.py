@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -22,7 +23,37 @@ from otcate.models._nesting import fresh_copy, seed
 
 
 @dataclass
-class Nuisances:
+class Predicted:
+    """Held-out predictions, in arrays whose last axis is that of the rows.
+
+    Attributes
+    ----------
+    models : list of (str, str, str)
+        For each regression that was fitted: of what, given what, and by which model.
+    caps : tuple of str
+        What the default models lack because of their size.
+    """
+
+    _: KW_ONLY
+    models: list[tuple[str, str, str]]
+    caps: tuple[str, ...] = ()
+
+    @property
+    def arrays(self) -> list[str]:
+        """The names of the predictions."""
+        names = (field.name for field in fields(self))
+        return [k for k in names if isinstance(getattr(self, k), np.ndarray)]
+
+    def take(self, rows: slice) -> Self:
+        """Return those of some rows."""
+        return replace(self, **{k: getattr(self, k)[..., rows] for k in self.arrays})
+
+
+_P = TypeVar("_P", bound=Predicted)
+
+
+@dataclass
+class Nuisances(Predicted):
     """Predictions for each row, to compare one level (group 1) with the control (0).
 
     Attributes
@@ -35,10 +66,6 @@ class Nuisances:
         Each group's expected outcome, given all columns.
     n : ndarray of shape (2, 2, n_outputs, n_rows)
         ``n[a, b]`` is the mean of ``m[a]`` in group `b`, given the confounders.
-    models : list of (str, str, str)
-        For each regression that was fitted: of what, given what, and by which model.
-    caps : tuple of str
-        What the default models lack because of their size.
     of_all : ndarray of shape (n_groups, n_rows), optional
         As `p`, if there are more groups.
     """
@@ -47,18 +74,7 @@ class Nuisances:
     r: np.ndarray
     m: np.ndarray
     n: np.ndarray
-    models: list[tuple[str, str, str]]
-    caps: tuple[str, ...] = ()
     of_all: np.ndarray | None = None
-
-    @property
-    def arrays(self) -> list[str]:
-        """The names of the predictions."""
-        return ["p", "r", "m", "n"] + ["of_all"] * (self.of_all is not None)
-
-    def take(self, rows: slice) -> "Nuisances":
-        """Return those of some rows."""
-        return replace(self, **{k: getattr(self, k)[..., rows] for k in self.arrays})
 
     @property
     def chances(self) -> np.ndarray:
@@ -93,7 +109,7 @@ def _refit(study: Study, tuned: list[Choices]) -> list[Nuisances]:
     return _cross_fit(fit)
 
 
-def join_nuisances(parts: Sequence[list[Nuisances]]) -> list[Nuisances]:
+def join_nuisances(parts: Sequence[list[_P]]) -> list[_P]:
     """Return those of several data sets' rows, one set after another."""
     return [
         replace(
@@ -123,7 +139,8 @@ def _cross_fit(fit: "_FoldFit") -> list[Nuisances]:
         else:  # Constants need no folds: the total is the raw gap.
             n = np.stack([_constants(study, values, level) for values in m])
         of_all = p if len(p) > 2 else None
-        result.append(Nuisances(own, r, m, n, fit.describe(level), fit.caps(), of_all))
+        models = fit.describe(level)
+        result.append(Nuisances(own, r, m, n, of_all, models=models, caps=fit.caps()))
     return share_the_controls(result)
 
 
@@ -315,7 +332,7 @@ def _given_propensity(
     study: Study, columns: Sequence[int], n_groups: int
 ) -> TreatmentLearner:
     estimator = study.settled[0]
-    model = fresh_copy(estimator.propensity, "propensity")
+    model = fresh_copy(study.propensity, "propensity")
     seed(model, seeds_of(estimator))
     sample = study.sample
     return TreatmentLearner(

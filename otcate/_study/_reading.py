@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from otcate._doses._sample import DoseSample
 from otcate._input import (
     Censored,
     Origin,
@@ -22,6 +23,7 @@ from otcate._input import (
     rows_in_use,
 )
 from otcate._study._censoring import Censoring
+from otcate._study._dose import DoseStudy
 from otcate._study._fixed_effects import has_fixed_effects
 from otcate._study._folds import make_folds
 from otcate._study._sampling import Sampling
@@ -33,7 +35,7 @@ from otcate._utils._messages import make_rng
 from otcate._utils._report import Report
 from otcate._utils._types import Seed
 from otcate._utils._warnings import collect_warnings, repeat_warnings
-from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
+from otcate.effects._modelled import ModelledEffect
 from otcate.effects._operations import (
     copies_of,
     fit_on,
@@ -44,9 +46,9 @@ from otcate.effects._operations import (
     steps_before,
     unwrap,
 )
-from otcate.effects._preprocessing import check_imputed, find_step_that_learns_from_y
 from otcate.effects._propensity import is_known, known_chances
 from otcate.exceptions import OverlapWarning
+from otcate.inference._preprocessing import check_steps, find_step_that_learns_from_y
 from otcate.models._nesting import is_search, parts
 from otcate.models._refitting import as_refit
 from otcate.transport._passthrough import Passthrough
@@ -84,7 +86,7 @@ class Settled:
     ----------
     whole : estimator
         The user's, with any search and any steps before ours fitted on the `rows`.
-    ours : MutatisMutandisCATE or OneVsControl
+    ours : MutatisMutandisCATE, DoseCATE or OneVsControl
     rows : Rows
     sample : Sample
         Those rows as they reach `ours`.
@@ -120,8 +122,8 @@ class Settled:
         if first.estimator is None:  # A model of the user's may convert the text.
             for j in sample.roles.exogenous:
                 check_not_misread(sample.table, j)
-        if is_known(first.propensity):
-            known_chances(first.propensity, sample)
+        if is_known(propensity := getattr(first, "propensity", None)):
+            known_chances(propensity, sample)
         if sample.clusters is not None:
             sample = replace(sample, clusters=factorize(sample.clusters)[1])
         return cls(estimator, ours, rows, sample)
@@ -152,7 +154,8 @@ class Settled:
             self.has_fixed_effects,
         )
         strata = read_strata(given, origin)
-        study = Study(
+        kind: type[Study] = DoseStudy if isinstance(sample, DoseSample) else Study
+        study = kind(
             sample=sample,
             origin=origin,
             sampling=Sampling(len(sample), sample.clusters, sample.counts, strata),
@@ -161,7 +164,7 @@ class Settled:
             folds=make_folds(sample, origin, *folding, split_clusters=are_fixed),
             n_jobs=n_jobs,
             has_fixed_effects=are_fixed,
-            early_checks=list(check_imputed(self.whole, self.rows, sample.roles)),
+            early_checks=list(check_steps(self.whole, self.rows, sample)),
             before_steps=self.rows.table if self.steps else None,
             censoring=None,
             is_a_table=given.counts is not None,
@@ -185,10 +188,11 @@ def _check_estimator(estimator: BaseEstimator) -> None:
             f"`estimator` must be an estimator; got a {type(estimator).__name__}. Ask "
             "the result of `cross_fit` by its methods, as in study.average_effects()."
         )
-    if not any(isinstance(part, MutatisMutandisCATE) for part in parts(estimator)):
+    if not any(isinstance(part, ModelledEffect) for part in parts(estimator)):
         raise TypeError(
-            "`estimator` must be a MutatisMutandisCATE, alone or in a OneVsControl, a "
-            f"Pipeline or a search; got {estimator!r}. For others, use `bootstrap`."
+            "`estimator` must be a MutatisMutandisCATE or a DoseCATE, alone or in a "
+            f"OneVsControl, a Pipeline or a search; got {estimator!r}. For others, "
+            "use `bootstrap`."
         )
     if steps := [step for step in parts(estimator) if _says_it_needs_y(step)]:
         _refuse_early_learner(type(steps[0]).__name__)

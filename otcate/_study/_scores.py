@@ -61,13 +61,7 @@ class Regime(NamedTuple):
 
         `y` has the outputs of the contrast's nuisances, if they are not the study's.
         """
-        (a, b), y = self, contrast.study.observed if y is None else y
-        m, n = contrast.nuisances.m[a], contrast.nuisances.n[a, b]
-        if a == b:
-            return contrast.score_of(y, n, a)
-        score = contrast.score_of(m, n, b)
-        score.terms.insert(0, Term(contrast.weights(self).factor, y - m))
-        return score
+        return contrast.score(self, contrast.study.observed if y is None else y)
 
 
 def regimes_of(study: Study, direct_at: str) -> list[Regime]:
@@ -107,6 +101,32 @@ class Contrast:
         self.groups = self.study.members[0], self.study.members[self.level]
         self.counted = self.members_of(self.target)
         self._known: dict[Regime, Weights] = {}
+
+    def score(self, regime: Regime, y: np.ndarray) -> Score:
+        """Answer `Regime.score`."""
+        a, b = regime
+        m, n = self.nuisances.m[a], self.nuisances.n[a, b]
+        if a == b:
+            return self.score_of(y, n, a)
+        score = self.score_of(m, n, b)
+        score.terms.insert(0, Term(self.weights(regime).factor, y - m))
+        return score
+
+    @property
+    def precision(self) -> np.ndarray:
+        """How well each row's score shows an effect that is the same for all."""
+        p = self.nuisances.p
+        return p[0] * p[1] / (p[0] + p[1])
+
+    @property
+    def surprise(self) -> np.ndarray:
+        """Each row's treatment, less what its confounders let one expect."""
+        p = self.nuisances.p
+        return self.study.sample.is_treated - p[1] / p.sum(axis=0)
+
+    def describe_surprise(self, mean: float) -> str:
+        """Say what a mean of that shows."""
+        return f"the treated share is {100 * mean:+.0f} points"
 
     def weights(self, regime: Regime) -> Weights:
         """Return what turns the outcome's group into the target under a regime."""

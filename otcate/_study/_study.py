@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from otcate._input import (
 )
 from otcate._study._censoring import Censoring
 from otcate._study._sampling import Sampling
-from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
+from otcate._utils._messages import listing
+from otcate.effects._modelled import ModelledEffect
 from otcate.effects._operations import outcome_of
 from otcate.effects._propensity import is_known, known_chances
 
@@ -39,7 +41,7 @@ class Study:
     origin : Origin
         Which of the caller's rows those are.
     sampling : Sampling
-    settled : list of MutatisMutandisCATE
+    settled : list of ModelledEffect
         For each level of the treatment but the control, one whose roles are settled.
     names_levels : bool
         Whether results have a place for the level, as for `OneVsControl`.
@@ -63,7 +65,7 @@ class Study:
     sample: Sample
     origin: Origin
     sampling: Sampling
-    settled: list[MutatisMutandisCATE]
+    settled: list[ModelledEffect]
     names_levels: bool
     folds: np.ndarray
     n_jobs: int | None
@@ -74,7 +76,7 @@ class Study:
     is_a_table: bool
     imputed: dict[str, int] | None = None
 
-    def part(self, k: int) -> "Study":
+    def part(self, k: int) -> Self:
         """Return the study of one imputed data set."""
         if self.sampling.n_imputations == 1:
             return self
@@ -155,6 +157,32 @@ class Study:
         """The rows of the control group, then those of each other level."""
         return [rows for _, rows in self.sample.split()]
 
+    def is_member(self, level: int) -> np.ndarray:
+        """Flag the `members` of one level."""
+        return self.sample.level == level
+
+    def count(self, flags: np.ndarray | None = None) -> str:
+        """Say how many rows each group has, or how many of them are flagged."""
+        labels, counts = self.sample.roles.labels, []
+        for k in (*self.levels, 0):
+            rows = self.members[k]
+            number = self.sample.n_people(rows if flags is None else rows[flags[rows]])
+            name = f"treated ({labels[k]!r})" if k else "controls"
+            if flags is not None:
+                name = f"among the {name}"
+            elif not k:
+                name += f" ({labels[k]!r})"
+            counts.append(f"{number:,.0f} {name}")
+        return listing(counts, 12)
+
+    def describe_change(self) -> list[str]:
+        """Say what the effect is of, if the groups do not."""
+        return []
+
+    def describe_held(self, direct_at: str) -> str:
+        """Say where the direct part holds the mediators."""
+        return f"as in the {direct_at} group"
+
     @cached_property
     def given(self) -> list[int]:
         """The positions of the columns that the default regressions are given."""
@@ -168,13 +196,18 @@ class Study:
     @cached_property
     def known_chances(self) -> np.ndarray | None:
         """Each row's chance of treatment, if the user has given it."""
-        propensity = self.settled[0].propensity
-        return known_chances(propensity, self.sample) if is_known(propensity) else None
+        given = self.propensity
+        return known_chances(given, self.sample) if is_known(given) else None
+
+    @property
+    def propensity(self) -> Any:
+        """The estimator's parameter of that name, if it has one."""
+        return getattr(self.settled[0], "propensity", None)
 
     @property
     def has_own_propensity(self) -> bool:
         """Whether the user has given a model of the treatment."""
-        return self.settled[0].propensity is not None and self.known_chances is None
+        return self.propensity is not None and self.known_chances is None
 
     @property
     def has_own_outcome_model(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 
 from otcate._checks._events import Events
 from otcate._checks._table import Check, Diagnostics, report
-from otcate._study._checking import check_categories, check_overlap
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._scores import Contrast, Score, regimes_of
@@ -51,6 +50,8 @@ class Analysis:
     def __init__(self, fitter: CrossFitter, question: Question, by: object) -> None:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
+        if question.target != "all":
+            self.study.sample.require_groups(f"target={question.target!r}")
         if question.scale == "odds_ratio":
             if self.study.censoring and not self.study.outcome.is_chance:
                 raise ValueError(
@@ -192,12 +193,12 @@ class Analysis:
         """The checks that depend on the question: overlap, follow-up and events."""
         (name, labels, *_), checks = self.subgroups, list[Check]()
         for contrast in self.contrasts:
-            weight = self.study.sample.weight
-            checks += check_overlap(contrast, self.regimes, weight, "confounders")
+            weight, overlap = self.study.sample.weight, self.fitter.check_overlap
+            checks += overlap(contrast, self.regimes, weight, "confounders")
             for k, label in enumerate(labels if name else ()):
                 own = self.weight(k), f"{name} = {label}"
-                checks += check_overlap(contrast, self.regimes[:2], *own)
-            checks += check_categories(contrast)
+                checks += overlap(contrast, self.regimes[:2], *own)
+            checks += self.fitter.check_categories(contrast)
             checks += check_subgroups(contrast, self.subgroups)
         checks += self._check_follow_up()
         outcome = self.study.outcome

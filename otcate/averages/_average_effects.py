@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from otcate._imputation._impute import read_imputed
 from otcate._input import read_rows
+from otcate._study._dose import fitter_of
 from otcate._study._estimate import (
     Estimate,
     as_columns,
@@ -16,7 +17,6 @@ from otcate._study._estimate import (
     band,
     equality_p_value,
 )
-from otcate._study._fitter import CrossFitter
 from otcate._utils._messages import listing
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Label, Seed
@@ -87,7 +87,7 @@ def average_effects(
     study = read_imputed(
         estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
     )
-    return tabulate(Analysis(CrossFitter(study), question, by))
+    return tabulate(Analysis(fitter_of(study), question, by))
 
 
 def tabulate(analysis: Analysis) -> AverageEffects:

@@ -1,7 +1,7 @@
 """The sentences above a table of averages."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -32,7 +32,9 @@ def describe(analysis: Analysis) -> list[str]:
     ]
 
 
-def describe_flatness(analysis: Analysis, p_values: Sequence[float]) -> str:
+def describe_flatness(
+    analysis: Analysis, p_values: Iterable[float], what: str = "effect"
+) -> str:
     """Give each block's test for a constant effect."""
     labels = [own for own in analysis.labels().values() if own is not None]
     texts = [
@@ -40,7 +42,7 @@ def describe_flatness(analysis: Analysis, p_values: Sequence[float]) -> str:
         + (f" for {quoted(own[k] for own in labels)}" if labels else "")
         for k, p in enumerate(p_values)
     ]
-    return f"Test that the effect is constant: {'; '.join(texts)}."
+    return f"Test that the {what} is constant: {'; '.join(texts)}."
 
 
 def describe_method(
@@ -48,8 +50,8 @@ def describe_method(
 ) -> Iterator[str]:
     """Say what was held and adjusted for, the overlap, and which checks have failed."""
     if names := listing(analysis.study.sample.roles.mediator_names):
-        held = analysis.question.direct_at
-        split = f"; `direct` holds them as in the {held} group" if has_split else ""
+        held = analysis.study.describe_held(analysis.question.direct_at)
+        split = f"; `direct` holds them {held}" if has_split else ""
         yield f"Mediators: {names}{split}."
     yield from describe_adjustment(analysis.study)
     overlap = [c for c in analysis.checks if c.check == "overlap"]
@@ -66,7 +68,11 @@ def describe_method(
         f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "
         f"are capped in {count_rows(math.ceil(round(n_capped, 6)))}."
     )
-    checks = [*analysis.checks, *further, *analysis.fitter.checks]
+    yield from describe_failures([*analysis.checks, *further, *analysis.fitter.checks])
+
+
+def describe_failures(checks: Iterable[Check]) -> Iterator[str]:
+    """Name the checks that have failed, if any have."""
     failed = [c for c in checks if not c.passed]
     if names := listing(dict.fromkeys(f"{c.check} ({c.column})" for c in failed)):
         yield f"Failed checks: {names}."

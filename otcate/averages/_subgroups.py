@@ -55,7 +55,7 @@ def find_subgroups(study: Study, by: Any) -> Subgroups:
         raise ValueError(f"{column.subject} is constant. Leave `by` out.")
     sample, sampling = study.sample, study.sampling
     for level in range(len(study.members)):
-        each = sampling.count_units(sample.level == level, codes, len(labels))
+        each = sampling.count_units(study.is_member(level), codes, len(labels))
         if (counts := np.min(list(each), axis=0)).min() < LEAST_UNITS:
             what = "rows" if sampling.clusters is None else "clusters"
             raise ValueError(
@@ -124,10 +124,9 @@ def _cut(column: _Column, weight: np.ndarray) -> tuple[list[Label], np.ndarray]:
 
 def check_subgroups(contrast: Contrast, subgroups: Subgroups) -> Iterator[Check]:
     """Check that a vector, which no model has seen, does not go with the treatment."""
-    study, p = contrast.study, contrast.nuisances.p
     if subgroups.is_adjusted:
         return
-    surprise = study.sample.is_treated - p[1] / p.sum(axis=0)
+    study, surprise = contrast.study, contrast.surprise
     weight = study.sample.weight * study.sample.is_paired(contrast.level)
     whole = Estimate.of_mean(surprise, weight, study.sampling)
     for k, label in enumerate(subgroups.labels):
@@ -138,8 +137,8 @@ def check_subgroups(contrast: Contrast, subgroups: Subgroups) -> Iterator[Check]
             f"{subgroups.name} = {label}",
             abs(gap.value),
             max(stdtrit(gap.freedom, ndtr(SURE)) * gap.error, SMALL_MISS),
-            f"In the subgroup {label!r}, the treated share is {100 * gap.value:+.0f} "
-            "points from what the confounders predict.",
+            f"In the subgroup {label!r}, {contrast.describe_surprise(gap.value)} "
+            "from what the confounders predict.",
             "So `by` is a confounder, or the treatment changes it, and the subgroups' "
             "effects may be biased. If it comes before the treatment, add it to X.",
             ConfoundingWarning,

@@ -1,5 +1,5 @@
-"""The effect and its parts along one column, with intervals and a band."""
+"""The effect and its parts along one column, and the outcome along a dose."""
 
-from otcate.curves._result import EffectCurve
+from otcate.curves._result import DoseResponse, EffectCurve
 
-__all__ = ["EffectCurve"]
+__all__ = ["DoseResponse", "EffectCurve"]

@@ -73,9 +73,9 @@ class CurveAxis:
     @cached_property
     def units(self) -> np.ndarray:
         """Each group's number of rows, or of clusters, at each `distinct` value."""
-        sampling, level = self.study.sampling, self.study.sample.level
+        sampling, codes = self.study.sampling, self._factorized[1]
         each = (
-            sampling.count_units(level == k, self._factorized[1], len(self.distinct))
+            sampling.count_units(self.study.is_member(k), codes, len(self.distinct))
             for k in range(len(self.study.members))
         )
         return np.array(list(map(sum, each))) / sampling.n_imputations

@@ -25,8 +25,11 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
     subject, order = f"The `along` column {table.label(j)}", table.categories(j)
     if j not in roles.covariates:
         raise ValueError(
-            f"{subject} is {roles.role_of(j)}. Name a mediator or an exogenous column."
+            f"{subject} is {roles.role_of(j)}. Name a mediator or an exogenous column; "
+            "or for the outcome at each value of a dose, ask for `dose_response`."
         )
+    if j in roles.mediators:
+        study.sample.require_groups(f"A curve along the mediator {table.label(j)}")
     check_complete(table.column(j), subject)
     labels: list[Label] | None = None
     if j in roles.mediators:
@@ -54,14 +57,14 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
             "a person has no rank to keep. Give it an ordered dtype if the labels have "
             "an order, or merge them into two."
         )
-    given = values if labels else _as_given(study, j, values)
+    given = values if labels else as_given(study, j, values)
     values = values if given is None else given
     return CurveAxis(
         study, j, values, labels, is_ordered, is_as_given=given is not None
     )
 
 
-def _as_given(study: Study, j: int, values: np.ndarray) -> np.ndarray | None:
+def as_given(study: Study, j: int, values: np.ndarray) -> np.ndarray | None:
     """Undo what a Pipeline's steps did to a column, if they kept its order.
 
     It is the user's column of the same name; without names, that in the same place.

@@ -22,7 +22,7 @@ from otcate.curves._column import read_axis
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
 from otcate.curves._points import choose_points, read_points
-from otcate.curves._projection import Projection, project_finely
+from otcate.curves._projection import Projection, project_effects, project_finely
 from otcate.curves._result import EffectCurve
 from otcate.curves._scores import ExogenousScores
 from otcate.curves._spread import Spread
@@ -38,44 +38,55 @@ def effect_curve(
     points = choose_points(axis) if at is None else read_points(axis, at)
     curves = [_project(analysis, axis, contrast) for contrast in analysis.contrasts]
 
-    lines, names, flat = list[dict[str, np.ndarray]](), list[str](), []
+    found = tabulate_curves(analysis, axis, points, curves, least=-1)
+    checks = [_check_points(axis, points), check_knots(axis, curves)]
+    checks += _check_follow_up(axis, points)
+    diagnostics = report([*analysis.checks, *checks], told=fitter.checks)
+    heading = [
+        *_describe(analysis, axis, at is None),
+        *describe_rows(study),
+        *describe_method(analysis, checks),
+        describe_flatness(analysis, np.ravel(found["flat_p_value"])),
+    ]
+    return EffectCurve(**found, heading="\n".join(heading), diagnostics=diagnostics)
+
+
+def tabulate_curves(
+    analysis: Analysis,
+    axis: CurveAxis,
+    points: np.ndarray,
+    curves: list[Projection],
+    least: float,
+) -> dict[str, Any]:
+    """Return a result's numbers and labels. A chance stays from `least` to 1."""
+    question, flat = analysis.question, []
+    lines, names = list[dict[str, np.ndarray]](), list[str]()
     for _, level, output in analysis.blocks:
         own = curves[level].lines(output, points, question.confidence_level)
         names += own
         lines += own.values()
         flat.append(curves[level].flat_p_value(output, axis))
     found = {key: np.concatenate([own[key] for own in lines]) for key in lines[0]}
-    if study.is_binary:
+    if analysis.study.is_binary:
         ends = "estimate", "low", "high", "band_low", "band_high"
-        found |= {key: found[key].clip(-1, 1) for key in ends}
+        found |= {key: found[key].clip(least, 1) for key in ends}
     labels, each = analysis.labels(), len(found["low"]) // len(flat)
     level_labels, classes = (
         None if column is None else column.repeat(each)
         for column in (labels["level"], labels["outcome_class"])
     )
-    checks = [*_checks(axis, points, curves), *_check_follow_up(axis, points)]
-    diagnostics = report([*analysis.checks, *checks], told=fitter.checks)
-    heading = [
-        *_describe(analysis, axis, at is None),
-        *describe_rows(study),
-        *describe_method(analysis, checks),
-        describe_flatness(analysis, flat),
-    ]
-    return EffectCurve(
-        along=axis.name,
-        at=np.tile(axis.shown(points), len(names)),
-        statistic=np.repeat(names, len(points)),
-        **as_fields(found),
-        level=level_labels,
-        outcome_class=classes,
-        flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],
-        target=question.target,
-        direct_at=question.direct_at,
-        confidence_level=question.confidence_level,
-        heading="\n".join(heading),
-        diagnostics=diagnostics,
-        _spread=Spread.of(axis, points, target_words(analysis)),
-    )
+    return as_fields(found) | {
+        "along": axis.name,
+        "at": np.tile(axis.shown(points), len(names)),
+        "statistic": np.repeat(names, len(points)),
+        "level": level_labels,
+        "outcome_class": classes,
+        "flat_p_value": np.array(flat) if len(flat) > 1 else flat[0],
+        "target": question.target,
+        "direct_at": question.direct_at,
+        "confidence_level": question.confidence_level,
+        "_spread": Spread.of(axis, points, target_words(analysis)),
+    }
 
 
 def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Projection:
@@ -90,7 +101,10 @@ def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Project
         models = analysis.fitter.keep(key, partial(fit_models, axis, contrast))
         scores_on = partial(MediatorScores, contrast, axis=axis, models=models)
     begin("Computing the curve")
-    return project_finely(scores_on, basis, axis, analysis.question.direct_at)
+    direct_at = analysis.question.direct_at
+    return project_finely(
+        lambda b: project_effects(scores_on(b), direct_at), basis, axis
+    )
 
 
 def _size(axis: CurveAxis, contrast: Contrast, group: int, weight: np.ndarray) -> float:
@@ -118,15 +132,13 @@ def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[s
         yield f"Not shown, as a group has too few rows: {quoted(axis.shown(rare))}."
 
 
-def _checks(
-    axis: CurveAxis, points: np.ndarray, curves: list[Projection]
-) -> Iterator[Check]:
+def _check_points(axis: CurveAxis, points: np.ndarray) -> Check:
     low, high = axis.shared_range
     ends = [axis.values[rows] for rows in axis.study.members]
     first, last = max(x.min() for x in ends), min(x.max() for x in ends)
     n_outside = np.count_nonzero((points < first) | (points > last))
     where = f"Choose points from {low:.4g} to {high:.4g}." if low <= high else ""
-    yield Check(
+    return Check(
         "points outside",
         axis.name,
         n_outside / len(points),
@@ -136,7 +148,11 @@ def _checks(
         f"The curves extrapolate there, and their intervals are too narrow. {where}",
         OverlapWarning,
     )
-    yield Check(
+
+
+def check_knots(axis: CurveAxis, curves: list[Projection]) -> Check:
+    """Check that the curves got all the knots that the data asked for."""
+    return Check(
         "knots",
         axis.name,
         sum(curve.is_strained for curve in curves),

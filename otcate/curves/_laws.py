@@ -11,12 +11,12 @@ from otcate._laws._builder import StepBuilder
 from otcate._laws._classes import CategoricalStep
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._smooth import SmoothStep
+from otcate._laws._ties import HEAVY_AT_AN_END
 from otcate._study._folds import fit_folds
 from otcate._study._nuisances import default_learner, default_outcome_learner
 from otcate._study._scores import Contrast, Regime
 from otcate._utils._choices import Choices
 from otcate.curves._axis import CurveAxis
-from otcate.transport._conditional import HEAVY_AT_AN_END
 
 Law = CategoricalStep | MarginalStep | SmoothStep | TiedStep
 

@@ -1,6 +1,6 @@
 """From the rows' scores to a curve's coefficients, on as many knots as it needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -88,12 +88,12 @@ class Projection:
         return Projection(basis, gram, coef, misfit=misfit)
 
     def flat_p_value(self, output: int, axis: CurveAxis) -> float:
-        """Test that the effect is constant, where all groups have rows.
+        """Test that the first curve is constant, where all groups have rows.
 
         A test against any shape is joined with one that has more power against the
         commonest: a trend, or one label that stands out.
         """
-        coef, points = self.coef[output]["effect"], self.basis.points
+        coef, points = next(iter(self.coef[output].values())), self.basis.points
         is_own = np.isin(points, self.basis.atoms) | axis.has_few_values
         is_shown = ~is_own | np.isin(points, axis.common)
         points, places = factorize(points[is_shown].clip(*axis.shared_range))
@@ -122,32 +122,46 @@ def _beyond_chance(p_value: float, n_gaps: int) -> float:
 
 
 def project_finely(
-    scores_on: Callable[[Basis], CurveScores],
-    basis: Basis,
-    axis: CurveAxis,
-    direct_at: str,
+    project_on: Callable[[Basis], Projection], basis: Basis, axis: CurveAxis
 ) -> Projection:
     """Project on this basis; with twice the knots, as long as that clearly differs."""
     fine = None
     while finer := basis.refined():
-        fine = project(scores_on(finer), direct_at)
+        fine = project_on(finer)
         coarse = fine.coarsened(basis, axis)
         if not (coarse.misfit and coarse.misfit.p_value < _MISFIT):
             return coarse
         basis, fine.is_strained = finer, not finer.is_exact
-    return fine or project(scores_on(basis), direct_at)
+    return fine or project_on(basis)
 
 
-def project(scores: CurveScores, direct_at: str) -> Projection:
-    """Find the coefficients whose rest no function of the basis can explain."""
-    contrast, gram, study = scores.contrast, scores.gram(), scores.contrast.study
-    regimes, weight = regimes_of(study, direct_at), study.sample.weight
+def project_effects(scores: CurveScores, direct_at: str) -> Projection:
+    """Project the effect, and with mediators its direct part."""
+    regimes = regimes_of(scores.contrast.study, direct_at)
     names = ["effect", "direct"][: len(regimes) - 1]
 
     def parts(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         split = split_effect(arrays[0], arrays[1], arrays[-1], direct_at)
         return [split[name] for name in names]
 
+    blocks = (
+        (rows, parts([one.values for one in own]), parts([one.slopes for one in own]))
+        for rows, own in scores.of_regimes(regimes)
+    )
+    return project(scores, names, blocks)
+
+
+def project(
+    scores: CurveScores,
+    names: Sequence[str],
+    blocks: Iterable[tuple[np.ndarray | slice, list[np.ndarray], list[np.ndarray]]],
+) -> Projection:
+    """Find the coefficients whose rest no function of the basis can explain.
+
+    Each block has rows, and for each statistic the two arrays of a `RegimeScores`.
+    """
+    contrast, gram, study = scores.contrast, scores.gram(), scores.contrast.study
+    weight = study.sample.weight
     n_outputs, shape = len(study.observed), (len(gram), len(weight))
     require_memory(
         8 * (2 * len(names) * n_outputs + 4) * shape[0] * shape[1],
@@ -157,10 +171,10 @@ def project(scores: CurveScores, direct_at: str) -> Projection:
     values = np.empty((len(names), n_outputs, *shape))
     is_rare = events_are_rare(contrast, len(gram))
     slopes = np.empty((len(names), *shape)) if is_rare else None
-    for rows, own in scores.of_regimes(regimes):
-        values[..., rows] = parts([one.values for one in own])
+    for rows, own, of_outcome in blocks:
+        values[..., rows] = own
         if slopes is not None:
-            slopes[..., rows] = parts([one.slopes for one in own])
+            slopes[..., rows] = of_outcome
     inverse = np.linalg.pinv(gram, hermitian=True)
     coef = values @ weight / weight.sum() @ inverse
     # With the curve's own scores taken out, a row's scores are its influence.

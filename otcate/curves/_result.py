@@ -80,6 +80,16 @@ class EffectCurve(AxisReport):
         return [(name, v) for name, v in [*leading, *rest] if v is not None]
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class DoseResponse(EffectCurve):
+    """The mean outcome if everyone had each dose. It prints; see `to_frame`.
+
+    `otcate.plot.EffectDisplay.from_result` draws it. It has the attributes of
+    `EffectCurve`. Its `statistic` is ``"outcome"``, which has no `p_value`;
+    `flat_p_value` tests that the dose makes no difference to the mean outcome.
+    """
+
+
 def spread_of(curve: EffectCurve) -> Spread:
     """Return where the rows lie along a curve."""
     return curve._spread

@@ -64,14 +64,15 @@ class ExogenousScores:
     def __post_init__(self) -> None:
         self.stands_for = self.contrast.normalised(None)
 
-    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield rows, and the basis at them."""
         for rows in wide_blocks(len(self.x), len(self.basis.points)):
             yield rows, self.basis.at(self.x[rows])
 
     def gram(self) -> np.ndarray:
         weight = self.contrast.study.sample.weight
         share = self.stands_for * weight / weight.sum()
-        return np.sum([(B * share[rows]) @ B.T for rows, B in self._blocks()], axis=0)
+        return np.sum([(B * share[rows]) @ B.T for rows, B in self.blocks()], axis=0)
 
     def of_regimes(
         self, regimes: Sequence[Regime]
@@ -81,10 +82,10 @@ class ExogenousScores:
             (regime.score(contrast).by_row(weight), contrast.normalised(regime))
             for regime in regimes
         ]
-        for rows, B in self._blocks():
+        for rows, B in self.blocks():
             own = [RegimeScores(B * s[:, None, rows], B * f[rows]) for s, f in table]
             yield rows, own
 
     def of_curves(self, coef: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        for rows, B in self._blocks():
+        for rows, B in self.blocks():
             yield rows, B * (coef @ B * self.stands_for[rows])[..., None, :]

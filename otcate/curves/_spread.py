@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from otcate._doses._sample import DoseRoles
 from otcate._storage import Stored
 from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
@@ -25,6 +26,8 @@ class Spread(Stored):
         For each group's label, with the control first, its share in each bin.
     treatment, target, outcome : str
         The treatment's name, who is averaged over, and what the effect is on.
+    change : str
+        For a dose, its shift in words. All rows are then in one group.
     """
 
     points: np.ndarray
@@ -36,6 +39,7 @@ class Spread(Stored):
     treatment: str
     target: str
     outcome: str
+    change: str = ""
 
     @classmethod
     def of(cls, axis: CurveAxis, points: np.ndarray, target: str) -> Self:
@@ -62,6 +66,7 @@ class Spread(Stored):
             treatment=name,
             target=target,
             outcome=study.outcome.name,
+            change=roles.change if isinstance(roles, DoseRoles) else "",
         )
 
 

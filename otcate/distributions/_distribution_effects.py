@@ -34,6 +34,7 @@ def distribution_effects(
 ) -> DistributionEffects:
     """Answer `CrossFit.distribution_effects`."""
     study, analysis = fitter.study, Analysis(fitter, question, by=None)
+    study.sample.require_groups("`distribution_effects`")
     points, by_rank = _read_points(study, quantiles, at)
     comparisons = _compare(analysis)
     checks = list(_check_ranks(study, comparisons, points)) if by_rank else []

@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._doses._sample import DoseSample
 from otcate._input import (
     Classes,
     Numbers,
@@ -26,7 +27,7 @@ from otcate._input import (
 )
 from otcate._utils._messages import make_rng, quoted, warn
 from otcate._utils._types import ColumnKeys, Label, Seed
-from otcate.effects._checking import review_effect
+from otcate.effects._checking import review_effect, review_shift
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
@@ -54,7 +55,8 @@ class ModelAudit(TransportedEffect):
     transport : transport or "passthrough", optional
         By default `ConditionalTransport`, which adjusts for the exogenous columns; but
         `QuantileTransport` for one continuous mediator and no other column.
-        ``"passthrough"`` moves nothing.
+        ``"passthrough"`` moves nothing. For an attribute that is a number, such as age,
+        pass a `DoseTransport`: "treated" then stands for a row's shifted value.
     treatment : str or int, optional
         The name or position of the sensitive attribute. Without it, pass a vector
         as ``fit(X, treatment=t)``; the model cannot then see it.
@@ -96,6 +98,7 @@ class ModelAudit(TransportedEffect):
     """
 
     _parts: ClassVar = {"transport": "transport_"}
+    _takes_doses = True
 
     def __init__(
         self,
@@ -176,7 +179,10 @@ class ModelAudit(TransportedEffect):
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
         remedy = "pass inverse propensity weights as `sample_weight`"
-        review = review_effect(self, sample, sample, remedy)
+        if isinstance(sample, DoseSample):
+            review = review_shift(self, sample)
+        else:
+            review = review_effect(self, sample, sample, remedy)
         self._report(check_transport(transport, sample), review)
         return sample.roles
 

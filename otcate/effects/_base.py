@@ -33,6 +33,7 @@ from otcate.models._refitting import Refittable
 from otcate.transport import QuantileTransport
 from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
+from otcate.transport._dose import DoseTransport
 from otcate.transport._passthrough import Passthrough
 
 
@@ -273,6 +274,8 @@ class TransportUser(BaseEffect):
     mediators: ColumnKeys
     transport_: BaseTransport
 
+    _takes_doses: ClassVar[bool] = False
+
     @property
     def mediators_(self) -> list[str]:
         """The mediators' names; ``x0``, ``x1``, ... for the columns of an array."""
@@ -288,11 +291,19 @@ class TransportUser(BaseEffect):
             return QuantileTransport()
         return ConditionalTransport()
 
+    def _given_transport(self) -> BaseTransport | str | None:
+        return self._part("transport")
+
     def _read(
         self, rows: Rows, rng: np.random.Generator, *, needs_covariates: bool = True
     ) -> tuple[Sample, BaseTransport]:
         """Read the rows given to `fit`, and return the transport to fit on them."""
-        given = self._part("transport")
+        given = self._given_transport()
+        if (is_for_doses := isinstance(given, DoseTransport)) and not self._takes_doses:
+            raise TypeError(
+                f"{type(self).__name__} compares groups, so it takes no DoseTransport. "
+                "For the effect of a dose, use DoseCATE(shift=...)."
+            )
         if isinstance(given, str) and given == "passthrough":
             transport: BaseTransport = Passthrough()
         elif given is None:
@@ -304,7 +315,7 @@ class TransportUser(BaseEffect):
                 "`transport` must be None, 'passthrough' or an instance of an otcate "
                 f"transport, such as GaussianTransport(); got {given!r}."
             )
-        if is_empty(self.mediators):
+        if is_empty(self.mediators) and not is_for_doses:
             sample = read_fit_sample(self, rows)
             if needs_covariates:
                 find_columns(None, sample.table, "mediators", sample.roles.treatment)
@@ -323,9 +334,16 @@ class TransportUser(BaseEffect):
             ),
             "control": lambda label: label == roles.labels[0],
             "mediators": lambda keys: (
-                find_columns(keys, table, "mediators", None) == roles.mediators
+                roles.mediators
+                == (
+                    ()
+                    if is_empty(keys)
+                    else find_columns(keys, table, "mediators", None)
+                )
             ),
         }
+        if isinstance(transport, DoseTransport):
+            del agrees["control"]
         for role, agree in agrees.items():
             inner, outer = getattr(transport, role), getattr(self, role)
             if inner is not None and not agree(inner):

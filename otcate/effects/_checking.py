@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from otcate._checks._codes import check_codes
 from otcate._checks._columns import (
     check_far_columns,
     check_leak,
@@ -20,6 +21,8 @@ from otcate._checks._models import check_calibration, check_classes
 from otcate._checks._overlap import check_levels, check_odds, check_ranges
 from otcate._checks._resemblance import Comparison, check_resemblance
 from otcate._checks._table import Check
+from otcate._doses._checking import Review
+from otcate._doses._sample import DoseSample
 from otcate._input import (
     Outcome,
     Sample,
@@ -41,6 +44,7 @@ from otcate.models._expectation import classifies
 from otcate.models._gam_base import caps_of, left_out_by
 from otcate.transport._base import ignored_columns, move, review_transport
 from otcate.transport._conditional import ConditionalTransport
+from otcate.transport._dose import review_doses
 from otcate.transport._passthrough import Passthrough
 from otcate.transport._sequential import SequentialTransport
 
@@ -106,6 +110,23 @@ def review_effect(
         seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
         comparison = Comparison(adjustment, seen, not ignored_columns(transport))
         yield from _check_map(estimator, comparison, advice)
+
+
+def review_shift(estimator: TransportedEffect, sample: DoseSample) -> Iterator[Check]:
+    """Do the same for a dose: check its columns, its overlap, and the mean effect."""
+    roles, review = sample.roles, Review(sample.some())
+    yield from review_doses(estimator.transport_, review, sample, of_split=True)
+    yield from check_far_columns(sample, with_y=estimator._outcome.may_hold_codes)
+    yield from check_codes(sample)
+    if estimator.mediators is None:
+        yield from check_unnamed(sample)
+    rows = replace(review.sample, are_copies=True)
+    if rows.moves.any() and (roles.mediators or rows.y is not None):
+        parts = estimator._outcomes(rows)
+        y = parts.outcome_control if rows.y is None else estimator._observed(rows)
+        y, effects = (x.reshape(len(rows), -1) for x in (y, parts.effect))
+        k = y.var(axis=0).argmax()
+        yield from review.agreement(y[:, k], effects[:, k])
 
 
 def check_outcome_classes(

@@ -19,14 +19,12 @@ from otcate._input import (
     Rows,
     Sample,
     check_censored,
-    find_outcome,
     is_censored,
-    read_sample,
 )
 from otcate._ot._univariate import quantile
 from otcate._survival._checking import check_follow_up, check_horizon
 from otcate._survival._stand_ins import Covariates, FollowUp, FollowUpLearner
-from otcate._utils._levels import distinct, distinct_rows, is_two_valued, is_whole
+from otcate._utils._levels import distinct, distinct_rows
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
@@ -35,6 +33,7 @@ from otcate.effects._checking import (
     review_effect,
     review_outcome_models,
 )
+from otcate.effects._modelled import ModelledEffect
 from otcate.effects._propensity import (
     check_known,
     check_propensity,
@@ -44,8 +43,8 @@ from otcate.effects._propensity import (
     own_group_probability,
     weight_inversely,
 )
-from otcate.effects._transported import TransportedEffect, batches
-from otcate.models import GAMClassifier, GAMRegressor
+from otcate.effects._transported import batches
+from otcate.models import GAMRegressor
 from otcate.models._expectation import (
     classifies,
     expected_outcome,
@@ -63,7 +62,7 @@ from otcate.transport._base import (
 )
 
 
-class MutatisMutandisCATE(TransportedEffect):
+class MutatisMutandisCATE(ModelledEffect):
     """The effect of a treatment that also moves covariates: ``m1(T(x)) - m0(x)``.
 
     `predict` returns effects, not outcomes, so ``scoring="r2"`` would compare the
@@ -149,8 +148,7 @@ class MutatisMutandisCATE(TransportedEffect):
     3.0 = 1.0 + 2.0
     """
 
-    __metadata_request__score: ClassVar = {"treatment": True}
-
+    _model_names = "estimator", "treated_estimator"
     _parts: ClassVar = {
         "estimator": "control_estimator_",
         "treated_estimator": "treated_estimator_",
@@ -274,34 +272,10 @@ class MutatisMutandisCATE(TransportedEffect):
     def _weights_equal_repeats(self) -> bool:
         return self.horizon is None and super()._weights_equal_repeats()
 
-    def _settle_roles(self, rows: Rows) -> Sample:
-        """Do the part of `fit` that fits nothing, and return the rows."""
-        self._start_fit()
-        rng = make_rng(self.random_state)
-        sample, self.transport_ = self._read(rows, rng, needs_covariates=False)
-        self._settle_outcome(sample, rng)
-        return sample
-
-    @property
-    def _is_default(self) -> bool:
-        return self.estimator is None and self.treated_estimator is None
-
-    def _settle_outcome(
-        self, sample: Sample, rng: np.random.Generator
-    ) -> list[BaseEstimator]:
-        """Settle what effects are measured on, and return the models to fit."""
-        y = sample.target if sample.weight.all() else sample.target[sample.weight > 0]
-        models = self._outcome_models(y, rng)
-        # A resample that lacks a rare value keeps the kind of the full sample.
-        self._outcome = self._choices.make(
-            "outcome", lambda: self._find_outcome(y, models)
-        )
-        return models
-
     def _find_outcome(self, y: np.ndarray, models: list[BaseEstimator]) -> Outcome:
-        classify = any([classifies(model) for model in models])  # noqa: C419
         if not is_censored(y) and self.horizon is None and self.summary == "risk":
-            return find_outcome(y, self.pos_label, classify=classify)
+            return super()._find_outcome(y, models)
+        classify = any(map(classifies, models))
         outcome = Censored.of(y, self.horizon, self.summary, self.pos_label)
         if classify or any(map(needs_positive_outcomes, models)):
             raise TypeError(
@@ -311,22 +285,10 @@ class MutatisMutandisCATE(TransportedEffect):
             )
         return outcome
 
-    def _outcome_models(
-        self, y: np.ndarray, rng: np.random.Generator
-    ) -> list[BaseEstimator]:
-        usual = self.estimator
-        if usual is None:
-            usual = self._default_gam(y)(lam="reml", interactions="auto", boost="auto")
-        parameters = "estimator", "treated_estimator"
-        return [self._prepare(name, rng, usual) for name in parameters]
-
     def _default_gam(self, y: np.ndarray) -> type[BaseGAM]:
         if is_censored(y) or self.horizon is not None:
             return RiskGAM if self.summary == "risk" else GAMRegressor
-        classify = self.pos_label is not None or _holds_labels(y)
-        if held := self._choices.get("outcome"):
-            classify = bool(held.classes)
-        return GAMClassifier if classify else GAMRegressor
+        return super()._default_gam(y)
 
     def _varies_in_both(self, sample: Sample) -> bool:
         """Whether the outcome is a number, or has two classes or more in each group."""
@@ -357,43 +319,6 @@ class MutatisMutandisCATE(TransportedEffect):
             return weight_inversely(sample, np.abs(~sample.is_treated - chances))
         own = own_group_probability(self.propensity_, sample, sample.roles.exogenous)
         return weight_inversely(sample, own)
-
-    def predict_outcome(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
-    ) -> np.ndarray:
-        """Return the expected outcome of each row in its own group.
-
-        The parameters and the shape of the result are as for `predict`.
-        """
-        return self._own_outcomes(read_sample(self, X, treatment))
-
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        treatment: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> float:
-        """Return the R² of `predict_outcome`; for classes, the Brier skill.
-
-        For censored times it is that of the rows' stand-ins, by the hazards of the fit.
-        It ignores the transport: a search over transports with this score picks the
-        first listed. Use `otcate.metrics.transport_scorer` for that.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_rows, n_columns)
-        y : array-like of shape (n_rows,)
-        treatment : array-like of shape (n_rows,) or one label, optional
-            The groups, if they came as a vector at `fit`.
-        sample_weight : array-like of shape (n_rows,), optional
-
-        Returns
-        -------
-        float
-        """
-        return self._score(read_sample(self, X, treatment, sample_weight, y))
 
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
         """Return ``m1(F1^-1(u)) - m0(F0^-1(u))``, for one numeric mediator.
@@ -445,8 +370,3 @@ class MutatisMutandisCATE(TransportedEffect):
             by_row = effect.reshape(len(first), len(block), *effect.shape[1:])
             effects.append(np.tensordot(share, by_row, 1))
         return np.concatenate(effects).reshape(ranks.shape + effect.shape[1:])
-
-
-def _holds_labels(y: np.ndarray) -> bool:
-    """Whether `y` is text, or has exactly two whole values."""
-    return y.dtype.kind in "Ob" or (is_two_valued(y) and is_whole(y))

@@ -31,11 +31,13 @@ from otcate._utils._warnings import Caught, collect_warnings, repeat_warnings
 from otcate._utils._workers import in_parallel
 from otcate.effects._audit import ModelAudit
 from otcate.effects._base import BaseEffect, DecomposedEffect
+from otcate.effects._dose import DoseCATE
 from otcate.effects._hub import Ask, as_pair, ask_each_level, move_to
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._refitting import as_refit
 from otcate.transport._base import ignored_columns, warn_of_new_values
+from otcate.transport._dose import DoseTransport
 
 
 def _wraps(method: str) -> Callable:
@@ -43,7 +45,7 @@ def _wraps(method: str) -> Callable:
 
 
 class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
-    """Effects of a treatment with several levels: doses, trial arms, ethnic groups.
+    """Effects of a treatment with several levels: trial arms, ethnic groups.
 
     One copy of `estimator` is fitted for each level, on its rows and the controls. A
     row of any level is pulled back to the control group, then pushed to each level. So
@@ -156,6 +158,12 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
 
     def _split(self, rows: Rows) -> tuple[Sample, list[BaseEstimator]]:
         """Return the rows, and an unfitted estimator for each level."""
+        given = self.estimator, getattr(self.estimator, "transport", None)
+        if any(isinstance(part, (DoseCATE, DoseTransport)) for part in given):
+            raise TypeError(
+                "OneVsControl compares levels, so it takes no DoseCATE or "
+                "DoseTransport. Use the estimator on its own."
+            )
         if not isinstance(self.estimator, (MutatisMutandisCATE, ModelAudit)):
             raise TypeError(
                 "`estimator` must be a MutatisMutandisCATE or a ModelAudit; got "

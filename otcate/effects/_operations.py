@@ -16,6 +16,7 @@ from otcate._utils._messages import make_rng, warn
 from otcate._utils._warnings import collect_warnings
 from otcate.effects._base import BaseEffect, DecomposedEffect
 from otcate.effects._contrasts import in_target
+from otcate.effects._modelled import ModelledEffect
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.effects._one_vs_control import OneVsControl
 from otcate.effects._transported import TransportedEffect
@@ -62,7 +63,7 @@ def prepared(
 def hold_outcome(estimator: BaseEstimator, outcome: Outcome) -> BaseEstimator:
     """Make an unfitted estimator keep this kind of outcome, while it tunes anew."""
     for part in parts(estimator):
-        if isinstance(part, MutatisMutandisCATE):
+        if isinstance(part, ModelledEffect):
             choices = Choices()
             choices["outcome"] = outcome
             hold(part, choices)
@@ -261,20 +262,20 @@ def laws_of_mediators(estimator: TransportedEffect) -> StepwiseTransport | None:
 
 
 def settle_roles(estimator: BaseEstimator, rows: Rows) -> Sample:
-    """Do the part of a `MutatisMutandisCATE`'s fit that fits nothing; give its rows."""
+    """Do the part of a `ModelledEffect`'s fit that fits nothing; give its rows."""
     return estimator._settle_roles(rows)
 
 
 def given_outcome_models(
-    estimator: MutatisMutandisCATE, y: np.ndarray
+    estimator: ModelledEffect, y: np.ndarray
 ) -> list[BaseEstimator] | None:
-    """Return seeded copies of the two outcome models; None for the default ones."""
+    """Return seeded copies of the outcome models; None for the default ones."""
     if estimator._is_default:
         return None
     return estimator._outcome_models(y, seeds_of(estimator))
 
 
-def seeds_of(estimator: MutatisMutandisCATE) -> np.random.Generator:
+def seeds_of(estimator: ModelledEffect) -> np.random.Generator:
     """Return the same stream at each call, even if `random_state` is a generator."""
     return make_rng(deepcopy(estimator.random_state))
 

@@ -10,6 +10,7 @@ from sklearn.utils import Bunch, gen_batches
 
 from otcate._checks._overlap import outside_by_chance
 from otcate._checks._table import TOLERATED_SHARE
+from otcate._doses._sample import DoseSample
 from otcate._input import (
     PackedTable,
     Sample,
@@ -21,9 +22,9 @@ from otcate._input import (
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
 from otcate._utils._rows import FOR_A_CHECK, ROWS_AT_ONCE
+from otcate._utils._shapley import coalition_weights
 from otcate.effects._base import DecomposedEffect, TransportUser
 from otcate.effects._contrasts import split_effect
-from otcate.effects._shapley import coalition_weights
 from otcate.exceptions import OverlapWarning
 from otcate.transport._base import (
     BaseTransport,
@@ -88,9 +89,9 @@ class TransportedEffect(TransportUser, DecomposedEffect):
         self, transport: BaseTransport, sample: Sample, rng: np.random.Generator
     ) -> None:
         self.transport_ = fit_sample(transport, sample)
-        self._ranges = np.array([group.range for group in sample.groups])
+        self._ranges = sample.ranges
         self._shapley_seed = int(rng.integers(2**31 - 1))
-        if self._is_refit:
+        if self._is_refit or isinstance(sample, DoseSample):  # `fit` checks a shift.
             self._tolerated_outside = np.inf
             return
         tolerated = TOLERATED_SHARE + outside_by_chance(sample)

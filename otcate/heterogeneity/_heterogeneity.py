@@ -108,8 +108,7 @@ class _Differences:
             own = [contrast.normalised(Regime(a, a)) for a in (0, 1)]
             self.slopes = own[1] - own[0]
         # If the effect is constant, any weights will do; these leave the least noise.
-        p = contrast.nuisances.p
-        self.precision = p[0] * p[1] / (p[0] + p[1])
+        self.precision = contrast.precision
         rank = partial(rank_rows, self.study, self.scores, self.precision)
         self.ranking: Ranking = analysis.fitter.keep(("ranking", block), rank)
         self.groups = self.ranking.groups(n_groups) * (self.ranking.stage > 0)

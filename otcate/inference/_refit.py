@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 
 from otcate._checks._events import Events
 from otcate._checks._table import report
-from otcate._input import Roles, Rows, Sample, Strata, read_sample
+from otcate._input import Rows, Sample, Strata, read_sample
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import make_rng, warn
@@ -29,9 +29,9 @@ from otcate.effects._operations import (
     unwrap,
     warn_of_target,
 )
-from otcate.effects._preprocessing import check_imputed, find_step_that_learns_from_y
 from otcate.exceptions import RefitWarning
 from otcate.inference._draws import SamplingScheme
+from otcate.inference._preprocessing import check_steps, find_step_that_learns_from_y
 from otcate.inference._statistics import AxisLabels, Statistics
 from otcate.models._nesting import is_search
 from otcate.models._refitting import (
@@ -185,6 +185,8 @@ def fit_full_sample(
     inner, X = unwrap(fitted, data.table.native, data.treatment)
     fitted = fitted.best_estimator_ if is_search(fitted) else fitted
     sample = read_sample(inner, X, **data.metadata)
+    if statistics.target != "all":
+        sample.require_groups(f"target={statistics.target!r}")
     if strata:
         scheme = SamplingScheme.of_survey(strata, data.clusters, data.counts)
     else:
@@ -194,7 +196,7 @@ def fit_full_sample(
         scheme = scheme.of_people(data.counts)
     estimator = hold_outcome(estimator, outcome_of(inner))
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
-    _check_steps(fitted, data, sample.roles)
+    _check_steps(fitted, data, sample)
     if get_tags(inner).target_tags.required:
         _check_outcome(inner, replace(sample, y=data.y, counts=data.counts), statistics)
 
@@ -202,9 +204,10 @@ def fit_full_sample(
     lacks_groups = at and at.treatment is None and data.treatment is not None
     has_map = hasattr(copies_of(inner)[0], "transport_")
     if lacks_groups and has_map and not statistics.has_callable:
+        held, some, value = sample.roles.example
         raise ValueError(
-            "The groups came as a vector, so `at` needs its own: pass at_treatment="
-            f"{sample.roles.labels[0]!r} if its rows are all controls."
+            f"The {held} came as a vector, so `at` needs its own: pass at_treatment="
+            f"{value!r} if its rows are all {some}."
         )
     estimate = statistics(fitted, data)
     if statistics.names:
@@ -230,9 +233,9 @@ def fit_full_sample(
     return estimate, statistics.label(inner, estimate), refitter
 
 
-def _check_steps(fitted: BaseEstimator, data: Rows, roles: Roles) -> None:
+def _check_steps(fitted: BaseEstimator, data: Rows, sample: Sample) -> None:
     """Warn of the steps of a Pipeline whose bias every resample would repeat."""
-    report(check_imputed(fitted, data, roles))
+    report(check_steps(fitted, data, sample))
     if step := find_step_that_learns_from_y(fitted, data):
         warn(
             f"{step} learns from y, on the rows of both groups. That can bias the "

@@ -166,6 +166,8 @@ class BaseGAM(Refittable):
         y: ArrayLike,
         sample_weight: ArrayLike | None,
         is_treated: np.ndarray | None = None,
+        *,
+        is_default: bool = False,
     ) -> list[AdditiveFit]:
         """Fit one group, or two together; this estimator becomes the first."""
         choices, table = self._start_fit(), read_table(self, X, reset=True)
@@ -173,7 +175,7 @@ class BaseGAM(Refittable):
         target, n_classes = self._read_target(rows.target)
         check_integer("n_splines", self.n_splines, 4)
         check_size(int(self.n_splines))
-        self._codings = self._settle_codings(rows, is_default=is_treated is not None)
+        self._codings = self._settle_codings(rows, is_default=is_default)
         columns, codings = self._read_columns(rows.table), filter(None, self._codings)
         lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
 
@@ -183,7 +185,7 @@ class BaseGAM(Refittable):
         predictors = Predictors(
             columns, rows.weight, is_treated, factors, basis, as_counts, held
         )
-        if is_treated is not None and len(rows) > FOR_A_SHAPE:
+        if is_default and len(rows) > FOR_A_SHAPE:
             # On the same knots, a refit can start from this fit's coefficients.
             choices.setdefault(axes, {j: a for j, (a, _) in predictors.axes.items()})
         if self._held is None:
@@ -226,10 +228,18 @@ def fit_together(
 
     `model` becomes the first of them. The weights must be positive.
     """
-    fits = model._fit(X, y, weight, is_treated)
+    fits = model._fit(X, y, weight, is_treated, is_default=True)
     other = copy(model)
     other._model = fits[1]
     return [model, other]
+
+
+def fit_as_default(
+    model: BaseGAM, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+) -> BaseGAM:
+    """Fit one model that takes missing values, and leaves out ids and dates."""
+    model._fit(X, y, weight, is_default=True)
+    return model
 
 
 def left_out_by(model: object) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
+from otcate._doses._sample import DoseSample
 from otcate._input import Classes, Outcome, Sample, Table
 from otcate._utils._levels import distinct
 from otcate._utils._messages import listing, noting, quoted
@@ -77,14 +78,9 @@ class OutcomeLearner:
     ) -> BaseEstimator:
         model, level = clone_model(self.models[group]), self.level if group else 0
         rows = np.flatnonzero((self.sample.level == level) & (weight > 0))
-        fit, y = fit_classifier, y[rows]
-        if not classifies(model):
-            fit, y = fit_model, self.outcome.as_numbers(y)
-        elif len(distinct(y)) == 1:
-            model = DummyClassifier()
-        name = self.sample.roles.group_name(level)
+        name, inputs = self.sample.roles.group_name(level), self._inputs(rows)
         with noting(f"This arose in fitting the outcome model of the {name}."):
-            return _fit_or_average(fit, model, self._inputs(rows), y, weight[rows])
+            return _fit_outcome(model, inputs, y[rows], weight[rows], self.outcome)
 
     def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
         """Return an array of the two groups by outputs by these rows."""
@@ -95,6 +91,51 @@ class OutcomeLearner:
     def _inputs(self, rows: np.ndarray) -> Table:
         mediators = take_rows(self.sample.mediators, as_slice(rows))
         return self.sample.covariates(mediators, rows)
+
+
+@dataclass
+class DoseLearner:
+    """A user's model of the outcome, given a dose and all other columns."""
+
+    model: BaseEstimator
+    sample: DoseSample
+    outcome: Outcome
+
+    @property
+    def name(self) -> str:
+        """The model, as a reader knows it."""
+        return type(self.model).__name__
+
+    def fit(self, y: np.ndarray, weight: np.ndarray) -> BaseEstimator:
+        """Return the model of the rows of positive weight."""
+        rows, model = np.flatnonzero(weight), clone_model(self.model)
+        inputs = self._inputs(self.sample.dose[rows], rows)
+        with noting("This arose in fitting the outcome model."):
+            return _fit_outcome(model, inputs, y[rows], weight[rows], self.outcome)
+
+    def at(
+        self, model: BaseEstimator, dose: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return an array of outputs by these rows, at these doses."""
+        values = expected_outcome(model, self._inputs(dose, rows).native, self.outcome)
+        return values.reshape(len(rows), -1).T
+
+    def _inputs(self, dose: np.ndarray, rows: np.ndarray) -> Table:
+        some = self.sample.take(rows)
+        return some.inputs(some.mediators, dose)
+
+
+def _fit_outcome(
+    model: BaseEstimator,
+    table: Table,
+    y: np.ndarray,
+    weight: np.ndarray,
+    outcome: Outcome,
+) -> BaseEstimator:
+    if not classifies(model):
+        return _fit_or_average(fit_model, model, table, outcome.as_numbers(y), weight)
+    model = DummyClassifier() if len(distinct(y)) == 1 else model
+    return _fit_or_average(fit_classifier, model, table, y, weight)
 
 
 @dataclass

@@ -26,6 +26,7 @@ from otcate.plot._quantities import lines_to_draw
 
 STYLES = {"effect": (INK, "-", "o"), "direct": (DIRECT, "--", "s")}
 STYLES["indirect"] = INDIRECT, "-.", "^"
+STYLES["outcome"] = STYLES["effect"]
 NAMES = {"effect": "total effect", "direct": "direct", "indirect": "indirect"}
 ENDS = "estimate", "low", "high", "band_low", "band_high"
 
@@ -39,7 +40,7 @@ class CurvePicture:
     lines : dict of ndarray of shape (5, n_points)
         For each statistic: its estimate, the ends of its interval, and of its band.
     shares : list of ndarray
-        The histograms of the controls and the treated.
+        The histograms of the controls and the treated; for a dose, that of all rows.
     is_separate : bool
         Whether each statistic has a panel, and not all one.
     """
@@ -69,19 +70,28 @@ class CurvePicture:
         lines = {str(k): ends[:, names == k][:, first] for k in dict.fromkeys(names)}
         control, treated, *_ = spread.shares
         treated = treated if curve.level is None else curve.level[chosen][0]
+        shares = [spread.shares[control], spread.shares[treated]]
         note = f"The effect is treated ({spread.treatment} = {treated}) minus control "
         note += f"({spread.treatment} = {control}), over {spread.target}."
+        held = f"in the {curve.direct_at} group"
+        if spread.change:
+            note, shares = f"The effect is that of {spread.change}.", shares[:1]
+            held = f"at the {'own' if curve.direct_at == 'control' else 'shifted'} dose"
         if "direct" in lines:
-            note += f" Direct: the mediators held as in the {curve.direct_at} group."
+            note += f" Direct: the mediators held as {held}."
+        y_label = f"effect on the {outcome}"
+        if "outcome" in lines:
+            note = f"The mean if all rows had each value of {curve.along}."
+            y_label = "mean outcome" if outcome == "outcome" else outcome
         return cls(
             x,
             spread.stretch[first],
             curve.at[first],
             lines,
             spread,
-            [spread.shares[control], spread.shares[treated]],
+            shares,
             curve.along + " without treatment" * spread.is_mediator,
-            f"effect on the {outcome}",
+            y_label,
             f"{100 * curve.confidence_level:g}%",
             note,
             is_separate and len(lines) > 1,
@@ -109,7 +119,8 @@ class CurvePicture:
             if ax is not axes[0]:
                 ax.sharey(axes[0])
                 ax.tick_params(labelleft=ax.bbox.y0 != axes[0].bbox.y0)
-            ax.axhline(0, color=GREY, lw=0.6)
+            if "outcome" not in names:
+                ax.axhline(0, color=GREY, lw=0.6)
             for k, name in enumerate(names):
                 offset = k - (len(names) - 1) / 2
                 artists |= self._draw_one(ax, name, offset, has_band=not k)
@@ -126,11 +137,12 @@ class CurvePicture:
             )
         whose = " of the total effect" * (len(panels[0]) > 1)
         marks = ("Shaded", "Dotted") if self.is_joined.any() else ("Thick", "Thin")
+        who = "controls (filled) and the treated (outlined)"
         return [
             self.note,
             f"{marks[0]}: {self.level} intervals. {marks[1]}: the band{whose}, which "
             "holds at all points at once.",
-            "Top: where the controls (filled) and the treated (outlined) are observed.",
+            f"Top: where the {who if self.shares[1:] else 'rows'} are observed.",
         ]
 
     def _draw_one(
@@ -160,14 +172,15 @@ class CurvePicture:
                 (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
             (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
         found = {name: line, f"{name}_interval": interval, f"{name}_band": band}
-        line.set_label(NAMES[name])
+        line.set_label(NAMES.get(name, name))
         return {key: artist for key, artist in found.items() if artist is not None}
 
     def _draw_rows(self, ax: Any) -> Any:
         """Put the groups' histograms above a panel."""
         strip, edges = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax), self.spread.edges
         strip.stairs(self.shares[0], edges, color=CONTROL, alpha=0.3, fill=True, lw=0)
-        strip.stairs(self.shares[1], edges, color=TREATED, lw=0.9)
+        for treated in self.shares[1:]:
+            strip.stairs(treated, edges, color=TREATED, lw=0.9)
         strip.set_axis_off()
         if self.is_joined.any():  # A heap is cut off, so that the rest can be seen.
             highest = np.sort(np.max(self.shares, axis=0))[::-1][:3]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._doses._sample import DoseRoles, DoseSample
 from otcate._input import (
     Coding,
     Group,
@@ -62,6 +63,8 @@ class PlotData:
         more to the mediators than reorder and rescale them.
     sources : list of Source
         Where each mediator, or each of `IPWCATE`'s features, is in `table`.
+    usual : list of int
+        The columns to draw, if the user names none.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class PlotData:
         sample_weight: ArrayLike | None,
         *,
         needs_both: bool = True,
+        takes_doses: bool = False,
     ) -> None:
         import_pyplot()
         self._fitted, self.given = fitted, as_table(X)
@@ -80,7 +84,9 @@ class PlotData:
             self.estimator, inner, treatment, sample_weight
         )
         self.unbalanced, roles = self.sample, self.sample.roles
-        for treated, group in enumerate(self.sample.groups):
+        if not takes_doses:
+            self.sample.require_groups("This display")
+        for treated, group in enumerate(self.groups):
             if needs_both and group.size < 2:
                 raise ValueError(
                     "A display shows where both groups lie, but X has fewer than 2 "
@@ -103,10 +109,28 @@ class PlotData:
         self.treatment = self._treatment.position if self._treatment else None
         self.positions = [source.position for source in self.sources]
         self.names = self.table.titles
+        self.usual = self.positions[:2]
+        if self.has_dose and self.treatment is not None:  # It is drawn like any other.
+            self.usual, self.treatment = [self.treatment], None
+
+    @property
+    def has_dose(self) -> bool:
+        """Whether the treatment is a dose."""
+        return isinstance(self.sample, DoseSample)
+
+    @property
+    def groups(self) -> Sequence[Group]:
+        """The controls and the treated; for a dose, all rows as both."""
+        if not self.has_dose:
+            return self.sample.groups
+        sample, rows = self.sample, np.flatnonzero(self.sample.weight)
+        return [Group(rows, sample.mediators[rows], sample.weight[rows])] * 2
 
     def group_names(self) -> tuple[str, str]:
         """Return ``"control (smoker = 0)"`` and its like for the treated."""
-        names = []
+        names, roles = [], self.sample.roles
+        if isinstance(roles, DoseRoles):
+            return f"control (the own {roles.dose_name})", f"treated ({roles.change})"
         for label in map(plain, self.sample.roles.labels):
             if self._treatment is None:
                 names.append(as_text(label))
@@ -124,7 +148,22 @@ class PlotData:
             notes.append("Columns are as the Pipeline's earlier steps leave them.")
         if self.sample is not self.unbalanced:
             notes.append("Distributions are weighted by the inverse propensity.")
-        return notes
+        if self.has_dose and self.sample.roles.treatment is None:
+            notes.append(
+                f"The dose is its median, {np.median(self.sample.assigned):g}."
+            )
+        return notes + self.stayers()
+
+    def stayers(self) -> list[str]:
+        """Say how many rows keep their dose, if any do."""
+        if not isinstance(sample := self.sample, DoseSample):
+            return []
+        count, shift = (
+            np.count_nonzero(~sample.moves & (sample.weight > 0)),
+            sample.roles.shift,
+        )
+        note = f"Rows that would leave the range {shift.low:g} to {shift.high:g} stay, "
+        return [f"{note}with no effect: {count:,}."] * bool(count and shift.amount)
 
     def find(self, features: ColumnKeys) -> list[int]:
         """Return the positions of the columns that the user asks for."""
@@ -155,7 +194,7 @@ class PlotData:
     def split(self, matrix: np.ndarray, weight: np.ndarray) -> list[Group]:
         """Return each group's complete rows of `matrix`."""
         complete = np.isfinite(matrix).all(axis=1)
-        kept = [group.rows[complete[group.rows]] for group in self.sample.groups]
+        kept = [group.rows[complete[group.rows]] for group in self.groups]
         if min(map(len, kept)) == 0:
             raise ValueError(
                 "A column of `features` is missing in all rows of one group. Draw "
@@ -177,7 +216,7 @@ class PlotData:
 
     def typical_rows(self, n_rows: int) -> Table:
         """Return copies of a control with the median or the mode of each column."""
-        controls = self.sample.groups[0]
+        controls = self.groups[0]
         chosen = np.arange(len(controls.rows))
         if len(chosen) > _ROWS_FOR_TYPICAL_VALUES:
             rng = np.random.default_rng(0)
@@ -218,8 +257,10 @@ class PlotData:
 
     def _control_labels(self, rows: Table) -> np.ndarray | None:
         roles = self.sample.roles
-        is_vector = roles.treatment is None
-        return np.full(rows.n_rows, roles.labels[0]) if is_vector else None
+        if roles.treatment is not None:
+            return None
+        own = np.median(self.sample.assigned) if self.has_dose else roles.labels[0]
+        return np.full(rows.n_rows, own)
 
     def _pass_on(self, rows: Table) -> ArrayLike:
         return unwrap(self._fitted, rows.native, self._control_labels(rows))[1]

@@ -49,7 +49,7 @@ class EffectDisplay(GridDisplay):
         The controls' values along each drawn column; labels are numbered from 0.
     values : dict of ndarray
         ``"effect"`` and ``"direct"``, each of the grid's shape; from a result,
-        ``"indirect"`` too.
+        ``"indirect"`` too. A dose-response curve has ``"outcome"`` alone.
     artists_ : dict
         One for each of `values`; and if they are drawn, for its interval and band (as
         in ``"effect_interval"`` and ``"effect_band"``), ``"densities"`` and
@@ -90,11 +90,11 @@ class EffectDisplay(GridDisplay):
         level: Label = None,
         ax: Any = None,
     ) -> Self:
-        """Draw the result of `CrossFit.effect_curve`, and where the rows lie.
+        """Draw the result of `effect_curve` or `dose_response`, and where the rows lie.
 
         Parameters
         ----------
-        result : EffectCurve
+        result : EffectCurve or DoseResponse
         separate : bool, default=False
             Whether each of the three effects gets a panel, with its own band. By
             default they share one, which has the band of the total effect.
@@ -147,7 +147,8 @@ class EffectDisplay(GridDisplay):
             By default those of the fit, if `X` holds its rows.
         features : str, int, or a list of one or two, optional
             The columns to draw, mediators or not. By default the first two
-            mediators, or the first alone if either is categorical.
+            mediators, or the first alone if either is categorical; for a dose, its
+            own column.
         pos_label : label, optional
             The class to draw, if the estimator reports several.
         kind : {"value", "quantile", "sign"}, default="value"
@@ -167,7 +168,7 @@ class EffectDisplay(GridDisplay):
         EffectDisplay
         """
         check_option("kind", kind, ["value", "quantile", "sign"])
-        data = PlotData(estimator, X, treatment, sample_weight)
+        data = PlotData(estimator, X, treatment, sample_weight, takes_doses=True)
         is_smoothed = isinstance(data.estimator, SmoothedEffect)
         if not is_smoothed:
             check_has_outcomes(data.estimator)

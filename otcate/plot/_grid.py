@@ -118,7 +118,7 @@ class Grid:
                     "the one or two columns to draw, and be constant in the others."
                 )
         if positions is None:
-            positions = data.positions[:2] or used[:1]
+            positions = data.usual or used[:1]
             positions = positions[:1] if any(map(data.levels, positions)) else positions
         if len(positions) > 2 or (positions[1:] and any(map(data.levels, positions))):
             raise ValueError(
@@ -178,13 +178,14 @@ class Grid:
         """Return what is needed to draw, without the estimator or the rows."""
         is_line = len(self.axes) == 1
         ends = self.axes[0][[0, -1]]
+        drawn = self.groups[: 1 if self.data.has_dose else 2]
         return GridLayout(
             self.axes,
             [self.data.names[j] for j in self.positions],
             self.levels,
             self.data.group_names(),
             self.notes,
-            densities(self.groups, *ends) if is_line and not self.levels else None,
+            densities(drawn, *ends) if is_line and not self.levels else None,
             [] if is_line else list(map(_ellipse, self.groups)),
         )
 
@@ -258,11 +259,13 @@ class GridDisplay(Display):
             return ""
         points, curves = layout.densities
         strip = self.artists_["densities"] = ax.inset_axes((0, 1.02, 1, 0.1), sharex=ax)
-        for curve, colour, dash in zip(curves, (CONTROL, TREATED), "-:", strict=True):
+        for curve, colour, dash in zip(curves, (CONTROL, TREATED), "-:", strict=False):
             strip.fill_between(points, curve, color=colour, alpha=0.18, lw=0)
             strip.plot(points, curve, color=colour, lw=0.9, ls=dash)
         strip.set_axis_off()
         ax.set_xlim(self.grid[0][[0, -1]])
+        if len(curves) == 1:
+            return "Top: the density of the rows."
         return "Top: densities of the controls (solid) and the treated (dotted)."
 
     def _scale(self) -> np.ndarray:

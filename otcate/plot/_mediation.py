@@ -95,8 +95,8 @@ class MediationDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator
-            `MutatisMutandisCATE`, `ModelAudit` or `OneVsControl`, or a Pipeline or
-            search around one.
+            `MutatisMutandisCATE`, `DoseCATE`, `ModelAudit` or `OneVsControl`, or a
+            Pipeline or search around one.
         X : array-like or data frame of shape (n_rows, n_columns)
             The rows to average over, of one group or of both.
         treatment : array-like of shape (n_rows,), optional
@@ -114,7 +114,9 @@ class MediationDisplay(Display):
         -------
         MediationDisplay
         """
-        data = PlotData(estimator, X, treatment, sample_weight, needs_both=False)
+        data = PlotData(
+            estimator, X, treatment, sample_weight, needs_both=False, takes_doses=True
+        )
         inner, sample = data.estimator, data.unbalanced
         check_has_outcomes(first := copies_of(inner)[0])
         index, outcome = choose_class(first, pos_label)
@@ -143,7 +145,8 @@ class MediationDisplay(Display):
         notes = [
             f"The effect is {treated if inner is first else 'each level'} minus "
             f"{control}, averaged over {np.count_nonzero(sample.weight):,} rows with "
-            "all their columns."
+            "all their columns.",
+            *data.stayers(),
         ]
         if intervals is not None:
             notes.append(f"{title_of(intervals)}.")

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 
 from otcate._imputation._impute import read_imputed
 from otcate._input import count_missing, find_columns, is_name, read_rows
+from otcate._study._dose import fitter_of
 from otcate._study._estimate import Estimate
-from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_design
 from otcate._study._study import Study
 from otcate._utils._messages import listing
@@ -90,12 +90,13 @@ def confounding_sensitivity(
     study = read_imputed(
         estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
     )
-    return assess(Analysis(CrossFitter(study), question, by), benchmarks)
+    return assess(Analysis(fitter_of(study), question, by), benchmarks)
 
 
 def assess(analysis: Analysis, benchmarks: Benchmarks) -> ConfoundingSensitivity:
     """Return the sensitivity of the table that an analysis gives."""
     study, blocks, by = analysis.study, analysis.blocks, analysis.subgroups.name
+    study.sample.require_groups("The sensitivity to confounding")
     omitted = _read_benchmarks(benchmarks, study, by)
     averages = tabulate(analysis)
     if len(analysis.finite_blocks) < len(blocks):

@@ -139,7 +139,17 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         begin("Fitting the map")
         self._fit(sample)
         self._roles = sample.roles
+        self._summarise(sample)
+
+    def _summarise(self, sample: Sample) -> None:
+        """Keep what `score` needs."""
         self._training = TrainingSummary.of(sample)
+
+    def _score(self, sample: Sample) -> float:
+        sample = comparable(self, sample)
+        both = all(len(group.rows) for group in sample.groups)
+        moved = move(self, sample, to=True if both else None)
+        return -self._training.distance(sample, moved)
 
     def _check(self, sample: Sample) -> Iterator[Check]:
         """Check for columns that this transport handles badly."""
@@ -149,6 +159,11 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _review(self, sample: Sample) -> Iterable[Check]:
         """Run the further checks, which a refit skips."""
         return ()
+
+    def _note_confounding(self, sample: Sample) -> None:
+        """Tell `score` whether the groups differ in their exogenous columns."""
+        if self._moves_rows:
+            self._training.is_confounded = differ_in_exogenous(sample)
 
     def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
         """Each group's lone mediator at these ranks, if it depends on other columns."""
@@ -218,7 +233,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
             Treated rows, exogenous columns and the treatment are unchanged.
         """
         sample = read_sample(self, X, treatment)
-        moved = sample.write(move(self, sample, to=True))
+        return self._as_output(sample.write(move(self, sample, to=True)))
+
+    def _as_output(self, moved: Table) -> Any:
         # Names that were not seen at fit would contradict get_feature_names_out.
         named = moved.names and all(isinstance(name, str) for name in moved.names)
         unseen = named and not hasattr(self, "feature_names_in_")
@@ -305,8 +322,7 @@ def check_transport(transport: BaseTransport, sample: Sample) -> list[Check]:
 
 def review_transport(transport: BaseTransport, sample: Sample) -> Iterable[Check]:
     """Do what a refit skips: note any confounding for `score`, and check the map."""
-    if transport._moves_rows:
-        transport._training.is_confounded = differ_in_exogenous(sample)
+    transport._note_confounding(sample)
     return chain(transport._review(sample), check_codes(sample))
 
 
@@ -379,7 +395,4 @@ def matches_marginals(transport: BaseTransport) -> bool:
 
 def score_sample(transport: BaseTransport, sample: Sample) -> float:
     """Return the `score` of rows that were already read."""
-    sample = comparable(transport, sample)
-    both = all(len(group.rows) for group in sample.groups)
-    moved = move(transport, sample, to=True if both else None)
-    return -transport._training.distance(sample, moved)
+    return transport._score(sample)

@@ -18,7 +18,7 @@ from otcate._laws._classes import MOST_UNSHRUNK
 from otcate._laws._numbers import TiedStep
 from otcate._laws._parents import Step
 from otcate._laws._smooth import SmoothStep
-from otcate._laws._ties import Ties, find_ties
+from otcate._laws._ties import HEAVY_AT_AN_END, Ties, find_ties
 from otcate._ot._gaussian import gaussian_map
 from otcate._utils._levels import (
     distinct,
@@ -34,7 +34,6 @@ from otcate._utils._weights import moments
 from otcate.exceptions import DataWarning
 from otcate.transport._stepwise import StepwiseTransport
 
-HEAVY_AT_AN_END = 0.05
 _MOST_WITH_FORMULAS = 100  # Among more mediators, none is sought to follow others.
 
 

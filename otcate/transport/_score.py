@@ -43,15 +43,16 @@ class TrainingSummary:
         for group, (x, weight) in zip(sample.groups, self.stand_ins, strict=True):
             if len(group.rows):
                 x, weight = moved[group.rows], group.weight
-            sides += [self._embed(x, sample.roles), weight]
+            sides += [embed(x, sample.roles, self.deviation), weight]
         return energy_distance(*sides)
 
-    def _embed(self, mediators: np.ndarray, roles: Roles) -> np.ndarray:
-        """Standardise numbers, and give each category a 0/1 column."""
-        columns = []
-        for k, position in enumerate(roles.mediators):
-            if levels := roles.levels.get(position):
-                columns.append(mediators[:, [k]] == np.arange(len(levels)))
-            else:
-                columns.append(mediators[:, [k]] / self.deviation[k])
-        return np.hstack(columns, dtype=float)
+
+def embed(mediators: np.ndarray, roles: Roles, deviation: np.ndarray) -> np.ndarray:
+    """Standardise numbers, and give each category a 0/1 column."""
+    columns = []
+    for k, position in enumerate(roles.mediators):
+        if levels := roles.levels.get(position):
+            columns.append(mediators[:, [k]] == np.arange(len(levels)))
+        else:
+            columns.append(mediators[:, [k]] / deviation[k])
+    return np.hstack(columns, dtype=float)

@@ -50,6 +50,8 @@ class StepwiseTransport(BaseTransport):
     _most_ways = 64
     """A row that can move in more ways than this gets stratified draws instead."""
 
+    _builder: type[StepBuilder] = StepBuilder
+
     _exogenous: dict[int, Coding]
     _parents: dict[Block, list[int]]
     _steps: dict[Block, Step]
@@ -80,7 +82,7 @@ class StepwiseTransport(BaseTransport):
         return column not in parents
 
     def _fit(self, sample: Sample) -> None:
-        builder = StepBuilder(sample.with_weight(), self._choices, self._read_lam())
+        builder = self._builder(sample.with_weight(), self._choices, self._read_lam())
         self._fit_steps(builder)
         builder.note_broken_curves()
         self._exogenous, self._unread = builder.exogenous, builder.unread
@@ -159,7 +161,11 @@ class StepwiseTransport(BaseTransport):
 
         Returns each way's row, probability and mediators; none for a row with too many.
         """
-        rows, after, are_all = np.arange(_count_rows(before)), dict(before), True
+        rows, after, are_all = (
+            np.arange(_count_rows(before)),
+            self._before_steps(before),
+            True,
+        )
         probability = np.ones(len(rows))
         most_ways = max(self._most_ways, self._n_labels())
         for block, step in self._steps.items():
@@ -184,6 +190,10 @@ class StepwiseTransport(BaseTransport):
             self._put(after, block, ways.values, before, rows)
         moved = np.array([after[j][0] for j in self._roles.mediators]).T
         return rows, probability, moved
+
+    def _before_steps(self, before: Values) -> Values:
+        """Return the values of rows under the other treatment, before they move."""
+        return dict(before)
 
     def _modelled(self, values: Values, block: Block) -> Columns:
         """Return what a step moves: its mediators, or a share's fraction."""

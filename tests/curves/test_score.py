@@ -83,7 +83,7 @@ def true_scores(basis, target):
         r[W, :, M, OTHER].T,
         m[W, :, M, OTHER].T[:, None],
         np.einsum("abwm,wbm->abw", means, law)[:, :, None, W],
-        [],
+        models=[],
     )
     contrast, axis = Contrast(study, 1, nuisances, target), read_axis(study, "m")
     return MediatorScores(contrast, basis, axis, [TrueModels(np.arange(len(X)))])

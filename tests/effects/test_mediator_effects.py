@@ -65,7 +65,7 @@ def test_sampled_shares_are_close_to_the_exact_ones(monkeypatch):
     X = data(5)
     audit = ModelAudit(interacting, treatment="t").fit(X)
     exact = audit.mediator_effects(X)
-    monkeypatch.setattr("otcate.effects._shapley._MOST_EXACT", 0)
+    monkeypatch.setattr("otcate._utils._shapley._MOST_EXACT", 0)
     assert_allclose(audit.mediator_effects(X), audit.mediator_effects(X), rtol=0)
     assert (
         0 < np.abs(audit.mediator_effects(X) - exact).max() < 0.1 * np.abs(exact).max()

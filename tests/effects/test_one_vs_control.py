@@ -246,7 +246,7 @@ TEXT = X["dose"].astype(str)
             "none",
             "'Low ' and 'low' differ only in case",
         ),
-        (X["m"].clip(0), 0, "continuous dose. Cut it"),
+        (X["m"].clip(0), 0, "continuous dose. .*DoseCATE"),
         (TEXT, None, "Say which is the control"),
         (TEXT.mask(X.index < 3), "none", "missing"),
     ],

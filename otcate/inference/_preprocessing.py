@@ -14,11 +14,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from otcate._checks._table import Check
+from otcate._doses._sample import DoseSample
 from otcate._input import (
     IMPUTE,
     Labels,
     Roles,
     Rows,
+    Sample,
     Table,
     as_table,
     is_missing,
@@ -74,7 +76,38 @@ def _hash_of_refit(
         return "failed"
 
 
-def check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[Check]:
+def check_steps(fitted: BaseEstimator, rows: Rows, sample: Sample) -> Iterator[Check]:
+    """Check what the steps do to the `rows`, of which they make the `sample`."""
+    yield from _check_imputed(fitted, rows, sample.roles)
+    if isinstance(sample, DoseSample) and sample.roles.treatment is not None:
+        yield from _check_unit(rows.table, sample) if steps_before(fitted) else ()
+
+
+def _check_unit(table: Table, sample: DoseSample) -> Iterator[Check]:
+    """Report a dose that is one of the caller's columns, in another unit."""
+    some, slopes = draw(sample, FOR_A_GLANCE), {}
+    dose, amount = sample.dose[some], sample.roles.shift.amount
+    for j in filter(table.is_numeric, range(table.n_columns)):
+        x = table.column(j)[some].astype(float)
+        if np.isfinite(x).all() and np.ptp(x) and np.ptp(dose):
+            slope, start = np.polyfit(dose, x, 1)
+            if np.abs(start + slope * dose - x).max() < 1e-5 * np.ptp(x):
+                slopes[j] = slope
+    if slopes and not np.isclose(list(slopes.values()), 1).any():
+        j = next(iter(slopes))
+        yield Check(
+            "dose rescaled",
+            table.titles[j],
+            1,
+            0,
+            f"An earlier step rescales the dose, so shift={amount:g} changes column "
+            f"{table.label(j)} by {amount * slopes[j]:.4g}.",
+            "To shift it in its own unit, let it pass unchanged, or move the scaler "
+            "inside the outcome model, `estimator`.",
+        )
+
+
+def _check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[Check]:
     """Report the columns whose missing values the steps fill in, to make a mediator."""
     steps, table = [step for _, step in steps_before(fitted)], rows.table
     marks = [getattr(part, "missing_values", None) for part in parts(steps)]
