@@ -1,7 +1,7 @@
 """The coverage for a dose, and its false alarms: ``python -m benchmarks doses``."""
 
 import warnings
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,22 +14,25 @@ from otcate import DoseCATE, cross_fit
 N_DATA_SETS = {1_000: 400, 10_000: 200}
 
 
-@cache
+@lru_cache(1)
 def population(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return new doses, each row's five effects if it moves, and the true curve."""
+    """Return sorted new doses, the five averages up to each, and the true curve."""
     design = DESIGNS[name]
     X, _, people = design.draw(10**6, 1_000_000)
     dose, anywhere = X.dose.to_numpy(float), (-np.inf, np.inf)
     treated = design.effects(people, dose, anywhere, "treated")[1:]
     effects = np.vstack([design.effects(people, dose, anywhere), treated])
     curve = [design.outcome(people, np.full(len(dose), x)).mean() for x in design.at]
-    return dose + design.shift, effects, np.array(curve)
+    order = dose.argsort()
+    sums = np.pad(effects[:, order], [(0, 0), (1, 0)]).cumsum(axis=1) / len(dose)
+    return dose[order] + design.shift, sums, np.array(curve)
 
 
 def truth(name: str, doses: np.ndarray) -> np.ndarray:
     """Return the five averages, if no dose may leave the range of these."""
-    new, effects, _ = population(name)
-    return effects @ ((new >= doses.min()) & (new <= doses.max())) / len(new)
+    new, sums, _ = population(name)
+    first, last = new.searchsorted(doses.min()), new.searchsorted(doses.max(), "right")
+    return sums[:, last] - sums[:, first]
 
 
 def one_data_set(name: str, n_rows: int, seed: int) -> dict:

@@ -1,4 +1,4 @@
-"""scikit-learn's own checks, on every estimator that has groups.
+"""scikit-learn's own checks, on every estimator that has groups or doses.
 
 The checks pass no treatment, so each runs on a subclass that does nothing but supply
 groups derived from the rows' values. The outcome models have their checks in
@@ -21,7 +21,7 @@ from otcate import GAMRegressor, KernelRegressor
 pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 
 
-def groups(X):
+def groups(X, n_bits=1):
     """Hash each row, so that its group follows it through shuffles and subsets."""
     if sparse.issparse(X):
         return np.arange(X.shape[0]) % 2  # It is refused.
@@ -29,7 +29,8 @@ def groups(X):
         rows = np.asarray(X).real.astype(np.float32).round(3)
     except (TypeError, ValueError):
         return np.arange(np.shape(X)[0] if np.ndim(X) else 1) % 2  # Bad input.
-    return np.array([zlib.crc32(row.tobytes()) >> 7 & 1 for row in np.atleast_1d(rows)])
+    hashes = np.array([zlib.crc32(row.tobytes()) for row in np.atleast_1d(rows)], int)
+    return (hashes >> 7) % 2**n_bits
 
 
 class Fits:
@@ -85,6 +86,31 @@ class Matching(Predicts, otcate.MatchingCATE): ...
 class IPW(Predicts, otcate.IPWCATE): ...
 
 
+def doses(X):
+    return groups(X, n_bits=5)
+
+
+class TakesDoses:
+    def fit(self, X, y=None, sample_weight=None):
+        return super().fit(X, y, treatment=doses(X), sample_weight=sample_weight)
+
+    def score(self, X, y=None):
+        return super().score(X, y, treatment=doses(X))
+
+
+class Dosing(TakesDoses, otcate.DoseTransport):
+    def transform(self, X):
+        return super().transform(X, treatment=doses(X))
+
+    def inverse_transform(self, X):
+        return super().inverse_transform(X, treatment=doses(X))
+
+
+class Dose(TakesDoses, otcate.DoseCATE):
+    def predict(self, X):
+        return super().predict(X, treatment=doses(X))
+
+
 @dataclass
 class RowSums:
     """A function to audit, whose repr is the same in every process."""
@@ -102,6 +128,7 @@ TRANSPORTS = [
     Sequential(),
     Sequential(lam=1.0),
     Conditional(),
+    Dosing(),
 ]
 ONE_OF_EACH = [*{type(transport): transport for transport in TRANSPORTS}.values()]
 EFFECTS = [
@@ -109,6 +136,7 @@ EFFECTS = [
     MutatisMutandis(GAMRegressor(5, lam=1.0), transport=otcate.QuantileTransport()),
     MutatisMutandis(Ridge(), transport=otcate.GaussianTransport()),
     Audit(RowSums(), otcate.GaussianTransport()),
+    Dose(),
     Matching(),
     Matching(smoother=KernelRegressor(1.0)),
     IPW(),
@@ -124,7 +152,8 @@ def expected_failures(estimator):
         IPW: "smoother",
         Matching: "smoother",
     }.get(type(estimator))
-    if tuned and getattr(estimator, tuned) in ("auto", None):
+    is_dose = isinstance(estimator, TakesDoses)
+    if is_dose or (tuned and getattr(estimator, tuned) in ("auto", None)):
         failures["check_sample_weight_equivalence_on_dense_data"] = (
             "data-chosen smoothing reads weights as survey weights, not as counts"
         )

@@ -3,56 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from otcate._additive._predictors import Predictors
 from otcate._checks._table import SMALL_GAP, SURE, TOLERATED_SHARE, Check
-from otcate._doses._odds import ShiftOdds
+from otcate._doses._odds import Ratios, ShiftOdds
 from otcate._doses._sample import DoseSample
-from otcate._input import Encoded, encode_confounders, with_mediators
+from otcate._input import Encoded, encode_confounders
 from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import listing
-from otcate._utils._weights import cap_of_weights, moments, rare_weight
+from otcate._utils._weights import cap_of_weights, moments
 from otcate.exceptions import ConfoundingWarning, OverlapWarning
 
 _EXTRAPOLATES = "So the effect extrapolates there, and rests on the form of the models."
 _EMPTIER = 20  # A heap has no match at a dose that so many times fewer rows have.
-
-
-@dataclass
-class Ratios:
-    """The odds of a shift for each row, given some columns.
-
-    Attributes
-    ----------
-    own, new : ndarray of shape (n_rows,)
-        At its own dose, where it is 0 if no row can arrive; and at its new one.
-    is_beyond : ndarray of shape (n_rows,)
-        Whether the row moves to a dose at which its like are not seen.
-    """
-
-    own: np.ndarray
-    new: np.ndarray
-    is_beyond: np.ndarray
-
-    @classmethod
-    def of(cls, odds: ShiftOdds, own: np.ndarray, new: np.ndarray) -> Self:
-        """Complete what a classifier has predicted."""
-        sample, every = odds.sample, np.arange(len(own))
-        most = rare_weight(sample.size_under(sample.weight))
-        is_beyond = (new > most) | odds.law.is_beyond(sample.new_dose, every, most)
-        return cls(own * odds.can_be_reached(), new, is_beyond & sample.moves)
-
-    @classmethod
-    def fit(cls, sample: DoseSample, given: Encoded) -> Self:
-        """Fit and predict the same rows, which will do for a check."""
-        odds, every = ShiftOdds(sample, given, sample.weight), np.arange(len(sample))
-        model = odds.fit(sample.weight)
-        doses = sample.dose, sample.new_dose
-        return cls.of(odds, *(odds.at(model, dose, every) for dose in doses))
 
 
 def balance(odds: np.ndarray, moves: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -135,9 +101,13 @@ def check_reach(
 
 @dataclass
 class Review:
-    """The checks of a fit that need regressions, on some of its rows."""
+    """The checks of a fit that need regressions, on some of its rows.
+
+    `of_split` says whether its effects are split into a direct and an indirect part.
+    """
 
     sample: DoseSample
+    of_split: bool = False
 
     @cached_property
     def _given(self) -> Encoded:
@@ -145,20 +115,22 @@ class Review:
 
     @cached_property
     def _ratios(self) -> Ratios:
-        return Ratios.fit(self.sample, self._given)
+        """They are fitted on the rows that they are for, which will do for a check."""
+        odds = ShiftOdds(self.sample, self._given, with_mediators=self.of_split)
+        return odds.ratios(*odds(self.sample.weight, np.arange(len(self.sample))))
 
-    def overlap(self, *, of_split: bool) -> Iterator[Check]:
-        """Check the confounders; and for the split of an effect, the mediators."""
-        sample, is_beyond = self.sample, [self._ratios.is_beyond]
-        if of_split and sample.roles.mediators:
-            every = with_mediators(self._given, sample)
-            is_beyond.append(Ratios.fit(sample, every).is_beyond)
-        return check_reach(sample, is_beyond, sample.weight, "confounders")
+    def overlap(self) -> Iterator[Check]:
+        """Check how far the shift takes the rows."""
+        has_split = self.of_split and bool(self.sample.roles.mediators)
+        is_beyond = list(self._ratios.is_beyond[: 1 + has_split])
+        return check_reach(self.sample, is_beyond, self.sample.weight, "confounders")
 
     def weights(self) -> np.ndarray:
         """Return what makes the rows, as they are, resemble those after the shift."""
         sample = self.sample
-        own = self._ratios.own.clip(0, cap_of_weights(sample.size_under(sample.weight)))
+        own = self._ratios.p[0].clip(
+            0, cap_of_weights(sample.size_under(sample.weight))
+        )
         return balance(own, sample.moves, sample.weight)
 
     def agreement(self, y: np.ndarray, effects: np.ndarray) -> Iterator[Check]:
@@ -172,8 +144,7 @@ class Review:
             self._given,
         )
         before, after = (
-            [*columns, *sample.roles.shift.columns(dose)]
-            for dose in (sample.dose, sample.new_dose)
+            [*columns, *sample.roles.shift.columns(dose)] for dose in sample.both_doses
         )
         predictors = Predictors(before, weight, None, factors)
         (fit,) = AdditiveLearner(predictors, boost=True).fit(y)

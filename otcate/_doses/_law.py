@@ -1,134 +1,134 @@
-"""A working model of the dose, given other columns: which doses people like one get."""
+"""A working model of one column given others: which values people like one have."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from otcate._doses._sample import DoseSample
-from otcate._doses._shift import Shift
 from otcate._input import Encoded
 from otcate._laws._classes import Unordered
-from otcate._laws._noise import LocationScale, fit_location_scale
-from otcate._laws._parents import Parents
+from otcate._laws._noise import LocationScale, Noise, fit_location_scale
+from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale
 from otcate._utils._choices import Choices
 from otcate._utils._levels import ENOUGH_ROWS
+from otcate._utils._rows import wide_blocks
 from otcate._utils._weights import NEGLIGIBLE, moments
 
+ROUNDING = 1e-6  # Of a column's range, which allows for float32.
 _FARTHEST = 5.0  # Standard deviations. The working model says nothing beyond them.
 
 
-@dataclass(frozen=True)
-class DoseLaw:
-    """Each row's chances of the heaps; and its mean and spread of all other doses.
+class Place(NamedTuple):
+    """Where some values lie in their rows' laws.
 
     Attributes
     ----------
-    chances : ndarray of shape (n_heaps + 1, n_rows)
-        The last is that of all other doses.
-    shares : ndarray of shape (n_heaps + 1,)
-        Their means.
-    law : LocationScale
-        That of the other doses. Only its scale is used.
-    mean, spread : ndarray of shape (n_rows,)
-        On that scale. They give the noise a mean of 0 and a deviation of 1.
-    reach : (float, float)
-        The noise beyond which no row is expected.
-    pooled : (float, float)
-        The mean and the spread of all rows together.
+    noise : ndarray
+        How many deviations each lies above its mean.
+    log_density : ndarray
+        That of normal noise; at a heap, the log of its chance.
+    rarity : ndarray
+        How many times rarer its heap is for its row than for all. It is infinite for a
+        value beyond all noise that was seen.
     """
 
-    shift: Shift
-    chances: np.ndarray
+    noise: np.ndarray
+    log_density: np.ndarray
+    rarity: np.ndarray
+
+
+@dataclass(frozen=True)
+class WorkingLaw:
+    """The chances of some `heaps` or labels, and a mean and a spread of all others.
+
+    Attributes
+    ----------
+    heaps : ndarray
+    span : float
+        The width of the column's range.
+    shares : ndarray of shape (n_heaps + 1,)
+        The share of each heap among all rows; and last, that of the other values.
+    classes : Unordered or None
+        Their chances.
+    numbers : LocationScale or None
+    reach : (float, float)
+        The noise beyond which no row is expected.
+    """
+
+    heaps: np.ndarray
+    span: float
     shares: np.ndarray
-    law: LocationScale
-    mean: np.ndarray
-    spread: np.ndarray
-    reach: tuple[float, float]
-    pooled: tuple[float, float]
+    classes: Unordered | None
+    numbers: LocationScale | None
+    reach: tuple[float, float] = 0.0, 0.0
 
     @classmethod
-    def fit(cls, sample: DoseSample, given: Encoded, weight: np.ndarray) -> Self:
-        """Fit the rows of positive `weight`, and describe all."""
-        shift, n_rows = sample.roles.shift, len(sample)
-        rows, n_classes = np.flatnonzero(weight), len(shift.heaps) + 1
-        dose, weight = sample.dose[rows], weight[rows]
-        names = [(str(k), 0) for k in range(len(given.columns))]
-        columns, alike = [x[rows] for x in given.columns], np.zeros(len(rows), bool)
+    def fit(
+        cls, x: np.ndarray, heaps: np.ndarray, given: Encoded, weight: np.ndarray
+    ) -> Self:
+        """Fit the rows of positive `weight`."""
+        rows, names = np.flatnonzero(weight), [("", k) for k in range(len(given[0]))]
+        columns, alike = [own[rows] for own in given.columns], np.zeros(len(rows), bool)
+        x, weight, n_classes = x[rows], weight[rows], len(heaps) + 1
         parents = Parents(
             columns, names, given.factors, weight, alike, Choices(), "reml"
         )
-
-        codes, chances = _classes(shift, dose), np.ones((1, n_rows))
-        if n_classes > 1:
-            classes, _ = Unordered.fit(parents.within("class"), codes, n_classes)
-            chances = classes.chances(given.columns, n_rows).clip(NEGLIGIBLE)
+        codes, classes = _classes(x, heaps, span := float(np.ptp(x)) or 1.0), None
         shares = np.bincount(codes, weight, n_classes) / weight.sum()
-
-        others = np.flatnonzero(codes == n_classes - 1)
-        others = others if len(others) else np.arange(len(dose))
-        law, _ = fit_location_scale(parents.within("numbers", others), dose[others])
-        mean, spread = law.moments_by_row(given.columns, n_rows)
-        centre, variance = moments(*law.masses)
-        size = float(variance**0.5) or shift.rounding
-        noise = (law.noise - centre) / size
+        if len(heaps):
+            classes, _ = Unordered.fit(parents.within("class"), codes, n_classes)
+        if not len(others := np.flatnonzero(codes == len(heaps))):
+            return cls(heaps, span, shares, classes, None)
+        law, _ = fit_location_scale(parents.within("numbers", others), x[others])
         # A tail that thins out slowly goes on; one that ends at once does not.
         k = int(law.middles.searchsorted(min(ENOUGH_ROWS / len(others), 0.25)))
-        reach = 2 * noise[0] - noise[k], 2 * noise[-1] - noise[-1 - k]
-        mean, spread = mean + spread * centre, spread * size
-        values = law.scale.to(dose[others]) if law.scale else dose[others]
-        centre, variance = moments(values, weight[others])
-        pooled = float(centre), float(variance**0.5) or shift.rounding
-        return cls(shift, chances, shares, law, mean, spread, reach, pooled)
+        low, high = 2 * law.noise[[0, -1]] - law.noise[[k, -1 - k]]
+        return cls(heaps, span, shares, classes, law, (low, high))
 
-    def _scaled(self, dose: np.ndarray) -> np.ndarray:
-        return self.law.scale.to(dose) if self.law.scale else dose
+    def without_parents(self, x: np.ndarray, weight: np.ndarray) -> Self:
+        """Return the law, on the same scale, of a row of which nothing is known."""
+        if (law := self.numbers) is not None:
+            own = (weight > 0) & (_classes(x, self.heaps, self.span) == len(self.heaps))
+            noise = Noise.of(law.scale.to(x[own]) if law.scale else x[own], weight[own])
+            law = LocationScale(noise.noise, noise.edges, scale=law.scale)
+        return replace(self, classes=None, numbers=law)
 
-    def noise(self, dose: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return how many spreads these doses lie above these rows' means."""
-        own = (self._scaled(dose) - self.mean[rows]) / self.spread[rows]
-        return own.clip(-_FARTHEST, _FARTHEST)
+    def place(self, x: np.ndarray, parents: Columns) -> Place:
+        """Return where these values lie, given these parents."""
+        codes = _classes(x, self.heaps, self.span)
+        chance, is_other = self._chances(codes, parents), codes == len(self.heaps)
+        if (law := self.numbers) is None:
+            rarity = np.where(is_other, np.inf, self.shares[codes] / chance)
+            return Place(np.zeros(len(x)), np.log(chance), rarity)
 
-    def log_density(self, dose: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return it, for normal noise; at a heap, the log of its chance."""
-        chances = self.chances[_classes(self.shift, dose), rows]
-        return self._logs(dose, chances, self.noise(dose, rows), self.spread[rows])
+        mean, spread = law.moments(parents, len(x))
+        noise = ((law.scale.to(x) if law.scale else x) - mean) / spread
+        (low, high), room = self.reach, ROUNDING * self.span * (law.scale is None)
+        is_far = is_other & ((noise < low - room) | (noise > high + room))
+        centre, variance = moments(*law.masses)
+        size = float(variance**0.5) or ROUNDING * self.span
+        noise = ((noise - centre) / size).clip(-_FARTHEST, _FARTHEST)
+        slope = self.span / size / spread  # With the span, no unit matters.
+        if isinstance(law.scale, LogScale):
+            slope = slope * law.scale.slope(x.clip(*law.scale.seen))
+        logs = np.log(chance) + (np.log(slope) - noise**2 / 2) * is_other
+        return Place(noise, logs, np.where(is_far, np.inf, self.shares[codes] / chance))
 
-    def overall(self, dose: np.ndarray) -> np.ndarray:
-        """Return the same for a row of which nothing else is known."""
-        mean, spread = self.pooled
-        noise = ((self._scaled(dose) - mean) / spread).clip(-_FARTHEST, _FARTHEST)
-        chances = self.shares[_classes(self.shift, dose)].clip(NEGLIGIBLE)
-        return self._logs(dose, chances, noise, spread)
-
-    def _logs(
-        self,
-        dose: np.ndarray,
-        chances: np.ndarray,
-        noise: np.ndarray,
-        spread: np.ndarray | float,
-    ) -> np.ndarray:
-        # The density is for each share of the doses' range, so that no unit matters.
-        slope, scale = (self.shift.high - self.shift.low) / spread, self.law.scale
-        if isinstance(scale, LogScale):
-            slope = slope * scale.slope(dose.clip(*scale.seen))
-        is_other = _classes(self.shift, dose) == len(self.shift.heaps)
-        return np.log(chances) + (np.log(slope) - noise**2 / 2) * is_other
-
-    def is_beyond(self, dose: np.ndarray, rows: np.ndarray, most: float) -> np.ndarray:
-        """Flag the rows whose like are not seen at these doses.
-
-        A heap counts as not seen if it is `most` times rarer for them than for all.
-        """
-        codes = _classes(self.shift, dose)
-        noise = (self._scaled(dose) - self.mean[rows]) / self.spread[rows]
-        is_far = (noise < self.reach[0] - 1e-6) | (noise > self.reach[1] + 1e-6)
-        is_rare = most * self.chances[codes, rows] < self.shares[codes]
-        is_unseen = self.shares[codes] == 0
-        return is_unseen | is_rare | (is_far & (codes == len(self.shift.heaps)))
+    def _chances(self, codes: np.ndarray, parents: Columns) -> np.ndarray:
+        found = self.shares[codes]
+        if self.classes:
+            for rows in wide_blocks(len(codes), len(self.shares)):
+                own, given = codes[rows], [column[rows] for column in parents]
+                found[rows] = self.classes.chances(given, len(own))[
+                    own, np.arange(len(own))
+                ]
+        return found.clip(NEGLIGIBLE)
 
 
-def _classes(shift: Shift, dose: np.ndarray) -> np.ndarray:
-    """Return the place of each dose among the heaps; for all others, their number."""
-    return np.argmax([*shift.flags(dose), np.ones(len(dose))], axis=0)
+def _classes(x: np.ndarray, heaps: np.ndarray, span: float) -> np.ndarray:
+    """Return each value's place among sorted heaps; for all others, their number."""
+    if not len(heaps):
+        return np.zeros(len(x), np.intp)
+    nearest = ((heaps[:-1] + heaps[1:]) / 2).searchsorted(x)
+    return np.where(np.abs(x - heaps[nearest]) <= ROUNDING * span, nearest, len(heaps))

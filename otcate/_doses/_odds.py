@@ -1,36 +1,112 @@
-"""The ratio of two densities of the dose, as the odds of a classifier.
+"""Ratios of two densities, as the odds of a classifier.
 
 The classifier tells rows with another dose from rows with their own. Left alone, it
 finds only what is plain to see, and so misses how a skewed dose depends on the other
 columns. So it also gets the ratio that a working model gives, and corrects that.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
 from otcate._additive._predictors import Predictors
-from otcate._doses._law import DoseLaw
+from otcate._doses._law import WorkingLaw
 from otcate._doses._sample import DoseSample
+from otcate._doses._shift import find_heaps
 from otcate._input import Encoded
 from otcate._ot._univariate import quantile
 from otcate._tuning._learner import AdditiveLearner
-from otcate._utils._levels import ENOUGH_ROWS, factorize
-from otcate._utils._weights import NEGLIGIBLE
+from otcate._utils._levels import factorize, is_two_valued
+from otcate._utils._weights import NEGLIGIBLE, rare_weight
 
 _LARGEST_GUESS = 6.0  # On the scale of log odds.
 
 
-class Odds(ABC):
-    """A learner of how much likelier a dose is after a change, given some columns.
+@dataclass
+class Odds:
+    """A classifier of each row twice: first at its own dose, and then at another.
 
     Attributes
     ----------
-    law : DoseLaw
-    marks : list of float
-        The doses at which the ratio may jump.
+    learner : AdditiveLearner or None
+        None if one of the two kinds has no rows.
+    counted : ndarray of shape (2, n_rows)
+        Which of them it learns from.
+    """
+
+    learner: AdditiveLearner | None
+    counted: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        both: Sequence[Sequence[np.ndarray]],
+        factors: list[int],
+        counted: np.ndarray,
+        weight: np.ndarray,
+        counts: np.ndarray | None,
+    ) -> "Odds":
+        """Prepare it, given the columns at both doses."""
+        if not (counted @ weight).all():
+            return cls(None, counted)
+        predictors = Predictors(
+            list(map(np.concatenate, zip(*both, strict=True))),
+            (weight * counted).ravel(),
+            factors=factors,
+            counts=None if counts is None else np.tile(counts, 2),
+        )
+        return cls(AdditiveLearner(predictors, n_classes=2, within_range=True), counted)
+
+    def fit(self, weight: np.ndarray) -> AdditiveFit | None:
+        """Fit under weights for the rows, or for each of their two copies."""
+        both = weight * self.counted
+        if self.learner is None or not both.any(axis=1).all():
+            return None
+        return self.learner.fit(np.arange(2).repeat(both.shape[1]), both.ravel())[0]
+
+    def at(self, model: AdditiveFit | None, rows: np.ndarray) -> np.ndarray:
+        """Return an array of the two doses by these rows."""
+        if model is None or self.learner is None:
+            return np.ones((2, len(rows)))
+        both = np.r_[rows, rows + self.counted.shape[1]]
+        columns = [x[both] for x in self.learner.predictors.columns]
+        return odds_of(model, columns).reshape(2, -1)
+
+
+def odds_of(model: AdditiveFit, columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the odds of the second class."""
+    chances = model.predict(columns).clip(NEGLIGIBLE)
+    return chances[:, 1] / chances[:, 0]
+
+
+class Ratios(NamedTuple):
+    """Each row's ratios, in arrays of shape (2, n_rows).
+
+    Attributes
+    ----------
+    p : ndarray
+        At its own dose and at its new one: the density of the rows that arrive there,
+        over that of the rows that are there, given the confounders.
+    q : ndarray
+        The factor by which the mediators change that.
+    is_beyond : ndarray
+        Whether it moves to a dose at which its like are not seen: given the
+        confounders, and given the mediators too.
+    """
+
+    p: np.ndarray
+    q: np.ndarray
+    is_beyond: np.ndarray
+
+
+class ShiftOdds:
+    """A learner of the `Ratios` of a shift.
+
+    The ratio given all columns is not fitted anew, but as a factor on the first. Two
+    separate fits would differ by their noise, and that would pass for mediation.
     """
 
     name = "default GAM"
@@ -39,98 +115,104 @@ class Odds(ABC):
         self,
         sample: DoseSample,
         given: Encoded,
-        weight: np.ndarray,
         counts: np.ndarray | None = None,
+        *,
+        with_mediators: bool = True,
     ) -> None:
-        self.sample, self.given, self.shift = sample, given, sample.roles.shift
-        self.law = DoseLaw.fit(sample, given, weight)
-        self.marks = self._find_marks()
-        other, *counted = self._other_doses(weight)
-        self._counted, every = np.concatenate(counted), np.arange(len(sample))
-        both = self._columns(sample.dose, every), self._columns(other, every)
-        self._labels = np.arange(2).repeat(len(sample))
-        self._learner = None
-        if all(weight @ flags for flags in counted):
-            predictors = Predictors(
-                list(map(np.concatenate, zip(*both, strict=True))),
-                np.tile(weight, 2) * self._counted,
-                None,
-                given.factors,
-                counts=None if counts is None else np.tile(counts, 2),
-            )
-            self._learner = AdditiveLearner(predictors, n_classes=2, within_range=True)
+        shift, weight, doses = sample.roles.shift, sample.weight, sample.both_doses
+        law = WorkingLaw.fit(sample.dose, np.array(shift.heaps), given, weight)
+        marks, both = shift.marks(sample.dose), []
+        for dose in doses:
+            now = law.place(dose, given.columns)
+            before = law.place(dose - shift.amount, given.columns)
+            guess = _kept_small(before.log_density - now.log_density)
+            own = dose, *shift.flags(dose, marks), now.noise, guess
+            both.append([*given.columns, *own])
+        self.sample, self._rarity = sample, now.rarity
+        counted = np.array([shift.can_be_reached(sample.dose), sample.moves])
+        self._first = Odds.of(both, given.factors, counted, weight, counts)
+        self._second = Odds(None, counted)
+        if with_mediators and sample.roles.mediators:
+            both = _describe_mediators(sample, given)
+            self._second = Odds.of(both, [], counted, weight, counts)
 
-    def _find_marks(self) -> list[float]:
-        return list(self.shift.heaps)
+    def __call__(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Fit the rows of positive weight, and return `p` and `q` at these rows."""
+        first, second = self._first, self._second
+        model, of_mediators = first.fit(weight), None
+        if second.learner:
+            # These weights take out what the first has found.
+            own, new = first.at(model, np.arange(len(weight)))
+            of_mediators = second.fit(2 * weight * [own / (1 + own), 1 / (1 + new)])
+        return np.array([first.at(model, rows), second.at(of_mediators, rows)])
 
-    @abstractmethod
-    def _other_doses(self, weight: np.ndarray) -> Sequence[np.ndarray]:
-        """Return each row's other dose; and which rows count with each of the two."""
-
-    @abstractmethod
-    def _guess(self, dose: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the working model's log of the ratio."""
-
-    def _columns(self, dose: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        guess = self._guess(dose, rows).clip(-_LARGEST_GUESS, _LARGEST_GUESS)
-        own = [dose, *self.shift.flags(dose, self.marks), self.law.noise(dose, rows)]
-        return [*(x[rows] for x in self.given.columns), *own, guess]
-
-    def fit(self, weight: np.ndarray) -> AdditiveFit | None:
-        """Fit the rows of positive weight; None if the change concerns none of them."""
-        both = np.tile(weight, 2) * self._counted
-        if self._learner is None or not all(map(np.any, np.split(both, 2))):
-            return None
-        return self._learner.fit(self._labels, both)[0]
-
-    def at(
-        self, model: AdditiveFit | None, dose: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        """Return the ratio for these rows, at these doses."""
-        if model is None:
-            return np.ones(len(rows))
-        chances = model.predict(self._columns(dose, rows)).clip(NEGLIGIBLE)
-        return chances[:, 1] / chances[:, 0]
+    def ratios(self, p: np.ndarray, q: np.ndarray) -> Ratios:
+        """Complete what was predicted for all rows."""
+        sample = self.sample
+        most = rare_weight(sample.size_under(sample.weight))
+        is_beyond = np.maximum(p[1], self._rarity) > most
+        is_beyond = np.array([is_beyond, is_beyond | (p[1] * q[1] > most)])
+        reached = self._first.counted[0]
+        return Ratios(np.array([p[0] * reached, p[1]]), q, is_beyond & sample.moves)
 
 
-class ShiftOdds(Odds):
-    """The density of the rows that arrive at a dose, over that of those who have it."""
-
-    def _find_marks(self) -> list[float]:
-        heaps, flags, dose = self.shift.heaps, self.shift.flags, self.sample.dose
-        values = np.array([*heaps, *np.add(heaps, self.shift.amount)])
-        is_common = [own.sum() >= ENOUGH_ROWS for own in flags(dose, values)]
-        places = np.rint(values[is_common] / self.shift.rounding / 2)
-        return values[is_common][np.unique(places, return_index=True)[1]].tolist()
-
-    def _other_doses(self, weight: np.ndarray) -> Sequence[np.ndarray]:
-        return self.sample.new_dose, self.can_be_reached(), self.sample.moves
-
-    def can_be_reached(self) -> np.ndarray:
-        """Flag the rows at whose own dose others may arrive."""
-        shift, dose = self.shift, self.sample.dose
-        found = shift.is_seen(dose - shift.amount) & bool(shift.amount)
-        for heap, is_there in zip(shift.heaps, shift.flags(dose), strict=True):
-            if not shift.flags(dose, [heap - shift.amount])[0].any():
-                found &= is_there == 0
-        return found
-
-    def _guess(self, dose: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        density = self.law.log_density
-        return density(dose - self.shift.amount, rows) - density(dose, rows)
+def _describe_mediators(sample: DoseSample, given: Encoded) -> list[list[np.ndarray]]:
+    """Return, for both doses, how the mediators fit that and the dose before it."""
+    shift, doses = sample.roles.shift, sample.both_doses
+    both = [shift.columns(dose) for dose in doses]
+    parents = Encoded([*given.columns, *both[0]], given.factors)
+    steps = [sample.dose - shift.amount, *doses]
+    for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
+        has_labels = j in sample.roles.levels or is_two_valued(x)
+        heaps = np.unique(x) if has_labels else np.array(find_heaps(x, sample.weight))
+        law = WorkingLaw.fit(x, heaps, parents, sample.weight)
+        places = [law.place(x, [*given.columns, *shift.columns(d)]) for d in steps]
+        for columns, before, now in zip(both, places, places[1:], strict=False):
+            columns += [now.noise, _kept_small(before.log_density - now.log_density)]
+    return both
 
 
-class MarginalOdds(Odds):
-    """The density of a dose among all, over that among people with these columns."""
+def _kept_small(guess: np.ndarray) -> np.ndarray:
+    return guess.clip(-_LARGEST_GUESS, _LARGEST_GUESS)
 
-    def _other_doses(self, weight: np.ndarray) -> Sequence[np.ndarray]:
-        """Deal the doses out anew, evenly and without regard to the other columns."""
-        values, codes = factorize(self.sample.dose)
-        order = np.random.default_rng(0).permutation(len(weight))
-        ranks, own = np.empty(len(weight)), weight[order]
-        ranks[order] = (own.cumsum() - own / 2) / own.sum()
-        dealt = quantile((values, np.bincount(codes, weight)), ranks)
-        return dealt, *np.ones((2, len(weight)), bool)
 
-    def _guess(self, dose: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self.law.overall(dose) - self.law.log_density(dose, rows)
+class MarginalOdds:
+    """A learner of the density of a dose among all, over that among people like one."""
+
+    def __init__(
+        self,
+        sample: DoseSample,
+        given: Encoded,
+        weight: np.ndarray,
+        counts: np.ndarray | None,
+    ) -> None:
+        self._given, self._shift = given.columns, sample.roles.shift
+        self._law = WorkingLaw.fit(
+            sample.dose, np.array(self._shift.heaps), given, weight
+        )
+        self._overall = self._law.without_parents(sample.dose, weight)
+        doses, every = (sample.dose, _dealt(sample.dose, weight)), slice(None)
+        both = [self._columns(dose, every) for dose in doses]
+        counted = np.ones((2, len(weight)), bool)
+        self.odds = Odds.of(both, given.factors, counted, weight, counts)
+
+    def _columns(self, dose: np.ndarray, rows: np.ndarray | slice) -> list[np.ndarray]:
+        given = [x[rows] for x in self._given]
+        own, overall = self._law.place(dose, given), self._overall.place(dose, [])
+        guess = _kept_small(overall.log_density - own.log_density)
+        return [*given, *self._shift.columns(dose), own.noise, guess]
+
+    def rarity(self, model: AdditiveFit, dose: float, rows: np.ndarray) -> np.ndarray:
+        """Return how many times rarer a dose is for each of these rows than for all."""
+        doses = np.full(len(rows), dose)
+        of_law = self._law.place(doses, [x[rows] for x in self._given]).rarity
+        return np.maximum(of_law, odds_of(model, self._columns(doses, rows)))
+
+
+def _dealt(dose: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Deal the doses out anew: evenly, and without regard to the other columns."""
+    values, codes = factorize(dose)
+    order = np.random.default_rng(0).permutation(len(weight))
+    ranks, own = np.empty(len(weight)), weight[order]
+    ranks[order] = (own.cumsum() - own / 2) / own.sum()
+    return quantile((values, np.bincount(codes, weight)), ranks)

@@ -77,6 +77,11 @@ class DoseSample(Sample):
     new_dose: np.ndarray
 
     @property
+    def both_doses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those two."""
+        return self.dose, self.new_dose
+
+    @property
     def moves(self) -> np.ndarray:
         """Flags of the rows whose dose changes."""
         return self.new_dose != self.dose

@@ -7,11 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from otcate._doses._law import ROUNDING
 from otcate._laws._ties import HEAVY_AT_AN_END, find_ties
 from otcate._utils._choices import Choices
-from otcate._utils._levels import is_two_valued
-
-_ROUNDING = 1e-6  # Of the doses' range, which allows for float32.
+from otcate._utils._levels import ENOUGH_ROWS, is_two_valued
 
 
 @dataclass(frozen=True)
@@ -42,22 +41,15 @@ class Shift:
                 "counterfactual(X, to=...)."
             )
 
-        def find_heaps() -> tuple[float, ...]:
-            if is_two_valued(dose):
-                return ()
-            ones, alike = np.ones(len(dose)), np.zeros(len(dose), bool)
-            return find_ties(dose, weight, ones, alike, HEAVY_AT_AN_END).heavy
-
         ends = float(dose.min()), float(dose.max())
         ends += choices.make("doses", lambda: ends)
-        return cls(
-            float(amount), min(ends), max(ends), choices.make("heaps", find_heaps)
-        )
+        heaps = choices.make("heaps", lambda: find_heaps(dose, weight))
+        return cls(float(amount), min(ends), max(ends), heaps)
 
     @property
     def rounding(self) -> float:
         """The distance within which two doses are the same."""
-        return _ROUNDING * (self.high - self.low)
+        return ROUNDING * (self.high - self.low)
 
     def is_seen(self, dose: np.ndarray) -> np.ndarray:
         """Flag the doses within the range."""
@@ -78,3 +70,26 @@ class Shift:
     def columns(self, dose: np.ndarray) -> list[np.ndarray]:
         """Return what a default regression gets, so that it can jump at a heap."""
         return [dose, *self.flags(dose)]
+
+    def marks(self, dose: np.ndarray) -> list[float]:
+        """Return the heaps, and the common doses to which they move."""
+        arrivals = np.add(self.heaps, self.amount)
+        is_new = np.sum(self.flags(arrivals), axis=0) == 0
+        is_common = [own.sum() >= ENOUGH_ROWS for own in self.flags(dose, arrivals)]
+        return [*self.heaps, *arrivals[is_new & np.array(is_common, bool)]]
+
+    def can_be_reached(self, dose: np.ndarray) -> np.ndarray:
+        """Flag those of a sample's doses at which other rows may arrive."""
+        found = self.is_seen(dose - self.amount)
+        for heap, is_there in zip(self.heaps, self.flags(dose), strict=True):
+            if not self.flags(dose, [heap - self.amount])[0].any():
+                found &= is_there == 0
+        return found
+
+
+def find_heaps(x: np.ndarray, weight: np.ndarray) -> tuple[float, ...]:
+    """Return the values that many rows share. Two values need no further column."""
+    ones, alike = np.ones(len(x)), np.zeros(len(x), bool)
+    if is_two_valued(x):
+        return ()
+    return find_ties(x, weight, ones, alike, HEAVY_AT_AN_END).heavy

@@ -12,6 +12,7 @@ from otcate._input._values import (
 )
 from otcate._utils._levels import (
     ENOUGH_ROWS,
+    FEW_VALUES,
     MANY_VALUES,
     distinct,
     factorize,
@@ -28,10 +29,11 @@ _FOR_A_DOSE = (
 
 def check_assigned(treatment: np.ndarray, subject: str) -> None:
     """Raise if any row's group is not known."""
-    if is_missing(treatment).any():
+    if n_missing := int(is_missing(treatment).sum()):
+        has_few = len(distinct(treatment)) <= FEW_VALUES // 2
+        found = _counts(treatment) if has_few else f"one in {count_rows(n_missing)}"
         raise ValueError(
-            f"{subject} must have no missing value; it has {_counts(treatment)}. "
-            + NEVER_IMPUTED
+            f"{subject} must have no missing value; it has {found}. {NEVER_IMPUTED}"
         )
 
 

@@ -115,6 +115,11 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
     return best
 
 
+def scale_of_skew(x: np.ndarray) -> LogScale | None:
+    """Return the log scale on which skewed values are about symmetric."""
+    return next((s for s in _candidates(x) if np.isinf(s.high - s.low)), None)
+
+
 def _candidates(x: np.ndarray) -> list[LogScale]:
     """Place a scale's ends just beyond the data, by quantiles alone."""
     values = np.unique(x[draw(x, FOR_A_SHAPE)])

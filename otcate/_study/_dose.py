@@ -96,10 +96,10 @@ class DoseContrast(Contrast):
 
     def odds(self, regime: Regime, target: str) -> np.ndarray:
         """Return how much each row stands for those that move, under a regime."""
-        p, r, moves = self.nuisances.p, self.nuisances.r, self.study.sample.moves
+        p, q, moves = self.nuisances.p, self.nuisances.q, self.study.sample.moves
         if regime.outcome:
-            return p[0] if regime.mediators else r[0]
-        return moves * (p[1] / r[1] if regime.mediators else 1.0)
+            return p[0] if regime.mediators else p[0] * q[0]
+        return moves / (q[1] if regime.mediators else 1.0)
 
     @property
     def precision(self) -> np.ndarray:

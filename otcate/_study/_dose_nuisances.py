@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from otcate._additive._fitted import AdditiveFit
-from otcate._doses._checking import Ratios
 from otcate._doses._odds import ShiftOdds
 from otcate._doses._sample import DoseSample
 from otcate._input import Encoded, with_mediators
@@ -31,10 +30,8 @@ class DoseNuisances(Predicted):
         What `m` gains from the dose that leads to the row's own, up to that.
     mean_step : ndarray of shape (2, n_outputs, n_rows)
         Its mean, given the confounders.
-    p, r : ndarray of shape (2, n_rows)
-        The `ShiftOdds` given the confounders, and given all columns.
-    is_beyond : ndarray of shape (2, n_rows)
-        Whether the row moves too far: given the former, and given the latter.
+    p, q, is_beyond : ndarray of shape (2, n_rows)
+        As in `Ratios`.
     """
 
     m: np.ndarray
@@ -42,7 +39,7 @@ class DoseNuisances(Predicted):
     step: np.ndarray
     mean_step: np.ndarray
     p: np.ndarray
-    r: np.ndarray
+    q: np.ndarray
     is_beyond: np.ndarray
 
 
@@ -96,14 +93,12 @@ def fit_dose_nuisances(study: Study) -> list[DoseNuisances]:
 def _cross_fit(study: Study) -> list[DoseNuisances]:
     fit = _FoldFit(study)
     found = predict_held_out(fit, study.sample.weight, study.folds, study.n_jobs)
-    ratios = [Ratios.of(odds, *found["odds", k]) for k, odds in enumerate(fit.odds)]
-    p, r = (np.array([own.own, own.new]) for own in (ratios[0], ratios[-1]))
     m, n = found["m"], found.get("n", found["m"])
     step = found.get("step", np.zeros_like(m[0]))
     mean_step = found.get("mean step", np.zeros_like(m))
-    is_beyond = np.array([ratios[0].is_beyond, ratios[-1].is_beyond])
-    words = {"models": fit.describe(), "caps": fit.caps()}
-    return [DoseNuisances(m, n, step, mean_step, p, r, is_beyond, **words)]  # type: ignore[arg-type]
+    p, q, is_beyond = fit.odds.ratios(*found["odds"])
+    arrays = m, n, step, mean_step, p, q, is_beyond
+    return [DoseNuisances(*arrays, models=fit.describe(), caps=fit.caps())]
 
 
 class _FoldFit:
@@ -118,10 +113,7 @@ class _FoldFit:
         self.means = [
             DoseRegression(study, confounders, of_outcome=False) for _ in range(n_means)
         ]
-        self.odds = [
-            ShiftOdds(sample, given, sample.weight, study.counts)
-            for given in [confounders, every][: 1 + bool(self.means)]
-        ]
+        self.odds = ShiftOdds(sample, confounders, study.counts)
 
     def caps(self) -> tuple[str, ...]:
         """List what the tuned default models lack because of their size."""
@@ -130,12 +122,12 @@ class _FoldFit:
 
     def describe(self) -> list[tuple[str, str, str]]:
         """List the regressions."""
-        lines = [("dose", "confounders", self.odds[0].name)]
+        lines = [("dose", "confounders", self.odds.name)]
         if not self.means:
             return [*lines, ("outcome", "dose, confounders", self.m.name)]
         return [
             *lines,
-            ("dose", "all columns", self.odds[1].name),
+            ("mediators", "dose, confounders", self.odds.name),
             ("outcome", "all columns", self.m.name),
             ("fitted outcome", "dose, confounders", self.means[0].name),
         ]
@@ -147,8 +139,7 @@ class _FoldFit:
             doses = sample.dose[test], sample.new_dose[test]
             return np.array([learner.at(model, dose, test) for dose in doses])
 
-        for k, odds in enumerate(self.odds):
-            found["odds", k] = at_both(odds, odds.fit(weight))
+        found["odds"] = self.odds(weight, test)
         found["m"] = at_both(self.m, model := self.m.fit(self.y, weight))
         if self.means:
             shift, every = sample.roles.shift, np.arange(len(sample))

@@ -114,13 +114,16 @@ class CurveAxis:
         sample, ends = self.study.sample, []
         for group, rows in enumerate(self.study.members):
             size = min(sample.size_under(sample.weight, rows), self.units[group].sum())
-            tail, shares = tail_share(size), self.shares[group]
+            tail, shares = self._tail(size), self.shares[group]
             ends.append(quantile((self.distinct, shares), np.array([tail, 1 - tail])))
         low, high = np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]
         if self.has_few_values and len(self.common):
             return self.common[0], self.common[-1]
         heaps = np.intersect1d(self.apart, self.common)
         return min([low, *heaps]), max([high, *heaps])
+
+    def _tail(self, size: float) -> float:
+        return tail_share(size)
 
     def stretches(self, low: float, high: float) -> list[np.ndarray]:
         """Return the values from `low` to `high` but the heaps, cut at wide gaps."""

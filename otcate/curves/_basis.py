@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from otcate._laws._scale import LogScale
 from otcate._ot._univariate import quantile
 from otcate._utils._weights import Distribution
 from otcate.curves._axis import CurveAxis, tail_share
@@ -38,6 +39,10 @@ class Basis:
         The knots, if they are not quantiles.
     shown : (float, float), optional
         The range in which the curve must not turn flat.
+    is_natural : bool
+        Whether the spline straightens at its ends. If not, its last bends go on.
+    scale : LogScale, optional
+        The scale on which it is a spline, if not that of the values.
     """
 
     atoms: np.ndarray
@@ -46,6 +51,8 @@ class Basis:
     n_stretches: int
     fixed: np.ndarray | None = None
     shown: tuple[float, float] = np.inf, -np.inf
+    is_natural: bool = True
+    scale: LogScale | None = None
 
     @classmethod
     def of(cls, axis: CurveAxis, mass: np.ndarray, size: float) -> Self:
@@ -102,6 +109,21 @@ class Basis:
             return True
         return len(knots) == ((values >= knots[0]) & (values <= knots[-1])).sum()
 
+    @property
+    def _ends(self) -> tuple[float, float]:
+        """Where, on its scale, a curve turns flat."""
+        first, last = self._scaled(self.knots[[0, -1]])
+        shown, margin = self._scaled(np.array(self.shown)), _MARGIN * (last - first)
+        return min(first - margin, shown[0]), max(last + margin, shown[1])
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        return self.scale.to(x) if self.scale else x
+
+    def reaches(self, x: np.ndarray) -> np.ndarray:
+        """Flag the values at which a curve has not turned flat."""
+        is_atom, x = np.isin(x, self.atoms), self._scaled(x)
+        return is_atom | (x == x.clip(*self._ends)) if len(self.knots) else is_atom
+
     def at(self, x: np.ndarray) -> np.ndarray:
         """Return an array of functions by values."""
         is_atom = x == self.atoms[:, None]
@@ -112,9 +134,12 @@ class Basis:
 
         if len(knots := self.knots) < 2:
             return np.ones((len(knots), len(x)))
+        knots, x = self._scaled(knots), self._scaled(x)
         start, span = knots[0], knots[-1] - knots[0]
-        spline = CubicSpline((knots - start) / span, np.eye(len(knots)), 1, "natural")
-        low, high = start - _MARGIN * span, knots[-1] + _MARGIN * span
-        x = (x.clip(min(low, self.shown[0]), max(high, self.shown[1])) - start) / span
+        ends = "natural" if self.is_natural else "not-a-knot"
+        spline = CubicSpline((knots - start) / span, np.eye(len(knots)), 1, ends)
+        x = (x.clip(*self._ends) - start) / span
+        if not self.is_natural:
+            return spline(x)
         slopes, beyond = spline([0, 1], 1), [np.minimum(x, 0), np.maximum(x - 1, 0)]
         return spline(x.clip(0, 1)) + slopes @ beyond

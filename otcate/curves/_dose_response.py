@@ -5,15 +5,17 @@ Its weight is the density of its dose among all, over that among people like it.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
 
+from otcate._additive._fitted import AdditiveFit
 from otcate._checks._table import TOLERATED_SHARE, Check, report
-from otcate._doses._odds import MarginalOdds
+from otcate._doses._odds import MarginalOdds, Odds
+from otcate._laws._scale import scale_of_skew
 from otcate._ot._univariate import quantile
 from otcate._study._dose import DoseStudy
 from otcate._study._dose_nuisances import outcome_learner
@@ -59,6 +61,10 @@ class DoseAxis(CurveAxis):
     def name(self) -> str:
         return self.study.sample.roles.dose_name
 
+    def _tail(self, size: float) -> float:
+        """The outermost rows have the largest weights, so an end needs more of them."""
+        return super()._tail(size / 5)
+
     def inner(self, points: np.ndarray) -> np.ndarray:
         """Return points within the range as the models know them."""
         _, first = np.unique(self.values, return_index=True)
@@ -93,24 +99,20 @@ class Response:
         grid, has_mediators = _grid(study), bool(sample.roles.mediators)
         learner, y = outcome_learner(study, given, may_be_own=not has_mediators)
         odds = MarginalOdds(sample, given, study.to_learn(weight), study.counts)
-        fit = partial(_fit_fold, learner, y, odds, grid)
+        fit = partial(_fit_fold, learner, y, odds.odds, grid)
         found = predict_held_out(fit, weight, study.folds, study.n_jobs)
         size = sample.size_under(weight)
         factor = found["odds"].clip(0, cap_of_weights(size))
 
-        rows, model = (
-            np.arange(len(weight))[draw(weight, FOR_A_TRIAL)],
-            odds.fit(weight),
+        rows = np.arange(len(weight))[draw(weight, FOR_A_TRIAL)]
+        model, most = (
+            cast(AdditiveFit, odds.odds.fit(weight)),
+            rare_weight(_NEAR * size),
         )
-        most, unseen = rare_weight(_NEAR * size), []
-        for dose in (np.full(len(rows), value) for value in grid):
-            is_unseen = odds.law.is_beyond(dose, rows, most)
-            is_unseen |= odds.at(model, dose, rows) > most
-            unseen.append(np.average(is_unseen, weights=weight[rows]))
+        are_unseen = [odds.rarity(model, dose, rows) > most for dose in grid]
+        unseen = np.average(are_unseen, 1, weight[rows])
         factor = study.sampling.normalised(factor, weight)
-        return cls(
-            found["outcome"], _places(grid, sample.dose), factor, grid, np.array(unseen)
-        )
+        return cls(found["outcome"], _places(grid, sample.dose), factor, grid, unseen)
 
 
 def _grid(study: DoseStudy) -> np.ndarray:
@@ -134,14 +136,14 @@ def _places(grid: np.ndarray, dose: np.ndarray) -> sparse.csr_array:
 def _fit_fold(
     learner: Any,
     y: np.ndarray,
-    odds: MarginalOdds,
+    odds: Odds,
     grid: np.ndarray,
     weight: np.ndarray,
     test: np.ndarray,
 ) -> Predictions:
     model = learner.fit(y, weight)
     each = [learner.at(model, np.full(len(test), dose), test) for dose in grid]
-    ratio = odds.at(odds.fit(weight), odds.sample.dose[test], test)
+    ratio = odds.at(odds.fit(weight), test)[0]
     return {"outcome": np.stack(each, axis=1), "odds": ratio}
 
 
@@ -166,13 +168,12 @@ def dose_response(
         points, unseen = points[unseen <= limit], unseen[unseen <= limit]
 
     begin("Computing the curve")
-    weight = study.sample.weight
-    size = min(study.sample.size_under(weight * response.factor), axis.units[0].sum())
-    basis = Basis.of(axis, axis.masses(weight, slice(None)), size)
+    basis = _basis(axis, response)
     curve = project_finely(partial(_project, analysis, axis, response), basis, axis)
     found = tabulate_curves(analysis, axis, points, [curve], least=0)
     found["p_value"] = np.full_like(found["p_value"], np.nan)
 
+    unseen[~curve.basis.reaches(points)] = 1
     checks = [_check_seen(axis, points, unseen, limit), check_knots(axis, [curve])]
     checks += [check for check in analysis.checks if check.check == "few events"]
     heading = [
@@ -186,15 +187,46 @@ def dose_response(
     return DoseResponse(**found, heading="\n".join(heading), diagnostics=diagnostics)
 
 
+def _basis(axis: DoseAxis, response: Response) -> Basis:
+    """Return the spline. An outcome bends far more than an effect does.
+
+    So it keeps bending to its ends, with two more knots. For a skewed dose it is on a
+    log scale, if that suits the outcome model's mean predictions better.
+    """
+    sample, weight = axis.study.sample, axis.study.sample.weight
+    size = min(sample.size_under(weight * response.factor), axis.units[0].sum())
+    basis = Basis.of(axis, axis.masses(weight, slice(None)), size)
+    plain = replace(basis, is_natural=False, n_stretches=basis.n_stretches + 2)
+    others = axis.values[~np.isin(axis.values, basis.atoms)]
+    if not (len(others) and (scale := scale_of_skew(others))):
+        return plain
+    doses, first = np.unique(sample.dose, return_index=True)
+    x = axis.values[first[doses.searchsorted(response.grid)]]
+    inside = (x >= basis.shown[0]) & (x <= basis.shown[1])
+    means = (response.fitted @ weight).T[inside]
+
+    def misfit(basis: Basis) -> float:
+        B = basis.at(x[inside]).T
+        return float(np.linalg.norm(means - B @ np.linalg.lstsq(B, means)[0]))
+
+    return min(plain, replace(plain, scale=scale), key=misfit)
+
+
 def _project(
     analysis: Analysis, axis: DoseAxis, response: Response, basis: Basis
 ) -> Projection:
-    study, places, factor = axis.study, response.places, response.factor
+    study, places = axis.study, response.places
+    is_reached = basis.reaches(
+        axis.values
+    )  # Beyond, the spline cannot follow the rows.
+    factor = response.factor * is_reached
     scores = ExogenousScores(analysis.contrasts[0], basis, axis.values)
     scores.stands_for, share = factor, study.sample.weight / study.sample.weight.sum()
     mean = response.fitted @ share
     # The mean of the basis times each dose's share: how the mean predictions enter.
-    mixing = sum((B * share[rows]) @ places[rows] for rows, B in scores.blocks())
+    mixing = sum(
+        (B * (share * is_reached)[rows]) @ places[rows] for rows, B in scores.blocks()
+    )
 
     def blocks() -> Iterator[tuple[slice, list[np.ndarray], list[np.ndarray]]]:
         for rows, B in scores.blocks():

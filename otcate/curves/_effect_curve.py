@@ -157,10 +157,10 @@ def check_knots(axis: CurveAxis, curves: list[Projection]) -> Check:
         axis.name,
         sum(curve.is_strained for curve in curves),
         0,
-        f"The effect changes so sharply along {axis.name!r} that the curve took all "
-        "the knots that the rows allow.",
+        f"The curve changes so sharply along {axis.name!r} that it took all the knots "
+        "that the rows allow.",
         "It may still round off a jump or a peak, and its intervals may miss there. If "
-        "you know where the effect jumps, cut the column into labels.",
+        "you know where it jumps, cut the column into labels.",
     )
 
 

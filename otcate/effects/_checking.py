@@ -114,8 +114,8 @@ def review_effect(
 
 def review_shift(estimator: TransportedEffect, sample: DoseSample) -> Iterator[Check]:
     """Do the same for a dose: check its columns, its overlap, and the mean effect."""
-    roles, review = sample.roles, Review(sample.some())
-    yield from review_doses(estimator.transport_, review, sample, of_split=True)
+    roles, review = sample.roles, Review(sample.some(), of_split=True)
+    yield from review_doses(estimator.transport_, review, sample)
     yield from check_far_columns(sample, with_y=estimator._outcome.may_hold_codes)
     yield from check_codes(sample)
     if estimator.mediators is None:

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from otcate._input import Rows, Sample, read_rows, read_sample
 from otcate._utils._messages import noting
 from otcate._utils._warnings import collect_warnings
-from otcate.effects import MutatisMutandisCATE, OneVsControl
+from otcate.effects import DoseCATE, MutatisMutandisCATE, OneVsControl
 from otcate.effects._operations import effects_between, observed_for, pairs_of
 from otcate.metrics._reference import N_FOLDS, reference_for
 from otcate.metrics._scorers import ReadyScorer
@@ -36,6 +36,10 @@ class _EffectScorer(ReadyScorer):
         return "effect_scorer"
 
     def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+        if isinstance(estimator, DoseCATE):
+            read_sample(estimator, rows.table, **rows.metadata).require_groups(
+                repr(self)
+            )
         if not isinstance(estimator, (MutatisMutandisCATE, OneVsControl)):
             raise TypeError(
                 f"{type(estimator).__name__} has no outcome models to score. "

@@ -132,6 +132,7 @@ def map_sensitivity(
     estimator, X = unwrap(fitted, X, treatment)
     check_has_map(estimator)
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
+    sample.require_groups("`map_sensitivity`")
     begin("Loosening the ranks")
     effects = shuffled_effects(estimator, sample, np.append(1, values))
     # A row's sign holds down to a value if it holds at all those above it too.

@@ -251,14 +251,14 @@ class DoseTransport(ConditionalTransport):
 
 
 def review_doses(
-    transport: BaseTransport, review: Review, sample: Sample, *, of_split: bool = False
+    transport: BaseTransport, review: Review, sample: Sample
 ) -> Iterator[Check]:
     """Check the doses of a fit, and how far the shift takes its rows."""
     rows = cast(DoseSample, sample).with_weight()
     yield from check_unread(rows, cast(DoseTransport, transport)._unread, "The map")
     yield check_far_values(rows.dose, rows.roles.dose_name, "The dose")
     yield from check_shift(rows)
-    yield from review.overlap(of_split=of_split)
+    yield from review.overlap()
 
 
 def sent_to(sample: Sample, to: Any) -> Sample:
@@ -277,8 +277,8 @@ def sent_to(sample: Sample, to: Any) -> Sample:
     )
     if n_outside := np.count_nonzero(~shift.is_seen(dose)):
         warn(
-            f"In {count_rows(int(n_outside))}, `to` lies outside the doses seen at fit, "
-            f"{shift.low:g} to {shift.high:g}. Their mediators are extrapolated, and "
+            f"In {count_rows(int(n_outside))}, `to` lies outside the doses of the fit,"
+            f" {shift.low:g} to {shift.high:g}. Their mediators are extrapolated, and "
             "may be far off.",
             OverlapWarning,
         )
