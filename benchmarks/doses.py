@@ -75,4 +75,11 @@ def table() -> str:
             rows.append([name, f"{n_rows:,}", *map(percents, shares)])
     header = ["dose", "rows", "averages", 'with `direct_at="treated"`']
     header += ["curve", "its band", "warns"]
-    return markdown(header, rows)
+    counts = " and ".join(map(str, N_DATA_SETS.values()))
+    return (
+        f"{markdown(header, rows)}\n\nThe percent of 95% intervals that hold the "
+        f"truth, in {counts} data sets: for `effect` / `direct` / `indirect`; for the "
+        "last two with the other split; and for the dose-response curve at a low, a "
+        "middle and a high dose. Then the percent of fits, and of studies, with any "
+        "warning. The folds are drawn once."
+    )

@@ -12,6 +12,7 @@ from otcate._input import Encoded, with_mediators
 from otcate._study._folds import Predictions, predict_held_out, run_all
 from otcate._study._nuisances import Predicted, default_learner, join_nuisances
 from otcate._study._study import Study
+from otcate._utils._levels import ENOUGH_ROWS
 from otcate.effects._operations import given_outcome_models
 from otcate.models._learners import DoseLearner
 
@@ -46,7 +47,14 @@ class DoseNuisances(Predicted):
 class DoseRegression:
     """The default learner of numbers, or of the outcome, given a dose and columns."""
 
-    def __init__(self, study: Study, given: Encoded, *, of_outcome: bool) -> None:
+    def __init__(
+        self,
+        study: Study,
+        given: Encoded,
+        weight: np.ndarray | None = None,
+        *,
+        of_outcome: bool = False,
+    ) -> None:
         sample, n_outputs = cast(DoseSample, study.sample), len(study.observed)
         self._given, self._shift = given.columns, sample.roles.shift
         every = Encoded(
@@ -55,7 +63,7 @@ class DoseRegression:
         is_chance = of_outcome and study.outcome.is_chance
         self._outputs = slice(-n_outputs if is_chance else 0, None)
         n_classes = max(n_outputs, 2) if is_chance else None
-        self.learner = default_learner(study, every, n_classes=n_classes)
+        self.learner = default_learner(study, every, n_classes=n_classes, weight=weight)
         self.learner.check_size()
         self.name = self.learner.name
 
@@ -109,10 +117,21 @@ class _FoldFit:
         confounders = study.confounders()
         every = with_mediators(confounders, sample)
         self.m, self.y = outcome_learner(study, every, may_be_own=True)
-        n_means = 2 * len(study.observed) * bool(sample.roles.mediators)
-        self.means = [
-            DoseRegression(study, confounders, of_outcome=False) for _ in range(n_means)
-        ]
+        outputs, shift = (
+            study.observed if sample.roles.mediators else (),
+            sample.roles.shift,
+        )
+        self.means = [DoseRegression(study, confounders) for _ in outputs]
+        has_step = shift.is_seen(sample.dose - shift.amount)
+        is_enough = np.count_nonzero(has_step) >= ENOUGH_ROWS
+        for _ in outputs:
+            of_step = DoseRegression(
+                study, confounders, sample.weight * has_step if is_enough else None
+            )
+            of_step.learner.boost = (
+                False  # A step has no noise at which trees would stop.
+            )
+            self.means.append(of_step)
         self.odds = ShiftOdds(sample, confounders, study.counts)
 
     def caps(self) -> tuple[str, ...]:

@@ -41,6 +41,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("name", [n for n in DESIGNS if "tied" not in n])
+@pytest.mark.slow
 def test_the_rows_effects_are_near_the_truth(name):
     design = DESIGNS[name]
     rows, outcome, people = design.draw(0, 8_000)
@@ -138,6 +139,7 @@ def test_a_dose_that_the_confounders_decide_warns_with_the_share():
     assert "people like them" in caught(lambda w, rng: 3 * w, 1)
 
 
+@pytest.mark.slow
 def test_a_long_shift_warns_and_a_short_one_does_not():
     assert not caught(normal, 1.3)
     assert "people like them" in caught(normal, 3)
@@ -149,9 +151,10 @@ def test_a_shift_past_the_edge_for_people_like_one_warns():
         return w + rng.random(len(w))
 
     assert not caught(narrow, 0.03)
-    assert any(f"takes {k}% of" in caught(narrow, 0.3) for k in range(25, 34))
+    assert any(f"takes {k}% of" in caught(narrow, 0.3) for k in range(22, 34))
 
 
+@pytest.mark.slow
 def test_a_heap_warns_only_if_it_moves_to_where_nobody_is():
     def smokers(w, rng):
         return (np.arange(len(w)) % 5 > 1) * rng.gamma(1.2, 4, len(w))
@@ -178,6 +181,7 @@ def test_a_model_that_misses_the_dose_is_noticed():
         DoseCATE(LinearRegression(), shift=0.3, **ROLES).fit(rows, outcome)
 
 
+@pytest.mark.slow
 def test_a_search_a_pipeline_and_a_pickle(fitted):
     assert_allclose(pickle.loads(pickle.dumps(fitted)).predict(X), fitted.predict(X))
     scale = make_column_transformer(

@@ -83,6 +83,7 @@ def curved(name):
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
 @pytest.mark.parametrize("name", ["skewed", "many zeros", "whole numbers"])
+@pytest.mark.slow
 def test_a_wrong_outcome_model_or_a_wrong_ratio_is_corrected(name, monkeypatch):
     design, rows, outcome, truth = curved(name)
 
@@ -141,6 +142,7 @@ def test_the_dose_response_curve_is_free_of_confounding():
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+@pytest.mark.slow
 def test_the_curve_is_right_with_a_wrong_outcome_model():
     design, rows, outcome, _ = curved("skewed")
     people, at = design.draw(1, 8_000)[2], [1, 2, 3]
@@ -187,6 +189,7 @@ def test_a_shift_of_zero_gives_zeros():
     assert (table.p_value[:3] == 1).all()
 
 
+@pytest.mark.slow
 def test_classes_and_ratios():
     labels = np.digitize(y + 6 * X.w[::-1].to_numpy(), [8, 17]).astype(str)
     study = cross_fit(CATE, X, labels, n_repeats=1)
@@ -202,6 +205,7 @@ def test_classes_and_ratios():
     assert_allclose(ratios.estimate["effect"], expected)
 
 
+@pytest.mark.slow
 def test_weights_counts_and_clusters(study):
     weighted = average_effects(CATE, X, y, sample_weight=1 + 9 * X.sex, n_repeats=1)
     assert_near(weighted, np.average(TRUTH, 1, 1 + 9 * X.sex))
@@ -224,6 +228,7 @@ def test_weights_counts_and_clusters(study):
     assert plain.estimate[0] < weighted.estimate[0] - 0.2
 
 
+@pytest.mark.slow
 def test_missing_mediators_are_imputed_given_the_dose(study):
     rows = X.assign(m=X.m.mask((y > y.median()) & (X.index % 3 == 0)))
     imputed = cross_fit(CATE, rows, y, missing="impute", n_imputations=3)
@@ -283,6 +288,7 @@ def test_groups_have_no_dose_response():
         study.dose_response()
 
 
+@pytest.mark.slow
 def test_ten_cigarettes_fewer_agree_with_r():
     data = pytest.importorskip("causaldata").nhefs.load_pandas().data
     data = data.dropna(subset=["wt82_71", "sbp"])
