@@ -103,8 +103,8 @@ def table() -> str:
     ]
     return (
         f"{markdown(header, rows)}\n\nThe error is the root mean square on new rows, "
-        f"as a share of that of the true effects; the mean of {N_FITS} fits. The bias is "
-        "the largest of the three averages', in standard errors of the table with the "
+        f"as a share of that of the true effects; the mean of {N_FITS} fits. The bias "
+        "is the largest of the three averages', in the errors of the table with the "
         f"wrong model, over {N_WRONG} data sets of 5,000 rows. There the outcome also "
         "has a steep bend and an interaction. The wrong model is a straight line, and "
         "the wrong ratio is 1. The time is that of `fit` on a million rows, over that "

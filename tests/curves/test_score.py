@@ -19,7 +19,7 @@ from otcate.curves._basis import Basis
 from otcate.curves._column import read_axis
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
-from otcate.curves._projection import project
+from otcate.curves._projection import project_effects
 
 # A whole population: a confounder, the group, two mediators, and two outcomes for each.
 SHAPE = 2, 2, 5, 2, 2
@@ -96,7 +96,7 @@ def true_scores(basis, target):
 def test_each_rows_influence_is_the_numerical_derivative(knots, target, direct_at):
     scores = true_scores(basis := spline_on(*knots), target)
     scores.stands_for = np.zeros(MASS.size)  # A population needs no jackknife.
-    (found,) = project(scores, direct_at).coef
+    (found,) = project_effects(scores, direct_at).coef
     exact = true_coefficients(MASS, basis, target, direct_at)
     steps = 1e-7 * np.eye(MASS.size).reshape(-1, *SHAPE)
     nudged = [true_coefficients(MASS + s, basis, target, direct_at) for s in steps]
@@ -118,7 +118,7 @@ def test_the_slope_and_its_error_are_those_of_gaussian_theory():
     (contrast,), axis = CrossFitter(study).contrasts("all"), read_axis(study, 1)
     line = replace(spline_on(-5, 5), size=share * n_rows, n_stretches=20)
     scores = MediatorScores(contrast, line, axis, fit_models(axis, contrast))
-    coef = project(scores, "control").coef[0]["effect"]
+    coef = project_effects(scores, "control").coef[0]["effect"]
     (slope,) = coef.combined(np.array([[-0.1, 0.1]])).each()
     of_noise, of_map = np.array([1, 3**2 / 2]) / (n_rows * share * (1 - share))
     assert slope.error == pytest.approx((of_noise + of_map) ** 0.5, rel=0.05)
