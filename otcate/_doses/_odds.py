@@ -23,6 +23,7 @@ from otcate._utils._levels import factorize, is_two_valued
 from otcate._utils._weights import NEGLIGIBLE, rare_weight
 
 _LARGEST_GUESS = 6.0  # On the scale of log odds.
+_MOST_TIED = 500  # No spline could tell more doses apart.
 
 
 @dataclass
@@ -34,7 +35,7 @@ class Odds:
     learner : AdditiveLearner or None
         None if one of the two kinds has no rows.
     counted : ndarray of shape (2, n_rows)
-        Which of them it learns from.
+        How much it learns from each, from 0 to 1.
     """
 
     learner: AdditiveLearner | None
@@ -48,6 +49,7 @@ class Odds:
         counted: np.ndarray,
         weight: np.ndarray,
         counts: np.ndarray | None,
+        clusters: np.ndarray | None = None,
     ) -> "Odds":
         """Prepare it, given the columns at both doses."""
         if not (counted @ weight).all():
@@ -58,7 +60,10 @@ class Odds:
             factors=factors,
             counts=None if counts is None else np.tile(counts, 2),
         )
-        return cls(AdditiveLearner(predictors, n_classes=2, within_range=True), counted)
+        learner = AdditiveLearner(
+            predictors, n_classes=2, clusters=clusters, within_range=True
+        )
+        return cls(learner, counted)
 
     def fit(self, weight: np.ndarray) -> AdditiveFit | None:
         """Fit under weights for the rows, or for each of their two copies."""
@@ -130,11 +135,12 @@ class ShiftOdds:
             both.append([*given.columns, *own])
         self.sample, self._rarity = sample, now.rarity
         counted = np.array([shift.can_be_reached(sample.dose), sample.moves])
-        self._first = Odds.of(both, given.factors, counted, weight, counts)
+        rows = counted, weight, counts, _ties(sample)
+        self._first = Odds.of(both, given.factors, *rows)
         self._second = Odds(None, counted)
         if with_mediators and sample.roles.mediators:
             both = _describe_mediators(sample, given)
-            self._second = Odds.of(both, [], counted, weight, counts)
+            self._second = Odds.of(both, [], *rows)
 
     def __call__(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Fit the rows of positive weight, and return `p` and `q` at these rows."""
@@ -154,6 +160,19 @@ class ShiftOdds:
         is_beyond = np.array([is_beyond, is_beyond | (p[1] * q[1] > most)])
         reached = self._first.counted[0]
         return Ratios(np.array([p[0] * reached, p[1]]), q, is_beyond & sample.moves)
+
+
+def _ties(sample: DoseSample) -> np.ndarray | None:
+    """Return a code for each row's two doses, if doses are often equal.
+
+    Rows with one dose then count as a cluster. Or else the classifier would learn by
+    heart which doses are shifted ones, where those fall between the others.
+    """
+    steps = np.rint(
+        np.concatenate(sample.both_doses) / sample.roles.shift.rounding / 100
+    )
+    values, codes = factorize(steps)
+    return codes if len(values) < min(_MOST_TIED, len(sample)) else None
 
 
 def _describe_mediators(sample: DoseSample, given: Encoded) -> list[list[np.ndarray]]:

@@ -145,7 +145,7 @@ def read_dose_sample(
 ) -> DoseSample:
     """Settle the roles of the columns and the shift, and read the rows of a fit."""
     table = read_table(owner, rows.table, reset=True)
-    position, values = read_treatment(owner, rows)
+    position, values = read_treatment(owner, rows, "age")
     subject = "The dose" + f", column {table.label(position or 0)}," * (
         position is not None
     )

@@ -79,11 +79,27 @@ class Shift:
         return [*self.heaps, *arrivals[is_new & np.array(is_common, bool)]]
 
     def can_be_reached(self, dose: np.ndarray) -> np.ndarray:
-        """Flag those of a sample's doses at which other rows may arrive."""
-        found = self.is_seen(dose - self.amount)
+        """Return, for a sample's doses, how far each stands for rows that arrive.
+
+        That is 0 or 1, but at the two ends. A shift that is shorter than the gap to the
+        next dose leaves a row near the first end, and brings none near the last.
+        """
+        found, ahead = (
+            1.0 * self.is_seen(dose - self.amount),
+            np.sign(self.amount) * dose,
+        )
+        if np.ptp(ahead):
+            is_first, is_last = ahead == ahead.min(), ahead == ahead.max()
+            gaps = (
+                ahead[~is_first].min() - ahead.min(),
+                ahead.max() - ahead[~is_last].max(),
+            )
+            first, last = np.minimum(abs(self.amount) / np.array(gaps), 1)
+            found[is_first] = np.maximum(found[is_first], 1 - first)
+            found[is_last] *= last
         for heap, is_there in zip(self.heaps, self.flags(dose), strict=True):
             if not self.flags(dose, [heap - self.amount])[0].any():
-                found &= is_there == 0
+                found *= 1 - is_there
         return found
 
 

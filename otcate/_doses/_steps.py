@@ -29,6 +29,10 @@ class DoseBuilder(StepBuilder):
         self.names = (*self.names, "the dose")
         self._values[DOSE] = sample.roles.shift.columns(sample.dose)
 
+    def move_in_turn(self, shares: Block) -> bool:
+        """They do: to rescale them after a joint move could not be undone."""
+        return True
+
     def _fit_smooth(self, block: Block, rows: Parents, bounds: list[Bounds]) -> Step:
         return NoiseStep.fit(rows, list(map(self._ordinary, block)))
 

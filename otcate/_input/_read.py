@@ -102,10 +102,12 @@ def find_roles(
     return Roles(table.titles, position, (), positions, levels, propensity=chances)
 
 
-def read_treatment(owner: BaseEstimator, rows: Rows) -> tuple[int | None, np.ndarray]:
+def read_treatment(
+    owner: BaseEstimator, rows: Rows, example: str = "smoker"
+) -> tuple[int | None, np.ndarray]:
     """Return the treatment's position, if it is a column, and its values."""
     forms = (
-        f"Name a column of X, as in {type(owner).__name__}(treatment='smoker'), or "
+        f"Name a column of X, as in {type(owner).__name__}(treatment={example!r}), or "
         "else pass a vector, as in fit(X, y, treatment=t)."
     )
     treatment = rows.treatment
@@ -195,7 +197,7 @@ def read_sample(
             f"treatment=t, or treatment={value!r} if all rows are {some}. "
             "scikit-learn's tools pass it on only with metadata routing enabled, and "
             "a search's predict and cross_val_predict never do; naming a column, as "
-            f"in {type(estimator).__name__}(treatment='smoker'), works everywhere."
+            f"in {type(estimator).__name__}(treatment=...), works everywhere."
         )
     elif np.isscalar(treatment):
         values = np.repeat(tidy(np.array([treatment])), table.n_rows)

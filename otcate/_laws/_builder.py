@@ -32,7 +32,7 @@ from otcate._laws._noise import ROWS_FOR_SPREAD, LocationScale
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Parents, Step
 from otcate._laws._smooth import SmoothLaws, SmoothStep
-from otcate._laws._ties import Bounds, Ties, find_bounds, find_ties
+from otcate._laws._ties import HEAVY_AT_AN_END, Bounds, Ties, find_bounds, find_ties
 from otcate._utils._choices import Choices
 from otcate._utils._far import find_clusters
 from otcate._utils._levels import distinct, is_two_valued, is_whole
@@ -145,6 +145,10 @@ class StepBuilder:
         choose = partial(find_ties, self.x[j], *rows, at_an_end)
         kind = "ties of the fraction" if j in self.fractions else "ties"
         return self.choices.make(f"{kind} {self.names[j]}", choose)
+
+    def move_in_turn(self, shares: Block) -> bool:
+        """Whether shares move one by one, as tied ones must, and not all at once."""
+        return any(self.ties(j, HEAVY_AT_AN_END).matter for j in shares)
 
     def take_as_fraction(self, j: int, parents: list[int]) -> None:
         """Model a share as a fraction of what the shares among its parents leave."""

@@ -164,7 +164,12 @@ class _FoldFit:
             shift, every = sample.roles.shift, np.arange(len(sample))
             earlier = (sample.dose - shift.amount).clip(shift.low, shift.high)
             own = self.m.at(model, sample.dose, every)
-            step = own - self.m.at(model, earlier, every)
+            # No fit can settle on the rounding errors of a constant step.
+            step = (
+                (own - self.m.at(model, earlier, every))
+                .astype(np.float32)
+                .astype(float)
+            )
             pairs = zip(self.means, [*own, *step], strict=True)
             means = np.hstack([at_both(one, one.fit(x, weight)) for one, x in pairs])
             found["n"], found["mean step"] = np.split(means, 2, axis=1)

@@ -11,6 +11,7 @@ from otcate._input import (
     is_readable,
     plain_levels,
 )
+from otcate._study._dose import DoseStudy
 from otcate._study._study import Study
 from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
@@ -24,10 +25,10 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
     j = find_column(along, table, "along")
     subject, order = f"The `along` column {table.label(j)}", table.categories(j)
     if j not in roles.covariates:
-        raise ValueError(
-            f"{subject} is {roles.role_of(j)}. Name a mediator or an exogenous column; "
-            "or for the outcome at each value of a dose, ask for `dose_response`."
-        )
+        remedy = "Name a mediator or an exogenous column."
+        if isinstance(study, DoseStudy):
+            remedy = "Name an exogenous column, or ask for `dose_response`."
+        raise ValueError(f"{subject} is {roles.role_of(j)}. {remedy}")
     if j in roles.mediators:
         study.sample.require_groups(f"A curve along the mediator {table.label(j)}")
     check_complete(table.column(j), subject)

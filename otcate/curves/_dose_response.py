@@ -29,6 +29,7 @@ from otcate._utils._rows import FOR_A_TRIAL, draw
 from otcate._utils._weights import cap_of_weights, rare_weight
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._heading import describe_failures, describe_flatness
+from otcate.averages._subgroups import LEAST_UNITS
 from otcate.curves._axis import CurveAxis
 from otcate.curves._basis import Basis
 from otcate.curves._column import as_given
@@ -40,7 +41,7 @@ from otcate.curves._scores import ExogenousScores
 from otcate.exceptions import OverlapWarning
 
 _RANKS = np.sin(np.linspace(0, np.pi / 2, MANY_VALUES + 1)) ** 2
-_NEAR = 0.1  # About this share of the rows decides one point of the curve.
+_NEAR = 0.1  # About this share of the rows, or of their range, decides one point.
 
 
 @dataclass
@@ -64,6 +65,18 @@ class DoseAxis(CurveAxis):
     def _tail(self, size: float) -> float:
         """The outermost rows have the largest weights, so an end needs more of them."""
         return super()._tail(size / 5)
+
+    def has_rows_at(self, points: np.ndarray) -> np.ndarray:
+        """Flag the points within the range that are heaps, or have rows close by."""
+        reach = _NEAR / 2 * np.ptp(self.distinct)
+        counts = self.shares[0] * self.study.sample.n_people(self.study.members[0])
+        counts[np.isin(self.distinct, self.apart)] = 0
+        first = self.distinct.searchsorted(points - reach)
+        last = self.distinct.searchsorted(points + reach, "right")
+        reached = np.append(0, counts.cumsum())
+        is_within = (points >= self.distinct[0]) & (points <= self.distinct[-1])
+        is_near = is_within & (reached[last] - reached[first] >= LEAST_UNITS)
+        return is_near | np.isclose(points[:, None], self.apart, 1e-6, 0).any(axis=1)
 
     def inner(self, points: np.ndarray) -> np.ndarray:
         """Return points within the range as the models know them."""
@@ -161,7 +174,7 @@ def dose_response(
     points = choose_points(axis) if at is None else read_points(axis, at)
     response = fitter.keep("dose response", partial(Response.fit, study))
     unseen = np.interp(axis.inner(points), response.grid, response.unseen)
-    unseen[(points < axis.distinct[0]) | (points > axis.distinct[-1])] = 1
+    unseen[~axis.has_rows_at(points)] = 1
     limit = TOLERATED_SHARE + ENOUGH_ROWS / study.sample.size_under(study.sample.weight)
     is_trimmed = at is None and 1 < int(np.sum(unseen <= limit)) < len(points)
     if is_trimmed:

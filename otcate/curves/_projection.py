@@ -198,4 +198,5 @@ def _pulls(scores: CurveScores, inverse: np.ndarray) -> np.ndarray:
     for rows in wide_blocks(len(weight), len(inverse)):
         B = scores.basis.at(scores.x[rows])
         pulls[:, rows] = inverse @ B * B * share[rows]
-    return pulls.clip(0, 0.5, out=pulls)  # More would be that of a label not shown.
+    most = 0.5 / scores.contrast.study.sampling.n_imputations  # Half of one data set.
+    return pulls.clip(0, most, out=pulls)  # More would be that of a label not shown.

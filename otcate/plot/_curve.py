@@ -82,6 +82,9 @@ class CurvePicture:
         y_label = f"effect on the {outcome}"
         if "outcome" in lines:
             note = f"The mean if all rows had each value of {curve.along}."
+            is_alone = spread.stretch < 0
+            if is_alone.any() and not is_alone.all():
+                note += " A point apart is a dose that many share, with its own mean."
             y_label = "mean outcome" if outcome == "outcome" else outcome
         return cls(
             x,

@@ -169,7 +169,9 @@ class ConditionalTransport(StepwiseTransport):
         columns = [builder.x[j] for j in leaders]
         are_copies = builder.choices.make("copies", partial(_are_copies, columns))
         smooth, in_turn = [], {}
-        sets = (s.positions for s in builder.shares if _are_tied(builder, s.positions))
+        sets = (
+            s.positions for s in builder.shares if builder.move_in_turn(s.positions)
+        )
         tied_shares = {j for own in sets for j in own}
         for j in leaders:
             is_label = builder.is_categorical(j)
@@ -249,16 +251,12 @@ def _find_followers(
     # Finely valued shares all move, and are then rescaled. Of two, or of tied ones,
     # which move in turn, the largest takes the rest.
     for own in (shares.positions for shares in builder.shares):
-        if len(own) == 2 or _are_tied(builder, own):
+        if len(own) == 2 or builder.move_in_turn(own):
             means = {builder.names[j]: builder.x[j].mean() for j in own}
             choose = partial(max, means, key=means.__getitem__)
             j = builder.names.index(builder.choices.make(f"rest of {[*means]}", choose))
             followers[j] = [k for k in own if k != j], 1
     return followers
-
-
-def _are_tied(builder: StepBuilder, block: Block) -> bool:
-    return any(builder.ties(j, HEAVY_AT_AN_END).matter for j in block)
 
 
 def is_finely_valued(sample: Sample) -> bool:

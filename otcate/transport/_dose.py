@@ -30,6 +30,7 @@ from otcate.transport._score import embed
 from otcate.transport._stepwise import Values
 
 _NEW_DOSE = DOSE - 1  # Its key among a row's values.
+_FAR = 0.25  # Of the range. New rows often lie a little outside it.
 
 
 class DoseTransport(ConditionalTransport):
@@ -138,6 +139,18 @@ class DoseTransport(ConditionalTransport):
 
     def _review(self, sample: Sample) -> Iterator[Check]:
         return review_doses(self, Review(cast(DoseSample, sample).some()), sample)
+
+    def _warn_of_new_values(self, sample: Sample) -> None:
+        super()._warn_of_new_values(sample)
+        (low, high), dose = self.dose_range_, cast(DoseSample, sample).dose
+        distance = np.abs(dose - dose.clip(low, high))
+        if n_far := int(np.sum(distance > _FAR * (high - low))):
+            warn(
+                f"In {count_rows(n_far)}, the dose lies far outside those of the fit, "
+                f"{low:g} to {high:g}. Such a row stays as it is and has no effect, or "
+                "else is extrapolated. Check the unit of the dose.",
+                OverlapWarning,
+            )
 
     def _values(self, sample: Sample) -> Values:
         rows, values = cast(DoseSample, sample), super()._values(sample)

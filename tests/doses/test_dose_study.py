@@ -182,6 +182,44 @@ def test_doses_that_some_people_never_get_are_left_out_or_warned_of():
         study.dose_response(at=9)
 
 
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_hole_among_the_doses_warns(spread):
+    rng = np.random.default_rng(0)
+    dose = 10 * (np.arange(900) % 3) + spread * rng.uniform(-1, 1, 900)
+    cate = DoseCATE(shift=10, treatment=0, mediators=[])
+    study = cross_fit(cate, dose[:, None], rng.normal(dose), n_repeats=1)
+    assert_near(study.dose_response(at=[0, 10, 20]), [0, 10, 20])
+    with pytest.warns(OverlapWarning, match="is 5, up to 100%"):
+        study.dose_response(at=[0, 5])
+
+
+@pytest.mark.parametrize("digits", [0, 9])
+def test_a_tiny_shift_is_as_precise_as_a_short_one(digits):
+    rows = X.assign(dose=(5 * X.dose).round(digits)).drop(columns="m")
+    outcome = rows.dose / 10 + np.random.default_rng(0).normal(X.w)
+    errors = []
+    for shift in 1e-4, 1:
+        cate = DoseCATE(shift=shift, treatment="dose", mediators=[])
+        table = average_effects(cate, rows, outcome, n_repeats=1)
+        assert_near(table, shift / 10 * np.mean(rows.dose + shift <= 50), [0])
+        errors.append(table.standard_error[0] / shift)
+    assert errors[0] < 4 * errors[1]
+
+
+@pytest.mark.slow
+def test_a_far_row_does_not_blow_up_the_error_of_an_imputed_curve():
+    rng = np.random.default_rng(18)
+    w = rng.normal(size=600)
+    dose = np.r_[-3.6, -3.3, rng.normal(w / 2)[2:]]
+    rows = pd.DataFrame({"dose": dose, "m": rng.normal(size=600), "w": w})
+    outcome = rng.normal(dose + w)
+    whole = cross_fit(CATE, rows, outcome, n_repeats=1)
+    rows.loc[:9, "m"] = np.nan
+    imputed = cross_fit(CATE, rows, outcome, missing="impute", n_imputations=8)
+    errors = (one.dose_response(at=[-1, 1]).standard_error for one in (imputed, whole))
+    assert_allclose(*errors, rtol=0.3)
+
+
 def test_a_shift_of_zero_gives_zeros():
     cate = DoseCATE(shift=0, treatment="dose", mediators=["m"])
     table = average_effects(cate, X[:300], y[:300], n_repeats=1)

@@ -87,6 +87,26 @@ def test_the_opposite_shift_brings_a_row_back(names, shift):
         assert_allclose(back[has_moved], rows[has_moved], rtol=1e-7, atol=1e-7)
 
 
+def test_shares_keep_their_total_and_come_back():
+    parts = np.exp(
+        X[["normal", "w", "dose"]].to_numpy() * [0.2, 0.1, 0]
+        + X[["flat", "share", "floor"]] / 3
+    )
+    shares = parts.div(parts.sum(axis=1), axis=0)
+    transport, rows = fit(list(shares), rows=X.assign(**shares))
+    moved = transport.transform(rows)
+    has_moved = moved.dose != rows.dose
+    assert_allclose(moved[list(shares)].sum(axis=1), 1)
+    assert_allclose(transport.inverse_transform(moved)[has_moved], rows[has_moved])
+
+
+def test_a_new_row_far_outside_the_doses_warns(mixed):
+    transport, rows = mixed
+    transport.transform(rows[:1].assign(dose=7.2))
+    with pytest.warns(OverlapWarning, match="In 1 row, the dose lies far outside"):
+        transport.transform(rows[:1].assign(dose=7.6))
+
+
 def test_no_move_passes_a_bound():
     transport, rows = fit(["share", "floor"])
     for dose in transport.dose_range_:
