@@ -14,7 +14,7 @@ from otcate import DoseCATE, MutatisMutandisCATE, cross_fit
 from otcate._doses._odds import Odds
 
 SIZES = 1_000, 10_000, 100_000
-N_FITS, N_WRONG = 4, 40
+N_FITS, N_WRONG = 4, 30
 
 
 def expected_effects(design, X, people, within) -> np.ndarray:

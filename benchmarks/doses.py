@@ -11,7 +11,7 @@ from benchmarks._runs import run_all
 from benchmarks.distributions import percents
 from otcate import DoseCATE, cross_fit
 
-N_DATA_SETS = {1_000: 400, 10_000: 200}
+N_DATA_SETS = {1_000: 300, 10_000: 150}
 
 
 @lru_cache(1)
