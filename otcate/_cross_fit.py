@@ -1,6 +1,6 @@
 """One fit that answers many questions. Each question lives in a folder of its own."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from otcate._utils._report import NamedColumns, Report
 from otcate._utils._types import Label, Seed
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._average_effects import tabulate
+from otcate.averages._paths import Paths
 from otcate.averages._result import AverageEffects
 from otcate.averages._row_scores import row_scores
 from otcate.curves._dose_response import dose_response
@@ -71,6 +72,8 @@ class CrossFit(Report):
         by: Label | ArrayLike = None,
         scale: str = "difference",
         direct_at: str = "control",
+        paths: Paths = None,
+        mediator_at: Mapping[Label, Label] | None = None,
         confidence_level: float = 0.95,
     ) -> AverageEffects:
         """Return the average effect and its direct and indirect parts, with intervals.
@@ -89,6 +92,15 @@ class CrossFit(Report):
             indirect``. `proportion_mediated` is always one of differences.
         direct_at : {"control", "treated"}, default="control"
             The group whose mediators are held in the direct part.
+        paths : list, optional
+            All mediators in causal order, such as ``["a", ["b", "c"]]``; an inner list
+            is one block. Each block gets a line `path`: all that passes through it, and
+            through no earlier one. The paths add up to `indirect`; ratios multiply.
+        mediator_at : dict, optional
+            One mediator and a value that all groups have, such as ``{"m": 0}``. It adds
+            `controlled_direct`, the effect if all had that value, and
+            `proportion_eliminated`. With several mediators it needs `paths`. With one,
+            differences also get VanderWeele's four-way split.
         confidence_level : float, default=0.95
 
         Returns
@@ -96,7 +108,7 @@ class CrossFit(Report):
         AverageEffects
         """
         question = Question(target, scale, direct_at, confidence_level)
-        return tabulate(Analysis(self._fitter, question, by))
+        return tabulate(Analysis(self._fitter, question, by, paths, mediator_at))
 
     def sensitivity(
         self,

@@ -65,7 +65,9 @@ from otcate._input._rows import (
 from otcate._input._sample import (
     Group,
     Sample,
+    name_blocks,
     pooled_deviation,
+    read_blocks,
     spot_rows,
     spot_sample,
 )

@@ -4,7 +4,7 @@ A missing label is a level of its own. A missing number becomes the mean of the 
 and a second column marks it. A model that takes no missing values refuses both.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import NamedTuple, Self
@@ -132,10 +132,14 @@ def encode_confounders(sample: Sample) -> Encoded:
     return Encoded(columns, factors)
 
 
-def with_mediators(confounders: Encoded, sample: Sample) -> Encoded:
-    """Return these columns, and then the mediators."""
+def with_mediators(
+    confounders: Encoded, sample: Sample, kept: Collection[int] | None = None
+) -> Encoded:
+    """Return these columns, and then the mediators: all, or those that are `kept`."""
     columns, factors = list(confounders.columns), list(confounders.factors)
     for j, x in zip(sample.roles.mediators, sample.mediators.T, strict=True):
+        if kept is not None and j not in kept:
+            continue
         if len(sample.roles.levels.get(j, ())) > 2:
             factors.append(len(columns))
         columns.append(x)

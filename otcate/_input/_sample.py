@@ -1,15 +1,15 @@
 """Checked rows with their groups, mediators and weights: what estimators work on."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from otcate._input._identity import checksum
-from otcate._input._roles import Roles
+from otcate._input._roles import Roles, find_column, is_name
 from otcate._input._rows import Rows
 from otcate._input._table import Labels, Table
 from otcate._utils._levels import factorize
@@ -20,6 +20,7 @@ from otcate._utils._rows import (
     blocks,
     take_rows,
 )
+from otcate._utils._types import Label
 from otcate._utils._weights import Distribution, effective_size
 
 
@@ -210,6 +211,54 @@ class Sample(Rows):
             levels = self.roles.levels.get(position)
             columns[position] = Labels(levels, values.astype(int)) if levels else values
         return columns
+
+
+def read_blocks(
+    given: Iterable[Any], sample: Sample, parameter: str
+) -> list[tuple[int, ...]]:
+    """Return the positions of the mediators in each block; none may be in two."""
+    table, roles = sample.table, sample.roles
+    blocks, seen = [], set[int]()
+    for keys in given:
+        is_one = isinstance(keys, str) or is_name(keys, table)
+        keys = list(keys) if isinstance(keys, Iterable) and not is_one else [keys]
+        if not keys:
+            raise ValueError(f"Each block in `{parameter}` needs at least one column.")
+        blocks.append(tuple(find_column(key, table, parameter) for key in keys))
+        for j in blocks[-1]:
+            if j not in roles.mediators:
+                raise ValueError(
+                    f"`{parameter}` names {table.label(j)}, which is no mediator. If "
+                    "the treatment changes it, add it to `mediators` and fit again. If "
+                    "not, leave it out."
+                )
+            if j in seen:
+                raise ValueError(
+                    f"`{parameter}` lists {table.label(j)} twice. Keep each mediator "
+                    "in one block."
+                )
+            seen.add(j)
+    return blocks
+
+
+def name_blocks(given: Any, sample: Sample) -> dict[Label, tuple[int, ...]]:
+    """Read the argument `blocks`, and add a block for each of the other mediators."""
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(
+            "`blocks` must map a name to some mediators, as in {'region': "
+            f"['region_east', 'region_west']}}; got a {type(given).__name__}."
+        )
+    given, roles = given or {}, sample.roles
+    named = dict(zip(given, read_blocks(given.values(), sample, "blocks"), strict=True))
+    taken = {j for own in named.values() for j in own}
+    for j in (j for j in roles.mediators if j not in taken):
+        if roles.names[j] in named:
+            raise ValueError(
+                f"A block is named {roles.names[j]!r}, like a mediator that is in no "
+                "block. Add that mediator to it, or give the block another name."
+            )
+        named[roles.names[j]] = (j,)
+    return named
 
 
 def pooled_deviation(sample: Sample) -> np.ndarray:

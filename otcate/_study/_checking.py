@@ -118,15 +118,15 @@ def check_overlap(
     """
     where = _where(contrast.study, contrast.level)
 
-    def unmatched(target: str) -> float:
-        return min(sum(_unmatched(contrast, r, target, weight) for r in regimes[:2]), 1)
+    def of_both(target: str) -> float:
+        return min(sum(unmatched(contrast, r, target, weight) for r in regimes[:2]), 1)
 
-    share = unmatched(contrast.target)
+    share = of_both(contrast.target)
     remedy = 'target="overlap" averages over the rows that could be in either group.'
     if contrast.target == OVERLAP:
         remedy = "Hardly any row could be in either group. Adjust for fewer columns."
     if share > TOLERATED_SHARE:
-        sound = [target for target in TARGETS if unmatched(target) <= TOLERATED_SHARE]
+        sound = [target for target in TARGETS if of_both(target) <= TOLERATED_SHARE]
         if sound:
             remedy += f' The groups do overlap for target="{sound[-1]}": consider that.'
     yield Check(
@@ -143,7 +143,7 @@ def check_overlap(
         yield Check(
             "overlap",
             "mediators" + where,
-            share := _unmatched(contrast, regimes[2], contrast.target, weight),
+            share := unmatched(contrast, regimes[2], contrast.target, weight),
             TOLERATED_SHARE,
             f"The groups overlap poorly in the mediators{where}: {share:.0%} of the "
             "rows have values that the other group hardly has.",
@@ -153,7 +153,7 @@ def check_overlap(
         )
 
 
-def _unmatched(
+def unmatched(
     contrast: Contrast, regime: Regime, target: str, weight: np.ndarray
 ) -> float:
     """Return the share of the target for which the outcome's group has no rows."""

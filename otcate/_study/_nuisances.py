@@ -21,6 +21,9 @@ from otcate.effects._operations import given_outcome_models, seeds_of
 from otcate.models._learners import Learner, OutcomeLearner, TreatmentLearner
 from otcate.models._nesting import fresh_copy, seed
 
+Kept = tuple[int, ...] | None
+"""The positions of some mediators; None for all."""
+
 
 @dataclass
 class Predicted:
@@ -87,23 +90,24 @@ class Nuisances(Predicted):
         return 1 / (1 / self.chances).sum(axis=0)
 
 
-def fit_nuisances(study: Study) -> list[Nuisances]:
+def fit_nuisances(study: Study, kept: Kept = None) -> list[Nuisances]:
     """Cross-fit those of each level but the control.
 
+    If only some mediators are `kept`, all models are defaults, and `p` is not fitted.
     Imputed data sets are fitted one by one, and all repeat the tuning of the first.
     """
-    fit = _FoldFit(study.part(0))
+    fit = _FoldFit(study.part(0), kept)
     first = _cross_fit(fit)
     if (m := study.sampling.n_imputations) == 1:
         return first
     tuned = [learner.choices for learner in fit.defaults()]
-    tasks = [(replace(study.part(k), n_jobs=1), tuned) for k in range(1, m)]
+    tasks = [(replace(study.part(k), n_jobs=1), kept, tuned) for k in range(1, m)]
     others = run_all(_refit, tasks, study.n_jobs, "Fitting the data sets")
     return join_nuisances([first, *others])
 
 
-def _refit(study: Study, tuned: list[Choices]) -> list[Nuisances]:
-    fit = _FoldFit(study)
+def _refit(study: Study, kept: Kept, tuned: list[Choices]) -> list[Nuisances]:
+    fit = _FoldFit(study, kept)
     for learner, choices in zip(fit.defaults(), tuned, strict=True):
         learner.choices = choices.repeated()
     return _cross_fit(fit)
@@ -185,19 +189,17 @@ def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
 class _FoldFit:
     """The learners of the nuisances. A call fits them, and predicts at some rows."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, kept: Kept) -> None:
         self.study, sample = study, study.sample
         confounders = study.confounders()
-        every = with_mediators(confounders, sample)
-        n_groups = len(study.members)
-        self.p: Learner | None = None
-        if study.has_own_propensity and sample.roles.exogenous:
-            self.p = _given_propensity(study, sample.roles.exogenous, n_groups)
-        elif study.adjusted and study.known_chances is None:
-            self.p = default_learner(study, confounders, n_classes=n_groups)
-        self.m = {k: _outcome_learner(study, every, k) for k in study.levels}
+        every = with_mediators(confounders, sample, kept)
+        self.p = None if kept else _treatment_learner(study, confounders)
+        make_m = default_outcome_learner if kept else _outcome_learner
+        self.m: dict[int, tuple[Learner, np.ndarray]] = {
+            k: make_m(study, every, k) for k in study.levels
+        }
         self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
-        of_user = _propensity_of_mediators(study)
+        of_user = None if kept else _propensity_of_mediators(study)
         for k in study.levels if sample.roles.mediators else ():
             self.r[k] = of_user or default_learner(study, every, k, n_classes=2)
             if study.given:
@@ -307,6 +309,16 @@ def default_learner(
     )
 
 
+def _treatment_learner(study: Study, confounders: Encoded) -> Learner | None:
+    """Return the learner of `p`, unless that is known or the same in all rows."""
+    exogenous, n_groups = study.sample.roles.exogenous, len(study.members)
+    if study.has_own_propensity and exogenous:
+        return _given_propensity(study, exogenous, n_groups)
+    if study.adjusted and study.known_chances is None:
+        return default_learner(study, confounders, n_classes=n_groups)
+    return None
+
+
 def _outcome_learner(
     study: Study, every: Encoded, level: int
 ) -> tuple[Learner, np.ndarray]:
@@ -319,12 +331,14 @@ def _outcome_learner(
 
 
 def default_outcome_learner(
-    study: Study, given: Encoded, level: int
+    study: Study, given: Encoded, level: int, weight: np.ndarray | None = None
 ) -> tuple[AdditiveLearner, np.ndarray]:
     """Return the same for the default model, given these columns."""
     observed = study.observed
     n_classes = max(len(observed), 2) if study.outcome.is_chance else None
-    learner = default_learner(study, given, level, by_group=True, n_classes=n_classes)
+    learner = default_learner(
+        study, given, level, by_group=True, n_classes=n_classes, weight=weight
+    )
     return learner, observed.argmax(axis=0) if len(observed) > 1 else observed[0]
 
 

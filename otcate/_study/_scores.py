@@ -131,7 +131,8 @@ class Contrast:
     def weights(self, regime: Regime) -> Weights:
         """Return what turns the outcome's group into the target under a regime."""
         if regime not in self._known:
-            is_member = self.study.sample.level == regime.outcome * self.level
+            is_member = np.zeros(len(self.study.sample), bool)
+            is_member[self.groups[regime.outcome]] = True
             odds, sampling = self.odds(regime, self.target), self.study.sampling
             caps = [
                 self._cap(odds[part], is_member[part], part) for part in sampling.parts

@@ -16,8 +16,15 @@ from otcate._study._scores import Contrast, Score, regimes_of
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import check_level, check_option
 from otcate._utils._types import Label
+from otcate.averages._held import HeldContrast
+from otcate.averages._paths import Case, Split
 from otcate.averages._subgroups import check_subgroups, find_subgroups
 from otcate.effects._contrasts import OVERLAP, SCALES, TARGETS, check_has_odds
+
+_FOUR_PARTS_EXTRAPOLATE = (
+    "So the four-way split extrapolates, and its intervals are too narrow. Merge rare "
+    "values of the mediator."
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,14 @@ class Block(NamedTuple):
 class Analysis:
     """All that follows from the held-out predictions, for one question."""
 
-    def __init__(self, fitter: CrossFitter, question: Question, by: object) -> None:
+    def __init__(
+        self,
+        fitter: CrossFitter,
+        question: Question,
+        by: object,
+        paths: object = None,
+        mediator_at: object = None,
+    ) -> None:
         self.fitter, self.study, self.question = fitter, fitter.study, question
         self._by, self.subgroups = by, find_subgroups(self.study, by)
         if question.target != "all":
@@ -60,6 +74,10 @@ class Analysis:
                 )
             check_has_odds(self.study.seen, "scale='odds_ratio'", "scale='ratio'")
         self.regimes = regimes_of(self.study, question.direct_at)
+        self.split = Split.of(self.study, question.direct_at, paths, mediator_at)
+        if self.split.held and self.subgroups.name:
+            where = [f" of the subgroup {label!r}" for label in self.subgroups.labels]
+            self.split.held.check_counts(self.study, self.subgroups.codes, where)
         classes, outputs = self.study.outcome.classes, range(len(self.study.observed))
         order = [classes.index(c) for c in self.study.sample.y_order if c in classes]
         places = product(
@@ -79,9 +97,14 @@ class Analysis:
         return self.fitter.contrasts(self.question.target)
 
     @cached_property
+    def cases(self) -> list[list[Case]]:
+        """For each of those, the means to find; first those of the `regimes`."""
+        return [self.split.cases(self.fitter, own) for own in self.contrasts]
+
+    @cached_property
     def scores(self) -> list[list[Score]]:
-        """For each of those, the score of each regime."""
-        return [[regime.score(c) for regime in self.regimes] for c in self.contrasts]
+        """The score of each."""
+        return [[regime.score(c) for c, regime in own] for own in self.cases]
 
     def labels(self) -> dict[str, np.ndarray | None]:
         """Return each block's subgroup, level and class; None where all share one."""
@@ -105,18 +128,20 @@ class Analysis:
 
     @cached_property
     def events(self) -> dict[Block, list[Events]]:
-        """Each block's events: among the controls, and among the treated."""
-        return {
-            block: self.study.events(block.output, self._groups(block))
-            for block in self.blocks
-        }
+        """Each block's events, among the rows behind each of its means."""
+        found = {}
+        for block in self.blocks:
+            groups = [self._rows(block, k) for k in range(len(self.cases[block.level]))]
+            found[block] = self.study.events(block.output, groups)
+        return found
 
-    def _groups(self, block: Block) -> list[np.ndarray]:
-        """Return the rows of a block's controls, and of its treated."""
-        groups = [self.study.members[0], self.study.members[block.level + 1]]
+    def _rows(self, block: Block, k: int) -> np.ndarray:
+        """Return those of one mean: for 0 the controls, and for 1 the treated."""
+        contrast, regime = self.cases[block.level][k]
+        rows = contrast.groups[regime.outcome]
         if not self.subgroups.name:
-            return groups
-        return [rows[self.subgroups.codes[rows] == block.subgroup] for rows in groups]
+            return rows
+        return rows[self.subgroups.codes[rows] == block.subgroup]
 
     def size(self, block: Block, regime: int) -> float:
         """Return the effective number of rows behind one of a block's means."""
@@ -125,13 +150,13 @@ class Analysis:
 
     @cached_property
     def seen_means(self) -> dict[Block, list[Estimate]]:
-        """Each block's mean outcomes: control, treated, and crossed if it exists."""
+        """Each block's mean outcomes: control, treated, and those of any split."""
         means = {block: list[Estimate]() for block in self.blocks}
         for block, own in means.items():
             weight, scores = self.weight(block.subgroup), self.scores[block.level]
-            for regime, score in zip(self.regimes, scores, strict=True):
+            for events, score in zip(self.events[block], scores, strict=True):
                 mean = score.estimate(weight, block.output)
-                if not (events := self.events[block][regime.outcome]).n_events:
+                if not events.n_events:
                     mean = replace(mean, value=events.usual)
                 elif self.study.is_binary:
                     mean = replace(mean, value=float(np.clip(mean.value, 0, 1)))
@@ -150,7 +175,7 @@ class Analysis:
         for block, own in means.items():
             weight = self.weight(block.subgroup)
             for k, mean in enumerate(self.seen_means[block]):
-                events = self.events[block][self.regimes[k].outcome]
+                events = self.events[block][k]
                 size = self.study.size_of_event(block.output, events.usual)
                 deviation = size * np.sqrt(events.unseen / events.n_rows)
                 leverage = self.scores[block.level][k].leverage(weight)
@@ -173,17 +198,20 @@ class Analysis:
         if not finite:
             block = self.blocks[0]
             k = [mean.value in bounds for mean in self.means[block]].index(True)
-            group, value = self.regimes[k].outcome, self.means[block][k].value
-            kind = "estimated as" if self.events[block][group].n_events else "always"
+            value = self.means[block][k].value
+            kind = "estimated as" if self.events[block][k].n_events else "always"
             raise ValueError(
-                f"The outcome is {kind} {value:g} in the {self._name(block, group)}, "
+                f"The outcome is {kind} {value:g} in the {self._name(block, k)}, "
                 "so a ratio has no finite interval. Use scale='difference'."
             )
         return finite
 
-    def _name(self, block: Block, group: int) -> str:
-        """Name a block's controls, or its treated, in a message."""
-        name = self.study.sample.roles.group_name(group * (block.level + 1))
+    def _name(self, block: Block, k: int) -> str:
+        """Name the rows behind one of a block's means, in a message."""
+        contrast, regime = self.cases[block.level][k]
+        name = self.study.sample.roles.group_name(regime.outcome * contrast.level)
+        if isinstance(contrast, HeldContrast):
+            name += f" with {contrast.held.words(self.study)}"
         if self.subgroups.name:
             name += f" of the subgroup {self.subgroups.labels[block.subgroup]!r}"
         return name
@@ -200,18 +228,31 @@ class Analysis:
                 checks += overlap(contrast, self.regimes[:2], *own)
             checks += self.fitter.check_categories(contrast)
             checks += check_subgroups(contrast, self.subgroups)
+        checks += self._check_split()
         checks += self._check_follow_up()
         outcome = self.study.outcome
-        for block, both in self.events.items():
+        for block, each in self.events.items():
             which = (
                 "" if outcome.is_single else f" for {outcome.classes[block.output]!r}"
             )
             checks += [
-                events.check(self._name(block, group), which, outcome)
-                for group, events in enumerate(both)
+                events.check(self._name(block, k), which, outcome)
+                for k, events in enumerate(each)
                 if events.unseen
             ]
         return checks
+
+    def _check_split(self) -> Iterator[Check]:
+        """Check what a held mediator needs. A path needs no more than `indirect`."""
+        for cases in self.cases:
+            if self.split.has_four_parts and self.question.scale == "difference":
+                (contrast, other), weight = cases[3], self.study.sample.weight
+                regimes = [*self.regimes[:2], other]
+                _, *found = self.fitter.check_overlap(contrast, regimes, weight, "")
+                name, advice = "four-way split", _FOUR_PARTS_EXTRAPOLATE
+                yield from (c._replace(column=name, advice=advice) for c in found)
+            if isinstance(last := cases[-1].contrast, HeldContrast):
+                yield last.check()
 
     def _check_follow_up(self) -> Iterator[Check]:
         """Check each subgroup; the study has checked the whole groups."""
@@ -219,7 +260,7 @@ class Analysis:
             return
         for block, group in product(self.blocks, (0, 1)):
             if group or not block.level:  # The levels share their controls.
-                rows = self._groups(block)[group]
+                rows = self._rows(block, group)
                 share = censoring.unfollowed(rows, self.study.sample.weight)
                 name = self._name(block, group)
                 yield check_followed(share, name, f"In the {name}", censoring.outcome)

@@ -23,6 +23,7 @@ from otcate._utils._types import Label, Seed
 from otcate.averages._analysis import Analysis, Block, Question
 from otcate.averages._heading import describe, describe_method
 from otcate.averages._lines import Parts, lines_of, parts_of
+from otcate.averages._paths import Line, Paths
 from otcate.averages._result import AverageEffects
 
 
@@ -43,6 +44,8 @@ def average_effects(
     by: Label | ArrayLike = None,
     scale: str = "difference",
     direct_at: str = "control",
+    paths: Paths = None,
+    mediator_at: Mapping[Label, Label] | None = None,
     cv: Any = 5,
     n_repeats: int | str = "auto",
     confidence_level: float = 0.95,
@@ -59,7 +62,8 @@ def average_effects(
     ----------
     estimator, X, y, treatment, sample_weight, clusters : as for `cross_fit`
     strata, weight_type, missing, n_imputations : as for `cross_fit`
-    target, by, scale, direct_at, confidence_level : as for `CrossFit.average_effects`
+    target, by, scale, direct_at, paths, mediator_at : as for `CrossFit.average_effects`
+    confidence_level : float, default=0.95
     cv, n_repeats, n_jobs, random_state, verbose : as for `cross_fit`
 
     Returns
@@ -87,23 +91,24 @@ def average_effects(
     study = read_imputed(
         estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
     )
-    return tabulate(Analysis(fitter_of(study), question, by))
+    return tabulate(Analysis(fitter_of(study), question, by, paths, mediator_at))
 
 
 def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
     question, lines, parts = analysis.question, {}, {}
-    for block, means in analysis.means.items():
+    for block in analysis.blocks:
         if block in analysis.finite_blocks:
-            parts[block] = parts_of(means, question)
+            parts[block] = parts_of(analysis, block, question.scale)
         lines[block] = lines_of(analysis, block, parts.get(block))
-    names = [name for own in lines.values() for name in own]
+    names, mediators = zip(*(x for own in lines.values() for x in own), strict=True)
     found = as_fields(as_columns(x for own in lines.values() for x in own.values()))
     for name, labels in analysis.labels().items():
         found[name] = None if labels is None else labels.repeat(len(lines[block]))
 
     description = describe(analysis)
     heading = [*description, *describe_method(analysis)]
+    heading += analysis.split.describe(question.scale)
     for name, claim, p in _tests(analysis, parts):
         found[name] = np.array(p) if len(p) > 1 else p[0]
         heading.append(f"Test that {claim}: p = {listing(f'{one:.2g}' for one in p)}.")
@@ -119,17 +124,18 @@ def tabulate(analysis: Analysis) -> AverageEffects:
             "the joint tests leave it out."
         )
     if np.isnan(found["low"]).any():
-        heading.append(
-            "proportion_mediated has no interval where the effect is not significant."
-        )
+        which = "A proportion" if analysis.split.held else "proportion_mediated"
+        heading.append(f"{which} has no interval where the effect is not significant.")
     return AverageEffects(
         statistic=np.array(names),
+        mediator=np.array(mediators) if any(mediators) else None,
         **found,
         **vars(question),
         by=analysis.subgroups.name,
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
         _description=description,
+        _of_split=list(analysis.split.describe(question.scale)),
         _outcome_words=analysis.study.outcome.name
         if analysis.study.censoring
         else "outcome",
@@ -151,7 +157,7 @@ def _tests(
 
     def effects(varying: str, name: str = "effect") -> list[list[Estimate]]:
         sets = _sets(analysis.blocks, varying)
-        return [[parts[b][name] for b in own if b in parts] for own in sets]
+        return [[parts[b][Line(name)] for b in own if b in parts] for own in sets]
 
     if analysis.subgroups.name:
         p = list(map(equality_p_value, effects("subgroup")))
@@ -172,7 +178,7 @@ def _tests(
 
 def _bands(
     parts: Mapping[Block, Parts], question: Question
-) -> dict[tuple[Block, str], tuple[float, float]]:
+) -> dict[tuple[Block, Line], tuple[float, float]]:
     """Return the ends of each part's interval that holds at all levels at once."""
     ends = {}
     for blocks in _sets(parts, "level"):

@@ -62,7 +62,7 @@ def describe_method(
         c.value for c in overlap if c.column.startswith("mediators") and not c.passed
     ]:
         more = f", and {max(lacking):.1%} lack them in the mediators"
-    capped = [c.weights(r).capped for c in analysis.contrasts for r in analysis.regimes]
+    capped = [c.weights(r).capped for own in analysis.cases for c, r in own]
     n_capped = analysis.study.sample.n_people(np.unique(np.concatenate(capped)))
     yield (
         f"Overlap: {unmatched:.1%} of the rows lack counterparts{more}; weights "

@@ -1,7 +1,6 @@
 """The lines of one block of a table: the effect, its parts, and the mean outcomes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,50 +8,52 @@ from scipy.special import betaincinv, expit
 
 from otcate._checks._events import Events
 from otcate._study._estimate import Estimate, Summary
-from otcate.averages._analysis import Analysis, Block, Question
-from otcate.effects._contrasts import SCALES, split_effect
+from otcate.averages._analysis import Analysis, Block
+from otcate.averages._paths import Line
+from otcate.effects._contrasts import SCALES
 
-Parts = dict[str, Estimate]
-"""The effect and its parts, by name."""
-
-
-def parts_of(means: Sequence[Estimate], question: Question) -> Parts:
-    """Return the effect, and its parts if there is a crossed mean, on the link."""
-    return _split([mean.linked(question.scale) for mean in means], question)
+Parts = dict[Line, Estimate]
+"""The effect and its parts."""
 
 
-def _split(means: Sequence, question: Question) -> dict:
-    control, treated, *crossed = means
-    if not crossed:
-        return {"effect": treated - control}
-    return split_effect(control, treated, crossed[0], question.direct_at)
+def parts_of(analysis: Analysis, block: Block, scale: str) -> Parts:
+    """Return those of a block, on the link of a scale."""
+    means = [mean.linked(scale) for mean in analysis.means[block]]
+    return analysis.split.parts(means, scale)
 
 
 def lines_of(
     analysis: Analysis, block: Block, parts: Parts | None
-) -> dict[str, Summary]:
+) -> dict[Line, Summary]:
     """Return the statistics of a block. It has no `parts` if it has no finite ratio."""
-    question, means = analysis.question, analysis.means[block]
-    level, scale = question.confidence_level, question.scale
+    level, scale = analysis.question.confidence_level, analysis.question.scale
     gaps = parts
     if gaps is None or scale != "difference":
-        gaps = parts_of(means, replace(question, scale="difference"))
-    outcomes = [_mean_line(analysis, block, k) for k in range(len(means))]
+        gaps = parts_of(analysis, block, "difference")
+    outcomes = [
+        _mean_line(analysis, block, k) for k in range(len(analysis.means[block]))
+    ]
     if parts is None:
-        lines = _from_limits(outcomes, gaps, question)
+        lines = _from_limits(analysis, outcomes, gaps)
     else:
         lines = {name: part.summary(level, scale) for name, part in parts.items()}
     if analysis.study.is_binary and scale == "difference":
         lines = {name: _within(line, -1, 1) for name, line in lines.items()}
-    if "indirect" in gaps:
-        lines["proportion_mediated"] = gaps["indirect"].share_of(gaps["effect"], level)
-    return lines | {"outcome_control": outcomes[0], "outcome_treated": outcomes[1]}
+    effect = gaps[Line("effect")]
+    for (statistic, name), part in gaps.items():
+        if statistic == "indirect":
+            lines[Line("proportion_mediated")] = part.share_of(effect, level)
+        if statistic == "controlled_direct":
+            share = (effect - part).share_of(effect, level)
+            lines[Line("proportion_eliminated", name)] = share
+    lines[Line("outcome_control")], lines[Line("outcome_treated")] = outcomes[:2]
+    return lines
 
 
 def _mean_line(analysis: Analysis, block: Block, regime: int) -> Summary:
     """Return the line of one mean outcome."""
     mean, level = analysis.seen_means[block][regime], analysis.question.confidence_level
-    events = analysis.events[block][analysis.regimes[regime].outcome]
+    events = analysis.events[block][regime]
     if not events.n_events:  # Then there is no error but that of unseen events.
         mean = analysis.means[block][regime]
     line = mean.summary(level)._replace(p_value=np.nan)
@@ -110,13 +111,15 @@ class _Range(NamedTuple):
 
 
 def _from_limits(
-    outcomes: Sequence[Summary], gaps: Parts, question: Question
-) -> dict[str, Summary]:
+    analysis: Analysis, outcomes: Sequence[Summary], gaps: Parts
+) -> dict[Line, Summary]:
     """Return ratios of which a mean is at its bound, with the differences' p-values."""
-    scale, lines = SCALES[question.scale], {}
+    question, lines = analysis.question, {}
+    scale = SCALES[question.scale]
     with np.errstate(divide="ignore", invalid="ignore"):
         ends = (np.clip([o.estimate, o.low, o.high], 0, scale.top) for o in outcomes)
-        ranges = _split([_Range(*scale.link(x)) for x in ends], question)
+        linked = [_Range(*scale.link(x)) for x in ends]
+        ranges = analysis.split.parts(linked, question.scale)
     for name, own in ranges.items():
         value, low, high = scale.back(own)
         p_value = gaps[name].summary(question.confidence_level).p_value

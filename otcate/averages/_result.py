@@ -1,5 +1,6 @@
 """The table that `average_effects` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,9 @@ class AverageEffects(Report):
     ----------
     statistic : ndarray of str
         The name of each line of the table.
+    mediator : ndarray of str, or None
+        With `paths` or `mediator_at`, the mediators that each line is about; "" if it
+        is about all or none. Those of one block are joined by " + ".
     estimate, standard_error, low, high, p_value : ndarray of float
         A p-value tests for no effect; mean outcomes have none. `proportion_mediated`
         has only its estimate if the effect may be 0.
@@ -72,6 +76,8 @@ class AverageEffects(Report):
     subgroup_direct_p_value: float | np.ndarray | None = None
     subgroup_indirect_p_value: float | np.ndarray | None = None
     missing_information: np.ndarray | None = None
+    mediator: np.ndarray | None = None
+    _of_split: Sequence[str] = ()
 
     def _title(self) -> str:
         return self.heading
@@ -82,7 +88,7 @@ class AverageEffects(Report):
             ("level", self.level),
             ("class", self.outcome_class),
         ]
-        names = "statistic", *Summary._fields, "band_low", "band_high"
+        names = "statistic", "mediator", *Summary._fields, "band_low", "band_high"
         rest = [(name, getattr(self, name)) for name in names]
         return [(name, v) for name, v in [*leading, *rest] if v is not None]
 
@@ -97,4 +103,4 @@ def outcome_words_of(result: AverageEffects) -> str:
 
 def description_of(result: AverageEffects) -> list[str]:
     """Return the sentences that say what was averaged, and over whom."""
-    return result._description
+    return [*result._description, *result._of_split]

@@ -1,7 +1,7 @@
 """What all effect estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from itertools import chain
 from typing import ClassVar, Self
@@ -21,10 +21,12 @@ from otcate._input import (
     find_column,
     find_columns,
     is_empty,
+    name_blocks,
     read_fit_sample,
     read_rows,
     read_sample,
 )
+from otcate._utils._messages import check_option
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.models._nesting import fresh_copy, is_estimator, seed
@@ -35,6 +37,9 @@ from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
 from otcate.transport._dose import DoseTransport
 from otcate.transport._passthrough import Passthrough
+
+Blocks = Sequence[tuple[int, ...]] | None
+"""The positions of the mediators that move as one; None if each moves alone."""
 
 
 class BaseEffect(Refittable, ABC):
@@ -185,8 +190,10 @@ class DecomposedEffect(BaseEffect):
         """Return those, and the direct and the indirect part."""
 
     @abstractmethod
-    def _mediator_effects(self, sample: Sample) -> np.ndarray:
-        """Return each mediator's share of the indirect part."""
+    def _mediator_effects(
+        self, sample: Sample, direct_at: str = "control", blocks: Blocks = None
+    ) -> np.ndarray:
+        """Return each mediator's or each block's share of the indirect part."""
 
     def predict(
         self, X: ArrayLike, *, treatment: ArrayLike | None = None
@@ -238,26 +245,43 @@ class DecomposedEffect(BaseEffect):
         return self._decompose(read_sample(self, X, treatment), direct_at)
 
     def mediator_effects(
-        self, X: ArrayLike, *, treatment: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        *,
+        treatment: ArrayLike | None = None,
+        direct_at: str = "control",
+        blocks: Mapping[Label, ColumnKeys] | None = None,
     ) -> np.ndarray:
         """Return each mediator's Shapley share of each row's indirect effect.
 
-        The shares are exact for up to 10 mediators. Beyond, they average 128
-        orderings drawn with `random_state`, and still sum to the indirect effect.
+        A share counts the last step alone, from that mediator to the outcome. For what
+        passes from one mediator on to another, ask `average_effects` for `paths`.
+
+        The shares are exact for a linear regression, and for up to 10 mediators or
+        blocks. Beyond, they average 128 orderings drawn with `random_state`, and still
+        sum to the indirect effect.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_rows, n_columns)
         treatment : array-like of shape (n_rows,) or one label, optional
             The groups, if they came as a vector at `fit`.
+        direct_at : {"control", "treated"}, default="control"
+            As in `decompose`: the shares are those of `m1`, or of `m0`.
+        blocks : dict, optional
+            From a name to the mediators that move as one, such as a factor's dummies.
 
         Returns
         -------
         ndarray of shape (n_rows, n_mediators) or (n_rows, n_mediators, n_classes)
-            The columns follow `mediators_`. Levels come before them, as in `predict`.
+            The columns are the `blocks`, and then the other `mediators_` in their
+            order. Levels come before them, as in `predict`.
         """
+        check_option("direct_at", direct_at, ["control", "treated"])
+        sample = read_sample(self, X, treatment)
+        found = list(name_blocks(blocks, sample).values())
         begin("Computing the effects")
-        return self._mediator_effects(read_sample(self, X, treatment))
+        return self._mediator_effects(sample, direct_at, found)
 
     @property
     def classes_(self) -> np.ndarray:

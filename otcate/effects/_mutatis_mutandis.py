@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._additive._size import check_size
@@ -24,7 +25,7 @@ from otcate._input import (
 from otcate._ot._univariate import quantile
 from otcate._survival._checking import check_follow_up, check_horizon
 from otcate._survival._stand_ins import Covariates, FollowUp, FollowUpLearner
-from otcate._utils._levels import distinct, distinct_rows
+from otcate._utils._levels import distinct, distinct_rows, is_two_valued
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
@@ -53,6 +54,7 @@ from otcate.models._expectation import (
 from otcate.models._gam import RiskGAM
 from otcate.models._gam_base import BaseGAM, least_width
 from otcate.models._learners import OutcomeLearner
+from otcate.transport import GaussianTransport
 from otcate.transport._base import (
     BaseTransport,
     check_transport,
@@ -215,12 +217,22 @@ class MutatisMutandisCATE(ModelledEffect):
 
         is_default = self.estimator is None
         checks += check_outcome_classes(fitted, balanced, self._outcome, is_default)
-        checks += check_transport(transport, balanced)
+        checks += self._check_transport(balanced)
         of_models = review_outcome_models(self, fitted[0], balanced)
         of_map = review_effect(self, sample, balanced, remedy)
         self._report(checks, chain(of_models, of_map))
         self._keep_for_quantiles(balanced)
         return sample.roles
+
+    def _check_transport(self, sample: Sample) -> list[Check]:
+        """Linear models need only a dummy's mean, which the Gaussian map matches."""
+        checks = check_transport(self.transport_, sample)
+        is_linear = self._is_linear(0) and self._is_linear(1)
+        if not (is_linear and isinstance(self.transport_, GaussianTransport)):
+            return checks
+        columns = zip(sample.roles.mediator_names, sample.mediators.T, strict=True)
+        harmless = {("discrete mediator", k) for k, x in columns if is_two_valued(x)}
+        return [c._replace(limit=np.inf) if c[:2] in harmless else c for c in checks]
 
     def _fit_weights(
         self, sample: Sample, rng: np.random.Generator
@@ -310,6 +322,10 @@ class MutatisMutandisCATE(ModelledEffect):
         model = self.treated_estimator_ if treated else self.control_estimator_
         X = sample.covariates(mediators).native
         return expected_outcome(model, X, self._outcome)
+
+    def _is_linear(self, treated: int) -> bool:
+        model = self.treated_estimator_ if treated else self.control_estimator_
+        return type(model) in (LinearRegression, Ridge) and not self._outcome.limits
 
     def _balanced(self, sample: Sample) -> Sample:
         if self.propensity_ is None:

@@ -30,7 +30,7 @@ from otcate._utils._types import Label, MetaEstimatorMixin
 from otcate._utils._warnings import Caught, collect_warnings, repeat_warnings
 from otcate._utils._workers import in_parallel
 from otcate.effects._audit import ModelAudit
-from otcate.effects._base import BaseEffect, DecomposedEffect
+from otcate.effects._base import BaseEffect, Blocks, DecomposedEffect
 from otcate.effects._dose import DoseCATE
 from otcate.effects._hub import Ask, as_pair, ask_each_level, move_to
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
@@ -244,8 +244,13 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     def _decompose(self, sample: Sample, direct_at: str = "control") -> Bunch:
         return self._ask(sample, lambda e, rows: e._decompose(rows, direct_at))
 
-    def _mediator_effects(self, sample: Sample) -> np.ndarray:
-        return self._ask(sample, lambda e, rows: {"of": e._mediator_effects(rows)}).of
+    def _mediator_effects(
+        self, sample: Sample, direct_at: str = "control", blocks: Blocks = None
+    ) -> np.ndarray:
+        def ask(estimator: BaseEstimator, rows: Sample) -> Mapping:
+            return {"shares": estimator._mediator_effects(rows, direct_at, blocks)}
+
+        return self._ask(sample, ask).shares
 
     @_wraps("flips")
     def flips(

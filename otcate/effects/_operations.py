@@ -14,7 +14,7 @@ from otcate._input import Numbers, Outcome, Rows, Sample, assemble
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng, warn
 from otcate._utils._warnings import collect_warnings
-from otcate.effects._base import BaseEffect, DecomposedEffect
+from otcate.effects._base import BaseEffect, Blocks, DecomposedEffect
 from otcate.effects._contrasts import in_target
 from otcate.effects._modelled import ModelledEffect
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
@@ -288,6 +288,7 @@ def effect_statistics(
     average: bool,
     target: str = "all",
     direct_at: str = "control",
+    blocks: Blocks = None,
 ) -> dict[str, np.ndarray]:
     """Return at least the named statistics: for each row, or their averages.
 
@@ -303,7 +304,9 @@ def effect_statistics(
     else:
         values = estimator._outcomes(sample)
     if "mediator_effects" in names:
-        values["mediator_effects"] = estimator._mediator_effects(sample)
+        values["mediator_effects"] = estimator._mediator_effects(
+            sample, direct_at, blocks
+        )
     if average:
         values = {k: np.average(v, 0, sample.weight) for k, v in values.items()}
     control, treated = values["outcome_control"], values["outcome_treated"]

@@ -23,7 +23,7 @@ from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import check_option, warn
 from otcate._utils._rows import FOR_A_CHECK, ROWS_AT_ONCE
 from otcate._utils._shapley import coalition_weights
-from otcate.effects._base import DecomposedEffect, TransportUser
+from otcate.effects._base import Blocks, DecomposedEffect, TransportUser
 from otcate.effects._contrasts import split_effect
 from otcate.exceptions import OverlapWarning
 from otcate.transport._base import (
@@ -171,21 +171,37 @@ class TransportedEffect(TransportUser, DecomposedEffect):
         slack = _OVERSHOOT * (high - low) * (mediators != rows.mediators)
         return (mediators < low - slack) | (mediators > high + slack)
 
-    def _mediator_effects(self, sample: Sample) -> np.ndarray:
-        # Sampled orderings start from an order that the columns' own does not affect.
-        if not (names := sample.roles.mediator_names):
-            shape = self._m(True, sample, sample.mediators).shape
+    def _is_linear(self, treated: int) -> bool:
+        """Whether one group's expected outcome is known to be linear in all columns."""
+        return False
+
+    def _mediator_effects(
+        self, sample: Sample, direct_at: str = "control", blocks: Blocks = None
+    ) -> np.ndarray:
+        roles, group = sample.roles, direct_at == "control"
+        if not roles.mediators:
+            shape = self._m(group, sample, sample.mediators).shape
             return np.zeros((shape[0], 0, *shape[1:]))
-        order = np.lexsort([names, *self._ranges.reshape(4, -1)])
-        coalitions, weights = coalition_weights(order, self._shapley_seed)
+        blocks = blocks or [(j,) for j in roles.mediators]
+        members = np.array([np.isin(roles.mediators, own) for own in blocks])
+        # Sampled orderings start from an order that the columns' own does not affect.
+        ranks = np.lexsort(
+            [roles.mediator_names, *self._ranges.reshape(4, -1)]
+        ).argsort()
+        order = np.argsort([ranks[own].min() for own in members])
+        if self._is_linear(group):  # Then each block adds the same in any order.
+            players, weights = np.eye(len(blocks), dtype=bool), np.eye(len(blocks))
+        else:
+            players, weights = coalition_weights(order, self._shapley_seed)
+        coalitions = players @ members
 
         def shares(rows: Sample, x: np.ndarray, tx: np.ndarray) -> list[np.ndarray]:
-            start = self._m(True, rows, x)
-            total = np.zeros((len(names), *start.shape))
+            start = self._m(group, rows, x)
+            total = np.zeros((len(members), *start.shape))
             for batch in batches(len(coalitions), len(rows)):
                 moved = np.where(coalitions[batch, None], tx, x)
                 copies = rows.take(np.tile(np.arange(len(rows)), len(moved)))
-                worth = self._m(True, copies, np.concatenate(moved))
+                worth = self._m(group, copies, np.concatenate(moved))
                 gain = worth.reshape(-1, *start.shape) - start
                 total += np.tensordot(weights[batch].T, gain, 1)
             return [total.swapaxes(0, 1)]

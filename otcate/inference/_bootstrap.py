@@ -1,6 +1,6 @@
 """Intervals for any otcate estimator, by refitting it on resamples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from otcate._input import Rows, read_rows, read_strata, rows_in_use
 from otcate._utils._messages import check_integer, check_level, check_option
 from otcate._utils._progress import takes_verbose
-from otcate._utils._types import Seed
+from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._warnings import WarningLog
 from otcate.inference._intervals import band, interval, standard_error
 from otcate.inference._refit import fit_full_sample, run_refits
@@ -34,6 +34,7 @@ def bootstrap(
     weight_type: str = "survey",
     target: str = "all",
     direct_at: str = "control",
+    blocks: Mapping[Label, ColumnKeys] | None = None,
     n_resamples: int = 999,
     confidence_level: float = 0.95,
     method: str = "percentile",
@@ -68,7 +69,8 @@ def bootstrap(
         ``(fitted, at)``. Without `at` a function gets the resample, and is averaged
         if it returns one value per row. In place of a search it gets the best
         estimator; if it has the parameters `treatment` or `sample_weight`, it gets
-        those of the rows. A list shares one set of refits, and gives one row each.
+        those of the rows. The labels of a dict, a Series or a data frame that it
+        returns are kept. A list shares one set of refits, and gives one row each.
     treatment : array-like of shape (n_rows,), optional
         Each row's group, if the estimator names no treatment column.
     at_treatment : array-like or one label, optional
@@ -89,6 +91,8 @@ def bootstrap(
         The rows to average over, without `at`.
     direct_at : {"control", "treated"}, default="control"
         The group whose mediators are held in the direct part.
+    blocks : dict, optional
+        For ``"mediator_effects"``: from a name to the mediators that move as one.
     n_resamples : int, default=999
     confidence_level : float, default=0.95
     method : {"percentile", "basic", "normal"}, default="percentile"
@@ -121,7 +125,7 @@ def bootstrap(
     check_integer("n_resamples", n_resamples, least=2)
     check_level(confidence_level)
     check_option("method", method, ["percentile", "basic", "normal"])
-    statistics = Statistics(statistic, at, at_treatment, target, direct_at)
+    statistics = Statistics(statistic, at, at_treatment, target, direct_at, blocks)
     given = read_rows(X, y, treatment, sample_weight, clusters, strata, weight_type)
     data, origin = rows_in_use(given)
     design, level = read_strata(given, origin), confidence_level

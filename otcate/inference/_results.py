@@ -107,6 +107,12 @@ class BootstrapResult(_ResamplingResult):
         values = [(name, np.ravel(getattr(self, name))) for name in names]
         return label_columns(self._axes) + values
 
+    def _printed(self) -> NamedColumns:
+        """An axis with labels needs no positions."""
+        labelled = [own for own in self._axes if len(own) > 1]
+        spare = {name for own in labelled for name in own if name.startswith("axis_")}
+        return [column for column in self._columns() if column[0] not in spare]
+
 
 def at_level(result: BootstrapResult, level: Label) -> BootstrapResult:
     """Return the part of a result that is about one level of the treatment."""

@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from otcate._input import Rows, as_table, private_copy, read_rows, read_sample
+from otcate._input import (
+    Rows,
+    as_table,
+    name_blocks,
+    private_copy,
+    read_rows,
+    read_sample,
+)
 from otcate._utils._messages import check_option, warn
 from otcate.effects import OneVsControl
 from otcate.effects._base import DecomposedEffect
@@ -16,6 +23,7 @@ from otcate.effects._contrasts import OVERLAP, PARTS, TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import RefitWarning
+from otcate.inference._labelled import Labelled, align, read_labelled
 
 Statistic = str | Callable
 _NAMES = *PARTS, "ratio", "odds_ratio", "proportion_mediated", "mediator_effects"
@@ -40,6 +48,7 @@ class Statistics:
         at_treatment: ArrayLike | None,
         target: str = "all",
         direct_at: str = "control",
+        blocks: Any = None,
     ) -> None:
         self.is_list = isinstance(statistic, (list, tuple))
         self.wanted: list[Any] = list(statistic) if self.is_list else [statistic]
@@ -67,13 +76,15 @@ class Statistics:
             raise ValueError(
                 "`target` is for averages. Leave it out, or leave out `at`."
             )
-        if direct_at != "control" and "mediator_effects" in self.wanted:
+        if blocks is not None and "mediator_effects" not in self.names:
             raise ValueError(
-                "'mediator_effects' needs direct_at='control'. Leave `direct_at` out, "
-                "or ask for another statistic."
+                "`blocks` is for statistic='mediator_effects'. Ask for that, or leave "
+                "`blocks` out."
             )
-        self.target, self.direct_at = target, direct_at
+        self.target, self.direct_at, self.blocks = target, direct_at, blocks
+        self._shares: list[str] = []
         self._signs: dict[str, np.ndarray] = {}
+        self._labelled: dict[int, list[Labelled]] = {}
 
     def __call__(self, fitted: BaseEstimator, data: Rows) -> np.ndarray:
         return self._stack(self._evaluate(fitted, data))
@@ -90,7 +101,7 @@ class Statistics:
         names = []
         for one in self.wanted:
             if one == "mediator_effects" and self.is_list:
-                names += [f"via {name}" for name in estimator.mediators_]
+                names += [f"via {name}" for name in self._shares]
             else:
                 names.append(getattr(one, "__name__", str(one)))
 
@@ -99,7 +110,7 @@ class Statistics:
             if isinstance(estimator, OneVsControl):
                 meanings.append({"level": estimator.levels_})
             if self.wanted == ["mediator_effects"] and not self.is_list:
-                meanings.append({"mediator": np.array(estimator.mediators_)})
+                meanings.append({"mediator": np.array(self._shares)})
             if hasattr(estimator, "classes_"):
                 meanings.append({"class": estimator.classes_})
 
@@ -107,17 +118,27 @@ class Statistics:
         for k, size in enumerate(estimate.shape[self.is_list :]):
             known = k < len(meanings) and len(next(iter(meanings[k].values()))) == size
             axes.append(meanings[k] if known else {f"axis_{k}": np.arange(size)})
+            given = [own[k] for own in self._labelled.values()]
+            if not known and given and given[0] and given.count(given[0]) == len(given):
+                name, labels = given[0]
+                axes[-1][name or f"label_{k}".removesuffix("_0")] = np.fromiter(
+                    labels, object
+                )
         return axes
 
     def _evaluate(self, fitted: BaseEstimator, data: Rows) -> list[np.ndarray]:
         rows = self.at or data
         named = self._named(fitted, rows, set(self.names)) if self.names else {}
         results = []
-        for one in self.wanted:
+        for k, one in enumerate(self.wanted):
             if callable(one):
-                value = _call(one, fitted, rows)
-                by_row = value.shape[:1] == (rows.table.n_rows,) and not self.at
-                results.append(self._average(value, fitted, data) if by_row else value)
+                value, axes = read_labelled(_call(one, fitted, rows))
+                if value.shape[:1] == (rows.table.n_rows,):
+                    axes[0] = None
+                    if not self.at:
+                        value, axes = self._average(value, fitted, data), axes[1:]
+                # The full sample comes first, and its labels set the order.
+                results.append(align(value, axes, self._labelled.setdefault(k, axes)))
             elif one == "mediator_effects" and self.is_list:
                 results.extend(named["by mediator"])
             else:
@@ -160,6 +181,8 @@ class Statistics:
             raise ValueError(
                 "There are no 'mediator_effects' without mediators. Ask for 'effect'."
             )
+        blocks = name_blocks(self.blocks, sample)
+        self._shares = list(map(str, blocks))
         values = effect_statistics(
             estimator,
             sample,
@@ -167,6 +190,7 @@ class Statistics:
             average=not self.at,
             target=self.target,
             direct_at=self.direct_at,
+            blocks=list(blocks.values()),
         )
         if "mediator_effects" in names:
             axis = bool(self.at) + isinstance(estimator, OneVsControl)
@@ -202,9 +226,9 @@ class Statistics:
         return stacked
 
 
-def _call(function: Callable, fitted: BaseEstimator, rows: Rows) -> np.ndarray:
+def _call(function: Callable, fitted: BaseEstimator, rows: Rows) -> Any:
     """Call the user's statistic, with the rows' groups and weights if it asks."""
     offered = {"treatment": rows.treatment, "sample_weight": rows.weight}
     wanted = offered.keys() & signature(function).parameters.keys()
     asked = {name: private_copy(offered[name]) for name in wanted}
-    return np.asarray(function(fitted, private_copy(rows.table.native), **asked), float)
+    return function(fitted, private_copy(rows.table.native), **asked)

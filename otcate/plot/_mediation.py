@@ -1,11 +1,14 @@
-"""The picture of an average effect and its parts."""
+"""The picture of an average effect and its parts: as bars, or as a forest plot."""
 
+import re
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._storage import Stored
 from otcate._utils._report import title_of
 from otcate._utils._types import Label
 from otcate.averages import AverageEffects
@@ -18,7 +21,9 @@ from otcate.plot._display import (
     GREY,
     INDIRECT,
     INK,
+    LITERAL,
     Display,
+    import_pyplot,
     label_axes,
     label_ticks,
     wrapped,
@@ -32,6 +37,19 @@ from otcate.plot._quantities import (
 )
 
 _COLOURS = {"effect": "#B3B3B3", "direct": DIRECT, "indirect": INDIRECT}
+_NAMES = {
+    "effect": "total",
+    "direct": "direct",
+    "indirect": "indirect",
+    "path": "path through {}",
+    "controlled_direct": "controlled direct",
+    "reference_interaction": "reference interaction",
+    "mediated_interaction": "mediated interaction",
+    "pure_indirect": "pure indirect",
+}
+"""The lines that are drawn, and what they are called."""
+
+_NAME_INCHES, _LETTER_INCHES = 2.5, 0.08
 
 
 class MediationDisplay(Display):
@@ -43,10 +61,12 @@ class MediationDisplay(Display):
     ----------
     values : dict of float
         ``"effect"``, and the parts that sum to it: ``"direct"``, and ``"via <name>"``
-        for each mediator or else ``"indirect"``. With subgroups, each key starts with
+        for each mediator or else ``"indirect"``. A table's further lines are named as
+        in it, and a path as ``"path <name>"``. With subgroups, each key starts with
         the subgroup, as in ``"sex = 1: direct"``; and likewise with levels.
     artists_ : dict
-        ``"bars"``, and ``"intervals"`` if there are any.
+        ``"bars"``, and ``"intervals"`` if there are any. A forest plot has
+        ``"points"`` too, and hides its bars.
     ax_, figure_, note_ : matplotlib Axes, Figure and Text
         Where the display is drawn, and the note below it.
 
@@ -67,6 +87,7 @@ class MediationDisplay(Display):
 
     _no_effect = 0.0
     _kinds: list[str] | None = None
+    _forest: "Forest | None" = None
 
     def __init__(
         self,
@@ -148,6 +169,8 @@ class MediationDisplay(Display):
             "all their columns.",
             *data.stayers(),
         ]
+        if len(inner.mediators_) > 1:
+            notes.append("A share counts only a mediator's last step, to the outcome.")
         if intervals is not None:
             notes.append(f"{title_of(intervals)}.")
         display = cls(values, bounds, f"effect on the {outcome}", notes)
@@ -158,7 +181,7 @@ class MediationDisplay(Display):
     def from_result(
         cls, result: AverageEffects, *, pos_label: Label = None, ax: Any = None
     ) -> Self:
-        """Draw the effect and its parts with their intervals, for each subgroup.
+        """Draw a table as a forest plot, with its numbers; ratios on a log axis.
 
         Parameters
         ----------
@@ -177,33 +200,38 @@ class MediationDisplay(Display):
                 " For a CrossFit, pass study.average_effects(). Give a bootstrap's "
                 "result to from_estimator, as `intervals`."
             )
-        drawn = np.isin(result.statistic, [*_COLOURS])
+        drawn = np.isin(result.statistic, [*_NAMES])
         outcome = outcome_words_of(result)
         classes = [None] if result.outcome_class is None else result.outcome_class
         check_label("pos_label", pos_label, list(dict.fromkeys(classes)))
         if result.outcome_class is not None:
             drawn &= result.outcome_class == pos_label
             outcome = f"probability of class {pos_label}"
-        keys = kinds = result.statistic[drawn].tolist()
-        if result.level is not None:
-            keys = [f"{a}: {b}" for a, b in zip(result.level[drawn], keys, strict=True)]
-        if result.subgroup is not None:
-            pairs = zip(result.subgroup[drawn], keys, strict=True)
-            keys = [f"{result.by} = {subgroup}: {kind}" for subgroup, kind in pairs]
-        values = dict(zip(keys, result.estimate[drawn].tolist(), strict=True))
+        forest = Forest.of(result, np.flatnonzero(drawn))
+        values = dict(zip(forest.keys, result.estimate[drawn].tolist(), strict=True))
         ends = np.column_stack([result.low, result.high])[drawn]
         quantity = f"effect on the {outcome}, as {result.scale.replace('_', ' ')}"
-        notes = description_of(result)
-        display = cls(values, dict(zip(keys, ends, strict=True)), quantity, notes)
-        display._no_effect, display._kinds = float(result.scale != "difference"), kinds
+        bounds = dict(zip(forest.keys, ends, strict=True))
+        display = cls(values, bounds, quantity, description_of(result))
+        display._no_effect, display._forest = (
+            float(result.scale != "difference"),
+            forest,
+        )
         return display.plot(ax)
 
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
+        if self._forest:
+            return self._forest.size
         n_lines = max(wrapped(name, 2.5).count("\n") + 1 for name in self.values)
         return 6.0, 1.3 + max(0.42, 0.2 * n_lines) * len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
         (ax,), names = axes, list(self.values)
+        if self._forest:
+            rows = [(x, *self._bounds[key]) for key, x in self.values.items()]
+            self.artists_ |= self._forest.draw(ax, np.array(rows), self._no_effect)
+            label_axes(ax, self._quantity)
+            return self._notes
         kinds = self._kinds or ["effect", "direct", *["indirect"] * (len(names) - 2)]
         origin, colours = self._no_effect, [_COLOURS[kind] for kind in kinds]
         lengths = [value - origin for value in self.values.values()]
@@ -226,6 +254,8 @@ class MediationDisplay(Display):
             ax.axhline(place, color=GREY, lw=0.5, ls=":")
         for k in (k for k, kind in enumerate(kinds) if kind == "effect"):
             names[k] = names[k].removesuffix("effect") + "total"
+        for k in (k for k, kind in enumerate(kinds) if kind == "indirect"):
+            names[k] = re.sub(r"(^|: )via ", r"\1share of ", names[k], count=1)
         label_ticks(ax.yaxis, names)
         label_axes(ax, self._quantity)
         ax.set_ylim(len(names) - 0.5, -0.5)
@@ -235,3 +265,131 @@ class MediationDisplay(Display):
         ax.locator_params(axis="x", nbins=5)
         ax.use_sticky_edges = False
         return self._notes
+
+
+@dataclass(frozen=True)
+class Forest(Stored):
+    """The words of a forest plot.
+
+    Attributes
+    ----------
+    keys, statistics : list of str
+        For each line that is drawn.
+    labels : list of str
+        The text of each row: the lines, and the titles of subgroups and levels.
+    places : list of int
+        The row of each line.
+    """
+
+    keys: list[str]
+    statistics: list[str]
+    labels: list[str]
+    places: list[int]
+    level: str
+
+    @classmethod
+    def of(cls, result: AverageEffects, lines: np.ndarray) -> Self:
+        """Lay out these lines of a table."""
+        keys, labels, places = [], [], []
+        for k in lines:
+            statistic, title = str(result.statistic[k]), []
+            name = "" if result.mediator is None else result.mediator[k]
+            if result.subgroup is not None:
+                title.append(f"{result.by} = {result.subgroup[k]}")
+            if result.level is not None:
+                title.append(str(result.level[k]))
+            if title and statistic == "effect":
+                labels.append(", ".join(title))
+            keys.append(
+                ": ".join(
+                    [*title, f"path {name}" if statistic == "path" else statistic]
+                )
+            )
+            places.append(len(labels))
+            labels.append(_NAMES[statistic].format(name))
+        labels = [wrapped(label, _NAME_INCHES) for label in labels]
+        level = f"{100 * result.confidence_level:g}%"
+        return cls(keys, result.statistic[lines].tolist(), labels, places, level)
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The width and the height of a figure of its own, in inches."""
+        parts = [label.split("\n") for label in self.labels]
+        longest = max(len(part) for own in parts for part in own)
+        height = max(0.3, 0.19 * max(map(len, parts))) * len(parts)
+        return 5.6 + _LETTER_INCHES * longest, 1.6 + height
+
+    def draw(self, ax: Any, numbers: np.ndarray, origin: float) -> dict[str, Any]:
+        """Draw each line's estimate and limits, around `origin`; return the artists."""
+        places, artists = np.array(self.places), dict[str, Any]()
+        if origin:
+            ax.set_xscale("log")
+        is_finite = np.isfinite(numbers) & ((numbers > 0) | (not origin))
+        ax.plot([origin, *numbers[is_finite]], np.zeros(is_finite.sum() + 1), ls="none")
+        left, right = ax.get_xlim()
+        value, low, high = numbers.clip(left, right).T  # An infinite limit runs off.
+        artists["bars"] = ax.barh(
+            places, numbers[:, 0].clip(left, right) - origin, 0.6, origin, visible=False
+        )
+        ax.axvline(origin, color=GREY, lw=0.8)
+        artists["intervals"] = ax.hlines(places, low, high, INK, lw=1.2)
+        for end, marker, side in (1, "<", left), (2, ">", right):
+            if len(rows := places[~is_finite[:, end]]):
+                ax.plot([side] * len(rows), rows, marker, c=INK, ms=4, clip_on=False)
+        is_total = np.array(self.statistics) == "effect"
+        value = np.where(is_finite[:, 0], value, np.nan)
+        artists["points"] = ax.scatter(
+            value, places, np.where(is_total, 55, 26), INK, marker="s", zorder=3
+        )
+        ax.set(xlim=(left, right), ylim=(len(self.labels) - 0.5, -0.7))
+        if origin:
+            ticks = _round_ratios(left, right)
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.minorticks_off()
+        else:
+            ax.locator_params(axis="x", nbins=5)
+        self._name_rows(ax)
+        self._write_numbers(ax, numbers, origin)
+        return artists
+
+    def _name_rows(self, ax: Any) -> None:
+        ax.set_yticks(range(len(self.labels)), self.labels, **LITERAL)
+        ax.spines["left"].set_visible(False)
+        ax.tick_params(axis="y", length=0)
+        is_path = dict(zip(self.places, np.equal(self.statistics, "path"), strict=True))
+        for k, text in enumerate(ax.get_yticklabels()):
+            if k not in self.places:
+                text.set_weight("bold")
+            elif is_path[k]:
+                text.set_style("italic")
+
+    def _write_numbers(self, ax: Any, numbers: np.ndarray, origin: float) -> None:
+        """Give all the decimals that show the narrower intervals' widths."""
+        widths = np.diff(numbers[:, 1:]).ravel()
+        widths = widths[np.isfinite(widths) & (widths > 0)]
+        typical = np.quantile(widths, 0.25) if len(widths) else 1.0
+        decimals = int(max(1 - np.floor(np.log10(typical)), 2 * origin))
+
+        def write(x: float) -> str:
+            text = f"{x:z,.{decimals}f}" if decimals < 7 else f"{x:z.2e}"
+            return text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
+
+        texts = [f"{write(a)} ({write(b)} to {write(c)})" for a, b, c in numbers]
+        side = ax.secondary_yaxis("right")
+        header = f"estimate ({self.level} interval)"
+        side.set_yticks([-0.7, *self.places], [header, *texts], **LITERAL)
+        side.get_yticklabels()[0].set(weight="bold", va="bottom", size="small")
+        side.spines["right"].set_visible(False)
+        side.tick_params(axis="y", length=0)
+
+
+def _round_ratios(low: float, high: float) -> np.ndarray:
+    """Return a few round values for a log axis."""
+    if high / low < 4:
+        ticks = (
+            import_pyplot().MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+        )
+    else:
+        powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+        ticks = np.outer(powers, [1, 2, 5] if high / low < 200 else [1]).ravel()
+    return ticks[(ticks >= low) & (ticks <= high)]

@@ -8,8 +8,7 @@ from scipy.optimize import brentq
 
 from otcate._study._estimate import Estimate, Summary, condensed
 from otcate.averages._analysis import Question
-from otcate.averages._lines import parts_of
-from otcate.effects._contrasts import SCALES
+from otcate.effects._contrasts import SCALES, split_effect
 from otcate.sensitivity._unexplained import Unexplained
 
 
@@ -25,8 +24,9 @@ class Bounds:
         The largest bias of the effect, per unit of the confounding's strength.
     slope : Estimate or None
         The bias of the indirect part, per unit of ``rho / sqrt(1 - rho**2)``.
-    freedom : (float, float)
-        The degrees of freedom of the effect and of the indirect part.
+    freedom : tuple of float
+        The degrees of freedom of the effect, of the indirect part and, last, of the
+        direct part.
     question : Question
     is_chance : bool
         Whether the means are probabilities.
@@ -35,7 +35,7 @@ class Bounds:
     means: list[Estimate]
     bias: Estimate
     slope: Estimate | None
-    freedom: tuple[float, float]
+    freedom: tuple[float, ...]
     question: Question
     is_chance: bool
 
@@ -44,9 +44,12 @@ class Bounds:
         cls, means: list[Estimate], left: Unexplained, question: Question, chance: bool
     ) -> Self:
         """Condense a block's estimates, which have one influence per unit."""
-        parts = parts_of(means, question)
-        effect = parts["effect"]
-        freedom = effect.freedom, parts.get("indirect", effect).freedom
+        control, treated, *crossed = (mean.linked(question.scale) for mean in means)
+        parts = [treated - control] * 3
+        if crossed:
+            split = split_effect(control, treated, crossed[0], question.direct_at)
+            parts = [split[name] for name in ("effect", "indirect", "direct")]
+        freedom = tuple(part.freedom for part in parts)
         bias, slope = (left.noise * left.weight) ** 0.5, None
         if left.rest is None or left.shift is None:
             *means, bias = condensed([*means, bias])
@@ -122,9 +125,14 @@ class Bounds:
 
         return solve(False), solve(True)
 
-    def e_values(self) -> tuple[float, float]:
-        """Return the E-value of the risk ratio, and that of its limit nearest to 1."""
-        ratio = self._compare(self.means[1], self.means[0], "ratio", self.freedom[0])
+    def e_values(self, part: str = "effect") -> tuple[float, float]:
+        """Return the E-value of a risk ratio, and that of its limit nearest to 1."""
+        control, treated, crossed = *self.means[:2], self.means[-1]
+        is_first = (part == "direct") == (self.question.direct_at == "control")
+        pair = (crossed, control) if is_first else (treated, crossed)
+        pair = (treated, control) if part == "effect" else pair
+        freedom = self.freedom[{"effect": 0, "indirect": 1, "direct": -1}[part]]
+        ratio = self._compare(*pair, "ratio", freedom)
         if not 0 < ratio.estimate < np.inf:
             return np.nan, np.nan
         risks = np.array([ratio.estimate, np.clip(1, ratio.low, ratio.high)])

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,6 +175,9 @@ class ConfoundingSensitivity(Report):
         if self._words.mediators:
             found["indirect"] = table.estimate[table.statistic == "indirect"]
             found |= each(Bounds.rho_at_zero, "rho_at_zero")
+            for part in ("direct", "indirect") if self._is_chance else ():
+                ask = partial(Bounds.e_values, part=part)
+                found |= each(ask, f"{part}_e_value", f"{part}_e_value_limit")
         return found
 
     def _number(self, name: str) -> Any:
@@ -200,6 +203,26 @@ class ConfoundingSensitivity(Report):
     def e_value_limit(self) -> Any:
         """The E-value of the confidence limit that is nearest to no effect."""
         return self._number("e_value_limit")
+
+    @property
+    def direct_e_value(self) -> Any:
+        """The E-value of `direct`, for a hidden cause of a mediator and the outcome."""
+        return self._number("direct_e_value")
+
+    @property
+    def direct_e_value_limit(self) -> Any:
+        """That of its confidence limit. Both are None without mediators or risks."""
+        return self._number("direct_e_value_limit")
+
+    @property
+    def indirect_e_value(self) -> Any:
+        """The same for `indirect`."""
+        return self._number("indirect_e_value")
+
+    @property
+    def indirect_e_value_limit(self) -> Any:
+        """That of its confidence limit."""
+        return self._number("indirect_e_value_limit")
 
     @property
     def rho_at_zero(self) -> Any:
@@ -306,6 +329,7 @@ class ConfoundingSensitivity(Report):
                 "affects both a mediator and the outcome. It would vanish if the "
                 f"unexplained parts of {noise} and of the outcome had a correlation "
                 f"(rho) of {own['rho_at_zero']:z.2f}, if they are linearly related."
+                + _tell_e_values(own)
             )
 
     def _title(self) -> str:
@@ -320,6 +344,16 @@ class ConfoundingSensitivity(Report):
 
     def _write(self, value: float, column: np.ndarray) -> str:
         return three_digits(value)
+
+
+def _tell_e_values(numbers: dict[str, float]) -> str:
+    found = [
+        f"{value:.2f} for the {part} effect ({numbers[f'{part}_e_value_limit']:.2f} "
+        "for its interval)"
+        for part in ("indirect", "direct")
+        if np.isfinite(value := numbers.get(f"{part}_e_value", np.nan))
+    ]
+    return f" For such a hidden cause, the E-value is {listing(found)}." * bool(found)
 
 
 def labels_of(result: ConfoundingSensitivity) -> NamedColumns:
