@@ -189,7 +189,7 @@ def fit_means(study: Study, variables: np.ndarray) -> list[np.ndarray]:
 class _FoldFit:
     """The learners of the nuisances. A call fits them, and predicts at some rows."""
 
-    def __init__(self, study: Study, kept: Kept) -> None:
+    def __init__(self, study: Study, kept: Kept = None) -> None:
         self.study, sample = study, study.sample
         confounders = study.confounders()
         every = with_mediators(confounders, sample, kept)

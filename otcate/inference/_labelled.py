@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from otcate._input import as_table
-from otcate._utils._messages import quoted
+from otcate._utils._messages import warn
+from otcate.exceptions import RefitWarning
 
 Labelled = tuple[str, list[Any]] | None
 """The name of an axis, if it has one, and its labels; None if it has only positions."""
@@ -39,10 +40,13 @@ def align(
         if own is None or first is None:
             continue
         places = {str(label): place for place, label in enumerate(own[1])}
-        if lacking := [label for label in first[1] if str(label) not in places]:
-            raise ValueError(
-                f"On a resample, the statistic lacks the labels {quoted(lacking)}. "
-                "Merge rare ones; or if the labels do not matter, return an array."
+        if places.keys() == set(map(str, first[1])):
+            values = values.take([places[str(label)] for label in first[1]], axis=k)
+        elif len(own[1]) == len(first[1]):
+            warn(
+                "On a resample the statistic has other labels than on the full sample, "
+                "so its values are matched by position. If that is right, as for "
+                "quartiles, return an array. If not, keep the labels the same.",
+                RefitWarning,
             )
-        values = values.take([places[str(label)] for label in first[1]], axis=k)
     return values

@@ -18,7 +18,7 @@ from otcate import (
     OneVsControl,
     bootstrap,
 )
-from otcate.exceptions import DataWarning
+from otcate.exceptions import DataWarning, RefitWarning
 from otcate.plot import MediationDisplay
 
 rng = np.random.default_rng(0)
@@ -137,22 +137,19 @@ def test_a_statistic_keeps_its_labels_in_any_order(label):
     )
 
 
-def test_a_named_index_names_the_column_and_a_lost_label_is_an_error():
+def test_a_named_index_names_the_column_and_other_labels_go_by_position():
+    def by_half(fitted, rows):
+        return rows.a.groupby(pd.qcut(rows.a, 2), observed=True).mean()
+
     def by_sign(fitted, rows):
         return pd.Series(fitted.predict(rows), rows.index).groupby(rows.a > 0).mean()
 
     assert bootstrap(
         LINEAR, X, y, statistic=by_sign, n_resamples=2
     ).to_frame().a.tolist() == [False, True]
-    with pytest.raises(ValueError, match="lacks the labels"):
-        bootstrap(
-            LINEAR,
-            X,
-            y,
-            statistic=lambda _, rows: rows.a.value_counts()[:9],
-            n_resamples=4,
-            random_state=0,
-        )
+    with pytest.warns(RefitWarning, match="matched by position"):
+        result = bootstrap(LINEAR, X, y, statistic=by_half, n_resamples=4)
+    assert (np.diff(result.distribution) > 1).all()
     with pytest.raises(ValueError, match="`blocks` is for statistic="):
         bootstrap(LINEAR, X, y, blocks={"x": "a"})
 
