@@ -62,6 +62,18 @@ class CrossFitter:
         """Check that each category has them."""
         return check_categories(contrast)
 
+    @cached_property
+    def guided(self) -> Study:
+        """The study, with the log odds of the user's `propensity` as further columns.
+
+        A default model beside that one must know what it knows. Or else the ratio of
+        their odds would put back the confounding that it has taken out.
+        """
+        if not (self.study.has_own_propensity and self.study.sample.roles.exogenous):
+            return self.study
+        logs = np.log(self.nuisances[0].chances)
+        return replace(self.study, guides=logs[1:] - logs[0])
+
     def contrasts(self, target: str) -> list[Contrast]:
         """Return each level against the control, for averages over the `target`."""
         pairs = enumerate(self.nuisances, 1)

@@ -60,6 +60,8 @@ class Study:
         Whether the caller's weights count people.
     imputed : dict or None
         The number of imputed values in each column that has any.
+    guides : ndarray of shape (n_guides, n_rows) or None
+        Functions of the confounders, which the default regressions get as well.
     """
 
     sample: Sample
@@ -75,6 +77,7 @@ class Study:
     censoring: Censoring | None
     is_a_table: bool
     imputed: dict[str, int] | None = None
+    guides: np.ndarray | None = None
 
     def part(self, k: int) -> Self:
         """Return the study of one imputed data set."""
@@ -90,6 +93,7 @@ class Study:
             folds=self.folds[:, rows],
             before_steps=self.before_steps and self.before_steps.take(rows),
             censoring=self.censoring and self.censoring.take(rows),
+            guides=None if self.guides is None else self.guides[:, rows],
         )
 
     def to_learn(self, weight: np.ndarray) -> np.ndarray:
@@ -225,7 +229,22 @@ class Study:
         columns, factors = encode_confounders(self.sample)
         for j in self._dates:
             columns += encode_dates(self.sample.table, j)
-        return Encoded(columns, factors)
+        guides = [] if self.guides is None else list(self.guides)
+        return Encoded(columns + guides, factors)
+
+    def source_of(self, j: int) -> np.ndarray | None:
+        """Return the user's column of which a Pipeline's steps may have made this one.
+
+        It has the same name; or without names, the same place.
+        """
+        table = self.sample.table
+        given = self.before_steps or table
+        if table.names and given.names:
+            name = table.names[j]
+            return (
+                given.column(given.names.index(name)) if name in given.names else None
+            )
+        return given.column(j) if table.n_columns == given.n_columns else None
 
     @property
     def unread(self) -> list[int]:

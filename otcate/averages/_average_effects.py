@@ -135,6 +135,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
         _description=description,
+        _set_to=held.words(analysis.study) if (held := analysis.split.held) else "",
         _of_split=list(analysis.split.describe(question.scale)),
         _outcome_words=analysis.study.outcome.name
         if analysis.study.censoring

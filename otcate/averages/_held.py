@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,11 +15,19 @@ from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._nuisances import default_learner, default_outcome_learner
 from otcate._study._scores import Contrast, Regime, Score, Term
 from otcate._study._study import Study
-from otcate._utils._levels import ENOUGH_ROWS, FEW_VALUES, distinct, is_whole
+from otcate._utils._levels import (
+    ENOUGH_ROWS,
+    FEW_VALUES,
+    distinct,
+    distinct_rows,
+    factorize,
+)
 from otcate._utils._messages import listing, plain, quoted
 from otcate._utils._types import Label
 from otcate._utils._weights import NEGLIGIBLE
 from otcate.exceptions import OverlapWarning
+
+_MERGE = "Merge rare values."
 
 
 class Held(NamedTuple):
@@ -32,39 +41,41 @@ class Held(NamedTuple):
     def of(cls, study: Study, position: int, value: Any, earlier: tuple) -> Self:
         """Check that each group has the value."""
         sample, label = study.sample, study.sample.table.label(position)
-        x, ones = cls._column(study, position), np.ones(len(sample))
-        numbers = distinct(x.astype(int) if is_whole(x) else x).tolist()
-        values = sample.roles.levels.get(position) or numbers
+        roles, ones = sample.roles, np.ones(len(sample))
+        values, codes = factorize(_as_given(study, position))
+        x = sample.mediators[:, roles.mediators.index(position)]
         ties = partial(find_ties, x, sample.weight, ones, sample.is_treated)
-        is_labelled = position in sample.roles.levels or len(values) <= FEW_VALUES
+        is_labelled = position in roles.levels or len(values) <= FEW_VALUES
         if not (is_labelled or ties(HEAVY_AT_AN_END).matter):
+            curve = f"Or read `direct` in effect_curve({label})."
+            if len(roles.mediators) > 1:
+                curve += (
+                    " But that holds the other mediators too: it is another effect."
+                )
             raise ValueError(
                 f"`mediator_at` sets {label}, which is continuous, so hardly any row "
-                f"has one value. Read `direct` in effect_curve({label}), or cut the "
-                "mediator into a few levels."
+                f"has one value. Cut it into a few levels. {curve}"
             )
-        if np.ndim(value) or plain(value) not in values:
+        if not (found := [own for own in values if _is_same(own, value)]):
+            common = values[np.bincount(codes, sample.counts) >= 2 * ENOUGH_ROWS]
+            remedy = f"Choose one of {quoted(common)}." if len(common) else _MERGE
             raise ValueError(
-                f"`mediator_at` sets {label} to {value!r}, which no row has. Choose "
-                f"one of {quoted(values)}."
+                f"`mediator_at` sets {label} to {value!r}, which no row has. {remedy}"
             )
-        held = cls(position, plain(value), earlier)
+        held = cls(position, plain(found[0]), earlier)
         held.check_counts(study, np.zeros(len(sample), int), [""])
         return held
 
-    @staticmethod
-    def _column(study: Study, position: int) -> np.ndarray:
-        return study.sample.mediators[:, study.sample.roles.mediators.index(position)]
-
     def flags(self, study: Study) -> np.ndarray:
         """Flag the rows that have the value."""
-        levels = study.sample.roles.levels.get(self.position)
-        code = levels.index(self.value) if levels else self.value
-        return self._column(study, self.position) == code
+        return _as_given(study, self.position) == self.value
 
     def words(self, study: Study) -> str:
         """Return ``"m = 0"``."""
-        return f"{study.sample.roles.names[self.position]} = {self.value!r}"
+        shown = (
+            f"{self.value:.7g}" if isinstance(self.value, float) else repr(self.value)
+        )
+        return f"{study.sample.roles.names[self.position]} = {shown}"
 
     def check_counts(self, study: Study, codes: np.ndarray, where: list[str]) -> None:
         """Raise if a group hardly has the value, in one of some sets of rows."""
@@ -80,8 +91,24 @@ class Held(NamedTuple):
                     f"`mediator_at` sets {self.words(study)}, but too few {units} of "
                     f"the {group} have that value: {counts.min():.0f}, where "
                     f"{ENOUGH_ROWS} are needed. Choose a value that all groups have, "
-                    "or merge rare values."
+                    f"if there are enough {units} for that. {_MERGE}"
                 )
+
+
+def _as_given(study: Study, j: int) -> np.ndarray:
+    """Return a mediator as the user gave it, if a Pipeline has only recoded it."""
+    inner = study.sample.table.column(j)
+    if study.before_steps is None or (outer := study.source_of(j)) is None:
+        return inner
+    n_pairs = len(distinct_rows([inner, outer])[0])
+    return outer if n_pairs == len(distinct(inner)) == len(distinct(outer)) else inner
+
+
+def _is_same(own: Any, value: Any) -> bool:
+    """Whether a column's value is the user's; float32 has fewer digits than that."""
+    if isinstance(own, np.float32) and isinstance(value, Real):
+        return bool(own == np.float32(value))
+    return (plain(own) == plain(value)) is True
 
 
 def fit_held(study: Study, held: Held, level: int) -> Predictions:

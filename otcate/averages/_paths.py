@@ -83,14 +83,16 @@ class Split:
         cases = [Case(contrast, regime) for regime in regimes]
         for first in accumulate(self.blocks[:-1]):
             kept = tuple(sorted(first))
-            own = fitter.keep(("paths", kept), partial(fit_nuisances, self.study, kept))
+            own = fitter.keep(
+                ("paths", kept), partial(fit_nuisances, fitter.guided, kept)
+            )
             nuisances = replace(own[level - 1], p=contrast.nuisances.p)
             nuisances.of_all = contrast.nuisances.of_all
             cases.append(Case(replace(contrast, nuisances=nuisances), regimes[2]))
         if self.has_four_parts:
             cases.append(Case(contrast, Regime(*regimes[2][::-1])))
         if held := self.held:
-            fit = partial(fit_held, self.study, held, level)
+            fit = partial(fit_held, fitter.guided, held, level)
             about = self.study, level, contrast.nuisances, contrast.target
             with_value = HeldContrast(*about, held, fitter.keep((held, level), fit))
             cases += [Case(with_value, regime) for regime in regimes[:2]]

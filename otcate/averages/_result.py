@@ -78,6 +78,7 @@ class AverageEffects(Report):
     missing_information: np.ndarray | None = None
     mediator: np.ndarray | None = None
     _of_split: Sequence[str] = ()
+    _set_to: str = ""
 
     def _title(self) -> str:
         return self.heading
@@ -99,6 +100,11 @@ class AverageEffects(Report):
 def outcome_words_of(result: AverageEffects) -> str:
     """Return what the effects are on."""
     return result._outcome_words
+
+
+def held_words_of(result: AverageEffects) -> str:
+    """Return the mediator that was set, and its value."""
+    return result._set_to
 
 
 def description_of(result: AverageEffects) -> list[str]:

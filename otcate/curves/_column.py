@@ -66,22 +66,12 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
 
 
 def as_given(study: Study, j: int, values: np.ndarray) -> np.ndarray | None:
-    """Undo what a Pipeline's steps did to a column, if they kept its order.
-
-    It is the user's column of the same name; without names, that in the same place.
-    """
-    if (given := study.before_steps) is None:
+    """Undo what a Pipeline's steps did to a column, if they kept its order."""
+    if study.before_steps is None:
         return values
-    table = study.sample.table
-    if table.names and given.names:
-        if table.names[j] not in given.names:
-            return None
-        j = given.names.index(table.names[j])
-    elif table.n_columns != given.n_columns:
+    if (old := study.source_of(j)) is None or old.dtype.kind == "O":
         return None
-    if not given.is_numeric(j):
-        return None
-    old = given.column(j).astype(float)
+    old = old.astype(float)
     known = np.isfinite(old)  # An imputed value goes back as its neighbours do.
     new, first = np.unique(values[known], return_index=True)
     if len(new) < 2:

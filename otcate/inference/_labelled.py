@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from otcate._input import as_table
-from otcate._utils._messages import warn
+from otcate._utils._messages import plain, warn
 from otcate.exceptions import RefitWarning
 
 Labelled = tuple[str, list[Any]] | None
@@ -16,8 +16,9 @@ Labelled = tuple[str, list[Any]] | None
 def read_labelled(answer: Any) -> tuple[np.ndarray, list[Labelled]]:
     """Return the numbers, and what labels each of their axes."""
     if isinstance(answer, Mapping):  # Its values are the columns.
-        values = np.asarray(list(answer.values()), float)
-        axes: list[Labelled] = [None] * (values.ndim - 1)
+        columns = list(map(read_labelled, answer.values()))
+        axes = columns[0][1] if columns else []
+        values = np.asarray([align(*own, axes) for own in columns])
         return np.moveaxis(values, 0, -1), [*axes, ("", list(answer))]
     values = np.asarray(answer, float)
     axes = [_of_index(index) for index in getattr(answer, "axes", [None] * values.ndim)]
@@ -27,9 +28,21 @@ def read_labelled(answer: Any) -> tuple[np.ndarray, list[Labelled]]:
 
 
 def _of_index(index: Any) -> Labelled:
-    if index is None or type(index).__name__ == "RangeIndex" or not index.is_unique:
+    if index is None or not index.is_unique:
+        return None
+    if type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1):
         return None
     return "" if index.name is None else str(index.name), index.tolist()
+
+
+def _keys(axis: Labelled) -> list[str]:
+    """Return texts that are equal for equal labels, even for NaN."""
+    return [repr(plain(label)) for label in axis[1]] if axis else []
+
+
+def have_same_labels(first: Sequence[Labelled], second: Sequence[Labelled]) -> bool:
+    """Whether two arrays' axes differ at most in the order of their labels."""
+    return [{*_keys(own)} for own in first] == [{*_keys(own)} for own in second]
 
 
 def align(
@@ -39,14 +52,15 @@ def align(
     for k, (own, first) in enumerate(zip(axes, wanted, strict=False)):
         if own is None or first is None:
             continue
-        places = {str(label): place for place, label in enumerate(own[1])}
-        if places.keys() == set(map(str, first[1])):
-            values = values.take([places[str(label)] for label in first[1]], axis=k)
-        elif len(own[1]) == len(first[1]):
+        places = {key: place for place, key in enumerate(_keys(own))}
+        are_ranges = all(type(label).__name__ == "Interval" for label in first[1])
+        if places.keys() == {*_keys(first)}:
+            values = values.take([places[key] for key in _keys(first)], axis=k)
+        elif len(places) == len(first[1]) and not are_ranges:  # Quartiles' ends vary.
             warn(
-                "On a resample the statistic has other labels than on the full sample, "
-                "so its values are matched by position. If that is right, as for "
-                "quartiles, return an array. If not, keep the labels the same.",
+                "The labels that the statistic returns are not always the same, so its "
+                "values are matched by position. If that is right, return an array. If "
+                "not, keep the labels the same.",
                 RefitWarning,
             )
     return values

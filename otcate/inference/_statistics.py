@@ -23,7 +23,7 @@ from otcate.effects._contrasts import OVERLAP, PARTS, TARGETS, in_target
 from otcate.effects._operations import effect_statistics, unwrap
 from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import RefitWarning
-from otcate.inference._labelled import Labelled, align, read_labelled
+from otcate.inference._labelled import Labelled, align, have_same_labels, read_labelled
 
 Statistic = str | Callable
 _NAMES = *PARTS, "ratio", "odds_ratio", "proportion_mediated", "mediator_effects"
@@ -119,11 +119,10 @@ class Statistics:
             known = k < len(meanings) and len(next(iter(meanings[k].values()))) == size
             axes.append(meanings[k] if known else {f"axis_{k}": np.arange(size)})
             given = [own[k] for own in self._labelled.values()]
-            if not known and given and given[0] and given.count(given[0]) == len(given):
+            if given and given[0] and given.count(given[0]) == len(given):
                 name, labels = given[0]
-                axes[-1][name or f"label_{k}".removesuffix("_0")] = np.fromiter(
-                    labels, object
-                )
+                name = name or f"label_{k}".removesuffix("_0")
+                axes[-1] = {name: np.fromiter(labels, object)} | axes[-1]
         return axes
 
     def _evaluate(self, fitted: BaseEstimator, data: Rows) -> list[np.ndarray]:
@@ -132,18 +131,26 @@ class Statistics:
         results = []
         for k, one in enumerate(self.wanted):
             if callable(one):
-                value, axes = read_labelled(_call(one, fitted, rows))
-                if value.shape[:1] == (rows.table.n_rows,):
-                    axes[0] = None
-                    if not self.at:
-                        value, axes = self._average(value, fitted, data), axes[1:]
-                # The full sample comes first, and its labels set the order.
-                results.append(align(value, axes, self._labelled.setdefault(k, axes)))
+                results.append(self._read(k, _call(one, fitted, rows), fitted, rows))
             elif one == "mediator_effects" and self.is_list:
                 results.extend(named["by mediator"])
             else:
                 results.append(np.asarray(named[one]))
         return results
+
+    def _read(
+        self, k: int, answer: Any, fitted: BaseEstimator, rows: Rows
+    ) -> np.ndarray:
+        """Return the numbers of function `k`, ordered as on the full sample."""
+        value, axes = read_labelled(answer)
+        if value.shape[:1] == (rows.table.n_rows,):
+            if not self.at:
+                value, axes = self._average(value, fitted, rows), axes[1:]
+            elif axes[0] and np.array_equal(axes[0][1], rows.table.index):
+                axes[0] = None  # These only name the rows `at`.
+        first = next(iter(self._labelled.values()), axes)
+        wanted = first if have_same_labels(first, axes) else axes
+        return align(value, axes, self._labelled.setdefault(k, wanted))
 
     def _average(
         self, values: np.ndarray, fitted: BaseEstimator, data: Rows

@@ -1,6 +1,7 @@
 """The picture of an average effect and its parts: as bars, or as a forest plot."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from otcate._input import name_blocks
 from otcate._storage import Stored
+from otcate._utils._messages import quoted
 from otcate._utils._report import title_of
-from otcate._utils._types import Label
+from otcate._utils._types import ColumnKeys, Label
 from otcate.averages import AverageEffects
-from otcate.averages._result import description_of, outcome_words_of
+from otcate.averages._result import description_of, held_words_of, outcome_words_of
 from otcate.effects._operations import copies_of, effect_statistics
-from otcate.inference._results import BootstrapResult, at_level
+from otcate.inference._results import BootstrapResult, at_level, axes_of
 from otcate.plot._data import PlotData
 from otcate.plot._display import (
     DIRECT,
@@ -42,7 +45,7 @@ _NAMES = {
     "direct": "direct",
     "indirect": "indirect",
     "path": "path through {}",
-    "controlled_direct": "controlled direct",
+    "controlled_direct": "controlled direct, at {}",
     "reference_interaction": "reference interaction",
     "mediated_interaction": "mediated interaction",
     "pure_indirect": "pure indirect",
@@ -108,6 +111,8 @@ class MediationDisplay(Display):
         treatment: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         pos_label: Label = None,
+        direct_at: str = "control",
+        blocks: Mapping[Label, ColumnKeys] | None = None,
         intervals: BootstrapResult | None = None,
         ax: Any = None,
     ) -> Self:
@@ -126,6 +131,7 @@ class MediationDisplay(Display):
             The weights of these rows in the average.
         pos_label : label, optional
             The class to draw, if the estimator reports several.
+        direct_at, blocks : as for `mediator_effects`
         intervals : result of `bootstrap`, optional
             For ``statistic=["effect", "direct", "mediator_effects"]``, without `at`.
             It is an error if its estimates are not those of this estimator on `X`.
@@ -141,14 +147,17 @@ class MediationDisplay(Display):
         inner, sample = data.estimator, data.unbalanced
         check_has_outcomes(first := copies_of(inner)[0])
         index, outcome = choose_class(first, pos_label)
+        named = name_blocks(blocks, sample)
+        keys = ["effect", "direct", *(f"via {name}" for name in named)]
         if intervals is not None:
-            check_result(intervals, at_rows=False)
+            _check_intervals(intervals, direct_at, keys)
 
+        wanted, players = ["direct", "mediator_effects"], list(named.values())
         parts = effect_statistics(
-            inner, sample, ["direct", "mediator_effects"], average=True
+            inner, sample, wanted, average=True, direct_at=direct_at, blocks=players
         )
-        keys = ["effect", "direct", *(f"via {name}" for name in inner.mediators_)]
-        names = [*keys[:2], *(f"via {data.names[j]}" for j in data.positions)]
+        given = (f"via {data.names[j]}" for j in data.positions)
+        names = keys if blocks else [*keys[:2], *given]
         values, bounds = dict[str, float](), dict[str, np.ndarray]()
         levels = getattr(inner, "levels_", [None])
         for k, level in enumerate(levels):
@@ -231,7 +240,7 @@ class MediationDisplay(Display):
             rows = [(x, *self._bounds[key]) for key, x in self.values.items()]
             self.artists_ |= self._forest.draw(ax, np.array(rows), self._no_effect)
             label_axes(ax, self._quantity)
-            return self._notes
+            return [note.replace("`", "") for note in self._notes]
         kinds = self._kinds or ["effect", "direct", *["indirect"] * (len(names) - 2)]
         origin, colours = self._no_effect, [_COLOURS[kind] for kind in kinds]
         lengths = [value - origin for value in self.values.values()]
@@ -265,6 +274,26 @@ class MediationDisplay(Display):
         ax.locator_params(axis="x", nbins=5)
         ax.use_sticky_edges = False
         return self._notes
+
+
+def _check_intervals(
+    intervals: BootstrapResult, direct_at: str, keys: list[str]
+) -> None:
+    """Raise unless they are of the split, and of the blocks, that are drawn."""
+    check_result(intervals, at_rows=False)
+    names = [
+        f"via {name}" for own in axes_of(intervals) for name in own.get("mediator", ())
+    ]
+    names += [name for name in intervals.statistics if name.startswith("via ")]
+    if intervals.direct_at != direct_at and intervals.statistics != ["effect"]:
+        raise ValueError(
+            f"`intervals` has direct_at={intervals.direct_at!r}. Pass that here too."
+        )
+    if others := [name.removeprefix("via ") for name in names if name not in keys]:
+        raise ValueError(
+            f"`intervals` has shares of {quoted(others)}, which are not drawn. Pass "
+            "the same `blocks` as to bootstrap."
+        )
 
 
 @dataclass(frozen=True)
@@ -306,6 +335,7 @@ class Forest(Stored):
                 )
             )
             places.append(len(labels))
+            name = name if statistic == "path" else held_words_of(result)
             labels.append(_NAMES[statistic].format(name))
         labels = [wrapped(label, _NAME_INCHES) for label in labels]
         level = f"{100 * result.confidence_level:g}%"
@@ -314,10 +344,9 @@ class Forest(Stored):
     @property
     def size(self) -> tuple[float, float]:
         """The width and the height of a figure of its own, in inches."""
-        parts = [label.split("\n") for label in self.labels]
-        longest = max(len(part) for own in parts for part in own)
-        height = max(0.3, 0.19 * max(map(len, parts))) * len(parts)
-        return 5.6 + _LETTER_INCHES * longest, 1.6 + height
+        n_lines = max(label.count("\n") + 1 for label in self.labels)
+        height = max(0.3, 0.19 * n_lines) * len(self.labels)
+        return 5.6 + _inches(self.labels), 1.6 + height
 
     def draw(self, ax: Any, numbers: np.ndarray, origin: float) -> dict[str, Any]:
         """Draw each line's estimate and limits, around `origin`; return the artists."""
@@ -348,6 +377,9 @@ class Forest(Stored):
             ax.minorticks_off()
         else:
             ax.locator_params(axis="x", nbins=5)
+        for place, statistic in zip(places, self.statistics, strict=True):
+            if statistic == "controlled_direct":  # Another split begins.
+                ax.axhline(place - 0.5, color=GREY, lw=0.5, ls=":")
         self._name_rows(ax)
         self._write_numbers(ax, numbers, origin)
         return artists
@@ -380,7 +412,22 @@ class Forest(Stored):
         side.set_yticks([-0.7, *self.places], [header, *texts], **LITERAL)
         side.get_yticklabels()[0].set(weight="bold", va="bottom", size="small")
         side.spines["right"].set_visible(False)
-        side.tick_params(axis="y", length=0)
+        side.tick_params(axis="y", length=0, pad=8)
+        if (
+            ax.figure.figure.get_layout_engine() is None
+        ):  # Then nothing else makes room.
+            box, width = ax.get_position(), ax.figure.bbox.width / ax.figure.dpi
+            left, right = (_inches(own) / width for own in (self.labels, texts))
+            rest = max(box.width - left - right + 0.15, box.width / 4)
+            ax.set_position([box.x0 + max(left - 0.1, 0), box.y0, rest, box.height])
+            ax.set_in_layout(True)
+
+
+def _inches(texts: list[str]) -> float:
+    """Return about how wide the longest line is."""
+    return _LETTER_INCHES * max(
+        len(line) for text in texts for line in text.split("\n")
+    )
 
 
 def _round_ratios(low: float, high: float) -> np.ndarray:

@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, MinMaxScaler
 
 from benchmarks import paths as benchmark
 from otcate import (
@@ -231,7 +233,10 @@ def test_weights_imputation_and_censoring():
         ({"paths": {"a", "b"}}, "must be a list of the mediators in causal order"),
         ({"mediator_at": {"b": 0}}, "Give the causal order in `paths`"),
         ({"mediator_at": {"b": 0}, "paths": [["a", "b"]]}, "'b' as a block alone"),
-        ({"mediator_at": {"a": 0}, "paths": ["a", "b"]}, r"continuous.*effect_curve"),
+        (
+            {"mediator_at": {"a": 0}, "paths": ["a", "b"]},
+            r"effect_curve.*another effect",
+        ),
         (
             {"mediator_at": {"b": 2}, "paths": ["a", "b"]},
             "no row has. Choose one of 0 and 1",
@@ -359,3 +364,40 @@ def test_the_parts_have_the_e_values_of_their_risk_ratios(studies, direct_at):
     assert_allclose(found, ratios + np.sqrt(ratios * (ratios - 1)))
     assert f"{report.indirect_e_value:.2f} for the indirect effect" in report.text
     assert studies[2].sensitivity().direct_e_value is None
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+def test_the_paths_know_what_a_given_propensity_knows():
+    def with_wave(X):
+        return np.c_[X, np.sin(4 * (X.u + X.v - X.w))]
+
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.normal(size=(2_000, 3)), columns=[*"uvw"])
+    wave = with_wave(X)[:, -1]
+    t = 1.2 * wave + rng.logistic(size=2_000) > 0
+    X = X.assign(t=t, a=rng.normal(t / 2), b=rng.integers(2, size=2_000))
+    models = [
+        make_pipeline(FunctionTransformer(with_wave), last)
+        for last in (LinearRegression(), LogisticRegression())
+    ]
+    cate = MutatisMutandisCATE(
+        models[0], treatment="t", mediators=["a", "b"], propensity=models[1]
+    )
+    y = rng.normal(t + X.a + X.b + 2 * wave)
+    table = average_effects(
+        cate, X, y, paths=["a", "b"], mediator_at={"b": 0}, n_repeats=1
+    )
+    assert_near(table.to_frame()[3:6], [0.5, 0, 1.5])
+
+
+@pytest.mark.parametrize("unit", [1, np.float32(0.1)])
+def test_a_value_is_read_as_it_was_given(unit):
+    rng = np.random.default_rng(0)
+    t, level = np.arange(600) % 2, rng.integers(1, 4, 600)
+    X = pd.DataFrame({"t": t, "m": np.float32(level) * unit})
+    scaled = make_pipeline(MinMaxScaler(), MutatisMutandisCATE(treatment=0))
+    study = cross_fit(scaled, X, rng.normal(t * level), n_repeats=1)
+    table = study.average_effects(mediator_at={1: round(float(unit), 1)})
+    assert_near(lines(table, "controlled_direct"), 1)
+    with pytest.raises(ValueError, match="to <NA>, which no row has"):
+        study.average_effects(mediator_at={1: pd.NA})

@@ -1,6 +1,7 @@
 """The shares of blocks of mediators, in both splits; and labels in `bootstrap`."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -147,9 +148,10 @@ def test_a_named_index_names_the_column_and_other_labels_go_by_position():
     assert bootstrap(
         LINEAR, X, y, statistic=by_sign, n_resamples=2
     ).to_frame().a.tolist() == [False, True]
-    with pytest.warns(RefitWarning, match="matched by position"):
-        result = bootstrap(LINEAR, X, y, statistic=by_half, n_resamples=4)
+    result = bootstrap(LINEAR, X, y, statistic=by_half, n_resamples=4)
     assert (np.diff(result.distribution) > 1).all()
+    with pytest.warns(RefitWarning, match="matched by position"):
+        bootstrap(LINEAR, X, y, statistic=lambda _, x: {x.a.sum(): 1}, n_resamples=2)
     with pytest.raises(ValueError, match="`blocks` is for statistic="):
         bootstrap(LINEAR, X, y, blocks={"x": "a"})
 
@@ -175,3 +177,44 @@ def test_the_manuals_recipe_gives_the_published_terms(data_dir):
     table = space["result"].to_frame().set_index("mediator").loc[[*published]]
     assert_allclose(table.estimate, [*published.values()], atol=1e-5)
     assert ((table.low < table.estimate) & (table.estimate < table.high)).all()
+
+
+def test_labels_are_kept_within_a_dict_across_a_list_and_beside_at():
+    def table(statistic, **options):
+        return bootstrap(
+            LINEAR, X, y, statistic=statistic, n_resamples=2, **options
+        ).to_frame()
+
+    first, second = pd.Series({"p": 1, "q": 2}), pd.Series({"q": 4, "p": 3})
+    found = table(lambda *_: {1: first, "1": second})
+    assert found[["label", "label_1", "low"]].to_numpy().tolist() == [
+        ["p", 1, 1],
+        ["p", "1", 3],
+        ["q", 1, 2],
+        ["q", "1", 4],
+    ]
+    found = table([lambda *_: first, lambda *_: second], at=X[:2])
+    assert found[["label", "low"]].to_numpy().tolist() == [
+        ["p", 1],
+        ["q", 2],
+        ["p", 3],
+        ["q", 4],
+    ]
+    assert table(lambda *_: pd.Series([5, 6], range(2001, 2003))).label[1] == 2002
+
+
+def test_the_detailed_gap_can_be_drawn():
+    options = {"direct_at": "treated", "blocks": {"ab": ["a", "b"]}}
+    result = bootstrap(
+        LINEAR, X, y, statistic="mediator_effects", n_resamples=4, **options
+    )
+    draw = partial(
+        MediationDisplay.from_estimator, LINEAR.fit(X, y), X, intervals=result
+    )
+    assert_allclose(
+        [draw(**options).values[k] for k in ("via ab", "via c")], result.estimate
+    )
+    with pytest.raises(ValueError, match="has direct_at='treated'. Pass that"):
+        draw(blocks=options["blocks"])
+    with pytest.raises(ValueError, match="shares of 'ab', which are not drawn"):
+        draw(direct_at="treated")
