@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from otcate._additive._predictors import Predictors
-from otcate._checks._table import SMALL_GAP, SURE, TOLERATED_SHARE, Check
+from otcate._checks._table import SURE, TOLERATED_SHARE, Check
 from otcate._doses._odds import Ratios, ShiftOdds
 from otcate._doses._sample import DoseSample
 from otcate._input import Encoded, encode_confounders
@@ -19,6 +19,7 @@ from otcate.exceptions import ConfoundingWarning, OverlapWarning
 
 _EXTRAPOLATES = "So the effect extrapolates there, and rests on the form of the models."
 _EMPTIER = 20  # A heap has no match at a dose that so many times fewer rows have.
+_SMALL = 0.1  # A bias beside the effects; and an effect beside the outcome's deviation.
 
 
 def balance(odds: np.ndarray, moves: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -33,12 +34,12 @@ def balance(odds: np.ndarray, moves: np.ndarray, weight: np.ndarray) -> np.ndarr
 def check_shift(sample: DoseSample) -> Iterator[Check]:
     """Check that some rows move, and that no heap moves to where nobody is."""
     shift, weight, name = sample.roles.shift, sample.weight, sample.roles.dose_name
-    staying = np.average(~sample.moves, weights=weight) * bool(shift.amount)
+    moves_none = shift.amount and not sample.moves[weight > 0].any()
     yield Check(
         "rows that stay",
         name,
-        staying,
-        np.nextafter(1, 0) if sample.moves[weight > 0].any() else 0,
+        np.average(~sample.moves, weights=weight),
+        0 if moves_none else 1,
         f"No row moves: {sample.roles.change} lies outside the range of the doses, "
         f"{shift.low:g} to {shift.high:g}, for all of them.",
         "So every effect is 0. Choose a smaller `shift`, in the unit that the dose has "
@@ -128,21 +129,16 @@ class Review:
     def weights(self) -> np.ndarray:
         """Return what makes the rows, as they are, resemble those after the shift."""
         sample = self.sample
-        own = self._ratios.p[0].clip(
-            0, cap_of_weights(sample.size_under(sample.weight))
-        )
-        return balance(own, sample.moves, sample.weight)
+        cap = cap_of_weights(sample.size_under(sample.weight))
+        return balance(self._ratios.p[0].clip(0, cap), sample.moves, sample.weight)
 
     def agreement(self, y: np.ndarray, effects: np.ndarray) -> Iterator[Check]:
         """Compare the mean of the rows' `effects` on `y` with a robust estimate.
 
         That one needs neither the map nor the fit's outcome model.
         """
-        sample, weight, (columns, factors) = (
-            self.sample,
-            self.sample.weight,
-            self._given,
-        )
+        sample, (columns, factors) = self.sample, self._given
+        weight, share = sample.weight, sample.weight / sample.weight.sum()
         before, after = (
             [*columns, *sample.roles.shift.columns(dose)] for dose in sample.both_doses
         )
@@ -150,17 +146,14 @@ class Review:
         (fit,) = AdditiveLearner(predictors, boost=True).fit(y)
         own = fit.predict(before)
         gaps = effects - (fit.predict(after) - own) - (self.weights() - 1) * (y - own)
-        gap, share = np.average(gaps, weights=weight), weight / weight.sum()
+        gap = share @ gaps
         error = np.linalg.norm(sample.per_person(share * (gaps - gap)))
-        size = max(
-            np.average(np.abs(effects), weights=weight),
-            moments(y, weight)[1] ** 0.5 / 10,
-        )
+        size = max(share @ np.abs(effects), _SMALL * moments(y, weight)[1] ** 0.5)
         yield Check(
             "hidden bias",
             "effect",
             abs(gap),
-            max(SURE * error, 2 * SMALL_GAP * size),
+            max(SURE * error, _SMALL * size),
             f"The rows' effects average {share @ effects:.3g}, but an estimate that "
             f"needs no map gives {share @ effects - gap:.3g}.",
             "So the outcome model or a mediator's law misses how the dose acts. Try "

@@ -25,6 +25,7 @@ from otcate._input import (
     keeping_weights,
     read_table,
     read_treatment,
+    tidy,
 )
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_CHECK, draw
@@ -62,7 +63,7 @@ class DoseRoles(Roles):
 
     def finish(self, sample: Sample) -> "DoseSample":
         j, given = self.treatment, sample.treatment
-        values = np.asarray(given) if j is None else sample.table.column(j)
+        values = tidy(np.atleast_1d(given)) if j is None else sample.table.column(j)
         dose = np.broadcast_to(read_doses(values, "The dose"), len(sample))
         own = {field.name: getattr(sample, field.name) for field in fields(Sample)}
         return DoseSample(**own, dose=dose, new_dose=self.shift.apply(dose))
@@ -106,10 +107,10 @@ class DoseSample(Sample):
         x = self.with_weight().mediators
         return np.array([[x.min(axis=0), x.max(axis=0)]] * 2)
 
-    def some(self, most: int = FOR_A_CHECK) -> "DoseSample":
-        """Return at most so many rows of positive weight, to judge by."""
+    def some(self) -> "DoseSample":
+        """Return enough rows of positive weight for a check."""
         rows = np.flatnonzero(self.weight)
-        return self.take(rows[draw(rows, most)])
+        return self.take(rows[draw(rows, FOR_A_CHECK)])
 
     def write(self, mediators: np.ndarray, treated: np.ndarray | None = None) -> Table:
         """Return the caller's table with other mediators, and `treated` doses."""
@@ -128,9 +129,6 @@ class DoseSample(Sample):
 
 def read_doses(values: np.ndarray, subject: str) -> np.ndarray:
     """Return a tidy column of doses as floats."""
-    values = np.atleast_1d(
-        values if values.dtype.kind != "U" else values.astype(object)
-    )
     check_complete(values, subject, NEVER_IMPUTED)
     return as_numbers(values, subject, _FOR_GROUPS)
 
@@ -142,13 +140,13 @@ def read_dose_sample(
     choices: Choices,
     find_mediators: Callable[[Table, int | None], ColumnKeys] | None,
     is_categorical: Callable[[Table, int], bool],
-) -> DoseSample:
+) -> Sample:
     """Settle the roles of the columns and the shift, and read the rows of a fit."""
     table = read_table(owner, rows.table, reset=True)
     position, values = read_treatment(owner, rows, "age")
-    subject = "The dose" + f", column {table.label(position or 0)}," * (
-        position is not None
-    )
+    subject = "The dose"
+    if position is not None:
+        subject += f", column {table.label(position)},"
     if (control := getattr(owner, "control", None)) is not None:
         raise ValueError(
             f"control={control!r} names a group, but a DoseTransport compares each row "
@@ -176,4 +174,4 @@ def read_dose_sample(
         levels=plain.levels,
         shift=Shift.of(amount, dose[counted], rows.weight[counted], choices),
     )
-    return keeping_weights(assemble(rows, roles, roles.codes(dose)))  # type: ignore[return-value]
+    return keeping_weights(assemble(rows, roles, roles.codes(dose)))

@@ -109,6 +109,17 @@ def _cross_fit(study: Study) -> list[DoseNuisances]:
     return [DoseNuisances(*arrays, models=fit.describe(), caps=fit.caps())]
 
 
+def _mean_learners(study: Study, confounders: Encoded) -> list[DoseRegression]:
+    """Return one for `n` of each output, and then one for each `mean_step`."""
+    sample = cast(DoseSample, study.sample)
+    has_step = sample.roles.shift.is_seen(sample.dose - sample.roles.shift.amount)
+    weight = sample.weight * has_step if has_step.sum() >= ENOUGH_ROWS else None
+    of_steps = [DoseRegression(study, confounders, weight) for _ in study.observed]
+    for one in of_steps:
+        one.learner.boost = False  # A step has no noise at which trees would stop.
+    return [DoseRegression(study, confounders) for _ in study.observed] + of_steps
+
+
 class _FoldFit:
     """The learners. A call fits them, and predicts at some rows."""
 
@@ -117,21 +128,9 @@ class _FoldFit:
         confounders = study.confounders()
         every = with_mediators(confounders, sample)
         self.m, self.y = outcome_learner(study, every, may_be_own=True)
-        outputs, shift = (
-            study.observed if sample.roles.mediators else (),
-            sample.roles.shift,
+        self.means = (
+            _mean_learners(study, confounders) if sample.roles.mediators else []
         )
-        self.means = [DoseRegression(study, confounders) for _ in outputs]
-        has_step = shift.is_seen(sample.dose - shift.amount)
-        is_enough = np.count_nonzero(has_step) >= ENOUGH_ROWS
-        for _ in outputs:
-            of_step = DoseRegression(
-                study, confounders, sample.weight * has_step if is_enough else None
-            )
-            of_step.learner.boost = (
-                False  # A step has no noise at which trees would stop.
-            )
-            self.means.append(of_step)
         self.odds = ShiftOdds(sample, confounders, study.counts)
 
     def caps(self) -> tuple[str, ...]:
@@ -164,12 +163,9 @@ class _FoldFit:
             shift, every = sample.roles.shift, np.arange(len(sample))
             earlier = (sample.dose - shift.amount).clip(shift.low, shift.high)
             own = self.m.at(model, sample.dose, every)
+            step = own - self.m.at(model, earlier, every)
             # No fit can settle on the rounding errors of a constant step.
-            step = (
-                (own - self.m.at(model, earlier, every))
-                .astype(np.float32)
-                .astype(float)
-            )
+            step = step.astype(np.float32).astype(float)
             pairs = zip(self.means, [*own, *step], strict=True)
             means = np.hstack([at_both(one, one.fit(x, weight)) for one, x in pairs])
             found["n"], found["mean step"] = np.split(means, 2, axis=1)

@@ -182,6 +182,18 @@ def test_a_model_that_misses_the_dose_is_noticed():
 
 
 @pytest.mark.slow
+def test_a_smaller_study_and_an_audit_can_be_resampled():
+    cate = DoseCATE(LinearRegression(), **ROLES)
+    curve = otcate.sample_size_curve(
+        cate, X, y, sizes=[200, 2_000], n_resamples=8, random_state=0
+    )
+    assert curve.standard_error[0] > 1.5 * curve.standard_error[1]
+    audit = ModelAudit(lambda rows: 2 * rows.m, DoseTransport(), **ROLES)
+    result = bootstrap(audit, X, statistic="indirect", n_resamples=20, random_state=0)
+    assert result.low - 0.02 < np.mean(X.dose + 1 <= X.dose.max()) < result.high + 0.02
+
+
+@pytest.mark.slow
 def test_a_search_a_pipeline_and_a_pickle(fitted):
     assert_allclose(pickle.loads(pickle.dumps(fitted)).predict(X), fitted.predict(X))
     scale = make_column_transformer(
