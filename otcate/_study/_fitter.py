@@ -64,15 +64,10 @@ class CrossFitter:
 
     @cached_property
     def guided(self) -> Study:
-        """The study, with the log odds of the user's `propensity` as further columns.
-
-        A default model beside that one must know what it knows. Or else the ratio of
-        their odds would put back the confounding that it has taken out.
-        """
+        """The study, guided by the user's `propensity` if there is one."""
         if not (self.study.has_own_propensity and self.study.sample.roles.exogenous):
             return self.study
-        logs = np.log(self.nuisances[0].chances)
-        return replace(self.study, guides=logs[1:] - logs[0])
+        return self.study.guided_by(self.nuisances[0].chances)
 
     def contrasts(self, target: str) -> list[Contrast]:
         """Return each level against the control, for averages over the `target`."""

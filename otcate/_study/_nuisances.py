@@ -190,7 +190,7 @@ class _FoldFit:
     """The learners of the nuisances. A call fits them, and predicts at some rows."""
 
     def __init__(self, study: Study, kept: Kept = None) -> None:
-        self.study, sample = study, study.sample
+        self.study, sample, roles = study, study.sample, study.sample.roles
         confounders = study.confounders()
         every = with_mediators(confounders, sample, kept)
         self.p = None if kept else _treatment_learner(study, confounders)
@@ -200,7 +200,11 @@ class _FoldFit:
         }
         self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
         of_user = None if kept else _propensity_of_mediators(study)
-        for k in study.levels if sample.roles.mediators else ():
+        if isinstance(self.p, TreatmentLearner) and roles.mediators and not of_user:
+            fit = partial(_fit_chances, self.p, sample.level)
+            p = predict_held_out(fit, sample.weight, study.folds, study.n_jobs)["p"]
+            every = with_mediators(study.guided_by(p).confounders(), sample, kept)
+        for k in study.levels if roles.mediators else ():
             self.r[k] = of_user or default_learner(study, every, k, n_classes=2)
             if study.given:
                 make = partial(default_learner, study, confounders, k, by_group=True)
@@ -233,7 +237,7 @@ class _FoldFit:
         sample, found = self.study.sample, Predictions()
         n_outputs, level = len(self.study.observed), sample.level
         if self.p:
-            found["p"] = self.p.predict(self.p.fit(level, weight), test)[0]
+            found |= _fit_chances(self.p, level, weight, test)
         for k, (learner, y) in self.m.items():
             in_pair = sample.is_paired(k)
             own, paired = weight * in_pair, np.flatnonzero(in_pair)
@@ -249,6 +253,12 @@ class _FoldFit:
                 n = _fit_means(self.n[k], np.concatenate(m), own, test)
                 found["n", k] = n.reshape(2, 2, n_outputs, -1).swapaxes(0, 1)
         return found
+
+
+def _fit_chances(
+    learner: Learner, level: np.ndarray, weight: np.ndarray, test: np.ndarray
+) -> Predictions:
+    return {"p": learner.predict(learner.fit(level, weight), test)[0]}
 
 
 def _fit_means(

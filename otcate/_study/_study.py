@@ -23,6 +23,7 @@ from otcate._input import (
 from otcate._study._censoring import Censoring
 from otcate._study._sampling import Sampling
 from otcate._utils._messages import listing
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.effects._modelled import ModelledEffect
 from otcate.effects._operations import outcome_of
 from otcate.effects._propensity import is_known, known_chances
@@ -95,6 +96,15 @@ class Study:
             censoring=self.censoring and self.censoring.take(rows),
             guides=None if self.guides is None else self.guides[:, rows],
         )
+
+    def guided_by(self, chances: np.ndarray) -> Self:
+        """Return the study with the groups' log odds as further confounders.
+
+        A default model beside the user's `propensity` must know what that knows. Or
+        else the ratio of their odds puts back the confounding that it has taken out.
+        """
+        logs = np.log(chances.clip(NEGLIGIBLE))
+        return replace(self, guides=logs[1:] - logs[0])
 
     def to_learn(self, weight: np.ndarray) -> np.ndarray:
         """Return weights for a regression, which needs each person only once.

@@ -367,8 +367,10 @@ def test_the_parts_have_the_e_values_of_their_risk_ratios(studies, direct_at):
 
 
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
-def test_the_paths_know_what_a_given_propensity_knows():
-    def with_wave(X):
+@pytest.mark.parametrize("unread", [[], ["a", "b"]])
+def test_the_splits_know_what_a_given_propensity_knows(unread):
+    def with_wave(X, unread=()):
+        X = X.drop(columns=list(unread), errors="ignore")
         return np.c_[X, np.sin(4 * (X.u + X.v - X.w))]
 
     rng = np.random.default_rng(1)
@@ -377,8 +379,8 @@ def test_the_paths_know_what_a_given_propensity_knows():
     t = 1.2 * wave + rng.logistic(size=2_000) > 0
     X = X.assign(t=t, a=rng.normal(t / 2), b=rng.integers(2, size=2_000))
     models = [
-        make_pipeline(FunctionTransformer(with_wave), last)
-        for last in (LinearRegression(), LogisticRegression())
+        make_pipeline(FunctionTransformer(with_wave, kw_args={"unread": names}), last)
+        for names, last in [([], LinearRegression()), (unread, LogisticRegression())]
     ]
     cate = MutatisMutandisCATE(
         models[0], treatment="t", mediators=["a", "b"], propensity=models[1]
@@ -387,7 +389,7 @@ def test_the_paths_know_what_a_given_propensity_knows():
     table = average_effects(
         cate, X, y, paths=["a", "b"], mediator_at={"b": 0}, n_repeats=1
     )
-    assert_near(table.to_frame()[3:6], [0.5, 0, 1.5])
+    assert_near(table.to_frame()[:6], [1.5, 1, 0.5, 0.5, 0, 1.5])
 
 
 @pytest.mark.parametrize("unit", [1, np.float32(0.1)])
