@@ -19,25 +19,28 @@ N_FITS, N_WRONG = 4, 30
 
 def expected_effects(design, X, people, within) -> np.ndarray:
     """Return the true effects, averaged over the ranks that tied mediators hide."""
-    dose, rng = X.dose.to_numpy(float), np.random.default_rng(0)
-    total, count = design.effects(people, dose, within)[0], np.ones(len(X))
-    for _ in range(300 if "claims" in X else 0):
-        other = People(people.w, rng.random(people.ranks.shape))
-        drawn = design.mediators(other, dose)
-        is_same = np.all([drawn[name] == X[name] for name in drawn], axis=0)
-        total += is_same * design.effects(other, dose, within)[0]
-        count += is_same
-    return total / count
+    dose, low, high = X.dose.to_numpy(float), people.ranks, people.ranks
+    if "claims" not in X:
+        return design.effects(people, dose, within)[0]
+    grid = (np.arange(400) + 0.5) / 400
+    for rank in grid:
+        drawn = design.mediators(People(people.w, np.full(low.shape, rank)), dose)
+        fits = np.where([drawn[name] == X[name] for name in drawn], rank, people.ranks)
+        low, high = np.minimum(low, fits), np.maximum(high, fits)
+    # The outcome adds the mediators up, so their ranks can be varied together.
+    others = (People(people.w, low + share * (high - low)) for share in grid[2::4])
+    return np.mean([design.effects(other, dose, within)[0] for other in others], 0)
 
 
 def error_per_row(name: str, n_rows: int, seed: int) -> float:
     design = DESIGNS[name]
     X, y, _ = design.draw(seed, n_rows)
+    new, _, people = design.draw(1_000 + seed, 2_000)
     with warnings.catch_warnings(action="ignore"):
         cate = DoseCATE(**roles(design, X)).fit(X, y)
-    X, _, people = design.draw(1_000 + seed, 2_000)
-    true = expected_effects(design, X, people, cate.transport_.dose_range_)
-    return float(np.sqrt(np.mean((cate.predict(X) - true) ** 2) / np.mean(true**2)))
+        found = cate.predict(new)
+    true = expected_effects(design, new, people, cate.transport_.dose_range_)
+    return float(np.sqrt(np.mean((found - true) ** 2) / np.mean(true**2)))
 
 
 def with_wrong_parts(name: str, seed: int) -> np.ndarray:
@@ -61,10 +64,8 @@ def with_wrong_parts(name: str, seed: int) -> np.ndarray:
             table = study.average_effects()
         errors.append([table.estimate[:3] - true, table.standard_error[:3]])
     Odds.fit = fitted
-    errors[1][1] = errors[2][1] = errors[0][
-        1
-    ]  # Without a ratio there is no such error.
-    return np.array([error / size for error, size in errors])
+    # Without a ratio there is no true standard error, so the first serves for all.
+    return np.array([error / errors[0][1] for error, _ in errors])
 
 
 def fit_a_million(name: str, is_peer: bool) -> None:
