@@ -165,14 +165,20 @@ class ShiftOdds:
 def _ties(sample: DoseSample) -> np.ndarray | None:
     """Return a code for each row's two doses, if doses are often equal.
 
-    Rows with one dose then count as a cluster. Or else the classifier would learn by
-    heart which doses are shifted ones, where those fall between the others.
+    The rows of a dose that is only a shifted one, or never, count as a cluster. Or
+    else the classifier would learn by heart which doses fall between the others.
+    Where a dose is of both kinds, its ratio is real, and each row counts for itself.
     """
     steps = np.rint(
         np.concatenate(sample.both_doses) / sample.roles.shift.rounding / 100
     )
     values, codes = factorize(steps)
-    return codes if len(values) < min(_MOST_TIED, len(sample)) else None
+    if len(values) >= min(_MOST_TIED, len(sample)):
+        return None
+    own, new = np.split(codes, 2)
+    is_shared = np.isin(codes, np.intersect1d(own, new[sample.moves]))
+    rows = len(values) + np.tile(np.arange(len(sample)), 2)
+    return factorize(np.where(is_shared, rows, codes))[1]
 
 
 def _describe_mediators(sample: DoseSample, given: Encoded) -> list[list[np.ndarray]]:

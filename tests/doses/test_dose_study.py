@@ -100,6 +100,18 @@ def test_a_wrong_outcome_model_or_a_wrong_ratio_is_corrected(name, monkeypatch):
     )  # Both wrong.
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+@pytest.mark.slow
+def test_the_ratio_of_a_count_is_learned_from_all_its_rows():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(-1, 1, 50_000)
+    dose = rng.poisson(np.exp(1 + 0.3 * w))
+    cate = DoseCATE(LinearRegression(), treatment=0, mediators=[], shift=1)
+    outcome = 3 * np.tanh(dose - 3) + rng.normal(w, 0.1)
+    table = average_effects(cate, np.c_[dose, w], outcome, n_repeats=1)
+    assert_near(table, [3 * np.mean(np.tanh(dose - 2) - np.tanh(dose - 3))], [0])
+
+
 def test_subgroups_and_curves_follow_an_exogenous_column(study):
     table = study.average_effects(by="sex")
     expected = np.r_[TRUTH[:, X.sex == 0].mean(1), TRUTH[:, X.sex == 1].mean(1)]
