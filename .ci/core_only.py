@@ -18,7 +18,7 @@ t = np.arange(2_000) % 2
 X = np.column_stack([rng.normal(size=(2_000, 2)) + 0.5 * t[:, None], t])
 y = X.sum(axis=1) + rng.normal(size=2_000)
 
-for name in otcate.__all__:
+for name in sorted(set(otcate.__all__) - {"DoseTransport"}):
     if name.endswith("Transport") and not isabstract(getattr(otcate, name)):
         cate = otcate.MutatisMutandisCATE(
             transport=getattr(otcate, name)(), treatment=2
@@ -31,5 +31,8 @@ for estimator, truth in [
 ]:
     result = otcate.bootstrap(estimator, X, y, n_resamples=3, random_state=0)
     assert abs(result.estimate - truth) < 0.3, result
+dose = otcate.DoseCATE(treatment=0, mediators=[1], shift=0.2)
+assert abs(dose.fit(X, y).predict(X).mean() - 0.2) < 0.1
+print(otcate.cross_fit(dose, X, y, n_repeats=1).dose_response())
 print(balance(cate, X))
 print(otcate.average_effects(cate, X, y, n_repeats=1))
