@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from typing import Protocol
 
@@ -10,10 +10,12 @@ import numpy as np
 from scipy import linalg
 
 from otcate._additive._splines import Axis
+from otcate._additive._stack import Stack
 from otcate._utils._levels import grid_codes, whole_grid
 from otcate._utils._rows import blocks
 
 _LEAST_SPARED = 200  # A grid must spare more rows than this.
+_MOST_STACKED = 256  # For up to so many rows, all curves are read at once.
 
 Reader = Callable[[slice], np.ndarray]
 
@@ -95,6 +97,13 @@ class Curve:
     axis: Axis | None = None
     slope: np.ndarray | None = None
     limits: tuple[float, float] | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is 0 everywhere."""
+        if self.axis is not None and not self.axis.low < self.axis.high:
+            return True
+        return self.slope is None and not self.table.any()
 
     def at(self, x: np.ndarray, pick: np.ndarray | None = None) -> np.ndarray:
         """Return the values at `x`, of shape (n_outputs, n_rows).
@@ -258,17 +267,27 @@ class AdditiveFit:
         pairs = dict.fromkeys(tuple(sorted(s.columns)) for s in self.surfaces)
         return [*pairs, *(self.products.members if self.products else ())]
 
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.intercept, self.curves)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: part for name, part in vars(self).items() if name != "_stack"}
+
+    def _joint_readers(self, columns: Prepared) -> list[Reader]:
+        """Return one for each part that depends on several columns."""
+        readers = [s.reader(*map(columns.column, s.columns)) for s in self.surfaces]
+        readers += [self.products.reader(columns.column)] if self.products else []
+        return readers + ([self.trees.reader(columns)] if self.trees else [])
+
     def reader(self, columns: Prepared) -> Reader:
         """Return a function from a block of rows to the outputs, before any link."""
-        column = columns.column
         readers = [
-            curve.reader(column(j))
+            curve.reader(columns.column(j))
             for j, curve in zip(range(len(columns)), self.curves, strict=True)
-            if curve.slope is not None or curve.table.any()
+            if not curve.is_flat
         ]
-        readers += [s.reader(*map(column, s.columns)) for s in self.surfaces]
-        readers += [self.products.reader(column)] if self.products else []
-        readers += [self.trees.reader(columns)] if self.trees else []
+        readers += self._joint_readers(columns)
 
         def read(rows: slice) -> np.ndarray:
             outputs = self.intercept[:, None].repeat(rows.stop - rows.start, 1)
@@ -287,11 +306,17 @@ class AdditiveFit:
         `n_rows` is needed only if there are no columns.
         """
         n_rows = len(columns[0]) if n_rows is None else n_rows
-        result = np.empty((self.n_classes or 1, n_rows))
-        read = self.reader(columns if type(columns) is Prepared else Prepared(columns))
-        for rows in blocks(n_rows):
-            outputs = read(rows)
-            result[:, rows] = chances(outputs) if self.n_classes else outputs
+        columns = columns if type(columns) is Prepared else Prepared(columns)
+        if 0 < n_rows <= _MOST_STACKED:
+            outputs = self._stack.at(columns, n_rows).copy()
+            for read in self._joint_readers(columns):
+                outputs += read(slice(0, n_rows))
+            result = chances(outputs) if self.n_classes else outputs
+        else:
+            result, read = np.empty((self.n_classes or 1, n_rows)), self.reader(columns)
+            for rows in blocks(n_rows):
+                outputs = read(rows)
+                result[:, rows] = chances(outputs) if self.n_classes else outputs
         if self.limits:
             result.clip(*self.limits, out=result)
         return result.T if self.n_classes else result[0]

@@ -145,6 +145,17 @@ class Predictors:
         inflation = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True).diagonal()
         return dict(zip(self.smooth, (1 / inflation.clip(1)).tolist(), strict=True))
 
+    @cached_property
+    def far_together(self) -> set[int]:
+        """The columns that have an outlier in the same row as another column."""
+        far = {
+            j: ((values < axis.start) | (values > axis.stop)).take(self.codes[j])
+            for j, (axis, values) in self.axes.items()
+            if axis.has_outliers
+        }
+        is_shared = np.sum(list(far.values()), axis=0) > 1
+        return {j for j, flags in far.items() if (flags & is_shared).any()}
+
     def some_rows(self, n_rows: int) -> list[np.ndarray]:
         """Draw at most so many rows, as evenly from each group as may be."""
         rng, every = np.random.default_rng(0), np.arange(len(self.weight))

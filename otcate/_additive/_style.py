@@ -13,6 +13,7 @@ from otcate._additive._predictors import Predictors
 from otcate._additive._terms import OF_MANY_LEVELS, Term
 
 _PRIOR_DEVIATION = 5.0  # Of a log odds ratio, for a dummy or one standard deviation.
+_AMONG_GUARDS = 1e-3  # A ridge, in rows.
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,9 @@ class Style:
         """Collinear lines, and those that separate classes, need a faint ridge."""
         if self.n_functions is None:
             return 0.0
+        if part == "guard" and term.columns[0] in predictors.far_together:
+            # One row cannot fix two guards, which would grow huge and cancel.
+            return _AMONG_GUARDS * self.unit
         ridge = 1e-10 * loss.totals.sum()
         if not loss.is_quadratic:
             ridge = self.unit / _PRIOR_DEVIATION**2

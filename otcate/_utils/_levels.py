@@ -1,6 +1,6 @@
 """The distinct values of a column, and the distinct rows of several."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -36,6 +36,13 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return grid[present].astype(values.dtype)
 
 
+def label_array(labels: Sequence[object]) -> np.ndarray:
+    """Return an array with one entry for each label, even if that is a tuple."""
+    if {*map(type, labels)} <= {int, float, bool}:
+        return np.array(labels)
+    return np.fromiter(labels, object, len(labels))
+
+
 def factorize(
     values: np.ndarray, *, narrow: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +73,7 @@ def whole_grid(values: np.ndarray, most: float) -> np.ndarray:
 
     The result is empty if they are not, or if there would be more than `most`.
     """
-    if len(values) and is_whole(values[:8]):
+    if len(values) and most > 0 and is_whole(values[:8]):
         low, high = float(values.min()), float(values.max())
         if high - low < most and max(-low, high) < 2**52 and is_whole(values):
             return np.arange(low, high + 1)

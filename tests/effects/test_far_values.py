@@ -122,3 +122,14 @@ def test_a_few_evenly_spaced_values_are_not_far_in_any_units(counts, digits):
     standardised = ((x - x.mean()) / x.std()).round(digits)
     assert not len(far_values(standardised))
     assert far_values(np.append(standardised, 500)).tolist() == [500]
+
+
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_one_row_far_out_in_two_columns_leaves_the_way_there_tame(seed):
+    rng = np.random.default_rng(seed)
+    x = np.exp(rng.normal(size=(2_000, 2)) @ [[0.9, 0.6], [0, 0.6]]).round(2)
+    x[0] = 500
+    X, y = np.column_stack([x, np.arange(2_000) % 2]), rng.normal(size=2_000)
+    cate = MutatisMutandisCATE(treatment=2, mediators=[]).fit(X, y)
+    assert np.abs(cate.predict_outcome([[250, 1, 0], [1, 250, 0]])).max() < 10
