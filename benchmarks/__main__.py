@@ -11,7 +11,7 @@ STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "
 STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]
 STUDIES += ["curves", "harder_curves", "paper_curve", "flatness", "selection"]
 STUDIES += ["distributions", "censoring", "beyond_the_mean"]
-STUDIES += ["missing", "pooled", "designs", "doses", "dose_rows", "paths"]
+STUDIES += ["missing", "pooled", "designs", "doses", "dose_rows", "paths", "repair"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

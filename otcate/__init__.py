@@ -15,6 +15,7 @@ from otcate.effects import (
 )
 from otcate.inference import bootstrap, sample_size_curve
 from otcate.models import GAMClassifier, GAMRegressor, KernelRegressor
+from otcate.repair import FairClassifier, FairRegressor
 from otcate.sensitivity import confounding_sensitivity, map_sensitivity
 from otcate.transport import (
     ArrayTransport,
@@ -38,6 +39,8 @@ __all__ = [
     "CrossFit",
     "DoseCATE",
     "DoseTransport",
+    "FairClassifier",
+    "FairRegressor",
     "GAMClassifier",
     "GAMRegressor",
     "GaussianTransport",

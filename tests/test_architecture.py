@@ -27,6 +27,7 @@ LAYERS = [
     "models",
     "transport",
     "effects",
+    "repair",
     "inference",
     "_study",
     "_imputation",

@@ -86,6 +86,14 @@ class Matching(Predicts, otcate.MatchingCATE): ...
 class IPW(Predicts, otcate.IPWCATE): ...
 
 
+class FairNumbers(Predicts, Scores, otcate.FairRegressor): ...
+
+
+class FairClasses(Predicts, Scores, otcate.FairClassifier):
+    def predict_proba(self, X):
+        return super().predict_proba(X, treatment=groups(X))
+
+
 def doses(X):
     return groups(X, n_bits=5)
 
@@ -142,6 +150,11 @@ EFFECTS = [
     IPW(),
     IPW(LogisticRegression(tol=1e-12), KernelRegressor(1.0)),
 ]
+REPAIRS = [
+    FairNumbers(Ridge(), otcate.GaussianTransport()),
+    FairNumbers(Ridge()),
+    FairClasses(LogisticRegression(tol=1e-12), otcate.GaussianTransport()),
+]
 
 
 def expected_failures(estimator):
@@ -170,13 +183,13 @@ def expected_failures(estimator):
 
 
 @estimator_checks.parametrize_with_checks(
-    TRANSPORTS + EFFECTS, expected_failed_checks=expected_failures
+    TRANSPORTS + EFFECTS + REPAIRS, expected_failed_checks=expected_failures
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", TRANSPORTS + EFFECTS, ids=repr)
+@pytest.mark.parametrize("estimator", TRANSPORTS + EFFECTS + REPAIRS, ids=repr)
 def test_column_names(estimator):
     estimator_checks.check_dataframe_column_names_consistency("otcate", estimator)
 

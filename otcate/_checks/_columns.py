@@ -118,6 +118,31 @@ def check_unnamed(sample: Sample) -> Iterator[Check]:
     )
 
 
+def check_copies(sample: Sample, read: Sequence[int]) -> Iterator[Check]:
+    """Report the columns that a model reads, and that the group alone decides."""
+    table, roles = sample.table, sample.roles
+    screened = [table.take(g.rows[draw(g.rows, FOR_A_GLANCE)]) for g in sample.groups]
+
+    def is_copy(j: int, parts: Iterable[Table]) -> bool:
+        first, second = (part.factorize(j)[0].tolist() for part in parts)
+        return len(first) == len(second) == 1 and str(first) != str(second)
+
+    for j in sorted(set(read) & set(roles.covariates)):
+        whole = (table.take(group.rows) for group in sample.groups)
+        if is_readable(screened[0], j) and is_copy(j, screened) and is_copy(j, whole):
+            yield Check(
+                "treatment in X",
+                roles.names[j],
+                1,
+                0,
+                f"Column {table.label(j)} has one value in each group, so it is part "
+                "of the sensitive attribute. What the model makes of it is missing "
+                "from an audit's `direct`, and stays in a repair.",
+                "Name all sensitive columns in `treatment`, as a list, with a tuple as "
+                "`control`. Do not join them into one label.",
+            )
+
+
 def check_leak(sample: Sample) -> Iterator[Check]:
     """Report the exogenous columns that are copies of the outcome."""
     if (y := sample.y) is None:

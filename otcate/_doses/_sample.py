@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 from otcate._doses._shift import Shift
 from otcate._input import (
     NEVER_IMPUTED,
+    FindMediators,
     Roles,
     Rows,
     Sample,
@@ -29,7 +30,7 @@ from otcate._input import (
 )
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_CHECK, draw
-from otcate._utils._types import ColumnKeys, Label
+from otcate._utils._types import Label
 
 _FOR_GROUPS = " For groups, use MutatisMutandisCATE, or a transport of two groups."
 
@@ -138,13 +139,18 @@ def read_dose_sample(
     rows: Rows,
     amount: Any,
     choices: Choices,
-    find_mediators: Callable[[Table, int | None], ColumnKeys] | None,
+    find_mediators: FindMediators | None,
     is_categorical: Callable[[Table, int], bool],
 ) -> Sample:
     """Settle the roles of the columns and the shift, and read the rows of a fit."""
     table = read_table(owner, rows.table, reset=True)
-    position, values = read_treatment(owner, rows, "age")
-    subject = "The dose"
+    plain, values = read_treatment(owner, rows, "age")
+    if plain.attributes:
+        raise ValueError(
+            "`treatment` is a list, but a DoseTransport shifts one column. Name that "
+            "one; or cut it into bands, and audit their combinations in OneVsControl."
+        )
+    position, subject = plain.treatment, "The dose"
     if position is not None:
         subject += f", column {table.label(position)},"
     if (control := getattr(owner, "control", None)) is not None:
@@ -165,7 +171,7 @@ def read_dose_sample(
             f"{counted.sum()}), so nothing can be learnt about another dose. Pass rows "
             "with several doses."
         )
-    plain = find_roles(owner, table, position, find_mediators, is_categorical)
+    plain = find_roles(owner, table, plain, find_mediators, is_categorical)
     roles = DoseRoles(
         names=plain.names,
         treatment=position,

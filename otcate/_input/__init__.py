@@ -1,6 +1,6 @@
 """The one door for user data: frames, groups, column roles and weights."""
 
-from otcate._input._arms import check_assigned
+from otcate._input._arms import TakesAttributes
 from otcate._input._censored import censored, check_censored, is_censored
 from otcate._input._coding import (
     Coding,
@@ -35,6 +35,7 @@ from otcate._input._identity import RowDraws, Scales, find_scales
 from otcate._input._outcomes import Censored, Classes, Numbers, Outcome, find_outcome
 from otcate._input._packing import PackedTable
 from otcate._input._read import (
+    FindMediators,
     assemble,
     check_order,
     find_roles,
@@ -52,6 +53,7 @@ from otcate._input._roles import (
     encode,
     find_column,
     find_columns,
+    find_treatments,
     is_empty,
     is_name,
 )
@@ -83,6 +85,7 @@ from otcate._input._values import (
     IMPUTE,
     NEVER_IMPUTED,
     as_numbers,
+    check_assigned,
     check_complete,
     check_not_censored,
     check_numbers,

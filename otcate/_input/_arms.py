@@ -1,25 +1,31 @@
-"""The levels of the treatment, two or more, and which of them is the control."""
+"""The levels of the treatment, two or more, and which of them is the control.
 
-from collections.abc import Hashable, Sequence
+If the treatment is a list of columns, a level is a tuple with a value of each.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
+from otcate._input._roles import Roles, encode, is_name
+from otcate._input._rows import Rows, declared_order
+from otcate._input._table import Table
 from otcate._input._values import (
-    NEVER_IMPUTED,
+    check_assigned,
     check_complete,
-    is_missing,
+    count_levels,
     plain_levels,
 )
 from otcate._utils._levels import (
     ENOUGH_ROWS,
-    FEW_VALUES,
     MANY_VALUES,
     distinct,
+    distinct_rows,
     factorize,
     is_whole,
 )
 from otcate._utils._messages import count_rows, listing, plain, quoted
-from otcate._utils._types import Label
+from otcate._utils._types import ColumnKeys, Label
 
 _FOR_A_DOSE = (
     "For a dose, an age or another quantity, use DoseCATE; or for a map or an audit, "
@@ -27,22 +33,10 @@ _FOR_A_DOSE = (
 )
 
 
-def check_assigned(treatment: np.ndarray, subject: str) -> None:
-    """Raise if any row's group is not known."""
-    if n_missing := int(is_missing(treatment).sum()):
-        has_few = len(distinct(treatment)) <= FEW_VALUES // 2
-        found = _counts(treatment) if has_few else f"one in {count_rows(n_missing)}"
-        raise ValueError(
-            f"{subject} must have no missing value; it has {found}. {NEVER_IMPUTED}"
-        )
+class TakesAttributes:
+    """Marks an estimator whose `treatment` may be a list of columns."""
 
-
-def _counts(treatment: np.ndarray) -> str:
-    levels, codes = factorize(treatment)
-    return listing(
-        f"{'missing' if level is None else repr(level)} ({count_rows(count)})"
-        for level, count in zip(plain_levels(levels), np.bincount(codes), strict=True)
-    )
+    treatment: ColumnKeys
 
 
 def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
@@ -60,7 +54,8 @@ def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
                 "folds stratified by treatment, e.g. cv=KFold(5, shuffle=True)."
             )
         raise ValueError(
-            f"The treatment must have two levels; it has {_counts(treatment)}. {remedy}"
+            f"The treatment must have two levels; it has {count_levels(treatment)}. "
+            f"{remedy}"
         )
     first, second = map(plain, levels)
     if control is None:
@@ -113,6 +108,81 @@ def find_arms(
     if set(labels) <= set(order):
         labels.sort(key=order.index)
     return tuple(sorted(labels, key=lambda label: bool(label != control)))
+
+
+def order_of(table: Table, position: int) -> list[Label]:
+    """Return the labels that a column's dtype lists, if it lists any."""
+    return table.categories(position) or declared_order(table.series(position))
+
+
+def lists_columns(treatment: object, table: Table) -> bool:
+    """Whether `treatment` lists columns, and is neither one name nor a vector."""
+    if isinstance(treatment, str) or not isinstance(treatment, Iterable):
+        return False
+    return not is_name(treatment, table) and len(list(treatment)) <= table.n_columns
+
+
+def _assigned(table: Table, position: int) -> tuple[np.ndarray, str]:
+    """Return a complete column of the treatment, and its name for a message."""
+    subject = f"The treatment, column {table.label(position)},"
+    check_assigned(values := table.column(position), subject)
+    return values, subject
+
+
+def _tuples(columns: list[np.ndarray]) -> np.ndarray:
+    first, inverse = distinct_rows(columns)
+    found = (tuple(plain(x[row]) for x in columns) for row in first)
+    return np.fromiter(found, object, len(first))[inverse]
+
+
+def combine(table: Table, positions: Sequence[int]) -> np.ndarray:
+    """Return each row's tuple of its values in these columns."""
+    return _tuples([_assigned(table, j)[0] for j in positions])
+
+
+def groups_in(table: Table, roles: Roles) -> np.ndarray:
+    """Return each row's place in the labels, if columns hold the treatment."""
+    if not roles.attributes:
+        return roles.codes(table.column(*roles.treatments))
+    columns = []
+    for j, own in zip(roles.attributes, zip(*roles.labels, strict=True), strict=True):
+        (values, subject), seen = _assigned(table, j), list(dict.fromkeys(own))
+        columns.append(np.array(seen, object)[encode(values, seen, subject)])
+    return roles.codes(_tuples(columns))
+
+
+def find_combinations(
+    rows: Rows, roles: Roles, treatment: np.ndarray, control: Label
+) -> tuple[Label, ...]:
+    """Return the control's tuple, then the others in the order of their columns."""
+    table, orders = rows.table, []
+    for j in roles.attributes:
+        seen = plain_levels(distinct(table.column(j)))
+        _check_spelling(seen)
+        orders.append({k: n for n, k in enumerate([*seen, *order_of(table, j)])})
+    levels, codes = factorize(treatment)
+    sizes = dict(zip(levels, np.bincount(codes, rows.weight > 0), strict=True))
+    names = listing(map(table.label, roles.attributes))
+    small = [f"{k} ({count_rows(int(n))})" for k, n in sizes.items() if n < ENOUGH_ROWS]
+    if small:
+        raise ValueError(
+            f"The combinations of {names} have too few rows at {listing(small)}; each "
+            f"needs {ENOUGH_ROWS} for its map. Merge rare labels, cut a number into a "
+            "few bands, drop those rows, or name fewer columns in `treatment`."
+        )
+    wanted = (0,) * len(orders) if control is None else roles.read_label(control)
+    if wanted not in sizes:
+        raise ValueError(
+            f"The combinations of {names} are {quoted(sizes)}, and `control` is "
+            f"{control!r}. Give it a value for each column, in their order, e.g. "
+            f"control={max(sizes, key=sizes.__getitem__)!r}."
+        )
+
+    def rank(label: tuple) -> list[int]:
+        places = (order[k] for order, k in zip(orders, label, strict=True))
+        return [label != wanted, *places]
+
+    return tuple(sorted(sizes, key=rank))
 
 
 def _check_spelling(labels: list[Label]) -> None:

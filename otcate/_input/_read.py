@@ -1,6 +1,6 @@
 """The door through which every estimator reads `X`, its groups and its weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from numbers import Integral
 
@@ -9,18 +9,30 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from otcate._input._arms import check_assigned, find_arms, find_labels
+from otcate._input._arms import (
+    TakesAttributes,
+    combine,
+    find_arms,
+    find_combinations,
+    find_labels,
+    groups_in,
+    lists_columns,
+    order_of,
+)
 from otcate._input._features import find_levels
 from otcate._input._roles import Roles, encode, find_column, find_columns
-from otcate._input._rows import Rows, declared_order, read_rows
+from otcate._input._rows import Rows, read_rows
 from otcate._input._sample import Sample
 from otcate._input._table import Table, as_table, with_uniform_names
-from otcate._input._values import check_complete, check_numbers, tidy
+from otcate._input._values import check_assigned, check_complete, check_numbers, tidy
 from otcate._utils._choices import Choices
 from otcate._utils._levels import distinct
-from otcate._utils._messages import count_rows, noting, warn
+from otcate._utils._messages import count_rows, noting, quoted, warn
 from otcate._utils._types import ColumnKeys, Label
 from otcate.exceptions import DataWarning
+
+FindMediators = Callable[[Table, Sequence[int]], ColumnKeys]
+"""From the table and the treatment's positions to the mediators; None for all."""
 
 
 def read_table(estimator: BaseEstimator, X: ArrayLike | Table, *, reset: bool) -> Table:
@@ -36,7 +48,7 @@ def read_table(estimator: BaseEstimator, X: ArrayLike | Table, *, reset: bool) -
 def read_fit_sample(
     estimator: BaseEstimator,
     rows: Rows,
-    find_mediators: Callable[[Table, int | None], ColumnKeys] | None = None,
+    find_mediators: FindMediators | None = None,
     is_categorical: Callable[[Table, int], bool] | None = None,
 ) -> Sample:
     """Settle the roles of the columns, and read the rows given to `fit`.
@@ -46,18 +58,20 @@ def read_fit_sample(
     estimator : estimator with the parameters `treatment` and `control`
     rows : Rows
     find_mediators : callable, optional
-        From the table and the treatment's position to the mediators, or to None for
-        all covariates. By default there is no mediator.
+        By default there is no mediator.
     is_categorical : callable, optional
         Says which mediators to read as labels; by default all must be numbers.
     """
     read_table(estimator, rows.table, reset=True)
-    position, values = read_treatment(estimator, rows)
-    labels = find_labels(values, estimator.control)
-    roles = find_roles(estimator, rows.table, position, find_mediators, is_categorical)
+    roles, values = read_treatment(estimator, rows)
+    if roles.attributes and len(distinct(values)) == 2:
+        labels = find_combinations(rows, roles, values, estimator.control)
+    else:
+        labels = find_labels(values, estimator.control)
+    roles = find_roles(estimator, rows.table, roles, find_mediators, is_categorical)
     roles = replace(roles, labels=labels)
 
-    sample = assemble(rows, roles, values == labels[1])
+    sample = assemble(rows, roles, roles.codes(values))
     for treated, group in enumerate(sample.groups):
         if group.size < 2:
             raise ValueError(
@@ -78,17 +92,17 @@ def keeping_weights(sample: Sample) -> Sample:
 def find_roles(
     estimator: BaseEstimator,
     table: Table,
-    position: int | None,
-    find_mediators: Callable[[Table, int | None], ColumnKeys] | None,
+    roles: Roles,
+    find_mediators: FindMediators | None,
     is_categorical: Callable[[Table, int], bool] | None,
 ) -> Roles:
     """Return the roles of the columns, given the treatment's; still without labels."""
-    chances, positions = _find_chances(estimator, table, position), tuple[int, ...]()
+    chances, positions = _find_chances(estimator, table, roles), tuple[int, ...]()
     if find_mediators:
-        keys = find_mediators(table, position)
+        keys = find_mediators(table, roles.treatments)
         if keys is None and chances is not None:
-            keys = [j for j in range(table.n_columns) if j not in (position, chances)]
-        positions = find_columns(keys, table, "mediators", position)
+            keys = [j for j in roles.covariates if j != chances]
+        positions = find_columns(keys, table, "mediators", roles.treatments)
     if chances is not None and chances in positions:
         raise ValueError(
             f"`propensity` and `mediators` both name column {table.label(chances)}. A "
@@ -99,36 +113,38 @@ def find_roles(
         for j in positions
         if is_categorical and is_categorical(table, j)
     }
-    return Roles(table.titles, position, (), positions, levels, propensity=chances)
+    return replace(roles, mediators=positions, levels=levels, propensity=chances)
 
 
 def read_treatment(
     owner: BaseEstimator, rows: Rows, example: str = "smoker"
-) -> tuple[int | None, np.ndarray]:
-    """Return the treatment's position, if it is a column, and its values."""
+) -> tuple[Roles, np.ndarray]:
+    """Return roles that know only the treatment's columns, and its values."""
     forms = (
         f"Name a column of X, as in {type(owner).__name__}(treatment={example!r}), or "
         "else pass a vector, as in fit(X, y, treatment=t)."
     )
-    treatment = rows.treatment
+    table, treatment = rows.table, rows.treatment
     if (owner.treatment is None) == (treatment is None):
         fault = "is missing" if treatment is None else "was given twice"
         raise ValueError(f"The treatment {fault}. {forms}")
+    if isinstance(owner, TakesAttributes) and lists_columns(owner.treatment, table):
+        attributes = find_columns(owner.treatment, table, "treatment")
+        roles = Roles(table.titles, attributes[0], (), (), attributes=attributes)
+        return roles, combine(table, attributes)
     if treatment is None:
-        position = find_column(owner.treatment, rows.table, "treatment")
-        treatment = rows.table.column(position)
-        subject = f"The treatment, column {rows.table.label(position)},"
+        position = find_column(owner.treatment, table, "treatment")
+        treatment = table.column(position)
+        subject = f"The treatment, column {table.label(position)},"
     elif np.isscalar(treatment):
         raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
     else:
         position, subject = None, "The treatment"
     check_assigned(treatment, subject)
-    return position, treatment
+    return Roles(table.titles, position, (), ()), treatment
 
 
-def _find_chances(
-    owner: BaseEstimator, table: Table, treatment: int | None
-) -> int | None:
+def _find_chances(owner: BaseEstimator, table: Table, roles: Roles) -> int | None:
     """Return the position of the column that `propensity` names, if it names one."""
     key = getattr(owner, "propensity", None)
     if isinstance(key, list) or len(getattr(key, "shape", ())):
@@ -139,25 +155,27 @@ def _find_chances(
     if not isinstance(key, str | Integral | tuple):
         return None
     with noting("A known chance for all rows lies between 0 and 1, such as 0.5."):
-        (position,) = find_columns([key], table, "propensity", treatment)
+        (position,) = find_columns([key], table, "propensity", roles.treatments)
     return position
 
 
 def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
     """Read the rows of any number of groups; the mediators are left for later."""
-    table, (position, values) = rows.table, read_treatment(estimator, rows)
+    table, (roles, values) = rows.table, read_treatment(estimator, rows)
 
     def find() -> tuple[Label, ...]:
+        if roles.attributes and len(distinct(values)) > 1:
+            return find_combinations(rows, roles, values, estimator.control)
         if len(distinct(values)) <= 2:
             return find_labels(values, estimator.control)
         order = choices.get("order") or rows.treatment_order
-        if position is not None:
-            order = table.categories(position) or declared_order(table.series(position))
+        if roles.treatment is not None:
+            order = order_of(table, roles.treatment)
         return find_arms(values, rows.weight, estimator.control, order)
 
     labels = choices.make("labels", find)
-    chances = _find_chances(estimator, table, position)
-    roles = Roles(table.titles, position, labels, (), propensity=chances)
+    chances = _find_chances(estimator, table, roles)
+    roles = replace(roles, labels=labels, propensity=chances)
     return assemble(rows, roles, roles.codes(values))
 
 
@@ -175,23 +193,24 @@ def read_sample(
     if roles.treatment is not None and (
         treatment is not None or lacks_treatment(table, roles)
     ):
-        name = roles.names[roles.treatment]
+        names = [roles.names[j] for j in roles.treatments]
+        cells = zip(names, roles.values_of(value), strict=True)
         width = (
             f"X has {table.n_columns} features, but {type(estimator).__name__} is "
             f"expecting {len(roles.names)} features as input. "
         )
         raise ValueError(
             f"{width if table.n_columns != len(roles.names) else ''}The {held} came "
-            f"from the column {name!r} at fit, so give them in that column, not as an "
-            f"argument. For rows that are all {some}: "
-            f"DataFrame({{..., {name!r}: {value!r}}})."
+            f"from the column {quoted(names)} at fit, so give them in that column, not "
+            f"as an argument. For rows that are all {some}: "
+            f"DataFrame({{..., {', '.join(f'{k!r}: {v!r}' for k, v in cells)}}})."
         )
     read_table(estimator, table, reset=False)
     check_order(table, roles)
     rows = read_rows(table, y, treatment, sample_weight)
     if roles.treatment is not None:
-        values = table.column(roles.treatment)
-    elif treatment is None:
+        return assemble(rows, roles, groups_in(table, roles))
+    if treatment is None:
         raise ValueError(
             f"The {held} came as a vector at fit, so this call needs them too: pass "
             f"treatment=t, or treatment={value!r} if all rows are {some}. "
@@ -199,10 +218,9 @@ def read_sample(
             "a search's predict and cross_val_predict never do; naming a column, as "
             f"in {type(estimator).__name__}(treatment=...), works everywhere."
         )
-    elif np.isscalar(treatment):
+    values = rows.treatment
+    if np.isscalar(treatment):
         values = np.repeat(tidy(np.array([treatment])), table.n_rows)
-    else:
-        values = rows.treatment
     return assemble(rows, roles, roles.codes(values))
 
 
@@ -241,9 +259,9 @@ def check_order(table: Table, roles: Roles) -> None:
 def lacks_treatment(table: Table, roles: Roles) -> bool:
     """Whether `table` has the columns seen at `fit` except for the treatment."""
     if table.names is None:
-        return table.n_columns == len(roles.names) - 1
+        return table.n_columns == len(roles.names) - len(roles.treatments)
     return list(table.titles) == [
-        name for j, name in enumerate(roles.names) if j != roles.treatment
+        name for j, name in enumerate(roles.names) if j not in roles.treatments
     ]
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otcate._input._table import Table
+from otcate._input._values import check_assigned
 from otcate._utils._levels import distinct
 from otcate._utils._messages import count_rows, listing, plain, quoted, warn
 from otcate._utils._types import ColumnKeys, Label
@@ -37,6 +38,9 @@ class Roles:
         If the rows came with weights: the rows' fingerprint, and those weights.
     propensity : int or None
         The position of a column of known chances of treatment.
+    attributes : tuple of int
+        If the treatment is a list of columns, their positions. Each label is then a
+        tuple of their values, and `treatment` is the first position.
     """
 
     names: tuple[str, ...]
@@ -46,11 +50,21 @@ class Roles:
     levels: dict[int, tuple[Label, ...]] = field(default_factory=dict)
     weights: tuple[int, np.ndarray] | None = None
     propensity: int | None = None
+    attributes: tuple[int, ...] = ()
+
+    @property
+    def treatments(self) -> tuple[int, ...]:
+        """The positions of all columns that hold the treatment."""
+        return self.attributes or (() if self.treatment is None else (self.treatment,))
+
+    def values_of(self, label: Any) -> tuple[Label, ...]:
+        """Return what a group has in each of those columns."""
+        return label if self.attributes else (label,) * len(self.treatments)
 
     @property
     def covariates(self) -> list[int]:
         """The positions of every column but the treatment and its known chances."""
-        others = self.treatment, self.propensity
+        others = *self.treatments, self.propensity
         return [j for j in range(len(self.names)) if j not in others]
 
     @property
@@ -72,11 +86,27 @@ class Roles:
         """The mediators' names, in the user's order."""
         return [self.names[j] for j in self.mediators]
 
+    def read_label(self, given: Any) -> Label:
+        """Return a group that the user names, in the form that `labels` have."""
+        if not self.attributes:
+            return plain(given)
+        is_one = isinstance(given, str) or not isinstance(given, Iterable)
+        return tuple(map(plain, [given] if is_one else given))
+
+    def find_level(self, given: Any, parameter: str) -> int:
+        """Return the place in `labels` of a group that the user names."""
+        label = self.read_label(given)
+        if not isinstance(label, Hashable) or label not in self.labels:
+            raise ValueError(
+                f"`{parameter}` must be one of {quoted(self.labels)}; got {given!r}."
+            )
+        return self.labels.index(label)
+
     def role_of(self, position: int) -> str:
         """Say in a message what a column is, if it is not exogenous."""
         if position == self.propensity:
             return "the known `propensity`"
-        return "the treatment" if position == self.treatment else "a mediator"
+        return "the treatment" if position in self.treatments else "a mediator"
 
     def group_name(self, level: int) -> str:
         """Name a group in a message: ``"treated group ('yes')"``."""
@@ -89,6 +119,7 @@ class Roles:
 
     def codes(self, treatment: np.ndarray) -> np.ndarray:
         """Return each row's place in `labels`."""
+        check_assigned(treatment, "The treatment")
         return encode(treatment, self.labels, "The treatment")
 
     def finish(self, sample: "Sample") -> "Sample":
@@ -124,7 +155,10 @@ def find_column(key: object, table: Table, parameter: str) -> int:
             f"The columns are {listing(map(repr, names), most=20)}."
         )
     if isinstance(key, bool) or not isinstance(key, Integral):
-        hint = " A vector goes to fit(X, y, treatment=t)."
+        hint = (
+            " A vector goes to fit(X, y, treatment=t). Only a repair, or an audit in "
+            "OneVsControl, takes a list of columns; elsewhere, join them into one."
+        )
         raise ValueError(
             f"`{parameter}` takes column names or positions; got a "
             f"{type(key).__name__}.{hint if parameter == 'treatment' else ''}"
@@ -146,15 +180,16 @@ def find_column(key: object, table: Table, parameter: str) -> int:
 
 
 def find_columns(
-    keys: Any, table: Table, parameter: str, treatment: int | None
+    keys: Any, table: Table, parameter: str, treatments: Sequence[int] = ()
 ) -> tuple[int, ...]:
     """Return the positions of some covariates; of all of them if `keys` is None."""
     if keys is None:
-        keys = [j for j in range(table.n_columns) if j != treatment]
+        keys = [j for j in range(table.n_columns) if j not in treatments]
         if not keys:
             raise ValueError(
-                "X has 1 feature(s), the treatment. Add at least one covariate; or to "
-                "compare the groups as they are, use cross_fit with mediators=[]."
+                f"X has {table.n_columns} feature(s), the treatment. Add at least one "
+                "covariate; or to compare the groups as they are, use cross_fit with "
+                "mediators=[]."
             )
         return tuple(keys)
     if isinstance(keys, str) or is_name(keys, table) or not isinstance(keys, Iterable):
@@ -166,18 +201,23 @@ def find_columns(
         raise ValueError(
             f"`{parameter}` must list at least one column, each once; got {keys!r}."
         )
-    if treatment in positions:
+    if both := [table.label(j) for j in treatments if j in positions]:
         raise ValueError(
-            f"`{parameter}` includes the treatment, column {table.label(treatment)}. "
-            "Leave it out."
+            f"`{parameter}` includes the treatment, column {both[0]}. Leave it out."
         )
     return positions
+
+
+def find_treatments(keys: Any, table: Table) -> tuple[int, ...]:
+    """Return the positions of the treatment's columns: none, one, or a list's."""
+    return () if keys is None else find_columns(keys, table, "treatment")
 
 
 def encode(values: np.ndarray, levels: Sequence[Label], subject: str) -> np.ndarray:
     """Return each value's index in `levels`; any other value is an error."""
     codes = np.full(len(values), -1, np.int32)
-    if values.dtype.kind == "O" and len(levels) > 8:  # One pass, not one per level.
+    has_tuples = any(isinstance(level, tuple) for level in levels)
+    if values.dtype.kind == "O" and (has_tuples or len(levels) > 8):  # In one pass.
         index = {level: code for code, level in enumerate(levels)}
         codes[:] = [index.get(value, -1) for value in values]
     else:

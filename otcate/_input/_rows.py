@@ -83,7 +83,9 @@ class Rows:
     def take(self, rows: np.ndarray) -> Self:
         """Return the rows at these integer positions."""
         picked = as_slice(rows)
-        return self._with(self.table.take(picked), partial(take_rows, rows=picked))
+        are_all = isinstance(picked, slice) and len(rows) == len(self)
+        table = self.table if are_all else self.table.take(picked)  # It has caches.
+        return self._with(table, partial(take_rows, rows=picked))
 
     def copy(self) -> Self:
         """Return rows that stay as they are, whatever the caller does to the data."""

@@ -187,8 +187,10 @@ class Sample(Rows):
     def write(self, mediators: np.ndarray, treated: np.ndarray | None = None) -> Table:
         """Return the caller's table with other mediators and, if given, groups."""
         columns, roles = self._as_columns(mediators), self.roles
-        if treated is not None and roles.treatment is not None:
-            columns[roles.treatment] = Labels(roles.labels, treated.astype(int))
+        if treated is not None:
+            each = zip(*map(roles.values_of, roles.labels), strict=True)
+            for position, labels in zip(roles.treatments, each, strict=True):
+                columns[position] = Labels(labels, treated.astype(int))
         return self.table.replace(columns)
 
     def covariates(

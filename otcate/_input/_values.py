@@ -8,7 +8,8 @@ from operator import is_
 
 import numpy as np
 
-from otcate._utils._messages import Code, count_rows, plain
+from otcate._utils._levels import FEW_VALUES, distinct, factorize
+from otcate._utils._messages import Code, count_rows, listing, plain
 from otcate._utils._types import Label
 
 _Number = Real | Decimal | np.bool_
@@ -78,6 +79,28 @@ def check_complete(
         raise ValueError(
             f"{subject} is missing (NaN) in {count_rows(n_missing)}. {remedy}"
         )
+
+
+def check_assigned(treatment: np.ndarray, subject: str) -> None:
+    """Raise if any row's group is not known."""
+    if n_missing := int(is_missing(treatment).sum()):
+        has_few = len(distinct(treatment)) <= FEW_VALUES // 2
+        found = (
+            count_levels(treatment) if has_few else f"one in {count_rows(n_missing)}"
+        )
+        raise ValueError(
+            f"{subject} must have no missing value; it has {found}. {NEVER_IMPUTED} In "
+            "an audit or a repair they can be a group too: label them 'unknown' at fit."
+        )
+
+
+def count_levels(treatment: np.ndarray) -> str:
+    """List the levels of the treatment, each with its number of rows."""
+    levels, codes = factorize(treatment)
+    return listing(
+        f"{'missing' if level is None else repr(level)} ({count_rows(count)})"
+        for level, count in zip(plain_levels(levels), np.bincount(codes), strict=True)
+    )
 
 
 def check_not_censored(values: np.ndarray) -> None:

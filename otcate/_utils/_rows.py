@@ -1,6 +1,6 @@
 """Handling millions of rows with few copies, and with work that stays in the cache."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 
 import numpy as np
 
@@ -32,6 +32,18 @@ def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
 def wide_blocks(n_rows: int, width: int) -> Iterator[slice]:
     """Cut rows into blocks that stay small if each row has `width` copies or cells."""
     return blocks(n_rows, max(ROWS_AT_ONCE // width, 1))
+
+
+def gathered(pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray]]:
+    """Join pieces, each some arrays of one length, until they are worth a call."""
+    held, n_rows = [], 0
+    for piece in pieces:
+        held.append(piece)
+        if (n_rows := n_rows + len(piece[0])) >= ROWS_AT_ONCE:
+            yield [np.concatenate(arrays) for arrays in zip(*held, strict=True)]
+            held, n_rows = [], 0
+    if held:
+        yield [np.concatenate(arrays) for arrays in zip(*held, strict=True)]
 
 
 def draw(rows: Sized, most: int) -> np.ndarray | slice:

@@ -1,17 +1,19 @@
 """The same effect, asked of a model that is already fitted."""
 
+from collections.abc import Iterable
 from copy import copy
-from numbers import Real
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._checks._columns import check_copies
+from otcate._checks._table import Check
 from otcate._doses._sample import DoseSample
 from otcate._input import (
     Classes,
@@ -21,22 +23,28 @@ from otcate._input import (
     Rows,
     Sample,
     Table,
+    TakesAttributes,
     has_other_index,
     private_copy,
     read_sample,
 )
 from otcate._utils._messages import make_rng, quoted, warn
 from otcate._utils._types import ColumnKeys, Label, Seed
-from otcate.effects._checking import review_effect, review_shift
+from otcate.effects._checking import WEIGHT_BY_HAND, review_effect, review_shift
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import DataWarning
 from otcate.models._columns import ModelColumns
-from otcate.models._expectation import check_prediction, classifies, expected_outcome
+from otcate.models._expectation import (
+    check_prediction,
+    classifies,
+    expected_outcome,
+    own_threshold,
+)
 from otcate.models._pygam import is_pygam
 from otcate.transport._base import BaseTransport, check_transport
 
 
-class ModelAudit(TransportedEffect):
+class ModelAudit(TakesAttributes, TransportedEffect):
     """How a fitted model's prediction changes when a row changes group.
 
     ``m_t(x)`` is the model's prediction with the treatment set to `t`. The direct
@@ -57,11 +65,13 @@ class ModelAudit(TransportedEffect):
         `QuantileTransport` for one continuous mediator and no other column.
         ``"passthrough"`` moves nothing. For an attribute that is a number, such as age,
         pass a `DoseTransport`: "treated" then stands for a row's shifted value.
-    treatment : str or int, optional
+    treatment : str, int or list of them, optional
         The name or position of the sensitive attribute. Without it, pass a vector
-        as ``fit(X, treatment=t)``; the model cannot then see it.
-    control : label, optional
-        The control group. Needed unless the labels are numbers ``a <= 0 <= b``.
+        as ``fit(X, treatment=t)``; the model cannot then see it. For several
+        attributes at once, list their columns and wrap the audit in `OneVsControl`.
+    control : label or tuple, optional
+        The control group. Needed unless the labels are numbers ``a <= 0 <= b``. For a
+        list of columns, a tuple with a label of each.
     mediators : list of str or int, optional
         The columns that the attribute changes; by default all the others. With ``[]``
         nothing moves.
@@ -105,7 +115,7 @@ class ModelAudit(TransportedEffect):
         model: Any,
         transport: BaseTransport | str | None = None,
         *,
-        treatment: str | int | None = None,
+        treatment: ColumnKeys = None,
         control: Label = None,
         mediators: ColumnKeys = None,
         pos_label: Label = None,
@@ -175,16 +185,20 @@ class ModelAudit(TransportedEffect):
         rng = make_rng(self.random_state)
         sample, transport = self._read(rows, rng)
         self._check_model()
-        self._columns = ModelColumns.of(self.model, sample)
+        self._columns = self._find_columns(sample)
         self._outcome = self._find_outcome(sample)
         self._fit_transport(transport, sample, rng)
-        remedy = "pass inverse propensity weights as `sample_weight`"
-        if isinstance(sample, DoseSample):
-            review = review_shift(self, sample)
-        else:
-            review = review_effect(self, sample, sample, remedy)
-        self._report(check_transport(transport, sample), review)
+        self._report(check_transport(transport, sample), self._review(sample))
         return sample.roles
+
+    def _review(self, sample: Sample) -> Iterable[Check]:
+        if isinstance(sample, DoseSample):
+            return review_shift(self, sample)
+        copies = check_copies(sample, self._columns.positions)
+        return chain(copies, review_effect(self, sample, sample, WEIGHT_BY_HAND))
+
+    def _find_columns(self, sample: Sample) -> ModelColumns:
+        return ModelColumns.of(self.model, sample)
 
     def _is_function(self) -> bool:
         return not hasattr(self.model, "predict")
@@ -245,7 +259,9 @@ class ModelAudit(TransportedEffect):
             )
         return values
 
-    def _m(self, treated: int, sample: Sample, mediators: np.ndarray) -> np.ndarray:
+    def _m(
+        self, treated: int | np.ndarray, sample: Sample, mediators: np.ndarray
+    ) -> np.ndarray:
         table = sample.write(mediators, np.full(len(sample), treated))
         if self._is_function():
             return self._outcome.report(self._call(table))
@@ -280,9 +296,7 @@ class ModelAudit(TransportedEffect):
         if np.ndim(threshold) or not np.isfinite(threshold):
             raise ValueError(f"`threshold` must be a finite number; got {threshold!r}.")
 
-        final = self.model[-1] if isinstance(self.model, Pipeline) else self.model
-        own = getattr(final, "best_threshold_", getattr(final, "threshold", None))
-        if threshold == 0.5 and isinstance(own, Real) and own != 0.5:
+        if threshold == 0.5 and (own := own_threshold(self.model)) != 0.5:
             warn(
                 f"The model decides at {own:.3g}, but these flips are at 0.5. Pass "
                 "that value as `threshold` to count its own decisions.",

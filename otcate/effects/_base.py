@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from copy import deepcopy
 from itertools import chain
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +17,8 @@ from otcate._input import (
     Roles,
     Rows,
     Sample,
-    find_column,
     find_columns,
+    find_treatments,
     is_empty,
     name_blocks,
     read_fit_sample,
@@ -30,8 +29,7 @@ from otcate._utils._messages import check_option
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.models._nesting import fresh_copy, is_estimator, seed
-from otcate.models._pygam import find_pygams, set_pygam_parameter
-from otcate.models._refitting import Refittable
+from otcate.models._refitting import HoldsModels
 from otcate.transport import QuantileTransport
 from otcate.transport._base import BaseTransport, read_for
 from otcate.transport._conditional import ConditionalTransport, is_finely_valued
@@ -42,7 +40,7 @@ Blocks = Sequence[tuple[int, ...]] | None
 """The positions of the mediators that move as one; None if each moves alone."""
 
 
-class BaseEffect(Refittable, ABC):
+class BaseEffect(HoldsModels, ABC):
     """An estimator whose `predict` is a treatment effect."""
 
     __metadata_request__fit: ClassVar = {"treatment": True}
@@ -54,7 +52,7 @@ class BaseEffect(Refittable, ABC):
     _parts: ClassVar[dict[str, str]] = {}
     """The fitted attribute that each estimator parameter becomes."""
 
-    treatment: str | int | None
+    treatment: Any
     control: Label
     random_state: Seed
     _roles: Roles
@@ -63,29 +61,6 @@ class BaseEffect(Refittable, ABC):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-    def __sklearn_clone__(self) -> Self:
-        copy = super().__sklearn_clone__()
-        # A cloned pygam model has lost its terms.
-        gams = {name: deepcopy(gam) for name, gam in find_pygams(self).items()}
-        return copy.set_params(**gams) if gams else copy
-
-    def set_params(self, **params: object) -> Self:
-        """Set parameters, those of a nested pygam model included."""
-        nested = {key: params.pop(key) for key in list(params) if "__" in key}
-        super().set_params(**params)
-        for key in sorted(nested, key=lambda key: key.count("__")):
-            owner, _, name = key.rpartition("__")
-            if getattr(self, first := key.split("__")[0], "") is None:
-                raise ValueError(
-                    f"{key!r} cannot be set while `{first}` is None, as the default is "
-                    f"chosen at fit. Give `{first}` to the constructor."
-                )
-            if (gam := find_pygams(self).get(owner)) is not None:
-                set_pygam_parameter(gam, name, nested[key])
-            else:
-                super().set_params(**{key: nested[key]})
-        return self
 
     def fit(
         self,
@@ -342,7 +317,7 @@ class TransportUser(BaseEffect):
         if is_empty(self.mediators) and not is_for_doses:
             sample = read_fit_sample(self, rows)
             if needs_covariates:
-                find_columns(None, sample.table, "mediators", sample.roles.treatment)
+                find_columns(None, sample.table, "mediators", sample.roles.treatments)
             return sample, Passthrough(treatment=self.treatment, control=self.control)
         sample = read_for(transport, self, rows)
         if given is None:
@@ -353,17 +328,11 @@ class TransportUser(BaseEffect):
     def _hand_roles_to(self, transport: BaseTransport, sample: Sample) -> None:
         roles, table = sample.roles, sample.table
         agrees = {
-            "treatment": lambda key: (
-                find_column(key, table, "treatment") == roles.treatment
-            ),
-            "control": lambda label: label == roles.labels[0],
+            "treatment": lambda keys: find_treatments(keys, table) == roles.treatments,
+            "control": lambda label: roles.read_label(label) == roles.labels[0],
             "mediators": lambda keys: (
                 roles.mediators
-                == (
-                    ()
-                    if is_empty(keys)
-                    else find_columns(keys, table, "mediators", None)
-                )
+                == (() if is_empty(keys) else find_columns(keys, table, "mediators"))
             ),
         }
         if isinstance(transport, DoseTransport):
@@ -372,7 +341,7 @@ class TransportUser(BaseEffect):
             inner, outer = getattr(transport, role), getattr(self, role)
             if inner is not None and not agree(inner):
                 raise ValueError(
-                    f"The transport has {role}={inner!r}, but {type(self).__name__} "
+                    f"The transport has {role}={inner!r}, but the estimator around it "
                     f"has {role}={outer!r}. Set `{role}` on the outer estimator "
                     "only; the transport takes it from there."
                 )

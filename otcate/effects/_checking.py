@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from otcate._checks._codes import check_codes
 from otcate._checks._columns import (
+    check_copies,
     check_far_columns,
     check_leak,
     check_unnamed,
@@ -48,6 +49,7 @@ from otcate.transport._dose import review_doses
 from otcate.transport._passthrough import Passthrough
 from otcate.transport._sequential import SequentialTransport
 
+WEIGHT_BY_HAND = "pass inverse propensity weights as `sample_weight`"
 _MISPLACED = "So the map moves some rows too far and others too little. "
 _FOR_A_CONDITIONAL_MAP = _MISPLACED + (
     "Condition every mediator on all confounders (in `given` or `graph`), convert "
@@ -61,14 +63,20 @@ _FOR_ANOTHER_MAP = _MISPLACED + (
 
 
 def review_roles(
-    estimator: TransportUser, sample: Sample, advice: str, *, with_y: bool = True
+    estimator: TransportUser,
+    sample: Sample,
+    advice: str,
+    *,
+    with_y: bool = True,
+    is_effect: bool = True,
 ) -> Iterator[Check]:
     """Check the transport, far values, the overlap, and the ignored columns."""
     transport, roles = estimator.transport_, sample.roles
     yield from review_transport(transport, sample)
     yield from check_far_columns(sample, with_y=with_y)
     is_named = estimator.mediators is not None or getattr(transport, "graph", None)
-    if not (is_named or roles.exogenous or isinstance(transport, Passthrough)):
+    moves_all = not (is_named or roles.exogenous or isinstance(transport, Passthrough))
+    if moves_all and is_effect:
         yield from check_unnamed(sample)
     yield from check_ranges(sample, roles.exogenous)
     yield from check_levels(sample, roles.exogenous)
@@ -87,12 +95,7 @@ def review_effect(
     `balanced` has the weights of the fit, and `remedy` says how else the estimator can
     adjust for a confounder.
     """
-    transport, roles = estimator.transport_, sample.roles
-    advice = _FOR_ANOTHER_MAP
-    if roles.exogenous:
-        advice += f" For a confounder you can also {remedy}."
-    if isinstance(transport, (ConditionalTransport, SequentialTransport)):
-        advice = _FOR_A_CONDITIONAL_MAP
+    roles, advice = sample.roles, _advice(estimator, sample, remedy)
     # Where each class has a probability of its own, a code is one more class.
     with_y = estimator._outcome.may_hold_codes
     yield from review_roles(estimator, balanced, advice, with_y=with_y)
@@ -105,11 +108,29 @@ def review_effect(
         yield from check_odds(rows, adjustment.own_chance, names)
     if (model := getattr(estimator, "control_estimator_", None)) is not None:
         yield from _check_hidden(estimator, adjustment, balanced, caps_of(model))
-    if not isinstance(transport, Passthrough):
-        pairs = zip(rows.groups, sample.groups, strict=True)
-        seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
-        comparison = Comparison(adjustment, seen, not ignored_columns(transport))
-        yield from _check_map(estimator, comparison, advice)
+    yield from _check_map(estimator, sample, adjustment, advice)
+
+
+def review_repair(
+    estimator: TransportedEffect, sample: Sample, read: Sequence[int]
+) -> Iterator[Check]:
+    """Do the same for a model that `read`s these columns, and is to be repaired.
+
+    It is asked about a group's own mediators only, so those need not overlap.
+    """
+    advice = _advice(estimator, sample, WEIGHT_BY_HAND)
+    yield from check_copies(sample, [j for j in read if j in sample.roles.exogenous])
+    yield from review_roles(estimator, sample, advice, with_y=False, is_effect=False)
+    adjustment = Adjustment(spot_sample(sample, FOR_A_PILOT))
+    yield from _check_map(estimator, sample, adjustment, advice)
+
+
+def _advice(estimator: TransportedEffect, sample: Sample, remedy: str) -> str:
+    """Say what to do about a map that misplaces the rows."""
+    if isinstance(estimator.transport_, (ConditionalTransport, SequentialTransport)):
+        return _FOR_A_CONDITIONAL_MAP
+    also = f" For a confounder you can also {remedy}."
+    return _FOR_ANOTHER_MAP + (also if sample.roles.exogenous else "")
 
 
 def review_shift(estimator: TransportedEffect, sample: DoseSample) -> Iterator[Check]:
@@ -178,9 +199,14 @@ def _chance(adjustment: Adjustment) -> np.ndarray:
 
 
 def _check_map(
-    estimator: TransportedEffect, comparison: Comparison, advice: str
+    estimator: TransportedEffect, sample: Sample, adjustment: Adjustment, advice: str
 ) -> Iterator[Check]:
-    rows, m = comparison.adjustment.sample, estimator._m
+    if isinstance(estimator.transport_, Passthrough):
+        return
+    rows, m = adjustment.sample, estimator._m
+    pairs = zip(rows.groups, sample.groups, strict=True)
+    seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
+    comparison = Comparison(adjustment, seen, not ignored_columns(estimator.transport_))
     drawn = cache(lambda to: move(estimator.transport_, rows, to=to))
     if len(rows) <= FOR_A_TRIAL:  # More rows are each moved in one drawn way.
         parts = estimator._outcomes(rows)

@@ -51,9 +51,12 @@ def _as_they_are(sample: Sample, level: int) -> tuple[np.ndarray, ...]:
 
 
 def _as_controls(
-    sample: Sample, estimators: Sequence[TransportedEffect]
+    sample: Sample, estimators: Sequence[TransportedEffect], goes_on: bool = True
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield all ways to be in the control group, in the form of `_as_they_are`."""
+    """Yield all ways to be in the control group, in the form of `_as_they_are`.
+
+    Their places are found only if some row `goes_on` to a third level.
+    """
     yield _as_they_are(sample, 0)
     for level, estimator in enumerate(estimators, 1):
         if len(members := _members(sample, level)):
@@ -61,7 +64,9 @@ def _as_controls(
             for which, chance, moved in branches(estimator.transport_, own):
                 rows = members if which is None else members[which]
                 left = own if which is None else own.take(which)
-                places = places_after(estimator.transport_, left, moved)
+                places = np.tile([0.0, 1.0], (*moved.shape, 1))
+                if goes_on:
+                    places = places_after(estimator.transport_, left, moved)
                 moved = _recode(moved, own.roles, sample.roles)
                 yield rows, np.broadcast_to(chance, len(rows)), moved, places
 
@@ -91,6 +96,42 @@ def ask_each_level(
                     totals[name] = np.zeros(shape)
                 np.add.at(totals[name][block, k], rows, (chance * values.T).T)
     return totals
+
+
+def ways_to_be(
+    sample: Sample, estimators: Sequence[TransportedEffect], mixture: np.ndarray
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the rows, levels, weights and mediators of all ways to be at any level.
+
+    A row of level `j` is at level `k` with the weight ``mixture[j, k]`` in all. Ways
+    without weight are left out.
+    """
+
+    def weighted(rows: np.ndarray, k: int, chance: Any, x: np.ndarray) -> tuple:
+        return rows, np.full(len(rows), k), chance * mixture[sample.level[rows], k], x
+
+    for k in np.flatnonzero(mixture.diagonal()).tolist():
+        if len(rows := _members(sample, k)):
+            yield weighted(rows, k, 1.0, sample.mediators[rows])
+    is_wanted = (mixture > 0) & ~np.eye(len(mixture), dtype=bool)
+    if not len(moving := np.flatnonzero(is_wanted[sample.level].any(axis=1))):
+        return
+    part, goes_on = sample.take(moving), bool(is_wanted[1:, 1:].any())
+    for which, chance, x, places in _as_controls(part, estimators, goes_on):
+        if not len(which):
+            continue
+        rows = moving[which]  # They are all of one level.
+        controls = replace(part.take(which), mediators=x, places=places)
+        controls.is_treated = np.zeros(len(rows), bool)
+        for k in np.flatnonzero(is_wanted[sample.level[rows[0]]]).tolist():
+            if not k:
+                yield weighted(rows, k, chance, x)
+                continue
+            asked = as_pair(controls, estimators[k - 1])
+            for ways, share, moved in branches(estimators[k - 1].transport_, asked):
+                picked = slice(None) if ways is None else ways
+                moved = _recode(moved, asked.roles, sample.roles)
+                yield weighted(rows[picked], k, chance[picked] * share, moved)
 
 
 def move_to(

@@ -122,7 +122,9 @@ class IPWCATE(SmoothedEffect):
         """Fit the propensity, and smooth the weighted outcomes."""
         sample, rng = read_fit_sample(self, rows), make_rng(self.random_state)
         table, roles, outcome = sample.table, sample.roles, self._read_outcome(sample)
-        self._features = find_columns(self.features, table, "features", roles.treatment)
+        self._features = find_columns(
+            self.features, table, "features", roles.treatments
+        )
         features = table.select(self._features)
         covariates = table.select(roles.covariates)
         logistic, kernel = self._part("propensity"), self._part("smoother")

@@ -1,6 +1,6 @@
 """A treatment with several levels, each of which is compared with the control."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -24,6 +24,7 @@ from otcate._input import (
     read_sample,
     read_table,
 )
+from otcate._utils._levels import label_array
 from otcate._utils._messages import noting, plain, quoted, warn
 from otcate._utils._progress import counted
 from otcate._utils._types import Label, MetaEstimatorMixin
@@ -54,7 +55,8 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     Parameters
     ----------
     estimator : MutatisMutandisCATE or ModelAudit
-        It gives the roles. Its `control` is needed, unless the least label is 0.
+        It gives the roles. Its `control` is needed, unless the least label is 0. If
+        an audit's `treatment` is a list of columns, each combination is a level.
     n_jobs : int, optional
         The number of joblib workers that fit the levels.
 
@@ -203,14 +205,8 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     def _fitted_parts(self) -> dict[str, BaseEstimator]:
         return {str(k): estimator for k, estimator in enumerate(self.estimators_)}
 
-    def _warn_of_new_values(self, sample: Sample) -> None:
-        for estimator, label in zip(self.estimators_, self.levels_, strict=True):
-            with collect_warnings() as caught:
-                warn_of_new_values(estimator.transport_, sample)
-            repeat_warnings(caught, f"At the level {plain(label)!r}: ")
-
     def _ask(self, sample: Sample, ask: Ask) -> Bunch:
-        self._warn_of_new_values(sample)
+        warn_at_each_level(self, sample)
         levels = dict(zip(self.estimators_, self._roles.labels[1:], strict=True))
 
         def ask_and_name(estimator: BaseEstimator, rows: Sample) -> Mapping:
@@ -282,11 +278,9 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
         array or data frame like `X`
             The mediators are moved, and a treatment column is set to `to`.
         """
-        sample, labels = read_sample(self, X, treatment), self._roles.labels
-        if not isinstance(to, Hashable) or plain(to) not in labels:
-            raise ValueError(f"`to` must be one of {quoted(labels)}; got {to!r}.")
-        level = labels.index(plain(to))
-        self._warn_of_new_values(sample)
+        sample = read_sample(self, X, treatment)
+        level = sample.roles.find_level(to, "to")
+        warn_at_each_level(self, sample)
         moved = move_to(sample, self.estimators_, level)
         return sample.write(moved, np.full(len(sample), level)).native
 
@@ -316,9 +310,7 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     def levels_(self) -> np.ndarray:
         """The labels apart from the control."""
         check_is_fitted(self)
-        labels = self._roles.labels[1:]
-        are_numbers = {*map(type, labels)} <= {int, float, bool}
-        return np.array(labels, None if are_numbers else object)
+        return label_array(self._roles.labels[1:])
 
     @property
     def control_(self) -> Label:
@@ -331,6 +323,14 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
         """The mediators' names."""
         check_is_fitted(self)
         return self._roles.mediator_names
+
+
+def warn_at_each_level(fitted: OneVsControl, sample: Sample) -> None:
+    """Warn of the values that each level's map did not see."""
+    for estimator, label in zip(fitted.estimators_, fitted.levels_, strict=True):
+        with collect_warnings() as caught:
+            warn_of_new_values(estimator.transport_, sample)
+        repeat_warnings(caught, f"At the level {plain(label)!r}: ")
 
 
 def _fit_level(

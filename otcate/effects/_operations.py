@@ -10,15 +10,17 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from otcate._checks._confounding import differ_in_exogenous
-from otcate._input import Numbers, Outcome, Rows, Sample, assemble
+from otcate._input import Numbers, Outcome, Roles, Rows, Sample, assemble
 from otcate._utils._choices import Choices
 from otcate._utils._messages import make_rng, warn
+from otcate._utils._rows import blocks, gathered
 from otcate._utils._warnings import collect_warnings
 from otcate.effects._base import BaseEffect, Blocks, DecomposedEffect
 from otcate.effects._contrasts import in_target
+from otcate.effects._hub import ways_to_be
 from otcate.effects._modelled import ModelledEffect
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
-from otcate.effects._one_vs_control import OneVsControl
+from otcate.effects._one_vs_control import OneVsControl, warn_at_each_level
 from otcate.effects._transported import TransportedEffect
 from otcate.exceptions import ConfoundingWarning
 from otcate.models._fitting import call_routed
@@ -241,6 +243,27 @@ def expected_as(estimator: TransportedEffect, rows: Sample, treated: int) -> np.
     return estimator._expect(
         rows, lambda part, x, tx: [m(treated, part, tx if treated else x)]
     )[0]
+
+
+def roles_of(estimator: BaseEffect) -> Roles:
+    """Return the roles that a fit has settled."""
+    return estimator._roles
+
+
+def mix_predictions(
+    audit: OneVsControl, sample: Sample, mixture: np.ndarray
+) -> np.ndarray:
+    """Return the mean of the audited model over each row's `ways_to_be`."""
+    warn_at_each_level(audit, sample)
+    classes, m = outcome_of(audit).classes, audit.estimators_[0]._m
+    total = np.zeros((len(sample), len(classes)) if classes else len(sample))
+    for block in blocks(len(sample)):
+        part = sample.take(np.arange(block.start, block.stop))
+        ways = ways_to_be(part, audit.estimators_, mixture)
+        for rows, levels, weight, mediators in gathered(ways):
+            predicted = m(levels, part.take(rows), mediators)
+            np.add.at(total[block], rows, (weight * predicted.T).T)
+    return total
 
 
 def laws_of_mediators(estimator: TransportedEffect) -> StepwiseTransport | None:

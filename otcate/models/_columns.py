@@ -41,9 +41,10 @@ class ModelColumns:
         """Match by name if both sides have names, else by the number of columns."""
         names = _fitted_names(model)
         width = getattr(model, "n_features_in_", None)
+        rewrites = hasattr(model, "feature_name_") or hasattr(model, "feature_name")
         if names:
             width = width or len(names)
-            names = None if _are_invented(names, sample.table) else names
+            names = None if _are_invented(names, sample.table, rewrites) else names
         elif hasattr(model, "num_features"):
             width = _value(model.num_features)
         if is_pygam(model):
@@ -53,7 +54,6 @@ class ModelColumns:
             if not getattr(design, "formula", None):
                 return cls(*_match_statsmodels(design, sample))
         as_array = width is not None and names is None
-        rewrites = hasattr(model, "feature_name_") or hasattr(model, "feature_name")
         return cls(_match(names, width, sample, rewrites), as_array)
 
     def select(self, table: Table) -> ArrayLike:
@@ -87,8 +87,10 @@ def _fitted_names(model: BaseEstimator) -> list[Label] | None:
     return None
 
 
-def _are_invented(names: list[Label], table: Table) -> bool:
+def _are_invented(names: list[Label], table: Table, rewrites: bool) -> bool:
     """Whether names only count the columns of an array, as in ``Column_0``."""
+    if rewrites and set(names) <= set(table.titles) and table.names:
+        return False  # LightGBM has a bare number only from a frame.
     counts = (re.fullmatch(f"(Column_)?{j}", str(n)) for j, n in enumerate(names))
     return all(counts) and not set(names) & set(table.names or ())
 

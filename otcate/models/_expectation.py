@@ -1,10 +1,12 @@
 """The expected outcome according to any fitted model."""
 
 from contextvars import ContextVar
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from otcate._input import Outcome, with_uniform_names
@@ -28,10 +30,17 @@ def classifies(model: BaseEstimator) -> bool:
         labels = hasattr(model, "predict_proba")
     if labels and not hasattr(model, "predict_proba"):
         raise TypeError(
-            f"{model!r} has no predict_proba, and effects are measured on "
+            f"{model!r} has no predict_proba, and effects and repairs work on "
             "probabilities. Wrap it in sklearn.calibration.CalibratedClassifierCV."
         )
     return labels
+
+
+def own_threshold(model: BaseEstimator) -> float:
+    """Return the probability at which a classifier decides; 0.5 unless it says so."""
+    final = model[-1] if isinstance(model, Pipeline) else model
+    own = getattr(final, "best_threshold_", getattr(final, "threshold", None))
+    return float(own) if isinstance(own, Real) else 0.5
 
 
 def needs_positive_outcomes(model: BaseEstimator) -> bool:

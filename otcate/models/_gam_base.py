@@ -126,7 +126,7 @@ class BaseGAM(Refittable):
                 "`interactions` must be None, 'auto' or a list of pairs of columns, "
                 f"such as [('age', 'sex')]; got {self.interactions!r}."
             )
-        pairs = [sorted(find_columns(p, table, "interactions", None)) for p in given]
+        pairs = [sorted(find_columns(p, table, "interactions")) for p in given]
         return list(dict.fromkeys((a, b) for a, b in pairs))
 
     def _settle_codings(self, rows: Rows, *, is_default: bool) -> list[Coding | None]:

@@ -1,5 +1,6 @@
 """What resampling needs to know of an estimator."""
 
+from copy import deepcopy
 from numbers import Real
 from typing import ClassVar, Self, TypeVar
 
@@ -22,6 +23,7 @@ from otcate.models._nesting import (
     rebuild,
     validates,
 )
+from otcate.models._pygam import find_pygams, set_pygam_parameter
 
 
 class Refittable(Stored, TypedEstimator):
@@ -91,6 +93,33 @@ class Refittable(Stored, TypedEstimator):
     def _weights_equal_repeats(self) -> bool:
         held = self._held_parts().values()
         return not self._tunes() and all(map(weights_equal_repeats, held))
+
+
+class HoldsModels(Refittable):
+    """The base of those whose parameters are the user's models, pygam's among them."""
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        # A cloned pygam model has lost its terms.
+        gams = {name: deepcopy(gam) for name, gam in find_pygams(self).items()}
+        return copy.set_params(**gams) if gams else copy
+
+    def set_params(self, **params: object) -> Self:
+        """Set parameters, those of a nested pygam model included."""
+        nested = {key: params.pop(key) for key in list(params) if "__" in key}
+        super().set_params(**params)
+        for key in sorted(nested, key=lambda key: key.count("__")):
+            owner, _, name = key.rpartition("__")
+            if getattr(self, first := key.split("__")[0], "") is None:
+                raise ValueError(
+                    f"{key!r} cannot be set while `{first}` is None, as the default is "
+                    f"chosen at fit. Give `{first}` to the constructor."
+                )
+            if (gam := find_pygams(self).get(owner)) is not None:
+                set_pygam_parameter(gam, name, nested[key])
+            else:
+                super().set_params(**{key: nested[key]})
+        return self
 
 
 _R = TypeVar("_R", bound=Refittable)

@@ -97,7 +97,7 @@ class PlotData:
             self.sample = weighted_as_fitted(self.estimator, self.sample)
 
         own = varies_with(self.estimator)
-        wanted = [*own, *([] if roles.treatment is None else [roles.treatment])]
+        wanted = [*own, *roles.treatments]
         self.table, sources = self.sample.table, [Source(j) for j in wanted]
         if inner is not X:
             traced = [_trace(self.table, j, self.given) for j in wanted]
@@ -105,13 +105,13 @@ class PlotData:
                 self.table, sources = self.given, list(filter(None, traced))
         self._is_inner = inner is not X and self.table is not self.given
         self.sources = sources[: len(own)]
-        self._treatment = None if roles.treatment is None else sources[-1]
-        self.treatment = self._treatment.position if self._treatment else None
+        self._treatments = sources[len(own) :]
+        self.treatments = [source.position for source in self._treatments]
         self.positions = [source.position for source in self.sources]
         self.names = self.table.titles
         self.usual = self.positions[:2]
-        if self.has_dose and self.treatment is not None:  # It is drawn like any other.
-            self.usual, self.treatment = [self.treatment], None
+        if self.has_dose and self.treatments:  # It is drawn like any other column.
+            self.usual, self.treatments = self.treatments, []
 
     @property
     def has_dose(self) -> bool:
@@ -131,15 +131,17 @@ class PlotData:
         names, roles = [], self.sample.roles
         if isinstance(roles, DoseRoles):
             return f"control (the own {roles.dose_name})", f"treated ({roles.change})"
-        for label in map(plain, self.sample.roles.labels):
-            if self._treatment is None:
-                names.append(as_text(label))
-                continue
-            position, offset, slope = self._treatment
-            if (offset, slope) != (0, 1):
-                label = round(float(offset + slope * label), 5)
-            names.append(f"{self.names[position]} = {as_text(label)}")
+        for label in map(plain, roles.labels):
+            cells = map(self._write, self._treatments, roles.values_of(label))
+            names.append(", ".join(cells) or as_text(label))
         return f"control ({names[0]})", f"treated ({names[1]})"
+
+    def _write(self, source: Source, label: Any) -> str:
+        """Return ``"smoker = 0"``, in the units of the drawn column."""
+        position, offset, slope = source
+        if (offset, slope) != (0, 1):
+            label = round(float(offset + slope * label), 5)
+        return f"{self.names[position]} = {as_text(label)}"
 
     def caveats(self) -> list[str]:
         """Say how the drawn rows differ from the caller's."""
@@ -167,7 +169,7 @@ class PlotData:
 
     def find(self, features: ColumnKeys) -> list[int]:
         """Return the positions of the columns that the user asks for."""
-        return list(find_columns(features, self.table, "features", self.treatment))
+        return list(find_columns(features, self.table, "features", self.treatments))
 
     def levels(self, position: int) -> tuple[Label, ...]:
         """Return a column's labels; none if it holds measurements."""
@@ -241,7 +243,7 @@ class PlotData:
         """Rebuild a result's query rows, with the columns of `table`."""
         titles, positions = self.given.titles, list(range(self.given.n_columns))
         if isinstance(self.estimator, IPWCATE) and len(at) == len(titles) - 1:
-            positions = [j for j in positions if j != self.treatment]
+            positions = [j for j in positions if j not in self.treatments]
         elif tuple(at) != titles:
             raise ValueError(
                 f"`intervals` was computed at rows with the columns {list(at)}, but X "

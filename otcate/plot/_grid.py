@@ -71,7 +71,7 @@ class Grid:
         sizes: tuple[int, int] = (200, 60),
     ) -> None:
         self.data = data
-        columns = [j for j in range(len(data.names)) if j != data.treatment]
+        columns = [j for j in range(len(data.names)) if j not in data.treatments]
         used = columns if uses_all else data.positions
         self.positions = self._choose(features, used, rows)
         self.levels = data.levels(self.positions[0])

@@ -165,7 +165,7 @@ def _read_benchmarks(
     is_named = isinstance(benchmarks, Mapping)
     for name in benchmarks:
         keys = benchmarks[name] if is_named else name
-        positions = find_columns(keys, table, "benchmarks", roles.treatment)
+        positions = find_columns(keys, table, "benchmarks", roles.treatments)
         for j in positions:
             if j not in roles.exogenous or roles.names[j] == by:
                 role = "the `by` column" if j in roles.exogenous else roles.role_of(j)

@@ -1,7 +1,7 @@
 """What all transports share, and the operations that other folders may ask of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -88,7 +88,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _move(self, rows: Sample, group: int) -> np.ndarray:
         """Return the mediators that rows of one group would have in the other."""
 
-    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
+    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
         """The mediators if the user names none; None for all covariates."""
         return None
 
@@ -118,9 +118,9 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
 
-        def find_mediators(table: Table, treatment: int | None) -> ColumnKeys:
+        def find_mediators(table: Table, treatments: Sequence[int]) -> ColumnKeys:
             if owner.mediators is None:
-                return self._default_mediators(table, treatment)
+                return self._default_mediators(table, treatments)
             return owner.mediators
 
         return read_fit_sample(owner, rows, find_mediators, self._is_categorical)

@@ -1,5 +1,6 @@
 """Optimal transport among rows that share their exogenous values."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -117,15 +118,15 @@ class ConditionalTransport(StepwiseTransport):
         self.control = control
         self.mediators = mediators
 
-    def _read_given(self, table: Table, treatment: int | None) -> list[int]:
+    def _read_given(self, table: Table, treatments: Sequence[int]) -> list[int]:
         if is_empty(self.given):
             return []
-        return list(find_columns(self.given, table, "given", treatment))
+        return list(find_columns(self.given, table, "given", treatments))
 
-    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
+    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
         if self.given is None:
             return None
-        taken = [treatment, *self._read_given(table, treatment)]
+        taken = [*treatments, *self._read_given(table, treatments)]
         return [j for j in range(table.n_columns) if j not in taken]
 
     def _is_categorical(self, table: Table, position: int) -> bool:
@@ -151,7 +152,7 @@ class ConditionalTransport(StepwiseTransport):
         table, roles = builder.sample.table, builder.sample.roles
         if self.given is None:
             return builder.readable()
-        given = self._read_given(table, roles.treatment)
+        given = self._read_given(table, roles.treatments)
         if both := [table.label(j) for j in given if j in roles.mediators]:
             raise ValueError(
                 f"`given` and `mediators` both have {listing(both)}. A column that the "

@@ -1,6 +1,6 @@
 """The map for a treatment that is a number."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -99,7 +99,7 @@ class DoseTransport(ConditionalTransport):
         self.mediators = mediators
 
     def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
-        def find_mediators(table: Table, treatment: int | None) -> ColumnKeys:
+        def find_mediators(table: Table, treatments: Sequence[int]) -> ColumnKeys:
             return owner.mediators
 
         finder = None if is_empty(owner.mediators) else find_mediators

@@ -1,6 +1,6 @@
 """Transport along a causal graph, one mediator at a time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import Any
@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from otcate._input import Rows, Sample, Table, find_column, holds_categories, is_name
+from otcate._input import (
+    Rows,
+    Sample,
+    Table,
+    find_column,
+    find_treatments,
+    holds_categories,
+    is_name,
+)
 from otcate._laws._builder import StepBuilder
 from otcate._utils._levels import is_two_valued
 from otcate._utils._messages import listing, make_rng
@@ -116,7 +124,7 @@ class SequentialTransport(StepwiseTransport):
         x = table.column(position)
         return x.dtype == bool or is_two_valued(x)
 
-    def _default_mediators(self, table: Table, treatment: int | None) -> ColumnKeys:
+    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
         return None if self.graph is None else list(self.graph)
 
     def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
@@ -193,12 +201,12 @@ def _read_graph(graph: object, table: Table, treatment: Label) -> dict[int, set[
             "`graph` must be None or a dict {mediator: [parents]} with at least one "
             f"key; got {graph!r}."
         )
-    cause = None if treatment is None else find_column(treatment, table, "treatment")
+    causes = set(find_treatments(treatment, table))
     edges: dict[int, set[int]] = {}
     for key, parents in graph.items():
         child = find_column(key, table, "graph")
-        if child == cause or child in edges:
-            fault = "the treatment" if child == cause else "repeated"
+        if child in causes or child in edges:
+            fault = "the treatment" if child in causes else "repeated"
             raise ValueError(
                 "The keys of `graph` are the mediators, each once, but column "
                 f"{table.label(child)} is {fault}. Remove that key."
@@ -206,5 +214,5 @@ def _read_graph(graph: object, table: Table, treatment: Label) -> dict[int, set[
         is_one = isinstance(parents, str) or is_name(parents, table)
         if is_one or not isinstance(parents, Iterable):
             parents = [] if parents is None else [parents]
-        edges[child] = {find_column(p, table, "graph") for p in parents} - {cause}
+        edges[child] = {find_column(p, table, "graph") for p in parents} - causes
     return edges

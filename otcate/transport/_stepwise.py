@@ -311,11 +311,11 @@ def places_after(
     """Return where treated `rows` lie within the ties that they `moved` to."""
     places = np.tile([0.0, 1.0], (*moved.shape, 1))
     if isinstance(transport, StepwiseTransport):
+        left, reached = map(transport._values, [rows, replace(rows, mediators=moved)])
         for k, j in enumerate(rows.roles.mediators):
             if has_tied_ranks(step := transport._steps.get((j,))):
                 kept = []
-                for group, own in [(1, rows), (0, replace(rows, mediators=moved))]:
-                    values = transport._values(own)
+                for group, values in [(1, left), (0, reached)]:
                     parents = _columns(values, transport._parents[(j,)])
                     x = transport._modelled(values, (j,))
                     kept.append(step.locate(x, parents, group))
