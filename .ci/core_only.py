@@ -34,5 +34,7 @@ for estimator, truth in [
 dose = otcate.DoseCATE(treatment=0, mediators=[1], shift=0.2)
 assert abs(dose.fit(X, y).predict(X).mean() - 0.2) < 0.1
 print(otcate.cross_fit(dose, X, y, n_repeats=1).dose_response())
+fair = otcate.FairRegressor(otcate.GAMRegressor(), treatment=[2]).fit(X, y).predict(X)
+assert abs(fair[t == 1].mean() - fair[t == 0].mean()) < 0.1
 print(balance(cate, X))
 print(otcate.average_effects(cate, X, y, n_repeats=1))

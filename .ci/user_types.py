@@ -12,6 +12,7 @@ cate.set_params(mediators=[1]).set_fit_request(sample_weight=True).fit(X, y).pre
 otcate.QuantileTransport().set_output(transform="pandas").get_feature_names_out()
 otcate.GAMClassifier().fit(X, y).score(X, y)
 otcate.cross_fit(otcate.OneVsControl(cate), X, y).average_effects(by="age").to_frame()
+otcate.FairClassifier(otcate.GAMClassifier(), treatment=[0, 1]).fit(X, y).score(X, y)
 
 cate.no_such_method(1)  # type: ignore[attr-defined]
 cate.fit(X, y).decompse(X)  # type: ignore[attr-defined]
@@ -20,6 +21,7 @@ otcate.ModelAudit(len).flip(X)  # type: ignore[attr-defined]
 otcate.IPWCATE().decompose(X)  # type: ignore[attr-defined]
 otcate.MatchingCATE().decompose(X)  # type: ignore[attr-defined]
 otcate.ConditionalTransport().tranform(X)  # type: ignore[attr-defined]
+otcate.FairRegressor(cate).predict_proba(X)  # type: ignore[attr-defined]
 otcate.GAMRegressor().predict_proba(X)  # type: ignore[attr-defined]
 otcate.GAMClassifier().predict_prob(X)  # type: ignore[attr-defined]
 otcate.KernelRegressor().fitt(X, y)  # type: ignore[attr-defined]

@@ -24,6 +24,12 @@ from otcate import FairClassifier, FairRegressor, SequentialTransport
 SHARES = {2: [0.7, 0.3], 3: [0.5, 0.3, 0.2]}
 N_DATA_SETS, N_SPLITS = 5, 20
 HMDA_MEDIATORS = ["pirat", "hirat", "lvrat", "chist", "mhist", "phist", "insurance"]
+SMALL_TREES = {"num_leaves": 8, "learning_rate": 0.05}
+ON_HMDA = {
+    "LightGBM's defaults; seven mediators on debts and credit": (HMDA_MEDIATORS, {}),
+    "8 leaves and a rate of 0.05; the same seven": (HMDA_MEDIATORS, SMALL_TREES),
+    "the same model; all twelve columns": (None, SMALL_TREES),
+}
 
 
 @dataclass
@@ -148,7 +154,7 @@ def one_data_set(name: str, n_groups: int, n_rows: int, seed: int) -> np.ndarray
         fair = design.repair(model, X)
     gaps, errors = compare(design, model, fair, seed, 20_000)
     lost = (errors[1] - errors[0]) / (errors[2] - errors[0])
-    return np.array([*gaps[1:] / gaps[0], lost, errors[1] / errors[2], bool(caught)])
+    return np.array([*gaps[1:] / gaps[0], lost, bool(caught)])
 
 
 def read_hmda(folder: str | Path) -> tuple[pd.DataFrame, pd.Series]:
@@ -158,22 +164,25 @@ def read_hmda(folder: str | Path) -> tuple[pd.DataFrame, pd.Series]:
     return X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category")), y
 
 
-def fit_hmda(seed: int, treatment: str | list, mediators: list | None) -> tuple:
+def fit_hmda(
+    seed: int,
+    treatment: str | list,
+    mediators: list | None,
+    options: dict = SMALL_TREES,
+) -> tuple:
     from lightgbm import LGBMClassifier
 
     X, y = read_hmda(os.environ["OTCATE_TEST_DATA"])
     X, X_new, y, y_new = train_test_split(X, y, test_size=0.3, random_state=seed)
-    model = LGBMClassifier(
-        num_leaves=8, learning_rate=0.05, n_jobs=1, verbose=-1, random_state=0
-    )
+    model = LGBMClassifier(**options, n_jobs=1, verbose=-1, random_state=0)
     fair = FairClassifier(model, treatment=treatment, mediators=mediators)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return fair.fit(X, y), X_new, y_new, bool(caught)
 
 
-def one_split(seed: int, moves_all: bool) -> np.ndarray:
-    fair, X, y, warns = fit_hmda(seed, "afam", None if moves_all else HMDA_MEDIATORS)
+def one_split(seed: int, name: str) -> np.ndarray:
+    fair, X, y, warns = fit_hmda(seed, "afam", *ON_HMDA[name])
     found, black = [], X["afam"] == "yes"
     for model in fair.estimator_, fair:
         chance = model.predict_proba(X)[:, 1]
@@ -197,27 +206,38 @@ def milliseconds(fair: FairClassifier | FairRegressor, X: pd.DataFrame) -> str:
 
 
 def twins_table() -> str:
-    rows = []
+    rows, runs = [], []
     for name in DESIGNS:
         for n_groups in SHARES:
             cells = []
             for n_rows in 2_000, 20_000:
                 tasks = [(name, n_groups, n_rows, k) for k in range(N_DATA_SETS)]
-                left, floor, lost, _, _ = np.mean(run_all(one_data_set, tasks), axis=0)
+                runs += run_all(one_data_set, tasks)
+                left, floor, lost, _ = np.mean(runs[-N_DATA_SETS:], axis=0)
                 cells += [f"{left:.0%} ({floor:.0%})", f"{lost:.2f}"]
             rows.append([name, str(n_groups), *cells])
     header = ["mediators", "groups", "gap left, 2,000 rows", "loss"]
-    return markdown([*header, "gap left, 20,000 rows", "loss"], rows)
+    return (
+        f"{markdown([*header, 'gap left, 20,000 rows', 'loss'], rows)}\n\n"
+        f"Of these {len(runs)} fits, {sum(run[-1] for run in runs):.0f} warned."
+    )
 
 
 def hmda_table() -> str:
     rows = []
-    for moves_all, name in enumerate(["seven on debts and credit", "all twelve"]):
-        runs = np.array(run_all(one_split, [(k, moves_all) for k in range(N_SPLITS)]))
+    for name in ON_HMDA:
+        runs = np.array(run_all(one_split, [(k, name) for k in range(N_SPLITS)]))
         pairs = zip(runs.mean(axis=0)[:4], runs.std(axis=0)[:4], strict=True)
         cells = [f"{mean:.3f} ({deviation:.3f})" for mean, deviation in pairs]
         rows.append([name, *cells, f"{runs[:, 4].sum():.0f} of {N_SPLITS}"])
-    header = ["mediators", "gap", "AUC", "gap, repaired", "AUC, repaired", "warns"]
+    header = [
+        "model and mediators",
+        "gap",
+        "AUC",
+        "gap, repaired",
+        "AUC, repaired",
+        "warns",
+    ]
     return markdown(header, rows)
 
 
@@ -228,12 +248,12 @@ def table() -> str:
     real = (fit_hmda(0, t, HMDA_MEDIATORS)[:2] for t in ("afam", ["afam", "single"]))
     times = [milliseconds(*fit) for fit in (simulated, *real)]
     return (
-        f"{twins}\n\nThe model is boosted trees. The gap is the mean distance between "
+        f"{twins} The model is boosted trees. The gap is the mean distance between "
         "the predictions for twins, as a share of that before the repair. In brackets "
         "is the share that the true map leaves, because of ties. The loss is the rise "
         "in squared error, over the rise with the true map. Each cell is the mean of "
         f"{N_DATA_SETS} fits, judged on 20,000 new people.\n\n{hmda}\n\nThese are the "
-        "Boston mortgages (`hmda`), with LightGBM. The gap is that between the mean "
+        "Boston mortgages (`hmda`). The gap is that between the mean "
         "chances of denial of Black and other applicants, in the 30% of rows held "
         f"out. The cells give the mean and the deviation over {N_SPLITS} splits.\n\n"
         "Beyond one call of the model, one row takes these milliseconds, as a median "

@@ -131,6 +131,12 @@ def store_everything():
             NUMBERS,
         ),
         "ipw, factors": (otcate.IPWCATE(features="age", treatment="t"), complete[3:]),
+        "dose map": (
+            otcate.DoseTransport(treatment="age", mediators=["spend"]),
+            NUMBERS,
+        ),
+        "dose": (otcate.DoseCATE(treatment="age", mediators=["spend"]), NUMBERS),
+        "repair": (otcate.FairRegressor(LinearRegression(), **roles), NUMBERS),
         "gam": (otcate.GAMRegressor(), complete),
         "gam, cubic": (otcate.GAMRegressor(4, 0), NUMBERS),
         "kernel, pooled": (otcate.KernelRegressor(1.0, max_cells=50), NUMBERS),
@@ -159,6 +165,12 @@ def store_everything():
             cate(treatment="t", mediators=["spend"]).fit(
                 pl.from_pandas(X[complete]), y.to_numpy()
             ),
+            complete,
+        ),
+        "repair, labels": (
+            otcate.FairClassifier(
+                otcate.GAMClassifier(), treatment=["t"], mediators=["spend"]
+            ).fit(X[complete], labels),
             complete,
         ),
         "gam, labels": (otcate.GAMClassifier().fit(X[complete], labels), complete),
@@ -258,7 +270,8 @@ def answers(thing, columns):
         values += thing.decompose(X, direct_at="treated").values()
     if hasattr(thing, "quantile_effect") and len(thing.mediators_) == 1:
         values.append(thing.quantile_effect([0.2, 0.7]))
-    if hasattr(thing, "transport_") or hasattr(thing, "transform"):
+    has_map = hasattr(thing, "transport_") or hasattr(thing, "transform")
+    if has_map and not hasattr(thing, "shift"):
         values += [transport_scorer(thing, X), balance(thing, X).smd_after]
     return [number for value in values for number in as_numbers(value)]
 

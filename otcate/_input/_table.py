@@ -320,12 +320,15 @@ class PandasTable(FrameTable):
 
         frame = self.native.copy(deep=False)
         for position, new in columns.items():
-            if isinstance(new, Labels):
-                dtype = frame.dtypes.iloc[position]
-                if isinstance(dtype, pd.CategoricalDtype):
-                    levels = list(dict.fromkeys([*dtype.categories, *new.levels]))
-                    if len(levels) > len(dtype.categories):
-                        dtype = pd.CategoricalDtype(levels, dtype.ordered)
+            dtype = self.series(position).dtype
+            if isinstance(new, Labels) and isinstance(dtype, pd.CategoricalDtype):
+                levels = dict.fromkeys([*dtype.categories, *new.levels])
+                if len(levels) > len(dtype.categories):
+                    dtype = pd.CategoricalDtype(list(levels), dtype.ordered)
+                places = {level: k for k, level in enumerate(levels)}
+                codes = np.array([places[level] for level in new.levels])[new.codes]
+                new = pd.Categorical.from_codes(codes, dtype=dtype)
+            elif isinstance(new, Labels):
                 labels = pd.Series(list(new.levels))
                 if (dictionary := self.dictionary(position)) is not None:
                     encoded = encode_like(dictionary, new.levels)

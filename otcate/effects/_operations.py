@@ -120,8 +120,9 @@ def _path(fitted: BaseEstimator) -> list[tuple[str, BaseEstimator]]:
         ]
         return steps + _path(fitted[last])
     raise TypeError(
-        "Expected an otcate estimator, or a Pipeline or search around one; got "
-        f"{type(fitted).__name__}."
+        "Expected an otcate estimator of effects or a transport, or a Pipeline or "
+        f"search around one; got {type(fitted).__name__}. A fitted predictor, a "
+        "repaired one too, goes in a ModelAudit."
     )
 
 
