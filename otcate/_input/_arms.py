@@ -29,7 +29,7 @@ from otcate._utils._types import ColumnKeys, Label
 
 _FOR_A_DOSE = (
     "For a dose, an age or another quantity, use DoseCATE; or for a map or an audit, "
-    "DoseTransport."
+    "DoseTransport. A repair needs it cut into a few bands."
 )
 
 

@@ -105,10 +105,10 @@ class Coding:
             return [x, 1.0 * is_new]
         if is_new.any() and not quietly:
             where = f" in {count_rows(int(is_new.sum()))}" if count else ""
+            remedy = "fill them in" if new == [None] else "merge rare levels"
             warn(
                 f"{subject} has {name_levels(new)}{where}, which fit did not see. "
-                "Such rows get the column's average effect; merge rare levels to avoid "
-                "that.",
+                f"Such rows get the column's average effect; {remedy} to avoid that.",
                 DataWarning,
             )
         return [x]

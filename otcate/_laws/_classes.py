@@ -228,6 +228,8 @@ class CategoricalStep:
     ) -> Moves:
         """Return the classes that the rows may reach, from `within` their own."""
         target = self.chances(parents, kept.shape[1], 1 - group)
+        if len(kept) - 2 > len(target):  # A class for the labels of a third group.
+            target = np.pad(target, [(0, 1), (0, 0)])
         moves = kept[0].astype(np.intp), kept[2:], target
         if within:
             chances = Ordered.couple(*moves, within)

@@ -3,13 +3,21 @@
 A place is a stretch of the tie's own ranks, from 0 to 1; (0, 1) says nothing.
 """
 
+from collections.abc import Sequence
 from typing import TypeGuard
 
 import numpy as np
 
-from otcate._laws._classes import CategoricalStep, Ordered, class_ranks, widen
+from otcate._laws._classes import (
+    CategoricalStep,
+    Ordered,
+    Unordered,
+    class_ranks,
+    widen,
+)
 from otcate._laws._numbers import TiedStep
 from otcate._laws._parents import Columns, Moves, Step
+from otcate._utils._types import Label
 
 
 def has_tied_ranks(step: Step | None) -> TypeGuard[Step]:
@@ -17,6 +25,20 @@ def has_tied_ranks(step: Step | None) -> TypeGuard[Step]:
     if isinstance(step, CategoricalStep):
         return isinstance(step.laws[0], Ordered) or step.laws[0].n_classes == 2
     return isinstance(step, TiedStep)
+
+
+def is_unordered(step: Step | None) -> TypeGuard[CategoricalStep]:
+    """Whether a step moves labels with the fewest changes."""
+    return isinstance(step, CategoricalStep) and isinstance(step.laws[0], Unordered)
+
+
+def relabel(kept: np.ndarray, old: Sequence[Label], new: Sequence[Label]) -> np.ndarray:
+    """Renumber what `locate` gave. The labels that `new` lacks form a last class."""
+    index = {label: code for code, label in enumerate(new)}
+    codes = np.array([index.get(label, len(new)) for label in old])
+    chances = np.zeros((len(new) + 1, kept.shape[1]))
+    np.add.at(chances, codes, kept[2:])
+    return np.vstack([codes[kept[0].astype(np.intp)], kept[1], chances])
 
 
 def find_place(step: Step, left: np.ndarray, reached: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from otcate._input import Roles, Sample, encode
-from otcate._utils._rows import ROWS_AT_ONCE, blocks
+from otcate._utils._rows import ROWS_AT_ONCE, blocks, wide_blocks
 from otcate.effects._transported import TransportedEffect
-from otcate.transport._base import branches, move
-from otcate.transport._stepwise import places_after
+from otcate.transport._base import Branch, branches, move
+from otcate.transport._stepwise import branches_onward, places_after
 
 Ask = Callable[[Any, Sample], Mapping[str, np.ndarray]]
 """From one level's estimator, and rows that it can read, to arrays of those rows."""
@@ -117,21 +117,39 @@ def ways_to_be(
     if not len(moving := np.flatnonzero(is_wanted[sample.level].any(axis=1))):
         return
     part, goes_on = sample.take(moving), bool(is_wanted[1:, 1:].any())
-    for which, chance, x, places in _as_controls(part, estimators, goes_on):
-        if not len(which):
-            continue
-        rows = moving[which]  # They are all of one level.
-        controls = replace(part.take(which), mediators=x, places=places)
-        controls.is_treated = np.zeros(len(rows), bool)
-        for k in np.flatnonzero(is_wanted[sample.level[rows[0]]]).tolist():
-            if not k:
-                yield weighted(rows, k, chance, x)
-                continue
-            asked = as_pair(controls, estimators[k - 1])
-            for ways, share, moved in branches(estimators[k - 1].transport_, asked):
-                picked = slice(None) if ways is None else ways
-                moved = _recode(moved, asked.roles, sample.roles)
-                yield weighted(rows[picked], k, chance[picked] * share, moved)
+    n_labels = max(map(len, sample.roles.levels.values()), default=1)
+    for hub in _as_controls(part, estimators, goes_on):
+        for block in wide_blocks(len(hub[0]), n_labels):
+            which, chance, x, places = (values[block] for values in hub)
+            rows, own = moving[which], part.take(which)  # They are all of one level.
+            for k in np.flatnonzero(is_wanted[own.level[0]]).tolist():
+                for ways, share, moved in _onward(own, x, places, estimators, k):
+                    picked = slice(None) if ways is None else ways
+                    yield weighted(rows[picked], k, chance[picked] * share, moved)
+
+
+def _onward(
+    rows: Sample,
+    x: np.ndarray,
+    places: np.ndarray,
+    estimators: Sequence[TransportedEffect],
+    level: int,
+) -> Iterator[Branch]:
+    """Yield the ways to `level` of one level's rows, which as controls have `x`."""
+    if not level:
+        yield Branch(None, 1.0, x)
+        return
+    second, is_treated = estimators[level - 1], np.zeros(len(rows), bool)
+    controls = replace(rows, mediators=x, places=places, is_treated=is_treated)
+    controls = as_pair(controls, second)
+    if own := rows.level[0]:
+        first = estimators[own - 1]
+        left = as_pair(rows, first)
+        ways = branches_onward(first.transport_, left, second.transport_, controls)
+    else:
+        ways = branches(second.transport_, controls)
+    for way in ways:
+        yield way._replace(mediators=_recode(way.mediators, second._roles, rows.roles))
 
 
 def move_to(

@@ -22,13 +22,15 @@ from otcate._input import (
     Rows,
     Sample,
     TakesAttributes,
+    as_table,
+    lacks_treatment,
     read_rows,
     read_sample,
     read_table,
     read_treatment,
 )
 from otcate._utils._levels import factorize, label_array
-from otcate._utils._messages import make_rng, noting, plain
+from otcate._utils._messages import make_rng, noting, plain, quoted
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Label, MetaEstimatorMixin, Seed
 from otcate.effects import ModelAudit, OneVsControl
@@ -49,6 +51,17 @@ class Twins(ModelAudit):
         if not classifies(self.model):
             return Numbers()
         return Classes(tuple(map(plain, classes_of(self.model))))
+
+    def _m(
+        self, treated: int | np.ndarray, sample: Sample, mediators: np.ndarray
+    ) -> np.ndarray:
+        predicted = super()._m(treated, sample, mediators)
+        if predicted.ndim > 1 and not self._outcome.classes:
+            raise ValueError(
+                f"The model has {predicted.shape[1]} outputs. Repair one at a time, "
+                "as FrozenEstimator(lambda X: model.predict(X)[:, 0])."
+            )
+        return predicted
 
     def _review(self, sample: Sample) -> Iterable[Check]:
         return review_repair(self, sample, self._columns.positions)
@@ -211,8 +224,16 @@ class BaseRepair(TakesAttributes, MetaEstimatorMixin, HoldsModels, ABC):
         return (1 - self.strength) * own + self.strength * shares
 
     def _predict(self, X: ArrayLike, treatment: ArrayLike | None) -> np.ndarray:
+        check_is_fitted(self)
+        table, roles = as_table(X), roles_of(self._audit)
+        if roles.treatments and table.names and lacks_treatment(table, roles):
+            raise ValueError(
+                f"X lacks {quoted(roles.names[j] for j in roles.treatments)}. A repair "
+                "needs each row's true group when it predicts, even if the model does "
+                "not read it. Pass the columns seen at fit."
+            )
         with _noting_gaps():
-            sample = read_sample(self, X, treatment)
+            sample = read_sample(self, table, treatment)
         begin("Computing the predictions")
         return mix_predictions(self._audit, sample, self._mixture())
 

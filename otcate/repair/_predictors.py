@@ -30,7 +30,7 @@ class FairRegressor(RegressorMixin, BaseRepair):
     ----------
     estimator : regressor, or a FrozenEstimator around a fitted one
         A copy is fitted on all columns of `X`; to hide some, use a Pipeline that drops
-        them. A frozen model gets the columns that it knows, as in `ModelAudit`.
+        them. A frozen model, or function, gets its columns as in `ModelAudit`.
     transport : transport or "passthrough", optional
         By default as in `ModelAudit`. ``"passthrough"`` moves nothing, and so removes
         only what the model makes of the attribute itself.
@@ -39,7 +39,8 @@ class FairRegressor(RegressorMixin, BaseRepair):
         of labels is a group. Without it, pass a vector to `fit` and to `predict`.
     control : label or tuple, optional
         The group through which rows pass on their way to another; by default the
-        largest. For a list of columns, a tuple with a label of each.
+        largest. With over two groups, the choice can change the predictions a little.
+        For a list of columns, a tuple with a label of each.
     mediators : list of str or int, optional
         The columns to move; by default all the others. Leave out a column that may
         rightly count: the part of the gap that it explains then stays.
@@ -87,8 +88,6 @@ class FairRegressor(RegressorMixin, BaseRepair):
     """
 
     def _check_kind(self, model: BaseEstimator) -> None:
-        if not hasattr(model, "predict"):
-            raise TypeError(f"`estimator` must have a `predict`; got {model!r}.")
         if classifies(model):
             raise TypeError(
                 f"{type(model).__name__} is a classifier. Use FairClassifier for it."

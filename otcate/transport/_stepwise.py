@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -22,10 +22,16 @@ from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Columns, Moves, Step
 from otcate._laws._shuffle import Draws, shuffle_step
 from otcate._laws._smooth import SmoothStep
-from otcate._laws._within import find_place, has_tied_ranks, ways_from_place
+from otcate._laws._within import (
+    find_place,
+    has_tied_ranks,
+    is_unordered,
+    relabel,
+    ways_from_place,
+)
 from otcate._utils._levels import factorize
 from otcate._utils._rows import blocks
-from otcate.transport._base import BaseTransport, Branch
+from otcate.transport._base import BaseTransport, Branch, branches
 
 _DRAWS = 32
 _ROWS_AT_ONCE = 8_192
@@ -38,7 +44,14 @@ class _PlaceInTie(NamedTuple):
     mediator: int
 
 
-Values = dict[int | _PlaceInTie, list[np.ndarray]]
+@dataclass(frozen=True)
+class _Origin:
+    """The key of what rows kept of this label, in the group that they first left."""
+
+    mediator: int
+
+
+Values = dict[int | _PlaceInTie | _Origin, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
 
 _Ways = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -172,7 +185,9 @@ class StepwiseTransport(BaseTransport):
             old, new = (_columns(v, self._parents[block]) for v in (before, after))
             kept = step.locate(self._modelled(before, block), old, group)
             kept = kept if are_all else kept[:, rows]
-            if place := after.get(_PlaceInTie(block[0])):
+            if origin := after.get(_Origin(block[0])):
+                ways = step.ways(np.array(origin), new, group)
+            elif place := after.get(_PlaceInTie(block[0])):
                 ways = ways_from_place(step, kept, place, new, group)
             else:
                 ways = step.ways(kept, new, group)
@@ -247,10 +262,12 @@ class StepwiseTransport(BaseTransport):
         return np.concatenate([move(part) for part in parts])
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
-        if not (n_forks := sum(map(self._forks, sample.roles.mediators))):
-            yield from super()._branches(sample)
-            return
-        values = self._values(sample)
+        if any(map(self._forks, sample.roles.mediators)):
+            return self._forked(sample, self._values(sample))
+        return super()._branches(sample)
+
+    def _forked(self, sample: Sample, values: Values) -> Iterator[Branch]:
+        n_forks = sum(map(self._forks, sample.roles.mediators))
         width = self._n_labels() * (_DRAWS if n_forks > 1 else 1)
         for group, members in sample.split():
             size = min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // width)
@@ -321,6 +338,36 @@ def places_after(
                     kept.append(step.locate(x, parents, group))
                 places[:, k] = find_place(step, *kept).T
     return places
+
+
+def branches_onward(
+    first: BaseTransport, left: Sample, second: BaseTransport, controls: Sample
+) -> Iterator[Branch]:
+    """Yield the ways of treated rows that `left` one pair, as `controls` of a second.
+
+    Labels without an order change as little as they can from the first group to the
+    last. By way of the controls they would change even between two equal groups.
+    """
+    if not (
+        isinstance(first, StepwiseTransport) and isinstance(second, StepwiseTransport)
+    ):
+        return branches(second, controls)
+    origins: Values = {}
+    for j, labels in controls.roles.levels.items():
+        step, onward = first._steps.get((j,)), second._steps.get((j,))
+        own = left.roles.levels.get(j, ())
+        if (
+            len({*own, *labels}) > 2
+            and own
+            and is_unordered(step)
+            and is_unordered(onward)
+        ):
+            values = first._values(left)
+            kept = step.locate(values[j], _columns(values, first._parents[(j,)]), 1)
+            origins[_Origin(j)] = list(relabel(kept, own, labels))
+    if not origins:
+        return branches(second, controls)
+    return second._forked(controls, second._values(controls) | origins)
 
 
 def _columns(values: Values, positions: Iterable[int]) -> Prepared:

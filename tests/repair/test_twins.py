@@ -82,15 +82,36 @@ def test_the_gap_between_twins_falls_to_its_floor(name, n_groups):
     assert compare(design, model, unmoved, 0, 4_000)[1, 1] < 0.98 * errors[2]
 
 
-@pytest.mark.parametrize("name", ["a count", "unordered labels"])
+@pytest.mark.parametrize("name", ["a count", "ordered labels and a dummy"])
 def test_it_mixes_what_the_audit_reports(name):
     X, y, _ = DESIGNS[name].draw(1, 1_500, 3)
     model = linear(X).fit(X, y)
     fair = DESIGNS[name].repair(model, X, control=0)
-    audit = OneVsControl(ModelAudit(model, treatment="group", mediators=["a"])).fit(X)
+    audit = OneVsControl(
+        ModelAudit(model, treatment="group", mediators=fair.mediators_)
+    ).fit(X)
     parts = audit.decompose(X)
     as_each = np.column_stack([parts.outcome_control[:, 0], parts.outcome_treated])
     np.testing.assert_allclose(fair.predict(X), as_each @ fair.shares_)
+
+
+@pytest.mark.parametrize("of_controls", [[8, 8, 2, 2], [9, 9, 0, 0]])
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
+def test_labels_do_not_change_between_two_equal_groups(of_controls):
+    counts = [of_controls, [2, 2, 8, 8], [2, 2, 8, 8], [5, 10, 5, 0]]
+    rows = [
+        (g, k) for g, own in enumerate(counts) for k in np.repeat(list("abcd"), own)
+    ]
+    X = pd.DataFrame(rows * 100, columns=["group", "job"])
+    model = FrozenEstimator(lambda X: X["job"].map({"a": 0, "b": 1, "c": 2, "d": 8}))
+    fair = FairRegressor(model, treatment="group", control=0).fit(X)
+    one, other = (pd.DataFrame({"group": g, "job": list("abcd")}) for g in (1, 2))
+    np.testing.assert_allclose(fair.predict(one), fair.predict(other), atol=0.01)
+    means = pd.Series(fair.predict(X)).groupby(X["group"]).mean()
+    assert np.ptp(means) < 0.03
+    np.testing.assert_allclose(
+        fair.set_params(to=2).predict(one), [0, 1, 2, 8], atol=0.01
+    )
 
 
 def test_a_column_that_is_left_out_keeps_its_part_of_the_gap():

@@ -192,6 +192,7 @@ def test_a_copy_of_the_attribute_that_stays_warns(data):
         (repair(None, otcate.DoseTransport()), "no DoseTransport. Cut the number"),
         (repair(LogisticRegression()), "is a classifier. Use FairClassifier"),
         (repair(FrozenEstimator(Ridge())), "not fitted"),
+        (repair(FrozenEstimator(lambda X: X[["a", "b"]])), "2 outputs. Repair one"),
         (repair(len), "must be a scikit-learn estimator(?s:.*)FrozenEstimator"),
         (FairClassifier(Ridge(), treatment="g"), "no classifier.*FairRegressor"),
         (FairClassifier(LinearSVC(), treatment="g"), "CalibratedClassifierCV"),
@@ -210,6 +211,8 @@ def test_bad_rows(data):
     for call in fair.predict, lambda rows: repair().fit(rows, y):
         with pytest.raises(ValueError, match=r"no missing value.*label them 'unknown'"):
             call(X.assign(g=X["g"].where(gap)))
+    with pytest.raises(ValueError, match="X lacks 'g'. A repair needs each row's true"):
+        fair.predict(X.drop(columns="g"))
     with pytest.raises(ValueError, match=r"too few rows at 3 \(1 row\).*Merge"):
         repair().fit(X.assign(g=X["g"].where(gap, 3)), y)
     with pytest.raises(ValueError, match=r"(?s)y is None.*FrozenEstimator"):
