@@ -9,6 +9,7 @@ from scipy.special import ndtr, stdtr, stdtrit
 
 from otcate._checks._events import Events
 from otcate._study._estimate import Estimate
+from otcate._study._sampling import Sampling
 from otcate._study._scores import Contrast
 
 _DRAWS, _MOST_IN_A_BAND = 20_000, 200
@@ -44,12 +45,15 @@ class Estimates:
         scores: np.ndarray,
         slopes: np.ndarray | None,
         pulls: np.ndarray,
+        units: tuple[np.ndarray, Sampling] | None = None,
     ) -> Self:
         """Return the means of several scores, which hold a regression's residuals.
 
         `slopes` are those in a row's own outcome, and `pulls` its shares in the fit.
+        The weights and the sampling are the study's, unless `units` has others.
         """
-        weight, sampling = contrast.study.sample.weight, contrast.study.sampling
+        study = contrast.study
+        weight, sampling = units or (study.sample.weight, study.sampling)
         values = np.empty(len(scores))
         for k, own in enumerate(scores):
             mean = Estimate.of_mean(own, weight, sampling, pulls[k])

@@ -10,7 +10,7 @@ from otcate._checks._table import TOLERATED_SHARE, Check, report
 from otcate._study._estimate import as_fields
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
-from otcate._study._scores import Contrast, Regime
+from otcate._study._scores import Contrast, Regime, regimes_of
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import quoted
 from otcate._utils._progress import begin
@@ -19,6 +19,7 @@ from otcate.averages._heading import describe_flatness, describe_method, target_
 from otcate.curves._axis import CurveAxis
 from otcate.curves._basis import Basis
 from otcate.curves._column import read_axis
+from otcate.curves._entries import Entries
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
 from otcate.curves._points import choose_points, read_points
@@ -95,13 +96,14 @@ def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Project
     of_target = balanced[0] if axis.is_mediator else weight * contrast.counted
     size = min(_size(axis, contrast, group, balanced[group]) for group in (0, 1))
     basis = Basis.of(axis, axis.masses(of_target, slice(None)), size)
+    direct_at = analysis.question.direct_at
     scores_on: Any = partial(ExogenousScores, contrast, x=x)
     if axis.is_mediator:
         key = "curve", axis.position, contrast.level
         models = analysis.fitter.keep(key, partial(fit_models, axis, contrast))
-        scores_on = partial(MediatorScores, contrast, axis=axis, models=models)
+        entries = Entries.of(contrast, regimes_of(axis.study, direct_at), models)
+        scores_on = partial(MediatorScores, contrast, axis=axis, entries=entries)
     begin("Computing the curve")
-    direct_at = analysis.question.direct_at
     return project_finely(
         lambda b: project_effects(scores_on(b), direct_at), basis, axis
     )

@@ -95,7 +95,8 @@ class _FoldFit:
             roles=replace(roles, mediators=(j,)),
             mediators=axis.values[:, None],
         )
-        self.parents, self.choices = study.given, Choices()
+        self.parents = [k for k in study.given if k not in roles.idle]
+        self.choices = Choices()
         self.in_pair = study.sample.is_paired(level)
 
         self.confounders, factors = study.confounders()

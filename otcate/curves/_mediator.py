@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from otcate._ot._univariate import quantile
+from otcate._study._estimates import events_are_rare
 from otcate._study._scores import Contrast, Regime
 from otcate._utils._rows import wide_blocks
 from otcate._utils._weights import NEGLIGIBLE
 from otcate.curves._axis import CurveAxis, tail_share
 from otcate.curves._basis import Basis
+from otcate.curves._entries import Entries, can_merge
 from otcate.curves._laws import FoldModels
 from otcate.curves._scores import RegimeScores
 
@@ -62,22 +64,30 @@ class MediatorScores:
         contrast: Contrast,
         basis: Basis,
         axis: CurveAxis,
-        models: Sequence[FoldModels],
+        entries: Entries,
     ) -> None:
-        self.contrast, self.basis, self.x = contrast, basis, axis.values
-        weight, self.models = contrast.study.sample.weight, models
-        self.counted = contrast.normalised(None)
-        self.factor = cache(lambda a, b: contrast.normalised(Regime(a, b)))
+        self.contrast, self.basis, self.cells = contrast, basis, []
+        sample, cell = contrast.study.sample, np.zeros(len(axis.values), np.intp)
+        for a, rows in enumerate(contrast.groups):
+            mass = axis.masses(sample.weight * contrast.normalised(Regime(a, a)), rows)
+            self.cells.append(own := find_cells(axis, mass, basis))
+            cell[rows] = own.edges.ravel().searchsorted(axis.values[rows])
+        if can_merge(contrast) and not events_are_rare(contrast, len(basis.points)):
+            entries = entries.merged(sample.level, axis.values, cell)
+        self.entries, self.weight, self.sampling = (
+            entries,
+            entries.weight,
+            entries.sampling,
+        )
+        source = entries.source
+        self.x, self.counted = axis.values[source], contrast.normalised(None)[source]
+        self.factor = cache(lambda a, b: contrast.normalised(Regime(a, b))[source])
         self.stands_for = self.factor(0, 0)
-        self.cells = [
-            find_cells(axis, axis.masses(weight * self.factor(a, a), rows), basis)
-            for a, rows in enumerate(contrast.groups)
-        ]
 
     def _blocks(self) -> Iterator[tuple[FoldModels, np.ndarray, np.ndarray]]:
         """Yield rows' models; whether each row is below each edge, and its chance."""
         edges, x = self.cells[0].edges, self.x
-        for fold in self.models:
+        for fold in self.entries.models:
             for part in wide_blocks(len(fold.rows), len(edges)):
                 own = fold.take(part)
                 yield own, 1.0 * (x[own.rows] <= edges), _chances(own, edges, 0)
@@ -89,7 +99,7 @@ class MediatorScores:
             yield own.rows, _steps(control * is_below + (counted - control) * chance)
 
     def gram(self) -> np.ndarray:
-        weight, B = self.contrast.study.sample.weight, self.cells[0].functions
+        weight, B = self.weight, self.cells[0].functions
         share = sum(scores @ weight[rows] for rows, scores in self._shares())
         return (B * share / weight.sum()) @ B.T
 
@@ -108,20 +118,20 @@ class MediatorScores:
         self, regime: Regime, own: FoldModels, is_below: np.ndarray, chance: np.ndarray
     ) -> RegimeScores:
         (a, b), rows, fitted = regime, own.rows, self.contrast.nuisances
-        y, cells = self.contrast.study.observed[:, None, rows], self.cells[b]
-        m = y if a == b else fitted.m[a][:, None, rows]
+        entries, cells = self.entries, self.cells[b]
+        amount = entries.amounts[entries.regimes.index(regime)][:, None, rows]
         reached = _chances(own, cells.edges, 1) if b else chance
-        means = own.means(cells.centres, regime)[-len(y) :]
+        means = own.means(cells.centres, regime)[-len(amount) :]
         # The means below each edge, and at it. They are shifted to the table's total.
         total = (means * _steps(reached)).cumsum(axis=1)
-        shift = fitted.n[a, b][:, None, rows] - total[:, -1:]
+        shift = fitted.n[a, b][:, None, entries.source[rows]] - total[:, -1:]
         if b:
             total, means = _at_ranks(chance, reached, total, means)
         total = total + shift * chance
 
         inside = _share_below(own, self.x[rows], chance) if b else is_below
         outer, inner = self.factor(a, b)[rows], self.factor(b, b)[rows]
-        scores = (outer * (y - m) + inner * m) * inside
+        scores = amount * inside
         scores += (self.counted[rows] - inner) * total
         if b:
             control = self.factor(0, 0)[rows] * (is_below - chance)

@@ -161,7 +161,7 @@ def project(
     Each block has rows, and for each statistic the two arrays of a `RegimeScores`.
     """
     contrast, gram, study = scores.contrast, scores.gram(), scores.contrast.study
-    weight = study.sample.weight
+    weight = scores.weight
     n_outputs, shape = len(study.observed), (len(gram), len(weight))
     require_memory(
         8 * (2 * len(names) * n_outputs + 4) * shape[0] * shape[1],
@@ -181,7 +181,12 @@ def project(
     for rows, explained in scores.of_curves(coef):
         values[..., rows] = inverse @ (values[..., rows] - explained) + coef[..., None]
 
-    of_means = partial(Estimates.of_means, contrast, pulls=_pulls(scores, inverse))
+    of_means = partial(
+        Estimates.of_means,
+        contrast,
+        pulls=_pulls(scores, inverse),
+        units=(weight, scores.sampling),
+    )
     found: list[dict[str, Estimates]] = [{} for _ in range(n_outputs)]
     for k, name in enumerate(names):
         own_slopes = None if slopes is None else inverse @ slopes[k]
@@ -192,11 +197,11 @@ def project(
 
 def _pulls(scores: CurveScores, inverse: np.ndarray) -> np.ndarray:
     """Return each row's share in the fit of each coefficient."""
-    weight = scores.contrast.study.sample.weight
+    weight = scores.weight
     share = scores.stands_for * weight / weight.sum()
     pulls = np.empty((len(inverse), len(weight)), np.float32)
     for rows in wide_blocks(len(weight), len(inverse)):
         B = scores.basis.at(scores.x[rows])
         pulls[:, rows] = inverse @ B * B * share[rows]
-    most = 0.5 / scores.contrast.study.sampling.n_imputations  # Half of one data set.
+    most = 0.5 / scores.sampling.n_imputations  # Half of one data set.
     return pulls.clip(0, most, out=pulls)  # More would be that of a label not shown.

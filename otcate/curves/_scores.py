@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from otcate._study._sampling import Sampling
 from otcate._study._scores import Contrast, Regime
 from otcate._utils._rows import wide_blocks
 from otcate.curves._basis import Basis
@@ -32,12 +33,16 @@ class CurveScores(Protocol):
     ----------
     x, stands_for : ndarray of shape (n_rows,)
         Each row's value on the axis, and how many of the target it stands for there.
+    weight, sampling : ndarray of shape (n_rows,), and Sampling
+        The study's, unless these rows stand in for several.
     """
 
     contrast: Contrast
     basis: Basis
     x: np.ndarray
     stands_for: np.ndarray
+    weight: np.ndarray
+    sampling: Sampling
 
     def gram(self) -> np.ndarray:
         """Return the mean of ``B B'``."""
@@ -63,6 +68,8 @@ class ExogenousScores:
 
     def __post_init__(self) -> None:
         self.stands_for = self.contrast.normalised(None)
+        study = self.contrast.study
+        self.weight, self.sampling = study.sample.weight, study.sampling
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield rows, and the basis at them."""
@@ -70,14 +77,13 @@ class ExogenousScores:
             yield rows, self.basis.at(self.x[rows])
 
     def gram(self) -> np.ndarray:
-        weight = self.contrast.study.sample.weight
-        share = self.stands_for * weight / weight.sum()
+        share = self.stands_for * self.weight / self.weight.sum()
         return np.sum([(B * share[rows]) @ B.T for rows, B in self.blocks()], axis=0)
 
     def of_regimes(
         self, regimes: Sequence[Regime]
     ) -> Iterator[tuple[slice, list[RegimeScores]]]:
-        contrast, weight = self.contrast, self.contrast.study.sample.weight
+        contrast, weight = self.contrast, self.weight
         table = [
             (regime.score(contrast).by_row(weight), contrast.normalised(regime))
             for regime in regimes

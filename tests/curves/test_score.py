@@ -14,9 +14,10 @@ from otcate._input import read_rows
 from otcate._study._fitter import CrossFitter
 from otcate._study._nuisances import Nuisances
 from otcate._study._reading import read_study
-from otcate._study._scores import Contrast
+from otcate._study._scores import Contrast, Regime
 from otcate.curves._basis import Basis
 from otcate.curves._column import read_axis
+from otcate.curves._entries import Entries
 from otcate.curves._laws import fit_models
 from otcate.curves._mediator import MediatorScores
 from otcate.curves._projection import project_effects
@@ -30,6 +31,8 @@ MASS[:, 1] *= np.linspace(0.5, 1.5, 5)[:, None, None]
 MASS[1, 1] *= 1.7
 MASS /= MASS.sum()
 VALUES = np.arange(5.0)
+
+EVERY = [Regime(a, b) for a in (0, 1) for b in (0, 1)]
 
 
 def spline_on(*knots):
@@ -86,7 +89,12 @@ def true_scores(basis, target):
         models=[],
     )
     contrast, axis = Contrast(study, 1, nuisances, target), read_axis(study, "m")
-    return MediatorScores(contrast, basis, axis, [TrueModels(np.arange(len(X)))])
+    return MediatorScores(
+        contrast,
+        basis,
+        axis,
+        Entries.of(contrast, EVERY, [TrueModels(np.arange(len(X)))]),
+    )
 
 
 @pytest.mark.parametrize(
@@ -117,7 +125,9 @@ def test_the_slope_and_its_error_are_those_of_gaussian_theory():
     study = read_study(MutatisMutandisCATE(treatment=0), rows, 2, 1, None, 0)
     (contrast,), axis = CrossFitter(study).contrasts("all"), read_axis(study, 1)
     line = replace(spline_on(-5, 5), size=share * n_rows, n_stretches=20)
-    scores = MediatorScores(contrast, line, axis, fit_models(axis, contrast))
+    scores = MediatorScores(
+        contrast, line, axis, Entries.of(contrast, EVERY, fit_models(axis, contrast))
+    )
     coef = project_effects(scores, "control").coef[0]["effect"]
     (slope,) = coef.combined(np.array([[-0.1, 0.1]])).each()
     of_noise, of_map = np.array([1, 3**2 / 2]) / (n_rows * share * (1 - share))
