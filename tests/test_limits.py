@@ -17,7 +17,7 @@ from otcate import (
     SequentialTransport,
     average_effects,
 )
-from otcate._additive._hessian import invert
+from otcate._additive._hessian import inverse_root
 from otcate._utils import _memory
 from otcate.exceptions import ConfoundingWarning, DataWarning
 
@@ -167,4 +167,6 @@ def test_many_narrow_columns_and_classes_match_a_logistic_regression(logistic):
 def test_a_large_inverse_is_that_of_numpy(n_rows):
     gram = np.corrcoef(noise(400, n_rows))
     expected = np.linalg.pinv(gram, 1e-10, hermitian=True)
-    assert_allclose(invert(gram, np.zeros(400)), expected, atol=1e-7)
+    root, used = inverse_root(gram, np.zeros(400))
+    assert_allclose(root.T @ root, expected, atol=1e-7)
+    assert used.sum() == pytest.approx(np.linalg.matrix_rank(gram, 1e-8))

@@ -68,7 +68,7 @@ def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_
     """Return as few tables as may be: each pair of them costs a pass over the rows."""
     shared: dict[tuple[int, ...], list[tuple[Term, slice]]] = {}
     for term, span in zip(terms, spans(terms), strict=True):
-        if not isinstance(term, Products):
+        if term.parts and not isinstance(term, Products):
             key = term.columns if len(term.columns) == 1 else (-span.start,)
             shared.setdefault(key, []).append((term, span))
     tables = [
@@ -105,6 +105,8 @@ class DesignMatrix:
         The number of columns, without those of absorbed levels, which come last.
     depth : int
         How many columns each of those levels has.
+    names : list
+        By which each of the first `width` columns is known in another design.
     """
 
     def __init__(
@@ -122,6 +124,7 @@ class DesignMatrix:
             terms = terms[: -len(last)]
         self.width = 1 + sum(len(term.parts) for term in terms)
         self.depth = len(self._by_level)
+        self.names = [(), *((t.name, k) for t in terms for k in range(len(t.parts)))]
         # What no table holds is kept row by row, as ``_extras @ _loading``.
         extras, loading = [], []
         for term, span in zip(terms, spans(terms), strict=True):
@@ -191,6 +194,17 @@ class DesignMatrix:
             return self._take(rows)._gram(weight[rows])
         return self._gram(weight)
 
+    def widen(
+        self, gram: np.ndarray, weight: np.ndarray, old: np.ndarray
+    ) -> np.ndarray:
+        """Return the `gram`, given that of a design which has some of the columns.
+
+        `old` has each column's place there, or -1.
+        """
+        wider, kept = self._gram(weight, old >= 0), np.flatnonzero(old >= 0)
+        wider[np.ix_(kept, kept)] = gram[np.ix_(old[kept], old[kept])]
+        return wider
+
     def times_gram(self, gram: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Return the product of the whole matrix that a `gram` stands for."""
         width, shape = self.width, (self.depth, self.n_levels)
@@ -218,7 +232,8 @@ class DesignMatrix:
         part.level = self.level[rows] if self.depth else self.level
         return part
 
-    def _gram(self, weight: np.ndarray) -> np.ndarray:
+    def _gram(self, weight: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """Return the `gram`; it may be wrong where two columns are both `known`."""
         width, tables, extras = self.width, self.tables, self._extras
         gram = np.zeros((width + self.depth * self.n_levels, width + self.depth))
         square = gram[:width, :width]
@@ -227,7 +242,10 @@ class DesignMatrix:
             square[:] = _weighted_square(self.dense, weight)
         else:
             is_wide |= 2 * len(weight) < _MOST_DENSE_ROWS
-            (_sum_blocks if is_wide else _sum_pairs)(tables, weight, square)
+            if is_wide and known is None:
+                _sum_blocks(tables, weight, square)
+            else:
+                _sum_pairs(tables, weight, square, known)
             self._add_extras(weight, square)
         for x, span in self._level_columns():
             own, level, n_levels = x * weight, self.level, self.n_levels
@@ -259,12 +277,22 @@ class DesignMatrix:
 
 
 class Gram:
-    """A design's `gram` for weights that change: only the changed rows need a pass."""
+    """A design's `gram` for weights that change: only the changed rows need a pass.
+
+    It starts from a `known` one of the same rows, which may lack some of the terms.
+    """
 
     def __init__(self, design: DesignMatrix, known: "Gram | None" = None) -> None:
-        self.design = design
-        self._weight: np.ndarray = np.zeros(0) if known is None else known._weight
-        self._matrix: np.ndarray = np.zeros(0) if known is None else known._matrix
+        self.design, self._weight, self._matrix = design, np.zeros(0), np.zeros(0)
+        if known is None or not len(known._weight):
+            return
+        if design.names is known.design.names:
+            self._weight, self._matrix = known._weight, known._matrix
+        elif design.tables and not (design.depth or known.design.depth):
+            places = {name: k for k, name in enumerate(known.design.names)}
+            old = np.array([places.get(name, -1) for name in design.names])
+            self._weight = known._weight
+            self._matrix = design.widen(known._matrix, self._weight, old)
 
     def at(self, weight: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """Return it for weights that are each within the share `slack` of these."""
@@ -290,7 +318,9 @@ def _weighted_square(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return total
 
 
-def _sum_pairs(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> None:
+def _sum_pairs(
+    tables: list[_Table], weight: np.ndarray, gram: np.ndarray, known: np.ndarray | None
+) -> None:
     gram[0, 0] = weight.sum()
     for functions, codes, columns in tables:
         mass = np.bincount(codes, weight, len(functions))
@@ -298,6 +328,8 @@ def _sum_pairs(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> No
         gram[columns[:, None], columns] = (functions.T * mass) @ functions
     widest_first = sorted(tables, key=lambda table: -len(table.columns))
     for (f, x, rows), (g, z, columns) in combinations(widest_first, 2):
+        if known is not None and known[rows].all() and known[columns].all():
+            continue
         advance()
         block = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
         gram[rows[:, None], columns], gram[columns[:, None], rows] = block, block.T

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -20,9 +19,7 @@ def solver(hessian: np.ndarray, penalty: np.ndarray) -> Solver:
     matrix, scale = _scaled(hessian, penalty)
     root = _cholesky(matrix)
     if root is None:
-        values, vectors = np.linalg.eigh(matrix)
-        kept = values > 1e-13 * values[-1]
-        values, vectors = values[kept], vectors[:, kept]
+        values, vectors = _eigenpairs(matrix)
 
     def solve(right: np.ndarray) -> np.ndarray:
         right = (right.T * scale).T
@@ -37,14 +34,26 @@ def solver(hessian: np.ndarray, penalty: np.ndarray) -> Solver:
     return solve
 
 
-def invert(hessian: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Return the inverse of the penalised matrix, as `solver` would."""
+def inverse_root(
+    hessian: np.ndarray, penalty: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `R` so that ``R.T @ R`` solves as `solver` would, and the df of each."""
     matrix, scale = _scaled(hessian, penalty)
     if (root := _cholesky(matrix)) is None:
-        return solver(hessian, penalty)(np.eye(len(hessian)))
-    _invert_triangle(root)
+        values, vectors = _eigenpairs(matrix)
+        root, whole = (vectors / np.sqrt(values)).T, (vectors**2).sum(axis=1)
+    else:
+        _invert_triangle(root)
+        whole = np.ones(len(root))
     root *= scale
-    return root.T @ root
+    return root, (whole - penalty * np.einsum("ij,ij->j", root, root)).clip(0)
+
+
+def _eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those that are not 0."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    return values[kept], vectors[:, kept]
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray | None:
@@ -102,9 +111,16 @@ class Hessian:
         m, n_levels = n_blocks * n_outputs, (n_all - width) // (depth or 1)
         wide = np.zeros((n_blocks, n_outputs, n_all, n_blocks, n_outputs, width))
         for gram, load in zip(grams, loading, strict=True):
-            for b, c in product(np.flatnonzero(load.any(axis=1)), repeat=2):
-                scaled = load[b, :, None, None] * gram[..., :width]
-                wide[b, :, :, c] += scaled * load[c, :width]
+            used, product = (
+                np.flatnonzero(load.any(axis=1)),
+                np.empty_like(gram[..., :width]),
+            )
+            for c in used:
+                scaled = gram[..., :width] * load[c, :width]
+                for b in used:
+                    wide[b, :, :, c] += np.multiply(
+                        load[b, :, None, None], scaled, product
+                    )
             own = load[:, width:].reshape(n_blocks, depth, n_levels)
             shape = n_outputs, depth, n_levels, n_outputs, depth
             of_levels = gram[:, width:, :, width:].reshape(shape)
@@ -186,11 +202,11 @@ class Equations:
         if not count:
             self._solve = solver(matrix, pen[on])
             return
-        inverse = invert(matrix, pen[on])
-        self._solve, used, level_used = inverse.dot, np.zeros(len(pen)), level_pen
-        used[on] = np.einsum("ij,ij->i", inverse, matrix)
+        used, level_used = np.zeros(len(pen)), level_pen
+        root, used[on] = inverse_root(matrix, pen[on])
+        self._solve = lambda right: root @ right @ root
         if n_levels:
-            through = (self._reduced @ inverse * self._reduced).sum(axis=1)
+            through = np.square(self._reduced @ root.T).sum(axis=1)
             variance = self._alone.diagonal(0, 1, 2) + through.reshape(n_levels, m)
             level_used = 1 - level_pen * variance
         self.used = hessian.join(used, level_used, penalty)

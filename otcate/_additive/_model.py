@@ -48,6 +48,8 @@ class Model:
     ----------
     groups : list of ndarray or slice
         The rows of each group.
+    like : Model, optional
+        One of the same rows and style with fewer pairs, whose sums are used again.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Model:
         style: Style,
         pairs: Sequence[Sequence[int]],
         groups: Sequence[np.ndarray | slice],
+        like: "Model | None" = None,
     ) -> None:
         self.predictors, self.n_classes = predictors, n_classes
         size = style.n_functions or predictors.n_functions(1)
@@ -79,7 +82,10 @@ class Model:
         # Regressions on all rows, without pairs, share their design and its products.
         is_usual = not pairs and groups is predictors.groups and not n_classes
         shared = predictors.shared if is_usual else {}
-        self._groups, wholes = groups, [None] * len(groups)
+        self._groups, wholes = (
+            groups,
+            like.loss.groups if like else [None] * len(groups),
+        )
         if (key := (style.n_functions, style.lines)) in shared:
             self._designs, wholes = shared[key]
         else:
@@ -95,7 +101,7 @@ class Model:
             tied = np.array([[1, -share], [1, 1 - share]])
             is_tied = list(map(style.is_tied, parts))
             loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
-        self.loss = Loss(losses, loading, np.ones(len(groups)), sizes)
+        self.loss: Loss = Loss(losses, loading, np.ones(len(groups)), sizes)
         self.penalty, self._keyed = style.penalty(self.terms, self.loss, predictors)
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
 
@@ -104,21 +110,19 @@ class Model:
     ) -> tuple[DesignMatrix, np.ndarray | None]:
         """Return a group's design on as few rows as may be, and each row's place."""
         sizes = list(map(len, self.predictors.shares))
-        codes = [x[rows] for x in self.predictors.codes]
         if can_merge(sizes, n_rows) and self._bins_suffice():
+            codes = [x[rows] for x in self.predictors.codes]
             codes, cell = merge_rows(codes, sizes, n_rows)
             return DesignMatrix(self.terms, codes, len(codes[0]) if codes else 1), cell
-        codes = [x.astype(np.intp, copy=False) for x in codes]
-        return DesignMatrix(
-            self.terms, codes, n_rows, self.predictors.rests(rows)
-        ), None
+        codes, rests = self.predictors.codes_at(rows), self.predictors.rests(rows)
+        return DesignMatrix(self.terms, codes, n_rows, rests), None
 
     def designs_at(self, groups: Sequence[np.ndarray]) -> list[DesignMatrix]:
         """Return the design on each group's given rows, none of them merged."""
         predictors, designs = self.predictors, []
         for rows, (own, cell) in zip(groups, self._designs, strict=True):
             if cell is not None or len(rows) != own.n_rows:
-                codes = [x[rows].astype(np.intp) for x in predictors.codes]
+                codes = predictors.codes_at(rows)
                 own = DesignMatrix(self.terms, codes, len(rows), predictors.rests(rows))
             designs.append(own)
         return designs
@@ -186,12 +190,14 @@ class Model:
         start: Solution | None = None,
         *,
         retry: bool = True,
+        slack: float = 1.0,
         is_refit: bool = False,
     ) -> None:
         """Find the coefficients, with each key's `lam` given, or else chosen.
 
         Both start from the solution `start` of a like model, if any. The parts that
         it left out stay out, unless `retry`. A refit leaves only a rough `hessian`.
+        The choice of `lam` may be `slack` times less exact than usual.
         """
         coef, settled, keys = None, True, self.penalty.keys
         if start is not None and not self.loss.is_quadratic:
@@ -202,7 +208,9 @@ class Model:
                 guess = np.array([start.lam.get(key, np.nan) for key in keys])
                 guess[np.isinf(guess) & retry] = np.nan
                 self.loss.precision = start.precision
-            self.lam, coef, settled = choose_lam(self.loss, self.penalty, coef, guess)
+            self.lam, coef, settled = choose_lam(
+                self.loss, self.penalty, coef, guess, slack
+            )
         else:
             self.lam = np.array([lam(key) for key in keys] if lam else [])
             if start is not None:  # A refit: each coefficient to 0.01 of its error.
@@ -269,7 +277,7 @@ class Model:
             cast(Multinomial, loss).offset = own
 
     def _spans(self) -> dict[tuple, slice]:
-        names = [(t.columns, len(t.parts), *t.parts[:1]) for t in self.terms]
+        names = [term.name for term in self.terms]
         return dict(zip(names, spans(self.terms), strict=True)) | {(): slice(1)}
 
     def solution(self) -> Solution:

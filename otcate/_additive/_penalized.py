@@ -131,6 +131,7 @@ def choose_lam(
     penalty: Penalty,
     coef: np.ndarray | None = None,
     guess: np.ndarray | None = None,
+    slack: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Choose each `lam`, and for two groups of numbers the loss's `precision`.
 
@@ -154,7 +155,7 @@ def choose_lam(
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
     if guess is not None:
         lam = np.where(np.isnan(guess), retry, guess)
-    slack = max(len(hessian.dense) / _LARGE, 1) ** 5
+    slack = max((len(hessian.dense) / _LARGE) ** 5, slack)
     fine = 2e-2 if len(values) == 2 or not is_rough.all() else 1e-3
     tolerance = fine * np.maximum(_levels(penalty), slack)
 
@@ -191,7 +192,9 @@ def choose_lam(
             return lam / divisor, coef, True
         if n_steps == 0 and loss.is_quadratic and len(values) == 2:
             loss.precision = _precision(loss, values)
-        descent, hessian = loss.descent(states), loss.hessian(states)
+        descent = loss.descent(states)
+        if n_steps == 0 or not loss.is_quadratic:
+            hessian = loss.hessian(states)
     return lam / divisor, coef, False
 
 

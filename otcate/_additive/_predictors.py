@@ -123,6 +123,17 @@ class Predictors:
         return [j for j, (_, values) in self.axes.items() if len(values) > 2]
 
     @cached_property
+    def varying(self) -> list[int]:
+        """The columns that are not constant."""
+        return [j for j, shares in enumerate(self.shares) if len(shares) > 1]
+
+    def codes_at(self, rows: np.ndarray | slice) -> list[np.ndarray]:
+        """Return each column's codes in some rows, as indices."""
+        zeros = np.zeros(len(self.weight[rows]), np.intp)
+        each = zip(self.codes, self.shares, strict=True)
+        return [x[rows].astype(np.intp) if len(s) > 1 else zeros for x, s in each]
+
+    @cached_property
     def absorbed(self) -> int | None:
         """The factor whose levels are solved one by one: the largest, if large."""
         factors = (j for j in range(len(self.codes)) if j not in self.axes)

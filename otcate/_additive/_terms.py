@@ -55,6 +55,11 @@ class Term:
     curves: Curve | None = None
     slopes: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
+    @property
+    def name(self) -> tuple:
+        """What tells it from the other terms of the same predictors."""
+        return self.columns, len(self.parts), *self.parts[:1]
+
     def encode(self, codes: Sequence[np.ndarray]) -> np.ndarray:
         """Return each row's place in `functions`, given every column's codes."""
         return codes[self.columns[0]]

@@ -51,6 +51,12 @@ _ROWS = {
 }
 
 
+def check_idle(sample: Sample) -> Iterator[Check]:
+    """Give the columns that the default regressions skip a row, but no warning."""
+    if names := [sample.roles.names[j] for j in sample.roles.idle]:
+        yield Check("idle columns", listing(names, 3), len(names), np.inf, "", "")
+
+
 def check_caps(sample: Sample, caps: Sequence[Cap]) -> Iterator[Check]:
     """Give each kind of cap that was met a row, with the count that met it."""
     for kind, (name, finding, advice) in _ROWS.items():

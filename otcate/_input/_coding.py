@@ -122,9 +122,9 @@ class Encoded(NamedTuple):
 
 
 def encode_confounders(sample: Sample) -> Encoded:
-    """Return the `Roles.given` columns that a regression can read."""
+    """Return the `Roles.given` columns that a regression can read, unless idle."""
     columns, factors = Encoded([], [])
-    for j in readable_confounders(sample):
+    for j in readable_confounders(sample, but=sample.roles.idle):
         coding = Coding.of(sample, j, Choices())
         if coding.is_factor:
             factors.append(len(columns))
@@ -154,9 +154,10 @@ def encode_dates(table: Table, position: int) -> list[np.ndarray]:
     return list(features.values())
 
 
-def readable_confounders(sample: Sample) -> list[int]:
-    """Return the positions of those columns."""
-    return [j for j in sample.roles.given if is_readable(sample.table, j)]
+def readable_confounders(sample: Sample, but: Collection[int] = ()) -> list[int]:
+    """Return the positions of the `Roles.given` columns that a regression can read."""
+    given = (j for j in sample.roles.given if j not in but)
+    return [j for j in given if is_readable(sample.table, j)]
 
 
 def name_levels(levels: Iterable[Label]) -> str:

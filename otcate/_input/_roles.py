@@ -41,6 +41,8 @@ class Roles:
     attributes : tuple of int
         If the treatment is a list of columns, their positions. Each label is then a
         tuple of their values, and `treatment` is the first position.
+    idle : tuple of int
+        The positions of the exogenous columns that the default regressions can skip.
     """
 
     names: tuple[str, ...]
@@ -51,6 +53,7 @@ class Roles:
     weights: tuple[int, np.ndarray] | None = None
     propensity: int | None = None
     attributes: tuple[int, ...] = ()
+    idle: tuple[int, ...] = ()
 
     @property
     def treatments(self) -> tuple[int, ...]:

@@ -88,8 +88,9 @@ class StepBuilder:
         self.fractions: dict[int, Fraction] = {}
 
     def readable(self) -> list[int]:
-        """Return the exogenous columns that can be read, and note the others."""
-        table, exogenous = self.sample.table, self.sample.roles.given
+        """Return the exogenous columns to read, and note those that cannot be."""
+        table, roles = self.sample.table, self.sample.roles
+        exogenous = [j for j in roles.given if j not in roles.idle]
         unread = (self.names[j] for j in exogenous if not is_readable(table, j))
         names = self.choices.make("unread", lambda: set(unread))
         self.unread = [j for j in exogenous if self.names[j] in names]

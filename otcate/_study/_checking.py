@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from otcate._checks._caps import check_idle
 from otcate._checks._codes import check_codes
 from otcate._checks._columns import (
     check_far_columns,
@@ -41,6 +42,7 @@ def check_columns(study: Study) -> Iterator[Check]:
     if study.settled[0].mediators is None and not roles.exogenous:
         yield from check_unnamed(sample)
     yield from study.early_checks
+    yield from check_idle(sample)
     yield from _check_units(study)
     if study.propensity is None:
         yield from check_unread(sample, study.unread, "The propensity")

@@ -81,6 +81,11 @@ def describe_adjustment(study: Study) -> Iterator[str]:
     own = listing(names[j] for j in study.unread if study.has_own_outcome_model)
     if adjusted or not own:
         yield (f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for.")
+    if idle := study.sample.roles.idle:
+        yield (
+            f"Of those, the default regressions skip {len(idle):,}, which show no tie "
+            "to the treatment, a mediator or the outcome."
+        )
     if own:
         yield f"Left to the outcome model that was given: {own}."
     if (known := study.known_chances) is not None:

@@ -29,6 +29,7 @@ from otcate._study._folds import make_folds
 from otcate._study._sampling import Sampling
 from otcate._study._study import Study
 from otcate._survival._stand_ins import Covariates
+from otcate._tuning._idle import with_idle
 from otcate._utils._choices import Choices
 from otcate._utils._levels import factorize
 from otcate._utils._messages import make_rng
@@ -169,7 +170,10 @@ class Settled:
             censoring=None,
             is_a_table=given.counts is not None,
         )
-        return with_stand_ins(study)
+        study = with_stand_ins(study)
+        if kind is DoseStudy:
+            return study
+        return replace(study, sample=with_idle(study.sample, study.outcome, Choices()))
 
 
 def with_stand_ins(study: Study) -> Study:

@@ -7,6 +7,7 @@ alike, or with opposite signs.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +17,7 @@ from otcate._additive._fitted import Product
 from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND
 from otcate._additive._terms import Term
 from otcate._tuning._residuals import Residuals, Trial
-from otcate._tuning._slopes import SlopeTest
+from otcate._tuning._slopes import SlopeTest, likeliest_slopes
 from otcate._utils._levels import FEW_VALUES
 
 _LEVEL = 0.02  # The chance of any false pair, by Bonferroni's bound.
@@ -25,10 +26,12 @@ _MOST_PAIR_COEFFICIENTS = 250  # Of one pair; and of all products together.
 MOST_SEARCHED = 2_000  # A model with more coefficients is not searched.
 MOST_SURFACES = 8
 _MOST_TESTED = 10  # The likeliest products are tested net of the model's other terms.
+_MOST_SLOPES = 40  # Of more probes, a rough test picks those to test for slopes.
 _MOST_IN_THREES = 30  # Columns.
+_ECHO = 0.1  # The correlation of two products, beyond which one must wait its turn.
 
-_Found = tuple[float, tuple[int, ...]]
-"""A squared z-score, and the columns that it is of."""
+_Found = tuple[float, tuple[int, ...], np.ndarray | None]
+"""A squared z-score, its columns, and for one product its `Residuals.test` vector."""
 
 
 def signed(residuals: Residuals) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
@@ -67,7 +70,7 @@ class PairSearch:
 
     def __init__(self, trial: Trial, n_outputs: int, likely: Sequence[int]) -> None:
         self.trial, predictors = trial, trial.predictors
-        columns = list(range(len(predictors.codes)))
+        columns = list(predictors.varying)
         if len(columns) > _MOST_IN_THREES:
             columns.sort(key=lambda j: (j not in likely, -relevance(trial, j)))
         self._ranked = columns
@@ -113,14 +116,21 @@ class PairSearch:
         """Whether any pair is left to test."""
         return any(map(np.any, [self.allowed, *self._sloping.values()]))
 
-    def next_pair(self, residuals: Residuals) -> tuple[int, ...] | None:
-        """Return the pair that the model most surely lacks, if one is sure."""
+    def next_pairs(self, residuals: Residuals, most: int) -> list[tuple[int, ...]]:
+        """Return the pairs that the model most surely lacks, if any is sure.
+
+        The list ends before a pair that might only echo an earlier one.
+        """
         found = [*self._test_products(residuals), *self._test_slopes(residuals)]
-        if not found:
-            return None
-        a, b = max(found)[1]
-        self._exclude(a, b)
-        return a, b
+        taken: dict[tuple[int, ...], np.ndarray | None] = {}
+        for _, pair, rest in sorted(found, key=lambda one: one[:2], reverse=True):
+            if pair in taken:
+                continue
+            if len(taken) == most or any(_echoes(rest, x) for x in taken.values()):
+                break
+            taken[pair] = rest
+            self._exclude(*pair)
+        return list(taken)
 
     def _exclude(self, a: int, b: int) -> None:
         self.allowed &= ~np.outer(self.owner == a, self.owner == b)
@@ -146,25 +156,41 @@ class PairSearch:
             if screened[c, d, a, b] > 0:
                 product = contrasts[c] * self.probes[a] * self.probes[b]
                 columns = int(self.owner[a]), int(self.owner[b])
-                score = residuals.score(np.outer(residuals.directions[d], product))
+                score, rest = residuals.test(np.outer(residuals.directions[d], product))
                 if (score := score / self._design_effect(columns, c)) > least:
-                    yield score, columns
+                    yield score, columns, rest
 
     def _test_slopes(self, residuals: Residuals) -> Iterator[_Found]:
         n_tests = sum(map(np.sum, self._sloping.values()))
         n_tests *= len(self.trial.contrasts) * len(residuals.directions)
+        tests = list(signed(residuals)) if self._sloping else []
         for j, allowed in self._sloping.items():
             if not allowed.any():
                 continue
+            if np.count_nonzero(allowed) > _MOST_SLOPES:
+                allowed = self._likeliest(j, allowed, tests)
             levels = SlopeTest(self.trial, j, self.probes[allowed])
-            for c, _, score, variance in signed(residuals):
+            for c, _, score, variance in tests:
                 chances = levels.test(score, variance).clip(1e-300)
                 for k, chance in zip(
                     self.owner[allowed].tolist(), chances, strict=True
                 ):
                     square = chdtri(1, chance) / self._design_effect((j, k), c)
                     if square > chdtri(1, _LEVEL / 2 / n_tests):
-                        yield square, (min(j, k), max(j, k))
+                        yield square, (min(j, k), max(j, k)), None
+
+    @cached_property
+    def _by_row(self) -> np.ndarray:
+        """The probes as columns, each of size 1."""
+        sizes = np.linalg.norm(self._coarse, axis=1, keepdims=True)
+        return np.ascontiguousarray((self._coarse / sizes.clip(1e-30)).T)
+
+    def _likeliest(self, factor: int, allowed: np.ndarray, tests: list) -> np.ndarray:
+        """Flag the few of the `allowed` probes that are worth the full test."""
+        kept, level = np.zeros_like(allowed), self.trial.codes[factor]
+        for _, _, score, variance in tests:
+            kept[likeliest_slopes(level, self._by_row, allowed, score, variance)] = True
+        return kept
 
     def _design_effect(self, columns: tuple[int, ...], contrast: int) -> float:
         return self.trial.predictors.dependence.design_effect(columns, bool(contrast))
@@ -236,6 +262,10 @@ class PairSearch:
         if len(kept) < len(found):
             self.caps.append("only some of the products that they need")
         return kept
+
+
+def _echoes(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is None or second is None or abs(np.vdot(first, second)) > _ECHO
 
 
 def _squared_scores(

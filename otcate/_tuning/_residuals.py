@@ -41,7 +41,7 @@ class Trial:
     @cached_property
     def codes(self) -> list[np.ndarray]:
         """Each column's codes."""
-        return [x[self.rows].astype(np.intp) for x in self.predictors.codes]
+        return self.predictors.codes_at(self.rows)
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Cut the last axis into the groups."""
@@ -74,8 +74,8 @@ class Residuals:
         self.dispersion = noise * self.spread.clip(1) / precision
 
     def _bins(self) -> list[np.ndarray]:
-        predictors = self.trial.predictors
-        return [predictors.bands(j).take(x) for j, x in enumerate(self.trial.codes)]
+        predictors, codes = self.trial.predictors, self.trial.codes
+        return [predictors.bands(j).take(codes[j]) for j in predictors.varying]
 
     @cached_property
     def _equations(self) -> Equations:
@@ -104,8 +104,11 @@ class Residuals:
         expected = np.maximum(self._expected(change, change), 0)
         return ((direction @ self.residual) ** 2 + expected) / 2
 
-    def score(self, change: np.ndarray) -> float:
-        """Return the squared z-score of adding `change` to the outputs."""
+    def test(self, change: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the squared z-score of adding `change` to the outputs.
+
+        Also return a unit vector along the part of it that the model cannot absorb.
+        """
         trial, model = self.trial, self.model
         parts = trial.split(trial.weight * self._curvature(change))
         sums = [
@@ -119,8 +122,10 @@ class Residuals:
         sandwich = trial.square @ (rest * self.residual).sum(axis=0) ** 2
         whole = trial.square @ self._expected(change, change)
         if expected <= 1e-8 * whole:
-            return 0.0
+            return 0.0, np.zeros_like(rest)
         # What the penalty keeps the other terms from absorbing is uncertain too.
         shrunk = max(trial.square @ self._expected(rest, change) - expected, 0)
         score = trial.weight @ (change * self.residual).sum(axis=0)
-        return float(score**2 / (max(expected, sandwich) + shrunk))
+        rest *= np.sqrt(trial.weight)
+        square = float(score**2 / (max(expected, sandwich) + shrunk))
+        return square, rest / np.linalg.norm(rest)

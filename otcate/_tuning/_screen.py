@@ -85,7 +85,7 @@ def _bend(residuals: Residuals, d: int, fitted: np.ndarray) -> float:
     trial, direction = residuals.trial, residuals.directions[d]
     squares = np.concatenate([x - x.mean() for x in trial.split(fitted)]) ** 2
     return max(
-        residuals.score(np.outer(direction, s * squares)) for s in trial.contrasts
+        residuals.test(np.outer(direction, s * squares))[0] for s in trial.contrasts
     )
 
 
@@ -94,7 +94,7 @@ def _grids(
 ) -> Iterator[np.ndarray]:
     """Yield each row's box in each grid."""
     trial = residuals.trial
-    columns = list(range(len(trial.codes)))
+    columns = list(trial.predictors.varying)
     if len(columns) > 5:
         columns.sort(key=lambda j: (j not in paired, -relevance(trial, j)))
 

@@ -10,6 +10,8 @@ from scipy.special import chdtrc
 
 from otcate._tuning._residuals import Trial
 
+_MOST_TESTED = 3
+
 
 class SlopeTest:
     """Some probes, of shape (n_probes, n_rows), centred in each level and group."""
@@ -17,9 +19,9 @@ class SlopeTest:
     def __init__(self, trial: Trial, factor: int, probes: np.ndarray) -> None:
         level, self.weight = trial.codes[factor], trial.weight
         self.cell = cell = 2 * level + trial.group
-        self.levels, self.mass = _indicators(level), np.bincount(cell, trial.weight)
+        self.levels, self.mass = indicators(level), np.bincount(cell, trial.weight)
         self.mass = self.mass.clip(1e-300)
-        means = _indicators(cell) @ (probes * trial.weight).T / self.mass[:, None]
+        means = indicators(cell) @ (probes * trial.weight).T / self.mass[:, None]
         self.probes = probes.T - means[cell]
         self.squares = self.probes**2
         # Centring takes this share off the variance of a row's residual.
@@ -46,5 +48,25 @@ class SlopeTest:
         return np.minimum(2 * np.minimum(together, steepest), 1)
 
 
-def _indicators(codes: np.ndarray) -> sparse.csc_array:
-    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+def likeliest_slopes(
+    level: np.ndarray,
+    by_row: np.ndarray,
+    allowed: np.ndarray,
+    score: np.ndarray,
+    variance: np.ndarray,
+) -> np.ndarray:
+    """Return the `allowed` probes (columns) that a rough form of the test favours."""
+    each = np.bincount(level, variance)[:, None].clip(1e-300)
+    squares = (indicators(level, factor=score) @ by_row)[:, allowed] ** 2 / each
+    sizes = squares.sum(axis=0), squares.max(axis=0)
+    best = [np.argsort(-own)[:_MOST_TESTED] for own in sizes]
+    return np.flatnonzero(allowed)[np.concatenate(best)]
+
+
+def indicators(
+    codes: np.ndarray, n_codes: int | None = None, factor: np.ndarray | None = None
+) -> sparse.csc_array:
+    """Return the matrix that sums the rows of each code, each times its `factor`."""
+    values = np.ones(len(codes)) if factor is None else factor.astype(np.float32)
+    entries = values, codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(entries, (n_codes or codes.max() + 1, len(codes)))

@@ -20,6 +20,7 @@ from otcate._utils._rows import FOR_A_SHAPE
 
 _ROWS_PER_PAIR = 25
 _ROUNDS = 3
+_WHILE_SEARCHING = 10  # The slack in the smoothing, which is then chosen once more.
 
 Pairs = Sequence[tuple[int, ...]]
 
@@ -59,10 +60,15 @@ class Tuner:
         """The rows to choose on."""
         return Trial(self.predictors, self.y, self.weight, self._n_rows)
 
-    def model(self, pairs: Pairs, groups: Sequence[np.ndarray | slice]) -> Model:
+    def model(
+        self,
+        pairs: Pairs,
+        groups: Sequence[np.ndarray | slice],
+        like: Model | None = None,
+    ) -> Model:
         """Return an unsolved model."""
         data = self.predictors, self.y, self.weight, self.n_classes
-        return Model(*data, self.style, pairs, groups)
+        return Model(*data, self.style, pairs, groups, like)
 
     def residuals(self, model: Model) -> Residuals:
         """Return those of a solved model, on the trial's rows."""
@@ -75,8 +81,9 @@ class Tuner:
         return self.last.solution() if self.last else None
 
     def _try(self, pairs: Pairs) -> Residuals:
-        model = self.model(pairs, self.trial.groups)
-        model.solve(self.given, self.start(), retry=False)
+        model = self.model(pairs, self.trial.groups, self.last if pairs else None)
+        slack = _WHILE_SEARCHING if pairs else 1
+        model.solve(self.given, self.start(), retry=False, slack=slack)
         self.last = model
         return self.residuals(model)
 
@@ -119,10 +126,10 @@ class Tuner:
                 return False
             return len(found) < room
 
-        while (
-            may_grow() and len(found) < most and (pair := search.next_pair(residuals))
-        ):
-            found.append(pair)
+        while may_grow() and (n_left := min(most, room) - len(found)):
+            if not (pairs := search.next_pairs(residuals, n_left)):
+                break
+            found += pairs
             residuals = self._try(found)
         if len(found) == most:
             self.caps.append(f"full surfaces for only {most} pairs")

@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.utils.validation import check_is_fitted
 
 from otcate._additive._size import check_size
+from otcate._checks._caps import check_idle
 from otcate._checks._table import Check
 from otcate._input import (
     Censored,
@@ -25,6 +26,7 @@ from otcate._input import (
 from otcate._ot._univariate import quantile
 from otcate._survival._checking import check_follow_up, check_horizon
 from otcate._survival._stand_ins import Covariates, FollowUp, FollowUpLearner
+from otcate._tuning._idle import with_idle
 from otcate._utils._levels import distinct, distinct_rows, is_two_valued
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
@@ -203,8 +205,11 @@ class MutatisMutandisCATE(ModelledEffect):
         if isinstance(self._outcome, Censored):
             sample, checks = self._with_stand_ins(sample, self._outcome)
 
+        if self._is_default and self.transport is None and together:
+            sample = with_idle(sample, self._outcome, self._choices)
+
         balanced, of_weights = self._fit_weights(sample, rng)
-        checks += of_weights
+        checks += [*of_weights, *check_idle(sample)]
         remedy = "pass propensity=GAMClassifier() or another classifier"
         if self.propensity_ is not None:
             remedy = "try a more flexible `propensity`, as this is after weighting"

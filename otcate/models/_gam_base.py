@@ -1,6 +1,6 @@
 """What both GAMs share: reading columns, fitting, and two groups' joint fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from numbers import Number
 from typing import Self
@@ -43,6 +43,9 @@ class BaseGAM(Refittable):
 
     _codings: list[Coding | None]
     """How each column is read; None for one that is left out."""
+
+    _idle: Collection[int] = ()
+    """Those of the latter that could be read, but do not matter."""
 
     def __init__(
         self,
@@ -136,7 +139,7 @@ class BaseGAM(Refittable):
             unread = choices.make("ids", lambda: _find_unread(table))
         codings: list[Coding | None] = []
         for j, title in enumerate(table.titles):
-            if title in unread:
+            if title in unread or j in self._idle:
                 codings.append(None)
                 continue
             _check_labels(table, j)
@@ -168,6 +171,7 @@ class BaseGAM(Refittable):
         is_treated: np.ndarray | None = None,
         *,
         is_default: bool = False,
+        idle: Collection[int] = (),
     ) -> list[AdditiveFit]:
         """Fit one group, or two together; this estimator becomes the first."""
         choices, table = self._start_fit(), read_table(self, X, reset=True)
@@ -175,6 +179,7 @@ class BaseGAM(Refittable):
         target, n_classes = self._read_target(rows.target)
         check_integer("n_splines", self.n_splines, 4)
         check_size(int(self.n_splines))
+        self._idle = idle
         self._codings = self._settle_codings(rows, is_default=is_default)
         columns, codings = self._read_columns(rows.table), filter(None, self._codings)
         lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
@@ -223,12 +228,13 @@ def fit_together(
     y: np.ndarray,
     weight: np.ndarray,
     is_treated: np.ndarray,
+    idle: Collection[int] = (),
 ) -> list[BaseGAM]:
     """Return a model of each group: one shared function, and a shrunk difference.
 
     `model` becomes the first of them. The weights must be positive.
     """
-    fits = model._fit(X, y, weight, is_treated, is_default=True)
+    fits = model._fit(X, y, weight, is_treated, is_default=True, idle=idle)
     other = copy(model)
     other._model = fits[1]
     return [model, other]
@@ -244,8 +250,9 @@ def fit_as_default(
 
 def left_out_by(model: object) -> list[int]:
     """Return the positions of the ids and dates that a default model has left out."""
-    codings = model._codings if isinstance(model, BaseGAM) else []
-    return [j for j, coding in enumerate(codings) if coding is None]
+    if not isinstance(model, BaseGAM):
+        return []
+    return [j for j, c in enumerate(model._codings) if not (c or j in model._idle)]
 
 
 def least_width(table: Table, positions: Sequence[int]) -> int:

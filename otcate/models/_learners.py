@@ -71,7 +71,9 @@ class OutcomeLearner:
         rows = np.flatnonzero(weight)
         picked = as_slice(rows)
         vectors = y[picked], weight[picked], self.sample.is_treated[picked]
-        return fit_together(clone(self.models[0]), self._inputs(rows).native, *vectors)
+        roles, X = self.sample.roles, self._inputs(rows).native
+        idle = [k for k, j in enumerate(roles.covariates) if j in roles.idle]
+        return fit_together(clone(self.models[0]), X, *vectors, idle)
 
     def _fit_group(
         self, group: int, y: np.ndarray, weight: np.ndarray

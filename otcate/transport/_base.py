@@ -330,7 +330,7 @@ def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
     """Return, for exogenous columns, the places of the mediators that move without."""
     roles, places = transport._roles, dict[int, list[int]]()
     for column, (k, j) in product(roles.given, enumerate(roles.mediators)):
-        if transport._ignores(j, column):
+        if column not in roles.idle and transport._ignores(j, column):
             places.setdefault(column, []).append(k)
     return places
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from otcate import ConditionalTransport, MutatisMutandisCATE, bootstrap
 from otcate._additive._design import DesignMatrix, Gram
-from otcate._additive._hessian import invert
+from otcate._additive._hessian import inverse_root
 from otcate._additive._losses import Squares
 from otcate._additive._predictors import Predictors
 from otcate._additive._splines import cubic_basis, discretize
@@ -36,7 +36,9 @@ def columns_of(rng, n, n_numbers=2):
 def test_the_inverse_by_halves(seed, size):
     root = np.random.default_rng(seed).normal(size=(size, 2 * size))
     expected = np.linalg.inv(root @ root.T + np.eye(size))
-    assert_allclose(invert(root @ root.T, np.ones(size)), expected, atol=1e-10)
+    found, used = inverse_root(root @ root.T, np.ones(size))
+    assert_allclose(found.T @ found, expected, atol=1e-10)
+    assert_allclose(used, (expected @ root @ root.T).diagonal(), atol=1e-10)
 
 
 @settings(max_examples=4)
