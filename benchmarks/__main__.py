@@ -5,7 +5,15 @@ from importlib import import_module
 
 from benchmarks._docs import publish
 
-STUDIES = ["speed", "questions", "growth", "couplings", "natality", "accuracy"]
+STUDIES = [
+    "speed",
+    "questions",
+    "growth",
+    "growth_of_questions",
+    "couplings",
+    "natality",
+    "accuracy",
+]
 STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
 STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]

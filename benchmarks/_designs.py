@@ -220,11 +220,11 @@ def mean_outcomes(name):
     return {key: np.average(means, 1, weight) for key, weight in weights.items()}
 
 
-def survey(n_rows, seed, n_exogenous=10):
+def survey(n_rows, seed, n_exogenous=10, n_confounders=10):
     """Return `X`, `y` and each row's effect: two mediators, and columns of all types.
 
     Of every ten exogenous columns, four are continuous, two whole numbers, two dummies
-    and two text. The first ten are confounders, and any others are noise.
+    and two text. The first `n_confounders` matter, and any others are noise.
     """
     rng, columns, drive = np.random.default_rng(seed), {}, 0.0
     for j in range(n_exogenous):
@@ -241,7 +241,8 @@ def survey(n_rows, seed, n_exogenous=10):
             labels = [f"level {k}" for k in range(n_levels)]
             values, part = pd.Categorical.from_codes(codes, labels), np.cos(codes)
         columns[f"w{j}"] = values
-        drive = drive + (j < 10) * (-1) ** (j // 3) * part / 3
+        size = (j < n_confounders) * (10 / n_confounders) ** 0.5
+        drive = drive + size * (-1) ** (j // 3) * part / 3
     t = 1 * (rng.random(n_rows) < expit(0.7 * drive - 0.5))
     noise = rng.normal(size=(3, n_rows))
 

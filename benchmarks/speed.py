@@ -37,6 +37,7 @@ from otcate import (
     OTCouplingTransport,
     average_effects,
     bootstrap,
+    cross_fit,
 )
 from otcate.datasets import make_births
 
@@ -137,21 +138,25 @@ def births() -> Iterator[list[str]]:
     accuracy = f"{ours.result:.4f}; truth {simulated.effect.mean():.4f}"
     work = "`average_effects` on those births"
     yield row(work, "the same", ours, theirs, 10, accuracy)
+    ours = measure_steadily(our_curve, *data)
+    memory = "under 2 GB" if ours.megabytes[0] < 2_000 else "over 2 GB (missed)"
+    work = "`cross_fit` and a curve with its band, on those births"
+    yield row(work, "the same, with no interval", ours, theirs, 10, memory)
 
 
 def survey_cate(mediators=("first", "second")):
     return MutatisMutandisCATE(treatment="t", mediators=list(mediators))
 
 
-def our_survey_fit(n_rows):
-    X, y, effect = survey(n_rows, 0)
+def our_survey_fit(n_rows, *columns):
+    X, y, effect = survey(n_rows, 0, *columns)
     with stopwatch():
         cate = survey_cate().fit(X, y)
     return error(cate.predict(X[:CHECKED]), effect[:CHECKED])
 
 
-def their_survey_fit(n_rows):
-    X, y, _ = survey(n_rows, 0)
+def their_survey_fit(n_rows, *columns):
+    X, y, _ = survey(n_rows, 0, *columns)
     t = X.pop("t")
     with stopwatch():
         for group in (0, 1):
@@ -197,6 +202,35 @@ def confounded() -> Iterator[list[str]]:
         yield row(work, peer, ours, theirs, target, found)
 
 
+def wide() -> Iterator[list[str]]:
+    for n_confounders in 10, 100:
+        shape = 100_000, 100, n_confounders
+        ours, theirs = (
+            measure_steadily(side, *shape)
+            for side in (our_survey_fit, their_survey_fit)
+        )
+        work = f"`fit`, 100,000 rows, 100 mixed columns of which {n_confounders} matter"
+        peer = "two `HistGradientBoostingRegressor`"
+        yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row")
+
+        X, y, effect = survey(100_000, 0, 100, n_confounders)
+        ours = measure_steadily(our_averages, survey_cate(), X, y)
+        theirs = measure_steadily(
+            their_averages, X.drop(columns=["first", "second"]), y
+        )
+        found = (
+            f"{ours.result:.3f}; peer {theirs.result:.3f}; truth {effect.mean():.3f}"
+        )
+        peer = "`DoubleMLIRM` with LightGBM, the total alone, one core"
+        yield row("The table with its split, on those", peer, ours, theirs, 4, found)
+
+
+def our_curve(X, y):
+    with stopwatch():
+        cate = MutatisMutandisCATE(treatment="smoker", mediators=MEDIATORS)
+        cross_fit(cate, X, y).effect_curve("birth_weight")
+
+
 def our_resamples(data):
     cate = MutatisMutandisCATE(treatment="smoker", mediators=MEDIATORS)
     X, y = data[["smoker", *MEDIATORS, *CONFOUNDERS]], data["cesarean"]
@@ -222,6 +256,10 @@ def resamples(folder: Path) -> Iterator[list[str]]:
     )
     work = "999 resamples of real births, six confounders, two workers"
     yield row(work, "statsmodels' `Mediation`, linear", ours, theirs, 3, "")
+    X = data[["smoker", *MEDIATORS, *CONFOUNDERS]]
+    ours = measure_steadily(our_curve, X, data["cesarean"])
+    work = "`cross_fit` and a curve with its band, on those births"
+    yield row(work, "the same", ours, theirs, 15, "")
 
 
 def our_linear_bootstrap(data, at):
@@ -354,7 +392,7 @@ def import_time() -> str:
 
 
 def table() -> str:
-    rows = [*gam(), *births(), *confounded()]
+    rows = [*gam(), *births(), *confounded(), *wide()]
     if folder := os.environ.get("OTCATE_TEST_DATA"):
         rows += [*resamples(Path(folder)), *linear_bootstrap(Path(folder))]
         students = pd.read_csv(Path(folder, "law_school.csv.gz")).set_index("race")

@@ -27,23 +27,29 @@ class Draws:
     Parameters
     ----------
     least : int
-        A power of 2. Many mediators get more draws than that.
+        A power of 2. There are always more draws than mediators.
     n_mediators : int
     """
 
     def __init__(self, least: int, n_mediators: int) -> None:
         from scipy.stats import qmc
 
-        n_draws = max(least, 2 ** int(2 * n_mediators).bit_length())
-        sobol = qmc.Sobol(2 * n_mediators + 1, seed=0).random(n_draws)
-        self._points = (sobol.argsort(axis=0).argsort(axis=0).T + 0.5) / n_draws
+        n_draws = max(least, n_mediators + 2)
+        sobol = qmc.Sobol(2 * n_mediators + 1, seed=0)
+        points = sobol.random_base2((n_draws - 1).bit_length())[:n_draws]
+        self._points = (points.argsort(axis=0).argsort(axis=0).T + 0.5) / n_draws
         # These have exactly the mean 0 and the covariance I, so lines and squares in
-        # smooth mediators are averaged without error.
-        half = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
-        normal = ndtri((2 * half + 0.5) / n_draws)
-        mirrored = np.hstack([normal, -normal])
-        left, _, right = np.linalg.svd(mirrored, full_matrices=False)
+        # smooth mediators are averaged without error. If there is room, cubes too.
+        if 2 * n_mediators < n_draws:
+            half = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
+            normal = ndtri((2 * half + 0.5) / n_draws)
+            normal = np.hstack([normal, -normal])
+        else:
+            normal = np.random.default_rng(0).normal(size=(n_mediators, n_draws))
+            normal -= normal.mean(axis=1, keepdims=True)
+        left, _, right = np.linalg.svd(normal, full_matrices=False)
         self._normal = left @ right * np.sqrt(n_draws)
+        self._flips = 2 * n_mediators >= n_draws
         self._start(0)
 
     def __len__(self) -> int:
@@ -60,8 +66,12 @@ class Draws:
         self._normals, self._uniforms = iter(self._normal), iter(self._points)
 
     def normal(self, n_rows: int) -> np.ndarray:
-        """Return a new normal variable, whose draws are the same for all rows."""
-        return np.tile(next(self._normals), n_rows)
+        """Return a new normal variable, whose draws are the same for all rows.
+
+        Unless they are mirrored, every other row flips their signs, to cancel the skew.
+        """
+        signs = (-1.0) ** (self._flips * np.arange(n_rows))
+        return np.outer(signs, next(self._normals)).ravel()
 
     def uniform(self, n_rows: int) -> np.ndarray:
         """Return a new uniform one. Each row shifts it, or rare classes get none."""

@@ -88,6 +88,7 @@ class PairSearch:
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
         self._is_line = np.array(are_lines, bool)
         self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
+        self._screened: tuple[Residuals | None, np.ndarray] = None, np.zeros(0)
         n_models = n_outputs * len(trial.groups)
         self._room = min(_MOST_PAIR_COEFFICIENTS, MOST_SEARCHED / n_models)
         self._room_left, self.caps = self._room, list[str]()
@@ -140,11 +141,12 @@ class PairSearch:
 
     def _screen(self, residuals: Residuals) -> np.ndarray:
         """Return each product's squared score, as if no other term were fitted."""
-        shape = len(self.trial.contrasts), len(residuals.directions)
-        screened = np.empty((*shape, *self.allowed.shape))
-        for c, d, score, variance in signed(residuals):
-            screened[c, d] = _squared_scores(self._coarse, score, variance)
-        return screened * self.allowed
+        if self._screened[0] is not residuals:
+            shape = len(self.trial.contrasts), len(residuals.directions)
+            self._screened = residuals, np.empty((*shape, *self.allowed.shape))
+            for c, d, score, variance in signed(residuals):
+                self._screened[1][c, d] = _squared_scores(self._coarse, score, variance)
+        return self._screened[1] * self.allowed
 
     def _test_products(self, residuals: Residuals) -> Iterator[_Found]:
         if not self.allowed.any():

@@ -12,7 +12,8 @@ from otcate import MutatisMutandisCATE, cross_fit
 from otcate.curves._entries import Entries
 
 
-@settings(max_examples=6)
+@pytest.mark.slow
+@settings(max_examples=4)
 @given(
     seed=st.integers(0, 99),
     direct_at=st.sampled_from(["control", "treated"]),
@@ -22,11 +23,11 @@ from otcate.curves._entries import Entries
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
 def test_the_curve_is_the_same(seed, direct_at, target, n_weights):
     rng = np.random.default_rng(seed)
-    t, (a, b) = rng.integers(2, size=30_000), rng.normal(size=(2, 30_000))
+    t, (a, b) = rng.integers(2, size=100_000), rng.normal(size=(2, 100_000))
     X = pd.DataFrame({"t": t, "a": np.rint(3 * a + t), "b": b + a / 2 + t / 2})
     y, weight = (
         rng.normal(np.sin(X["a"] / 3) + X["b"] + t),
-        1 + np.arange(30_000) % n_weights,
+        1 + np.arange(100_000) % n_weights,
     )
     cate = MutatisMutandisCATE(treatment="t")
     study = cross_fit(cate, X, y, sample_weight=weight, cv=2, n_repeats=1)
@@ -38,14 +39,11 @@ def test_the_curve_is_the_same(seed, direct_at, target, n_weights):
 
     curves = []
     for way in counting, lambda entries, *_: entries:
-        with (
-            patch.object(Entries, "merged", way),
-            patch("otcate.curves._entries._LEAST_PIECES", 32),
-        ):
+        with patch.object(Entries, "merged", way):
             curves.append(study.effect_curve("a", direct_at=direct_at, target=target))
     fast, plain = (curve.to_frame() for curve in curves)
-    assert max(sizes) < 20_000
+    assert max(sizes) < 70_000
     np.testing.assert_allclose(fast["estimate"], plain["estimate"], atol=1e-9)
-    np.testing.assert_allclose(fast["standard_error"], plain["standard_error"], 0.02)
+    np.testing.assert_allclose(fast["standard_error"], plain["standard_error"], 0.01)
     for end in "low", "band_high":  # Only the degrees of freedom differ.
         assert ((fast[end] - plain[end]).abs() < 0.05 * plain["standard_error"]).all()
