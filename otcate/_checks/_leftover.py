@@ -6,7 +6,7 @@ import numpy as np
 
 from otcate._checks._table import SMALL_GAP, Check
 from otcate._input import Sample, is_readable
-from otcate._utils._levels import FEW_VALUES, distinct_rows, factorize
+from otcate._utils._levels import FEW_VALUES, distinct_rows
 from otcate._utils._messages import listing
 from otcate._utils._weights import moments
 from otcate.exceptions import ConfoundingWarning
@@ -24,7 +24,7 @@ def find_cells(sample: Sample, positions: Sequence[int]) -> Cells:
     """Group the rows by each of these columns, and by all the few-valued ones."""
     table, cells, few = sample.table, Cells(), []
     for j in (j for j in positions if is_readable(table, j)):
-        values, codes = factorize(table.column(j))
+        values, codes = table.factorize(j)
         if len(values) <= FEW_VALUES:
             few.append(j)
         if len(values) * _ROWS_PER_VALUE > len(codes) and not table.is_categorical(j):
@@ -39,7 +39,8 @@ def check_residuals(
     sample: Sample, observed: np.ndarray, expected: np.ndarray, models: str
 ) -> Iterator[Check]:
     """Run `check_leftover` on the errors of outcome `models`, for each class."""
-    cells = find_cells(sample, sample.roles.exogenous)
+    roles = sample.roles
+    cells = find_cells(sample, [j for j in roles.exogenous if j not in roles.idle])
     least = _NEAR_EXACT * observed.std()
     for residual in (observed - expected).reshape(len(sample), -1).T:
         yield from check_leftover(sample, cells, residual, "y", models, least)

@@ -23,8 +23,9 @@ _FEW_COLUMNS = 30  # Each further one lets two be idle.
 _ROWS_PER_COEFFICIENT = 200  # Beyond the first rows, so many let one be left out.
 _MOST_COEFFICIENTS = 2_000
 _LEVEL = 0.01  # The chance to keep a column of pure noise.
+_SURE = _LEVEL / 3  # For lines, for bends and for products.
 _MOST_SHIFT = 0.1
-_ROUNDS = 4
+_ROUNDS = 8
 
 
 def with_idle(sample: Sample, outcome: Outcome, choices: Choices) -> Sample:
@@ -112,6 +113,11 @@ class _Lines:
         ends = np.cumsum([len(self.spans[k]) for k in order])[:-1]
         return np.array([own @ own.T for own in np.split(z, ends, axis=1)])
 
+    def _shifts(self, gains: np.ndarray) -> np.ndarray:
+        """Return how many errors their loss moves each target's effect on another."""
+        first, second = np.triu_indices(gains.shape[1], 1)
+        return gains[:, first, second] / np.sqrt(self.size)
+
     def unneeded(self, chances: np.ndarray, most: int, room: float) -> list[int]:
         """Return the places of at `most` columns, with at most `room` coefficients.
 
@@ -121,20 +127,25 @@ class _Lines:
         n_targets, order = len(self.targets.values), chances.argsort(kind="stable")
         for k in range(_ROUNDS):
             # Of two columns that matter only together, each round finds one.
-            gains = self._gains(order)
+            gains = self._gains(last := order)
             squares = gains.diagonal(0, 1, 2)
             own = n_targets * chdtrc(widths[order, None], squares).min(axis=1)
             known = np.minimum(chances[order], own)
             if k:  # At first a column may only stand in for a later one.
                 chances[order] = known
-            last, order = order, order[known.argsort(kind="stable")]
+                # Keep the one that most shifts an effect, rather than many others.
+                shifts = self._shifts(gains) * (known > _SURE)[:, None]
+                total = shifts.sum(axis=0)
+                if abs(total[worst := np.abs(total).argmax()]) > _MOST_SHIFT:
+                    blamed = (shifts[:, worst] * total[worst]).argmax()
+                    chances[order[blamed]] = known[blamed] = 0
+            order = order[known.argsort(kind="stable")]
 
         weakest_first, gains = last[::-1], gains[::-1].cumsum(axis=0)
         df = widths[weakest_first].cumsum()
-        is_sure = np.logical_or.accumulate(3 * chances[weakest_first] < _LEVEL)
+        is_sure = np.logical_or.accumulate(chances[weakest_first] <= _SURE)
         together = chdtrc(df[:, None], gains.diagonal(0, 1, 2)).min(axis=1)
-        # To leave out what explains two targets moves the effect of one on the other.
-        shift = np.abs(np.triu(gains, 1)).max(axis=(1, 2)) / np.sqrt(self.size)
+        shift = np.abs(self._shifts(gains)).max(axis=1)
         is_safe = ~is_sure & (together > _LEVEL / n_targets) & (shift < _MOST_SHIFT)
         is_safe &= df <= room
         n_idle = np.flatnonzero(is_safe[:-1][:most]).max(initial=-1) + 1
