@@ -28,7 +28,7 @@ _MOST_SHIFT = 0.1
 _ROUNDS = 8
 
 
-def with_idle(sample: Sample, outcome: Outcome, choices: Choices) -> Sample:
+def with_idle(sample: Sample, outcome: Outcome | None, choices: Choices) -> Sample:
     """Return the rows with their `Roles.idle`. A refit keeps those of the full fit."""
     roles = sample.roles
     names = choices.make("idle", lambda: _find_idle(sample.with_weight(), outcome))
@@ -40,16 +40,16 @@ def with_idle(sample: Sample, outcome: Outcome, choices: Choices) -> Sample:
     return replace(sample, roles=replace(roles, idle=idle))
 
 
-def _find_idle(sample: Sample, outcome: Outcome) -> set[str]:
+def _find_idle(sample: Sample, outcome: Outcome | None) -> set[str]:
     """Return their names."""
     roles = sample.roles
     most = 2 * (len(roles.exogenous) - _FEW_COLUMNS)
-    if most <= 0 or sample.counts is not None:
+    if most <= 0 or sample.counts is not None or not (outcome or roles.mediators):
         return set()
     size = effective_size(sample.weight)
     room = (size - FOR_A_CHECK) / _ROWS_PER_COEFFICIENT
-    sizes = [len(roles.labels), len(outcome.classes), *map(len, roles.levels.values())]
-    if room < 1 or max(sizes) > MANY_VALUES:
+    labels = roles.labels, outcome.classes if outcome else (), *roles.levels.values()
+    if room < 1 or max(map(len, labels)) > MANY_VALUES:
         return set()
 
     begin("Screening the columns")

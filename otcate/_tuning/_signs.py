@@ -16,7 +16,7 @@ from otcate._additive._terms import MANY_LEVELS
 from otcate._input import Outcome, Sample
 from otcate._tuning._slopes import indicators
 from otcate._utils._progress import advance
-from otcate._utils._rows import FOR_A_PILOT, FOR_A_TRIAL, draw_by_group
+from otcate._utils._rows import FOR_A_PILOT, FOR_A_TRIAL, draw_by_group, narrow
 
 _N_BANDS = 64
 
@@ -88,7 +88,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Targets:
-    """What the regressions are of: the treatment, the mediators, and the outcome.
+    """What the regressions are of: the treatment, the mediators, and any outcome.
 
     Attributes
     ----------
@@ -104,15 +104,17 @@ class Targets:
     signs: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, outcome: Outcome) -> Self:
+    def of(cls, sample: Sample, outcome: Outcome | None) -> Self:
         """Take labels as indicators, without the first."""
         roles, weight = sample.roles, sample.weight / sample.weight.sum()
         parts = [sample.level == np.arange(1, len(roles.labels))[:, None]]
         for j, x in zip(roles.mediators, sample.mediators.T, strict=True):
             labels = np.arange(1, len(roles.levels.get(j, ())))
             parts.append(x == labels[:, None] if len(labels) else x)
-        observed = np.atleast_2d(outcome.observed(sample.target).T)
-        values = np.vstack([*parts, observed[len(observed) > 1 :]]).astype(float)
+        if outcome:
+            observed = np.atleast_2d(outcome.observed(sample.target).T)
+            parts.append(observed[len(observed) > 1 :])
+        values = np.vstack(parts).astype(float)
         values -= (values @ weight)[:, None]
         values /= np.sqrt(values**2 @ weight)[:, None].clip(1e-300)
         return cls(values, weight, values[: len(parts[0])])
@@ -182,19 +184,22 @@ def _with_probes(
     probes = np.empty((len(owner), scores.shape[1]), np.float32)
     for k, one in enumerate(columns):
         probes[owner == k] = one.probes.astype(np.float32).take(one.codes, axis=1)
-    by_row = probes.T.copy()
+    by_row, scores = probes.T.copy(), scores.astype(np.float32)
     noises = variances.astype(np.float32) @ by_row**2
-    for score, variance, noise in zip(scores, variances, noises, strict=True):
+    for score, noise in zip(scores, noises, strict=True):
         advance()
-        sums = (probes * score.astype(np.float32)) @ by_row
-        z = np.sqrt(_ratio(sums**2, np.outer(noise, noise)), dtype=float)
-        yield owner[:, None], owner, 2 * ndtr(-z)
-        for k, one in enumerate(columns):
-            if one.x is None:
-                own = np.bincount(one.codes, variance, one.n_codes)[:, None]
-                sums = indicators(one.codes, one.n_codes, score) @ by_row
-                squares = _ratio((sums - own * sums.sum(axis=0)) ** 2, own * noise)
-                yield k, owner, chdtrc(max(one.n_codes - 1, 1), squares.sum(axis=0))
+        squares = _ratio(((probes * score) @ by_row) ** 2, np.outer(noise, noise))
+        yield owner[:, None], owner, 2 * ndtr(-np.sqrt(squares, dtype=float))
+    for k, one in enumerate(columns):
+        if one.x is None:
+            ends = np.bincount(one.codes).cumsum()[:-1]
+            levels = np.split(
+                narrow(one.codes, one.n_codes).argsort(kind="stable"), ends
+            )
+            sums = np.array([scores[:, rows] @ by_row[rows] for rows in levels])
+            own = (indicators(one.codes) @ variances.T)[..., None]
+            squares = _ratio((sums - own * sums.sum(axis=0)) ** 2, own * noises)
+            yield k, owner, chdtrc(len(ends) or 1, squares.sum(axis=0).max(axis=0))
 
 
 def _of_cells(first: Candidate, second: Candidate, both: np.ndarray) -> float:

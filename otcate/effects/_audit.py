@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from otcate._checks._caps import check_idle
 from otcate._checks._columns import check_copies
 from otcate._checks._table import Check
 from otcate._doses._sample import DoseSample
@@ -28,6 +29,7 @@ from otcate._input import (
     private_copy,
     read_sample,
 )
+from otcate._tuning._idle import with_idle
 from otcate._utils._messages import make_rng, quoted, warn
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.effects._checking import WEIGHT_BY_HAND, review_effect, review_shift
@@ -187,8 +189,11 @@ class ModelAudit(TakesAttributes, TransportedEffect):
         self._check_model()
         self._columns = self._find_columns(sample)
         self._outcome = self._find_outcome(sample)
+        if self.transport is None:
+            sample = with_idle(sample, None, self._choices)
         self._fit_transport(transport, sample, rng)
-        self._report(check_transport(transport, sample), self._review(sample))
+        checks = [*check_transport(transport, sample), *check_idle(sample)]
+        self._report(checks, self._review(sample))
         return sample.roles
 
     def _review(self, sample: Sample) -> Iterable[Check]:

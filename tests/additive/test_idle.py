@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
-from otcate import MutatisMutandisCATE, bootstrap, cross_fit
+from otcate import ModelAudit, MutatisMutandisCATE, bootstrap, cross_fit
 from otcate._input import Numbers, read_rows
 from otcate._tuning._idle import with_idle
 from otcate._utils._choices import Choices
@@ -95,6 +95,13 @@ def test_the_skipped_lines_move_no_effect(seed, size, is_weighted):
         effects.append(LinearRegression().fit(rows, y, weight).coef_[:2])
     errors = np.array([2.5, 1]) / np.sqrt(len(X))
     assert (np.abs(np.subtract(*effects)) < 0.12 * errors).all()
+
+
+def test_an_audit_skips_what_its_map_does_not_need():
+    X, _ = wide(3, n_columns=50)
+    audit = ModelAudit(lambda X: X["m"] * (1 + X["w20"]), **CATE).fit(X)
+    assert "idle columns" in audit.diagnostics_.check
+    assert np.abs(audit.predict(X) - 1 - X["w20"]).mean() < 0.03
 
 
 @pytest.mark.slow
