@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from otcate._checks._neighbours import mean_of_others, small_cells, with_gaps
 from otcate._checks._table import Check
-from otcate._input import Encoded, Sample
+from otcate._input import Encoded, Sample, encode_confounders
 from otcate._tuning._learner import CROWDED
 from otcate._tuning._trees import (
     STAGES,
@@ -139,7 +139,11 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
     of_treatment = _probe(X, surprise, weight, half)
     # What the estimate takes for the part of the treatment that is as good as random.
     assumed = surprise if left.is_robust else t - np.average(t, weights=weight)
-    cells = list(small_cells(given, [t, left.observed[:, -1]]))
+    # The screen for idle columns sees what trees could, but not what small cells can.
+    idle, n_given = encode_confounders(sample, sample.roles.idle), len(given.columns)
+    factors = [*given.factors, *(n_given + k for k in idle.factors)]
+    every = Encoded([*given.columns, *idle.columns], factors)
+    cells = list(small_cells(every, [t, left.observed[:, -1]]))
     n_errors = -ndtri(_LEVEL_OF_CELLS / 2 / max(len(cells), 1))
 
     def error(*parts: np.ndarray) -> float:

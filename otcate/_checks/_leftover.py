@@ -39,8 +39,7 @@ def check_residuals(
     sample: Sample, observed: np.ndarray, expected: np.ndarray, models: str
 ) -> Iterator[Check]:
     """Run `check_leftover` on the errors of outcome `models`, for each class."""
-    roles = sample.roles
-    cells = find_cells(sample, [j for j in roles.exogenous if j not in roles.idle])
+    cells = find_cells(sample, sample.roles.exogenous)
     least = _NEAR_EXACT * observed.std()
     for residual in (observed - expected).reshape(len(sample), -1).T:
         yield from check_leftover(sample, cells, residual, "y", models, least)

@@ -121,10 +121,14 @@ class Encoded(NamedTuple):
     factors: list[int]
 
 
-def encode_confounders(sample: Sample) -> Encoded:
-    """Return the `Roles.given` columns that a regression can read, unless idle."""
+def encode_confounders(
+    sample: Sample, positions: Iterable[int] | None = None
+) -> Encoded:
+    """Return these columns; by default the `readable_confounders` that are not idle."""
     columns, factors = Encoded([], [])
-    for j in readable_confounders(sample, but=sample.roles.idle):
+    if positions is None:
+        positions = readable_confounders(sample, but=sample.roles.idle)
+    for j in positions:
         coding = Coding.of(sample, j, Choices())
         if coding.is_factor:
             factors.append(len(columns))

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtrc
 
 from otcate._input import Coding, Outcome, Sample, readable_confounders
-from otcate._tuning._signs import Candidate, Targets, of_bends, of_products
+from otcate._tuning._signs import Candidate, Targets, of_bends, of_products, of_threes
 from otcate._utils._choices import Choices
 from otcate._utils._levels import MANY_VALUES
 from otcate._utils._progress import begin
@@ -23,7 +23,7 @@ _FEW_COLUMNS = 30  # Each further one lets two be idle.
 _ROWS_PER_COEFFICIENT = 200  # Beyond the first rows, so many let one be left out.
 _MOST_COEFFICIENTS = 2_000
 _LEVEL = 0.01  # The chance to keep a column of pure noise.
-_SURE = _LEVEL / 3  # For lines, for bends and for products.
+_SURE = _LEVEL / 4  # For lines, bends, and products of two and of three.
 _MOST_SHIFT = 0.1
 _ROUNDS = 8
 
@@ -62,7 +62,8 @@ def _find_idle(sample: Sample, outcome: Outcome | None) -> set[str]:
         return set()
     lines = _Lines(columns, Targets.of(sample, outcome), size)
     left = lines.residuals()
-    chances = np.minimum(of_bends(columns, left), of_products(columns, left, sample))
+    signs = of_bends(columns, left), of_products(columns, left, sample)
+    chances = np.min([*signs, of_threes(columns, left)], axis=0)
     # A large factor has no lines here, and known chances are no confounder.
     chances[[not c.width or c.position not in roles.exogenous for c in columns]] = 0
     unneeded = set(lines.unneeded(chances, most, room))

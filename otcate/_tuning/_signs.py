@@ -16,9 +16,17 @@ from otcate._additive._terms import MANY_LEVELS
 from otcate._input import Outcome, Sample
 from otcate._tuning._slopes import indicators
 from otcate._utils._progress import advance
-from otcate._utils._rows import FOR_A_PILOT, FOR_A_TRIAL, draw_by_group, narrow
+from otcate._utils._rows import (
+    FOR_A_CHECK,
+    FOR_A_PILOT,
+    FOR_A_TRIAL,
+    draw,
+    draw_by_group,
+    narrow,
+)
 
 _N_BANDS = 64
+_MOST_IN_THREES = 100
 
 
 @dataclass(frozen=True)
@@ -200,6 +208,24 @@ def _with_probes(
             own = (indicators(one.codes) @ variances.T)[..., None]
             squares = _ratio((sums - own * sums.sum(axis=0)) ** 2, own * noises)
             yield k, owner, chdtrc(len(ends) or 1, squares.sum(axis=0).max(axis=0))
+
+
+def of_threes(columns: Sequence[Candidate], left: Targets) -> np.ndarray:
+    """Test whether they follow a product of three lines, on fewer rows."""
+    rows, chances = draw(left.weight, FOR_A_CHECK), np.ones(len(columns))
+    places = [k for k, one in enumerate(columns) if len(one.probes)][:_MOST_IN_THREES]
+    each = [columns[k].probes[0].take(columns[k].codes[rows]) for k in places]
+    lines, largest = np.array(each, np.float32), np.zeros(len(places))
+    for score in left.values[:, rows] * left.weight[rows]:
+        score = (score / (np.linalg.norm(score) or 1)).astype(np.float32)
+        for a in range(len(places) - 2):
+            advance()
+            own, rest = score * lines[a], lines[a + 1 :]
+            z = np.abs(np.triu((rest * own) @ rest.T, 1)) / (np.linalg.norm(own) or 1)
+            found = np.append(z.max(), np.maximum(z, z.T).max(axis=1))
+            np.maximum(largest[a:], found, out=largest[a:])
+    chances[places] = len(left.values) * len(places) ** 2 * 2 * ndtr(-largest)
+    return chances
 
 
 def _of_cells(first: Candidate, second: Candidate, both: np.ndarray) -> float:

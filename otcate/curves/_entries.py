@@ -61,11 +61,13 @@ class Entries:
         most = np.bincount(crowd) // _LEAST_PIECES
         if most.max() <= n_points:
             return self
+        is_plain = ~_carry_much(amounts, crowd)
         parts, models, n_entries = [], [], 0
         for fold in self.models:
             rows = fold.rows
             piece = _cut([level[rows], x[rows], self.weight[rows]], most[crowd[rows]])
-            is_merged = np.bincount(piece)[piece] > n_points
+            sizes = np.bincount(piece, is_plain[rows])
+            is_merged = is_plain[rows] & (sizes[piece] > n_points)
             alone, rows = rows[~is_merged], rows[is_merged]
             parts.append((alone, np.ones(len(alone)), amounts[:, alone]))
             n_new = len(alone)
@@ -91,6 +93,15 @@ def can_merge(contrast: Contrast) -> bool:
     own = contrast.study.sampling
     is_plain = all(part is None for part in (own.clusters, own.strata, own.counts))
     return is_plain and own.n_imputations == 1 and not contrast.study.sample.roles.given
+
+
+def _carry_much(amounts: np.ndarray, crowd: np.ndarray) -> np.ndarray:
+    """Flag the rows with much of their crowd's variance, which cost freedom."""
+    sizes, flags = np.bincount(crowd).clip(1), np.zeros(len(crowd), bool)
+    for own in amounts:
+        squares = (own - (np.bincount(crowd, own) / sizes)[crowd]) ** 2
+        flags |= squares > (np.bincount(crowd, squares) / _LEAST_PIECES)[crowd]
+    return flags
 
 
 def _cut(columns: list[np.ndarray], most: np.ndarray) -> np.ndarray:

@@ -172,6 +172,8 @@ class _Differences:
             del features[next(iter(features))]  # The other label says it all.
         for label, x in features.items():
             is_known, name = np.isfinite(x), self.study.sample.roles.names[j]
+            if not is_known.any():
+                continue
             ends = np.quantile(x[is_known], [_FAR, 1 - _FAR])
             x = np.where(is_known, x, 0)
             masses = self.groups[[0, -1]] * self.weight * is_known

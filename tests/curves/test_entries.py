@@ -13,15 +13,16 @@ from otcate.curves._entries import Entries
 
 
 @pytest.mark.slow
-@settings(max_examples=4)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 99),
     direct_at=st.sampled_from(["control", "treated"]),
     target=st.sampled_from(["all", "treated"]),
     n_weights=st.sampled_from([1, 2]),
+    is_skewed=st.booleans(),
 )
 @pytest.mark.filterwarnings("ignore::otcate.exceptions.OtcateWarning")
-def test_the_curve_is_the_same(seed, direct_at, target, n_weights):
+def test_the_curve_is_the_same(seed, direct_at, target, n_weights, is_skewed):
     rng = np.random.default_rng(seed)
     t, (a, b) = rng.integers(2, size=100_000), rng.normal(size=(2, 100_000))
     X = pd.DataFrame({"t": t, "a": np.rint(3 * a + t), "b": b + a / 2 + t / 2})
@@ -29,6 +30,7 @@ def test_the_curve_is_the_same(seed, direct_at, target, n_weights):
         rng.normal(np.sin(X["a"] / 3) + X["b"] + t),
         1 + np.arange(100_000) % n_weights,
     )
+    y = np.exp(y) if is_skewed else y
     cate = MutatisMutandisCATE(treatment="t")
     study = cross_fit(cate, X, y, sample_weight=weight, cv=2, n_repeats=1)
     merge, sizes = Entries.merged, []

@@ -101,3 +101,15 @@ def test_bad_questions_get_a_clear_error(study):
     alone = cross_fit(cate, X[["t", "v"]][:200], noise[:200], n_repeats=1)
     with pytest.raises(ValueError, match="exogenous columns.* `effect_curve`"):
         alone.heterogeneity()
+
+
+@pytest.mark.filterwarnings("ignore:Values are missing")
+def test_a_confounder_without_any_value_has_no_trait():
+    w, luck, noise = np.random.default_rng(0).normal(size=(3, 600))
+    X = pd.DataFrame({"t": 1 * (luck > 0), "w": w})
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
+    found, expected = (
+        cross_fit(cate, rows, w * X["t"] + noise, n_repeats=1).heterogeneity()
+        for rows in (X.assign(empty=np.nan), X)
+    )
+    np.testing.assert_allclose(found.estimate, expected.estimate, atol=0.05)
