@@ -20,6 +20,8 @@ from otcate._laws._smooth import SmoothStep, normal_scores
 from otcate._laws._ties import keep_within
 from otcate._ot._univariate import interpolate
 
+_IN_ALL = 512  # Normal draws, over all rows.
+
 
 class Draws:
     """Evenly spread draws, which stand for an expectation.
@@ -38,18 +40,26 @@ class Draws:
         sobol = qmc.Sobol(2 * n_mediators + 1, seed=0)
         points = sobol.random_base2((n_draws - 1).bit_length())[:n_draws]
         self._points = (points.argsort(axis=0).argsort(axis=0).T + 0.5) / n_draws
-        # These have exactly the mean 0 and the covariance I, so lines and squares in
-        # smooth mediators are averaged without error. If there is room, cubes too.
-        if 2 * n_mediators < n_draws:
-            half = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
-            normal = ndtri((2 * half + 0.5) / n_draws)
-            normal = np.hstack([normal, -normal])
-        else:
-            normal = np.random.default_rng(0).normal(size=(n_mediators, n_draws))
-            normal -= normal.mean(axis=1, keepdims=True)
-        left, _, right = np.linalg.svd(normal, full_matrices=False)
-        self._normal = left @ right * np.sqrt(n_draws)
-        self._flips = 2 * n_mediators >= n_draws
+        # Rows take turns among several sets of few draws, so that their errors cancel.
+        is_mirrored, rng = 2 * n_mediators < n_draws, np.random.default_rng(0)
+        n_sets = max(_IN_ALL // n_draws, 1) * (1 if is_mirrored else 16)
+        order = self._points[:n_mediators, : n_draws // 2].argsort().argsort()
+        sets = []
+        for offset in (np.arange(n_sets) + 0.5) / n_sets:
+            if is_mirrored:  # These lie evenly, and are exact for cubes too.
+                normal = ndtri((2 * order + offset) / n_draws)
+                normal, order = (
+                    np.hstack([normal, -normal]),
+                    rng.permuted(order, axis=1),
+                )
+            else:
+                normal = rng.normal(size=(n_mediators, n_draws))
+                normal -= normal.mean(axis=1, keepdims=True)
+            # With exactly the mean 0 and the covariance I, lines and squares in smooth
+            # mediators are averaged without error.
+            left, _, right = np.linalg.svd(normal, full_matrices=False)
+            sets.append(left @ right * np.sqrt(n_draws))
+        self._normal = np.stack(sets, axis=1)
         self._start(0)
 
     def __len__(self) -> int:
@@ -66,12 +76,8 @@ class Draws:
         self._normals, self._uniforms = iter(self._normal), iter(self._points)
 
     def normal(self, n_rows: int) -> np.ndarray:
-        """Return a new normal variable, whose draws are the same for all rows.
-
-        Unless they are mirrored, every other row flips their signs, to cancel the skew.
-        """
-        signs = (-1.0) ** (self._flips * np.arange(n_rows))
-        return np.outer(signs, next(self._normals)).ravel()
+        """Return a new normal variable."""
+        return np.resize(next(self._normals), n_rows * len(self))
 
     def uniform(self, n_rows: int) -> np.ndarray:
         """Return a new uniform one. Each row shifts it, or rare classes get none."""

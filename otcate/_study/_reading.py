@@ -171,8 +171,6 @@ class Settled:
             is_a_table=given.counts is not None,
         )
         study = with_stand_ins(study)
-        if kind is DoseStudy:
-            return study
         return replace(study, sample=with_idle(study.sample, study.outcome, Choices()))
 
 

@@ -104,7 +104,7 @@ class Targets:
     weight : ndarray of shape (n_rows,)
         They add up to 1.
     signs : ndarray of shape (n_levels, n_rows)
-        The first of the `values`, as they were given: each level's centred indicator.
+        The first of the `values`, as they were given: the treatment, centred.
     """
 
     values: np.ndarray
@@ -115,7 +115,8 @@ class Targets:
     def of(cls, sample: Sample, outcome: Outcome | None) -> Self:
         """Take labels as indicators, without the first."""
         roles, weight = sample.roles, sample.weight / sample.weight.sum()
-        parts = [sample.level == np.arange(1, len(roles.labels))[:, None]]
+        levels = np.arange(1, len(roles.labels))[:, None]
+        parts = [sample.level == levels if len(levels) > 1 else sample.assigned[None]]
         for j, x in zip(roles.mediators, sample.mediators.T, strict=True):
             labels = np.arange(1, len(roles.levels.get(j, ())))
             parts.append(x == labels[:, None] if len(labels) else x)
@@ -132,9 +133,8 @@ class Targets:
 
         The sizes show a spread that varies, and the signs what differs between groups.
         """
-        others = self.values[len(self.signs) :]
-        sizes = np.abs(others) - (np.abs(others) @ self.weight)[:, None]
-        signed = (sign * others for sign in self.signs)
+        sizes = np.abs(self.values) - (np.abs(self.values) @ self.weight)[:, None]
+        signed = (sign * self.values[len(self.signs) :] for sign in self.signs)
         return (
             np.vstack([self.values, sizes[: len(sizes) * of_sizes], *signed])
             * self.weight

@@ -6,11 +6,13 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from otcate._checks._caps import check_idle
 from otcate._checks._columns import check_leak, check_unread
 from otcate._checks._models import check_calibration
 from otcate._checks._table import Check
 from otcate._doses._sample import DoseSample
 from otcate._input import Roles, Rows, Sample, Table, read_sample
+from otcate._tuning._idle import with_idle
 from otcate._utils._messages import make_rng
 from otcate._utils._progress import begin
 from otcate._utils._types import ColumnKeys, Estimator, Label, Seed
@@ -118,6 +120,8 @@ class DoseCATE(ModelledEffect):
         rng = make_rng(self.random_state)
         sample, transport = self._read(rows, rng)
         (model,) = self._settle_outcome(sample, rng)
+        if self._is_default:
+            sample = with_idle(sample, self._outcome, self._choices)
         self._fit_transport(transport, sample, rng)
         begin("Fitting the outcome model")
         doses = cast(DoseSample, sample)
@@ -125,11 +129,13 @@ class DoseCATE(ModelledEffect):
         if self._is_default:
             kept = doses.with_weight()
             X = self._inputs(kept, kept.mediators, kept.dose).native
-            self.estimator_ = fit_as_default(model, X, kept.target, kept.weight)
+            data = X, kept.target, kept.weight
+            self.estimator_ = fit_as_default(model, *data, sample.roles.idle)
         else:
             learner = DoseLearner(model, doses, self._outcome)
             self.estimator_ = learner.fit(sample.target, sample.weight)
-        self._report(check_transport(transport, sample), self._review(doses))
+        checks = [*check_transport(transport, sample), *check_idle(sample)]
+        self._report(checks, self._review(doses))
         return sample.roles
 
     def _review(self, sample: DoseSample) -> Iterator[Check]:

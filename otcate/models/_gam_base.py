@@ -241,10 +241,14 @@ def fit_together(
 
 
 def fit_as_default(
-    model: BaseGAM, X: ArrayLike, y: np.ndarray, weight: np.ndarray
+    model: BaseGAM,
+    X: ArrayLike,
+    y: np.ndarray,
+    weight: np.ndarray,
+    idle: Collection[int] = (),
 ) -> BaseGAM:
     """Fit one model that takes missing values, and leaves out ids and dates."""
-    model._fit(X, y, weight, is_default=True)
+    model._fit(X, y, weight, is_default=True, idle=idle)
     return model
 
 

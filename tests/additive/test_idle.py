@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
-from otcate import ModelAudit, MutatisMutandisCATE, bootstrap, cross_fit
+from otcate import DoseCATE, ModelAudit, MutatisMutandisCATE, bootstrap, cross_fit
 from otcate._input import Numbers, read_rows
 from otcate._tuning._idle import with_idle
 from otcate._utils._choices import Choices
@@ -120,6 +120,24 @@ def test_an_audit_skips_what_its_map_does_not_need():
 
 
 @pytest.mark.slow
+def test_a_study_of_a_dose_keeps_what_sets_its_spread():
+    (X, _), rng = wide(4), np.random.default_rng(5)
+    X["t"] = rng.normal(X["w0"] / 2, 1 + 0.1 * np.tanh(X["w1"]))
+    X["m"] = rng.normal(X["t"] + X["w0"])
+    y = rng.normal(X["t"] + X["m"] + X["w0"])
+    study = cross_fit(DoseCATE(shift=0.2, **CATE), X, y, cv=2, n_repeats=1)
+    idle = study._fitter.study.sample.roles.idle
+    assert len(idle) > 40
+    assert not {0, 1} & set(idle)
+    assert study.average_effects().estimate[0] == pytest.approx(0.4, abs=0.01)
+    assert np.isfinite(study.dose_response().estimate).all()
+    cate = DoseCATE(shift=0.2, **CATE).fit(X, y)
+    assert "idle columns" in cate.diagnostics_.check
+    assert cate.predict(X).mean() == pytest.approx(0.4, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.study
 def test_a_study_and_a_fit_are_as_without_the_screen():
     X, y = wide(2, n_columns=50, term=lambda X, z: 0.3 * X.t * X.w1)
     cate = MutatisMutandisCATE(**CATE)

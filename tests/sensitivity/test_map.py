@@ -180,3 +180,17 @@ def test_a_sign_that_is_lost_and_regained_does_not_hold():
         result.effect[0], np.cos(2 * np.pi * K) * np.exp(-2 * (1 - K**2)), atol=0.03
     )
     assert result.sign_holds_to[0] == 0.9
+
+
+@pytest.mark.parametrize("n_mediators", [1, 4, 8, 20])
+def test_the_mean_of_a_step_does_not_depend_on_the_correlation(n_mediators):
+    t = np.arange(10_000) % 2
+    x = np.random.default_rng(0).normal(size=(10_000, n_mediators)) + 0.3 * t[:, None]
+    X, roles = np.column_stack([t, x]), {"mediators": list(range(1, n_mediators + 1))}
+    audit = ModelAudit(
+        lambda X: 1.0 * (X[:, 1] > 1), GaussianTransport(), treatment=0, **roles
+    )
+    means = map_sensitivity(
+        audit.fit(X), X[t == 0], rank_correlation=[1, 0]
+    ).effect.mean(0)
+    assert means[1] == pytest.approx(means[0], abs=0.015)
