@@ -159,10 +159,12 @@ class Predictors:
     @cached_property
     def far_together(self) -> set[int]:
         """The columns that have an outlier in the same row as another column."""
+        axes = {j: own for j, own in self.axes.items() if own[0].has_outliers}
+        if len(axes) < 2:
+            return set()
         far = {
             j: ((values < axis.start) | (values > axis.stop)).take(self.codes[j])
-            for j, (axis, values) in self.axes.items()
-            if axis.has_outliers
+            for j, (axis, values) in axes.items()
         }
         is_shared = np.sum(list(far.values()), axis=0) > 1
         return {j for j, flags in far.items() if (flags & is_shared).any()}
