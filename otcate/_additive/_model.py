@@ -168,9 +168,10 @@ class Model:
     ) -> Squares | Multinomial:
         (design, cell), n_cells = merged, merged[0].n_rows
         if self.n_classes == 2 and y.dtype.kind == "f":  # It may hold shares.
-            counts = np.array([weight * (1 - y), weight * y])
+            mass, events = weight, weight * y
             if cell is not None:
-                counts = np.array([np.bincount(cell, x, n_cells) for x in counts])
+                mass, events = (np.bincount(cell, x, n_cells) for x in (mass, events))
+            counts = np.array([mass - events, events])
             return Multinomial(design, counts, self._is_plain, whole)
         if self.n_classes:
             entry = y.astype(np.intp) * n_cells

@@ -19,7 +19,7 @@ from otcate._additive._terms import (
     with_slopes,
 )
 from otcate._utils._levels import FEW_VALUES
-from otcate._utils._rows import FOR_A_SHAPE, as_slice, narrow
+from otcate._utils._rows import FOR_A_SHAPE, flagged_rows, narrow
 from otcate._utils._weights import effective_size
 
 # A compact model has about this many coefficients for each group, at most.
@@ -105,7 +105,7 @@ class Predictors:
         """The rows of each group."""
         if self.is_treated is None:
             return [slice(None)]
-        return [as_slice(np.flatnonzero(self.is_treated == t)) for t in (False, True)]
+        return [flagged_rows(self.is_treated == t) for t in (False, True)]
 
     @cached_property
     def size(self) -> float:
@@ -171,14 +171,15 @@ class Predictors:
 
     def some_rows(self, n_rows: int) -> list[np.ndarray]:
         """Draw at most so many rows, as evenly from each group as may be."""
-        rng, every = np.random.default_rng(0), np.arange(len(self.weight))
-        groups = [every[rows] for rows in self.groups]
+        rng, every = np.random.default_rng(0), range(len(self.weight))
+        groups = [every[g] if isinstance(g, slice) else g for g in self.groups]
         spare = n_rows - min(map(len, groups)) * (len(groups) - 1)
         most, chosen = max(spare, n_rows // len(groups)), []
         for rows in groups:
+            own = np.arange(min(len(rows), most))
             if len(rows) > most:
-                rows = np.sort(rng.choice(rows, most, replace=False, shuffle=False))
-            chosen.append(rows)
+                own = np.sort(rng.choice(len(rows), most, replace=False, shuffle=False))
+            chosen.append(rows.start + own if isinstance(rows, range) else rows[own])
         return chosen
 
     def values(self, j: int, rows: np.ndarray | slice) -> np.ndarray:

@@ -193,7 +193,7 @@ class LocationScale(Noise):
             return self.reached(x)
         mean, spread = self.moments(parents, n_rows)
         noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
-        return np.interp(noise, self.noise, self.middles, 0, 1)
+        return interpolate(noise, self.noise, self.middles, (0, 1))
 
     def back(self, values: np.ndarray) -> np.ndarray:
         """Return values of this law's scale in their own units."""

@@ -162,7 +162,7 @@ class Coarse:
         if law.mean is None:
             return law.edges[cells]
         noise = (self._cuts[cells] - mean) / spread
-        return np.interp(noise, law.noise, law.middles, 0, 1)
+        return interpolate(noise, law.noise, law.middles, (0, 1))
 
     def ranks(self, x: np.ndarray, parents: Columns, group: int) -> list[np.ndarray]:
         """Return each value's two ranks, and its distance beyond all that were seen."""

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from otcate._utils._levels import factorize, grid_codes, whole_grid
+from otcate._utils._levels import grid_codes, whole_grid
+from otcate._utils._rows import blocks
 from otcate._utils._weights import Distribution
+
+_FEW_TO_SEARCH = 4_000
+_CELLS_PER_KNOT = 4
 
 
 def cumulative_share(mass: np.ndarray) -> np.ndarray:
@@ -35,13 +39,51 @@ def mean_quantiles(source: Distribution, target: Distribution) -> np.ndarray:
     return np.maximum.accumulate(means).clip(target[0][0], target[0][-1])
 
 
-def interpolate(x: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Like `np.interp`, but quicker for whole numbers, and among many knots."""
-    if len(x) < 2_000:
-        return np.interp(x, knots, images)
-    if len(grid := whole_grid(x, len(x) / 4)):
-        return np.interp(grid, knots, images).take(grid_codes(x, grid))
-    if len(knots) <= 20_000:
-        return np.interp(x, knots, images)
-    values, codes = factorize(x)  # Sorted values spare the cache.
-    return np.interp(values, knots, images)[codes]
+def interpolate(
+    x: np.ndarray,
+    knots: np.ndarray,
+    images: np.ndarray,
+    outside: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Return what `np.interp` does; `outside` are its values left and right.
+
+    Its search among the knots is slow for unsorted values, so many values skip it.
+    """
+    left, right = outside or images[[0, -1]]
+    if x.size < max(_FEW_TO_SEARCH, len(knots)) or not (
+        0 < knots[-1] - knots[0] < np.inf
+        and np.isfinite([x.min(), *images[[0, -1]]]).all()
+    ):
+        return np.interp(x, knots, images, left, right)
+    flat = x.ravel()
+    if len(grid := whole_grid(flat, len(flat) / 4)):
+        values = np.interp(grid, knots, images, left, right)
+        return values.take(grid_codes(flat, grid)).reshape(x.shape)
+    low, high = np.nextafter(knots[[0, -1]], [-np.inf, np.inf])
+    padded = np.r_[low, knots, high], np.r_[left, images, right]
+    return _interpolate_by_cells(flat, *padded).reshape(x.shape)
+
+
+def _interpolate_by_cells(
+    x: np.ndarray, knots: np.ndarray, images: np.ndarray
+) -> np.ndarray:
+    """Find each value's knot from its cell on an even grid; search where they crowd."""
+    low, high, n_cells = knots[0], knots[-1], _CELLS_PER_KNOT * len(knots)
+
+    def cell_of(values: np.ndarray) -> np.ndarray:
+        return ((values - low) / (high - low) * n_cells).astype(np.intp)
+
+    counts = np.bincount(cell_of(knots))
+    before_cell, ends = (counts.cumsum() - counts - 1).clip(0), np.r_[knots[1:], np.inf]
+    with np.errstate(all="ignore"):  # Between equal knots lies no value.
+        slopes = np.nan_to_num(np.r_[np.diff(images) / np.diff(knots), 0])
+    result = np.empty(len(x))
+    for rows in blocks(len(x), 2**14):
+        values = x[rows].astype(float).clip(low, high)
+        knot = before_cell.take(cell_of(values))
+        knot += values >= ends.take(knot)
+        crowded = np.flatnonzero(values >= ends.take(knot))
+        knot[crowded] = knots.searchsorted(values[crowded], "right") - 1
+        result[rows] = (values - knots.take(knot)) * slopes.take(knot)
+        result[rows] += images.take(knot)
+    return result

@@ -73,6 +73,13 @@ def as_slice(rows: np.ndarray) -> np.ndarray | slice:
     return rows
 
 
+def flagged_rows(flags: np.ndarray) -> np.ndarray | slice:
+    """Return ``as_slice(np.flatnonzero(flags))``, without listing a slice's rows."""
+    start = int(flags.argmax())
+    stretch = slice(start, start + np.count_nonzero(flags))
+    return stretch if flags[start] and flags[stretch].all() else np.flatnonzero(flags)
+
+
 def take_rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     """Return ``array[rows]``; a matrix with contiguous columns, as suits a tall one."""
     if isinstance(rows, slice) or array.ndim != 2:

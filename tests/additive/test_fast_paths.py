@@ -21,6 +21,7 @@ from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._choices import Choices
 from otcate._utils._far import far_values
 from otcate._utils._levels import factorize
+from otcate._utils._rows import as_slice, flagged_rows
 from otcate.inference._intervals import percentiles
 
 SEEDS = st.integers(0, 2**16)
@@ -156,6 +157,27 @@ def test_a_gram_follows_its_weights(seed, n, share):
     for _ in range(3):
         weight = np.where(rng.random(n) < share, rng.integers(3, size=n), weight)
         assert_allclose(gram.at(weight), design.gram(weight), atol=1e-8)
+
+
+@given(SEEDS, st.sampled_from([3, 200, 5_000]), st.sampled_from([0, 1, 3]))
+def test_interpolation_by_cells_is_numpys(seed, n_knots, skew):
+    rng = np.random.default_rng(seed)
+    knots = np.sort(np.sinh(skew * rng.normal(size=n_knots)) + rng.random(n_knots))
+    knots = np.unique(knots - knots[seed % 2]).repeat(1 + seed % 3)  # 0, and ties.
+    images = np.sort(rng.normal(size=len(knots)))
+    x = rng.choice(knots, (4, 5_000)) + rng.normal(size=5_000) * [[0], [0.01], [1], [9]]
+    x[0, :2] = -1e300, np.inf
+    for outside in (), (-7, 7):
+        expected = np.interp(x, knots, images, *outside)
+        assert_allclose(interpolate(x, knots, images, outside), expected, 0, 1e-12)
+
+
+@given(st.lists(st.booleans(), min_size=1, max_size=6))
+def test_flagged_rows_are_those_that_numpy_finds(flags):
+    flags = np.array(flags)
+    expected, found = as_slice(np.flatnonzero(flags)), flagged_rows(flags)
+    assert type(found) is type(expected)
+    assert_array_equal(np.arange(len(flags))[found], np.flatnonzero(flags))
 
 
 @given(SEEDS, st.sampled_from([1, 0.5]))
