@@ -173,7 +173,7 @@ class Surface:
             swapped = replace(self, margins=(g, f), coef=coef.swapaxes(1, 2))
             return swapped.reader(second, first)
         if sizes[0] * sizes[1] <= n_rows:
-            plane = f.at(first.grid).T @ coef @ g.at(second.grid)
+            plane = self.on_grid(first.grid, second.grid)
             table, step = plane.reshape(len(coef), -1), len(second.grid)
             return lambda rows: table.take(
                 first.codes(rows) * step + second.codes(rows), axis=1
@@ -184,6 +184,10 @@ class Surface:
             return lambda rows: curves.at(first.x[rows], second.codes(rows))
         read_f, read_g = f.reader(first), g.reader(second)
         return lambda rows: (coef @ read_g(rows) * read_f(rows)).sum(axis=1)
+
+    def on_grid(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return an array of outputs, by the `first` values, by the `second`."""
+        return self.margins[0].at(first).T @ self.coef @ self.margins[1].at(second)
 
 
 class Product(tuple[int, ...]):
@@ -213,9 +217,25 @@ class SumOfProducts:
 
         def read(rows: slice) -> np.ndarray:
             lines = {j: read(rows) for j, read in readers.items()}
-            return self.coef @ np.array(list(multiply(lines, self.members)))
+            return self._sum(lines)
 
         return read
+
+    def _sum(self, lines: Mapping[int, np.ndarray]) -> np.ndarray:
+        return self.coef @ np.array(list(multiply(lines, self.members)))
+
+    def sweep(
+        self, columns: Sequence[np.ndarray], n_rows: int, values: np.ndarray
+    ) -> np.ndarray:
+        """Return its part of `AdditiveFit.sweep`: a straight line for each row."""
+        last = len(columns)
+        lines = {j: own.at(columns[j]) for j, own in self.lines.items() if j != last}
+        at_0, at_1 = (
+            self._sum(lines | {last: np.full((1, n_rows), x)})[:, None] for x in (0, 1)
+        )
+        if last not in self.lines:
+            return at_0
+        return at_0 + (at_1 - at_0) * self.lines[last].at(values).T
 
 
 class Correction(Protocol):
@@ -326,24 +346,22 @@ class AdditiveFit:
     ) -> np.ndarray:
         """Predict for each row with each of the `values` as one more, last column.
 
-        Returns an array of outputs or classes, by values, by rows. What does not depend
-        on that column is computed once. The fit must have no trees.
+        Returns an array of outputs or classes, by values, by rows. Each term is a sum
+        of products, so rows and values are read apart. The column must be numeric, and
+        the fit must have no trees.
         """
-        last, flat = len(columns), Curve(np.zeros((0, 1)))
-        joint = tuple(s for s in self.surfaces if last in s.columns)
+        last, every = len(columns), [*columns, values]
         others = tuple(s for s in self.surfaces if last not in s.columns)
         rest = replace(self, curves=self.curves[:last], surfaces=others, products=None)
         outputs = rest.reader(Prepared(columns))(slice(0, n_rows))[:, None]
-        own = replace(self, curves=(flat,) * last + self.curves[last:], surfaces=joint)
-        used = {j for pair in own.pairs for j in pair}
-        width = n_rows if used else 1
-        tiled = Prepared(
-            np.tile(x, len(values)) if j in used else x for j, x in enumerate(columns)
-        )
-        tiled.append(values.repeat(width))
-        varying = own.reader(tiled)(slice(0, len(values) * width))
-        varying -= self.intercept[:, None]
-        outputs = outputs + varying.reshape(len(outputs), len(values), width)
+        outputs = outputs.repeat(len(values), axis=1)
+        if not self.curves[last].is_flat:
+            outputs += self.curves[last].at(values)[..., None]
+        for surface in (s for s in self.surfaces if last in s.columns):
+            grid = surface.on_grid(*(every[j] for j in surface.columns))
+            outputs += grid if surface.columns[0] == last else grid.swapaxes(1, 2)
+        if self.products:
+            outputs += self.products.sweep(columns, n_rows, values)
         if self.n_classes:
             found = chances(outputs.reshape(len(outputs), -1))
             return found.reshape(-1, len(values), n_rows)

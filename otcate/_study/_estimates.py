@@ -50,7 +50,8 @@ class Estimates:
         """Return the means of several scores, which hold a regression's residuals.
 
         `slopes` are those in a row's own outcome, and `pulls` its shares in the fit.
-        The weights and the sampling are the study's, unless `units` has others.
+        The weights and the sampling are the study's, unless `units` has others. To
+        spare memory, the influences may overwrite the `scores`.
         """
         study = contrast.study
         weight, sampling = units or (study.sample.weight, study.sampling)
@@ -58,7 +59,8 @@ class Estimates:
         for k, own in enumerate(scores):
             mean = Estimate.of_mean(own, weight, sampling, pulls[k])
             if not k:
-                influence = np.empty((len(scores), len(mean.influence)))
+                shape = len(scores), len(mean.influence)
+                influence = scores if scores.shape == shape else np.empty(shape)
             values[k], influence[k] = mean.value, mean.influence
         leverage = None if slopes is None else slopes * weight / weight.sum()
         return cls(contrast, output, values, influence, leverage)

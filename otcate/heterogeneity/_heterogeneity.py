@@ -119,7 +119,9 @@ class _Differences:
         """Return the mean of `scores`, which hold the effect's times `lever`."""
         slopes = None if self.slopes is None else (lever * self.slopes)[None]
         about = self.contrast, self.output
-        return Estimates.of_means(*about, scores[None], slopes, pull[None]).each()[0]
+        return Estimates.of_means(
+            *about, np.array([scores]), slopes, pull[None]
+        ).each()[0]
 
     def _share(self, factor: np.ndarray) -> np.ndarray:
         return factor * self.weight / (factor @ self.weight)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from otcate import ConditionalTransport, MutatisMutandisCATE, bootstrap
 from otcate._additive._design import DesignMatrix, Gram
+from otcate._additive._fitted import Product
 from otcate._additive._hessian import inverse_root
 from otcate._additive._losses import Squares
 from otcate._additive._predictors import Predictors
@@ -170,6 +171,25 @@ def test_interpolation_by_cells_is_numpys(seed, n_knots, skew):
     for outside in (), (-7, 7):
         expected = np.interp(x, knots, images, *outside)
         assert_allclose(interpolate(x, knots, images, outside), expected, 0, 1e-12)
+
+
+@settings(max_examples=12)
+@given(SEEDS, st.sampled_from([None, 3]), st.sampled_from([0, 1, 2]))
+def test_a_sweep_is_the_prediction_at_each_value(seed, n_classes, n_products):
+    rng, n = np.random.default_rng(seed), 1_500
+    small, large = rng.integers(3, size=n), rng.integers(60, size=n)
+    u, w, last = rng.normal(size=(3, n))
+    y = (u + small + np.cos(large)) * last + np.sin(w) * last + u * w * (1 + last)
+    columns, last[0] = [small, large, u, w, last], 1e4
+    products = [Product((2, 3)), Product((0, 4)), Product((2, 3, 4))]
+    pairs = [(0, 2), (1, 4), (3, 4), *products[: n_products**2]]
+    learner = AdditiveLearner(
+        Predictors(columns, np.ones(n), None, [0, 1]), n_classes=n_classes, pairs=pairs
+    )
+    (fit,) = learner.fit(np.digitize(y, [-1, 1]) if n_classes else y)
+    rows, values = [x[:9] for x in columns[:-1]], np.array([-9.0, -1.0, 0.5, 50.0])
+    each = [fit.predict([*rows, np.full(9, v)]).reshape(9, -1) for v in values]
+    assert_allclose(fit.sweep(rows, 9, values), np.transpose(each, (2, 0, 1)), 0, 1e-9)
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=6))

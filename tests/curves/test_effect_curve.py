@@ -17,8 +17,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from otcate import MutatisMutandisCATE, OneVsControl, cross_fit
-from otcate._additive._predictors import Predictors
-from otcate._tuning._learner import AdditiveLearner
 from otcate.curves._basis import Basis
 from otcate.curves._column import read_axis
 from otcate.exceptions import DataWarning, OverlapWarning
@@ -254,18 +252,6 @@ def test_a_basis_holds_every_line_and_adds_up_to_one(knots, slope):
     basis = Basis(np.array([99.0]), (knots, knots**0), 100, 2, knots)
     x = np.append(np.linspace(-0.2, 1.2, 30) * np.ptp(knots) + knots[0], 99)
     assert_allclose((1 + slope * basis.points) @ basis.at(x), 1 + slope * x, atol=1e-8)
-
-
-@pytest.mark.parametrize("n_classes", [None, 3])
-def test_a_sweep_is_the_prediction_at_each_value(n_classes):
-    columns, signal = [u, w, e], u * w + np.sin(w) * e + noise
-    learner = AdditiveLearner(
-        Predictors(columns, np.ones(N)), n_classes=n_classes, pairs=[(0, 1), (1, 2)]
-    )
-    (fit,) = learner.fit(np.digitize(signal, [-1, 1]) if n_classes else signal)
-    values = np.array([-1.0, 0.5])
-    each = [fit.predict([u[:9], w[:9], np.full(9, v)]).reshape(9, -1) for v in values]
-    assert_allclose(fit.sweep([u[:9], w[:9]], 9, values), np.transpose(each, (2, 0, 1)))
 
 
 @pytest.mark.slow
