@@ -16,7 +16,7 @@ STUDIES = [
 ]
 STUDIES += ["harder", "confounded", "checks", "coverage", "intervals"]
 STUDIES += ["averages", "robustness", "double_ml", "published", "sensitivity", "levels"]
-STUDIES += ["suites", "hidden", "cliffs", "fixed_effects", "events"]
+STUDIES += ["suites", "hidden", "screen", "cliffs", "fixed_effects", "events"]
 STUDIES += ["curves", "harder_curves", "paper_curve", "flatness", "selection"]
 STUDIES += ["distributions", "censoring", "beyond_the_mean"]
 STUDIES += ["missing", "pooled", "designs", "doses", "dose_rows", "paths", "repair"]

@@ -113,6 +113,10 @@ def three(v, n_columns):
     return study(v, v.z[:n_columns], np.tanh(v.z[:3].prod(axis=0)))
 
 
+def fading(v, n_columns=None):
+    return study(v, v.z[:n_columns], v.z[:30].T @ (0.5 / np.arange(1, 31) ** 1.3))
+
+
 def lines(v):
     return study(v, v.z, v.z[:3].sum(axis=0) / 3)
 
@@ -170,6 +174,8 @@ CLIFFS = [
     count("125 or 126 columns", one_bend, 125, 2_000, 126),
     count("125 or 126 columns, with 60 weak bends", weak_bends, 125, 2_000, 126),
     count("250 or 251 columns", one_bend, 250, 2_000, 251),
+    count("30 or 31 columns, from which some may be idle", fading, 30, 12_000, 31),
+    rows("10,200 rows, from which a column may be idle", fading, 10_199, width=40),
     rows("2 rows for each column", lines, 79, width=40),
     rows("25 rows for each pair", surface, 49),
     rows("5,000 rows, from which there are fewer repeats", surface, 5_000),
