@@ -126,6 +126,8 @@ class Basis:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Return an array of functions by values."""
+        if not len(self.atoms):
+            return self._spline(x)
         is_atom = x == self.atoms[:, None]
         return np.vstack([is_atom, self._spline(x) * ~is_atom.any(axis=0)])
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import chdtri
@@ -21,6 +21,8 @@ from otcate.effects._contrasts import split_effect
 
 _MISFIT = 0.005  # The p-value below which knots are added.
 _BY_CHANCE = 1.5  # Gaps of up to so many times their variance count as noise alone.
+
+_Part = TypeVar("_Part", Estimates, np.ndarray)
 
 
 class Misfit(NamedTuple):
@@ -80,9 +82,11 @@ class Projection:
         gaps = self.basis.at(new).T - basis.at(new).T @ self.basis.at(basis.points).T
         p_values, bias = [], {}
         for output, own in enumerate(self.coef):
-            for name, fine in _with_indirect(own).items():
-                p_values.append(joint_p_value(fine.combined(gaps).each()))
-                left_out = fine.values - inner.T @ matrix @ fine.values
+            misses = _with_indirect({k: c.combined(gaps) for k, c in own.items()})
+            values = _with_indirect({k: c.values for k, c in own.items()})
+            for name, fine in values.items():
+                p_values.append(joint_p_value(misses[name].each()))
+                left_out = fine - inner.T @ matrix @ fine
                 bias[output, name] = left_out * _beyond_chance(p_values[-1], len(new))
         misfit = Misfit(self.basis, any_p_value(p_values), bias)
         return Projection(basis, gram, coef, misfit=misfit)
@@ -108,7 +112,7 @@ class Projection:
         return any_p_value([equality_p_value(coef.combined(tested).each()), common])
 
 
-def _with_indirect(coef: dict[str, Estimates]) -> dict[str, Estimates]:
+def _with_indirect(coef: dict[str, _Part]) -> dict[str, _Part]:
     if "direct" not in coef:
         return coef
     return coef | {"indirect": coef["effect"] - coef["direct"]}
