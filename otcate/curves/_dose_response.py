@@ -196,6 +196,8 @@ def dose_response(
         *describe_failures([*checks, *fitter.checks]),
         describe_flatness(analysis, np.ravel(found["flat_p_value"]), "mean outcome"),
     ]
+    if study.has_own_outcome_model and study.sample.roles.mediators:
+        heading.append("The curve has a default model, as `estimator` needs mediators.")
     diagnostics = report(checks, told=fitter.checks)
     return DoseResponse(**found, heading="\n".join(heading), diagnostics=diagnostics)
 
