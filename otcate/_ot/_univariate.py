@@ -50,17 +50,15 @@ def interpolate(
     Its search among the knots is slow for unsorted values, so many values skip it.
     """
     left, right = outside or images[[0, -1]]
-    if x.size < max(_FEW_TO_SEARCH, len(knots)) or not (
-        0 < knots[-1] - knots[0] < np.inf
-        and np.isfinite([x.min(), *images[[0, -1]]]).all()
-    ):
+    is_many = x.size >= max(_FEW_TO_SEARCH, len(knots)) and knots[0] < knots[-1]
+    if not (is_many and np.isfinite([x.min(), np.ptp(knots), images.sum()]).all()):
         return np.interp(x, knots, images, left, right)
     flat = x.ravel()
     if len(grid := whole_grid(flat, len(flat) / 4)):
         values = np.interp(grid, knots, images, left, right)
         return values.take(grid_codes(flat, grid)).reshape(x.shape)
     low, high = np.nextafter(knots[[0, -1]], [-np.inf, np.inf])
-    padded = np.r_[low, knots, high], np.r_[left, images, right]
+    padded = np.r_[low, knots, high], np.r_[left, images, right].astype(float)
     return _interpolate_by_cells(flat, *padded).reshape(x.shape)
 
 

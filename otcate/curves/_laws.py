@@ -16,7 +16,6 @@ from otcate._study._folds import fit_folds
 from otcate._study._nuisances import default_learner, default_outcome_learner
 from otcate._study._scores import Contrast, Regime
 from otcate._utils._choices import Choices
-from otcate._utils._rows import draw_by_group, for_a_nuisance
 from otcate.curves._axis import CurveAxis
 
 Law = CategoricalStep | MarginalStep | SmoothStep | TiedStep
@@ -73,24 +72,20 @@ class FoldModels:
 def fit_models(axis: CurveAxis, contrast: Contrast) -> list[FoldModels]:
     """Return the models of each fold.
 
-    Their errors matter only in products with other errors. So one repeat is enough,
-    and of many rows a part.
+    Their errors matter only in products with other errors, so one repeat is enough.
+    But a part of the rows would hold too few of a rare value, and bias its point.
     """
-    study, sample = axis.study, axis.study.sample
-    rows = np.flatnonzero(study.to_learn(sample.is_paired(contrast.level)))
-    if sample.counts is None:
-        rows = rows[
-            draw_by_group(sample.is_treated[rows], for_a_nuisance(len(rows)))[0]
-        ]
-    weight = np.bincount(rows, sample.weight[rows], len(sample))
-    fit = _FoldFit(axis, contrast, weight)
-    return list(fit_folds(fit, weight, study.folds[:1], study.n_jobs).values())
+    study, fit = axis.study, _FoldFit(axis, contrast)
+    found = fit_folds(
+        fit, study.to_learn(study.sample.weight), study.folds[:1], study.n_jobs
+    )
+    return list(found.values())
 
 
 class _FoldFit:
     """The learners behind `FoldModels`. The first call tunes them."""
 
-    def __init__(self, axis: CurveAxis, contrast: Contrast, weight: np.ndarray) -> None:
+    def __init__(self, axis: CurveAxis, contrast: Contrast) -> None:
         study, level, j = axis.study, contrast.level, axis.position
         table, roles = study.sample.table, study.sample.roles
         dates = [k for k in study.adjusted if holds_dates(table, k)]
@@ -103,23 +98,24 @@ class _FoldFit:
         )
         self.parents = [k for k in study.given if k not in roles.idle]
         self.choices = Choices()
+        self.in_pair = study.sample.is_paired(level)
 
         self.confounders, factors = study.confounders()
         given = Encoded([*self.confounders, axis.values], factors)
-        self.outcome, self.y = default_outcome_learner(study, given, level, weight)
+        self.outcome, self.y = default_outcome_learner(study, given, level)
         # A crossed regime averages any other mediators as the other group has them.
         m, has_others = contrast.nuisances.m, len(roles.mediators) > 1
         crossed = np.where(study.sample.is_treated, m[0], m[1]) if has_others else []
         self.crossed = [
-            (default_learner(study, given, level, by_group=True, weight=weight), x)
-            for x in crossed
+            (default_learner(study, given, level, by_group=True), x) for x in crossed
         ]
         # Trees are slow at many values, and the table's models have them already.
         for learner in self.outcome, *(learner for learner, _ in self.crossed):
             learner.boost = False
 
     def __call__(self, weight: np.ndarray, test: np.ndarray) -> FoldModels:
-        own, outcomes = self.outcome.fit(self.y, weight), {}
+        weight, outcomes = weight * self.in_pair, {}
+        own = self.outcome.fit(self.y, weight)
         crossed = [learner.fit(x, weight) for learner, x in self.crossed]
         for a in 0, 1:
             outcomes[Regime(a, a)] = [own[a]]
