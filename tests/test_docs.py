@@ -51,7 +51,7 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES[0].read_text("utf-8"), re.M)
+    listed = re.findall(r"\]\(docs/(\w[\w-]*\.md)", PAGES[0].read_text("utf-8"))
     assert {*listed, "index.md"} == {page.name for page in PAGES[1:]}
 
 
