@@ -48,15 +48,27 @@ CHECKED = 50_000
 
 
 def row(
-    work: str, peer: str, ours: Measured, theirs: Measured, target: int, accuracy: str
+    work: str,
+    peer: str,
+    ours: Measured,
+    theirs: Measured,
+    target: int,
+    accuracy: str,
+    most_megabytes: int | None = None,
 ) -> list[str]:
+    """Return a row of the table; print it with its targets, which the manual omits."""
+
     def cost(side: Measured) -> str:
         return f"{duration(side.seconds[0])}, {side.megabytes[0]:,.0f} MB"
 
     ratio = theirs.seconds[0] / ours.seconds[0]
-    speed = f"{ratio:,.{ratio < 10:d}f}x" + " (missed)" * (ratio < target)
-    cells = [work, cost(ours), f"{peer}: {cost(theirs)}", speed, f"{target}x", accuracy]
-    print(*cells, sep=" | ", flush=True)
+    speed = f"{ratio:,.0f}x" if ratio >= 9.95 else f"{ratio:#.2g}x"
+    cells = [work, cost(ours), f"{peer}: {cost(theirs)}", speed, accuracy]
+    verdicts = [f"target {target}x" + " MISSED" * (ratio < target)]
+    if most_megabytes:
+        is_over = ours.megabytes[0] >= most_megabytes
+        verdicts.append(f"target {most_megabytes:,} MB" + " MISSED" * is_over)
+    print(*cells, *verdicts, sep=" | ", flush=True)
     return cells
 
 
@@ -139,9 +151,8 @@ def births() -> Iterator[list[str]]:
     work = "`average_effects` on those births"
     yield row(work, "the same", ours, theirs, 10, accuracy)
     ours = measure_steadily(our_curve, *data)
-    memory = "under 2 GB" if ours.megabytes[0] < 2_000 else "over 2 GB (missed)"
     work = "`cross_fit` and a curve with its band, on those births"
-    yield row(work, "the same, with no interval", ours, theirs, 10, memory)
+    yield row(work, "the same, with no interval", ours, theirs, 10, "", 2_000)
 
 
 def survey_cate(mediators=("first", "second")):
@@ -184,8 +195,7 @@ def confounded() -> Iterator[list[str]]:
     )
     work = "`fit`, 1,000,000 rows, two mediators, ten confounders"
     peer = "two `HistGradientBoostingRegressor`"
-    memory = "under 1 GB" if ours.megabytes[0] < 1_000 else "over 1 GB (missed)"
-    yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row; {memory}")
+    yield row(work, peer, ours, theirs, 1, f"error {ours.result:.3f} per row", 1_000)
 
     X, y, effect = survey(200_000, 0)
     confounders = X.drop(columns=["first", "second"])
@@ -385,9 +395,10 @@ def import_time() -> str:
     ratio = np.median(
         [seconds("otcate") / seconds("sklearn.linear_model") for _ in range(9)]
     )
+    print(f"import: {ratio:.2f}x | target 1.3x" + " MISSED" * int(ratio > 1.3))
     return (
         f"`import otcate` takes {ratio:.2f}x as long as `import sklearn.linear_model` "
-        "(the median of 9 pairs; the target is at most 1.3x)."
+        "(the median of 9 pairs)."
     )
 
 
@@ -403,7 +414,7 @@ def table() -> str:
         rows += exact("law school, 1,282 by 18,285 with ties", groups, 50)
     rows += exact("10,000 by 7,500, skewed", skewed(10_000, 7_500, 2), 4)
     rows += [*multiscale(), *kernel()]
-    header = ["work", "otcate", "peer", "faster by", "target", "accuracy"]
+    header = ["work", "otcate", "peer", "faster by", "accuracy"]
     packages = (
         "numpy",
         "scipy",
