@@ -1,4 +1,7 @@
-"""Coverage of `average_effects`: ``python -m benchmarks averages``."""
+"""Coverage of `average_effects`: ``python -m benchmarks averages``.
+
+Target: 93% to 97% over the designs, and no design under 91%.
+"""
 
 import warnings
 import zlib

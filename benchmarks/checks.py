@@ -2,6 +2,9 @@
 
 Each case is one estimator on one design. It is *sound* if it is right in principle. It
 is *biased* at a size if its mean error there is over three times its spread.
+
+Targets: warn of under 5% of the sound fits and over 90% of the biased ones, in under
+25% of a fit's time.
 """
 
 import time
@@ -76,7 +79,7 @@ def share_of_time() -> str:
     whole = time.perf_counter() - start
     return (
         f"On 1,000,000 rows the checks take {seconds[0] / whole:.0%} of a default "
-        f"fit of {duration(whole)}; the target is under 25%."
+        f"fit of {duration(whole)}."
     )
 
 

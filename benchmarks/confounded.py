@@ -1,4 +1,7 @@
-"""The averages' bias on confounded designs: ``python -m benchmarks confounded``."""
+"""The averages' bias on confounded designs: ``python -m benchmarks confounded``.
+
+Targets: an error within 3%, and a bias within 0.33 of the spread.
+"""
 
 import warnings
 
@@ -68,7 +71,7 @@ def table() -> str:
     header += [f"bias / spread at {SMALL} rows", f"1.0.0's error at {LARGE:,} rows, %"]
     return (
         f"{markdown(header, rows)}\n\nEach cell is `effect` / `direct` / `indirect`. "
-        f"Errors are in percent of the true effect, as the mean of {N_LARGE} samples; "
-        f"the target is within 3. The bias is over {N_SMALL} samples, which measure "
-        f"it to {N_SMALL**-0.5:.2f} of the spread; the target is within 0.33."
+        f"Errors are in percent of the true effect, as the mean of {N_LARGE} samples. "
+        f"The bias is over {N_SMALL} samples, which measure "
+        f"it to {N_SMALL**-0.5:.2f} of the spread."
     )

@@ -1,6 +1,8 @@
 """How often 95% intervals and bands hold the truth: ``python -m benchmarks coverage``.
 
 Each design draws data sets from a model whose effect is known, and bootstraps each.
+
+Targets: 93% to 97% for intervals, and at least 92% for bands.
 """
 
 import warnings

@@ -1,4 +1,7 @@
-"""`average_effects` beside DoubleML: ``python -m benchmarks double_ml``."""
+"""`average_effects` beside DoubleML: ``python -m benchmarks double_ml``.
+
+Target: at most 0.7 of its error.
+"""
 
 import warnings
 
@@ -90,7 +93,7 @@ def table() -> str:
         f"5,000 rows with no extreme weight. The bounds are for strengths of "
         f"{STRENGTH}.\n\nWith all defaults "
         f"on {N_ROWS:,} rows, our root mean squared error is {np.mean(ratios):.2f} of "
-        "that of `DoubleMLIRM` with LightGBM; the target is at most 0.7. That is the "
+        "that of `DoubleMLIRM` with LightGBM. That is the "
         f"mean over the nine designs ({min(ratios):.2f} to {max(ratios):.2f}), with "
         f"{N_DATA_SETS} data sets each."
     )

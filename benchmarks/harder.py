@@ -5,6 +5,8 @@ Run with ``python -m benchmarks harder``, in a clone with its git history.
 Each design gives the terms whose sum is the mean of the mediators `a` and `b`, and of
 the outcome or its log odds. The floor is the error of one who knows those terms, and
 estimates only their coefficients.
+
+Target: a mean ratio of 0.50, with none above 1.
 """
 
 import warnings
@@ -145,5 +147,5 @@ def table() -> str:
         markdown(["design", "1.0.0", "now", "ratio", "floor"], rows)
         + f"\n\nRoot mean squared error against each row's true effect: the mean of "
         f"{len(SEEDS)} samples, of 5,000 rows unless the name says otherwise. The mean "
-        f"ratio is {np.mean(new / old):.2f}; the target is 0.50, with none above 1."
+        f"ratio is {np.mean(new / old):.2f}."
     )

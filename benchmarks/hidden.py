@@ -1,4 +1,7 @@
-"""Confounding that no sum of curves holds: ``python -m benchmarks hidden``."""
+"""Confounding that no sum of curves holds: ``python -m benchmarks hidden``.
+
+Target: a bias under 0.06, or a warning.
+"""
 
 import warnings
 
@@ -47,6 +50,6 @@ def table() -> str:
         f"{markdown(header, rows)}\n\nEach cell is the bias, and in how many of "
         f'{N_SAMPLES} samples the check "hidden bias" failed. The effect is 1, with a '
         f"standard error of 0.03 on {N_ROWS:,} rows. The bias is the mean difference "
-        "from least squares on the true confounding. The target is a bias under 0.06, "
-        "or a warning. `average_effects` has one repeat."
+        "from least squares on the true confounding. "
+        "`average_effects` has one repeat."
     )

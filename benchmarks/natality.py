@@ -1,6 +1,8 @@
 """Time and memory of `load_natality`: ``python -m benchmarks natality``.
 
 The file is generated at the real one's size. The births in it are simulated.
+
+Target: under 1,000 MB.
 """
 
 import tempfile
@@ -59,5 +61,5 @@ def table() -> str:
     return (
         f"A zipped file of {N_ROWS:,} simulated rows and {N_COLUMNS} columns "
         f"({size / 1e9:.1f} GB as CSV) loads in {duration(seconds)}, with a peak of "
-        f"{peak:,.0f} MB. The target is under 1,000 MB."
+        f"{peak:,.0f} MB."
     )

@@ -1,4 +1,7 @@
-"""`average_effects` on six published studies: ``python -m benchmarks published``."""
+"""`average_effects` on six published studies: ``python -m benchmarks published``.
+
+Target: seeds move an estimate by under 0.2 standard errors.
+"""
 
 import os
 import warnings
@@ -104,5 +107,5 @@ def table() -> str:
     return (
         f"{markdown(header, [line(*each) for each in LINES])}\n\n"
         f'"Seeds" is the deviation of an estimate over {N_SEEDS} seeds, in standard '
-        "errors: the largest among the first three statistics. The target is under 0.2."
+        "errors: the largest among the first three statistics."
     )

@@ -1,4 +1,7 @@
-"""Sensitivity under planted causes: ``python -m benchmarks sensitivity``."""
+"""Sensitivity under planted causes: ``python -m benchmarks sensitivity``.
+
+Target: each analysis takes at most 3 times as long as `average_effects`.
+"""
 
 import os
 import time
@@ -68,7 +71,7 @@ def times() -> str:
     return (
         f"On {len(X):,} real births with six confounders, `confounding_sensitivity` "
         f"takes {seconds[1] / seconds[0]:.1f} times as long as `average_effects`, and "
-        f"`map_sensitivity` {seconds[2] / seconds[0]:.1f} times. The target is 3."
+        f"`map_sensitivity` {seconds[2] / seconds[0]:.1f} times."
     )
 
 
