@@ -29,7 +29,7 @@ from otcate._utils._levels import (
     is_whole,
 )
 from otcate._utils._messages import listing, make_rng, warn
-from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw, draw_by_group
+from otcate._utils._rows import FOR_A_SHAPE, draw, draw_by_group, flagged_rows
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._weights import moments
 from otcate.exceptions import DataWarning
@@ -262,7 +262,7 @@ def _find_followers(
 
 def is_finely_valued(sample: Sample) -> bool:
     """Whether the first mediator is a number whose ties do not matter."""
-    rows = as_slice(np.flatnonzero(sample.weight))
+    rows = flagged_rows(sample.weight > 0)
     x = sample.mediators[rows, 0]
     data = x, sample.weight[rows], count_repeats(sample)[rows], sample.is_treated[rows]
     is_label = bool(sample.roles.levels) or is_two_valued(x)
