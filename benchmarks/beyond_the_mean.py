@@ -8,7 +8,6 @@ import numpy as np
 
 from benchmarks._designs import simulate, survey
 from benchmarks._docs import markdown
-from benchmarks._measure import duration, hardware
 from benchmarks.questions import seconds
 from otcate import MutatisMutandisCATE, average_effects, censored, cross_fit
 
@@ -45,7 +44,7 @@ def line(name: str, X, y, mediators: list[str]) -> list[str]:
     cells = [name]
     for plain, further in pairs:
         base, memory = seconds(plain), peak(further) / peak(plain)
-        cells += [duration(base), f"{seconds(further) / base:.1f}x ({memory:.1f}x)"]
+        cells.append(f"{seconds(further) / base:.1f}x ({memory:.1f}x)")
     return cells
 
 
@@ -58,10 +57,10 @@ def table() -> str:
     )
     X, y, _ = survey(N_ROWS, 0)
     rows.append(line("ten confounders, two mediators", X, y, ["first", "second"]))
-    header = ["data", "a table", "19 quantiles", "a binary table", "censored times"]
+    header = ["data", "19 quantiles", "censored times"]
     return (
         f"{markdown(header, rows)}\n\nEach has {N_ROWS:,} rows, and includes its fit. "
-        "A ratio is to the table on its left: of the least time in three runs, and in "
-        "brackets of the peak memory. The censored times are all distinct, and have a "
-        f"competing event. {hardware('numpy', 'scipy')}"
+        "The ratio to a table of averages, which for censored times has a binary "
+        "outcome: of the least time in three runs, and in brackets of the peak memory. "
+        "The censored times are all distinct, and have a competing event."
     )

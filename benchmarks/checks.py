@@ -15,7 +15,6 @@ import numpy as np
 
 from benchmarks._designs import DESIGNS, simulate, truth
 from benchmarks._docs import markdown
-from benchmarks._measure import duration
 from benchmarks._runs import run_all
 from otcate import (
     GaussianTransport,
@@ -77,10 +76,7 @@ def share_of_time() -> str:
         start = time.perf_counter()
         cate.fit(X, y)
     whole = time.perf_counter() - start
-    return (
-        f"On 1,000,000 rows the checks take {seconds[0] / whole:.0%} of a default "
-        f"fit of {duration(whole)}."
-    )
+    return f"On 1,000,000 rows the checks take {seconds[0] / whole:.0%} of a fit."
 
 
 def table() -> str:

@@ -10,37 +10,23 @@ import numpy as np
 from benchmarks._designs import DESIGNS, PARTS, simulate, truth
 from benchmarks._docs import markdown
 from benchmarks._runs import run_all
-from otcate import (
-    GAMClassifier,
-    GAMRegressor,
-    GaussianTransport,
-    MutatisMutandisCATE,
-    QuantileTransport,
-)
+from otcate import MutatisMutandisCATE
 
 LARGE, SMALL = 50_000, 500
 N_LARGE, N_SMALL = 4, 200
 
 
-def former_default(name: str, mediators: list[str]) -> dict:
-    """Return the arguments that release 1.0.0 used by default."""
-    transport = QuantileTransport() if len(mediators) == 1 else GaussianTransport("std")
-    model = GAMClassifier() if DESIGNS[name].binary else GAMRegressor()
-    return {"estimator": model, "transport": transport}
-
-
-def averages(name: str, n_rows: int, seed: int, former: bool) -> list[float]:
+def averages(name: str, n_rows: int, seed: int) -> list[float]:
     """Return the three averages, and the number of warnings."""
     X, y, mediators, _ = simulate(name, n_rows, seed)
-    options = former_default(name, mediators) if former else {}
-    cate = MutatisMutandisCATE(**options, treatment="t", mediators=mediators)
+    cate = MutatisMutandisCATE(treatment="t", mediators=mediators)
     with warnings.catch_warnings(record=True, action="always") as caught:
         parts = cate.fit(X, y).decompose(X)
     return [*(parts[part].mean() for part in PARTS), len(caught)]
 
 
-def errors(name: str, n_rows: int, count: int, former: bool = False) -> np.ndarray:
-    tasks = [(name, n_rows, seed, former) for seed in range(count)]
+def errors(name: str, n_rows: int, count: int) -> np.ndarray:
+    tasks = [(name, n_rows, seed) for seed in range(count)]
     return np.array(run_all(averages, tasks)) - [*truth(name)[:3], 0]
 
 
@@ -52,23 +38,18 @@ def table() -> str:
     rows = []
     for name in DESIGNS:
         large, small = errors(name, LARGE, N_LARGE), errors(name, SMALL, N_SMALL)
-        percent, former = 100 / truth(name)[0], "refuses text"
-        if "text" not in name:
-            former = three(
-                percent * errors(name, LARGE, N_LARGE, True).mean(0), "+z.0f"
-            )
+        percent = 100 / truth(name)[0]
         rows.append(
             [
                 name,
                 three(percent * large.mean(axis=0), "+z.1f"),
                 f"{np.count_nonzero(large[:, 3])} of {N_LARGE}",
                 three(small[:, :3].mean(axis=0) / small[:, :3].std(axis=0), "+z.2f"),
-                former,
             ]
         )
         print(*rows[-1], sep=" | ", flush=True)
     header = ["design", f"error at {LARGE:,} rows, %", "warned"]
-    header += [f"bias / spread at {SMALL} rows", f"1.0.0's error at {LARGE:,} rows, %"]
+    header += [f"bias / spread at {SMALL} rows"]
     return (
         f"{markdown(header, rows)}\n\nEach cell is `effect` / `direct` / `indirect`. "
         f"Errors are in percent of the true effect, as the mean of {N_LARGE} samples. "

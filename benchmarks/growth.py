@@ -35,10 +35,9 @@ ESTIMATORS = [
 ]
 CONFOUNDED = [
     "`ConditionalTransport`",
-    "`MutatisMutandisCATE`",
     "`MutatisMutandisCATE`, binary outcome",
     "`OneVsControl`, three levels",
-    "`average_effects`",
+    "`average_effects`, binary outcome",
 ]
 
 
@@ -63,7 +62,7 @@ def run(estimator, n_rows, width):
 
 
 def with_confounders(work, n_rows, n_exogenous):
-    """Time one of the newer tools on two mediators and columns of mixed types."""
+    """Time some work on two mediators and columns of mixed types."""
     X, y, _ = survey(n_rows, 0, n_exogenous)
     cate = otcate.MutatisMutandisCATE(treatment="t", mediators=["first", "second"])
     if "binary" in work:

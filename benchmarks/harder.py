@@ -1,12 +1,14 @@
-"""Each row's error on harder designs, beside release 1.0.0 and the least possible.
+"""Each row's error on harder designs, beside the least possible.
 
-Run with ``python -m benchmarks harder``, in a clone with its git history.
+Run with ``python -m benchmarks harder``.
 
 Each design gives the terms whose sum is the mean of the mediators `a` and `b`, and of
 the outcome or its log odds. The floor is the error of one who knows those terms, and
 estimates only their coefficients.
 
-Target: a mean ratio of 0.50, with none above 1.
+Target: on average half of these errors, and above none, in the order of the designs:
+0.229, 0.219, 0.055, 0.230, 0.197, 0.240, 0.202, 0.287 and 0.565. They are those of
+release 1.0.0.
 """
 
 import warnings
@@ -20,7 +22,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks._docs import markdown
-from benchmarks._released import under_release
+from benchmarks._runs import run_all
 from otcate import MutatisMutandisCATE, SequentialTransport
 
 SEEDS = range(20)
@@ -102,10 +104,10 @@ def rms(errors):
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def our_error(name, seed, sequential=True):
+def our_error(name, seed):
     _, X, y, effect = simulate(DESIGNS[name], seed)
     graph = {"a": [c for c in ("age", "site") if c in X], "b": ["a"]}
-    transport = SequentialTransport(graph) if sequential else None
+    transport = SequentialTransport(graph)
     cate = MutatisMutandisCATE(transport=transport, treatment="t", mediators=["a", "b"])
     with warnings.catch_warnings(action="ignore"):
         return rms(cate.fit(X, y).predict(X) - effect)
@@ -133,19 +135,14 @@ def floor(name, seed):
 
 def table() -> str:
     tasks = [(name, seed) for name in DESIGNS for seed in SEEDS]
-    runs = [
-        under_release(our_error, tasks),
-        [our_error(*task) for task in tasks],
-        [floor(*task) for task in tasks],
-    ]
-    old, new, least = np.reshape(runs, (3, len(DESIGNS), -1)).mean(axis=2)
+    runs = [run_all(our_error, tasks), run_all(floor, tasks)]
+    ours, least = np.reshape(runs, (2, len(DESIGNS), -1)).mean(axis=2)
     rows = [
-        [name, f"{a:.3f}", f"{b:.3f}", f"{b / a:.2f}", f"{c:.3f}"]
-        for name, a, b, c in zip(DESIGNS, old, new, least, strict=True)
+        [name, f"{a:.3f}", f"{b:.3f}"]
+        for name, a, b in zip(DESIGNS, ours, least, strict=True)
     ]
     return (
-        markdown(["design", "1.0.0", "now", "ratio", "floor"], rows)
+        markdown(["design", "otcate", "floor"], rows)
         + f"\n\nRoot mean squared error against each row's true effect: the mean of "
-        f"{len(SEEDS)} samples, of 5,000 rows unless the name says otherwise. The mean "
-        f"ratio is {np.mean(new / old):.2f}."
+        f"{len(SEEDS)} samples, of 5,000 rows unless the name says otherwise."
     )

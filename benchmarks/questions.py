@@ -7,7 +7,6 @@ from functools import partial
 
 from benchmarks._designs import simulate, survey
 from benchmarks._docs import markdown
-from benchmarks._measure import duration, hardware
 from otcate import MutatisMutandisCATE, cross_fit
 from otcate.datasets import make_births
 
@@ -33,7 +32,7 @@ def line(name: str, X, y, treatment: str, mediators: list[str], by: str | None) 
         partial(study.sensitivity, target="treated"),
     ]
     shares = [f"{seconds(ask) / whole:.1%}" if ask else "" for ask in questions]
-    return [name, duration(whole), *shares]
+    return [name, *shares]
 
 
 def table() -> str:
@@ -50,5 +49,5 @@ def table() -> str:
     births = make_births(3_381_298, random_state=0)
     data, pair = (births.data, births.target), ["birth_weight", "weight_gain"]
     rows.append(line("3,381,298 births, no confounder", *data, "smoker", pair, None))
-    header = ["data", "`cross_fit`", "a table", "by subgroup", "scores", "sensitivity"]
-    return f"{markdown(header, rows)}\n\n{hardware('numpy', 'scipy')}"
+    header = ["data", "a table", "by subgroup", "scores", "sensitivity"]
+    return markdown(header, rows)
