@@ -1,9 +1,9 @@
 """What a release promises: its names, its seeded results and its pickles.
 
-Running this file rewrites the names and the results, and adds this version's pickle.
+``python -m tests.test_pinned`` rewrites the names and the results, and adds this
+version's pickle.
 """
 
-import gzip
 import inspect
 import json
 import pickle
@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -27,6 +26,7 @@ import otcate
 from otcate import plot
 from otcate.datasets import make_births, make_gaussian_sem
 from otcate.metrics import balance, outcome_scorer, transport_scorer
+from tests._stored_objects import read, write
 
 PINNED = Path(__file__).parent / "pinned"
 in_the_repository = pytest.mark.skipif(
@@ -230,10 +230,10 @@ def test_seeded_results():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("path", sorted(PINNED.glob("*.pkl.gz")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", sorted(PINNED.glob("*.pkl.*")), ids=lambda p: p.name)
 @pytest.mark.usefixtures("_former_draws")
 def test_a_released_pickle_gives_the_same_answers(path, can_answer):
-    version, stored = pickle.loads(gzip.decompress(path.read_bytes()))
+    version, stored = read(path)
     pytest.importorskip("sklearn", minversion=version)
     for name, (pickled, expected) in stored.items():
         if can_answer(pickled, version):
@@ -243,7 +243,7 @@ def test_a_released_pickle_gives_the_same_answers(path, can_answer):
 
 @in_the_repository
 def test_the_former_defaults_give_the_numbers_of_the_first_release():
-    _, stored = pickle.loads(gzip.decompress((PINNED / "1.0.0.pkl.gz").read_bytes()))
+    _, stored = read(PINNED / "1.0.0.pkl.gz")
     X, y = data()
     for name, transport, mediators, weight in [
         ("cate", otcate.QuantileTransport(), [0], None),
@@ -257,8 +257,8 @@ def test_the_former_defaults_give_the_numbers_of_the_first_release():
 
 
 @in_the_repository
-def test_this_version_has_a_pickle():
-    assert (PINNED / f"{otcate.__version__}.pkl.gz").exists()
+def test_this_version_has_its_two_pickles():
+    assert len([*PINNED.rglob(f"{otcate.__version__}.p*")]) == 2
 
 
 @pytest.mark.slow
@@ -283,8 +283,8 @@ if __name__ == "__main__":
     (PINNED / "api.txt").write_text("\n".join(pinned_names()) + "\n")
     lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in seeded_results().items())
     (PINNED / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    if not (path := PINNED / f"{otcate.__version__}.pkl.gz").exists():
+    if not (path := PINNED / f"{otcate.__version__}.pkl.xz").exists():
         stored = {k: (pickle.dumps(v), answers(v)) for k, v in fit_everything().items()}
-        path.write_bytes(
-            gzip.compress(pickle.dumps((sklearn.__version__, stored)), mtime=0)
-        )
+        for name in ("weighted", "cate polars", "levels"):
+            del stored[name]  # They are large, and the second pickle has their like.
+        write(path, stored)
