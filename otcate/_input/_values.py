@@ -39,6 +39,9 @@ def tidy(values: np.ndarray) -> np.ndarray:
         values = values.astype(f"{values.dtype.kind}8[us]")
     values = values.astype(object, copy=False)
     types = set(map(type, values))
+    if np.str_ in types:  # What `rng.choice` or a loop over an array leaves.
+        as_text = (str(v) if isinstance(v, np.str_) else v for v in values)
+        return tidy(np.fromiter(as_text, object, len(values)))
     if types <= {str}:
         return values
     missing = np.fromiter(map(_is_null, values), bool, len(values))
