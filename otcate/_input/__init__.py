@@ -38,6 +38,7 @@ from otcate._input._read import (
     FindMediators,
     assemble,
     check_order,
+    find_chances,
     find_roles,
     keeping_weights,
     lacks_treatment,

@@ -97,7 +97,8 @@ def find_roles(
     is_categorical: Callable[[Table, int], bool] | None,
 ) -> Roles:
     """Return the roles of the columns, given the treatment's; still without labels."""
-    chances, positions = _find_chances(estimator, table, roles), tuple[int, ...]()
+    chances = find_chances(estimator, table, roles.treatments)
+    positions: tuple[int, ...] = ()
     if find_mediators:
         keys = find_mediators(table, roles.treatments)
         if keys is None and chances is not None:
@@ -144,7 +145,9 @@ def read_treatment(
     return Roles(table.titles, position, (), ()), treatment
 
 
-def _find_chances(owner: BaseEstimator, table: Table, roles: Roles) -> int | None:
+def find_chances(
+    owner: BaseEstimator, table: Table, treatments: Sequence[int]
+) -> int | None:
     """Return the position of the column that `propensity` names, if it names one."""
     key = getattr(owner, "propensity", None)
     if isinstance(key, list) or len(getattr(key, "shape", ())):
@@ -155,7 +158,7 @@ def _find_chances(owner: BaseEstimator, table: Table, roles: Roles) -> int | Non
     if not isinstance(key, str | Integral | tuple):
         return None
     with noting("A known chance for all rows lies between 0 and 1, such as 0.5."):
-        (position,) = find_columns([key], table, "propensity", roles.treatments)
+        (position,) = find_columns([key], table, "propensity", treatments)
     return position
 
 
@@ -174,7 +177,7 @@ def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
         return find_arms(values, rows.weight, estimator.control, order)
 
     labels = choices.make("labels", find)
-    chances = _find_chances(estimator, table, roles)
+    chances = find_chances(estimator, table, roles.treatments)
     roles = replace(roles, labels=labels, propensity=chances)
     return assemble(rows, roles, roles.codes(values))
 

@@ -23,6 +23,7 @@ from otcate._input import (
     Rows,
     Sample,
     Table,
+    find_chances,
     read_fit_sample,
     read_rows,
     read_sample,
@@ -88,8 +89,13 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _move(self, rows: Sample, group: int) -> np.ndarray:
         """Return the mediators that rows of one group would have in the other."""
 
-    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
-        """The mediators if the user names none; None for all covariates."""
+    def _default_mediators(
+        self, table: Table, treatments: Sequence[int], chances: int | None
+    ) -> ColumnKeys:
+        """The mediators if the user names none; None for all covariates.
+
+        `chances` is the position of a known propensity, which is no covariate.
+        """
         return None
 
     def _is_categorical(self, table: Table, position: int) -> bool:
@@ -119,9 +125,10 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """Read the rows given to the `fit` of `owner`: this, or an outer estimator."""
 
         def find_mediators(table: Table, treatments: Sequence[int]) -> ColumnKeys:
-            if owner.mediators is None:
-                return self._default_mediators(table, treatments)
-            return owner.mediators
+            if owner.mediators is not None:
+                return owner.mediators
+            chances = find_chances(owner, table, treatments)
+            return self._default_mediators(table, treatments, chances)
 
         return read_fit_sample(owner, rows, find_mediators, self._is_categorical)
 

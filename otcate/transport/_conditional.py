@@ -123,10 +123,12 @@ class ConditionalTransport(StepwiseTransport):
             return []
         return list(find_columns(self.given, table, "given", treatments))
 
-    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
+    def _default_mediators(
+        self, table: Table, treatments: Sequence[int], chances: int | None
+    ) -> ColumnKeys:
         if self.given is None:
             return None
-        taken = [*treatments, *self._read_given(table, treatments)]
+        taken = [*treatments, chances, *self._read_given(table, treatments)]
         return [j for j in range(table.n_columns) if j not in taken]
 
     def _is_categorical(self, table: Table, position: int) -> bool:

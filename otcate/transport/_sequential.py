@@ -124,7 +124,9 @@ class SequentialTransport(StepwiseTransport):
         x = table.column(position)
         return x.dtype == bool or is_two_valued(x)
 
-    def _default_mediators(self, table: Table, treatments: Sequence[int]) -> ColumnKeys:
+    def _default_mediators(
+        self, table: Table, treatments: Sequence[int], chances: int | None
+    ) -> ColumnKeys:
         return None if self.graph is None else list(self.graph)
 
     def _read(self, owner: BaseEstimator, rows: Rows) -> Sample:
