@@ -15,10 +15,14 @@ MANY_VALUES = 20
 ENOUGH_ROWS = 10
 """With so many rows, a value or a level is more than an accident of the sample."""
 
+_CELLS_PER_ROW = 4  # Up to so many, a table of all possible values beats sorting.
+
 
 def anchor_ranks(n_rows: int) -> np.ndarray:
     """Return the ranks at which a distribution is modelled; closer in the tails."""
-    count = int(np.clip(n_rows**0.25, 1, 9)) | 1
+    count = int(np.clip(n_rows**0.25, 1, 9))
+    if count % 2 == 0:  # An odd number has the median among them.
+        count += 1
     return np.sin(np.pi / 2 * np.arange(1, count + 1) / (count + 1)) ** 2
 
 
@@ -27,12 +31,13 @@ def distinct(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "O":
         levels = sorted(set(values), key=lambda v: (v is None, type(v).__name__, v))
         return np.fromiter(levels, object, len(levels))
-    if not len(grid := whole_grid(values, 4 * len(values))):
+    if not len(grid := whole_grid(values, _CELLS_PER_ROW * len(values))):
         return np.unique(values)
-    present = np.full(len(grid), len(grid) <= 2)
-    if len(grid) > 2:
-        for rows in blocks(len(values)):
-            present[grid_codes(values[rows], grid)] = True
+    if len(grid) <= 2:  # Both ends of a grid are among the values.
+        return grid.astype(values.dtype)
+    present = np.zeros(len(grid), bool)
+    for rows in blocks(len(values)):
+        present[grid_codes(values[rows], grid)] = True
     return grid[present].astype(values.dtype)
 
 
@@ -55,10 +60,10 @@ def factorize(
         levels = distinct(values)
         index = {level: code for code, level in enumerate(levels)}
         return levels, np.fromiter(map(index.__getitem__, values), np.intp, len(values))
-    if not len(grid := whole_grid(values, 4 * len(values))):
+    if not len(grid := whole_grid(values, _CELLS_PER_ROW * len(values))):
         return np.unique(values, return_inverse=True)
     codes = np.empty(len(values), np.min_scalar_type(len(grid)) if narrow else np.intp)
-    present = np.full(len(grid), len(grid) <= 2)
+    present = np.full(len(grid), len(grid) <= 2)  # Both ends are among the values.
     for rows in blocks(len(values)):
         codes[rows] = own = grid_codes(values[rows], grid)
         if len(grid) > 2:
@@ -116,21 +121,24 @@ def distinct_rows(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     coded = (factorize(column, narrow=True) for column in columns)
     levels, codes = next(coded)
     cell, n_cells = codes.astype(np.intp), len(levels)
+    most_cells = _CELLS_PER_ROW * len(cell)
     for levels, codes in coded:
-        if n_cells * len(levels) > 4 * len(cell):  # Drop the cells without rows.
+        if n_cells * len(levels) > most_cells:  # Drop the cells without rows.
             occupied, cell = factorize(cell)
-            if (n_cells := len(occupied)) == len(cell):
+            n_cells = len(occupied)
+            if n_cells == len(cell):  # All rows differ already.
                 break
         cell *= len(levels)
         cell += codes
         n_cells *= len(levels)
-    if n_cells > 4 * len(cell):
+    if n_cells > most_cells:
         levels, cell = factorize(cell)
         n_cells = len(levels)
     first = np.full(n_cells, len(cell))
     for rows in blocks(len(cell)):
         np.minimum.at(first, cell[rows], np.arange(rows.start, rows.stop))
-    if not (present := first < len(cell)).all():
+    present = first < len(cell)
+    if not present.all():
         recode(cell, present.cumsum() - 1)
     return first[present], cell
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 _ROOT = Path("/")
-_ALWAYS_FITS = 2**25
+_ALWAYS_FITS = 2**25  # Bytes for which the system is not even asked.
 # Versions 2 and 1 of Linux control groups: folder, limit, and key of the usage.
 _CGROUPS = {
     "": ("sys/fs/cgroup", "memory.max", "anon"),
@@ -27,7 +27,7 @@ def require_memory(n_bytes: float, task: str, remedy: str) -> None:
 
 def _headrooms() -> Iterator[float]:
     """Yield the bytes left under each limit that this system reveals."""
-    yield 2.0**40
+    yield 2.0**40  # For a system that reveals none.
     with _if_revealed():
         yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with _if_revealed():

@@ -11,7 +11,8 @@ from otcate._storage import Stored
 from otcate._utils._messages import import_pandas, plain
 from otcate._utils._weights import NEGLIGIBLE
 
-_MOST_ROWS = 40
+_MOST_ROWS = 40  # A longer table is printed in part.
+_ROWS_AT_EACH_END = 5
 _LEAST_P_VALUE = 0.0001
 
 NamedColumns = list[tuple[str, np.ndarray]]
@@ -50,13 +51,14 @@ class Report(Stored, ABC):
         cells = []
         for name, values in self._printed():
             is_long = len(values) > _MOST_ROWS
-            shown = np.concatenate([values[:5], values[-5:]]) if is_long else values
+            ends = values[:_ROWS_AT_EACH_END], values[-_ROWS_AT_EACH_END:]
+            shown = np.concatenate(ends) if is_long else values
             if values.dtype.kind == "f":
                 texts = [self._write(value, shown) for value in shown]
             else:
                 texts = [str(plain(value)) for value in shown]
             if is_long:
-                texts.insert(5, "...")
+                texts.insert(_ROWS_AT_EACH_END, "...")
             elif name == "p_value":
                 for k in np.flatnonzero(values < _LEAST_P_VALUE):
                     texts[k] = f"<{_LEAST_P_VALUE:g}"
@@ -64,7 +66,10 @@ class Report(Stored, ABC):
         return cells
 
     def __repr__(self) -> str:
-        columns = [[c.rjust(max(map(len, col))) for c in col] for col in self._cells()]
+        columns = []
+        for cells in self._cells():
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) for cell in cells])
         lines = map("  ".join, zip(*columns, strict=True))
         table = "\n".join([self._title(), *(line.rstrip() for line in lines)])
         return "\n\n".join([table, *map(repr, self._appendix())])
@@ -106,7 +111,8 @@ class AxisReport(Report):
         return np.arange(n_points) % step == self._first_shown(step)
 
     def _title(self) -> str:
-        if (shown := self._shown()).all():
+        shown = self._shown()
+        if shown.all():
             return self.heading
         counts = f"{shown.sum()} of {len(shown):,} points"
         return f"{self.heading}\nPrinted: {counts}; to_frame() has them all."

@@ -16,13 +16,15 @@ FOR_A_PILOT = 50_000  # To choose the form of a model.
 ROWS_AT_ONCE = 2**17
 """The most rows, copies included, that a model is asked about in one call."""
 
+_ROWS_IN_CACHE = 2**15
+
 
 def for_a_nuisance(n_rows: int) -> int:
     """Return the most rows for a model whose errors matter only times another's."""
     return FOR_A_SHAPE + n_rows // 10
 
 
-def blocks(n_rows: int, size: int = 2**15) -> Iterator[slice]:
+def blocks(n_rows: int, size: int = _ROWS_IN_CACHE) -> Iterator[slice]:
     """Cut rows into consecutive blocks of at most `size`."""
     for start in range(0, n_rows, size):
         advance()
@@ -39,7 +41,8 @@ def gathered(pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray
     held, n_rows = [], 0
     for piece in pieces:
         held.append(piece)
-        if (n_rows := n_rows + len(piece[0])) >= ROWS_AT_ONCE:
+        n_rows += len(piece[0])
+        if n_rows >= ROWS_AT_ONCE:
             yield [np.concatenate(arrays) for arrays in zip(*held, strict=True)]
             held, n_rows = [], 0
     if held:
@@ -50,7 +53,7 @@ def draw(rows: Sized, most: int) -> np.ndarray | slice:
     """Pick at most so many rows by a seeded draw, which their order cannot mislead."""
     if len(rows) <= most:
         return slice(None)
-    return np.sort(np.random.default_rng(0).choice(len(rows), most, False))
+    return np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))
 
 
 def draw_by_group(is_treated: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +70,7 @@ def draw_by_group(is_treated: np.ndarray, most: int) -> tuple[np.ndarray, np.nda
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:
     """Return consecutive positions as a slice, which takes rows without a copy."""
-    spans = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    spans = len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1
     if spans and (rows[1:] > rows[:-1]).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
     return rows
@@ -108,8 +111,7 @@ def narrow(codes: np.ndarray, n_levels: int) -> np.ndarray:
 def tally(codes: np.ndarray, weight: np.ndarray | None, n_levels: int) -> np.ndarray:
     """Return each code's total weight, as `np.bincount` would, with no wide copy."""
     total = np.zeros(n_levels)
-    for rows in blocks(len(codes), max(2**15, 8 * n_levels)):
-        total += np.bincount(
-            codes[rows], None if weight is None else weight[rows], n_levels
-        )
+    for rows in blocks(len(codes), max(_ROWS_IN_CACHE, 8 * n_levels)):
+        own = None if weight is None else weight[rows]
+        total += np.bincount(codes[rows], own, minlength=n_levels)
     return total

@@ -60,6 +60,12 @@ def repeat_warnings(caught: Caught, prefix: str = "") -> None:
         warn(prefix + message, category)
 
 
+def _fixed_words(message: str) -> frozenset[str]:
+    """Return the words that do not vary with a message's numbers and quoted names."""
+    text = re.sub(r"(?<!\w)'.*?'|\S*\d\S*", "", message)
+    return frozenset(re.findall(r"[A-Za-z]+", text)) - {"and", "more", "row", "rows"}
+
+
 class WarningLog:
     """Counts warnings by kind: two are alike if only their numbers and names differ."""
 
@@ -78,15 +84,13 @@ class WarningLog:
         """Note one fit's warnings: all of the full sample's, and a refit's if new."""
         kinds = set()
         for category, message in caught:
-            words = re.findall(
-                r"[A-Za-z]+", re.sub(r"(?<!\w)'.*?'|\S*\d\S*", "", message)
-            )
-            kind = category, frozenset(words) - {"and", "more", "row", "rows"}
+            kind = category, _fixed_words(message)
             messages = self._messages.setdefault(kind, [message])
             if not refit and message not in messages:
                 messages.append(message)
             kinds.add(kind)
-        self._refits.update(kinds if refit else ())
+        if refit:
+            self._refits.update(kinds)
 
     def give(self, n_refits: int, ignored: tuple[type[Warning], ...] = ()) -> None:
         """Give each warning once, with the number of refits that met its kind."""

@@ -7,6 +7,9 @@ from otcate._utils._levels import is_whole
 NEGLIGIBLE = 1e-9
 """A share or a probability below this is taken for rounding error."""
 
+TINY = 1e-300
+"""A floor that keeps a divisor, or the argument of a logarithm, above zero."""
+
 Distribution = tuple[np.ndarray, np.ndarray]
 """Sorted distinct values, and the weight of each."""
 
@@ -42,5 +45,5 @@ def rare_weight(size: float) -> float:
 
 def moments(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the weighted mean and variance, over n, of each column."""
-    mean = np.average(values, 0, weight)
-    return mean, np.average((values - mean) ** 2, 0, weight)
+    mean = np.average(values, axis=0, weights=weight)
+    return mean, np.average((values - mean) ** 2, axis=0, weights=weight)
