@@ -51,6 +51,7 @@ from otcate._input._read import (
 )
 from otcate._input._roles import (
     Roles,
+    as_keys,
     encode,
     find_column,
     find_columns,

@@ -46,7 +46,8 @@ def find_labels(treatment: np.ndarray, control: Label) -> tuple[Label, Label]:
         remedy = "Recode it, or keep the rows of two groups."
         if len(levels) > 2:
             remedy += " To compare each level with a control, use OneVsControl."
-            remedy += f" {_FOR_A_DOSE}" * (levels.dtype.kind != "O")
+            if levels.dtype.kind != "O":
+                remedy += f" {_FOR_A_DOSE}"
         if len(levels) == 1:
             remedy = (
                 f"With n_samples={len(treatment)} from one group there is nothing to "
@@ -107,7 +108,8 @@ def find_arms(
         )
     if set(labels) <= set(order):
         labels.sort(key=order.index)
-    return tuple(sorted(labels, key=lambda label: bool(label != control)))
+    first = labels.pop(labels.index(control))
+    return first, *labels
 
 
 def order_of(table: Table, position: int) -> list[Label]:
@@ -122,11 +124,15 @@ def lists_columns(treatment: object, table: Table) -> bool:
     return not is_name(treatment, table) and len(list(treatment)) <= table.n_columns
 
 
-def _assigned(table: Table, position: int) -> tuple[np.ndarray, str]:
-    """Return a complete column of the treatment, and its name for a message."""
-    subject = f"The treatment, column {table.label(position)},"
-    check_assigned(values := table.column(position), subject)
-    return values, subject
+def _subject(table: Table, position: int) -> str:
+    return f"The treatment, column {table.label(position)},"
+
+
+def treatment_column(table: Table, position: int) -> np.ndarray:
+    """Return a column of the treatment, which must be complete."""
+    values = table.column(position)
+    check_assigned(values, _subject(table, position))
+    return values
 
 
 def _tuples(columns: list[np.ndarray]) -> np.ndarray:
@@ -137,7 +143,7 @@ def _tuples(columns: list[np.ndarray]) -> np.ndarray:
 
 def combine(table: Table, positions: Sequence[int]) -> np.ndarray:
     """Return each row's tuple of its values in these columns."""
-    return _tuples([_assigned(table, j)[0] for j in positions])
+    return _tuples([treatment_column(table, j) for j in positions])
 
 
 def groups_in(table: Table, roles: Roles) -> np.ndarray:
@@ -146,8 +152,9 @@ def groups_in(table: Table, roles: Roles) -> np.ndarray:
         return roles.codes(table.column(*roles.treatments))
     columns = []
     for j, own in zip(roles.attributes, zip(*roles.labels, strict=True), strict=True):
-        (values, subject), seen = _assigned(table, j), list(dict.fromkeys(own))
-        columns.append(np.array(seen, object)[encode(values, seen, subject)])
+        seen = list(dict.fromkeys(own))
+        codes = encode(treatment_column(table, j), seen, _subject(table, j))
+        columns.append(np.array(seen, object)[codes])
     return roles.codes(_tuples(columns))
 
 

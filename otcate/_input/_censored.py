@@ -1,13 +1,18 @@
 """Times to an event, some of which are only known to exceed the time of follow-up."""
 
 from datetime import date, timedelta
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otcate._input._table import as_array
-from otcate._input._values import NEVER_IMPUTED, as_numbers, check_complete, tidy
+from otcate._input._table import as_array, indexes_differ
+from otcate._input._values import (
+    NEVER_IMPUTED,
+    as_numbers,
+    check_complete,
+    tidy,
+    value_types,
+)
 from otcate._utils._levels import distinct, is_whole
 from otcate._utils._messages import count_rows, quoted, warn
 from otcate.exceptions import DataWarning
@@ -46,10 +51,7 @@ def censored(time: ArrayLike, event: ArrayLike) -> np.ndarray:
             "`time` and `event` must each have one value per row; got the shapes "
             f"{times.shape} and {events.shape}."
         )
-    first: Any = getattr(time, "index", None)
-    second = getattr(event, "index", None)
-    have_indexes = hasattr(first, "equals") and hasattr(second, "equals")
-    if have_indexes and not first.equals(second):
+    if indexes_differ(time, event):
         warn(
             "The index of `event` differs from that of `time`. Rows are matched by "
             "position; pass event.loc[time.index] to match them by label.",
@@ -67,7 +69,7 @@ def is_censored(y: np.ndarray) -> bool:
 
 
 def check_censored(y: np.ndarray) -> None:
-    """Raise unless it does, as an estimator with a `horizon` needs."""
+    """Raise unless `y` holds times and events, as a `horizon` needs."""
     if not is_censored(y):
         raise ValueError(
             "`horizon` and `summary` are for a time to an event, but y is not one. "
@@ -89,7 +91,7 @@ def read_censored(y: np.ndarray) -> np.ndarray:
 
 
 def _read_times(values: np.ndarray) -> np.ndarray:
-    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    kinds = value_types(values)
     if any(issubclass(kind, timedelta) for kind in kinds):
         raise TypeError(
             "`time` holds durations (timedelta). Convert them to numbers in the unit "

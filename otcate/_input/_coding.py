@@ -42,6 +42,7 @@ class Coding:
     flagged : bool
         Whether a second column marks the missing numbers.
     takes_missing : bool
+        If not, a missing value is an error.
     """
 
     position: int
@@ -63,7 +64,8 @@ class Coding:
             return cls(position, levels, float(fill), False, takes_missing)
         if not takes_missing:
             return cls(position, None, takes_missing=False)
-        known = np.isfinite(values := table.column(position))
+        values = table.column(position)
+        known = np.isfinite(values)
         if not known.all():
             values, weight = np.where(known, values, 0), weight * known
         flagged = choices.make(f"missing {label}", lambda: not known.all())
@@ -86,7 +88,10 @@ class Coding:
     def read(
         self, table: Table, *, count: bool = True, quietly: bool = False
     ) -> list[np.ndarray]:
-        """Return the column, and its flag if it has one. Warn of what is new in it."""
+        """Return the column, and its flag if it has one.
+
+        Unless `quietly`, warn of what is new in it; with `count`, in how many rows.
+        """
         subject = f"Column {table.label(self.position)}"
         if self.levels is not None:
             values, new = self.codes(table)
@@ -125,7 +130,8 @@ def encode_confounders(
     sample: Sample, positions: Iterable[int] | None = None
 ) -> Encoded:
     """Return these columns; by default the `readable_confounders` that are not idle."""
-    columns, factors = Encoded([], [])
+    columns: list[np.ndarray] = []
+    factors: list[int] = []
     if positions is None:
         positions = readable_confounders(sample, but=sample.roles.idle)
     for j in positions:
@@ -192,7 +198,8 @@ def as_features(
     ``"(missing)"``, which is all that is known of lists and other objects.
     """
     values = table.column(position)
-    missing, features = is_missing(values), dict[Label, np.ndarray]()
+    missing = is_missing(values)
+    features: dict[Label, np.ndarray] = {}
     if holds_categories(table, position):
         found, codes = (like or table).factorize(position)
         counts = np.bincount(codes)[~is_missing(found)]

@@ -45,17 +45,24 @@ def rows_in_use(
         f"A study of {counts.sum():,.0f} people",
         "To impute, each needs a row. Draw a sample of them, or leave `missing` out.",
     )
+    source, sizes = _share_out(counts, n_pieces)
+    pieces = replace(rows.take(source), weight=sizes, counts=sizes)
+    if sizes.max() == 1:
+        pieces = replace(pieces, is_weighted=False, counts=None)
+    return pieces, origin._replace(rows=places[source])
+
+
+def _share_out(
+    counts: np.ndarray, n_pieces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row of each piece that gets any people, and how many it gets."""
     source, sizes = np.arange(len(counts)).repeat(n_pieces), np.ones(n_pieces.sum())
     rng, is_shared = np.random.default_rng(0), n_pieces < counts
     for n in np.unique(n_pieces[is_shared]):
         is_own = is_shared & (n_pieces == n)
         drawn = rng.multinomial(counts[is_own].astype(np.int64), np.full(n, 1 / n))
         sizes[is_own[source]] = drawn.ravel()
-    source, sizes = source[sizes > 0], sizes[sizes > 0]
-    pieces = replace(rows.take(source), weight=sizes, counts=sizes)
-    if sizes.max() == 1:
-        pieces = replace(pieces, is_weighted=False, counts=None)
-    return pieces, origin._replace(rows=places[source])
+    return source[sizes > 0], sizes[sizes > 0]
 
 
 class Strata(NamedTuple):
@@ -85,10 +92,13 @@ def read_strata(given: Rows, origin: Origin) -> Strata | None:
     labels, codes = factorize(given.strata)
     if given.clusters is None:
         sizes = np.bincount(codes, given.counts)
+    elif given.counts is None:
+        first, _ = distinct_rows([given.clusters])
+        sizes = np.bincount(codes[first], minlength=len(labels))
     else:
-        first = distinct_rows([given.clusters, *_has_people(given)])[0]
-        counted = None if given.counts is None else given.counts[first] > 0
-        sizes = np.bincount(codes[first], counted, len(labels))
+        has_people = given.counts > 0  # A count of 0 is nobody, so it makes no unit.
+        first, _ = distinct_rows([given.clusters, has_people])
+        sizes = np.bincount(codes[first], has_people[first], minlength=len(labels))
     used, own = factorize(codes[origin.rows])
     if len(lonely := used[sizes[used] < 2]):
         which = "stratum" if len(lonely) == 1 else "strata"
@@ -100,8 +110,3 @@ def read_strata(given: Rows, origin: Origin) -> Strata | None:
             "its unit a number that is new there."
         )
     return Strata(own, sizes[used].astype(float))
-
-
-def _has_people(given: Rows) -> list[np.ndarray]:
-    """A count of 0 is nobody, so it makes no unit."""
-    return [] if given.counts is None else [given.counts > 0]

@@ -21,7 +21,8 @@ def find_levels(table: Table, position: int) -> tuple[Label, ...]:
     values = table.column(position)
     seen = [plain(level) for level in distinct(values[~is_missing(values)])]
     if declared := table.categories(position):
-        return tuple(filter(set(seen).__contains__, declared))
+        present = set(seen)
+        return tuple(label for label in declared if label in present)
     return tuple(seen)
 
 

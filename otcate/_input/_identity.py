@@ -29,10 +29,11 @@ def checksum(table: Table, groups: np.ndarray) -> int:
 def find_scales(table: Table, positions: Sequence[int], weight: np.ndarray) -> Scales:
     """Return the centre and the spread of each of these columns."""
     rows = np.flatnonzero(weight)
-    rows, scales = rows[draw(rows, FOR_A_TRIAL)], {}
-    table = table.take(rows)
+    rows = rows[draw(rows, FOR_A_TRIAL)]
+    table, scales = table.take(rows), {}
     for j in positions:
-        is_known = np.isfinite(x := _numbers(table, j))
+        x = _numbers(table, j)
+        is_known = np.isfinite(x)
         x, share = x[is_known], weight[rows][is_known]
         centre = share @ x / (share.sum() or 1)
         spread = share @ np.abs(x - centre) / (share.sum() or 1)
@@ -49,9 +50,11 @@ class RowDraws:
     """
 
     def __init__(self, table: Table, scales: Scales, seed: int) -> None:
+        # The `key` gives a row's draw; the `exact` one tells which rows are identical.
         exact = key = np.full(table.n_rows, seed, np.uint64)
         for j, (centre, spread) in scales.items():
-            exact = _mix(exact ^ _bits(x := _numbers(table, j)))
+            x = _numbers(table, j)
+            exact = _mix(exact ^ _bits(x))
             # An earlier step's last digits may vary with the batch, and must not count.
             # Near 0 they would be all the digits there are, so move away from it.
             key = key + _mix(_bits(_rounded((x - centre) / spread + np.pi)))
@@ -97,8 +100,8 @@ def _mix(x: np.ndarray) -> np.ndarray:
     """Scramble 64-bit numbers, as one step of the generator SplitMix64 does."""
     x = x + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
-    return x ^ x >> np.uint64(31)
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return x ^ (x >> np.uint64(31))
 
 
 def _count_earlier(keys: np.ndarray) -> np.ndarray:

@@ -197,9 +197,8 @@ class Censored(Outcome):
         has_event = (y["event"] == self.event) & (y["time"] <= self.horizon)
         if self.is_chance:
             is_hidden = (y["event"] == 0) & (y["time"] < self.horizon)
-            is_usual = 2 * np.bincount(level, has_event) > np.bincount(
-                level, ~is_hidden
-            )
+            n_known = np.bincount(level, ~is_hidden)
+            is_usual = np.bincount(level, has_event) > n_known / 2
             has_event |= is_hidden & is_usual[level]
         return self.summarise(has_event * self.payoff(y["time"]))
 
@@ -237,7 +236,10 @@ class Censored(Outcome):
                 f"pos_label={pos_label!r} is not the code of an event. Those are "
                 f"{quoted(codes) or 'all 0'}, and 0 is censored."
             )
-        event = next((code for code in codes if pos_label in (None, code)), 1)
+        if pos_label is None:
+            event = codes[0] if codes else 1
+        else:
+            event = codes[codes.index(pos_label)]
         return cls(float(horizon), summary, int(event))
 
 

@@ -18,6 +18,7 @@ from otcate._input._arms import (
     groups_in,
     lists_columns,
     order_of,
+    treatment_column,
 )
 from otcate._input._features import find_levels
 from otcate._input._roles import Roles, encode, find_column, find_columns
@@ -135,14 +136,11 @@ def read_treatment(
         return roles, combine(table, attributes)
     if treatment is None:
         position = find_column(owner.treatment, table, "treatment")
-        treatment = table.column(position)
-        subject = f"The treatment, column {table.label(position)},"
-    elif np.isscalar(treatment):
+        return Roles(table.titles, position, (), ()), treatment_column(table, position)
+    if np.isscalar(treatment):
         raise ValueError(f"fit got the single value treatment={treatment!r}. {forms}")
-    else:
-        position, subject = None, "The treatment"
-    check_assigned(treatment, subject)
-    return Roles(table.titles, position, (), ()), treatment
+    check_assigned(treatment, "The treatment")
+    return Roles(table.titles, None, (), ()), treatment
 
 
 def find_chances(
@@ -164,7 +162,8 @@ def find_chances(
 
 def read_arms(estimator: BaseEstimator, rows: Rows, choices: Choices) -> Sample:
     """Read the rows of any number of groups; the mediators are left for later."""
-    table, (roles, values) = rows.table, read_treatment(estimator, rows)
+    table = rows.table
+    roles, values = read_treatment(estimator, rows)
 
     def find() -> tuple[Label, ...]:
         if roles.attributes and len(distinct(values)) > 1:
@@ -198,15 +197,17 @@ def read_sample(
     ):
         names = [roles.names[j] for j in roles.treatments]
         cells = zip(names, roles.values_of(value), strict=True)
-        width = (
-            f"X has {table.n_columns} features, but {type(estimator).__name__} is "
-            f"expecting {len(roles.names)} features as input. "
-        )
+        entries = ", ".join(f"{name!r}: {cell!r}" for name, cell in cells)
+        width = ""
+        if table.n_columns != len(roles.names):
+            width = (
+                f"X has {table.n_columns} features, but {type(estimator).__name__} is "
+                f"expecting {len(roles.names)} features as input. "
+            )
         raise ValueError(
-            f"{width if table.n_columns != len(roles.names) else ''}The {held} came "
-            f"from the column {quoted(names)} at fit, so give them in that column, not "
-            f"as an argument. For rows that are all {some}: "
-            f"DataFrame({{..., {', '.join(f'{k!r}: {v!r}' for k, v in cells)}}})."
+            f"{width}The {held} came from the column {quoted(names)} at fit, so give "
+            "them in that column, not as an argument. For rows that are all "
+            f"{some}: DataFrame({{..., {entries}}})."
         )
     read_table(estimator, table, reset=False)
     check_order(table, roles)

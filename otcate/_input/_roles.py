@@ -139,6 +139,13 @@ def is_name(key: object, table: Table) -> bool:
     )
 
 
+def as_keys(keys: object, table: Table) -> list:
+    """Return one column's name or position, or several, as a list."""
+    if isinstance(keys, str) or is_name(keys, table) or not isinstance(keys, Iterable):
+        return [keys]
+    return list(keys)
+
+
 def find_column(key: object, table: Table, parameter: str) -> int:
     """Return the position of the column that `key` names or numbers."""
     names, width = table.names, table.n_columns
@@ -195,11 +202,11 @@ def find_columns(
                 "mediators=[]."
             )
         return tuple(keys)
-    if isinstance(keys, str) or is_name(keys, table) or not isinstance(keys, Iterable):
-        keys = [keys]
-    elif isinstance(keys, (set, frozenset)):
+    if isinstance(keys, (set, frozenset)) and not is_name(keys, table):
         raise ValueError(f"`{parameter}` must have an order. Pass a list, not a set.")
-    positions = tuple(find_column(key, table, parameter) for key in keys)
+    positions = tuple(
+        find_column(key, table, parameter) for key in as_keys(keys, table)
+    )
     if not positions or len(set(positions)) < len(positions):
         raise ValueError(
             f"`{parameter}` must list at least one column, each once; got {keys!r}."
@@ -230,7 +237,7 @@ def encode(values: np.ndarray, levels: Sequence[Label], subject: str) -> np.ndar
         # A scaler's fit_transform and transform may differ in the last digits.
         for code, level in enumerate(levels):
             if isinstance(level, float) and not level.is_integer():
-                codes[(codes < 0) & np.isclose(values, level, 1e-6, 0)] = code
+                codes[(codes < 0) & np.isclose(values, level, rtol=1e-6, atol=0)] = code
     if codes.min() < 0:
         unknown = values[codes < 0]
         raise ValueError(

@@ -13,8 +13,14 @@ from sklearn.exceptions import DataConversionWarning
 
 from otcate._input._arrow import as_dictionary, declared_labels
 from otcate._input._censored import is_censored, read_censored
-from otcate._input._table import Table, as_array, as_table, private_copy
-from otcate._input._values import NEVER_IMPUTED, as_numbers, check_complete, tidy
+from otcate._input._table import Table, as_array, as_table, indexes_differ, private_copy
+from otcate._input._values import (
+    NEVER_IMPUTED,
+    as_numbers,
+    check_complete,
+    tidy,
+    value_types,
+)
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._messages import check_option, count_rows, plain, warn
 from otcate._utils._rows import as_slice, take_rows
@@ -125,7 +131,7 @@ def read_rows(
     strata: ArrayLike | None = None,
     weight_type: str = "survey",
 ) -> Rows:
-    """Read the arguments of these names."""
+    """Wrap `X`, and check the vectors against it."""
     check_option("weight_type", weight_type, ["survey", "frequency"])
     table = as_table(X)
     rows = Rows(table=table, weight=np.broadcast_to(1.0, table.n_rows))
@@ -161,8 +167,9 @@ def read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
         )
         array = array[:, 0]
     if array.shape != (table.n_rows,):
-        is_pair = name == "y" and array.shape == (table.n_rows, 2)
-        hint = " For a time to an event, pass otcate.censored(time, event)." * is_pair
+        hint = ""
+        if name == "y" and array.shape == (table.n_rows, 2):
+            hint = " For a time to an event, pass otcate.censored(time, event)."
         raise ValueError(
             f"`{name}` must have one value for each row of X, so shape "
             f"({table.n_rows},); got shape {array.shape}.{hint}"
@@ -179,16 +186,14 @@ def read_vector(values: ArrayLike, table: Table, name: str) -> np.ndarray:
 
 def has_other_index(values: object, table: Table) -> bool:
     """Whether both have a pandas index, and the two differ."""
-    index = getattr(values, "index", None)
-    both = hasattr(index, "equals") and table.index is not None
-    return both and not table.index.equals(index)
+    return indexes_differ(table, values)
 
 
 def declared_order(column: object, *, only_ordered: bool = False) -> list[Label]:
     """Return the categories of a column, if its dtype lists them."""
     if (dictionary := as_dictionary(column)) is not None:
-        counts = dictionary.type.ordered or not only_ordered
-        return declared_labels(dictionary) if counts else []
+        is_wanted = dictionary.type.ordered or not only_ordered
+        return declared_labels(dictionary) if is_wanted else []
     dtype: Any = getattr(column, "dtype", None)
     is_listed = type(dtype).__name__ in ("CategoricalDtype", "Enum")
     if only_ordered and not getattr(dtype, "ordered", True):  # An Enum always is.
@@ -240,7 +245,7 @@ def _read_labels(given: ArrayLike, table: Table, name: str) -> np.ndarray:
 def _read_outcome(y: ArrayLike, table: Table) -> np.ndarray:
     """Refuse durations and dates, which have no unit and would pass for classes."""
     values = read_vector(y, table, "y")
-    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    kinds = value_types(values)
     if any(issubclass(kind, timedelta) for kind in kinds):
         raise TypeError(
             "y holds durations (timedelta). Convert them to numbers in the unit that "

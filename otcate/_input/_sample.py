@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from otcate._input._identity import checksum
-from otcate._input._roles import Roles, find_column, is_name
+from otcate._input._roles import Roles, as_keys, find_column
 from otcate._input._rows import Rows
 from otcate._input._table import Labels, Table
 from otcate._utils._levels import factorize
@@ -220,14 +220,12 @@ def read_blocks(
 ) -> list[tuple[int, ...]]:
     """Return the positions of the mediators in each block; none may be in two."""
     table, roles = sample.table, sample.roles
-    blocks, seen = [], set[int]()
+    found, seen = [], set[int]()
     for keys in given:
-        is_one = isinstance(keys, str) or is_name(keys, table)
-        keys = list(keys) if isinstance(keys, Iterable) and not is_one else [keys]
-        if not keys:
+        block = tuple(find_column(k, table, parameter) for k in as_keys(keys, table))
+        if not block:
             raise ValueError(f"Each block in `{parameter}` needs at least one column.")
-        blocks.append(tuple(find_column(key, table, parameter) for key in keys))
-        for j in blocks[-1]:
+        for j in block:
             if j not in roles.mediators:
                 raise ValueError(
                     f"`{parameter}` names {table.label(j)}, which is no mediator. If "
@@ -240,7 +238,8 @@ def read_blocks(
                     "in one block."
                 )
             seen.add(j)
-    return blocks
+        found.append(block)
+    return found
 
 
 def name_blocks(given: Any, sample: Sample) -> dict[Label, tuple[int, ...]]:
@@ -267,17 +266,18 @@ def pooled_deviation(sample: Sample) -> np.ndarray:
     """Return each mediator's within-group standard deviation; 1 if it has none."""
     shares = [g.total * (1 - 1 / g.size) for g in sample.groups]  # Unweighted, n - 1.
     variances = [np.diag(g.covariance) for g in sample.groups]
-    deviation = np.sqrt(np.average(variances, 0, shares))
+    deviation = np.sqrt(np.average(variances, axis=0, weights=shares))
     return np.where(deviation > 0, deviation, 1.0)
 
 
 def spot_rows(sample: Sample, most: int) -> np.ndarray:
     """Return the positions of at most this many rows of each group, to judge by."""
-    rng = np.random.default_rng(0)
-    rows = [
-        g.rows if len(g.rows) <= most else g.rows[rng.choice(len(g.rows), most, False)]
-        for g in sample.groups
-    ]
+    rng, rows = np.random.default_rng(0), []
+    for group in sample.groups:
+        own = group.rows
+        if len(own) > most:
+            own = own[rng.choice(len(own), most, replace=False)]
+        rows.append(own)
     return np.sort(np.concatenate(rows))
 
 

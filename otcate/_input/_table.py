@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from otcate._input._arrow import as_dictionary, declared_labels, decode, encode_like
-from otcate._input._values import check_numbers, tidy
+from otcate._input._values import check_numbers, tidy, value_types
 from otcate._utils._levels import factorize
 from otcate._utils._messages import Code
 from otcate._utils._rows import FOR_A_TRIAL, narrow
@@ -31,7 +31,6 @@ class Table(ABC):
     def __init__(self, native: Any) -> None:
         self.native = native
         self.n_rows, self.n_columns = native.shape
-        self._tidied: dict[int, np.ndarray] = {}
         self._value_types: dict[int, set[type]] = {}
         self._coded: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -72,11 +71,7 @@ class Table(ABC):
     def kinds(self, position: int) -> set[type]:
         """The types of a column's values; none if it is numeric."""
         if position not in self._value_types:
-            values = self._condensed(position)[0]
-            are_objects = values.dtype.kind == "O"
-            self._value_types[position] = (
-                set(map(type, values)) if are_objects else set()
-            )
+            self._value_types[position] = value_types(self._condensed(position)[0])
         return self._value_types[position]
 
     def factorize(self, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -232,14 +227,17 @@ class FrameTable(Table):
         return type(self)(self._frame.with_columns(written).to_native())
 
     def extend(self, name: str, values: np.ndarray) -> Self:
-        new = nw.new_series(
-            self._free(name), values, backend=self._frame.implementation
-        )
+        backend = self._frame.implementation
+        new = nw.new_series(self._free(name), values, backend=backend)
         return type(self)(self._frame.with_columns(new).to_native())
 
 
 class PandasTable(FrameTable):
     """A pandas frame, whose index, dtypes and non-text names need its own methods."""
+
+    def __init__(self, native: Any) -> None:
+        super().__init__(native)
+        self._tidied: dict[int, np.ndarray] = {}
 
     @cached_property
     def names(self) -> list[Any]:
@@ -362,6 +360,13 @@ def with_uniform_names(X: Any) -> Any:
         if len(is_text) > 1:
             return X.set_axis([str(name) for name in X.columns], axis=1)
     return X
+
+
+def indexes_differ(first: object, second: object) -> bool:
+    """Whether both have a pandas index, and the two differ."""
+    own: Any = getattr(first, "index", None)  # That of a list is a method.
+    other = getattr(second, "index", None)
+    return hasattr(own, "equals") and hasattr(other, "equals") and not own.equals(other)
 
 
 def as_array(values: Any) -> np.ndarray:

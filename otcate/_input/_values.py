@@ -8,12 +8,13 @@ from operator import is_
 
 import numpy as np
 
-from otcate._utils._levels import FEW_VALUES, distinct, factorize
+from otcate._utils._levels import distinct, factorize
 from otcate._utils._messages import Code, count_rows, listing, plain
 from otcate._utils._types import Label
 
 _Number = Real | Decimal | np.bool_
 _NUMERAL = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
+_MOST_LISTED = 5  # Levels of a treatment, in the message about its missing values.
 
 IMPUTE = 'cross_fit(..., missing="impute")'
 NEVER_IMPUTED = 'Drop those rows, or fill them in: missing="impute" does not.'
@@ -58,6 +59,11 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return np.isnan(values)
 
 
+def value_types(values: np.ndarray) -> set[type]:
+    """Return the types in a tidy column; none if it is numeric."""
+    return set(map(type, values)) if values.dtype.kind == "O" else set()
+
+
 def plain_levels(levels: np.ndarray) -> list[Label]:
     """Return a tidy column's levels as Python values, with None for a missing one."""
     pairs = zip(levels, is_missing(levels), strict=True)
@@ -71,26 +77,24 @@ def check_complete(
     if values.dtype.kind in "biu":
         return
     bad = is_missing(values) if values.dtype.kind == "O" else ~np.isfinite(values)
-    if bad.any():
-        n_missing = int(is_missing(values).sum())
-        if n_infinite := int(bad.sum()) - n_missing:
-            also = f", and missing (NaN) in {n_missing:,}" * bool(n_missing)
-            raise ValueError(
-                f"{subject} is infinite in {count_rows(n_infinite)}{also}. Mend the "
-                f"infinite values first, or make them missing values. {remedy}"
-            )
+    if not bad.any():
+        return
+    n_missing = int(is_missing(values).sum())
+    if n_infinite := int(bad.sum()) - n_missing:
+        also = f", and missing (NaN) in {n_missing:,}" if n_missing else ""
         raise ValueError(
-            f"{subject} is missing (NaN) in {count_rows(n_missing)}. {remedy}"
+            f"{subject} is infinite in {count_rows(n_infinite)}{also}. Mend the "
+            f"infinite values first, or make them missing values. {remedy}"
         )
+    raise ValueError(f"{subject} is missing (NaN) in {count_rows(n_missing)}. {remedy}")
 
 
 def check_assigned(treatment: np.ndarray, subject: str) -> None:
     """Raise if any row's group is not known."""
     if n_missing := int(is_missing(treatment).sum()):
-        has_few = len(distinct(treatment)) <= FEW_VALUES // 2
-        found = (
-            count_levels(treatment) if has_few else f"one in {count_rows(n_missing)}"
-        )
+        found = f"one in {count_rows(n_missing)}"
+        if len(distinct(treatment)) <= _MOST_LISTED:
+            found = count_levels(treatment)
         raise ValueError(
             f"{subject} must have no missing value; it has {found}. {NEVER_IMPUTED} In "
             "an audit or a repair they can be a group too: label them 'unknown' at fit."
