@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from otcate._ot._univariate import interpolate
+from otcate._ot._univariate import beyond_ends, interpolate
 from otcate._utils._rows import blocks
 
 _NEIGHBOURS = 8
@@ -29,8 +29,8 @@ class PointMap:
         """Return the images of `rows`, each independent of the others."""
         if self.points.shape[1] == 1:
             x, knots = rows[:, 0], self.points[:, 0]
-            beyond = x - x.clip(knots[0], knots[-1])
-            return (interpolate(x, knots, self.images[:, 0]) + beyond)[:, None]
+            images = interpolate(x, knots, self.images[:, 0]) + beyond_ends(x, knots)
+            return images[:, None]
         tree = KDTree(self.points / self.divisors, balanced_tree=False)
         scaled = rows / self.divisors
         moved = np.empty_like(rows)

@@ -10,6 +10,8 @@ from otcate._utils._levels import distinct_rows
 from otcate._utils._rows import wide_blocks
 
 _MOST_EXACT_ROWS = 6_000
+_ANGLES_IN_A_PLANE = 24
+_DIRECTIONS_IN_SPACE = 100  # At least.
 
 
 def energy_distance(
@@ -51,8 +53,8 @@ def _on_a_line(values: np.ndarray, signed: np.ndarray) -> float:
 def _directions(dimension: int) -> np.ndarray:
     """Evenly spaced angles in a plane; in more dimensions, some orthogonal frames."""
     if dimension == 2:
-        angles = np.pi * np.arange(24) / 24
+        angles = np.pi * np.arange(_ANGLES_IN_A_PLANE) / _ANGLES_IN_A_PLANE
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    shape = (math.ceil(100 / dimension), dimension, dimension)
+    shape = (math.ceil(_DIRECTIONS_IN_SPACE / dimension), dimension, dimension)
     frames = np.linalg.qr(np.random.default_rng(0).normal(size=shape))[0]
     return frames.reshape(-1, dimension)

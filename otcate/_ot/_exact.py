@@ -26,9 +26,10 @@ from otcate._ot._scales import Picked, on_clouds, solve_by_scale
 from otcate._utils._progress import advance
 from otcate._utils._rows import blocks
 
-_DENSE_PAIRS = 100_000
-_CANDIDATES = 10
-_COARSER = 3
+_DENSE_PAIRS = 100_000  # Up to so many, the simplex gets all pairs.
+_CANDIDATES = 10  # The partners that each point proposes in a round.
+_COARSER = 3  # The points in each cell of the coarser problem.
+_LEAST_CELLS = 100
 _MOST_PIVOTS = 2**62
 _MOST_ROUNDS = 100
 _UNPROVED = (
@@ -116,7 +117,8 @@ def _solve_matrix(
         slack = cost - v
         u = slack.min(axis=1)
         spent = cost[plan.source, plan.target]
-        if not (cap := _most_gain(Solution(plan, u, v), spent, cost.mean())):
+        cap = _most_gain(Solution(plan, u, v), spent, cost.mean())
+        if cap == 0:
             return plan
         np.minimum(slack - u[:, None], cap, out=slack)
         plan, _, change = network_simplex(source_mass, target_mass, slack)
@@ -137,7 +139,9 @@ def _solve_sparse(source: Cloud, target: Cloud) -> Plan:
         v = _centred(v, target.mass)
         u, forward = _best_partners(source.points, target.points, v)
         spent = squared_distances(source, target, plan)
-        if not (cap := _most_gain(Solution(plan, u, v), spent, mean_cost=2)):
+        # The mean cost between two standardised clouds is the sum of their variances.
+        cap = _most_gain(Solution(plan, u, v), spent, mean_cost=2)
+        if cap == 0:
             return plan
         _, backward = _best_partners(target.points, source.points, u)
         pairs = _add_pairs(pairs, forward, backward)
@@ -175,8 +179,8 @@ def _first_solution(source: Cloud, target: Cloud) -> tuple[Solution, np.ndarray]
         solution = network_simplex(source.mass, target.mass, cost)
         return solution, solution.plan.source * m + solution.plan.target
 
-    coarse_source, source_cell = quantize(source, max(n // _COARSER, 100))
-    coarse_target, target_cell = quantize(target, max(m // _COARSER, 100))
+    coarse_source, source_cell = quantize(source, max(n // _COARSER, _LEAST_CELLS))
+    coarse_target, target_cell = quantize(target, max(m // _COARSER, _LEAST_CELLS))
     (plan, u, v), _ = _first_solution(coarse_source, coarse_target)
     # Shared among the cells' points, the coarse plan makes the pairs feasible.
     for cloud, cell in [(source, source_cell), (target, target_cell)]:
@@ -216,8 +220,8 @@ def _solve_on(
     """Solve on some pairs alone, starting from a guess at the potentials."""
     i, j = np.divmod(pairs, len(v))
     # Taking the guess off the costs changes no plan, and spares most of the pivots.
-    slack = squared_distances(source, target, Plan(i, j, pairs)) - u[i] - v[j]
-    slack = np.minimum(slack, cap)
+    spent = squared_norms(source.points.take(i, 0) - target.points.take(j, 0))
+    slack = np.minimum(spent - u[i] - v[j], cap)
     least = slack.min()
     cost = sparse.coo_matrix((slack - least, (i, j)), shape=(len(u), len(v)))
     plan, u_change, v_change = network_simplex(source.mass, target.mass, cost)
@@ -235,6 +239,8 @@ def _best_partners(
     m, k = len(others), min(k, len(others))
     subset_size = max(1, int(np.sqrt(m / k)))
     n_subsets = math.ceil(m / subset_size)
+    # `left @ right` is the cost less the potential, but for each point's squared norm.
+    # The padding that fills the last subsets is never chosen.
     right = np.zeros((others.shape[1] + 1, subset_size * n_subsets))
     right[:-1, :m] = -2 * others.T
     right[-1, :m], right[-1, m:] = squared_norms(others) - potential, 1e300

@@ -86,9 +86,8 @@ def match_greedily(
     # A point's nearest stays its nearest while it lasts, so ties cost one search.
     favourite: dict[int, int] = {}
     pairs = []
-    for turn, (at, need) in enumerate(
-        zip(seeker_at.tolist(), demand.tolist(), strict=True)
-    ):
+    wishes = zip(seeker_at.tolist(), demand.tolist(), strict=True)
+    for turn, (at, need) in enumerate(wishes):
         while need and n_open:
             advance()
             point = favourite.get(at)

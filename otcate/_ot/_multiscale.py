@@ -28,6 +28,7 @@ from otcate._ot._scales import on_clouds, solve_by_scale
 from otcate._utils._progress import advance
 
 _CENTROIDS = 8_000
+_MOST_ERROR = 0.4  # Of a wide fit of the map, in squared grains.
 # For each sweep of step 3, how many pairs it revisits and the size of its blocks. In
 # the plane, the excess cost sits in the few pairs where the data are thin. In more
 # dimensions it is everywhere.
@@ -98,7 +99,7 @@ def _smooth_map(source: Cloud, target: Cloud) -> tuple[np.ndarray, np.ndarray]:
     intercept, slope, _ = _local_fits(tree, images, 4 * d)
     for k in (20 + 4 * d, 64 + 4 * d):
         wide_intercept, wide_slope, error = _local_fits(tree, images, k)
-        fits = error < 0.4 * grain**2
+        fits = error < _MOST_ERROR * grain**2
         intercept[fits], slope[fits] = wide_intercept[fits], wide_slope[fits]
     return intercept, slope
 
@@ -136,10 +137,8 @@ def _halve_together(source: Cloud, target: Cloud) -> Plan:
 
 def _recouple(plan: Plan, source: Cloud, target: Cloud) -> Plan:
     """Return the best plan that moves the same masses as these few pairs."""
-    sources, i = np.unique(plan.source, return_inverse=True)
-    targets, j = np.unique(plan.target, return_inverse=True)
+    sources, targets, sent, received = plan.marginals()
     x, y = source.points[sources], target.points[targets]
     cost = cdist(x - x.mean(axis=0), y - y.mean(axis=0), "sqeuclidean")
-    masses = np.bincount(i, plan.mass), np.bincount(j, plan.mass)
-    i, j, mass = network_simplex(*masses, cost).plan
+    i, j, mass = network_simplex(sent, received, cost).plan
     return Plan(sources[i], targets[j], mass)

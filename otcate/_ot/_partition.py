@@ -30,14 +30,16 @@ def quantize(cloud: Cloud, n_cells: int) -> tuple[Cloud, np.ndarray]:
         widest = np.argsort(-spread.max(axis=0), kind="stable")[:n_cuts]
         cut = np.full(n_before, np.inf)
         cut[widest] = means[axis[widest], widest]
-        cell = 2 * cell + (columns.take((n * axis)[cell] + np.arange(n)) > cut[cell])
-        cell = (np.cumsum(np.bincount(cell) > 0) - 1)[cell]
+        along_axis = columns.take((n * axis)[cell] + np.arange(n))
+        cell = 2 * cell + (along_axis > cut[cell])
+        cell = (np.cumsum(np.bincount(cell) > 0) - 1)[cell]  # Skip the empty halves.
 
 
 def sort_within(points: np.ndarray, cell: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """Return the order of the points by cell, and then along each cell's axis."""
     key = points.take(np.arange(0, points.size, points.shape[1]) + axis[cell])
     key -= key.min()
+    # Scaled to under 1, the key orders each cell and mixes no two.
     return np.argsort(cell + key * (0.5 / (key.max() or 1)))
 
 

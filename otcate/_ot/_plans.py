@@ -10,7 +10,7 @@ import numpy as np
 
 from otcate._utils._levels import is_whole
 
-_MOST_UNITS = 2.0**44
+_MOST_UNITS = 2.0**44  # The total mass; floats hold whole numbers up to 2**53.
 
 
 class Cloud(NamedTuple):
@@ -44,6 +44,12 @@ class Plan(NamedTuple):
     def take(self, pairs: np.ndarray) -> "Plan":
         """Return the pairs at these positions."""
         return Plan(self.source[pairs], self.target[pairs], self.mass[pairs])
+
+    def marginals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the sources and targets in use, and the mass that each moves."""
+        sources, i = np.unique(self.source, return_inverse=True)
+        targets, j = np.unique(self.target, return_inverse=True)
+        return sources, targets, np.bincount(i, self.mass), np.bincount(j, self.mass)
 
 
 def join(plans: list[Plan]) -> Plan:
@@ -84,8 +90,9 @@ def whole_masses(*weights: np.ndarray) -> list[np.ndarray]:
 def couple_in_order(source_mass: np.ndarray, target_mass: np.ndarray) -> Plan:
     """Couple two lists of positive whole masses with one total, first to first."""
     source_end, target_end = np.cumsum(source_mass), np.cumsum(target_mass)
-    last = target_end.searchsorted(source_end)
+    last = target_end.searchsorted(source_end)  # Each source's last target.
     n_pairs = np.diff(last, prepend=-1)
+    # A source also takes what the one before it has left of a target.
     n_pairs[1:] += (target_end[last] > source_end)[:-1]
     stop = np.cumsum(n_pairs)
     target = np.arange(stop[-1]) + np.repeat(last + 1 - stop, n_pairs)

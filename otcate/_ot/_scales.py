@@ -31,6 +31,7 @@ def solve_by_scale(solve: Solver, source: Cloud, target: Cloud) -> Plan:
     """Solve, and then again among the near points and among the far ones."""
 
     def refine(plan: Plan) -> Plan:
+        # A pair is of one of four kinds, as each of its ends is near or far.
         kind = 2 * _is_far(source.points, plan.source)
         kind += _is_far(target.points, plan.target)
         if kind.min() == kind.max():
@@ -38,12 +39,10 @@ def solve_by_scale(solve: Solver, source: Cloud, target: Cloud) -> Plan:
         return join([refine(again(plan.take(kind == k))) for k in np.unique(kind)])
 
     def again(plan: Plan) -> Plan:
-        sources, i = np.unique(plan.source, return_inverse=True)
-        targets, j = np.unique(plan.target, return_inverse=True)
-        masses = np.bincount(i, plan.mass), np.bincount(j, plan.mass)
+        sources, targets, sent, received = plan.marginals()
         if min(len(sources), len(targets)) == 1:
             return plan
-        i, j, mass = solve(sources, targets, *masses)
+        i, j, mass = solve(sources, targets, sent, received)
         return Plan(sources[i], targets[j], mass)
 
     return refine(solve(slice(None), slice(None), source.mass, target.mass))

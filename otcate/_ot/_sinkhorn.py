@@ -9,7 +9,10 @@ from otcate._ot._plans import Cloud, Plan, couple_in_order
 from otcate._utils._progress import advance
 
 _MOST_STEPS = 100_000
+# The relative error that is left in a point's mass:
 _TOLERANCE = 1e-6
+_TOLERANCE_ON_THE_WAY = 1e-3  # While epsilon is still being lowered.
+_TOLERANCE_IF_SLOW, _QUICK_STEPS = 1e-4, 500
 
 
 def solve_sinkhorn(
@@ -35,7 +38,8 @@ def solve_sinkhorn(
     n_halvings = int(np.log2(max(1, cost.max() / regularization / 20)))
     for epsilon in regularization * 2.0 ** np.arange(n_halvings, -1, -1):
         kernel = np.exp(-np.minimum(cost / epsilon, 500))
-        u, v = _scale(kernel, a, b, _TOLERANCE if epsilon == regularization else 1e-3)
+        tolerance = _TOLERANCE if epsilon == regularization else _TOLERANCE_ON_THE_WAY
+        u, v = _scale(kernel, a, b, tolerance)
         cost -= epsilon * np.log(u)[:, None]
         cost -= epsilon * np.log(v)
     del cost
@@ -55,7 +59,9 @@ def _scale(
         v = b / (u @ kernel)
         row_sums = kernel @ v
         # Where the plan nearly falls into blocks, the last digits come very slowly.
-        enough = tolerance if step < 500 else max(tolerance, 1e-4)
+        enough = (
+            tolerance if step < _QUICK_STEPS else max(tolerance, _TOLERANCE_IF_SLOW)
+        )
         if np.abs(u * row_sums / a - 1).max() <= enough:
             return u, v
     raise RuntimeError(

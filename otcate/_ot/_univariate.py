@@ -6,7 +6,7 @@ from otcate._utils._levels import grid_codes, whole_grid
 from otcate._utils._rows import blocks
 from otcate._utils._weights import Distribution
 
-_FEW_TO_SEARCH = 4_000
+_FEW_TO_SEARCH = 4_000  # For fewer values, `np.interp` is quick enough.
 _CELLS_PER_KNOT = 4
 
 
@@ -14,6 +14,16 @@ def cumulative_share(mass: np.ndarray) -> np.ndarray:
     """Return the running share of the total mass, which ends at exactly 1."""
     running = np.cumsum(mass, dtype=float)
     return running / running[-1]
+
+
+def midpoints(values: np.ndarray) -> np.ndarray:
+    """Return the points halfway between neighbours."""
+    return (values[:-1] + values[1:]) / 2
+
+
+def beyond_ends(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Return how far each value lies outside sorted knots; negative if below them."""
+    return x - x.clip(knots[0], knots[-1])
 
 
 def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
@@ -72,7 +82,8 @@ def _interpolate_by_cells(
         return ((values - low) / (high - low) * n_cells).astype(np.intp)
 
     counts = np.bincount(cell_of(knots))
-    before_cell, ends = (counts.cumsum() - counts - 1).clip(0), np.r_[knots[1:], np.inf]
+    before_cell = (counts.cumsum() - counts - 1).clip(0)  # The last knot before it.
+    ends = np.r_[knots[1:], np.inf]
     with np.errstate(all="ignore"):  # Between equal knots lies no value.
         slopes = np.nan_to_num(np.r_[np.diff(images) / np.diff(knots), 0])
     result = np.empty(len(x))
