@@ -6,6 +6,7 @@ import numpy as np
 
 from otcate._additive._predictors import Predictors
 from otcate._input import Encoded, Sample, encode_confounders
+from otcate._laws._classes import off_the_ends
 from otcate._tuning._learner import AdditiveLearner
 from otcate._utils._rows import FOR_A_CHECK, draw_by_group
 
@@ -52,7 +53,7 @@ class Adjustment:
             if np.ptp(factor):  # The groups were drawn at different rates.
                 chance = chance * [factor[groups[some] == t][0] for t in (0, 1)]
                 chance /= chance.sum(axis=1, keepdims=True)
-        return chance[np.arange(len(groups)), groups].clip(1e-12, 1 - 1e-12)
+        return off_the_ends(chance[np.arange(len(groups)), groups])
 
     @cached_property
     def odds(self) -> np.ndarray:
@@ -64,8 +65,8 @@ class Adjustment:
 
     @cached_property
     def _predictors(self) -> Predictors:
-        sample, (columns, factors) = self.sample, self._judged
-        return Predictors(columns, sample.weight, sample.is_treated, factors)
+        columns, factors = self._judged
+        return Predictors(columns, self.sample.weight, self.sample.is_treated, factors)
 
     def residuals(
         self, values: np.ndarray, treated: int, *, boost: bool = False
@@ -84,5 +85,5 @@ class Adjustment:
 
 def _gap(x: np.ndarray, sample: Sample) -> float:
     """Return the distance between the groups' means, in standard deviations."""
-    control, treated = (np.average(x[g.rows], 0, g.weight) for g in sample.groups)
+    control, treated = (np.average(x[g.rows], weights=g.weight) for g in sample.groups)
     return float(abs(treated - control) / (x.std() or 1))

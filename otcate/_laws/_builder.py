@@ -63,6 +63,7 @@ def count_repeats(sample: Sample, *, is_tuned: bool = True) -> np.ndarray:
 
 
 def _between(ranges: list[Bounds]) -> list[float]:
+    """Return the middle of each gap between these clusters."""
     return [(first[1] + second[0]) / 2 for first, second in pairwise(ranges)]
 
 
@@ -98,8 +99,10 @@ class StepBuilder:
 
     def _levels(self, j: int) -> tuple[float, ...]:
         """Return the codes of labels, or a dummy's two values; else nothing."""
-        if j in self.sample.roles.levels or j not in self.x:
-            return tuple(range(len(self.sample.roles.levels.get(j, ()))))
+        if j in self.sample.roles.levels:
+            return tuple(range(len(self.sample.roles.levels[j])))
+        if j not in self.x:  # An exogenous column.
+            return ()
         x = self.x[j]
         return self.choices.make(
             f"dummy {self.names[j]}",
@@ -115,7 +118,8 @@ class StepBuilder:
         numbers = [k for k in others if k in self.x and k not in self._factors]
         named = {self.names[k]: self._values[k][0] for k in numbers}
         choose = partial(find_formula, self.x[j], named, self.is_categorical(j))
-        if not (found := self.choices.make(f"formula {self.names[j]}", choose)):
+        found = self.choices.make(f"formula {self.names[j]}", choose)
+        if not found:
             return None
         names, degree = found
         return [self.names.index(name) for name in names], degree
@@ -187,6 +191,8 @@ class StepBuilder:
                 self._cut_at(j, _between(self._clusters(j)))
         n_turns = 0
         while block:
+            # Fit those that are not cut, or else the first that is. If its law asks for
+            # a new cut, make that and fit again.
             cut = [j for j in map(self.names.index, self._cuts) if j in block]
             first = tuple(j for j in block if j not in cut) or (cut[0],)
             step = self._fit_step(first, parents, ties)
@@ -228,10 +234,12 @@ class StepBuilder:
             for shares in self.shares:  # Those that move together must stay together.
                 if set(shares.positions) <= set(block):
                     laws = {j: laws[j] for j in laws if j not in shares.positions}
-        cuts = {j: [law.cut for law in laws[j] if law.cut is not None] for j in laws}
-        for j, values in cuts.items():
-            cuts[j] = [value for value in values if not self._cuts_a_sliver(j, value)]
-        return {j: values for j, values in cuts.items() if values}
+        wanted: dict[int, list[float]] = {}
+        for j, own_laws in laws.items():
+            for law in own_laws:
+                if law.cut is not None and not self._cuts_a_sliver(j, law.cut):
+                    wanted.setdefault(j, []).append(law.cut)
+        return wanted
 
     def _cuts_a_sliver(self, j: int, value: float) -> bool:
         """Whether hardly any rows lie between this value and an earlier cut."""
@@ -283,7 +291,9 @@ class StepBuilder:
         x, ranges = self.x[j], self._clusters(j)
         if not np.isfinite(ranges).any():
             return x
-        return x.clip(*np.array(ranges)[np.searchsorted(_between(ranges), x)].T)
+        cluster = np.searchsorted(_between(ranges), x)
+        low, high = np.array(ranges)[cluster].T
+        return x.clip(low, high)
 
     def _ends(self, j: int) -> Bounds:
         choose = partial(find_bounds, self.x[j], self._repeats, self.sample.is_treated)
@@ -298,16 +308,19 @@ class StepBuilder:
                 self._values[j] = self.exogenous[j].read(sample.table)
                 if self.exogenous[j].is_factor:
                     self._factors.add(j)
-        owners = [p for p in parents for _ in self._values[p]]
         return Parents(
             [x for p in parents for x in self._values[p]],
             [(self.names[p], k) for p in parents for k in range(len(self._values[p]))],
-            [k for k, p in enumerate(owners) if p in self._factors],
+            [k for k, p in enumerate(self._owners(parents)) if p in self._factors],
             sample.weight,
             sample.is_treated,
             self.choices.within(f"step {[self.names[j] for j in block]}"),
             self.lam,
         )
+
+    def _owners(self, parents: list[int]) -> list[int]:
+        """Return the parent of each column; one with missing numbers has two."""
+        return [p for p in parents for _ in self._values[p]]
 
     def _refuse_unreadable(self, j: int) -> None:
         table = self.sample.table
@@ -338,9 +351,10 @@ class StepBuilder:
                 f"ids or measurements as text, and can have {MOST_LABELS:,}. Convert "
                 "it to numbers, or merge rare labels."
             )
-        owners = [p for p in parents for _ in self._values[p]]
-        twos = {k: x for k, x in enumerate(map(self._levels, owners)) if len(x) == 2}
-        dummies = {k: (low + high) / 2 for k, (low, high) in twos.items()}
+        dummies = {}  # By column, the value above which a two-valued mediator is high.
+        for k, parent in enumerate(self._owners(parents)):
+            if len(values := self._levels(parent)) == 2:
+                dummies[k] = (values[0] + values[1]) / 2
         law = Ordered if is_ordered else Unordered
         return CategoricalStep.fit(
             rows, self.x[j], law, len(levels) or self._levels(j), dummies

@@ -15,12 +15,21 @@ from otcate._laws._labels import LabelLogit, fit_labels
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
-from otcate._utils._weights import NEGLIGIBLE
+from otcate._utils._weights import NEGLIGIBLE, TINY
 
 MOST_UNSHRUNK = 30
 """The most labels for the additive multinomial logit, whose cost is cubic in them."""
 
+LEAST_WIDTH = 1e-12
+"""The narrowest interval of ranks, and the least distance of a rank from 0 and 1."""
+
 Ranks = tuple[np.ndarray, np.ndarray]
+"""The lower and the upper end of each row's interval of ranks."""
+
+
+def off_the_ends(ranks: np.ndarray) -> np.ndarray:
+    """Keep ranks or chances from 0 and 1, where their scores and odds are infinite."""
+    return ranks.clip(LEAST_WIDTH, 1 - LEAST_WIDTH)
 
 
 def normalise(mass: np.ndarray) -> np.ndarray:
@@ -35,7 +44,9 @@ def widen(low: np.ndarray, high: np.ndarray, width: float) -> Ranks:
     return low, np.maximum(high, low + width)
 
 
-def class_ranks(codes: np.ndarray, chances: np.ndarray, within: tuple) -> Ranks:
+def class_ranks(
+    codes: np.ndarray, chances: np.ndarray, within: tuple = (0, 1)
+) -> Ranks:
     """Return the rows' ranks among all classes, given those `within` their own."""
     own = codes, np.arange(len(codes))
     start = chances.cumsum(axis=0)[own] - chances[own]
@@ -44,20 +55,22 @@ def class_ranks(codes: np.ndarray, chances: np.ndarray, within: tuple) -> Ranks:
 
 def spread_over(ranks: Ranks, chances: np.ndarray) -> Ranks:
     """Return the stretch of each class's mass that lies between the `ranks`."""
-    low, high = widen(*ranks, 1e-12)
+    low, high = widen(*ranks, LEAST_WIDTH)
     starts = chances.cumsum(axis=0) - chances
     return (low - starts).clip(0, chances), (high - starts).clip(0, chances)
 
 
 def _lacking(parents: Parents, codes: np.ndarray, present: np.ndarray) -> list[tuple]:
     """Return, for each group, the classes that only the other has."""
-    counts = (np.bincount(codes[rows], None, len(present)) for rows in parents.groups)
+    counts = (
+        np.bincount(codes[rows], minlength=len(present)) for rows in parents.groups
+    )
     return [tuple(present[count == 0].tolist()) for count in counts]
 
 
 def _without(chances: np.ndarray, lacking: tuple[int, ...]) -> np.ndarray:
     if lacking:
-        chances += 1e-300
+        chances += TINY
         chances[list(lacking)] = 0
         chances /= chances.sum(axis=0)
     return chances
@@ -101,7 +114,7 @@ class Unordered:
         own = codes, np.arange(len(codes))
         # A class in surplus sheds just that, to the others as they fall short.
         moves = np.maximum(target - source, 0)
-        shortfall = np.maximum(moves.sum(axis=0), 1e-300)
+        shortfall = np.maximum(moves.sum(axis=0), TINY)
         moves *= np.maximum(source[own] - target[own], 0) / shortfall
         moves[own] = np.minimum(source[own], target[own])
         # A class that the row's group lacks is kept if the other group has it.
@@ -192,8 +205,10 @@ class CategoricalStep:
 
         names = parents.choices.make("rivals", find_rivals) if n_classes == 2 else ()
         rivals = {k: cut for k, cut in dummies.items() if parents.names[k] in names}
-        if rivals and len(rows := np.flatnonzero(~_is_taken(parents.columns, rivals))):
-            parents, codes = parents.within("open", rows), codes[rows]
+        if rivals:  # The law is for the rows in which no rival is high.
+            rows = np.flatnonzero(~_is_taken(parents.columns, rivals))
+            if len(rows):
+                parents, codes = parents.within("open", rows), codes[rows]
         return cls(law.fit(parents, codes, n_classes), values, rivals)
 
     @property
@@ -228,15 +243,15 @@ class CategoricalStep:
     ) -> Moves:
         """Return the classes that the rows may reach, from `within` their own."""
         target = self.chances(parents, kept.shape[1], 1 - group)
-        if len(kept) - 2 > len(target):  # A class for the labels of a third group.
+        own, offset, source = kept[0].astype(np.intp), kept[1], kept[2:]
+        if len(source) > len(target):  # A class for the labels of a third group.
             target = np.pad(target, [(0, 1), (0, 0)])
-        moves = kept[0].astype(np.intp), kept[2:], target
         if within:
-            chances = Ordered.couple(*moves, within)
+            chances = Ordered.couple(own, source, target, within)
         else:
-            chances = self.laws[group].couple(*moves)
+            chances = self.laws[group].couple(own, source, target)
         rows, codes = np.nonzero(chances.T)
-        values = self._decode(codes) + kept[1, rows]
+        values = self._decode(codes) + offset[rows]
         return Moves(rows, chances[codes, rows], values[None])
 
     def residuals(self, x: Columns, parents: Columns, group: int) -> np.ndarray:

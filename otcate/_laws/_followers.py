@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from otcate._laws._parents import Columns, Moves
+from otcate._ot._univariate import midpoints
 from otcate._utils._levels import (
     ENOUGH_ROWS,
     distinct_rows,
@@ -18,6 +19,10 @@ from otcate._utils._levels import (
 from otcate._utils._rows import FOR_A_GLANCE, FOR_A_TRIAL, draw
 
 _EXACT = 1e-6  # Of a column's range, which allows for float32.
+_NEARLY = 1e-3  # Of the range too: so close, a column lies on a curve.
+_LEAST_TURN = 0.05  # A curve turns back if it both rises and falls by so much of it.
+# How far the rows' totals of shares may differ, relative to their mean.
+_FIXED_TOTAL, _ROUNDED_TOTAL = 1e-5, 0.2
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Polynomial:
         values[np.abs(values) < 1e-12 * np.abs(self.coef).max()] = 0
         if self.levels:
             levels = np.array(self.levels, float)
-            values = levels[((levels[:-1] + levels[1:]) / 2).searchsorted(values)]
+            values = levels[midpoints(levels).searchsorted(values)]
         return Moves(None, 1.0, values)
 
 
@@ -95,7 +100,7 @@ class Monotone:
         knots, (x,) = self.knots, parents
         has_bands = np.count_nonzero(np.diff(self.values)) < len(knots) / 2
         if has_bands or len(knots) < ENOUGH_ROWS:
-            values = self.values[((knots[:-1] + knots[1:]) / 2).searchsorted(x)]
+            values = self.values[midpoints(knots).searchsorted(x)]
         else:
             low = (knots.searchsorted(x) - 1).clip(0, len(knots) - 2)
             slope = np.diff(self.values)[low] / np.diff(knots)[low]
@@ -115,7 +120,8 @@ def find_formula(
         is_likely = _follows([p[some] for p in parents], x[some], degree)
         return is_likely and (len(x) <= FOR_A_GLANCE or _follows(parents, x, degree))
 
-    if holds(keys := list(others), 1):
+    keys = list(others)
+    if holds(keys, degree=1):
         slopes = Polynomial.fit(list(others.values()), x, 1).coef[1:]
         return list(compress(keys, np.abs(slopes) > _EXACT * np.ptp(x))), 1
     for j in (j for j in others if not is_two_valued(others[j])):
@@ -137,15 +143,15 @@ def find_curves(columns: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
     for name, parent in zip(names, values, strict=True):
         basis = np.linalg.qr(np.vander(parent, 4)).Q
         fitted = values @ basis @ basis.T
-        for k in np.flatnonzero(np.abs(values - fitted).max(axis=1) < 1e-3):
+        for k in np.flatnonzero(np.abs(values - fitted).max(axis=1) < _NEARLY):
             steps = np.diff(fitted[k, parent.argsort()])
-            if min(steps.clip(0).sum(), (-steps).clip(0).sum()) > 0.05:
+            if min(steps.clip(0).sum(), (-steps).clip(0).sum()) > _LEAST_TURN:
                 found.append((names[k], name))
     return found
 
 
 def _follows(parents: Columns, x: np.ndarray, degree: int) -> bool:
-    """A fit proves nothing without enough points beyond its terms."""
+    """Whether `x` is exactly such a function, at too many points to be so by chance."""
     if degree:
         error = Polynomial.fit(parents, x, degree).locate([x], parents, 0)
         if np.abs(error).max() > _EXACT * np.ptp(x):
@@ -208,7 +214,8 @@ def find_shares(columns: Mapping[str, np.ndarray]) -> list[list[str]]:
     """Return the names of each set of columns that are shares of one total."""
     some = {name: x[draw(x, FOR_A_TRIAL)] for name, x in columns.items()}
     names = [name for name, x in some.items() if 0 <= x.min() < x.max()]
-    values, found = np.array([some[name] for name in names]), list[list[str]]()
+    values = np.array([some[name] for name in names])
+    found: list[list[str]] = []
     if len(names) < 2 or values.shape[1] < len(names) + ENOUGH_ROWS:
         return found
     # In a regression of one share on all other columns, its fellows have the slope -1.
@@ -224,7 +231,9 @@ def find_shares(columns: Mapping[str, np.ndarray]) -> list[list[str]]:
 def _add_up(shares: Columns) -> bool:
     """Whether the total is fixed; if it is 1 or 100, the shares may be rounded."""
     total = np.sum(shares, axis=0)
-    is_round = np.isclose(total.mean(), [1, 100], 0.005).any()
+    is_round = np.isclose(total.mean(), [1, 100], rtol=0.005).any()
     is_round &= total.std() < max(x.std() for x in shares) / 5
-    is_fixed = np.ptp(total) < (0.2 if is_round else 1e-5) * total.mean()
+    is_fixed = (
+        np.ptp(total) < (_ROUNDED_TOTAL if is_round else _FIXED_TOTAL) * total.mean()
+    )
     return bool(is_fixed and min(x.min() for x in shares) >= 0)

@@ -20,10 +20,11 @@ from otcate._utils._levels import factorize
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import warn
 from otcate._utils._rows import wide_blocks
+from otcate._utils._weights import TINY
 
 _WEAK = 25.0  # The prior variance of a coefficient that is hardly shrunk.
 _TOLERANCE = 0.01  # Of each coefficient, in its standard errors.
-_RANKS = np.linspace(0.002, 0.998, 33)
+_RANKS = np.linspace(0.002, 0.998, 33)  # Those of a curve's knots.
 
 
 class Term(NamedTuple):
@@ -64,9 +65,8 @@ class LabelLogit:
         """Return probabilities of shape (n_rows, n_labels)."""
         is_treated = np.full(n_rows, self.group)
         columns = _extended(parents, self.treatment, is_treated)
-        return softmax(
-            _design(self.terms, columns, is_treated) @ self.coef + self.start, 1
-        )
+        design = _design(self.terms, columns, is_treated)
+        return softmax(design @ self.coef + self.start, axis=1)
 
 
 def fit_labels(parents: Parents, codes: np.ndarray, n_labels: int) -> list[LabelLogit]:
@@ -80,8 +80,9 @@ def fit_labels(parents: Parents, codes: np.ndarray, n_labels: int) -> list[Label
     starts = np.log(counts.reshape(2, -1).clip(1e-30))
     problem = _Problem(columns, group, codes, weight, starts)
 
-    terms = [Term(len(columns) - 1, np.arange(2))]
-    terms += _curves(len(columns) - 2, columns[-2], weight)[:1]
+    at_odds, at_group = len(columns) - 2, len(columns) - 1
+    terms = [Term(at_group, np.arange(2))]
+    terms += _curves(at_odds, columns[at_odds], weight)[:1]
     variances, shared = [_WEAK] * len(terms), dict[tuple, Term]()
     for j, x in enumerate(parents.columns):
         own = [Term(j, np.unique(x))] if j in parents.factors else _curves(j, x, weight)
@@ -113,9 +114,8 @@ def _curves(j: int, x: np.ndarray, weight: np.ndarray) -> list[Term]:
     knots = np.unique(quantile((values, np.bincount(codes, weight)), _RANKS))
     knots = knots if len(knots) > 1 else np.unique(values[[0, -1]])
     rank = np.linspace(-1, 1, len(knots))
-    table = np.array([rank**0, knots - knots[0], rank**2, rank**3, rank**4])[
-        : len(knots)
-    ]
+    shapes = [rank**0, knots - knots[0], rank**2, rank**3, rank**4]
+    table = np.array(shapes[: len(knots)])
     at_rows = np.array([np.interp(x, knots, row) for row in table])
     triangle = np.linalg.qr((at_rows * np.sqrt(weight / weight.sum())).T).R
     return [Term(j, knots, row) for row in (np.linalg.pinv(triangle.T) @ table)[1:]]
@@ -181,7 +181,7 @@ class _Problem:
         score, variance = self._scores(new, terms, coef)
         excess, size = (score**2 - variance).sum(axis=1), (variance**2).sum(axis=1)
         term = np.repeat(range(len(new)), _widths(new))
-        found = np.bincount(term, excess) / np.bincount(term, size).clip(1e-300)
+        found = np.bincount(term, excess) / np.bincount(term, size).clip(TINY)
         return found.clip(0, _WEAK).tolist()
 
     def solve(
@@ -198,14 +198,16 @@ class _Problem:
             total, gradient = (penalty * coef**2).sum() / 2, penalty * coef
             fitted = self._fitted(blocks, coef)
             for (_, design), (counts, own, weight) in zip(blocks, fitted, strict=True):
-                total -= weight @ np.log((counts[own] / weight).clip(1e-300))
+                total -= weight @ np.log((counts[own] / weight).clip(TINY))
                 counts[own] -= weight
                 gradient += design.T @ counts
             return total, (errors * gradient).ravel()
 
         options = {"gtol": _TOLERANCE, "ftol": 0, "maxiter": 500}
         start = np.zeros(guess.size)
-        found = optimize.minimize(loss, start, (), "L-BFGS-B", True, options=options)
+        found = optimize.minimize(
+            loss, start, method="L-BFGS-B", jac=True, options=options
+        )
         if np.abs(found.jac).max() > 10 * _TOLERANCE:
             warn(
                 "The law of a mediator with many labels did not converge, so the "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from otcate._ot._univariate import quantile
+from otcate._ot._univariate import midpoints, quantile
 from otcate._utils._levels import ENOUGH_ROWS
 
 MOST_COMPARED = 20_000  # Rows of each group.
@@ -39,12 +39,13 @@ def find_misses(
     `values` are the distinct ones of both groups, and `mass` is this group's share of
     each. An implied value counts for the nearest of them.
     """
-    if len(own := values[mass > 0]) < 2:
+    own = values[mass > 0]
+    if len(own) < 2:
         return Misses((False, False))
     below, above = np.mean(implied < own[0]), np.mean(implied > own[-1])
     misses = Misses((size * below > _ROWS_BEYOND, size * above > _ROWS_BEYOND))
 
-    borders = np.r_[-np.inf, (values[:-1] + values[1:]) / 2, np.inf]
+    borders = np.r_[-np.inf, midpoints(values), np.inf]
     marks = implied[np.linspace(0, len(implied) - 1, _CELLS).astype(int)]
     edges = np.unique(np.r_[0, borders.searchsorted(marks), len(values)])
     reached = np.append(0, mass.cumsum())[edges]
@@ -64,13 +65,14 @@ def find_misses(
     ties = np.pad(np.maximum.reduceat(mass, edges[:-1]), 1) * min(size, _MOST_ROWS)
     holes *= np.minimum.outer(ties[:-1], ties[1:]) < (expected - found) / 4
     start, stop = np.unravel_index(holes.argmax(), holes.shape)
-    if (deviance := float(holes[start, stop])) < _SURE:
+    deviance = float(holes[start, stop])
+    if deviance < _SURE:
         return misses
     if size * min(reached[start], 1 - reached[stop]) >= ENOUGH_ROWS:
+        # The hole has rows on both sides, so cut it at its widest gap.
         gaps = np.diff(values, prepend=values[0])[edges[start] : edges[stop] + 1]
-        return Misses(
-            misses.overshoots, deviance, borders[edges[start] + gaps.argmax()]
-        )
+        cut = borders[edges[start] + gaps.argmax()]
+        return Misses(misses.overshoots, deviance, cut)
 
     # The rows that are missing beyond a floor or a ceiling are heaped up at it.
     is_floor = reached[start] < 1 - reached[stop]

@@ -10,23 +10,30 @@ from scipy.special import ndtr
 
 from otcate._additive._fitted import AdditiveFit
 from otcate._additive._splines import look_up
-from otcate._laws._classes import Ranks, widen
+from otcate._laws._classes import Ranks, off_the_ends, widen
 from otcate._laws._misses import MOST_COMPARED, Misses, find_gap, find_misses
 from otcate._laws._parents import Columns, Parents
 from otcate._laws._scale import LogScale, SoftScale, choose_scale
-from otcate._ot._univariate import cumulative_share, interpolate, quantile
+from otcate._ot._univariate import (
+    beyond_ends,
+    cumulative_share,
+    interpolate,
+    midpoints,
+    quantile,
+)
 from otcate._utils._levels import factorize, grid_codes, is_whole, whole_grid
 from otcate._utils._rows import FOR_A_SHAPE, as_slice, draw
-from otcate._utils._weights import NEGLIGIBLE, Distribution
+from otcate._utils._weights import NEGLIGIBLE, TINY, Distribution
 
 ROWS_FOR_SPREAD = 15  # For each parent.
 _SPREAD_RANGE = 50  # The spread stays within this factor of the typical one.
 _MOST_VALUES = 4096  # Beyond, neighbouring values are pooled.
-_MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))
+_MARKS = ndtr(np.linspace(-5, 5, _MOST_VALUES // 2))  # The ranks at which pools start.
 # Two shapes are merged up to this Anderson-Darling distance, which is about twice that
 # of a random split. Beyond, that much is taken off their distance.
 _BY_CHANCE = 1.0
 _GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples spread evenly between 0 and 1.
+_LEAST_VARIANCE = 0.1  # Added to each row's, in typical ones, so that none weighs much.
 
 Scale = LogScale | SoftScale
 
@@ -70,7 +77,7 @@ class Noise:
     @property
     def middles(self) -> np.ndarray:
         """The middle rank of each value."""
-        return ((self.edges[:-1] + self.edges[1:]) / 2).clip(1e-12, 1 - 1e-12)
+        return off_the_ends(midpoints(self.edges))
 
     @property
     def masses(self) -> Distribution:
@@ -88,7 +95,7 @@ class Noise:
 
     def beyond(self, noise: np.ndarray) -> np.ndarray:
         """Return how far each value lies outside those seen."""
-        return noise - noise.clip(self.noise[0], self.noise[-1])
+        return beyond_ends(noise, self.noise)
 
     def mean_between(self, ranks: Ranks) -> np.ndarray:
         """Return the mean of the quantiles between the `ranks`."""
@@ -110,7 +117,7 @@ def chance_share(first: Noise, second: np.ndarray, size: float) -> float:
 
 def shrinking(parents: Parents, name: str, choose: Callable[[], Any]) -> Any:
     """Return a choice of how to shrink; 0 without parents, and for intervals."""
-    if not parents.columns or not isinstance(parents.lam, str) or parents.choices.rough:
+    if not parents.columns or not parents.is_tuned or parents.choices.rough:
         return 0.0
     parents.choices.shrinking.add(name)
     return parents.choices.make(name, choose)
@@ -119,7 +126,7 @@ def shrinking(parents: Parents, name: str, choose: Callable[[], Any]) -> Any:
 def _share_shape(parents: Parents, noises: list[Noise]) -> list[Noise]:
     """Shrink the groups' shapes toward one; each keeps its own mean and width."""
     edges = np.union1d(*(noise.edges.round(12) for noise in noises))
-    mass, middles = np.diff(edges), (edges[:-1] + edges[1:]) / 2
+    mass, middles = np.diff(edges), midpoints(edges)
     values = np.array([n.noise[n.edges[1:].searchsorted(middles)] for n in noises])
     offsets = values - (values @ mass)[:, None]
     widths = (np.abs(offsets) @ mass)[:, None]
@@ -133,10 +140,11 @@ def _share_shape(parents: Parents, noises: list[Noise]) -> list[Noise]:
         share = chance_share(Noise(shapes[0], edges), shapes[1], size)
         return share, sizes[1] / sizes.sum()
 
-    if not (chosen := shrinking(parents, "shape", choose)):
+    chosen = shrinking(parents, "shape", choose)
+    if not chosen:
         return noises
-    share, second = chosen
-    common = (1 - second) * shapes[0] + second * shapes[1]
+    share, treated_share = chosen
+    common = (1 - treated_share) * shapes[0] + treated_share * shapes[1]
     return [Noise(row, edges) for row in values + share * widths * (common - shapes)]
 
 
@@ -175,6 +183,10 @@ class LocationScale(Noise):
         """Return the same, with one of each per row."""
         return [np.broadcast_to(x, n_rows) for x in self.moments(parents, n_rows)]
 
+    def on_scale(self, x: np.ndarray) -> np.ndarray:
+        """Return values on this law's scale."""
+        return self.scale.to(x) if self.scale else x
+
     def standardise(
         self, x: np.ndarray, parents: Columns
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +194,7 @@ class LocationScale(Noise):
         if self.mean is None and self.scale is None:
             return x, self.beyond(x)
         mean, spread = self.moments(parents, len(x))
-        noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
+        noise = (self.on_scale(x) - mean) / spread
         if self.scale is None:
             return noise, spread * self.beyond(noise)
         return noise, x - self.back(mean + spread * (noise - self.beyond(noise)))
@@ -192,7 +204,7 @@ class LocationScale(Noise):
         if self.mean is None and self.scale is None:
             return self.reached(x)
         mean, spread = self.moments(parents, n_rows)
-        noise = ((self.scale.to(x) if self.scale else x) - mean) / spread
+        noise = (self.on_scale(x) - mean) / spread
         return interpolate(noise, self.noise, self.middles, (0, 1))
 
     def back(self, values: np.ndarray) -> np.ndarray:
@@ -217,18 +229,19 @@ def fit_location_scale(
     `is_cut` says at which ends these values were cut off from others. If the law
     overshoots such an end, it is fitted again on a scale that cannot.
     """
-    scale, may_bend = None, widths is None and isinstance(parents.lam, str)
+    scale = None
+    may_bend = widths is None and parents.is_tuned
     if parents.columns and may_bend and parents.suffice(ROWS_FOR_SPREAD):
         scale = parents.choices.make("log scale", partial(choose_scale, parents, x))
     if not parents.choices.get("soft scale"):
         laws = _fit_with_ends(parents, x, widths, scale)
         ends = [np.isfinite(law.ends or (np.inf, np.inf)) for law in laws]
-        if not (soft := np.any(ends, axis=0) & is_cut).any():
+        soft = np.any(ends, axis=0) & is_cut
+        if not soft.any():
             return laws
         parents.choices["soft scale"] = SoftScale.of(scale, x, parents.weight, soft)
-    return _fit_with_ends(
-        parents.sharing("soft"), x, None, parents.choices["soft scale"]
-    )
+    soft_scale = parents.choices["soft scale"]
+    return _fit_with_ends(parents.sharing("soft"), x, None, soft_scale)
 
 
 def _fit_with_ends(
@@ -267,8 +280,7 @@ def _misses(parents: Parents, x: np.ndarray, laws: list[LocationScale]) -> list[
         if misses.cut is None and len(values) > 1:
             ends = np.median(mean) + np.median(spread) * law.noise[[0, -1]]
             reach = float(np.ptp(law.back(ends)))
-            gap = find_gap(values, mass, reach)
-            misses = misses._replace(cut=gap)
+            misses = misses._replace(cut=find_gap(values, mass, reach))
         found.append(misses)
     return found
 
@@ -290,12 +302,12 @@ def _fit_laws(
         means = pilot.regress("mean", x[some], boost=True)
         laws = [replace(blank, mean=mean) for mean in means]
         residual = _residuals(pilot, laws, x[some])
-        typical = float(np.average(np.abs(residual), 0, pilot.weight))
-        if typical < NEGLIGIBLE * np.ptp(x):
+        typical = float(np.average(np.abs(residual), weights=pilot.weight))
+        if typical < NEGLIGIBLE * np.ptp(x):  # The parents may leave no noise.
             if pilot is not parents:
                 laws = _refit_means(parents, laws, x, weight)
                 residual = _residuals(parents, laws, x)
-                typical = float(np.average(np.abs(residual), 0, weight))
+                typical = float(np.average(np.abs(residual), weights=weight))
             if typical < NEGLIGIBLE * np.ptp(x):
                 return laws
         elif parents.suffice(ROWS_FOR_SPREAD):
@@ -338,8 +350,8 @@ def _fit_spread(
 ) -> list[LocationScale]:
     """Take two steps toward the spread on the pilot rows, whose `residual` this is."""
     rows = parents.pilot[0]
-    sizes = np.bincount(rows.is_treated, rows.weight * np.abs(residual), 2)
-    sizes = sizes / np.bincount(rows.is_treated, rows.weight, 2).clip(1e-300)
+    sizes = np.bincount(rows.is_treated, rows.weight * np.abs(residual), minlength=2)
+    sizes = sizes / np.bincount(rows.is_treated, rows.weight, minlength=2).clip(TINY)
     logs = np.log(sizes.clip(typical / _SPREAD_RANGE))[1 * rows.is_treated]
     fits = _spread_step(rows, "spread 0", "", logs, residual)
     varies = any(curve.table.any() for fit in fits for curve in fit.curves)
@@ -347,7 +359,7 @@ def _fit_spread(
         return laws
     logs = _log_spreads(rows, fits, typical)
     fits = _spread_step(rows, "spread 1", "spread 0", logs, residual)
-    if isinstance(parents.lam, str) and parents.size() > FOR_A_SHAPE:
+    if parents.is_tuned and parents.size() > FOR_A_SHAPE:
         # This round only sets weights and a start, so refits need not repeat it.
         parents.choices["first round"] = parents.names, (laws, fits, typical)
         if not parents.choices.rough:
@@ -364,8 +376,8 @@ def _last_round(
 ) -> list[LocationScale]:
     """Refit the mean in the light of the log spreads `fits`, and then the spread."""
     logs = _log_spreads(parents, fits, typical)
-    precision = 1 / (0.1 + (np.exp(logs) / typical) ** 2)
-    trust = parents.weight * precision / np.average(precision, 0, parents.weight)
+    precision = 1 / (_LEAST_VARIANCE + (np.exp(logs) / typical) ** 2)
+    trust = parents.weight * precision / np.average(precision, weights=parents.weight)
     laws = _refit_means(parents, laws, x, trust)
     fits = _spread_step(parents, "spread 1", "", logs, _residuals(parents, laws, x))
     logs = _log_spreads(parents, fits, typical)
@@ -381,8 +393,8 @@ def _spread_step(
     Unlike a variance, that is not swayed by heavy tails.
     """
     size = np.abs(residual) / np.exp(logs)
-    score, slope = np.log1p(size), np.average(size / (1 + size), 0, rows.weight)
-    working = logs + (score - np.average(score, 0, rows.weight)) / slope
+    score, slope = np.log1p(size), np.average(size / (1 + size), weights=rows.weight)
+    working = logs + (score - np.average(score, weights=rows.weight)) / slope
     return rows.regress(name, working, like, pairs=(), lam="sparse")
 
 
@@ -398,4 +410,4 @@ def _blurred(noise: np.ndarray, widths: np.ndarray, weight: np.ndarray) -> Noise
     height = np.bincount(codes, np.append(density, -density)).cumsum()[:-1]
     mass = height.clip(0) * np.diff(knots)
     kept = mass > 1e-13 * mass.sum()
-    return Noise.of((knots[:-1] + knots[1:])[kept] / 2, mass[kept])
+    return Noise.of(midpoints(knots)[kept], mass[kept])

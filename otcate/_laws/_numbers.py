@@ -22,7 +22,13 @@ from otcate._laws._classes import (
 from otcate._laws._noise import LocationScale, Noise, fit_location_scale
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._laws._ties import Bounds, Ties, keep_within
-from otcate._ot._univariate import cumulative_share, interpolate, mean_quantiles
+from otcate._ot._univariate import (
+    beyond_ends,
+    cumulative_share,
+    interpolate,
+    mean_quantiles,
+    midpoints,
+)
 from otcate._utils._levels import factorize
 from otcate._utils._weights import NEGLIGIBLE, Distribution
 
@@ -52,7 +58,7 @@ class MarginalStep:
         knots, images = self.curves[group]
         moved = interpolate(x[0], knots, images)
         if self.bounds:
-            moved += x[0] - x[0].clip(knots[0], knots[-1])
+            moved += beyond_ends(x[0], knots)
             moved = keep_within(moved, self.bounds, x[0])
         return moved[None]
 
@@ -148,7 +154,7 @@ class Coarse:
 
     @property
     def _cuts(self) -> np.ndarray:
-        return np.r_[-np.inf, (self.values[:-1] + self.values[1:]) / 2, np.inf]
+        return np.r_[-np.inf, midpoints(self.values), np.inf]
 
     def _below(
         self,
@@ -166,7 +172,7 @@ class Coarse:
 
     def ranks(self, x: np.ndarray, parents: Columns, group: int) -> list[np.ndarray]:
         """Return each value's two ranks, and its distance beyond all that were seen."""
-        beyond = x - x.clip(*self.bounds)
+        beyond = beyond_ends(x, self.values)
         if not self.laws:
             return [np.zeros(len(x)), np.ones(len(x)), beyond]
         cells = self._cuts.searchsorted(x) - 1
@@ -241,12 +247,12 @@ class TiedStep:
         for k in piece[0].present.tolist():
             rows = np.flatnonzero(codes == k)
             inside, values = parents.within(f"piece {k}", rows), x[rows]
-            if ties.are_coarse or k % 2:
+            if ties.are_coarse or k % 2 == 1:  # An odd piece is a tie.
                 within[k] = Coarse.fit(inside, values)
             else:
-                low = values.min() if k else bounds[0]
-                high = values.max() if k < 2 * len(heavy) else bounds[1]
                 is_cut = k > 0, k < 2 * len(heavy)
+                low = values.min() if is_cut[0] else bounds[0]
+                high = values.max() if is_cut[1] else bounds[1]
                 laws = fit_location_scale(inside, values, None, is_cut)
                 within[k] = Smooth(laws, (low, high))
         return cls(heavy, piece, within)
@@ -254,25 +260,28 @@ class TiedStep:
     def locate(self, x: Columns, parents: Columns, group: int) -> np.ndarray:
         """Return two ranks, the distance beyond the data, a tie's flag, and `x`."""
         values = x[0]
-        codes, found = find_pieces(values, self.ties), np.zeros((4, len(values)))
+        codes = find_pieces(values, self.ties)
+        low, high, is_tied = np.zeros((3, len(values)))
         first, last = self.within[min(self.within)], self.within[max(self.within)]
-        found[2] = values - values.clip(first.bounds[0], last.bounds[1])
+        beyond = values - values.clip(first.bounds[0], last.bounds[1])
         for k, law in self.within.items():
             if len(rows := np.flatnonzero(codes == k)):
                 own = [p[rows] for p in parents]
-                found[:3, rows] = law.ranks(values[rows], own, group)
-                found[3, rows] = isinstance(law, Coarse)
+                low[rows], high[rows], beyond[rows] = law.ranks(
+                    values[rows], own, group
+                )
+                is_tied[rows] = isinstance(law, Coarse)
         chances = self.piece[group].chances(parents, len(values))
-        found[:2] = class_ranks(codes, chances, (found[0], found[1]))
-        return np.vstack([found, values])
+        low, high = class_ranks(codes, chances, (low, high))
+        return np.array([low, high, beyond, is_tied, values])
 
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Return what the other group's law holds between each row's ranks."""
-        _, _, beyond, is_tied, x = kept
+        low, high, beyond, is_tied, x = kept
         chances = self.piece[1 - group].chances(parents, len(x))
         codes = find_pieces(x, self.ties).clip(min(self.within), max(self.within))
         parts = []
-        for k, rows, share, ranks in pieces_reached((kept[0], kept[1]), chances):
+        for k, rows, share, ranks in pieces_reached((low, high), chances):
             law, own = self.within[k], [p[rows] for p in parents]
             which, chance, values = law.between(ranks, own, 1 - group, is_tied[rows])
             rows = rows[which]

@@ -62,6 +62,14 @@ class Parents:
     choices: Choices
     lam: str | float
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the data choose the smoothing, for both groups together.
+
+        If not, each group is fitted on its own, and whole weights are repeated rows.
+        """
+        return isinstance(self.lam, str)
+
     def within(self, name: str, rows: np.ndarray | slice = slice(None)) -> Self:
         """Return some of the rows, whose choices go under `name`."""
         return replace(
@@ -81,8 +89,7 @@ class Parents:
 
     def size(self, rows: np.ndarray | slice = slice(None)) -> float:
         """Return how many rows these count for."""
-        as_counts = not isinstance(self.lam, str)
-        return round(effective_size(self.weight[rows], as_counts=as_counts), 6)
+        return round(effective_size(self.weight[rows], as_counts=not self.is_tuned), 6)
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
@@ -104,7 +111,7 @@ class Parents:
     @property
     def pilot(self) -> tuple[Self, np.ndarray | slice]:
         """Enough rows for a first fit, and their positions; mostly all rows."""
-        are_many = isinstance(self.lam, str) and len(self.weight) > 3 * FOR_A_PILOT
+        are_many = self.is_tuned and len(self.weight) > 3 * FOR_A_PILOT
         if self.choices.make("pilot rows", lambda: are_many):
             return self._pilot
         return self, slice(None)
@@ -113,8 +120,7 @@ class Parents:
         """Whether there are this many rows for each parent and for the intercept."""
 
         def suffice() -> bool:
-            are_apart = not isinstance(self.lam, str)
-            size = min(map(self.size, self.groups)) if are_apart else self.size()
+            size = self.size() if self.is_tuned else min(map(self.size, self.groups))
             return size >= each * (len(self.columns) + 1)
 
         return self.choices.make(f"{each} rows per parent", suffice)
@@ -127,7 +133,7 @@ class Parents:
             self.weight,
             self.is_treated if has_both else None,
             self.factors,
-            as_counts=not isinstance(self.lam, str),
+            as_counts=not self.is_tuned,
         )
 
     def _choices_of(self, name: str) -> Choices:
@@ -159,7 +165,7 @@ class Parents:
             earlier = record.get(like) or record.get(f"{like}, in one group", {})
             if "trees" in earlier:
                 learner.choices["trees"] = earlier["trees"]
-        if not isinstance(self.lam, str):
+        if not self.is_tuned:
             learner.lam, learner.boost = self.lam, False
         fits = learner.fit(y, weight)
         if not self.suffice():

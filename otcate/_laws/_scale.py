@@ -9,11 +9,13 @@ from scipy.special import expit
 from otcate._laws._parents import Parents
 from otcate._utils._choices import Choices
 from otcate._utils._rows import FOR_A_SHAPE, FOR_A_TRIAL, draw, draw_by_group
-from otcate._utils._weights import moments
+from otcate._utils._weights import TINY, moments
 
 _SKEWED = 1.5  # One tail is this many times as long as the other.
 _SHORT_TAILS = 0.35  # Both tails' last 5% are this short, relative to their body.
 _MARGIN = 0.01  # The gain in log-likelihood per row that a bent scale must bring.
+_BY_CHANCE = 0.7  # And this much more, over the root of the number of rows.
+_LEAST_VALUES = 50  # Fewer distinct ones do not show the tails.
 
 
 @dataclass(frozen=True)
@@ -103,14 +105,16 @@ def choose_scale(parents: Parents, x: np.ndarray) -> LogScale | None:
         step = round(len(x) ** (1 / 3))
         low, high = ((places + k).clip(0, len(x) - 1) for k in (-step, step))
         spacings = (ordered[high] - ordered[low]).clip(1e-12 * np.ptp(values))
-        sizes = np.array([np.log(spacings).mean(), np.log(ordered.std() or 1e-300)])
+        sizes = np.array([np.log(spacings).mean(), np.log(ordered.std() or TINY)])
         return sizes if scale is None else sizes - np.log(scale.slope(x)).mean()
 
-    plain, best, most = misfit(0, None), None, _MARGIN + 0.7 / np.sqrt(len(x))
+    plain = misfit(0, None)
+    best, most = None, _MARGIN + _BY_CHANCE / np.sqrt(len(x))
     for k, scale in enumerate(candidates, 1):
         # A long tail makes a regression noisy, so there normal noise counts a little.
         shares = [1, 0] if np.isfinite(scale.high - scale.low) else [0.8, 0.2]
-        if (gain := float((plain - misfit(k, scale)) @ shares)) > most:
+        gain = float((plain - misfit(k, scale)) @ shares)
+        if gain > most:
             best, most = scale, gain
     return best
 
@@ -123,7 +127,7 @@ def scale_of_skew(x: np.ndarray) -> LogScale | None:
 def _candidates(x: np.ndarray) -> list[LogScale]:
     """Place a scale's ends just beyond the data, by quantiles alone."""
     values = np.unique(x[draw(x, FOR_A_SHAPE)])
-    if len(values) < 50:
+    if len(values) < _LEAST_VALUES:
         return []
     q1, q5, middle, q95, q99 = np.quantile(values, [0.01, 0.05, 0.5, 0.95, 0.99])
     seen = least, most = float(x.min()), float(x.max())

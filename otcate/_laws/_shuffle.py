@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from otcate._laws._classes import CategoricalStep, Unordered, class_ranks
+from otcate._laws._classes import CategoricalStep, Unordered, class_ranks, off_the_ends
 from otcate._laws._noise import Noise
 from otcate._laws._numbers import MarginalStep, TiedStep
 from otcate._laws._parents import Columns, Step
@@ -48,10 +48,8 @@ class Draws:
         for offset in (np.arange(n_sets) + 0.5) / n_sets:
             if is_mirrored:  # These lie evenly, and are exact for cubes too.
                 normal = ndtri((2 * order + offset) / n_draws)
-                normal, order = (
-                    np.hstack([normal, -normal]),
-                    rng.permuted(order, axis=1),
-                )
+                normal = np.hstack([normal, -normal])
+                order = rng.permuted(order, axis=1)
             else:
                 normal = rng.normal(size=(n_mediators, n_draws))
                 normal -= normal.mean(axis=1, keepdims=True)
@@ -82,7 +80,7 @@ class Draws:
     def uniform(self, n_rows: int) -> np.ndarray:
         """Return a new uniform one. Each row shifts it, or rare classes get none."""
         shifted = np.add.outer(self._rng.random(n_rows), next(self._uniforms))
-        return (shifted.ravel() % 1).clip(1e-12, 1 - 1e-12)
+        return off_the_ends(shifted.ravel() % 1)
 
 
 def shuffle_step(
@@ -104,9 +102,9 @@ def shuffle_step(
 
     def loosen(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         rank = copies(low) + draws.uniform(n_rows) * copies(high - low)
-        score = ndtri(rank.clip(1e-12, 1 - 1e-12))
+        score = ndtri(off_the_ends(rank))
         score = k * score + fresh * ndtri(draws.uniform(n_rows))
-        return ndtr(score).clip(1e-12, 1 - 1e-12)
+        return off_the_ends(ndtr(score))
 
     if isinstance(step, MarginalStep):
         law = step.laws[group]
@@ -124,7 +122,7 @@ def shuffle_step(
         return list(step.ways(copies(kept), new, group).values)
     codes, chances = kept[0].astype(np.intp), kept[2:]
     if len(chances) == 2 or not isinstance(step.laws[group], Unordered):
-        return [step.quantile(loosen(*class_ranks(codes, chances, (0, 1))), new, group)]
+        return [step.quantile(loosen(*class_ranks(codes, chances)), new, group)]
     # Unordered classes have no rank. A row keeps its class with the probability k.
     anew = step.chances(new, n_rows * len(draws), group)
     mixed = k * Unordered.couple(copies(codes), copies(chances), anew) + (1 - k) * anew

@@ -16,12 +16,13 @@ from otcate._laws._noise import (
 from otcate._laws._parents import Columns, Moves, Parents
 from otcate._laws._ties import Bounds, keep_within
 from otcate._ot._gaussian import gaussian_map
-from otcate._ot._univariate import interpolate, mean_quantiles
+from otcate._ot._univariate import beyond_ends, interpolate, mean_quantiles
 from otcate._utils._levels import distinct_rows, is_whole
 from otcate._utils._rows import FOR_A_SHAPE, as_slice
 from otcate._utils._weights import moments
 
 _STEPS_PER_SCORE = 1024  # Rounding many rows' scores spares sorting them.
+_FINE_STEPS = 2**36  # For fewer rows, only the last digits are rounded away.
 
 _Curve = tuple[np.ndarray, np.ndarray]
 
@@ -102,7 +103,7 @@ class SmoothStep(SmoothLaws):
         for k, (knots, images) in enumerate(self.curves[group]):
             shift = found[k][1]
             if len(laws) > 1:
-                beyond = mixed[k] - mixed[k].clip(knots[0], knots[-1])
+                beyond = beyond_ends(mixed[k], knots)
                 shift = shift + self.deviation[1 - group, k] * beyond
             kept += [interpolate(mixed[k], knots, images), shift, x[k]]
         return np.array(kept)
@@ -157,7 +158,7 @@ def _describe(
         residual = column - law.back(mean)
         variance = share @ (residual - share @ residual) ** 2
         deviation[k] = np.sqrt(variance) if np.ptp(column) else 0
-        noise = ((law.scale.to(column) if law.scale else column) - mean) / spread
+        noise = (law.on_scale(column) - mean) / spread
         scores[k] = normal_scores(law, noise) if len(x) > 1 else residual
     centred = scores - (scores @ share)[:, None]
     covariance = (centred * share) @ centred.T
@@ -175,7 +176,7 @@ def _law_of_scores(
     parents: Parents, name: str, scores: np.ndarray, rows: np.ndarray
 ) -> Noise:
     """Return the law of moved scores, shrunk toward the normal that it nearly is."""
-    steps = _STEPS_PER_SCORE if len(rows) > FOR_A_SHAPE else 2**36
+    steps = _STEPS_PER_SCORE if len(rows) > FOR_A_SHAPE else _FINE_STEPS
     steps = parents.choices.setdefault(f"steps {name}", steps)
     law = Noise.of(np.rint(scores * steps), parents.weight[rows])
     law = Noise(law.noise / steps, law.edges)

@@ -7,12 +7,16 @@ from scipy.special import ndtri
 
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._rows import FOR_A_PILOT, FOR_A_SHAPE, draw_by_group
+from otcate._utils._weights import TINY
 
 HEAVY_AT_AN_END = 0.05  # The usual share from which an end is heavy.
 _MOST_CLASSES = 6  # Each takes a regression; more are better served by one law.
 _SPIKE = 0.1  # A value with this share is heavy if it has twice its neighbours'.
 _NEXT_TO_AN_END = 0.25  # The share of the rest that makes the next value heavy too.
 _COARSE = 0.03  # The chance that two rows are tied, from which values stay as they are.
+_VALUES_FOR_A_TAIL = 100  # Fewer distinct ones do not show how long a tail is.
+_SHORT_TAIL = 0.55  # As a share of a Gaussian sample's.
+_Z_TAIL, _Z_BODY = 1.645, 0.431  # A Gaussian has 1/20 and 1/3 beyond these scores.
 
 Bounds = tuple[float, float]
 
@@ -46,48 +50,59 @@ def find_ties(
     Each row counts as `repeats` rows.
     """
     some, factor = draw_by_group(is_treated, FOR_A_PILOT)
-    (values, codes), weight = factorize(x[some]), weight[some] * factor
+    values, codes = factorize(x[some])
+    weight = weight[some] * factor
     counts, mass = np.bincount(codes, repeats[some]), np.bincount(codes, weight)
     cells = 2 * codes + is_treated[some]
     by_group = np.bincount(cells, weight, 2 * len(values)).reshape(-1, 2)
     share, enough = mass / mass.sum(), counts >= ENOUGH_ROWS
-    largest = (by_group / by_group.sum(axis=0).clip(1e-300)).max(axis=1)
+    largest = (by_group / by_group.sum(axis=0).clip(TINY)).max(axis=1)
     if are_classes(len(values), counts.sum()):
         return Ties(tuple(values.tolist()), True)  # Each is a piece of its own.
 
     padded = np.pad(share, 1)
     stands_out = share > 2 * np.maximum(padded[:-2], padded[2:])
     heavy = enough & (largest >= _SPIKE) & stands_out
+    # From each end inward, values are heavy as long as each holds much of the rest.
     for inward in (slice(None), slice(None, None, -1)):
         own = share[inward]
         passes = own >= np.maximum(_NEXT_TO_AN_END * (1 - own.cumsum() + own), _SPIKE)
         passes[0] = own[0] >= at_an_end or largest[inward][0] >= _SPIKE
         heavy[inward] |= np.logical_and.accumulate(passes & enough[inward])
+
+    # The chance that two different rows among the rest have the same value.
     rest = ~heavy
     alone = np.bincount(codes, weight**2 / repeats[some])[rest].sum()
-    pairs = max(mass[rest].sum() ** 2 - alone, 1e-300)
+    pairs = max(mass[rest].sum() ** 2 - alone, TINY)
     tied = (mass[rest] @ mass[rest] - alone) / pairs
     are_many = counts.sum() >= max(3 * len(values), 20)
     is_coarse = are_many and tied > _COARSE / (1 + heavy.any())
     return Ties(tuple(values[heavy].tolist()), bool(is_coarse))
 
 
+def _most_by_chance(n_rows: float) -> float:
+    """Return how many of these rows may share an end that is no bound."""
+    return max(n_rows / 500, 4)
+
+
 def find_bounds(x: np.ndarray, repeats: np.ndarray, is_treated: np.ndarray) -> Bounds:
     """Return the limits of a column: the ends at which it piles up, else 0, 1 or none.
 
-    It piles up where a group's tail is under half as long as a Gaussian sample's.
+    It piles up where a group's tail is only about half as long as a Gaussian's.
     """
     some, _ = draw_by_group(is_treated, FOR_A_SHAPE)
     groups = [np.unique(x[some][is_treated[some] == t]) for t in (False, True)]
     bounds = []
     for sign, end in [(1, x.min()), (-1, -x.max())]:
         piles = False
-        for values in (sign * g[::sign] for g in groups if len(g) >= 100):
+        for values in (
+            sign * g[::sign] for g in groups if len(g) >= _VALUES_FOR_A_TAIL
+        ):
             tail, body = values[[len(values) // 20, len(values) // 3]]
-            gaussian = (-ndtri(0.5 / len(values)) - 1.645) / (1.645 - 0.431)
-            piles |= tail - end < 0.55 * gaussian * (body - tail)
+            gaussian = (-ndtri(0.5 / len(values)) - _Z_TAIL) / (_Z_TAIL - _Z_BODY)
+            piles |= tail - end < _SHORT_TAIL * gaussian * (body - tail)
         n_at_end = float(repeats[some] @ (x[some] == sign * end))
-        piles |= n_at_end > max(float(repeats[some].sum()) / 500, 4)
+        piles |= n_at_end > _most_by_chance(float(repeats[some].sum()))
         natural = 0.0 if end >= 0 else -np.inf
         bounds.append(sign * (end if piles else natural))
     is_share = bounds[0] >= 0 and x.max() <= 1
@@ -99,7 +114,7 @@ def sure_bounds(known: np.ndarray) -> Bounds:
 
     A short tail is no sign of a bound here: far values may be missing, or yet to come.
     """
-    low, high, many = known.min(), known.max(), max(len(known) / 500, 4)
+    low, high, many = known.min(), known.max(), _most_by_chance(len(known))
     floor = 0.0 if low >= 0 else -np.inf
     ceiling = 1.0 if low >= 0 and high <= 1 else np.inf
     return (

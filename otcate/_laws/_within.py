@@ -9,6 +9,7 @@ from typing import TypeGuard
 import numpy as np
 
 from otcate._laws._classes import (
+    LEAST_WIDTH,
     CategoricalStep,
     Ordered,
     Unordered,
@@ -45,10 +46,10 @@ def find_place(step: Step, left: np.ndarray, reached: np.ndarray) -> np.ndarray:
     """Return the place of moved rows, given `locate` before the move and after it."""
     if isinstance(step, CategoricalStep):
         left, reached = (
-            np.array(class_ranks(kept[0].astype(np.intp), kept[2:], (0, 1)))
+            np.array(class_ranks(kept[0].astype(np.intp), kept[2:]))
             for kept in (left, reached)
         )
-    low, high = widen(reached[0], reached[1], 1e-12)
+    low, high = widen(reached[0], reached[1], LEAST_WIDTH)
     return ((left[:2] - low) / (high - low)).clip(0, 1)
 
 
