@@ -155,7 +155,8 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _score(self, sample: Sample) -> float:
         sample = comparable(self, sample)
         both = all(len(group.rows) for group in sample.groups)
-        moved = move(self, sample, to=True if both else None)
+        # A group that is alone moves to the other, for which kept rows stand.
+        moved = move(self, sample, to=1 if both else None)
         return -self._training.distance(sample, moved)
 
     def _check(self, sample: Sample) -> Iterator[Check]:
@@ -240,7 +241,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
             Treated rows, exogenous columns and the treatment are unchanged.
         """
         sample = read_sample(self, X, treatment)
-        return self._as_output(sample.write(move(self, sample, to=True)))
+        return self._as_output(sample.write(move(self, sample, to=1)))
 
     def _as_output(self, moved: Table) -> Any:
         # Names that were not seen at fit would contradict get_feature_names_out.
@@ -258,7 +259,7 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
         """
         sample = read_sample(self, X, treatment)
         flipped = replace(sample, is_treated=~sample.is_treated)
-        return sample.write(move(self, flipped, to=False)).native
+        return sample.write(move(self, flipped, to=0)).native
 
     def counterfactual(
         self, X: ArrayLike, *, treatment: ArrayLike | None = None
@@ -335,7 +336,8 @@ def review_transport(transport: BaseTransport, sample: Sample) -> Iterable[Check
 
 def ignored_columns(transport: BaseTransport) -> dict[int, list[int]]:
     """Return, for exogenous columns, the places of the mediators that move without."""
-    roles, places = transport._roles, dict[int, list[int]]()
+    roles = transport._roles
+    places: dict[int, list[int]] = {}
     for column, (k, j) in product(roles.given, enumerate(roles.mediators)):
         if column not in roles.idle and transport._ignores(j, column):
             places.setdefault(column, []).append(k)

@@ -169,21 +169,13 @@ class ConditionalTransport(StepwiseTransport):
         leaders = list(map(builder.names.index, order))
         followers = _find_followers(builder, leaders)
         leaders = [j for j in leaders if j not in followers]
-        columns = [builder.x[j] for j in leaders]
-        are_copies = builder.choices.make("copies", partial(_are_copies, columns))
-        smooth, in_turn = [], {}
-        sets = (
-            s.positions for s in builder.shares if builder.move_in_turn(s.positions)
-        )
-        tied_shares = {j for own in sets for j in own}
-        for j in leaders:
-            is_label = builder.is_categorical(j)
-            ties = None if is_label else builder.ties(j, HEAVY_AT_AN_END)
-            is_tied = ties is None or ties.heavy or (ties.are_coarse and not are_copies)
-            if is_tied or j in tied_shares:
-                in_turn[j] = ties
-            else:
-                smooth.append(j)
+        tied_shares: set[int] = set()
+        for shares in builder.shares:
+            if builder.move_in_turn(shares.positions):
+                tied_shares.update(shares.positions)
+        in_turn = _find_tied(builder, leaders, tied_shares)
+        smooth = [j for j in leaders if j not in in_turn]
+
         are_linked = len(in_turn) <= MOST_IN_TURN
         if not are_linked:
             builder.caps.append(Cap("mediators in turn", tuple(in_turn), len(in_turn)))
@@ -198,10 +190,10 @@ class ConditionalTransport(StepwiseTransport):
             self._add(builder, tuple(smooth), parents, None)
         for j in reversed(followers):
             builder.add_follower(j, *followers[j])
-        smooth = [
-            j for j in smooth if not isinstance(builder.steps.get((j,)), TiedStep)
-        ]
-        self._describe(sample, smooth, builder.steps.get(tuple(smooth)))
+
+        steps = builder.steps
+        uncut = [j for j in smooth if not isinstance(steps.get((j,)), TiedStep)]
+        self._describe(sample, uncut, steps.get(tuple(uncut)))
 
     def _add(
         self, builder: StepBuilder, block: Block, parents: list[int], ties: Ties | None
@@ -229,13 +221,33 @@ class ConditionalTransport(StepwiseTransport):
             variances = (g.covariance[np.ix_(places, places)] for g in sample.groups)
             self.coef_[np.ix_(places, places)] = gaussian_map(*variances)
         means = np.array([group.mean for group in sample.groups])
-        for j in roles.levels:
-            values = sample.table.column(j) if sample.table.is_numeric(j) else None
-            means[:, roles.mediators.index(j)] = [
-                np.nan if values is None else np.average(values[g.rows], 0, g.weight)
-                for g in sample.groups
-            ]
+        for j in roles.levels:  # So far, these are the means of their codes.
+            own = means[:, roles.mediators.index(j)]
+            if sample.table.is_numeric(j):
+                x = sample.table.column(j)
+                own[:] = [
+                    np.average(x[g.rows], weights=g.weight) for g in sample.groups
+                ]
+            else:
+                own[:] = np.nan
         self.control_mean_, self.treated_mean_ = means
+
+
+def _find_tied(
+    builder: StepBuilder, leaders: list[int], tied_shares: set[int]
+) -> dict[int, Ties | None]:
+    """Return the mediators that move in turn, with their ties; None for labels."""
+    columns = [builder.x[j] for j in leaders]
+    are_copies = builder.choices.make("copies", partial(_are_copies, columns))
+    found: dict[int, Ties | None] = {}
+    for j in leaders:
+        if builder.is_categorical(j):
+            found[j] = None
+            continue
+        ties = builder.ties(j, HEAVY_AT_AN_END)
+        if ties.heavy or (ties.are_coarse and not are_copies) or j in tied_shares:
+            found[j] = ties
+    return found
 
 
 def _find_followers(
@@ -249,8 +261,10 @@ def _find_followers(
         free = []
     for j in free:  # The plainest first: x**2 follows x, and a band too.
         formula = builder.formula(j, [k for k in order if k not in (j, *followers)])
-        if formula and not (formula[1] == 1 and builder.is_a_part(j, formula[0])):
-            followers[j] = formula
+        if formula:
+            parents, degree = formula
+            if not (degree == 1 and builder.is_a_part(j, parents)):
+                followers[j] = formula
     # Finely valued shares all move, and are then rescaled. Of two, or of tied ones,
     # which move in turn, the largest takes the rest.
     for own in (shares.positions for shares in builder.shares):
@@ -288,14 +302,14 @@ def _order(sample: Sample) -> list[str]:
         values, codes = factorize(x)
         mean, variance = moments(x, weight)
         z = (x - mean) / np.sqrt(variance or 1)
-        skew = np.average(z**3, 0, weight)
+        skew = np.average(z**3, weights=weight)
         if j in sample.roles.levels:  # Labels have no skew, but a largest share.
             mass = np.bincount(codes, weight)
             skew, z = mass.max() / mass.sum(), 1.0 * (codes == codes[0])
         # Of columns that are alike so far, the groups may differ more in one.
         gap = np.abs(np.bincount(codes, signed)).sum()
-        size = -round(abs(float(skew)), 9), -round(gap, 9)
-        keys[sample.roles.names[j]] = len(values), *size, _checksum(z)
+        rounded = -round(abs(float(skew)), 9), -round(gap, 9)
+        keys[sample.roles.names[j]] = len(values), *rounded, _checksum(z)
     return sorted(keys, key=keys.__getitem__)
 
 

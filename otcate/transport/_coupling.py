@@ -26,6 +26,7 @@ from otcate.transport._scale import Scale
 
 # On a line, these costs are convex in the difference, so sorting is optimal.
 _SORTABLE = ("sqeuclidean", "euclidean", "cityblock", "chebyshev", "minkowski")
+_MOST_EXACT_ROWS, _MOST_EXACT_PAIRS = 100_000, 4e8  # For solver="auto".
 
 
 class OTCouplingTransport(DiscreteTransport):
@@ -159,14 +160,14 @@ class OTCouplingTransport(DiscreteTransport):
         self.solver_ = self._choose_solver(len(source.mass), *target.points.shape)
         plan = self._solve(source, target)
         check_marginals(plan, source, target)
-        for mass in row_masses:
+        for mass in row_masses:  # From distinct points to rows, on each side in turn.
             plan = split_sources(plan, np.arange(len(mass)), mass).reversed()
         return plan
 
     def _choose_solver(self, n: int, m: int, d: int) -> str:
         if self.solver != "auto":
             return self.solver
-        affordable = n + m <= 100_000 and n * m <= 4e8
+        affordable = n + m <= _MOST_EXACT_ROWS and n * m <= _MOST_EXACT_PAIRS
         if affordable or d == 1 or self.metric != "sqeuclidean":
             return "exact"
         return "multiscale"

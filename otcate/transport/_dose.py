@@ -179,8 +179,8 @@ class DoseTransport(ConditionalTransport):
             return 0.0
         points = partial(embed, roles=rows.roles, deviation=self._deviation)
         weight = rows.weight * Review(rows).weights()
-        moved = points(move(self, rows)), rows.weight
-        return -energy_distance(*moved, points(rows.mediators), weight)
+        moved, seen = points(move(self, rows)), points(rows.mediators)
+        return -energy_distance(moved, rows.weight, seen, weight)
 
     def transform(self, X: ArrayLike, *, treatment: ArrayLike | None = None) -> Any:
         """Return the rows with the shifted dose, and with the mediators for that.
@@ -279,15 +279,12 @@ def sent_to(sample: Sample, to: Any) -> Sample:
     if to is None:
         return sample
     sample = cast(DoseSample, sample)
-    values = (
-        tidy(np.array([to]))
-        if np.ndim(to) == 0
-        else read_vector(to, sample.table, "to")
-    )
-    dose, shift = (
-        np.broadcast_to(read_doses(values, "`to`"), len(sample)),
-        sample.roles.shift,
-    )
+    if np.ndim(to) == 0:
+        values = tidy(np.array([to]))
+    else:
+        values = read_vector(to, sample.table, "to")
+    dose = np.broadcast_to(read_doses(values, "`to`"), len(sample))
+    shift = sample.roles.shift
     if n_outside := np.count_nonzero(~shift.is_seen(dose)):
         warn(
             f"In {count_rows(int(n_outside))}, `to` lies outside the doses of the fit,"

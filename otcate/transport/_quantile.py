@@ -88,8 +88,8 @@ class QuantileTransport(BaseTransport):
         curves = self._backward if group else self._forward
         for k, (knots, images) in enumerate(curves):
             x = rows.mediators[:, k]
-            if not self._is_step:
-                moved[:, k] = interpolate(x, knots, images)
-            else:
+            if self._is_step:
                 moved[:, k] = images[knots.searchsorted(x, side="right") - 1]
+            else:
+                moved[:, k] = interpolate(x, knots, images)
         return moved

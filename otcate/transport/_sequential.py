@@ -12,10 +12,10 @@ from otcate._input import (
     Rows,
     Sample,
     Table,
+    as_keys,
     find_column,
     find_treatments,
     holds_categories,
-    is_name,
 )
 from otcate._laws._builder import StepBuilder
 from otcate._utils._levels import is_two_valued
@@ -23,7 +23,7 @@ from otcate._utils._messages import listing, make_rng
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate.transport._stepwise import StepwiseTransport
 
-_HEAVY_AT_AN_END = 0.02
+_HEAVY_AT_AN_END = 0.02  # The share from which a least or greatest value is a tie.
 _MOST_EDGES = 20_000  # Between mediators; 200 in a row have 19,900.
 
 
@@ -84,8 +84,10 @@ class SequentialTransport(StepwiseTransport):
     One with a floor, a ceiling or separate clusters gets a law for each part of its
     range, and shares keep their total.
 
-    A missing value in an exogenous parent is a level of its own. Values are drawn by
-    position, so pass tied rows together: one at a time, they would all get the same.
+    A missing value in an exogenous parent is a level of its own. A row's draw comes
+    from its own values. Identical rows spread over the possible results, so pass them
+    together: one at a time, they would all get the same.
+
     An effect averages over every way in which a row can move; beyond 64 ways, over 32
     stratified draws.
 
@@ -213,8 +215,6 @@ def _read_graph(graph: object, table: Table, treatment: Label) -> dict[int, set[
                 "The keys of `graph` are the mediators, each once, but column "
                 f"{table.label(child)} is {fault}. Remove that key."
             )
-        is_one = isinstance(parents, str) or is_name(parents, table)
-        if is_one or not isinstance(parents, Iterable):
-            parents = [] if parents is None else [parents]
-        edges[child] = {find_column(p, table, "graph") for p in parents} - causes
+        keys = [] if parents is None else as_keys(parents, table)
+        edges[child] = {find_column(p, table, "graph") for p in keys} - causes
     return edges

@@ -33,7 +33,8 @@ from otcate._utils._levels import factorize
 from otcate._utils._rows import blocks
 from otcate.transport._base import BaseTransport, Branch, branches
 
-_DRAWS = 32
+_DRAWS = 32  # For a row that can move in too many ways to list them.
+_GOLDEN = 0.618  # Its multiples spread evenly between 0 and 1.
 _ROWS_AT_ONCE = 8_192
 _CELLS_AT_ONCE = 2**20  # Rows times labels.
 
@@ -54,7 +55,12 @@ class _Origin:
 Values = dict[int | _PlaceInTie | _Origin, list[np.ndarray]]
 """The mediators and their parents as columns of numbers, by position in `X`."""
 
+
 _Ways = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""For each way in which a row moves: the row, its probability and its mediators."""
+
+_WITH_LAWS = CategoricalStep, SmoothStep, TiedStep
+"""The steps that have residuals and quantiles, given the parents."""
 
 
 class StepwiseTransport(BaseTransport):
@@ -101,8 +107,8 @@ class StepwiseTransport(BaseTransport):
         self._exogenous, self._unread = builder.exogenous, builder.unread
         self._parents, self._steps = builder.parents, builder.steps
         self._shares, self._fractions = builder.shares, builder.fractions
-        self._caps, roles = builder.caps, sample.roles
-        drawn_by = roles.covariates if any(map(self._forks, roles.mediators)) else []
+        self._caps = builder.caps
+        drawn_by = sample.roles.covariates if self._n_forks() else []
         self._scales = find_scales(sample.table, drawn_by, sample.weight)
 
     def _check(self, sample: Sample) -> Iterator[Check]:
@@ -130,7 +136,7 @@ class StepwiseTransport(BaseTransport):
         for block, step in self._steps.items():
             given = self._parents[block]
             own = {key: cells[key] for key in cells if set(key) <= set(given)}
-            if not (own and hasattr(step, "residuals")):
+            if not (own and isinstance(step, _WITH_LAWS)):
                 continue
             residuals = np.zeros((len(block), len(sample)))
             for group, members in enumerate(sample.groups):
@@ -143,7 +149,7 @@ class StepwiseTransport(BaseTransport):
 
     def _quantiles(self, rows: Sample, u: np.ndarray) -> list[np.ndarray] | None:
         ((block, step),) = self._steps.items()
-        if not (self._parents[block] and hasattr(step, "quantile")):
+        if not (self._parents[block] and isinstance(step, _WITH_LAWS)):
             return None
         parents = _columns(self._values(rows), self._parents[block])
         return [step.quantile(u, parents, group)[:, None] for group in (0, 1)]
@@ -163,28 +169,26 @@ class StepwiseTransport(BaseTransport):
                 values[_PlaceInTie(j)] = list(sample.places[:, k].T)
         return values
 
-    def _forks(self, j: int) -> bool:
-        """Whether a mediator can move in several ways."""
-        return isinstance(self._steps.get((j,)), (CategoricalStep, TiedStep))
+    def _n_forks(self) -> int:
+        """The number of mediators that can move in several ways."""
+        steps = self._steps.values()
+        return sum(isinstance(step, (CategoricalStep, TiedStep)) for step in steps)
 
     def _walk(
         self, before: Values, group: int, pick: Callable[[Moves], Moves] | None = None
     ) -> _Ways:
         """Move the rows in every way, or in those that `pick` keeps.
 
-        Returns each way's row, probability and mediators; none for a row with too many.
+        A row with too many ways gets none.
         """
-        rows, after, are_all = (
-            np.arange(_count_rows(before)),
-            self._before_steps(before),
-            True,
-        )
+        after, has_forked = self._before_steps(before), False
+        rows = np.arange(_count_rows(before))
         probability = np.ones(len(rows))
         most_ways = max(self._most_ways, self._n_labels())
         for block, step in self._steps.items():
-            old, new = (_columns(v, self._parents[block]) for v in (before, after))
-            kept = step.locate(self._modelled(before, block), old, group)
-            kept = kept if are_all else kept[:, rows]
+            new = _columns(after, self._parents[block])
+            kept = self._locate(before, block, group)
+            kept = kept[:, rows] if has_forked else kept
             if origin := after.get(_Origin(block[0])):
                 ways = step.ways(np.array(origin), new, group)
             elif place := after.get(_PlaceInTie(block[0])):
@@ -198,7 +202,7 @@ class StepwiseTransport(BaseTransport):
                 listed = np.bincount(owners)[owners] <= most_ways
                 which = ways.rows[listed]
                 probability = probability[which] * np.asarray(ways.probability)[listed]
-                rows, after, are_all = rows[which], _take(after, which), False
+                rows, after, has_forked = rows[which], _take(after, which), True
                 ways = ways._replace(values=ways.values[:, listed])
                 if not len(rows):
                     return rows, probability, np.zeros((0, 0))
@@ -215,6 +219,11 @@ class StepwiseTransport(BaseTransport):
         if fraction := self._fractions.get(block[0]):
             return [fraction.of(lambda j: values[j][0])]
         return _columns(values, block)
+
+    def _locate(self, values: Values, block: Block, group: int) -> np.ndarray:
+        """Return what rows keep in one step as they leave `group`, such as ranks."""
+        parents = _columns(values, self._parents[block])
+        return self._steps[block].locate(self._modelled(values, block), parents, group)
 
     def _put(
         self,
@@ -233,7 +242,8 @@ class StepwiseTransport(BaseTransport):
             if fraction := self._fractions.get(block[0]):
                 left = total - np.sum(_columns(after, fraction.earlier), axis=0)
                 after[block[0]] = [moved[0] * left]
-            if block == [b for b in self._steps if not set(own).isdisjoint(b)][-1]:
+            turns = [b for b in self._steps if not set(own).isdisjoint(b)]
+            if block == turns[-1]:  # All these shares have moved now.
                 values = shares.rescale(_columns(after, own), total)
                 after |= {j: [x] for j, x in zip(own, values, strict=True)}
 
@@ -244,7 +254,7 @@ class StepwiseTransport(BaseTransport):
 
     def _move(self, rows: Sample, group: int) -> np.ndarray:
         values = self._values(rows)
-        if not any(map(self._forks, rows.roles.mediators)):
+        if not self._n_forks():
             return self._walk(values, group)[2]
         draws = RowDraws(rows.table, self._scales, self._seed + group)
 
@@ -262,22 +272,21 @@ class StepwiseTransport(BaseTransport):
         return np.concatenate([move(part) for part in parts])
 
     def _branches(self, sample: Sample) -> Iterator[Branch]:
-        if any(map(self._forks, sample.roles.mediators)):
+        if self._n_forks():
             return self._forked(sample, self._values(sample))
         return super()._branches(sample)
 
     def _forked(self, sample: Sample, values: Values) -> Iterator[Branch]:
-        n_forks = sum(map(self._forks, sample.roles.mediators))
-        width = self._n_labels() * (_DRAWS if n_forks > 1 else 1)
+        width = self._n_labels() * (_DRAWS if self._n_forks() > 1 else 1)
+        size = min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // width)
         for group, members in sample.split():
-            size = min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // width)
             for rows in (members[block] for block in blocks(len(members), size)):
                 listed, probability, moved = self._walk(_take(values, rows), group)
                 if len(listed):
                     yield Branch(rows[listed], probability, moved)
                 if len(rest := np.delete(rows, listed)):
-                    drawn, *ways = self._stratified(_take(values, rest), group)
-                    yield Branch(rest[drawn], *ways)
+                    drawn, shares, moved = self._stratified(_take(values, rest), group)
+                    yield Branch(rest[drawn], shares, moved)
 
     def _stratified(self, before: Values, group: int) -> _Ways:
         """Move each row in a Latin hypercube of draws, shifted by the row's own values.
@@ -286,17 +295,19 @@ class StepwiseTransport(BaseTransport):
         Draws that have gone the same way so far are moved as one.
         """
         rng, n_rows = np.random.default_rng(0), _count_rows(before)
-        shift, paths = np.zeros(n_rows), np.arange(n_rows).repeat(_DRAWS)
+        shift = np.zeros(n_rows)
+        paths = np.arange(n_rows).repeat(_DRAWS)  # The way that each draw has gone.
 
         def pick(ways: Moves) -> Moves:
+            nonlocal shift, paths
             # A row has one draw in each of these equal slices of the ranks. Each step
             # shifts it within them: by the golden ratio, and by the row's own number.
             own = _own_shift(ways)[paths].reshape(n_rows, _DRAWS).mean(axis=1)
-            np.add(shift, 0.618 + own, out=shift)
+            shift = shift + (_GOLDEN + own)
             slices = rng.permutation(_DRAWS)
             ranks = (slices + shift[:, None] % 1) / _DRAWS
             n_before = np.bincount(paths)
-            chosen, paths[:] = factorize(_pick(ways, paths, ranks.ravel()))
+            chosen, paths = factorize(_pick(ways, paths, ranks.ravel()))
             origins = np.asarray(ways.rows)[chosen]
             shares = np.bincount(paths) / n_before[origins]
             return Moves(origins, shares, ways.values[:, chosen])
@@ -309,7 +320,8 @@ def shuffle(
 ) -> np.ndarray:
     """Return mediators with loosened ranks, one per draw, for rows of one group."""
     before, group = transport._values(rows), int(rows.is_treated[0])
-    after = _take(before, copies := np.arange(len(rows)).repeat(len(draws)))
+    copies = np.arange(len(rows)).repeat(len(draws))
+    after = _take(before, copies)
     for block, step in transport._steps.items():
         parents = transport._parents[block]
         old, new = _columns(before, parents), _columns(after, parents)
@@ -327,16 +339,15 @@ def places_after(
 ) -> np.ndarray:
     """Return where treated `rows` lie within the ties that they `moved` to."""
     places = np.tile([0.0, 1.0], (*moved.shape, 1))
-    if isinstance(transport, StepwiseTransport):
-        left, reached = map(transport._values, [rows, replace(rows, mediators=moved)])
-        for k, j in enumerate(rows.roles.mediators):
-            if has_tied_ranks(step := transport._steps.get((j,))):
-                kept = []
-                for group, values in [(1, left), (0, reached)]:
-                    parents = _columns(values, transport._parents[(j,)])
-                    x = transport._modelled(values, (j,))
-                    kept.append(step.locate(x, parents, group))
-                places[:, k] = find_place(step, *kept).T
+    if not isinstance(transport, StepwiseTransport):
+        return places
+    before = transport._values(rows)
+    after = transport._values(replace(rows, mediators=moved))
+    for k, j in enumerate(rows.roles.mediators):
+        if has_tied_ranks(step := transport._steps.get((j,))):
+            left = transport._locate(before, (j,), 1)
+            reached = transport._locate(after, (j,), 0)
+            places[:, k] = find_place(step, left, reached).T
     return places
 
 
@@ -356,14 +367,9 @@ def branches_onward(
     for j, labels in controls.roles.levels.items():
         step, onward = first._steps.get((j,)), second._steps.get((j,))
         own = left.roles.levels.get(j, ())
-        if (
-            len({*own, *labels}) > 2
-            and own
-            and is_unordered(step)
-            and is_unordered(onward)
-        ):
-            values = first._values(left)
-            kept = step.locate(values[j], _columns(values, first._parents[(j,)]), 1)
+        are_unordered = is_unordered(step) and is_unordered(onward)
+        if are_unordered and own and len({*own, *labels}) > 2:
+            kept = first._locate(first._values(left), (j,), 1)
             origins[_Origin(j)] = list(relabel(kept, own, labels))
     if not origins:
         return branches(second, controls)
@@ -379,6 +385,7 @@ def _take(values: Values, rows: np.ndarray | slice) -> Values:
 
 
 def _starts(ways: Moves) -> np.ndarray:
+    """Return the place of each row's first way."""
     return np.flatnonzero(np.diff(np.asarray(ways.rows), prepend=-1))
 
 
