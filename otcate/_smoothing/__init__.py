@@ -1,1 +1,1 @@
-"""Kernel smoothing: bandwidths, cells and local means."""
+"""Kernel smoothing: bandwidths, cells, local means and densities."""

@@ -15,7 +15,8 @@ _SMALLEST, _LARGEST = -40, 20
 # Plain cross-validation now and then chases noise, above all with heavy tails.
 # Charging 1.4 times for each degree of freedom prevents most of that.
 _CAUTION = 1.4
-_N_CELLS = 512
+_N_CELLS = 512  # Cross-validation runs on at most so many.
+_UNSCORED = 0.02  # The share of the rows at each end, over all columns.
 _MOST_COLUMNS = 500
 
 
@@ -34,7 +35,8 @@ def choose_bandwidth(X: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.nda
     check_width(X.shape[1])
     spread, sets = np.array([_spread(x) for x in X.T]), _column_sets(X)
     X = (X - np.median(X, axis=0)) / spread
-    if X.shape[1] <= 2 or len((rows := merge_ties(X, weight, y)).weight) <= _N_CELLS:
+    rows = merge_ties(X, weight, y) if X.shape[1] > 2 else None
+    if rows is None or len(rows.weight) <= _N_CELLS:
         return spread * _search(X, y, weight, sets)
     # In many columns cells are wide, so they are left out whole. The second round
     # draws them anew, narrow in the columns that the first found to matter.
@@ -78,7 +80,8 @@ def _search(
     def try_out(candidate: tuple[int, ...]) -> bool:
         nonlocal best
         allowed = min(candidate) >= _SMALLEST and max(candidate) <= _LARGEST
-        if improves := allowed and error(candidate) < error(best) * (1 - 1e-9):
+        improves = allowed and error(candidate) < error(best) * (1 - 1e-9)
+        if improves:
             best = candidate
         return improves
 
@@ -134,7 +137,7 @@ def _validation_error(
     totals = np.stack([table(weight), table(weight * y)]).reshape(2, *shape)
     # The outermost rows serve as neighbours but are not scored, or their errors of
     # extrapolation would decide the bandwidth for all.
-    tail = 0.02 / X.shape[1]
+    tail = _UNSCORED / X.shape[1]
     low = np.quantile(X, tail, axis=0, method="lower")
     high = np.quantile(X, 1 - tail, axis=0, method="higher")
     scored = weight * ((low <= X) & (high >= X)).all(axis=1)

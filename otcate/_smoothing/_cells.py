@@ -11,6 +11,8 @@ from otcate._utils._levels import distinct_rows
 USUAL_CELLS = 2048
 """With so many cells, pooling moves a local mean far less than its noise does."""
 
+_MOST_FOR_A_TREE = 5  # Columns. With more, all distances are computed.
+
 
 class Cells(NamedTuple):
     """Groups of rows: each one's centre, total weight and mean outcome."""
@@ -29,7 +31,7 @@ def merge_ties(points: np.ndarray, weight: np.ndarray, outcome: np.ndarray) -> C
 
 def nearest_centre(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The index of the centre nearest to each point."""
-    if points.shape[1] <= 5:
+    if points.shape[1] <= _MOST_FOR_A_TREE:
         return KDTree(centres).query(points)[1]
     middle = np.median(centres, axis=0)
     # Row-major arrays let scikit-learn work in small blocks.

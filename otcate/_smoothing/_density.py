@@ -8,9 +8,9 @@ from otcate._utils._rows import FOR_A_SHAPE, draw
 from otcate._utils._weights import effective_size, moments
 
 _FEW_ROWS = 20
-_MOST_LEVELS = 30
-_STEPS = 10
-_BINS = 400
+_MOST_LEVELS = 30  # `net_of` passes over a factor with more.
+_STEPS_PER_RADIUS, _MOST_STEPS = 10, 2_000  # Of the grid on which rows are counted.
+_BINS = 400  # Of the histogram that a density smooths.
 
 THIN = f"a group has fewer than {_FEW_ROWS} rows within half a standard deviation."
 
@@ -25,7 +25,7 @@ def is_thin(group: Group, points: np.ndarray, is_labelled: bool) -> np.ndarray:
     radius = np.where(radius > 0, radius, 1e-9 * (1 + np.abs(group.mean)))
     points = points.clip(group.range[0] - 2 * radius, group.range[1] + 2 * radius)
     low, span = points.min(axis=0) - radius, np.ptp(points, axis=0) + 2 * radius
-    step = np.maximum(radius / _STEPS, span / 2_000)
+    step = np.maximum(radius / _STEPS_PER_RADIUS, span / _MOST_STEPS)
     shape = (span / step).astype(int) + 2
 
     cells = np.floor((group.mediators - low) / step + 0.5)
@@ -35,7 +35,8 @@ def is_thin(group: Group, points: np.ndarray, is_labelled: bool) -> np.ndarray:
     window = 2 * np.rint(radius / step).astype(int) + 1
     near = uniform_filter(counts * 1.0, window, mode="constant") * window.prod()
     near *= group.size / group.weight.sum()
-    return near[tuple(np.rint((points - low) / step).astype(int).T)] < _FEW_ROWS - 1e-6
+    nodes = np.rint((points - low) / step).astype(int)
+    return near[tuple(nodes.T)] < _FEW_ROWS - 1e-6
 
 
 def densities(

@@ -16,9 +16,10 @@ _BLOCK = 2**16  # pairs of a query and a row that are held at once
 _NEGLIGIBLE = 1e-8  # the most that the rows left out weigh, against those kept
 _TOLERANCE = 1e-5  # the largest relative error in the kernel weights on a lattice
 _CLOSE = 2.0  # a lattice serves queries within this distance of a row
-_STEP = 0.25
-_CUTOFF = 8.0
+_STEP = 0.25  # the distance between the nodes of a lattice
+_CUTOFF = 8.0  # on a lattice, rows further than this from the queries are left out
 _MAX_NODES = 2**21
+_COST_OF_A_NODE = 40  # in pairs; a query or a row on a lattice costs as much
 
 
 def kernel_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
@@ -57,8 +58,9 @@ def kernel_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
             continue
         if try_lattice and _lattice_pays(side, len(at), len(near.weight)):
             offset = points[nearest[members]] - at
-            shift = offset.mean(axis=0) * ~is_close[members[0]]
-            if is_close[members[0]] or np.abs(offset - shift).max() <= _CLOSE:
+            are_close = is_close[members[0]]  # No box has queries of both kinds.
+            shift = np.zeros(len(side)) if are_close else offset.mean(axis=0)
+            if are_close or np.abs(offset - shift).max() <= _CLOSE:
                 mean[members] = _lattice_mean(*_tilt(near, at, shift))
                 boxes.append((members[np.isnan(mean[members])], near, False))
                 continue
@@ -94,7 +96,8 @@ def _lattice_pays(side: np.ndarray, n_queries: int, n_rows: int) -> bool:
     padded = side + 2 * _CUTOFF
     nodes = np.prod(padded / _STEP)
     pairs = n_queries * n_rows * np.prod(2 * _CUTOFF / padded)
-    return nodes <= _MAX_NODES and 40 * (nodes + n_queries + n_rows) < pairs
+    cost = _COST_OF_A_NODE * (nodes + n_queries + n_rows)
+    return nodes <= _MAX_NODES and cost < pairs
 
 
 def _tilt(
@@ -124,9 +127,8 @@ def _lattice_mean(rows: Cells, queries: np.ndarray) -> np.ndarray:
     lattice = np.zeros(shape, complex)
     for node in product(range(6), repeat=len(shape)):
         share = np.prod([s[k] for s, k in zip(splines, node, strict=True)], axis=0)
-        np.add.at(
-            lattice.ravel()[np.ravel_multi_index(node, shape) :], base, load * share
-        )
+        from_node = lattice.ravel()[np.ravel_multi_index(node, shape) :]
+        np.add.at(from_node, base, load * share)
 
     lags = np.arange(-_CUTOFF - 2, _CUTOFF + 2 + _STEP, _STEP)
     # Spreading and reading off each blur by one spline, which the filter undoes.
