@@ -32,7 +32,9 @@ class Dependence:
 
         The term is a product of these columns, and of the group if `by_group`.
         """
-        alike = [self.columns.get(j, 0.0) for j in columns] + [self.group] * by_group
+        alike = [self.columns.get(j, 0.0) for j in columns]
+        if by_group:
+            alike.append(self.group)
         return 1 + self.n_others * self.noise * float(np.prod(alike))
 
 

@@ -69,6 +69,7 @@ def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_
     shared: dict[tuple[int, ...], list[tuple[Term, slice]]] = {}
     for term, span in zip(terms, spans(terms), strict=True):
         if term.parts and not isinstance(term, Products):
+            # The terms of one column share its codes; each pair has its own.
             key = term.columns if len(term.columns) == 1 else (-span.start,)
             shared.setdefault(key, []).append((term, span))
     tables = [
@@ -80,15 +81,24 @@ def _tabulate(terms: list[Term], codes: list[np.ndarray], n_rows: int) -> list[_
         for own in shared.values()
     ]
     joined, most = list[_Table](), min(_MOST_JOINED, 2 * math.isqrt(n_rows))
-    for g, z, columns in sorted(tables, key=lambda table: -len(table.functions)):
-        for k, (f, x, others) in enumerate(joined):
-            if len(f) * len(g) <= most:
-                both = np.hstack([f.repeat(len(g), axis=0), np.tile(g, (len(f), 1))])
-                joined[k] = _Table(both, x * len(g) + z, np.append(others, columns))
+    for table in sorted(tables, key=lambda table: -len(table.functions)):
+        for k, other in enumerate(joined):
+            if len(other.functions) * len(table.functions) <= most:
+                joined[k] = _join(other, table)
                 break
         else:
-            joined.append(_Table(g, z, columns))
+            joined.append(table)
     return joined
+
+
+def _join(first: _Table, second: _Table) -> _Table:
+    """Return one table, with a row for each pair of codes."""
+    n_first, n_second = len(first.functions), len(second.functions)
+    left = first.functions.repeat(n_second, axis=0)
+    right = np.tile(second.functions, (n_first, 1))
+    codes = first.codes * n_second + second.codes
+    columns = np.append(first.columns, second.columns)
+    return _Table(np.hstack([left, right]), codes, columns)
 
 
 class DesignMatrix:
@@ -210,17 +220,17 @@ class DesignMatrix:
         width, shape = self.width, (self.depth, self.n_levels)
         result = gram[:, :width] @ coef[:width]
         if self.depth:
-            own = (
-                gram[width:, width:].reshape(*shape, -1) * coef[width:].reshape(shape).T
-            )
+            of_levels = gram[width:, width:].reshape(*shape, -1)
+            own = of_levels * coef[width:].reshape(shape).T
             result[:width] += coef[width:] @ gram[width:, :width]
             result[width:] += own.sum(axis=2).ravel()
         return result
 
     def _level_columns(self) -> list[tuple[np.ndarray | float, slice]]:
+        """Return what multiplies the levels' indicators, each with its columns."""
         ends = (self.width + self.n_levels * k for k in range(self.depth + 1))
-        spans = (slice(*pair) for pair in pairwise(ends))
-        return list(zip(self._by_level, spans, strict=True))
+        columns = (slice(*pair) for pair in pairwise(ends))
+        return list(zip(self._by_level, columns, strict=True))
 
     def _take(self, rows: np.ndarray) -> Self:
         part = copy(self)
@@ -237,12 +247,12 @@ class DesignMatrix:
         width, tables, extras = self.width, self.tables, self._extras
         gram = np.zeros((width + self.depth * self.n_levels, width + self.depth))
         square = gram[:width, :width]
-        is_wide = len(tables) >= _MANY_TERMS and width <= _NARROW * len(tables)
         if self.dense is not None:
             square[:] = _weighted_square(self.dense, weight)
         else:
-            is_wide |= 2 * len(weight) < _MOST_DENSE_ROWS
-            if is_wide and known is None:
+            is_wide = len(tables) >= _MANY_TERMS and width <= _NARROW * len(tables)
+            is_short = 2 * len(weight) < _MOST_DENSE_ROWS
+            if (is_wide or is_short) and known is None:
                 _sum_blocks(tables, weight, square)
             else:
                 _sum_pairs(tables, weight, square, known)
@@ -255,12 +265,12 @@ class DesignMatrix:
                 gram[span, :width] = _sums(own, level, n_levels, self.dense)
                 continue
             gram[span, 0] = gram[span, width]
-            for g, z, columns in tables:
-                gram[span, columns] = _table(own, level, z, (n_levels, len(g))) @ g
+            for functions, codes, columns in tables:
+                mass = _crosstab(own, level, codes, (n_levels, len(functions)))
+                gram[span, columns] = mass @ functions
             if extras is not None:
-                gram[span, :width] += (
-                    _sums(own, level, n_levels, extras) @ self._loading
-                )
+                sums = _sums(own, level, n_levels, extras)
+                gram[span, :width] += sums @ self._loading
         return gram
 
     def _add_extras(self, weight: np.ndarray, gram: np.ndarray) -> None:
@@ -321,21 +331,26 @@ def _weighted_square(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def _sum_pairs(
     tables: list[_Table], weight: np.ndarray, gram: np.ndarray, known: np.ndarray | None
 ) -> None:
+    """Fill in `gram` from the weight at each two tables' codes."""
     gram[0, 0] = weight.sum()
     for functions, codes, columns in tables:
         mass = np.bincount(codes, weight, len(functions))
         gram[0, columns] = gram[columns, 0] = mass @ functions
         gram[columns[:, None], columns] = (functions.T * mass) @ functions
     widest_first = sorted(tables, key=lambda table: -len(table.columns))
-    for (f, x, rows), (g, z, columns) in combinations(widest_first, 2):
+    for first, second in combinations(widest_first, 2):
+        rows, columns = first.columns, second.columns
         if known is not None and known[rows].all() and known[columns].all():
             continue
         advance()
-        block = f.T @ (_table(weight, x, z, (len(f), len(g))) @ g)
+        shape = len(first.functions), len(second.functions)
+        mass = _crosstab(weight, first.codes, second.codes, shape)
+        block = first.functions.T @ (mass @ second.functions)
         gram[rows[:, None], columns], gram[columns[:, None], rows] = block, block.T
 
 
 def _sum_blocks(tables: list[_Table], weight: np.ndarray, gram: np.ndarray) -> None:
+    """Fill in `gram` by forming the design, a block of rows at a time."""
     used = np.concatenate([[0], *(table.columns for table in tables)])
     total = np.zeros((len(used), len(used)))
     for rows in blocks(len(weight), _MOST_DENSE_ROWS):
@@ -355,7 +370,7 @@ def _sums(
     return sparse.csc_array(entries, (n_codes, len(codes))) @ matrix
 
 
-def _table(
+def _crosstab(
     weight: np.ndarray, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray | sparse.coo_array:
     """Return the total weight at each pair of codes."""

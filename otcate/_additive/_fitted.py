@@ -216,8 +216,7 @@ class SumOfProducts:
         readers = {j: line.reader(column(j)) for j, line in self.lines.items()}
 
         def read(rows: slice) -> np.ndarray:
-            lines = {j: read(rows) for j, read in readers.items()}
-            return self._sum(lines)
+            return self._sum({j: line(rows) for j, line in readers.items()})
 
         return read
 
@@ -297,8 +296,11 @@ class AdditiveFit:
     def _joint_readers(self, columns: Prepared) -> list[Reader]:
         """Return one for each part that depends on several columns."""
         readers = [s.reader(*map(columns.column, s.columns)) for s in self.surfaces]
-        readers += [self.products.reader(columns.column)] if self.products else []
-        return readers + ([self.trees.reader(columns)] if self.trees else [])
+        if self.products:
+            readers.append(self.products.reader(columns.column))
+        if self.trees:
+            readers.append(self.trees.reader(columns))
+        return readers
 
     def reader(self, columns: Prepared) -> Reader:
         """Return a function from a block of rows to the outputs, before any link."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 _SMALL = 48  # A larger triangle is inverted by halves, in products of matrices.
-
+_AS_INFINITE = 1e100  # A penalty that leaves a level out, but can be inverted.
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -111,16 +111,13 @@ class Hessian:
         m, n_levels = n_blocks * n_outputs, (n_all - width) // (depth or 1)
         wide = np.zeros((n_blocks, n_outputs, n_all, n_blocks, n_outputs, width))
         for gram, load in zip(grams, loading, strict=True):
-            used, product = (
-                np.flatnonzero(load.any(axis=1)),
-                np.empty_like(gram[..., :width]),
-            )
+            used = np.flatnonzero(load.any(axis=1))
+            product = np.empty_like(gram[..., :width])
             for c in used:
                 scaled = gram[..., :width] * load[c, :width]
                 for b in used:
-                    wide[b, :, :, c] += np.multiply(
-                        load[b, :, None, None], scaled, product
-                    )
+                    np.multiply(load[b, :, None, None], scaled, out=product)
+                    wide[b, :, :, c] += product
             own = load[:, width:].reshape(n_blocks, depth, n_levels)
             shape = n_outputs, depth, n_levels, n_outputs, depth
             of_levels = gram[:, width:, :, width:].reshape(shape)
@@ -186,14 +183,15 @@ class Equations:
     def __init__(
         self, hessian: Hessian, penalty: np.ndarray, *, count: bool = False
     ) -> None:
-        self._hessian, (pen, level_pen) = hessian, hessian.split(penalty)
+        self._hessian = hessian
+        pen, level_pen = hessian.split(penalty)
         self._on = on = np.flatnonzero(np.isfinite(pen))
         matrix = hessian.dense if len(on) == len(pen) else hessian.dense[on].take(on, 1)
         n_levels, m = level_pen.shape
         if n_levels:
             # Each level is eliminated on its own, which leaves the Schur complement.
-            self._is_out = level_pen >= 1e100
-            level_pen = level_pen.clip(max=1e100)
+            self._is_out = level_pen >= _AS_INFINITE
+            level_pen = level_pen.clip(max=_AS_INFINITE)
             level_pen += 1e-12 * hessian.dense[0, 0] / n_levels
             self._alone = np.linalg.inv(hessian.levels + level_pen[:, None] * np.eye(m))
             self._cross = hessian.cross[:, :, on]

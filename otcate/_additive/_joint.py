@@ -28,8 +28,8 @@ class Pair(Term):
             np.where(bent, np.minimum(m.roughness, _warp_roughness(m)), 0)
             for m, bent in zip(margins, bends, strict=True)
         )
-        names = np.array(["product", "bent", "doubly bent"])
-        self.parts = names[np.add.outer(1 * bends[0], 1 * bends[1])].ravel().tolist()
+        n_bends = np.add.outer(bends[0], bends[1], dtype=int).ravel()
+        self.parts = [("product", "bent", "doubly bent")[n] for n in n_bends]
         roughness = np.add.outer(first, second).ravel()
         self.roughness = np.where(roughness > 0, roughness, 1)
 
@@ -70,22 +70,19 @@ class Slopes(Term):
     def leverage(
         self, codes: Sequence[np.ndarray], part: str, weight: np.ndarray, lam: float
     ) -> np.ndarray:
-        own, level = (
-            _are_bends(self.margin) == (part == "bent slopes"),
-            codes[self.factor],
-        )
+        own = _are_bends(self.margin) == (part == "bent slopes")
         squares = weight * self.matrix(codes).T[own] ** 2
-        pairs = zip(squares, lam * self.margin.roughness[own], strict=True)
-        return reduce(
-            np.add, (x / (np.bincount(level, x) + p)[level] for x, p in pairs)
-        )
+        level, total = codes[self.factor], np.zeros(len(weight))
+        for x, penalty in zip(squares, lam * self.margin.roughness[own], strict=True):
+            total += x / (np.bincount(level, x) + penalty)[level]
+        return total
 
     def surface(self, coef: np.ndarray) -> Surface:
         """Return each level's sum of the functions; an unseen level has none."""
         n_outputs, width = len(coef), len(self.margin.parts)
-        table = np.pad(coef.reshape(n_outputs * width, -1), [(0, 0), (0, 1)])
+        of_levels = _of_levels(coef.reshape(n_outputs * width, -1))
         picks = np.eye(n_outputs * width).reshape(n_outputs, width, -1)
-        margins = _curves(self.margin, slice(None)), Curve(table)
+        margins = _curves(self.margin, slice(None)), of_levels
         return Surface((*self.margin.columns, self.factor), margins, picks)
 
 
@@ -103,10 +100,8 @@ class CellGuard(Term):
     def surface(self, coef: np.ndarray) -> Surface:
         """Return its multiple; an unseen level has none."""
         indicators = np.eye(self.cells.shape[1])
-        tables = (np.pad(x, [(0, 0), (0, 1)]) for x in (self.cells.T, indicators))
-        return Surface(
-            self.columns, tuple(map(Curve, tables)), coef[..., None] * indicators
-        )
+        margins = _of_levels(self.cells.T), _of_levels(indicators)
+        return Surface(self.columns, margins, coef[..., None] * indicators)
 
 
 class Products(Term):
@@ -142,9 +137,14 @@ class Products(Term):
         return SumOfProducts(lines, self.members, coef)
 
 
+def _of_levels(table: np.ndarray) -> Curve:
+    """Return a factor's functions, one in each row; they are 0 at an unseen level."""
+    return Curve(np.pad(table, [(0, 0), (0, 1)]))
+
+
 def _curves(margin: Term, kept: np.ndarray | slice) -> Curve:
     """Return some of a column's functions, as the outputs of a curve."""
-    curves = margin.curves or Curve(np.pad(margin.table().T, [(0, 0), (0, 1)]))
+    curves = margin.curves or _of_levels(margin.table().T)
     return curves.only(kept)
 
 

@@ -13,8 +13,8 @@ from otcate._additive._design import DesignMatrix, Gram
 from otcate._additive._fitted import class_contrasts, softmax
 from otcate._additive._hessian import Hessian
 
-RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
-_FAR_BELOW = 1e-4
+_RIDGE = 1e-11  # For each unit of weight: keeps separable classes finite.
+_FAR_BELOW = 1e-4  # A loss under this share of a known one is summed anew.
 _NEAR = 0.1  # A row's part of the Hessian is kept until it changes by this share.
 
 
@@ -93,15 +93,15 @@ class Multinomial:
         }
         self.design, self.counts, self.weight = design, counts, counts.sum(axis=0)
         self.contrasts = class_contrasts(len(counts))
-        totals = counts.sum(axis=1) + RIDGE * self.weight.sum()
+        totals = counts.sum(axis=1) + _RIDGE * self.weight.sum()
         self.start = 2 * np.log(totals) @ self.contrasts
 
     def evaluate(self, coef: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the loss, and the probabilities from which its derivatives follow."""
         outputs = self.design.times(coef)
-        chance, logs = softmax(
-            outputs if self.offset is None else outputs + self.offset
-        )
+        if self.offset is not None:
+            outputs = outputs + self.offset
+        chance, logs = softmax(outputs)
         return -np.vdot(self.counts, logs), chance
 
     def descent(self, chance: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class Loss:
     def __post_init__(self) -> None:
         self.is_quadratic = isinstance(self.groups[0], Squares)
         self.totals = np.array([group.weight.sum() for group in self.groups])
-        self.ridge = 0.0 if self.is_quadratic else RIDGE * self.totals.sum()
+        self.ridge = 0.0 if self.is_quadratic else _RIDGE * self.totals.sum()
 
     def start(self) -> np.ndarray:
         """Return the best constants, of shape (n_blocks, n_outputs, n_coefficients)."""
@@ -164,6 +164,11 @@ class Loss:
     def spread(self, coef: np.ndarray) -> np.ndarray:
         """Return each group's coefficients."""
         return np.einsum("gbp,bkp->gkp", self.loading, coef)
+
+    def outputs(self, coef: np.ndarray, designs: Sequence[DesignMatrix]) -> np.ndarray:
+        """Return the outputs at the rows of each group's design, group after group."""
+        pairs = zip(designs, self.spread(coef), strict=True)
+        return np.hstack([design.times(own) for design, own in pairs])
 
     def gather(self, sums: Sequence[np.ndarray]) -> np.ndarray:
         """Return a gradient in the blocks, given each group's."""

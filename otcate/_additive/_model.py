@@ -82,10 +82,8 @@ class Model:
         # Regressions on all rows, without pairs, share their design and its products.
         is_usual = not pairs and groups is predictors.groups and not n_classes
         shared = predictors.shared if is_usual else {}
-        self._groups, wholes = (
-            groups,
-            like.loss.groups if like else [None] * len(groups),
-        )
+        self._groups = groups
+        wholes = like.loss.groups if like else [None] * len(groups)
         if (key := (style.n_functions, style.lines)) in shared:
             self._designs, wholes = shared[key]
         else:
@@ -95,15 +93,19 @@ class Model:
         losses = self._losses(y, weight, wholes)
         shared.setdefault(key, (self._designs, losses))
         sizes = np.array(list(map(predictors.size_of, weights, groups)))
-        loading = np.ones((1, 1, len(parts)))
-        if len(groups) == 2:
-            share = predictors.treated_share
-            tied = np.array([[1, -share], [1, 1 - share]])
-            is_tied = list(map(style.is_tied, parts))
-            loading = np.where(is_tied, tied[..., None], np.eye(2)[..., None])
+        loading = self._loading(parts, style)
         self.loss: Loss = Loss(losses, loading, np.ones(len(groups)), sizes)
         self.penalty, self._keyed = style.penalty(self.terms, self.loss, predictors)
         self._tolerance = self.loss.ridge / 100 if self._is_plain else 1e-3 * style.unit
+
+    def _loading(self, parts: list[str], style: Style) -> np.ndarray:
+        """Return `Loss.loading`. A tied part is the groups' mean and difference."""
+        if len(self._groups) == 1:
+            return np.ones((1, 1, len(parts)))
+        share = self.predictors.treated_share
+        tied = np.array([[1, -share], [1, 1 - share]])
+        is_tied = list(map(style.is_tied, parts))
+        return np.where(is_tied, tied[..., None], np.eye(2)[..., None])
 
     def _design(
         self, rows: np.ndarray | slice, n_rows: int
@@ -166,7 +168,8 @@ class Model:
         weight: np.ndarray,
         whole: Any,
     ) -> Squares | Multinomial:
-        (design, cell), n_cells = merged, merged[0].n_rows
+        design, cell = merged
+        n_cells = design.n_rows
         if self.n_classes == 2 and y.dtype.kind == "f":  # It may hold shares.
             mass, events = weight, weight * y
             if cell is not None:
@@ -254,17 +257,15 @@ class Model:
         for term, span in zip(self.terms, spans(self.terms), strict=True):
             if term.curves and term.parts[-1:] == ["guard"] and not self._is_plain:
                 axis, values = predictors.axes[term.columns[0]]
-                is_far = (values < axis.start) | (values > axis.stop)
-                if not weight @ is_far[term.encode(predictors.codes)]:
+                if not weight @ axis.is_outlier(values)[term.encode(predictors.codes)]:
                     lines.append(span.start)
         return lines
 
     def straightened(self) -> Self:
         """Return a twin to `refit`, which has only the lines and the levels."""
         twin, kept = copy(self), ("line", "levels", *OF_MANY_LEVELS)
-        twin.lam = np.where(
-            [key[1] in kept for key in self.penalty.keys], self.lam, np.inf
-        )
+        is_kept = [part in kept for _, part, _ in self.penalty.keys]
+        twin.lam = np.where(is_kept, self.lam, np.inf)
         twin.diagonal = self.penalty.diagonal(self.loss, twin.lam)
         return twin
 

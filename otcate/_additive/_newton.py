@@ -11,6 +11,7 @@ from otcate._utils._progress import advance
 MOST_STEPS = 200
 _STEPS_PER_HESSIAN = 10  # From a good start. The other steps need gradients alone.
 _STRICTER = 100  # Such a step leaves more of the error than one of Newton's does.
+_MOST_HALVINGS = 40
 
 
 def finite(penalty: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def descend(
         coef, step = np.where(is_out, 0, coef), np.where(is_out, 0, step)
         values = values if loss.is_quadratic else loss.evaluate(coef)[0]
     ceiling = values.sum() + np.vdot(penalty, coef**2) / 2 + 1e-13 * loss.totals.sum()
-    for halvings in range(40):
+    for halvings in range(_MOST_HALVINGS):
         moved = coef + step / 2**halvings
         values, states = loss.evaluate(moved)
         objective = values.sum() + np.vdot(penalty, moved**2) / 2

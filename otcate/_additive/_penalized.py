@@ -26,6 +26,8 @@ _NEGLIGIBLE = 200.0  # A part that is shrunk this many times over is left out.
 
 # An update takes time as the cube of the coefficients. Past this many, fewer are made.
 _LARGE = 1_500
+_UPDATES_PER_STEP = 25  # At most, between two Newton steps.
+_STEPS_TO_SETTLE = 15  # After so many, a `lam` may only grow.
 
 
 @dataclass
@@ -52,6 +54,11 @@ class Penalty:
     owner: np.ndarray
     roughness: np.ndarray
     fixed: np.ndarray
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Flags the coefficients that are in the model, and have no `lam`."""
+        return (self.owner < 0) & np.isfinite(self.fixed)
 
     def diagonal(self, loss: Loss, lam: np.ndarray) -> np.ndarray:
         """Return the penalty on each coefficient."""
@@ -81,8 +88,7 @@ def _lam_range(
     loss: Loss, penalty: Penalty, hessian: Hessian
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each least `lam`, one to start from, and the largest."""
-    is_free = (penalty.owner < 0) & np.isfinite(penalty.fixed)
-    owned = penalty.owner >= 0
+    is_free, owned = penalty.is_free, penalty.owner >= 0
     halving = np.zeros(len(penalty.keys))  # It about halves the smoothest function.
     information = hessian.information(is_free)[owned] / penalty.roughness[owned]
     np.maximum.at(halving, penalty.owner[owned], information)
@@ -90,8 +96,9 @@ def _lam_range(
     sizes = loss.sizes * 1.0
     if not loss.is_quadratic:  # A row with even odds counts as one.
         sizes *= 4 * hessian.information(np.zeros_like(is_free))[:, 0] / loss.totals
-    is_rough, block = penalty.rules == "rough", np.array([k[2] for k in penalty.keys])
-    is_factor = np.array(["levels" in key[1] for key in penalty.keys])
+    is_rough = penalty.rules == "rough"
+    block = np.array([block for _, _, block in penalty.keys])
+    is_factor = np.array(["levels" in part for _, part, _ in penalty.keys])
     n_levels = np.bincount(penalty.owner[owned], information > 0)
     df = np.where(is_factor, n_levels, _LEAST_DF) * is_rough
     wanted = np.bincount(block, df, len(sizes))
@@ -102,10 +109,10 @@ def _lam_range(
     return 1e-9 * halving, start * halving, most * halving
 
 
-def _levels(penalty: Penalty) -> np.ndarray:
+def _slack_of_factors(penalty: Penalty) -> np.ndarray:
     """Return a tenth of each large factor's levels, else 0: its df need less care."""
     counts = penalty.total(np.ones_like(penalty.roughness)[:, None])
-    is_large = [key[1] in OF_MANY_LEVELS for key in penalty.keys]
+    is_large = [part in OF_MANY_LEVELS for _, part, _ in penalty.keys]
     return np.where(is_large, counts / 10, 0)
 
 
@@ -129,9 +136,9 @@ class _Pace:
 def choose_lam(
     loss: Loss,
     penalty: Penalty,
-    coef: np.ndarray | None = None,
-    guess: np.ndarray | None = None,
-    slack: float = 1.0,
+    coef: np.ndarray | None,
+    guess: np.ndarray | None,
+    slack: float,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Choose each `lam`, and for two groups of numbers the loss's `precision`.
 
@@ -140,16 +147,18 @@ def choose_lam(
     start from `coef`, and from a `guess` at each `lam` that is NaN where it is unknown.
     Returns `lam`, coefficients near their optimum, and whether the updates settled.
     """
-    values, states = loss.evaluate(constant := loss.start())
+    constant = loss.start()
+    values, states = loss.evaluate(constant)
     exact_fit = 1e-12 * values.sum() + 1e-26 * loss.totals.sum() * constant.max() ** 2
-    if coef is not None:
+    if coef is None:
+        coef = constant
+    else:
         values, states = loss.evaluate(coef)
-    coef = constant if coef is None else coef
     size = loss.totals.sum() ** 2 / (loss.totals**2 / loss.sizes).sum()
     descent, hessian = loss.descent(states), loss.hessian(states)
     least, lam, most = _lam_range(loss, penalty, hessian)
     is_rough = penalty.rules == "rough"
-    if ((penalty.owner < 0) & np.isfinite(penalty.fixed)).sum() >= size:
+    if penalty.is_free.sum() >= size:
         return np.where(is_rough, most, np.inf), coef, True  # No row is left over.
     caution = penalty.design_effects * np.where(penalty.rules == "sparse", _CAUTION, 1)
     divisor, retry = np.where(is_rough, _UNDERSMOOTHING, 1.0), 10 * lam
@@ -157,7 +166,7 @@ def choose_lam(
         lam = np.where(np.isnan(guess), retry, guess)
     slack = max((len(hessian.dense) / _LARGE) ** 5, slack)
     fine = 2e-2 if len(values) == 2 or not is_rough.all() else 1e-3
-    tolerance = fine * np.maximum(_levels(penalty), slack)
+    tolerance = fine * np.maximum(_slack_of_factors(penalty), slack)
 
     df, pace = np.full(len(lam), np.inf), _Pace(~is_rough)
     for n_steps in range(MOST_STEPS):
@@ -165,9 +174,9 @@ def choose_lam(
         is_redone = not loss.is_quadratic or np.ptp(np.log(loss.precision)) > 0.3
         if n_steps == 1 and guess is None and is_redone:  # Retry what was left out.
             lam = np.where(np.isinf(lam), retry, lam)
-        if n_steps >= 15:  # Nearly separable classes can cycle: take the smoother side.
-            least = lam
-        for _ in range(25):
+        if n_steps >= _STEPS_TO_SETTLE:
+            least = lam  # Nearly separable classes can cycle: take the smoother side.
+        for _ in range(_UPDATES_PER_STEP):
             diagonal = penalty.diagonal(loss, lam)
             step, used = _newton(hessian, descent, diagonal, coef)
             df, last = penalty.total(used), df

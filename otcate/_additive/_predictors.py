@@ -26,7 +26,7 @@ from otcate._utils._weights import effective_size
 _BUDGET = 500
 MOST_TO_BEND = 250  # Columns. Of more, only those that need it get a spline.
 FEW_FUNCTIONS = 7  # Of a column in a pair, or where most columns do not matter.
-MOST_PAIR_LEVELS = 30  # With more, a factor is wide: it gets few functions per level.
+_MOST_PAIR_LEVELS = 30  # With more, a factor is wide: it gets few functions per level.
 _MOST_SLOPES = 500  # Those of a wide factor that is not solved level by level.
 _BANDS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _SLOPES = {"product": "slopes", "bent": "bent slopes"}
@@ -163,7 +163,7 @@ class Predictors:
         if len(axes) < 2:
             return set()
         far = {
-            j: ((values < axis.start) | (values > axis.stop)).take(self.codes[j])
+            j: axis.is_outlier(values).take(self.codes[j])
             for j, (axis, values) in axes.items()
         }
         is_shared = np.sum(list(far.values()), axis=0) > 1
@@ -265,7 +265,7 @@ class Predictors:
 
     def is_wide(self, j: int) -> bool:
         """Whether a column is a factor with too many levels for a full surface."""
-        return j not in self.axes and len(self.term(j, None).parts) > MOST_PAIR_LEVELS
+        return j not in self.axes and len(self.term(j, None).parts) > _MOST_PAIR_LEVELS
 
     def margin(self, j: int, n_functions: int) -> Term | None:
         """Return a column's centred functions for a pair, unless it is wide."""
@@ -294,9 +294,9 @@ class Predictors:
         for columns in pairs:
             if not isinstance(columns, Product):
                 terms += self._pair(columns, n_functions)
-            elif len(own := {j: t for j in columns if (t := self.line(j))}) == len(
-                columns
-            ):
+                continue
+            own = {j: line for j in columns if (line := self.line(j))}
+            if len(own) == len(columns):
                 lines |= own
                 members.append(columns)
         return [*terms, Products(members, lines)] if members else terms
@@ -331,10 +331,8 @@ class Predictors:
             shares = [self.shares[factor], self.shares[j]]
             slopes = Pair([self.term(factor, None), margin], shares)
             slopes.parts = [_SLOPES[part] for part in slopes.parts]
-        return [
-            slopes,
-            *(self._guard_of_cells(factor, j) or self._guard_of_slopes(factor, j)),
-        ]
+        guards = self._guard_of_cells(factor, j) or self._guard_of_slopes(factor, j)
+        return [slopes, *guards]
 
     def _guard_of_cells(self, first: int, second: int) -> list[Term]:
         """Do as `_guards` does, with the treated share in each cell of two factors."""
@@ -344,10 +342,8 @@ class Predictors:
         shape = len(self.shares[first]), len(self.shares[second])
         cell = np.ravel_multi_index((self.codes[first], self.codes[second]), shape)
         excess = self.weight * (self.is_treated - self.treated_share)
-        sums, mass = (
-            np.bincount(cell, x, shape[0] * shape[1]) for x in (excess, self.weight)
-        )
-        means = sums / mass.clip(1e-300)
+        mass = np.bincount(cell, self.weight, shape[0] * shape[1])
+        means = np.bincount(cell, excess, len(mass)) / mass.clip(1e-300)
         if np.abs(self.is_treated - self.treated_share - means[cell]).max() < 1e-6:
             return []  # No cell has both groups.
         return [CellGuard((first, second), means.reshape(shape))]
@@ -359,9 +355,8 @@ class Predictors:
         codes, x = self.codes[factor], line.matrix(self.codes)[:, 0]
         mass = np.bincount(codes, self.weight).clip(1e-300)
         x = x - (np.bincount(codes, self.weight * x) / mass)[codes]
-        squares = (
-            np.bincount(codes, self.weight * x**2) + self.weight @ x**2 / self.size
-        )
+        of_one_row = self.weight @ x**2 / self.size
+        squares = np.bincount(codes, self.weight * x**2) + of_one_row
         slopes = np.bincount(codes, self.weight * x * self.is_treated) / squares
         of_levels = Term((factor,), slopes[:, None], ["line"], np.ones(1))
         guard = Pair([of_levels, line], [self.shares[factor], self.shares[j]])

@@ -3,7 +3,7 @@
 from otcate._utils._memory import require_memory
 
 MOST_COEFFICIENTS = 5000
-MOST_CLASSES = 200
+_MOST_CLASSES = 200
 _REMEDY = (
     "Drop columns or identifiers, merge rare levels or classes, or use fewer splines. "
     "As `estimator`, a model such as HistGradientBoostingRegressor has no such limit."
@@ -14,9 +14,14 @@ class ModelSizeError(ValueError):
     """An additive model is refused for its size."""
 
 
+def count_outputs(n_classes: int | None) -> int:
+    """Return how many functions a model has: one for a mean, or classes less one."""
+    return n_classes - 1 if n_classes else 1
+
+
 def check_size(width: int, n_classes: int | None = None, n_groups: int = 1) -> None:
     """Refuse normal equations too large to solve, given a function's coefficients."""
-    n_coefficients = width * ((n_classes or 2) - 1) * n_groups
+    n_coefficients = width * count_outputs(n_classes) * n_groups
     if n_coefficients > MOST_COEFFICIENTS:
         groups = ", in each of two groups" if n_groups > 1 else ""
         raise ModelSizeError(
@@ -25,10 +30,10 @@ def check_size(width: int, n_classes: int | None = None, n_groups: int = 1) -> N
             f"column but the largest factor, times the classes less one{groups}. "
             f"{_REMEDY}"
         )
-    if n_classes and n_classes > MOST_CLASSES:
+    if n_classes and n_classes > _MOST_CLASSES:
         raise ModelSizeError(
             f"There are {n_classes:,} classes, and the additive model can have "
-            f"{MOST_CLASSES}. Merge rare ones; if they are quantities, pass them as "
+            f"{_MOST_CLASSES}. Merge rare ones; if they are quantities, pass them as "
             "numbers to a regressor."
         )
 
@@ -37,7 +42,7 @@ def check_memory(
     width: int, n_levels: int, n_rows: int, n_classes: int | None, n_groups: int
 ) -> None:
     """Refuse a model that does not fit; `n_levels` are those solved one by one."""
-    n_outputs = (n_classes or 2) - 1
+    n_outputs = count_outputs(n_classes)
     hessian = (n_groups * n_outputs) ** 2 * width * (width + n_levels)
     require_memory(
         8 * (8 * hessian + 6 * (n_outputs - 1) * n_rows),

@@ -17,6 +17,9 @@ from otcate._utils._rows import blocks, recode, tally
 MOST_EXACT_VALUES = 2048  # A column with more distinct values is binned.
 _STEPS_PER_BIN = 4
 _CROWDED = 0.049  # A quarter of the data in less of the range swallows the knots.
+_WIDE_GAP = 0.201  # An empty stretch of more of the range lies between clusters.
+_HEAVIEST_TIE = 0.05  # A heavy tie is one point, and needs no more knots than this.
+_OUTLIER_BINS = 128
 _QUANTILES = np.linspace(0, 1, 17)
 
 
@@ -92,6 +95,10 @@ class Axis:
         """Whether the map is linear, so that the basis holds the straight line."""
         return not (self.has_outliers or self.gaps or self.width)
 
+    def is_outlier(self, x: np.ndarray) -> np.ndarray:
+        """Flag the values that lie outside the knots."""
+        return (x < self.start) | (x > self.stop)
+
     def close_gaps(self, x: np.ndarray) -> np.ndarray:
         """Return `x` with the gaps shrunk."""
         for left, right, length in reversed(self.gaps):
@@ -163,13 +170,18 @@ def _narrowest_quarter(quantiles: np.ndarray) -> np.ndarray:
     return narrowest / (quantiles[..., -1] - quantiles[..., 0])
 
 
-def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
+def _even_axis(values: np.ndarray) -> Axis:
+    low, high = float(values[0]), float(values[-1])
+    return Axis(low, high, low, high)
+
+
+def _choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
     """Spread the knots over sorted distinct `values`; evenly, unless that wastes them.
 
     While the data crowd into a few knots, try in turn: leaving out far outliers,
     shrinking the gaps between clusters, and bending the axis to follow the skew.
     """
-    axis = Axis(*values[[0, -1, 0, -1]].tolist())
+    axis = _even_axis(values)
     quantiles = _quantiles(values, mass)
     if _narrowest_quarter(quantiles) >= _CROWDED:
         return axis
@@ -187,7 +199,7 @@ def choose_axis(values: np.ndarray, mass: np.ndarray | None) -> Axis:
         return axis
 
     left, right, gap = values[:-1], values[1:], np.diff(values)
-    wide = gap > 0.201 * (axis.stop - axis.start)
+    wide = gap > _WIDE_GAP * (axis.stop - axis.start)
     wide &= (right > quantiles[1]) & (left < quantiles[-2])
     if wide.any() and not wide.all():
         ends = zip(left[wide].tolist(), right[wide].tolist(), strict=True)
@@ -223,12 +235,12 @@ def discretize(
         codes = places if is_tied else factorize(x)[1]
         mass = tally(codes, weight, len(values))
         if len(values) <= 2:
-            return Axis(*values[[0, -1, 0, -1]].tolist()), values, mass, codes, False
-        # A heavy tie is one point, and needs no more knots than a light one.
-        axis = held or choose_axis(values, np.minimum(mass / mass.sum(), 0.05))
+            return _even_axis(values), values, mass, codes, False
+        shares = np.minimum(mass / mass.sum(), _HEAVIEST_TIE)
+        axis = held or _choose_axis(values, shares)
         return axis, values, mass, codes, False
 
-    axis = held or choose_axis(values, None)
+    axis = held or _choose_axis(values, None)
     if is_tied:  # Bin the distinct values, which may be far fewer than the rows.
         x, weight = values, tally(places, weight, len(values))
     n_bins = len(basis.table) // _STEPS_PER_BIN
@@ -237,10 +249,10 @@ def discretize(
         # Rounding must not decide the bin of a value on an edge.
         codes[block] = axis.position(x[block], n_bins) + 1e-6
     if axis.has_outliers:
-        outliers = values[(values < axis.start) | (values > axis.stop)]
-        spaced = outliers[::-1][:: len(outliers) // 128 + 1]  # They are sorted.
+        outliers = values[axis.is_outlier(values)]  # They are sorted.
+        spaced = outliers[::-1][:: len(outliers) // _OUTLIER_BINS + 1]
         edges = np.sort(np.append(spaced, axis.stop))
-        rows = np.flatnonzero((x < axis.start) | (x > axis.stop))
+        rows = np.flatnonzero(axis.is_outlier(x))
         codes[rows] = n_bins + 1 + np.searchsorted(edges, x[rows], side="right")
     mass = np.bincount(codes, weight)
     total = np.bincount(codes, x if weight is None else weight * x)

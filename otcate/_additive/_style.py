@@ -78,8 +78,10 @@ class Style:
                 keyed.append(term)
                 rules.append(rule)
                 design_effects.append(effect)
-        each = np.array(rules), np.array(design_effects)
-        return Penalty(keys, *each, owner, roughness, fixed), keyed
+        penalty = Penalty(
+            keys, np.array(rules), np.array(design_effects), owner, roughness, fixed
+        )
+        return penalty, keyed
 
     def _ridge(
         self, term: Term, part: str, loss: Loss, predictors: Predictors

@@ -76,7 +76,9 @@ class Term:
         self, codes: Sequence[np.ndarray], rests: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield what `matrix` lacks: a number per row, times one per function."""
-        for bins, slopes in self.slopes if rests else ():
+        if not rests:
+            return
+        for bins, slopes in self.slopes:
             rest = rests[self.columns[0]]
             yield rest if bins.all() else rest * bins.take(self.encode(codes)), slopes
 
@@ -90,19 +92,18 @@ class Term:
         own = np.array(self.parts) == part
         table = self.functions[:, own]
         gram = table.T * np.bincount(places, weight, len(table)) @ table
-        inverse = np.linalg.pinv(
-            gram + np.diag(lam * self.roughness[own]), hermitian=True
-        )
+        penalty = np.diag(lam * self.roughness[own])
+        inverse = np.linalg.pinv(gram + penalty, hermitian=True)
         return weight * (table @ inverse * table).sum(axis=1).take(places)
 
     def curve(self, coef: np.ndarray, shares: np.ndarray) -> Curve:
         """Return the functions' sum with these coefficients, one row per output."""
-        if (each := self.curves) is None:
-            effects = coef.copy() if self.functions is None else coef @ self.functions.T
-            average = effects @ shares
-            effects[:, shares == 0] = average[:, None]
-            return Curve(np.column_stack([effects, average]))
-        return each.combine(coef)
+        if self.curves is not None:
+            return self.curves.combine(coef)
+        effects = coef.copy() if self.functions is None else coef @ self.functions.T
+        average = effects @ shares
+        effects[:, shares == 0] = average[:, None]
+        return Curve(np.column_stack([effects, average]))
 
 
 def factor_term(j: int, shares: np.ndarray) -> Term:
@@ -111,9 +112,11 @@ def factor_term(j: int, shares: np.ndarray) -> Term:
     if len(seen) > 2:
         part = "levels" if len(seen) <= MANY_LEVELS else "many levels"
         return Term((j,), None, [part] * n_levels, np.ones(n_levels))
-    contrast = np.zeros((n_levels, len(seen) - 1))
-    contrast[seen] = np.array([[-0.5], [0.5]])[: len(seen), : len(seen) - 1]
-    return Term((j,), contrast, ["line"] * (len(seen) - 1), np.ones(len(seen) - 1))
+    if len(seen) == 1:
+        return Term((j,), np.zeros((n_levels, 0)), [], np.ones(0))
+    contrast = np.zeros((n_levels, 1))
+    contrast[seen, 0] = -0.5, 0.5
+    return Term((j,), contrast, ["line"], np.ones(1))
 
 
 def spline_term(j: int, axis: Axis, values: np.ndarray, basis: Basis) -> Term:
