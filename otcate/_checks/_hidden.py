@@ -18,15 +18,8 @@ from otcate._checks._neighbours import mean_of_others, small_cells, with_gaps
 from otcate._checks._table import Check
 from otcate._input import Encoded, Sample, encode_confounders
 from otcate._tuning._learner import CROWDED
-from otcate._tuning._trees import (
-    STAGES,
-    Bins,
-    Forest,
-    draw_folds,
-    find_clusters,
-    find_units,
-    improving,
-)
+from otcate._tuning._trees import STAGES, Bins, Forest, improving
+from otcate._tuning._units import draw_folds, find_clusters, find_units
 from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import listing
 from otcate._utils._weights import effective_size, moments
@@ -129,9 +122,11 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
     t = 1.0 * sample.is_treated if left.treatment is None else left.treatment
     weight = sample.weight * effective_size(sample.weight) / sample.weight.sum()
     given = with_gaps(left.given)
-    X = Bins.of(columns := _as_numbers(given)).ranks(columns)
+    columns = _as_numbers(given)
+    X = Bins.of(columns).ranks(columns)
     units = _independent_units(left, X)
-    half, known = draw_folds(units, 2), [np.ones(len(t)), left.chance]
+    half, ones = draw_folds(units, 2), np.ones(len(t))
+    known = [ones, left.chance]
     surprise = t - _fitted(known, t, weight)
     if (size := weight @ surprise**2) < 1e-9 * weight.sum():
         yield _Bias(0, 0)  # The groups are nowhere alike, which another check tells.
@@ -152,7 +147,7 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
 
     for k in np.argsort(-left.observed.var(axis=0))[:_MOST_CLASSES]:
         residual = left.residual[:, k]
-        residual = residual - _fitted([known[0], t], residual, weight)
+        residual = residual - _fitted([ones, t], residual, weight)
         deviation = max(
             moments(residual, weight)[1] ** 0.5, _NEAR_EXACT * left.observed[:, k].std()
         )
@@ -163,16 +158,15 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
         rest /= max(weight @ rest**2, 1e-9 * size)
         parts = weight * (assumed / (weight @ assumed**2) - rest) * residual
         # A row errs in its outcome, and in its treatment.
-        others = weight * rest * _fitted([known[0], *probes], residual, weight)
+        others = weight * rest * _fitted([ones, *probes], residual, weight)
         yield _Bias(parts.sum(), max(_SIGNIFICANT * error(parts, others), small))
 
         for cell in cells:
             shared = mean_of_others(cell, surprise, weight) + assumed - surprise
             own = np.where(np.isnan(shared), 0, weight)
             if np.count_nonzero(own) > ENOUGH_ROWS**2:
-                parts = (
-                    own * np.nan_to_num(shared) * residual / (own @ surprise**2 or 1)
-                )
+                products = own * np.nan_to_num(shared) * residual
+                parts = products / (own @ surprise**2 or 1)
                 yield _Bias(parts.sum(), max(n_errors * error(parts), small))
 
 
@@ -200,7 +194,7 @@ def _as_numbers(given: Encoded) -> list[np.ndarray]:
 def _fitted(columns: list[np.ndarray], y: np.ndarray, weight: np.ndarray) -> np.ndarray:
     X = np.column_stack([x / (np.abs(x).max() or 1) for x in columns])
     root = np.sqrt(weight)
-    return X @ np.linalg.lstsq(X * root[:, None], y * root, 1e-6)[0]
+    return X @ np.linalg.lstsq(X * root[:, None], y * root, rcond=1e-6)[0]
 
 
 def _probe(
@@ -215,9 +209,12 @@ def _probe(
         for k, own in enumerate(sums):
             own += Forest.grow(X, y - own, weight * (half != k), n_trees).predict(X)
             products = (weight * y * own)[half == k]
-            if len(stages) == 1 and products.sum() < np.linalg.norm(products) * (1 - k):
+            # The first half must agree by one standard error, the second in its sign.
+            least = np.linalg.norm(products) if k == 0 else 0
+            if len(stages) == 1 and products.sum() < least:
                 return weight * y**2  # Mostly there is nothing, and one half tells so.
-        stages.append(found := sums[half, np.arange(len(y))])
+        found = sums[half, np.arange(len(y))]
+        stages.append(found)
         # Only the direction counts: a regression will scale it.
         scale = max(weight @ (y * found), 0) / (weight @ found**2 or 1)
         return weight * (y - scale * found) ** 2

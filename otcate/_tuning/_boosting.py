@@ -70,10 +70,8 @@ class Spline:
             columns, basis, size = [inputs.columns[column]], cubic_basis(_FINE), _FINE
             # From a smooth start, REML would not see what only the finest bends hold.
             start = Solution({((0,), "bend", 0): 1.0}, np.ones(1), {})
-        predictors, style = (
-            Predictors(columns, weight, basis=basis),
-            Style("best", size, 1),
-        )
+        predictors = Predictors(columns, weight, basis=basis)
+        style = Style("best", size, unit=1)
         y, weight = y[predictors.kept], predictors.weight
         model = Model(predictors, y, weight, None, style, (), predictors.groups)
         model.solve(None, start)
@@ -114,35 +112,30 @@ class Trees:
             if curve.axis is None:
                 orders[j] = curve.table[0].round(9).argsort(kind="stable").argsort()
         blank = cls(guides, orders, Bins([]))
-        return replace(
-            blank, bins=Bins.of(blank._inputs(columns, slice(0, len(columns[0]))))
-        )
+        inputs = blank._inputs(columns, slice(0, len(columns[0])))
+        return replace(blank, bins=Bins.of(inputs))
 
     def _inputs(self, columns: Prepared, rows: slice) -> list[np.ndarray]:
         inputs = [x[rows] for x in columns]
         for j, order in self.orders.items():
-            inputs[j] = order.take(
-                np.minimum(inputs[j], len(order) - 1).astype(np.intp)
-            )
-        return inputs + [
-            x for guide in self.guides for x in guide.reader(columns)(rows)
-        ]
+            level = np.minimum(inputs[j], len(order) - 1).astype(np.intp)
+            inputs[j] = order.take(level)
+        for guide in self.guides:
+            inputs.extend(guide.reader(columns)(rows))
+        return inputs
 
     def inputs(self, columns: Prepared, rows: slice) -> Inputs:
         """Return what the stages see of these rows."""
-        every = self._inputs(columns, rows)
-        return Inputs(
-            every[: len(columns)], every[len(columns) :], self.bins.ranks(every)
-        )
+        every, n_columns = self._inputs(columns, rows), len(columns)
+        return Inputs(every[:n_columns], every[n_columns:], self.bins.ranks(every))
 
     def reader(self, columns: Prepared) -> Reader:
         """Return a function from a block of rows to the values there."""
 
         def read(rows: slice) -> np.ndarray:
             X = self.inputs(columns, rows)
-            return np.sum(
-                [np.outer(v, _predict(f, X)) for f, v in self.forests], axis=0
-            )
+            added = [np.outer(vector, _predict(f, X)) for f, vector in self.forests]
+            return np.sum(added, axis=0)
 
         return read
 
@@ -170,8 +163,7 @@ class Booster:
         self._signs = np.array([-share, 1 - share])
 
     def _outputs(self) -> np.ndarray:
-        pairs = zip(self._designs, self.model.loss.spread(self.model.coef), strict=True)
-        return self._added + np.hstack([design.times(own) for design, own in pairs])
+        return self._added + self.model.loss.outputs(self.model.coef, self._designs)
 
     def losses(self) -> np.ndarray:
         """Return each row's loss."""
@@ -179,6 +171,24 @@ class Booster:
         if self.model.n_classes:
             return -softmax(outputs)[1][y.astype(np.intp), np.arange(len(y))]
         return self.model.loss.precision[self.trial.group] * (y - outputs[0]) ** 2
+
+    def _newton_step(
+        self, outputs: np.ndarray, direction: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each row's step and information, and how a step moves the outputs."""
+        y, n_classes = self.trial.y, self.model.n_classes
+        if not n_classes:
+            precision = self.model.loss.precision[self.trial.group]
+            return y - outputs[0], precision, np.ones(1)
+        if n_classes == 2:  # The last class says all.
+            own, observed, scale = 1, y, 1.0
+        else:
+            own, observed = direction, y == direction
+            scale = (n_classes - 1) / n_classes
+        chance = softmax(outputs)[0][own]
+        variance = (chance * (1 - chance)).clip(1e-4)
+        vector = 2 * class_contrasts(n_classes)[own] * scale
+        return (observed - chance) / variance, 4 * variance, vector
 
     def add(self, stage: Stage) -> Self:
         """Return a booster with one more stage: a Newton step, taken by trees."""
@@ -188,21 +198,9 @@ class Booster:
         sign = self._signs[trial.group] if stage.is_difference else np.ones(len(weight))
         outputs = self._outputs()
         # A resample may lack a class. Of two, one direction says all.
-        n_directions = len(outputs) + (len(outputs) > 1)
-        for d in (d for d in stage.directions if d < n_directions):
-            if n_classes := model.n_classes:
-                own = d + (n_classes == 2)  # Of two classes, the last says all.
-                chance, vector = (
-                    softmax(outputs)[0][own],
-                    2 * class_contrasts(n_classes)[own],
-                )
-                residual = (trial.y if n_classes == 2 else trial.y == own) - chance
-                information = (chance * (1 - chance)).clip(1e-4)
-                step, information = residual / information, 4 * information
-                vector = vector * (1 if n_classes == 2 else (n_classes - 1) / n_classes)
-            else:
-                step, vector = trial.y - outputs[0], np.ones(1)
-                information = model.loss.precision[trial.group]
+        n_directions = len(outputs) + 1 if len(outputs) > 1 else 1
+        for direction in (d for d in stage.directions if d < n_directions):
+            step, information, vector = self._newton_step(outputs, direction)
             information = information * sign**2 / np.average(sign**2, weights=weight)
             data = step / sign, weight * information
             forest: Forest | Spline
@@ -211,9 +209,8 @@ class Booster:
             else:
                 forest = Spline.of(stage.column, self._X, *data)
             twin._grown = [*twin._grown, (forest, vector, stage.is_difference)]
-            twin._added = twin._added + np.outer(
-                vector, sign * _predict(forest, self._X)
-            )
+            taken = sign * _predict(forest, self._X)
+            twin._added = twin._added + np.outer(vector, taken)
         offset = np.zeros((len(outputs), len(self.y)))
         offset[:, trial.rows] = twin._added
         twin.model = model.refit(self.y, self.weight, offset)
@@ -224,7 +221,8 @@ class Booster:
         fits = []
         for fit, sign in zip(self.model.fits(), self._signs, strict=False):
             forests = tuple(
-                (f, v * (sign if signed else 1)) for f, v, signed in self._grown
+                (forest, vector * (sign if is_difference else 1))
+                for forest, vector, is_difference in self._grown
             )
             fits.append(replace(fit, trees=replace(self.trees, forests=forests)))
         return fits

@@ -24,7 +24,7 @@ _ROWS_PER_COEFFICIENT = 200  # Beyond the first rows, so many let one be left ou
 _MOST_COEFFICIENTS = 2_000
 _LEVEL = 0.01  # The chance to keep a column of pure noise.
 _SURE = _LEVEL / 4  # For lines, bends, and products of two and of three.
-_MOST_SHIFT = 0.1
+_MOST_SHIFT = 0.1  # Of an effect, in its standard errors.
 _ROUNDS = 8
 
 
@@ -128,7 +128,7 @@ class _Lines:
         n_targets, order = len(self.targets.values), chances.argsort(kind="stable")
         for k in range(_ROUNDS):
             # Of two columns that matter only together, each round finds one.
-            gains = self._gains(last := order)
+            last, gains = order, self._gains(order)
             squares = gains.diagonal(0, 1, 2)
             own = n_targets * chdtrc(widths[order, None], squares).min(axis=1)
             known = np.minimum(chances[order], own)
@@ -137,7 +137,8 @@ class _Lines:
                 # Keep the one that most shifts an effect, rather than many others.
                 shifts = self._shifts(gains) * (known > _SURE)[:, None]
                 total = shifts.sum(axis=0)
-                if abs(total[worst := np.abs(total).argmax()]) > _MOST_SHIFT:
+                worst = np.abs(total).argmax()
+                if abs(total[worst]) > _MOST_SHIFT:
                     blamed = (shifts[:, worst] * total[worst]).argmax()
                     chances[order[blamed]] = known[blamed] = 0
             order = order[known.argsort(kind="stable")]

@@ -12,7 +12,7 @@ from otcate._additive._clusters import Clusters, Dependence
 from otcate._additive._fitted import AdditiveFit, Curve, Prepared
 from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND, Predictors
-from otcate._additive._size import check_size
+from otcate._additive._size import check_size, count_outputs
 from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SURFACES
 from otcate._tuning._plan import Plan
@@ -98,14 +98,14 @@ class AdditiveLearner:
             fit = AdditiveFit(np.zeros(0), curves, np.zeros(len(curves)), 1)
             return [fit] * len(predictors.groups)
         has_shares = self.n_classes == 2 and not ((y == 0) | (y == 1)).all()
-        weight, is_first = predictors.weight if weight is None else weight[kept], False
+        weight = predictors.weight if weight is None else weight[kept]
+        is_solved = self._tuned is None and not has_shares  # By the tuning itself.
         if self._tuned is None:
             drawn = _draw_classes(y) if has_shares else y
             if self.clusters is not None:
                 self._allow_for_clusters(drawn, self.clusters[kept])
-            self._tuned, is_first = self._tune(drawn[kept], weight), True
+            self._tuned = self._tune(drawn[kept], weight)
         y = self._with_finite_odds(y[kept], weight) if has_shares else y[kept]
-        is_solved = is_first and not has_shares
         model = self._tuned if is_solved else self._tuned.refit(y, weight)
         fits = self.choices.get("trees", Plan()).fits(model, y, weight)
         if not model.converged:
@@ -141,8 +141,8 @@ class AdditiveLearner:
             return replace(fit, limits=(y.min(), y.max()))
         predictors, curves = self.predictors, list(fit.curves)
         for j, (axis, values) in predictors.axes.items():
-            is_far = (values < axis.start) | (values > axis.stop)
-            if 0 < predictors.shares[j] @ is_far * predictors.size < ENOUGH_ROWS:
+            n_far = predictors.shares[j] @ axis.is_outlier(values) * predictors.size
+            if 0 < n_far < ENOUGH_ROWS:
                 curves[j] = replace(curves[j], limits=(axis.start, axis.stop))
         return replace(fit, curves=tuple(curves))
 
@@ -160,10 +160,9 @@ class AdditiveLearner:
         tuner = Tuner(predictors, y, weight, n_classes, style, given, n_rows)
         if self._is_compact:
             # With more splines, there would be no room for the search for pairs.
-            find = partial(
-                tuner.find_lines, MOST_TO_BEND // 2 if self.boost else MOST_TO_BEND
-            )
-            tuner.style = replace(style, lines=choices.make("lines", find))
+            most_to_bend = MOST_TO_BEND // 2 if self.boost else MOST_TO_BEND
+            lines = choices.make("lines", lambda: tuner.find_lines(most_to_bend))
+            tuner.style = replace(style, lines=lines)
         if choices.get("crowded"):
             tuner.caps.append(CROWDED)
         if self.pairs is None and "pairs" not in choices:
@@ -179,7 +178,8 @@ class AdditiveLearner:
                 held, model.loss.precision = choices["lam"]
                 given, start = partial(_held_lam, held), choices.get("start")
             if self.like and "lam" in self.like and not self.n_classes:
-                start = Solution(self.like["lam"][0], self.like["lam"][1], {})
+                guess, precision = self.like["lam"]
+                start = Solution(guess, precision, {})
             is_refit = "start" in choices
             model.solve(given, start, retry=self.like is None, is_refit=is_refit)
         if given is None and self._is_compact:
@@ -208,7 +208,7 @@ class AdditiveLearner:
         unit = choices.make("unit", lambda: predictors.weight.sum() / predictors.size)
         if is_plain:
             return Style("rough", len(predictors.basis.penalty), unit)
-        n_outputs = (self.n_classes or 2) - 1
+        n_outputs = count_outputs(self.n_classes)
         size = choices.make("functions", lambda: predictors.n_functions(n_outputs))
         # With about as many columns as rows, not even their lines can be left free.
         is_crowded = 2 * len(predictors.codes) > predictors.size
@@ -249,7 +249,8 @@ def _draw_classes(chances: np.ndarray) -> np.ndarray:
 
 def _given_lam(lam: np.ndarray, key: tuple) -> float:
     """A pair's bends get the mean of its columns' smoothing."""
-    return float(lam if lam.ndim == 0 else lam[list(key[0])].mean())
+    columns, _, _ = key
+    return float(lam if lam.ndim == 0 else lam[list(columns)].mean())
 
 
 def _held_lam(held: dict[tuple, float], key: tuple) -> float:
@@ -270,6 +271,9 @@ def renumber(choices: Choices, new: Mapping[int, int]) -> None:
         choices["lines"] = frozenset(new[j] for j in choices["lines"] if j in new)
     if "lam" in choices:
         held, precision = choices["lam"]
-        kept = [key for key in held if {*key[0]} <= new.keys()]
-        lam = {(tuple(new[j] for j in key[0]), *key[1:]): held[key] for key in kept}
+        lam = {
+            (tuple(new[j] for j in columns), part, block): value
+            for (columns, part, block), value in held.items()
+            if {*columns} <= new.keys()
+        }
         choices["lam"] = lam, precision

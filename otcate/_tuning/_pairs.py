@@ -16,7 +16,7 @@ from scipy.special import chdtrc, chdtri
 from otcate._additive._fitted import Product
 from otcate._additive._predictors import FEW_FUNCTIONS, MOST_TO_BEND
 from otcate._additive._terms import Term
-from otcate._tuning._residuals import Residuals, Trial
+from otcate._tuning._residuals import Residuals, Scores, Trial
 from otcate._tuning._slopes import SlopeTest, likeliest_slopes
 from otcate._utils._levels import FEW_VALUES
 
@@ -34,22 +34,12 @@ _Found = tuple[float, tuple[int, ...], np.ndarray | None]
 """A squared z-score, its columns, and for one product its `Residuals.test` vector."""
 
 
-def signed(residuals: Residuals) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-    """Yield each contrast and direction, with the rows' scores and their variances."""
-    trial = residuals.trial
-    for d, direction in enumerate(residuals.directions):
-        score = trial.weight * (direction @ residuals.residual)
-        variance = trial.square * residuals.variance(direction)
-        unit = np.sqrt(variance.max()) or 1.0
-        for c, sign in enumerate(trial.contrasts):
-            yield c, d, sign * score / unit, sign**2 * variance / unit**2
-
-
 def rank_bends(residuals: Residuals) -> tuple[list[int], int]:
     """Rank the columns by the bends that lines miss; and count those that are sure."""
     predictors, scores = residuals.trial.predictors, dict[int, float]()
-    tests = [(score, variance) for _, _, score, variance in signed(residuals)]
-    sums, variances = map(np.array, zip(*tests, strict=True))
+    tests = residuals.scores()
+    sums = np.array([test.score for test in tests])
+    variances = np.array([test.variance for test in tests])
     for j in predictors.smooth:
         root = np.sqrt(predictors.shares[j]).clip(1e-12)[:, None]
         table = np.linalg.qr(root * predictors.term(j, 4).table())[0][:, 1:4] / root
@@ -72,7 +62,7 @@ class PairSearch:
         self.trial, predictors = trial, trial.predictors
         columns = list(predictors.varying)
         if len(columns) > _MOST_IN_THREES:
-            columns.sort(key=lambda j: (j not in likely, -relevance(trial, j)))
+            columns = trial.by_relevance(columns, likely)
         self._ranked = columns
         probes, owners, widths = [np.zeros((0, len(trial.y)))], [], []
         are_lines = []
@@ -82,9 +72,8 @@ class PairSearch:
                 probes.append(table.T.take(trial.codes[j], axis=1))
                 owners += [j] * table.shape[1]
                 widths += [len(margin.parts)] * table.shape[1]
-                are_lines += [
-                    margin.curves is None or not k for k in range(table.shape[1])
-                ]
+                is_factor = margin.curves is None
+                are_lines += [is_factor or k == 0 for k in range(table.shape[1])]
         self.probes, self.owner = np.vstack(probes), np.array(owners, int)
         self._is_line = np.array(are_lines, bool)
         self._coarse = self.probes.astype(np.float32)  # Enough to rank the products.
@@ -102,15 +91,17 @@ class PairSearch:
             for j, shares in enumerate(predictors.shares)
             if j not in predictors.axes and np.count_nonzero(shares) > FEW_VALUES
         }
-        for a, b in combinations(self._sloping, 2):
-            if not any(
-                self._sloping[j][self.owner == k].any() for j, k in [(a, b), (b, a)]
-            ):
-                self.caps.append("no interaction of two large factors")
-        if not all(
-            own.all() for j, own in self._sloping.items() if predictors.is_wide(j)
-        ):
+        if self._skips_large_pairs():
             self.caps.append("no interaction of two large factors")
+
+    def _skips_large_pairs(self) -> bool:
+        """Whether some pair with a factor of many levels is too large to be tested."""
+        sloping, owner = self._sloping, self.owner
+        for a, b in combinations(sloping, 2):
+            if not (sloping[a][owner == b].any() or sloping[b][owner == a].any()):
+                return True
+        wide = filter(self.trial.predictors.is_wide, sloping)
+        return not all(sloping[j].all() for j in wide)
 
     @property
     def has_candidates(self) -> bool:
@@ -144,7 +135,7 @@ class PairSearch:
         if self._screened[0] is not residuals:
             shape = len(self.trial.contrasts), len(residuals.directions)
             self._screened = residuals, np.empty((*shape, *self.allowed.shape))
-            for c, d, score, variance in signed(residuals):
+            for c, d, score, variance in residuals.scores():
                 self._screened[1][c, d] = _squared_scores(self._coarse, score, variance)
         return self._screened[1] * self.allowed
 
@@ -159,24 +150,24 @@ class PairSearch:
                 product = contrasts[c] * self.probes[a] * self.probes[b]
                 columns = int(self.owner[a]), int(self.owner[b])
                 score, rest = residuals.test(np.outer(residuals.directions[d], product))
-                if (score := score / self._design_effect(columns, c)) > least:
+                score /= self._design_effect(columns, c)
+                if score > least:
                     yield score, columns, rest
 
     def _test_slopes(self, residuals: Residuals) -> Iterator[_Found]:
         n_tests = sum(map(np.sum, self._sloping.values()))
         n_tests *= len(self.trial.contrasts) * len(residuals.directions)
-        tests = list(signed(residuals)) if self._sloping else []
+        tests = residuals.scores() if self._sloping else []
         for j, allowed in self._sloping.items():
             if not allowed.any():
                 continue
             if np.count_nonzero(allowed) > _MOST_SLOPES:
                 allowed = self._likeliest(j, allowed, tests)
             levels = SlopeTest(self.trial, j, self.probes[allowed])
+            owners = self.owner[allowed].tolist()
             for c, _, score, variance in tests:
                 chances = levels.test(score, variance).clip(1e-300)
-                for k, chance in zip(
-                    self.owner[allowed].tolist(), chances, strict=True
-                ):
+                for k, chance in zip(owners, chances, strict=True):
                     square = chdtri(1, chance) / self._design_effect((j, k), c)
                     if square > chdtri(1, _LEVEL / 2 / n_tests):
                         yield square, (min(j, k), max(j, k)), None
@@ -187,7 +178,9 @@ class PairSearch:
         sizes = np.linalg.norm(self._coarse, axis=1, keepdims=True)
         return np.ascontiguousarray((self._coarse / sizes.clip(1e-30)).T)
 
-    def _likeliest(self, factor: int, allowed: np.ndarray, tests: list) -> np.ndarray:
+    def _likeliest(
+        self, factor: int, allowed: np.ndarray, tests: list[Scores]
+    ) -> np.ndarray:
         """Flag the few of the `allowed` probes that are worth the full test."""
         kept, level = np.zeros_like(allowed), self.trial.codes[factor]
         for _, _, score, variance in tests:
@@ -207,9 +200,9 @@ class PairSearch:
             return []
         screened = self._screen(residuals)[..., tested[:, 0], tested[:, 1]]
         found = self._discover(screened, self.owner[tested], n_known, _FALSE_SHARE)
-        found = self._within_room(
-            found if len(found) > 2 or n_known >= MOST_SURFACES else []
-        )
+        if len(found) <= 2 and n_known < MOST_SURFACES:
+            return []
+        found = self._within_room(found)
         for a, b in found:
             self._exclude(a, b)
         return found
@@ -225,13 +218,14 @@ class PairSearch:
             self.caps.append(f"products of three among only {_MOST_IN_THREES} columns")
         if len(places := sorted(single[:_MOST_IN_THREES])) < 3:
             return []
-        lines, tests = self._coarse[places], list(signed(residuals))
+        lines = self._coarse[places]
+        tests = sorted(residuals.scores(), key=lambda t: (t.contrast, t.direction))
         screened = np.zeros((len(self.trial.contrasts), len(residuals.directions), 0))
         for a in range(len(places) - 2):
             rest, each = lines[a + 1 :], np.triu_indices(len(places) - a - 1, 1)
             squares = [
                 _squared_scores(rest, lines[a] * score, lines[a] ** 2 * variance)[each]
-                for _, _, score, variance in sorted(tests, key=lambda test: test[:2])
+                for _, _, score, variance in tests
             ]
             own = np.reshape(squares, (*screened.shape[:2], -1))
             screened = np.concatenate([screened, own], axis=2)
@@ -243,10 +237,8 @@ class PairSearch:
         self, screened: np.ndarray, members: np.ndarray, n_known: int, share: float
     ) -> list[Product]:
         """Apply the rule of Benjamini and Hochberg to squared scores; surest first."""
-        best, contrast = (
-            screened.max(axis=1).max(axis=0),
-            screened.max(axis=1).argmax(0),
-        )
+        by_contrast = screened.max(axis=1)
+        best, contrast = by_contrast.max(axis=0), by_contrast.argmax(axis=0)
         for k in np.flatnonzero(best > chdtri(1, share)):
             best[k] /= self._design_effect(tuple(members[k].tolist()), contrast[k])
         order = np.argsort(-best)
@@ -278,17 +270,6 @@ def _squared_scores(
     squares = probes**2 * np.sqrt(variance).astype(np.float32)
     spread = squares @ squares.T
     return sums**2 / np.where(spread > 0, spread, np.inf)
-
-
-def relevance(trial: Trial, j: int) -> float:
-    """Return how far `y` differs between a column's bands, beyond chance."""
-    bands, y = trial.predictors.bands(j).take(trial.codes[j]), 1.0 * trial.y
-    mass, y = np.bincount(bands, trial.weight), y - np.average(y, 0, trial.weight)
-    between = np.bincount(bands, trial.weight * y) ** 2 / mass.clip(1e-300)
-    return float(
-        between.sum()
-        - len(mass) * np.average(y**2, 0, trial.weight) * trial.weight.mean()
-    )
 
 
 def _probes(margin: Term, shares: np.ndarray) -> np.ndarray:

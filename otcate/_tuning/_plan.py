@@ -10,10 +10,11 @@ from otcate._additive._fitted import AdditiveFit
 from otcate._additive._model import Model
 from otcate._tuning._boosting import Booster, Stage
 from otcate._tuning._residuals import Trial
-from otcate._tuning._trees import STAGES, draw_folds, improving
+from otcate._tuning._trees import STAGES, improving
+from otcate._tuning._units import draw_folds
 
 _FOLDS = 3
-_N_LINKS = 3
+_N_LINKS = 3  # The most stages of a spline in the outputs.
 _CLEARLY = 2.0  # The standard errors by which held-out rows must gain...
 # ...and the share of their loss. What explains less of both the outcome and the
 # treatment biases an effect by under 0.02 of the noise, and is not worth the time.
@@ -64,10 +65,8 @@ class Planner:
         self, trial: Trial, y: np.ndarray, weight: np.ndarray, units: np.ndarray
     ) -> None:
         self.trial, self.y, self.units = trial, y, units
-        self.fold, self.weights = (
-            draw_folds(units, _FOLDS),
-            np.tile(weight, (_FOLDS, 1)),
-        )
+        self.fold = draw_folds(units, _FOLDS)
+        self.weights = np.tile(weight, (_FOLDS, 1))
         self.weights[self.fold, trial.rows] = 0
 
     def choose(
@@ -80,7 +79,7 @@ class Planner:
         groups = self.trial.groups
         if not all(own[rows].any() for own in self.weights for rows in groups):
             return Plan()
-        kinds = (False, True)[: len(groups)]
+        kinds = [False, True] if len(groups) == 2 else [False]  # `is_difference`
         fine = [[Stage(directions, column=j)] for j in rough]
         links = [[Stage(directions, 0, kind)] * _N_LINKS for kind in kinds]
         trees = [[Stage(directions, n, kind) for n in STAGES] for kind in kinds]

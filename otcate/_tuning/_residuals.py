@@ -1,6 +1,8 @@
 """What a solved model leaves unexplained on some rows, and the score test on that."""
 
+from collections.abc import Container
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,18 @@ from otcate._additive._hessian import Equations
 from otcate._additive._model import Model
 from otcate._additive._predictors import Predictors
 from otcate._tuning._spread import relative_variance
+
+
+class Scores(NamedTuple):
+    """The rows' scores and their variances, for a term of some kind.
+
+    The kind is a place in `Trial.contrasts`, and one in `Residuals.directions`.
+    """
+
+    contrast: int
+    direction: int
+    score: np.ndarray
+    variance: np.ndarray
 
 
 class Trial:
@@ -36,7 +50,9 @@ class Trial:
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.contrasts = [np.ones(len(rows))]
         if len(sizes) == 2:
-            self.contrasts.append(self.group - np.average(self.group, 0, self.weight))
+            self.contrasts.append(
+                self.group - np.average(self.group, weights=self.weight)
+            )
 
     @cached_property
     def codes(self) -> list[np.ndarray]:
@@ -47,6 +63,19 @@ class Trial:
         """Cut the last axis into the groups."""
         return np.split(values, np.cumsum(list(map(len, self.groups)))[:-1], axis=-1)
 
+    def by_relevance(self, columns: list[int], first: Container[int]) -> list[int]:
+        """Sort columns: the `first` ones, then those that go most with `y`."""
+        return sorted(columns, key=lambda j: (j not in first, -self._relevance(j)))
+
+    def _relevance(self, j: int) -> float:
+        """Return how far `y` differs between a column's bands, beyond chance."""
+        bands, weight = self.predictors.bands(j).take(self.codes[j]), self.weight
+        y = self.y - np.average(self.y, weights=weight)
+        mass = np.bincount(bands, weight)
+        between = np.bincount(bands, weight * y) ** 2 / mass.clip(1e-300)
+        by_chance = len(mass) * np.average(y**2, weights=weight) * weight.mean()
+        return float(between.sum() - by_chance)
+
 
 class Residuals:
     """A solved model's `residual`, of shape (n_outputs, n_rows), on a trial's rows."""
@@ -54,7 +83,7 @@ class Residuals:
     def __init__(self, trial: Trial, model: Model) -> None:
         self.trial, self.model, self.coef = trial, model, model.coef
         self.designs = model.designs_at(trial.groups)
-        self.outputs, y = self._outputs(model.coef), trial.y
+        self.outputs, y = model.loss.outputs(model.coef, self.designs), trial.y
         if model.n_classes:
             self.chance = chances(self.outputs)
             self.contrasts = class_contrasts(model.n_classes)
@@ -81,10 +110,6 @@ class Residuals:
     def _equations(self) -> Equations:
         return Equations(self.model.hessian, self.model.diagonal)
 
-    def _outputs(self, coef: np.ndarray) -> np.ndarray:
-        pairs = zip(self.designs, self.model.loss.spread(coef), strict=True)
-        return np.hstack([design.times(own) for design, own in pairs])
-
     def _curvature(self, change: np.ndarray) -> np.ndarray:
         """Return how a change of the outputs would change each row's fitted values."""
         if not self.model.n_classes:
@@ -97,12 +122,25 @@ class Residuals:
         scale = self.dispersion * self.model.loss.precision[self.trial.group]
         return scale * (other * self._curvature(change)).sum(axis=0)
 
-    def variance(self, direction: np.ndarray) -> np.ndarray:
+    def _variance(self, direction: np.ndarray) -> np.ndarray:
         """Return a rough variance of each row's residual in one direction."""
         change = direction[:, None]
         # Where a row's class is certain, rounding can leave this just below 0.
         expected = np.maximum(self._expected(change, change), 0)
         return ((direction @ self.residual) ** 2 + expected) / 2
+
+    def scores(self) -> list[Scores]:
+        """Return those of each direction and contrast, as new arrays."""
+        trial, found = self.trial, []
+        for d, direction in enumerate(self.directions):
+            score = trial.weight * (direction @ self.residual)
+            variance = trial.square * self._variance(direction)
+            unit = np.sqrt(variance.max()) or 1.0
+            found += [
+                Scores(c, d, sign * score / unit, sign**2 * variance / unit**2)
+                for c, sign in enumerate(trial.contrasts)
+            ]
+        return found
 
     def test(self, change: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the squared z-score of adding `change` to the outputs.
@@ -115,7 +153,8 @@ class Residuals:
             np.array([design.project(row) for row in part])
             for design, part in zip(self.designs, parts, strict=True)
         ]
-        rest = change - self._outputs(self._equations.solve(model.loss.gather(sums)))
+        absorbed = self._equations.solve(model.loss.gather(sums))
+        rest = change - model.loss.outputs(absorbed, self.designs)
         # The sandwich is too small where the few rows that matter happen to agree, and
         # the model's own variance where the noise varies: take the larger.
         expected = trial.square @ self._expected(rest, rest)

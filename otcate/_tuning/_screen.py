@@ -11,12 +11,13 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc
 
-from otcate._tuning._pairs import relevance, signed
 from otcate._tuning._residuals import Residuals, Trial
 
-_LEVEL = 0.01
+_LEVEL = 0.01  # The chance to try trees on pure noise.
+_FINE_BANDS = 64  # Of one column alone.
+_MOST_ROUGH = 3
 # How many of the likeliest columns are tried, how many at once, in how many bands.
-_GRIDS = (None, 1, 64), (8, 2, 4), (5, 2, 12), (6, 3, 3), (5, 4, 3)
+_GRIDS = (None, 1, _FINE_BANDS), (8, 2, 4), (5, 2, 12), (6, 3, 3), (5, 4, 3)
 
 
 def promising(
@@ -26,17 +27,16 @@ def promising(
 
     The columns that are `paired` in the model are the likeliest to matter.
     """
-    tests, outputs = list(signed(residuals)), residuals.directions @ residuals.outputs
+    tests, outputs = residuals.scores(), residuals.directions @ residuals.outputs
     inflation, people = np.ones(len(outputs)), residuals.trial.people
     for _, d, score, variance in tests:
         # A shrunk fit leaves a little of itself in its residuals.
         own = outputs[d] - outputs[d].mean()
         score -= variance * own * (score @ own) / (variance @ own**2 or 1)
         if clusters is not None and score.any():
-            ratio = np.square(np.bincount(clusters, score)).sum() / (
-                score @ (score / people)
-            )
-            inflation[d] = max(inflation[d], ratio)
+            together = np.square(np.bincount(clusters, score)).sum()
+            apart = score @ (score / people)
+            inflation[d] = max(inflation[d], together / apart)
     for _, d, _, variance in tests:
         variance *= inflation[d]
     of_boxes, n_grids = np.ones(len(outputs)), 0
@@ -53,15 +53,13 @@ def rough_columns(residuals: Residuals, directions: Sequence[int]) -> list[int]:
     """Return the few columns along which the residuals most surely rise and fall."""
     trial, chances = residuals.trial, dict[int, float]()
     tests = [
-        test[2:] for test in signed(residuals) if not test[0] and test[1] in directions
+        t for t in residuals.scores() if not t.contrast and t.direction in directions
     ]
     for j in trial.predictors.smooth:
-        cells, _ = _bands(trial, j, _GRIDS[0][-1])
-        chances[j] = min(_chance(cells, *test) for test in tests)
-    return sorted(
-        (j for j in chances if chances[j] < _LEVEL / len(chances)),
-        key=chances.__getitem__,
-    )[:3]
+        cells, _ = _bands(trial, j, _FINE_BANDS)
+        chances[j] = min(_chance(cells, test.score, test.variance) for test in tests)
+    sure = [j for j in chances if chances[j] < _LEVEL / len(chances)]
+    return sorted(sure, key=lambda j: chances[j])[:_MOST_ROUGH]
 
 
 def _chance(cells: np.ndarray, score: np.ndarray, variance: np.ndarray) -> float:
@@ -96,13 +94,14 @@ def _grids(
     trial = residuals.trial
     columns = list(trial.predictors.varying)
     if len(columns) > 5:
-        columns.sort(key=lambda j: (j not in paired, -relevance(trial, j)))
+        columns = trial.by_relevance(columns, paired)
 
     edges = np.sort(fitted)[np.arange(1, 12) * len(fitted) // 12]
-    yield (rank := edges.searchsorted(fitted))
+    rank = edges.searchsorted(fitted)
+    yield rank
     for most, at_a_time, n_bands in _GRIDS:
         known = [_bands(trial, j, n_bands) for j in columns[:most]]
-        if n_bands == 4:
+        if n_bands == 4:  # Cross these with six bands of the fitted values too.
             yield from (codes * 6 + rank // 2 for codes, _ in known)
         for members in combinations(known, at_a_time):
             cells, n_cells = members[0]

@@ -7,7 +7,7 @@ toward saying that it matters, which costs only time.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
@@ -122,7 +122,7 @@ class Targets:
             parts.append(x == labels[:, None] if len(labels) else x)
         if outcome:
             observed = np.atleast_2d(outcome.observed(sample.target).T)
-            parts.append(observed[len(observed) > 1 :])
+            parts.append(observed[1:] if len(observed) > 1 else observed)
         values = np.vstack(parts).astype(float)
         values -= (values @ weight)[:, None]
         values /= np.sqrt(values**2 @ weight)[:, None].clip(1e-300)
@@ -133,12 +133,12 @@ class Targets:
 
         The sizes show a spread that varies, and the signs what differs between groups.
         """
-        sizes = np.abs(self.values) - (np.abs(self.values) @ self.weight)[:, None]
-        signed = (sign * self.values[len(self.signs) :] for sign in self.signs)
-        return (
-            np.vstack([self.values, sizes[: len(sizes) * of_sizes], *signed])
-            * self.weight
-        )
+        parts = [self.values]
+        if of_sizes:
+            sizes = np.abs(self.values)
+            parts.append(sizes - (sizes @ self.weight)[:, None])
+        parts += [sign * self.values[len(self.signs) :] for sign in self.signs]
+        return np.vstack(parts) * self.weight
 
 
 def of_bends(columns: Sequence[Candidate], left: Targets) -> np.ndarray:
@@ -160,7 +160,8 @@ def of_products(
     columns: Sequence[Candidate], left: Targets, sample: Sample
 ) -> np.ndarray:
     """Test whether they follow a product of each column with another, or a mediator."""
-    roles, (rows, factor) = sample.roles, draw_by_group(sample.is_treated, FOR_A_PILOT)
+    roles = sample.roles
+    rows, factor = draw_by_group(sample.is_treated, FOR_A_PILOT)
     pairs = zip(roles.mediators, sample.mediators.T, strict=True)
     every = [*columns, *(Candidate.of(j, x, j in roles.levels) for j, x in pairs)]
     every = [replace(one, codes=one.codes[rows].astype(np.intp)) for one in every]
@@ -183,7 +184,7 @@ def of_products(
 
 def _with_probes(
     columns: Sequence[Candidate], scores: np.ndarray, variances: np.ndarray
-) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[int | np.ndarray, np.ndarray, np.ndarray]]:
     """Yield places of two columns, and p-values; the second column is of numbers.
 
     Each score's variances add up to 1. They are split as if the two were independent.
@@ -201,9 +202,8 @@ def _with_probes(
     for k, one in enumerate(columns):
         if one.x is None:
             ends = np.bincount(one.codes).cumsum()[:-1]
-            levels = np.split(
-                narrow(one.codes, one.n_codes).argsort(kind="stable"), ends
-            )
+            order = narrow(one.codes, one.n_codes).argsort(kind="stable")
+            levels = np.split(order, ends)
             sums = np.array([scores[:, rows] @ by_row[rows] for rows in levels])
             own = (indicators(one.codes) @ variances.T)[..., None]
             squares = _ratio((sums - own * sums.sum(axis=0)) ** 2, own * noises)

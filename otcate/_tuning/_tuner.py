@@ -8,19 +8,20 @@ import numpy as np
 
 from otcate._additive._model import Model, Solution
 from otcate._additive._predictors import MOST_TO_BEND, Predictors
-from otcate._additive._size import MOST_COEFFICIENTS
+from otcate._additive._size import MOST_COEFFICIENTS, count_outputs
 from otcate._additive._style import Style
 from otcate._tuning._pairs import MOST_SEARCHED, PairSearch, rank_bends
 from otcate._tuning._plan import Plan, Planner
 from otcate._tuning._residuals import Residuals, Trial
 from otcate._tuning._screen import promising, rough_columns
 from otcate._tuning._spread import excess_noise
-from otcate._tuning._trees import find_clusters, find_units
+from otcate._tuning._units import find_clusters, find_units
 from otcate._utils._rows import FOR_A_SHAPE
 
 _ROWS_PER_PAIR = 25
 _ROUNDS = 3
 _WHILE_SEARCHING = 10  # The slack in the smoothing, which is then chosen once more.
+_NOISIER = 1.2  # Unless a part is so many times noisier than assumed, its `lam` stays.
 
 Pairs = Sequence[tuple[int, ...]]
 
@@ -50,7 +51,7 @@ class Tuner:
     ) -> None:
         self.predictors, self.y, self.weight = predictors, y, weight
         self.n_classes, self.style, self.given = n_classes, style, given
-        self.n_outputs, self._n_rows = (n_classes or 2) - 1, n_rows
+        self.n_outputs, self._n_rows = count_outputs(n_classes), n_rows
         self.last: Model | None = None
         self.caps: list[str] = []
         self._residuals: Residuals | None = None
@@ -137,7 +138,8 @@ class Tuner:
             if not may_grow():
                 break
             more = search.more_products(residuals, len(found))
-            more += search.threes(residuals, found) if in_threes else []
+            if in_threes:
+                more += search.threes(residuals, found)
             if not more:
                 break
             found += more[: room - len(found)]
@@ -154,19 +156,17 @@ class Tuner:
         weight = trial.weight * model.loss.precision[trial.group]
         weights = [weight]
         if len(trial.groups) == 2:  # A difference rests most on the noisier group.
-            weights += [
-                weight * (trial.group - np.average(trial.group, 0, weight)) ** 2
-            ]
+            contrast = trial.group - np.average(trial.group, weights=weight)
+            weights.append(weight * contrast**2)
         for _ in range(2 * _ROUNDS):
             left, parts = self.residuals(model), model.leverages(trial.codes, weights)
             ratios = excess_noise(parts.values(), left.standardised, left.spread)
-            if (ratios < 1.2 * noise[list(parts)]).all():
+            before = noise[list(parts)]
+            if (ratios < _NOISIER * before).all():
                 return
             # A smoother part rests on more rows, so a full step would go too far.
-            before = noise[list(parts)]
-            noise[list(parts)] = np.clip(
-                ratios, before, np.sqrt(4 * before * ratios).clip(before)
-            )
+            most = np.sqrt(4 * before * ratios).clip(before)
+            noise[list(parts)] = np.clip(ratios, before, most)
             # A false difference costs more where the noise is large, so ask more of it.
             doubt = np.where(penalty.rules == "sparse", 1 + np.log(noise), 1)
             penalty.design_effects = plain * noise * doubt
@@ -179,11 +179,8 @@ class Tuner:
         trial, paired = self.trial, [j for columns in pairs for j in columns]
         if not trial.codes:
             return Plan()
-        if not (
-            directions := promising(
-                self.residuals(model), paired, _units(trial, clusters)
-            )
-        ):
+        directions = promising(self.residuals(model), paired, _units(trial, clusters))
+        if not directions:
             return Plan()
         rough = rough_columns(self.residuals(model), directions)
         if len(self.y) > min(FOR_A_SHAPE, len(trial.rows)):
