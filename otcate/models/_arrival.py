@@ -60,7 +60,8 @@ def unreached(
         return []
     # Boosting and bagging pass weights on by drawing rows, so other weights show there.
     others = _trial(fit, model, X, y, weight * (1 + 3 * (np.arange(len(y)) % 2)))
-    return [key[1] for key in bare if np.array_equal(bare[key], others.get(key, ()))]
+    same = (key for key in bare if np.array_equal(bare[key], others.get(key, ())))
+    return [name for _, name in same]
 
 
 class _StandIn:

@@ -41,6 +41,7 @@ class ModelColumns:
         """Match by name if both sides have names, else by the number of columns."""
         names = _fitted_names(model)
         width = getattr(model, "n_features_in_", None)
+        # LightGBM, which has these attributes, rewrites the names that it is given.
         rewrites = hasattr(model, "feature_name_") or hasattr(model, "feature_name")
         if names:
             width = width or len(names)
@@ -140,7 +141,8 @@ def _match_statsmodels(
     fitted_on, names = design.data.orig_exog, None
     if table.names and not isinstance(fitted_on, np.ndarray):
         names = list(fitted_on.columns) if fitted_on.ndim == 2 else [fitted_on.name]
-    constant = next(iter(np.flatnonzero((design.exog == 1).all(axis=0)).tolist()), None)
+    is_constant = (design.exog == 1).all(axis=0)
+    constant = int(is_constant.argmax()) if is_constant.any() else None
     if constant is None or (names and names[constant] in (table.names or ())):
         return _match(names, width, sample), True, None
     if names:

@@ -92,8 +92,8 @@ def kernel_for(table: Table, *, chosen: bool) -> BaseEstimator:
                 f"{count}, and the default smoother takes {_MOST_LEVELS}. Merge "
                 "rare levels, or pass smoother=GAMRegressor()."
             )
-    # Before any other part is fitted. Two levels share a column.
-    check_width(len(numbers) + sum(len(v) - (len(v) == 2) for v in levels.values()))
+    # Refuse now, before any other part is fitted.
+    check_width(len(numbers) + sum(len(_indicated(own)) for own in levels.values()))
     if len(numbers) == table.n_columns:
         return KernelRegressor()
     columns = {"numbers": numbers, "levels": levels}
@@ -121,12 +121,17 @@ def as_codes(X: ArrayLike, numbers: list[int], levels: dict[int, list]) -> np.nd
 def as_indicators(
     X: ArrayLike, numbers: list[int], levels: dict[int, list]
 ) -> np.ndarray:
-    """Like `as_codes`, with a 0/1 column for each level; two levels share one."""
+    """Like `as_codes`, with 0/1 columns for each factor."""
     matrix = as_codes(X, numbers, levels)
     columns = [matrix[:, : len(numbers)]]
     for codes, known in zip(matrix.T[len(numbers) :], levels.values(), strict=True):
-        columns.append(codes[:, None] == np.arange(int(len(known) == 2), len(known)))
+        columns.append(codes[:, None] == _indicated(known))
     return np.hstack(columns)
+
+
+def _indicated(levels: list) -> np.ndarray:
+    """Return the codes that get a 0/1 column: all, but two levels share one."""
+    return np.array([1]) if len(levels) == 2 else np.arange(len(levels))
 
 
 def _without_identifiers(table: Table) -> list[int]:

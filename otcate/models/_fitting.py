@@ -157,19 +157,23 @@ def _fit_weighted(
     model: BaseEstimator, X: ArrayLike, y: np.ndarray, weight: np.ndarray
 ) -> None:
     """Fit in the first way by which the weights arrive, or say whom they miss."""
-    declared, is_nested = has_fit_parameter(model, "sample_weight"), inner_models(model)
-    ways: list[WeightedFit] = [_fit_plainly]
-    if is_nested:
-        ways = [*(ways if declared else []), _fit_routed, _fit_by_step]
-    elif declared:
+    is_declared = has_fit_parameter(model, "sample_weight")
+    is_nested = bool(inner_models(model))
+    if is_declared and not is_nested:
         return _fit_plainly(model, X, y, weight)
+    ways: list[WeightedFit] = []
+    if is_declared or not is_nested:
+        ways.append(_fit_plainly)
+    if is_nested:
+        ways += [_fit_routed, _fit_by_step]
     missed, failed = list[str](), list[WeightedFit]()
     for fit in ways:
         try:
             names = unreached(fit, model, X, y, weight)
-        except Exception as error:
-            if not isinstance(error, NotImplementedError):
-                failed.append(fit)
+        except NotImplementedError:  # A part refuses routing.
+            continue
+        except Exception:
+            failed.append(fit)
             continue
         if not names:
             warn_of_unweighted_ranks(fit, model, X, y, weight)
@@ -229,8 +233,8 @@ def _weight_keywords(model: BaseEstimator) -> set[str]:
             if name == model.steps[-1][0] or has_fit_parameter(step, "sample_weight")
             for keyword in _weight_keywords(step)
         }
-    inner = inner_models(model)[:1] if is_estimator(model) else []
-    keywords = _weight_keywords(*inner) if inner else {"sample_weight"}
+    inner = inner_models(model) if is_estimator(model) else []
+    keywords = _weight_keywords(inner[0]) if inner else {"sample_weight"}
     own = has_fit_parameter(model, "sample_weight")
     return keywords | {"sample_weight"} if own else keywords
 

@@ -11,6 +11,8 @@ from otcate._utils._types import ClassifierMixin, RegressorMixin
 from otcate.exceptions import DataWarning
 from otcate.models._gam_base import BaseGAM
 
+_MOST_SEPARATED = 0.01  # The share of the rows, beyond which a classifier warns.
+
 
 class GAMRegressor(RegressorMixin, BaseGAM):
     """An additive model of the mean: one smooth function of each column.
@@ -157,7 +159,7 @@ class GAMClassifier(ClassifierMixin, BaseGAM):
                 "1 everywhere.",
                 DataWarning,
             )
-        elif self._model.separated > 0.01:
+        elif self._model.separated > _MOST_SEPARATED:
             warn(
                 f"The classes are separable in {self._model.separated:.0%} of the "
                 "rows, where probabilities near 0 or 1 overstate what is known. Look "

@@ -145,7 +145,8 @@ class BaseGAM(Refittable):
             _check_labels(table, j)
             # A refit finds its own levels, so that it can warn of those that it lacks.
             held = Choices() if table.is_categorical(j) else choices
-            codings.append(coding := Coding.of(rows, j, held, is_default))
+            coding = Coding.of(rows, j, held, is_default)
+            codings.append(coding)
             n_levels = len(coding.levels or ())
             if n_levels >= max(MOST_COEFFICIENTS, table.n_rows / 2):
                 raise ValueError(
@@ -181,12 +182,14 @@ class BaseGAM(Refittable):
         check_size(int(self.n_splines))
         self._idle = idle
         self._codings = self._settle_codings(rows, is_default=is_default)
-        columns, codings = self._read_columns(rows.table), filter(None, self._codings)
+        codings = [coding for coding in self._codings if coding]
+        columns = self._read_columns(rows.table)
         lam, pairs = self._read_lam(len(columns)), self._read_pairs(table)
 
         factors = [c.position for c in codings if c.is_factor]
         basis, as_counts = cubic_basis(int(self.n_splines)), not isinstance(lam, str)
-        held = choices.get(axes := f"axes of {table.titles}")
+        axes = f"axes of {table.titles}"
+        held = choices.get(axes)
         predictors = Predictors(
             columns, rows.weight, is_treated, factors, basis, as_counts, held
         )
@@ -195,8 +198,7 @@ class BaseGAM(Refittable):
             choices.setdefault(axes, {j: a for j, (a, _) in predictors.axes.items()})
         if self._held is None:
             _check_pairs(pairs or (), predictors, table)
-        flagged = (table.titles[c.position] for c in self._codings if c and c.flagged)
-        flags = [f"{title} is missing" for title in flagged]
+        flags = [f"{table.titles[c.position]} is missing" for c in codings if c.flagged]
         _follow_columns(choices, table, flags, predictors)
         learner = AdditiveLearner(predictors, choices, n_classes, lam, pairs)
         learner.boost = self._read_boost()
@@ -272,9 +274,9 @@ def _check_pairs(pairs: Pairs, predictors: Predictors, table: Table) -> None:
     for pair in pairs:
         j, factor = sorted(pair, key=predictors.is_wide)
         is_constant = not predictors.term(j, 1).parts
-        if predictors.is_wide(factor) and not (
-            is_constant or predictors.slopes_of(factor, j)
-        ):
+        if is_constant or not predictors.is_wide(factor):
+            continue
+        if not predictors.slopes_of(factor, j):
             n_levels = len(predictors.shares[factor])
             raise ValueError(
                 f"The pair of {table.label(j)} and {table.label(factor)} in "

@@ -159,17 +159,14 @@ class TreatmentLearner:
         """Return the one model of the groups' codes, `y`."""
         if not classifies(self.model):
             raise TypeError(
-                f"`propensity` must be a classifier, such as LogisticRegression(); "
+                "`propensity` must be a classifier, such as LogisticRegression(); "
                 f"got {self.model!r}."
             )
         model, rows = clone_model(self.model), np.flatnonzero(weight)
         y = np.array(_labels_for(model, self.labels))[y[rows]]
         with noting("This arose in fitting `propensity`."):
-            return [
-                _fit_or_average(
-                    fit_model, model, self.table.take(rows), y, weight[rows]
-                )
-            ]
+            table = self.table.take(rows)
+            return [_fit_or_average(fit_model, model, table, y, weight[rows])]
 
     def predict(self, models: Sequence[BaseEstimator], rows: np.ndarray) -> np.ndarray:
         """Return an array of that one model by groups by these rows."""

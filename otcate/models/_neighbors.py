@@ -22,6 +22,7 @@ from otcate.models._kernel import read_weighted_rows
 from otcate.models._refitting import Refittable
 
 _CELLS_PER_NEIGHBORHOOD = 32
+_BLOCK = 2**18  # Pairs of a query and a neighbour that are held at once.
 
 
 class NeighborsRegressor(RegressorMixin, Refittable):
@@ -86,7 +87,7 @@ def _neighbor_mean(rows: Cells, queries: np.ndarray, k: int) -> np.ndarray:
     width = int(1.2 * k / rows.weight.mean()) + 2
     while len(pending):
         width = min(width, tree.n)
-        for block in np.array_split(pending, len(pending) * width // 2**18 + 1):
+        for block in np.array_split(pending, len(pending) * width // _BLOCK + 1):
             distance, index = tree.query(queries[block], np.arange(1, width + 1))
             weight = rows.weight[index]
             last = (weight.cumsum(axis=1)[:, :-1] < k).sum(axis=1, keepdims=True)

@@ -139,7 +139,7 @@ def clone_model(value: Any) -> Any:
         return copy
 
 
-def rebuild(model: BaseEstimator) -> BaseEstimator:
+def rebuild(model: BaseEstimator) -> BaseEstimator | None:
     """Build a model anew from its parameters; None if its constructor alters them."""
     if not is_estimator(model):
         return None

@@ -46,10 +46,15 @@ def takes_weights(function: Callable) -> bool:
     )
 
 
+def _by_name(scoring: Any) -> Any:
+    """Return a list of metrics as the dict that it stands for; else `scoring`."""
+    is_list = isinstance(scoring, (list, tuple, set))
+    return {name: name for name in scoring} if is_list else scoring
+
+
 def weighted_scoring(scoring: Any) -> Any:
     """Return scorers that request weights under routing, where they can use them."""
-    if isinstance(scoring, (list, tuple, set)):
-        scoring = {name: name for name in scoring}
+    scoring = _by_name(scoring)
     if isinstance(scoring, dict):
         return {name: weighted_scoring(one) for name, one in scoring.items()}
     scorer = get_scorer(scoring)
@@ -94,12 +99,10 @@ def warn_of_unweighted_ranks(
 
 
 def _ranks_can_be_weighted(search: BaseEstimator) -> bool:
-    scoring = search.scoring
+    scoring = _by_name(search.scoring)
     if scoring is None:
         scores = (getattr(final, "score", None) for final in final_models(search))
         return all(map(takes_weights, filter(None, scores)))
-    if isinstance(scoring, (list, tuple, set)):
-        scoring = {name: name for name in scoring}
     if not isinstance(scoring, dict):
         return _uses_weights(get_scorer(scoring))
     deciding = [scoring[search.refit]] if search.refit in scoring else scoring.values()

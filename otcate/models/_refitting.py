@@ -163,7 +163,8 @@ def undersmooth(model: BaseEstimator) -> bool:
     The smoothing that predicts best has too much bias for an interval to cover.
     """
     ours = [part for part in parts(model) if isinstance(part, Refittable)]
-    return sum(part._undersmooth() for part in ours) > 0
+    had_any = [part._undersmooth() for part in ours]  # Each must be called.
+    return any(had_any)
 
 
 def hold_parts(fitted: BaseEstimator) -> BaseEstimator:
