@@ -38,7 +38,8 @@ def check_codes(sample: Sample) -> Iterator[Check]:
 
 def _ranks(y: np.ndarray) -> np.ndarray:
     """Return standardised middle ranks."""
-    counts = np.bincount(codes := factorize(y)[1])
+    codes = factorize(y)[1]
+    counts = np.bincount(codes)
     ranks = (counts.cumsum() - counts / 2)[codes]
     return (ranks - ranks.mean()) / (ranks.std() or 1)
 

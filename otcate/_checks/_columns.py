@@ -9,17 +9,12 @@ from otcate._input import Sample, Table, is_readable
 from otcate._laws._ties import are_classes
 from otcate._ot._gaussian import square_root
 from otcate._utils._far import far_values, find_clusters, is_code
-from otcate._utils._levels import (
-    ENOUGH_ROWS,
-    MANY_VALUES,
-    distinct_rows,
-    factorize,
-)
+from otcate._utils._levels import ENOUGH_ROWS, MANY_VALUES, distinct_rows, factorize
 from otcate._utils._messages import count_rows, listing
 from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate.exceptions import ConfoundingWarning
 
-_MOST_UNNAMED = 3
+_MOST_UNNAMED = 3  # With more columns, it is unlikely that all are mediators.
 
 
 def check_variation(sample: Sample, positions: Sequence[int]) -> Iterator[Check]:
@@ -65,7 +60,8 @@ def _advice_for_a_constant(sample: Sample, mediator: int) -> str:
             "It is a copy of the treatment, so no data can split `effect` into "
             "`direct` and `indirect`. Drop it from X."
         )
-    group, other = ("control", "treated")[:: 1 if lows[0] == highs[0] else -1]
+    is_control = lows[0] == highs[0]
+    group, other = ("control", "treated") if is_control else ("treated", "control")
     return (
         "Keep it in `mediators`: as a confounder, it would hide part of the effect. "
         "Use the default map, which can spread one value out. The data can show the "
@@ -172,7 +168,7 @@ def _is_copy(table: Table, j: int, y: np.ndarray) -> bool:
         if len(levels) == len(classes) == pairs.max() + 1:
             return True
     is_numeric = table.is_numeric(j) and y.dtype.kind in "biuf"
-    return is_numeric and np.allclose(table.column(j), y, 1e-6, 0)
+    return is_numeric and np.allclose(table.column(j), y, rtol=1e-6, atol=0)
 
 
 def check_far_columns(
@@ -197,9 +193,11 @@ def check_far_values(
 ) -> Check:
     """Check one column of numbers, which a message calls `label`."""
     x = x.astype(float, copy=False)
-    x = x if (is_known := np.isfinite(x)).all() else x[is_known]
+    is_known = np.isfinite(x)
+    x = x if is_known.all() else x[is_known]
     far = far_values(x) if len(x) else x
-    for low, high in find_clusters(x) if may_cluster and len(far) else ():
+    clusters = find_clusters(x) if may_cluster and len(far) else ()
+    for low, high in clusters:
         inside = (low <= far) & (far <= high)
         # Many rows at many values are neither a code nor a slip.
         if len(np.unique(far[inside])) >= ENOUGH_ROWS and inside.sum() > len(x) / 100:

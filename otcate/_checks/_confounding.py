@@ -1,6 +1,7 @@
 """Exogenous columns that differ between the groups, in a way that the map ignores."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -27,19 +28,18 @@ def check_confounding(
     `ignored` gives, for a column, the places of the mediators that move without it.
     """
     for j, places in ignored.items():
-        found = list(_compare_groups(sample, j, mediators, places))
+        found = list(_compare_groups(sample, j, mediators, places, advice))
         for name in ("imbalance", "correlation"):
-            if own := [finding[1:] for finding in found if finding[0] == name]:
-                worst = max(own, key=lambda finding: finding[0] / finding[1])
-                column = sample.roles.names[j]
-                yield Check(name, column, *worst, advice, ConfoundingWarning)
+            if own := [check for check in found if check.check == name]:
+                yield max(own, key=lambda check: check.value / check.limit)
 
 
 def _compare_groups(
-    sample: Sample, j: int, mediators: np.ndarray, places: list[int]
-) -> Iterator[tuple[str, float, float, str]]:
-    """Yield a check's name, a gap in column `j`, its limit, and a sentence on it."""
+    sample: Sample, j: int, mediators: np.ndarray, places: list[int], advice: str
+) -> Iterator[Check]:
+    """Yield a check of each gap in column `j`; of a factor, for each of its levels."""
     table, roles = sample.table, sample.roles
+    check = partial(Check, advice=advice, category=ConfoundingWarning)
     for level, values in as_features(table, j).items():
         name = table.label(j) + ("" if level is None else f" (level {level!r})")
         rows = [g.rows[np.isfinite(values[g.rows])] for g in sample.groups]
@@ -57,15 +57,15 @@ def _compare_groups(
                 f"The exogenous column {what} differs between the groups by "
                 f"{gap:.2f} standard deviations."
             )
-            yield "imbalance", gap, limit, finding
+            yield check("imbalance", roles.names[j], gap, limit, finding)
         for k in np.flatnonzero(np.isfinite(r0 - r1)):
             finding = (
                 f"The correlation of the exogenous column {name} with the mediator "
                 f"{table.label(roles.mediators[places[k]])} is {r0[k]:.2f} in the "
                 f"transported controls but {r1[k]:.2f} in the treated."
             )
-            limit = max(_LARGE, SURE * error[k])
-            yield "correlation", abs(r0[k] - r1[k]), limit, finding
+            gap, limit = abs(r0[k] - r1[k]), max(_LARGE, SURE * error[k])
+            yield check("correlation", roles.names[j], gap, limit, finding)
 
 
 def differ_in_exogenous(sample: Sample) -> bool:

@@ -11,7 +11,7 @@ from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._rows import FOR_A_GLANCE, draw
 
 _UNSEEN = 4.0  # With no event seen, an exact 95% interval reaches about so many.
-_PLENTY = 100
+_PLENTY = 100  # From so many events on, none is added.
 
 
 class Events(NamedTuple):

@@ -12,7 +12,7 @@ from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._weights import effective_size, moments
 from otcate.exceptions import OverlapWarning
 
-_FAR_FROM_ZERO = 3
+_FAR_FROM_ZERO = 3  # Standard deviations.
 # So many rows, with this share of the weight, may move a mean by so many errors.
 _TOP_ROWS, _FEW_SHARE, _MOST_ERRORS = 5, 0.02, 3.0
 
@@ -108,7 +108,8 @@ def check_influence(
     size = -share * np.abs(terms - mean)
     top = np.argpartition(size, min(_TOP_ROWS, len(size) - 1))[:_TOP_ROWS]
     top = top[np.argsort(size[top])]
-    if not len(top := top[share[top].cumsum() <= _FEW_SHARE]):
+    top = top[share[top].cumsum() <= _FEW_SHARE]
+    if not len(top):
         return
     without = (mean - (share * terms)[top].cumsum()) / (1 - share[top].cumsum())
     k = int(np.abs(without - mean).argmax())

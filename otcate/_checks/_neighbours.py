@@ -29,7 +29,8 @@ def with_gaps(given: Encoded) -> Encoded:
     scaled = np.array([(x - x.mean()) / (x.std() or 1) for x in numbers])
     correlations, gaps = np.tril(scaled @ scaled.T / scaled.shape[1], -1), []
     for x, own in zip(scaled, correlations, strict=True):
-        if _CLOSE < abs(own[k := np.abs(own).argmax()]) < 1 - 1e-12:
+        k = np.abs(own).argmax()
+        if _CLOSE < abs(own[k]) < 1 - 1e-12:
             gaps.append(x - own[k] * scaled[k])
     return Encoded([*given.columns, *gaps], given.factors)
 

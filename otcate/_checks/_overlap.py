@@ -21,9 +21,9 @@ from otcate.exceptions import OverlapWarning
 _SHARE_OUTSIDE = 0.1
 _MEDIATOR_OUTSIDE = 0.5  # The treatment moves it, and `decompose` checks it too.
 _SHARE_OF_A_MEDIATOR = 0.02  # In labels that only one group has.
-_MOST_CODES = 60
-_BY_CHANCE = 1e-3
-_ROWS_OF_A_CODE = 3
+_MOST_CODES = 60  # A column of more numbers is taken for a measurement.
+_BY_CHANCE = 1e-3  # A level's absence from a group counts if it is less likely.
+_ROWS_OF_A_CODE = 3  # Among equally common codes, one with so many rows counts.
 _LEAST_EFFECTIVE_SHARE = 0.25
 _EXTREME_ODDS = 100  # Times the overall odds of treatment, or as much below them.
 _POOR_OVERLAP = (
@@ -50,7 +50,10 @@ def check_ranges(sample: Sample, positions: Iterable[int]) -> Iterator[Check]:
         "groups cover."
     )
     for j in positions:
-        if sample.table.is_categorical(j) or _holds_dummy(x := sample.table.column(j)):
+        if sample.table.is_categorical(j):
+            continue
+        x = sample.table.column(j)
+        if _holds_dummy(x):
             continue
         outside = np.zeros(len(x), bool)
         for group in sample.groups:
@@ -91,9 +94,9 @@ def check_levels(
         if not is_label and len(np.unique(table.column(j)[some])) > _MOST_CODES:
             continue
         levels, codes = table.factorize(j)
-        counts = _count_levels(sample, codes, len(levels))
         if j in roles.mediators and not is_label and len(levels) > 2:
             continue
+        counts = _count_levels(sample, codes, len(levels))
         only = (counts > 0) & (counts[::-1] == 0) & np.array(counted, bool)[:, None]
         if j in roles.mediators:
             only &= _are_unlikely(counts)

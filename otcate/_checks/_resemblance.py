@@ -15,7 +15,7 @@ from otcate._checks._table import Check
 from otcate._laws._adjustment import Adjustment
 from otcate._utils._messages import listing
 
-_N_ERRORS = 2.25
+_N_ERRORS = 2.25  # A bias of more standard errors is reported.
 _MOST_CLASSES = 4
 
 

@@ -12,7 +12,7 @@ from otcate._utils._report import NamedColumns, Report
 from otcate._utils._types import Label
 from otcate.exceptions import DataWarning
 
-_MOST_SAID = 3
+_MOST_SAID = 3  # Findings of one check in a warning; the rest are only named.
 
 TOLERATED_SHARE = 0.05
 """The share of the rows that may lack counterparts in the other group."""
@@ -74,9 +74,12 @@ class Diagnostics(Report):
     def of(cls, checks: Sequence[Check]) -> Self:
         """Tabulate the checks, the failed ones first."""
         ordered = sorted(checks, key=lambda check: check.passed)
-        kinds = zip(fields(cls), [str, str, float, float, bool], strict=True)
         return cls(
-            *(np.array([getattr(c, f.name) for c in ordered], k) for f, k in kinds)
+            np.array([c.check for c in ordered], str),
+            np.array([c.column for c in ordered], str),
+            np.array([c.value for c in ordered], float),
+            np.array([c.limit for c in ordered], float),
+            np.array([c.passed for c in ordered], bool),
         )
 
     @classmethod
