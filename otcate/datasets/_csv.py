@@ -11,17 +11,21 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice, product
 from operator import itemgetter
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from otcate._utils._messages import quoted
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _CHUNK, _CELLS = 200_000, 2**24  # The most rows, and cells, that are held at once.
 _END = "\uffff"  # Follows the last line; an open quotation mark swallows it.
+_HEADER_LINES, _LONGEST_HEADER = 20, 100_000  # Where a header is looked for.
 
 
 def read_columns(
     path: str | os.PathLike[str], layouts: Sequence[list[str]]
-) -> Iterator[Any]:
+) -> Iterator["DataFrame"]:
     """Yield frames of text with the first list of names that the header has.
 
     Their index counts the rows below the header, from 1.
@@ -46,7 +50,7 @@ def read_columns(
 
 def _read_regular(
     lines: list[str], delimiter: str, width: int, places: list[int]
-) -> Any:
+) -> "DataFrame | None":
     """Return some columns quickly if each line is one full row; otherwise None.
 
     pandas is quick as it skips the other columns, but then overlooks surplus cells.
@@ -55,7 +59,8 @@ def _read_regular(
 
     if delimiter == " " or {line.count(delimiter) for line in lines} != {width - 1}:
         return None
-    if b"\0" in (text := "".join(lines).encode()):
+    text = "".join(lines).encode()
+    if b"\0" in text:
         return None
     try:
         frame = pd.read_csv(
@@ -149,8 +154,8 @@ def _read_header(
 ) -> tuple[str, list[str], list[str]]:
     """Read past any title to the header; return the delimiter, it and its layout."""
     fewest_absent = layouts[0]
-    for _ in range(20):
-        line = file.readline(100_000).lower()
+    for _ in range(_HEADER_LINES):
+        line = file.readline(_LONGEST_HEADER).lower()
         for delimiter, names in product(",;\t| ", layouts):
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             header = ["_".join(re.findall(r"[^\s.\ufeff-]+", cell)) for cell in cells]

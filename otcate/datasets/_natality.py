@@ -117,7 +117,7 @@ def load_natality(
         n_filled += len(filled)
         pairs = zip(names, chunk.columns, strict=True)
         part = pd.DataFrame({n: _decode(filled[s], _field(n, s)) for n, s in pairs})
-        parts.append(part.dropna(subset=[n for n in names if n == "cesarean"]))
+        parts.append(part.dropna(subset="cesarean") if "cesarean" in names else part)
     if not n_filled:
         raise ValueError("The file has a header but no births. Is it complete?")
     births = pd.concat(parts, ignore_index=True)
@@ -154,10 +154,12 @@ def _field(name: str, source: str) -> _Field:
 def _read_code(text: str, field: _Field) -> float | None:
     """Return the number that a cell stands for; None if it is no known code."""
     text = text.strip().upper()
-    if (code := "" if text in _BLANKS else text) in field.codes:
+    code = "" if text in _BLANKS else text
+    if code in field.codes:
         return field.codes[code]
     # A spreadsheet writes 3250 as 3,250 or 3.250,0, and 7 as 07, 7.0 or 7,00.
-    for spelling in (re.sub(r"^(\d)[.,'\u2019\s](\d{3})\b", r"\1\2", text), text):
+    as_thousands = re.sub(r"^(\d)[.,'\u2019\s](\d{3})\b", r"\1\2", text)
+    for spelling in (as_thousands, text):
         if re.fullmatch(r"\+?\d+([.,]\d*)?(E[-+]?\d\d?)?", spelling):
             number = float(spelling.replace(",", "."))
             if (code := f"{number:.17g}") in field.codes:

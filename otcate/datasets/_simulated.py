@@ -169,7 +169,9 @@ def make_births(n_samples: int = 100_000, *, random_state: Seed = None) -> Bunch
     data = rows_in(smoker)
     frame = data.copy(deep=False)
 
-    def draw_label(base: float, per_kg: float, per_lb: float, outcome: float) -> Any:
+    def draw_label(
+        base: float, per_kg: float, per_lb: float, outcome: float
+    ) -> np.ndarray:
         log_odds = base + per_kg / 1000 * data["birth_weight"].to_numpy()
         log_odds += per_lb * data["weight_gain"].to_numpy()
         log_odds += outcome * cesarean
