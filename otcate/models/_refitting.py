@@ -101,8 +101,14 @@ class HoldsModels(Refittable):
     def __sklearn_clone__(self) -> Self:
         copy = super().__sklearn_clone__()
         # A cloned pygam model has lost its terms.
-        gams = {name: deepcopy(gam) for name, gam in find_pygams(self).items()}
-        return copy.set_params(**gams) if gams else copy
+        for key, gam in find_pygams(self).items():
+            path, _, name = key.rpartition("__")
+            owner = copy.get_params()[path] if path else copy
+            if isinstance(owner, Refittable):  # `set_params` would drop what it holds.
+                setattr(owner, name, deepcopy(gam))
+            else:
+                owner.set_params(**{name: deepcopy(gam)})
+        return copy
 
     def set_params(self, **params: object) -> Self:
         """Set parameters, those of a nested pygam model included."""
