@@ -124,7 +124,7 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
     given = with_gaps(left.given)
     columns = _as_numbers(given)
     X = Bins.of(columns).ranks(columns)
-    units = _independent_units(left, X)
+    units = _independent_units(left, X, t)
     half, ones = draw_folds(units, 2), np.ones(len(t))
     known = [ones, left.chance]
     surprise = t - _fitted(known, t, weight)
@@ -170,13 +170,15 @@ def _biases(left: Leftover) -> Iterator[_Bias]:
                 yield _Bias(parts.sum(), max(n_errors * error(parts), small))
 
 
-def _independent_units(left: Leftover, X: np.ndarray) -> np.ndarray:
+def _independent_units(
+    left: Leftover, X: np.ndarray, treatment: np.ndarray
+) -> np.ndarray:
     """Return codes from 0 on: of the clusters, given or seen; else of the rows."""
     units, (columns, factors) = left.sample.clusters, left.given
     if units is None:
         numeric = [j for j in range(len(columns)) if j not in factors]
         codes = [factorize(x)[1] for x in columns]
-        units = find_clusters(codes, numeric, left.sample.is_treated)
+        units = find_clusters(codes, numeric, treatment)
     if units is None:
         units = find_units(list(X.T), left.observed[:, -1])
     return factorize(units)[1]
