@@ -158,7 +158,7 @@ def _read_code(text: str, field: _Field) -> float | None:
     if code in field.codes:
         return field.codes[code]
     # A spreadsheet writes 3250 as 3,250 or 3.250,0, and 7 as 07, 7.0 or 7,00.
-    as_thousands = re.sub(r"^(\d)[.,'\u2019\s](\d{3})\b", r"\1\2", text)
+    as_thousands = re.sub(r"^([1-9])[.,'\u2019\s](\d{3})\b", r"\1\2", text)
     for spelling in (as_thousands, text):
         if re.fullmatch(r"\+?\d+([.,]\d*)?(E[-+]?\d\d?)?", spelling):
             number = float(spelling.replace(",", "."))

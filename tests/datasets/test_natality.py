@@ -141,6 +141,15 @@ def test_a_recoded_file_is_read_and_checked(path):
         load_natality(path, columns=THREE)
 
 
+def test_a_fraction_with_three_decimals_is_not_read_as_thousands(path):
+    path.write_text("weight_gain,girl\n0.050,1.000\n")
+    births = load_natality(path, columns=["weight_gain", "girl"])
+    assert births.to_numpy().tolist() == [[0.05, 1]]
+    path.write_text("weight_gain,girl\n30,0.001\n")
+    with pytest.raises(ValueError, match="unknown code '0.001'"):
+        load_natality(path, columns=["weight_gain", "girl"])
+
+
 def test_only_the_columns_asked_for_are_needed(path):
     path.write_bytes(TEXT.replace("wtgain", "other").encode())
     assert load_natality(path, columns=["girl"])["girl"].tolist() == [0, 1, 1, 0, 0]
