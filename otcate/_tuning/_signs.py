@@ -184,7 +184,7 @@ def of_products(
 
 def _with_probes(
     columns: Sequence[Candidate], scores: np.ndarray, variances: np.ndarray
-) -> Iterator[tuple[int | np.ndarray, np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield places of two columns, and p-values; the second column is of numbers.
 
     Each score's variances add up to 1. They are split as if the two were independent.
@@ -207,7 +207,8 @@ def _with_probes(
             sums = np.array([scores[:, rows] @ by_row[rows] for rows in levels])
             own = (indicators(one.codes) @ variances.T)[..., None]
             squares = _ratio((sums - own * sums.sum(axis=0)) ** 2, own * noises)
-            yield k, owner, chdtrc(len(ends) or 1, squares.sum(axis=0).max(axis=0))
+            chances = chdtrc(len(ends) or 1, squares.sum(axis=0).max(axis=0))
+            yield np.full(len(owner), k), owner, chances
 
 
 def of_threes(columns: Sequence[Candidate], left: Targets) -> np.ndarray:

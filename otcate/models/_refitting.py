@@ -45,8 +45,9 @@ class Refittable(Stored, TypedEstimator):
         try:
             copy = super().__sklearn_clone__()
         except RuntimeError:  # A part may need `clone_model`.
-            if (copy := rebuild(self)) is None:
+            if (rebuilt := rebuild(self)) is None:
                 raise
+            copy = rebuilt
         if self._is_refit and not self.__sklearn_is_fitted__():
             copy._is_refit = True
         return copy if self._held is None else hold(copy, self._held)
