@@ -253,7 +253,7 @@ class MediationDisplay(Display):
             self.artists_["intervals"] = ax.hlines(places, low, high, INK, lw=1.3)
         largest = max(map(abs, self.values.values())) or 1.0
         decimals = max(0, 2 - int(np.floor(np.log10(largest))))
-        numbers = ax.secondary_yaxis("right")
+        numbers = _axis_for_numbers(ax)
         style = f"{'' if origin else '+'}z.{decimals}f"
         texts = (format(value, style) for value in self.values.values())
         label_ticks(numbers.yaxis, (t.replace("-", "\N{MINUS SIGN}") for t in texts))
@@ -268,9 +268,8 @@ class MediationDisplay(Display):
         label_ticks(ax.yaxis, names)
         label_axes(ax, self._quantity)
         ax.set_ylim(len(names) - 0.5, -0.5)
-        for side in (ax, numbers):
-            side.spines[["left", "right"]].set_visible(False)
-            side.tick_params(axis="y", length=0)
+        ax.spines["left"].set_visible(False)
+        ax.tick_params(axis="y", length=0)
         ax.locator_params(axis="x", nbins=5)
         ax.use_sticky_edges = False
         return self._notes
@@ -407,12 +406,11 @@ class Forest(Stored):
             return text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
 
         texts = [f"{write(a)} ({write(b)} to {write(c)})" for a, b, c in numbers]
-        side = ax.secondary_yaxis("right")
+        side = _axis_for_numbers(ax)
         header = f"estimate ({self.level} interval)"
         side.set_yticks([-0.7, *self.places], [header, *texts], **LITERAL)
         side.get_yticklabels()[0].set(weight="bold", va="bottom", size="small")
-        side.spines["right"].set_visible(False)
-        side.tick_params(axis="y", length=0, pad=8)
+        side.tick_params(axis="y", pad=8)
         if (
             ax.figure.figure.get_layout_engine() is None
         ):  # Then nothing else makes room.
@@ -421,6 +419,15 @@ class Forest(Stored):
             rest = max(box.width - left - right + 0.15, box.width / 4)
             ax.set_position([box.x0 + max(left - 0.1, 0), box.y0, rest, box.height])
             ax.set_in_layout(True)
+
+
+def _axis_for_numbers(ax: Any) -> Any:
+    """Return an axis on the right, without a line or tick marks."""
+    # matplotlib's own identity is a lambda, which cannot be pickled.
+    side = ax.secondary_yaxis("right", functions=(np.positive, np.positive))
+    side.spines[["left", "right"]].set_visible(False)
+    side.tick_params(axis="y", length=0)
+    return side
 
 
 def _inches(texts: list[str]) -> float:

@@ -233,7 +233,7 @@ class _Contours:
         digits = 1 - int(np.floor(np.log10(abs(span) or 1)))
         levels = np.setdiff1d(levels.round(digits), self.origin)
         lines = ax.contour(*grid, levels, colors=GREY, linewidths=0.8, linestyles="-")
-        ax.clabel(lines, fontsize="small", fmt=lambda value: f"{value:g}")
+        ax.clabel(lines, fontsize="small", fmt="%g")
         edge = ax.contour(*grid, [self.origin], colors=TREATED, linewidths=2)
         label = f"robustness value: {self.value:.1%}"
         point = ax.plot(self.value, self.value, "o", color=TREATED, label=label)
