@@ -20,6 +20,7 @@ from otcate._input import (
     Sample,
     assemble,
     find_levels,
+    keeping_weights,
     read_arms,
     read_sample,
     read_table,
@@ -156,7 +157,7 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
             )
         tables = {label: fitted.diagnostics_ for label, (fitted, _) in by_label.items()}
         self._diagnostics = Diagnostics.join(tables)
-        return roles
+        return keeping_weights(replace(sample, roles=roles)).roles
 
     def _split(self, rows: Rows) -> tuple[Sample, list[BaseEstimator]]:
         """Return the rows, and an unfitted estimator for each level."""
