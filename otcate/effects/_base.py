@@ -119,7 +119,10 @@ class BaseEffect(HoldsModels, ABC):
         return self._held_parts().get(parameter, getattr(self, parameter))
 
     def _prepare(
-        self, parameter: str, rng: np.random.Generator, default: BaseEstimator = None
+        self,
+        parameter: str,
+        rng: np.random.Generator,
+        default: BaseEstimator | None = None,
     ) -> BaseEstimator:
         """Return a copy of that part or its `default`, seeded if this estimator is."""
         model = self._part(parameter)
@@ -145,11 +148,11 @@ class DecomposedEffect(BaseEffect):
         """Return each row's expected outcome in its own group."""
 
     def _observed(self, sample: Sample) -> np.ndarray:
-        """Return the numbers that those are to predict."""
+        """Return the numbers that the outcome models are to predict."""
         return self._outcome.observed(sample.target)
 
     def _score(self, sample: Sample) -> float:
-        """Return their R²."""
+        """Return the R² of the rows' expected outcomes in their own groups."""
         observed, weight = self._observed(sample), sample.weight
         error = np.sum(weight @ (observed - self._own_outcomes(sample)) ** 2)
         spread = np.sum(weight @ (observed - np.average(observed, 0, weight)) ** 2)
@@ -162,7 +165,7 @@ class DecomposedEffect(BaseEffect):
 
     @abstractmethod
     def _decompose(self, sample: Sample, direct_at: str = "control") -> Bunch:
-        """Return those, and the direct and the indirect part."""
+        """Return the effect, its two terms, and its direct and indirect parts."""
 
     @abstractmethod
     def _mediator_effects(
@@ -282,12 +285,11 @@ class TransportUser(BaseEffect):
         return self._roles.mediator_names
 
     def _default_transport(self, sample: Sample | None) -> BaseTransport:
-        """Return the transport that reads the rows, and then the one that fits them."""
-        is_alone = (
-            sample and len(sample.roles.mediators) == 1 and not sample.roles.given
-        )
-        if sample and is_alone and is_finely_valued(sample):
-            return QuantileTransport()
+        """Return the transport to fit; without a `sample`, one to read the rows."""
+        if sample is not None:
+            is_alone = len(sample.roles.mediators) == 1 and not sample.roles.given
+            if is_alone and is_finely_valued(sample):
+                return QuantileTransport()
         return ConditionalTransport()
 
     def _given_transport(self) -> BaseTransport | str | None:
@@ -298,7 +300,8 @@ class TransportUser(BaseEffect):
     ) -> tuple[Sample, BaseTransport]:
         """Read the rows given to `fit`, and return the transport to fit on them."""
         given = self._given_transport()
-        if (is_for_doses := isinstance(given, DoseTransport)) and not self._takes_doses:
+        is_for_doses = isinstance(given, DoseTransport)
+        if is_for_doses and not self._takes_doses:
             raise TypeError(
                 f"{type(self).__name__} compares groups, so it takes no DoseTransport. "
                 "For the effect of a dose, use DoseCATE(shift=...)."
@@ -316,7 +319,7 @@ class TransportUser(BaseEffect):
             )
         if is_empty(self.mediators) and not is_for_doses:
             sample = read_fit_sample(self, rows)
-            if needs_covariates:
+            if needs_covariates:  # This raises if X has only the treatment.
                 find_columns(None, sample.table, "mediators", sample.roles.treatments)
             return sample, Passthrough(treatment=self.treatment, control=self.control)
         sample = read_for(transport, self, rows)
@@ -326,23 +329,26 @@ class TransportUser(BaseEffect):
         return sample, transport if self.random_state is None else seed(transport, rng)
 
     def _hand_roles_to(self, transport: BaseTransport, sample: Sample) -> None:
-        roles, table = sample.roles, sample.table
-        agrees = {
-            "treatment": lambda keys: find_treatments(keys, table) == roles.treatments,
-            "control": lambda label: roles.read_label(label) == roles.labels[0],
-            "mediators": lambda keys: (
-                roles.mediators
-                == (() if is_empty(keys) else find_columns(keys, table, "mediators"))
-            ),
-        }
+        names = ["treatment", "control", "mediators"]
         if isinstance(transport, DoseTransport):
-            del agrees["control"]
-        for role, agree in agrees.items():
+            names.remove("control")
+        for role in names:
             inner, outer = getattr(transport, role), getattr(self, role)
-            if inner is not None and not agree(inner):
+            if inner is not None and not _has_role(sample, role, inner):
                 raise ValueError(
                     f"The transport has {role}={inner!r}, but the estimator around it "
                     f"has {role}={outer!r}. Set `{role}` on the outer estimator "
                     "only; the transport takes it from there."
                 )
             setattr(transport, role, outer)
+
+
+def _has_role(sample: Sample, role: str, value: ColumnKeys) -> bool:
+    """Whether that `value` of a parameter names what has this role in the sample."""
+    roles, table = sample.roles, sample.table
+    if role == "treatment":
+        return find_treatments(value, table) == roles.treatments
+    if role == "control":
+        return roles.read_label(value) == roles.labels[0]
+    named = () if is_empty(value) else find_columns(value, table, "mediators")
+    return named == roles.mediators

@@ -80,8 +80,12 @@ def review_roles(
         yield from check_unnamed(sample)
     yield from check_ranges(sample, roles.exogenous)
     yield from check_levels(sample, roles.exogenous)
-    found, table = ignored_columns(transport), sample.table
-    if ignored := {j: found[j] for j in found if not is_identifier(table, j)}:
+    ignored = {
+        j: mediators
+        for j, mediators in ignored_columns(transport).items()
+        if not is_identifier(sample.table, j)
+    }
+    if ignored:
         rows = spot_sample(sample)
         moved = move(transport, rows, to=True)
         yield from check_confounding(rows, moved, ignored, advice)
@@ -102,7 +106,8 @@ def review_effect(
     yield from check_leak(sample)
     yield from check_ranges(sample, roles.mediators)
     yield from check_levels(sample, roles.mediators)
-    adjustment = Adjustment(rows := spot_sample(sample, FOR_A_PILOT))
+    rows = spot_sample(sample, FOR_A_PILOT)
+    adjustment = Adjustment(rows)
     if adjustment.columns and balanced is sample:
         names = listing((roles.names[j] for j in readable_confounders(rows)), 3)
         yield from check_odds(rows, adjustment.own_chance, names)
@@ -114,7 +119,7 @@ def review_effect(
 def review_repair(
     estimator: TransportedEffect, sample: Sample, read: Sequence[int]
 ) -> Iterator[Check]:
-    """Do the same for a model that `read`s these columns, and is to be repaired.
+    """Check the transport for the repair of a model that `read`s these columns.
 
     It is asked about a group's own mediators only, so those need not overlap.
     """
@@ -134,7 +139,7 @@ def _advice(estimator: TransportedEffect, sample: Sample, remedy: str) -> str:
 
 
 def review_shift(estimator: TransportedEffect, sample: DoseSample) -> Iterator[Check]:
-    """Do the same for a dose: check its columns, its overlap, and the mean effect."""
+    """Check the columns of a dose's fit, its overlap, and its mean effect."""
     roles, review = sample.roles, Review(sample.some(), of_split=True)
     yield from review_doses(estimator.transport_, review, sample)
     yield from check_far_columns(sample, with_y=estimator._outcome.may_hold_codes)
@@ -146,7 +151,7 @@ def review_shift(estimator: TransportedEffect, sample: DoseSample) -> Iterator[C
         parts = estimator._outcomes(rows)
         y = parts.outcome_control if rows.y is None else estimator._observed(rows)
         y, effects = (x.reshape(len(rows), -1) for x in (y, parts.effect))
-        k = y.var(axis=0).argmax()
+        k = y.var(axis=0).argmax()  # Of several classes, one is checked.
         yield from review.agreement(y[:, k], effects[:, k])
 
 
@@ -185,15 +190,17 @@ def _check_hidden(
 ) -> Iterator[Check]:
     """Probe the errors of the outcome models, on the rows of the `adjustment`."""
     rows = spot_sample(balanced, FOR_A_PILOT)
-    rows = rows.take(some := spot_rows(rows, FOR_A_CHECK))
+    some = spot_rows(rows, FOR_A_CHECK)
+    rows = rows.take(some)
     observed = estimator._outcome.observed(rows.target).reshape(len(rows), -1)
     residual = observed - estimator._own_outcomes(rows).reshape(len(rows), -1)
-    given, chance = with_mediators(encode_confounders(rows), rows), _chance(adjustment)
-    left = Leftover(rows, given, observed, residual, chance[some], False, caps)
+    given = with_mediators(encode_confounders(rows), rows)
+    chance = _chance_of_treatment(adjustment)[some]
+    left = Leftover(rows, given, observed, residual, chance, is_robust=False, caps=caps)
     yield from check_hidden(left, "direct" if rows.roles.mediators else "effect")
 
 
-def _chance(adjustment: Adjustment) -> np.ndarray:
+def _chance_of_treatment(adjustment: Adjustment) -> np.ndarray:
     own = adjustment.own_chance
     return np.where(adjustment.sample.is_treated, own, 1 - own)
 
@@ -201,12 +208,14 @@ def _chance(adjustment: Adjustment) -> np.ndarray:
 def _check_map(
     estimator: TransportedEffect, sample: Sample, adjustment: Adjustment, advice: str
 ) -> Iterator[Check]:
+    """Check that moved rows have the expected outcomes of the group that they join."""
     if isinstance(estimator.transport_, Passthrough):
         return
     rows, m = adjustment.sample, estimator._m
     pairs = zip(rows.groups, sample.groups, strict=True)
     seen = np.array([len(part.rows) / len(whole.rows) for part, whole in pairs])
-    comparison = Comparison(adjustment, seen, not ignored_columns(estimator.transport_))
+    conditions = not ignored_columns(estimator.transport_)
+    comparison = Comparison(adjustment, seen, conditions)
     drawn = cache(lambda to: move(estimator.transport_, rows, to=to))
     if len(rows) <= FOR_A_TRIAL:  # More rows are each moved in one drawn way.
         parts = estimator._outcomes(rows)
@@ -215,11 +224,9 @@ def _check_map(
         outcomes = [m(to, rows, drawn(to)) for to in (False, True)]
     own = np.where(rows.is_treated, outcomes[1].T, outcomes[0].T).T
     observed = own if rows.y is None else estimator._outcome.observed(rows.y)
-    if comparison.adjustment.columns or not comparison.conditions:
+    if adjustment.columns or not conditions:
         # What the exogenous columns do to the outcome directly is no error of the map.
-        x = rows.mediators
-        distance = np.abs(x - np.median(x, axis=0)) @ (1 / pooled_deviation(rows))
-        typical = x[np.full(len(x), distance.argmin())]
+        typical = _typical_mediators(rows)
         outcomes = [outcomes[to] - m(to, rows, typical) for to in (False, True)]
 
     def blame(treated: int, k: int) -> int:
@@ -238,16 +245,29 @@ def _check_map(
         yield from check_resemblance(
             comparison, outcomes, observed - own, blame, advice
         )
-        if comparison.conditions and comparison.mediated is not None:
+        if conditions and comparison.mediated is not None:
             # That check sees no more than its regressions, which are like the map's.
-            part = rows.take(some := spot_rows(rows, FOR_A_CHECK))
-            y, errors = observed.reshape(len(rows), -1)[some, -1:], comparison.mediated
-            given, chance = encode_confounders(part), _chance(comparison.adjustment)
-            left = Leftover(part, given, y, errors[some, None], chance[some], True)
+            some = spot_rows(rows, FOR_A_CHECK)
+            part = rows.take(some)
+            left = Leftover(
+                part,
+                given=encode_confounders(part),
+                observed=observed.reshape(len(rows), -1)[some, -1:],
+                residual=comparison.mediated[some, None],
+                chance=_chance_of_treatment(adjustment)[some],
+                is_robust=True,
+            )
             yield from check_hidden(left, "indirect")
 
     checks = list(run(comparison))
-    if comparison.conditions and not all(check.passed for check in checks):
+    if conditions and not all(check.passed for check in checks):
         # The map has trees where it needs them, so the fault may be the regressions'.
         checks = list(run(replace(comparison, boost=True)))
     yield from checks
+
+
+def _typical_mediators(rows: Sample) -> np.ndarray:
+    """Give each row the mediators of the one that is nearest to their medians."""
+    x = rows.mediators
+    distance = np.abs(x - np.median(x, axis=0)) @ (1 / pooled_deviation(rows))
+    return x[np.full(len(x), distance.argmin())]

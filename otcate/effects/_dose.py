@@ -129,8 +129,8 @@ class DoseCATE(ModelledEffect):
         if self._is_default:
             kept = doses.with_weight()
             X = self._inputs(kept, kept.mediators, kept.dose).native
-            data = X, kept.target, kept.weight
-            self.estimator_ = fit_as_default(model, *data, sample.roles.idle)
+            idle = sample.roles.idle
+            self.estimator_ = fit_as_default(model, X, kept.target, kept.weight, idle)
         else:
             learner = DoseLearner(model, doses, self._outcome)
             self.estimator_ = learner.fit(sample.target, sample.weight)
@@ -139,13 +139,12 @@ class DoseCATE(ModelledEffect):
         return sample.roles
 
     def _review(self, sample: DoseSample) -> Iterator[Check]:
-        yield from check_unread(
-            sample, left_out_by(self.estimator_), "The outcome model"
-        )
+        name = "The outcome model"
+        yield from check_unread(sample, left_out_by(self.estimator_), name)
         yield from check_leak(sample)
         some = sample.some()
-        outcomes = self._observed(some), self._own_outcomes(some)
-        yield from check_calibration(*outcomes, some.weight, "The outcome model", "y")
+        observed, expected = self._observed(some), self._own_outcomes(some)
+        yield from check_calibration(observed, expected, some.weight, name, "y")
         yield from review_shift(self, sample)
 
     def _inputs(

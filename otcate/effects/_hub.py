@@ -5,7 +5,7 @@ A row that lands on a tied value there keeps its place within the tie, and so it
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,23 @@ from otcate.transport._stepwise import branches_onward, places_after
 
 Ask = Callable[[Any, Sample], Mapping[str, np.ndarray]]
 """From one level's estimator, and rows that it can read, to arrays of those rows."""
+
+
+class _Placed(NamedTuple):
+    """Mediators that some rows may have; a row can occur more than once.
+
+    `places` are as in `Sample`: the part of a tied value that each row lies in.
+    """
+
+    rows: np.ndarray
+    chance: np.ndarray
+    mediators: np.ndarray
+    places: np.ndarray
+
+
+def _anywhere_in_ties(mediators: np.ndarray) -> np.ndarray:
+    """Return the `places` of rows that may lie in any part of their ties."""
+    return np.tile([0.0, 1.0], (*mediators.shape, 1))
 
 
 def _recode(mediators: np.ndarray, old: Roles, new: Roles) -> np.ndarray:
@@ -43,17 +60,16 @@ def _members(sample: Sample, level: int) -> np.ndarray:
     return np.flatnonzero(sample.level == level)
 
 
-def _as_they_are(sample: Sample, level: int) -> tuple[np.ndarray, ...]:
-    """Return a level's rows, their probabilities, mediators and places within ties."""
+def _as_they_are(sample: Sample, level: int) -> _Placed:
     rows = _members(sample, level)
     x = sample.mediators[rows]
-    return rows, np.ones(len(rows)), x, np.tile([0.0, 1.0], (*x.shape, 1))
+    return _Placed(rows, np.ones(len(rows)), x, _anywhere_in_ties(x))
 
 
 def _as_controls(
     sample: Sample, estimators: Sequence[TransportedEffect], goes_on: bool = True
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield all ways to be in the control group, in the form of `_as_they_are`.
+) -> Iterator[_Placed]:
+    """Yield all ways in which the rows may be in the control group.
 
     Their places are found only if some row `goes_on` to a third level.
     """
@@ -64,11 +80,11 @@ def _as_controls(
             for which, chance, moved in branches(estimator.transport_, own):
                 rows = members if which is None else members[which]
                 left = own if which is None else own.take(which)
-                places = np.tile([0.0, 1.0], (*moved.shape, 1))
+                places = _anywhere_in_ties(moved)
                 if goes_on:
                     places = places_after(estimator.transport_, left, moved)
                 moved = _recode(moved, own.roles, sample.roles)
-                yield rows, np.broadcast_to(chance, len(rows)), moved, places
+                yield _Placed(rows, np.broadcast_to(chance, len(rows)), moved, places)
 
 
 def ask_each_level(
@@ -82,10 +98,10 @@ def ask_each_level(
     for block in blocks(len(sample), ROWS_AT_ONCE):
         part = sample.take(np.arange(block.start, block.stop))
         fields = zip(*_as_controls(part, estimators), strict=True)
-        hub = list(map(np.concatenate, fields))
+        controls = _Placed(*map(np.concatenate, fields))
         for k, estimator in enumerate(estimators):
-            others = part.level[hub[0]] != k + 1
-            pairs = zip(_as_they_are(part, k + 1), hub, strict=True)
+            others = part.level[controls.rows] != k + 1
+            pairs = zip(_as_they_are(part, k + 1), controls, strict=True)
             rows, chance, x, places = (np.concatenate([a, b[others]]) for a, b in pairs)
             asked = replace(part.take(rows), mediators=x, places=places)
             asked.is_treated = asked.level == k + 1
@@ -107,20 +123,23 @@ def ways_to_be(
     without weight are left out.
     """
 
-    def weighted(rows: np.ndarray, k: int, chance: Any, x: np.ndarray) -> tuple:
+    def weighted(
+        rows: np.ndarray, k: int, chance: np.ndarray | float, x: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         return rows, np.full(len(rows), k), chance * mixture[sample.level[rows], k], x
 
     for k in np.flatnonzero(mixture.diagonal()).tolist():
         if len(rows := _members(sample, k)):
             yield weighted(rows, k, 1.0, sample.mediators[rows])
     is_wanted = (mixture > 0) & ~np.eye(len(mixture), dtype=bool)
-    if not len(moving := np.flatnonzero(is_wanted[sample.level].any(axis=1))):
+    moving = np.flatnonzero(is_wanted[sample.level].any(axis=1))
+    if not len(moving):
         return
     part, goes_on = sample.take(moving), bool(is_wanted[1:, 1:].any())
     n_labels = max(map(len, sample.roles.levels.values()), default=1)
-    for hub in _as_controls(part, estimators, goes_on):
-        for block in wide_blocks(len(hub[0]), n_labels):
-            which, chance, x, places = (values[block] for values in hub)
+    for controls in _as_controls(part, estimators, goes_on):
+        for block in wide_blocks(len(controls.rows), n_labels):
+            which, chance, x, places = (values[block] for values in controls)
             rows, own = moving[which], part.take(which)  # They are all of one level.
             for k in np.flatnonzero(is_wanted[own.level[0]]).tolist():
                 for ways, share, moved in _onward(own, x, places, estimators, k):
@@ -157,22 +176,23 @@ def move_to(
 ) -> np.ndarray:
     """Return the mediators that every row would have at one level, in one drawn way."""
     mediators = sample.mediators.copy(order="F")
-    places = np.tile([0.0, 1.0], (*mediators.shape, 1))
+    places = _anywhere_in_ties(mediators)
 
-    def send(rows: np.ndarray, estimator: TransportedEffect, up: bool) -> None:
+    def send(rows: np.ndarray, estimator: TransportedEffect, to_level: bool) -> None:
         if len(rows):
             part = replace(sample.take(rows), mediators=mediators[rows])
             part = as_pair(part, estimator)
-            part.is_treated = np.full(len(rows), not up)
-            part.places = places[rows] if up else None
+            part.is_treated = np.full(len(rows), not to_level)
+            part.places = places[rows] if to_level else None
             moved = move(estimator.transport_, part)
-            if not up:
+            if not to_level:
                 places[rows] = places_after(estimator.transport_, part, moved)
             mediators[rows] = _recode(moved, part.roles, sample.roles)
 
     for level, estimator in enumerate(estimators, 1):
         if level != target:
-            send(_members(sample, level), estimator, up=False)
+            send(_members(sample, level), estimator, to_level=False)
     if target:
-        send(np.flatnonzero(sample.level != target), estimators[target - 1], up=True)
+        others = np.flatnonzero(sample.level != target)
+        send(others, estimators[target - 1], to_level=True)
     return mediators

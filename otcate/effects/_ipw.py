@@ -34,7 +34,7 @@ from otcate.effects._smoothed import SmoothedEffect
 from otcate.exceptions import OverlapWarning
 from otcate.models._encoding import kernel_for, logistic_for, warn_of_identifiers
 
-_LARGE_GAP = 0.25
+_LARGE_GAP = 0.25  # Between the groups' weighted means, in standard deviations.
 _ADVICE = (
     "So weighting alone may be far off. average_effects adds outcome models, which "
     "correct for that; give it a MutatisMutandisCATE with mediators=[]."
@@ -127,18 +127,18 @@ class IPWCATE(SmoothedEffect):
         )
         features = table.select(self._features)
         covariates = table.select(roles.covariates)
-        logistic, kernel = self._part("propensity"), self._part("smoother")
-        if logistic is None or kernel is None:
-            warn_of_identifiers(covariates if logistic is None else features)
-        if kernel is None:
-            kernel = kernel_for(features, chosen=self.features is not None)
-        if logistic is None:
-            logistic = logistic_for(covariates)
+        propensity, smoother = self._part("propensity"), self._part("smoother")
+        if propensity is None or smoother is None:
+            warn_of_identifiers(covariates if propensity is None else features)
+        if smoother is None:
+            smoother = kernel_for(features, chosen=self.features is not None)
+        if propensity is None:
+            propensity = logistic_for(covariates)
 
-        model = self._prepare("propensity", rng, logistic)
+        model = self._prepare("propensity", rng, propensity)
         self.propensity_, own = fit_propensity(model, sample, roles.covariates)
         difference = np.where(sample.is_treated, outcome, -outcome) / own
-        self._smooth(kernel, features, difference, sample.weight, rng)
+        self._smooth(smoother, features, difference, sample.weight, rng)
         checks = map(_advised, check_propensity(sample, own, roles.covariates))
         self._report(
             chain(check_origin(outcome, sample.weight), checks),
@@ -189,6 +189,6 @@ def _review(sample: Sample, own: np.ndarray, difference: np.ndarray) -> Iterator
     in_a_trial = np.sqrt(sum(1 / effective_size(g.weight) for g in sample.groups))
     most = max(_LARGE_GAP, SURE * in_a_trial)
     for check in check_confounding(rows, rows.mediators, unmoved, _ADVICE):
-        finding = f"{check.finding[:-1]} after weighting."
+        finding = check.finding.removesuffix(".") + " after weighting."
         yield check._replace(finding=finding, limit=min(check.limit, most))
     yield from check_influence(difference, sample.weight, _ADVICE)

@@ -159,9 +159,9 @@ def _match(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each control's matched treated outcome, and its matched weight."""
     control, treated = sample.groups
-    counts = sample.weight > 0
-    coupling = transport.coupling_.tocsr()[np.flatnonzero(counts[~sample.is_treated])]
-    coupling = coupling[:, np.flatnonzero(counts[sample.is_treated])]
+    is_used = sample.weight > 0
+    coupling = transport.coupling_.tocsr()[np.flatnonzero(is_used[~sample.is_treated])]
+    coupling = coupling[:, np.flatnonzero(is_used[sample.is_treated])]
     mass = coupling.sum(axis=1)
     divisor = np.where(mass > 0, mass, 1)
     if isinstance(transport, OTCouplingTransport):
@@ -170,7 +170,7 @@ def _match(
 
     # The coupling has mass 1; in the caller's units it has the lighter group's weight.
     weight = mass * min(control.weight.sum(), treated.weight.sum())
-    is_count = np.isclose(weight, weight.round(), NEGLIGIBLE, 0)
+    is_count = np.isclose(weight, weight.round(), rtol=NEGLIGIBLE, atol=0)
     weight = np.where(is_count, weight.round(), weight)
     for name, matched in [("controls", mass), ("treated", coupling.sum(axis=0))]:
         if not matched.all():

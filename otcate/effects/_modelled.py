@@ -52,8 +52,9 @@ class ModelledEffect(TransportedEffect):
         return models
 
     def _find_outcome(self, y: np.ndarray, models: list[BaseEstimator]) -> Outcome:
-        classify = any([classifies(model) for model in models])  # noqa: C419
-        return find_outcome(y, self.pos_label, classify=classify)
+        # Each is asked, as that refuses a classifier without probabilities.
+        are_classifiers = [classifies(model) for model in models]
+        return find_outcome(y, self.pos_label, classify=any(are_classifiers))
 
     def _outcome_models(
         self, y: np.ndarray, rng: np.random.Generator
@@ -109,5 +110,6 @@ class ModelledEffect(TransportedEffect):
 
 def _holds_labels(y: np.ndarray) -> bool:
     """Whether `y` is text, or has exactly two whole values."""
-    is_label = y.dtype.kind in "Ob"
-    return is_label or (not y.dtype.names and is_two_valued(y) and is_whole(y))
+    if y.dtype.names:  # Censored times.
+        return False
+    return y.dtype.kind in "Ob" or (is_two_valued(y) and is_whole(y))

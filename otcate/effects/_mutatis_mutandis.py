@@ -101,10 +101,10 @@ class MutatisMutandisCATE(ModelledEffect):
     propensity : classifier, float or str, optional
         Predicts the group from the exogenous columns. In a trial, give the known chance
         of treatment, or the name of a column that holds it and has no other role.
-        The transport and both models
-        are then weighted by the inverse probability of each row's group, scaled so that
-        each group keeps its total weight. If the map ignores an exogenous column,
-        `bootstrap` and the plots average the rows' effects with those weights too.
+        The transport and both models are then weighted by the inverse probability of
+        each row's group, scaled so that each group keeps its total weight. If the map
+        ignores an exogenous column, `bootstrap` and the plots average the rows' effects
+        with those weights too.
     pos_label : label, optional
         The class whose probability is the outcome; by default the last of two. For
         `censored` times with several kinds of event, the code of the one of interest.
@@ -199,7 +199,8 @@ class MutatisMutandisCATE(ModelledEffect):
         )
         if self._is_default and not self._is_refit:  # Before the map takes its time.
             width = least_width(sample.table, sample.roles.covariates)
-            check_size(width, len(self._outcome.classes) or None, 2 if together else 1)
+            n_classes = len(self._outcome.classes) or None
+            check_size(width, n_classes, 2 if together else 1)
 
         self._follow_up, checks = None, list[Check]()
         if isinstance(self._outcome, Censored):
@@ -236,8 +237,13 @@ class MutatisMutandisCATE(ModelledEffect):
         if not (is_linear and isinstance(self.transport_, GaussianTransport)):
             return checks
         columns = zip(sample.roles.mediator_names, sample.mediators.T, strict=True)
-        harmless = {("discrete mediator", k) for k, x in columns if is_two_valued(x)}
-        return [c._replace(limit=np.inf) if c[:2] in harmless else c for c in checks]
+        dummies = {name for name, x in columns if is_two_valued(x)}
+        return [
+            check._replace(limit=np.inf)
+            if check.check == "discrete mediator" and check.column in dummies
+            else check
+            for check in checks
+        ]
 
     def _fit_weights(
         self, sample: Sample, rng: np.random.Generator
@@ -337,8 +343,10 @@ class MutatisMutandisCATE(ModelledEffect):
             return sample
         if is_known(self.propensity_):
             chances = known_chances(self.propensity_, sample)
-            return weight_inversely(sample, np.abs(~sample.is_treated - chances))
-        own = own_group_probability(self.propensity_, sample, sample.roles.exogenous)
+            own = np.where(sample.is_treated, chances, 1 - chances)
+        else:
+            columns = sample.roles.exogenous
+            own = own_group_probability(self.propensity_, sample, columns)
         return weight_inversely(sample, own)
 
     def quantile_effect(self, u: ArrayLike) -> np.ndarray:
@@ -374,8 +382,8 @@ class MutatisMutandisCATE(ModelledEffect):
         effects = []
         for batch in batches(ranks.size, len(first)):
             block = ranks.ravel()[batch]
-            u = np.tile(block, len(first))
-            x, tx = quantile(control, u)[:, None], quantile(treated, u)[:, None]
+            rank = np.tile(block, len(first))
+            x, tx = quantile(control, rank)[:, None], quantile(treated, rank)[:, None]
             rows = Sample(
                 table=table.take(np.repeat(first, len(block))),
                 weight=np.ones(len(x)),
@@ -383,7 +391,7 @@ class MutatisMutandisCATE(ModelledEffect):
                 is_treated=np.zeros(len(x), bool),
                 mediators=x,
             )
-            if given := conditional_quantiles(self.transport_, rows, u):
+            if given := conditional_quantiles(self.transport_, rows, rank):
                 x, tx = given
             elif not matches_marginals(self.transport_):
                 tx = move(self.transport_, rows)

@@ -173,7 +173,8 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
                 f"{self.estimator!r}. Put a Pipeline or a search around OneVsControl."
             )
         read_table(self, rows.table, reset=True)
-        sample, copies = read_arms(self.estimator, rows, self._choices), []
+        sample = read_arms(self.estimator, rows, self._choices)
+        copies = []
         for k in range(len(sample.roles.labels) - 1):
             copies.append(clone(self._held_parts().get(str(k), self.estimator)))
             copies[k].control = sample.roles.labels[0]
@@ -182,8 +183,10 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     def _join(self, sample: Sample, roles: list[Roles]) -> Roles:
         """Return the roles of all rows, given those of each pair of groups."""
         outcomes = [estimator._outcome for estimator in self.estimators_]
+        # Numbers, which have no classes, count as more values than any classes.
+        richest = max(outcomes, key=lambda outcome: len(outcome.classes) or np.inf)
         for label, outcome in zip(sample.roles.labels[1:], outcomes, strict=True):
-            if outcome != max(outcomes, key=lambda o: len(o.classes) or np.inf):
+            if outcome != richest:
                 raise ValueError(
                     f"The controls and the level {label!r} have only the outcomes "
                     f"{quoted(outcome.classes)}, and other levels have more. Merge "
@@ -259,7 +262,8 @@ class OneVsControl(MetaEstimatorMixin, DecomposedEffect):
     ) -> np.ndarray:
         """Return an audited decision at each level, minus that as a control."""
         sample = read_sample(self, X, treatment)
-        return self._ask(sample, lambda e, rows: {"of": e._flips(rows, threshold)}).of
+        found = self._ask(sample, lambda e, rows: {"flips": e._flips(rows, threshold)})
+        return found.flips
 
     def counterfactual(
         self, X: ArrayLike, *, to: Label, treatment: ArrayLike | None = None

@@ -18,6 +18,7 @@ from otcate._utils._warnings import collect_warnings
 from otcate.effects._base import BaseEffect, Blocks, DecomposedEffect
 from otcate.effects._contrasts import in_target
 from otcate.effects._hub import ways_to_be
+from otcate.effects._ipw import IPWCATE
 from otcate.effects._modelled import ModelledEffect
 from otcate.effects._mutatis_mutandis import MutatisMutandisCATE
 from otcate.effects._one_vs_control import OneVsControl, warn_at_each_level
@@ -116,7 +117,9 @@ def _path(fitted: BaseEstimator) -> list[tuple[str, BaseEstimator]]:
     if isinstance(fitted, Pipeline) and holds_ours(fitted):
         last = last_of_ours(fitted)
         steps = [
-            one for one in fitted.steps[:last] if one[1] not in (None, "passthrough")
+            (name, step)
+            for name, step in fitted.steps[:last]
+            if step not in (None, "passthrough")
         ]
         return steps + _path(fitted[last])
     raise TypeError(
@@ -128,7 +131,7 @@ def _path(fitted: BaseEstimator) -> list[tuple[str, BaseEstimator]]:
 
 def copies_of(estimator: BaseEstimator) -> list[BaseEstimator]:
     """Return an unwrapped estimator; or for `OneVsControl`, that of each level."""
-    return getattr(estimator, "estimators_", [estimator])
+    return estimator.estimators_ if isinstance(estimator, OneVsControl) else [estimator]
 
 
 def pairs_of(
@@ -166,19 +169,16 @@ def weighted_as_fitted(estimator: BaseEstimator, sample: Sample) -> Sample:
     return estimator._balanced(sample) if isinstance(estimator, BaseEffect) else sample
 
 
-def _weighted_map(estimator: BaseEstimator) -> BaseEstimator:
+def _weighted_map(estimator: BaseEstimator) -> MutatisMutandisCATE | None:
     """Return the estimator of two groups, if its map matches them only as weighted.
 
     That is so if it has a propensity, and the map ignores an exogenous column.
     """
     first, *others = copies_of(estimator)
-    if (
-        others
-        or not isinstance(first, MutatisMutandisCATE)
-        or first.propensity_ is None
-    ):
+    if others or not isinstance(first, MutatisMutandisCATE):
         return None
-    return first if ignored_columns(first.transport_) else None
+    is_weighted = first.propensity_ is not None
+    return first if is_weighted and ignored_columns(first.transport_) else None
 
 
 def warn_of_target(estimator: BaseEstimator, sample: Sample, target: str) -> None:
@@ -212,7 +212,9 @@ def observed_for(estimator: DecomposedEffect, sample: Sample) -> np.ndarray:
 
 def varies_with(estimator: BaseEstimator) -> tuple[int, ...]:
     """Return the positions of the mediators, or of `IPWCATE`'s features."""
-    return getattr(estimator, "_features", estimator._roles.mediators)
+    if isinstance(estimator, IPWCATE):
+        return estimator._features
+    return estimator._roles.mediators
 
 
 def potential_outcomes(
@@ -321,8 +323,9 @@ def effect_statistics(
     """
     if average and target == "all" and (weighted := _weighted_map(estimator)):
         sample = weighted._balanced(sample)
-    if not (counts := in_target(sample.is_treated, target)).all():
-        sample = sample.take(np.flatnonzero(counts))
+    is_in_target = in_target(sample.is_treated, target)
+    if not is_in_target.all():
+        sample = sample.take(np.flatnonzero(is_in_target))
     if {"direct", "indirect", "proportion_mediated"} & set(names):
         values = estimator._decompose(sample, direct_at)
     else:

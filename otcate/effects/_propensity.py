@@ -41,7 +41,8 @@ def known_chances(propensity: Any, sample: Sample) -> np.ndarray:
         values = np.where(sample.weight > 0, sample.table.column(j), 0.5)
         check_complete(values, subject, NEVER_IMPUTED)
         chances = as_numbers(values, subject)
-    if len(wrong := chances[~((chances > 0) & (chances < 1))]):
+    wrong = chances[~((chances > 0) & (chances < 1))]
+    if len(wrong):
         where = "" if j is None else f" or the like in {count_rows(len(wrong))}"
         raise ValueError(
             f"{subject} is a known chance of treatment, so it must lie between 0 and "
@@ -104,10 +105,11 @@ def own_group_probability(
     """Return the probability of each row's own group, which must not be 0 or 1."""
     p = group_chances(model, sample.table.select(columns), sample.roles.labels)[:, 1]
     p = np.where(sample.weight > 0, p, 0.5)
-    if certain := int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum()):
+    n_certain = int((np.minimum(p, 1 - p) < np.finfo(float).eps).sum())
+    if n_certain:
         raise ValueError(
-            f"The groups do not overlap: the propensity is 0 or 1 for "
-            f"{count_rows(certain)} of {len(p):,}, which have no counterpart in the "
+            "The groups do not overlap: the propensity is 0 or 1 for "
+            f"{count_rows(n_certain)} of {len(p):,}, which have no counterpart in the "
             "other group. If `propensity` may overfit, as trees do, use a smoother "
             "one; otherwise drop those rows."
         )

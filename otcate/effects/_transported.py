@@ -37,7 +37,7 @@ from otcate.transport._passthrough import Passthrough
 from otcate.transport._stepwise import StepwiseTransport
 
 _MOST_OUTSIDE = 0.25  # The share that is tolerated with chance, in small samples.
-_OVERSHOOT = 0.05
+_OVERSHOOT = 0.05  # The share of a range by which a moved value may leave it.
 
 _Quantities = Callable[[Sample, np.ndarray, np.ndarray], Sequence[np.ndarray]]
 
@@ -50,8 +50,13 @@ def batches(n_scenarios: int, n_rows: int) -> Iterator[slice]:
 def _warn_of_extrapolation(
     shares: np.ndarray, limit: float, names: list[str], group: str
 ) -> None:
-    """Warn, given each mediator's shares of rows at which the split and the sum do."""
-    (split, whole), (first, second) = shares.max(axis=1), shares.argmax(axis=1)
+    """Warn if a model is asked about many rows outside its group's range.
+
+    `shares` holds those rows' share in each mediator: first for the split into a direct
+    and an indirect part, and then for the whole effect.
+    """
+    split, whole = shares.max(axis=1)
+    first, second = shares.argmax(axis=1)
     findings = []
     if split > limit:
         findings.append(
@@ -119,8 +124,9 @@ class TransportedEffect(TransportUser, DecomposedEffect):
             part = sample if rows is None else sample.take(rows)
             is_treated = part.is_treated[:, None]
             as_control = np.where(is_treated, moved, part.mediators)
-            np.copyto(moved, part.mediators, where=is_treated)
-            values = quantities(part, as_control, moved)
+            as_treated = moved  # In place, to spare a copy.
+            np.copyto(as_treated, part.mediators, where=is_treated)
+            values = quantities(part, as_control, as_treated)
             if rows is None:
                 return list(values)
             totals = totals or [np.zeros((len(sample), *v.shape[1:])) for v in values]
@@ -178,16 +184,16 @@ class TransportedEffect(TransportUser, DecomposedEffect):
     def _mediator_effects(
         self, sample: Sample, direct_at: str = "control", blocks: Blocks = None
     ) -> np.ndarray:
-        roles, group = sample.roles, direct_at == "control"
+        roles = sample.roles
+        group = direct_at == "control"  # The indirect part is then that of m1.
         if not roles.mediators:
             shape = self._m(group, sample, sample.mediators).shape
             return np.zeros((shape[0], 0, *shape[1:]))
         blocks = blocks or [(j,) for j in roles.mediators]
         members = np.array([np.isin(roles.mediators, own) for own in blocks])
         # Sampled orderings start from an order that the columns' own does not affect.
-        ranks = np.lexsort(
-            [roles.mediator_names, *self._ranges.reshape(4, -1)]
-        ).argsort()
+        keys = [roles.mediator_names, *self._ranges.reshape(4, -1)]
+        ranks = np.lexsort(keys).argsort()
         order = np.argsort([ranks[own].min() for own in members])
         if self._is_linear(group):  # Then each block adds the same in any order.
             players, weights = np.eye(len(blocks), dtype=bool), np.eye(len(blocks))

@@ -150,14 +150,13 @@ class BaseRepair(TakesAttributes, MetaEstimatorMixin, HoldsModels, ABC):
         """
         self._start_fit()
         self._check_parameters()
-        rows, rng = (
-            read_rows(X, y, treatment, sample_weight),
-            make_rng(self.random_state),
-        )
+        rows = read_rows(X, y, treatment, sample_weight)
+        rng = make_rng(self.random_state)
         table = read_table(self, rows.table, reset=True)
         control = self._find_control(rows)
         model = self._find_model(rows, rng)
-        twins = (Twins if self._is_frozen else TwinsForOwnModel)(
+        kind = Twins if self._is_frozen else TwinsForOwnModel
+        twins = kind(
             model,
             self.transport,
             treatment=self.treatment,
@@ -216,7 +215,7 @@ class BaseRepair(TakesAttributes, MetaEstimatorMixin, HoldsModels, ABC):
 
     def _mixture(self) -> np.ndarray:
         """Return how much each group counts (a column) for a row of each (a line)."""
-        self._check_parameters()
+        self._check_parameters()  # They can be set after the fit.
         own, shares = np.eye(len(self.shares_)), self.shares_
         if not (isinstance(self.to, str) and self.to == "barycenter"):
             with noting("For the mean over all groups, pass to='barycenter'."):
