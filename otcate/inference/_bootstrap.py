@@ -13,7 +13,7 @@ from otcate._utils._progress import takes_verbose
 from otcate._utils._types import ColumnKeys, Label, Seed
 from otcate._utils._warnings import WarningLog
 from otcate.inference._intervals import band, interval, standard_error
-from otcate.inference._refit import fit_full_sample, run_refits
+from otcate.inference._refit import fit_full_sample, has_failed, run_refits
 from otcate.inference._results import BootstrapResult
 from otcate.inference._statistics import Statistic, Statistics
 
@@ -139,14 +139,15 @@ def bootstrap(
         )
     sizes = np.broadcast_to(refitter.scheme.n_rows, n_resamples)
     distribution = run_refits(refitter, sizes, log, n_jobs)
-    failed = np.isnan(distribution.reshape(n_resamples, -1)[:, 0])
+    failed = has_failed(distribution)
     distribution = distribution[~failed] if failed.any() else distribution
 
     centre = estimate if refitter.centre is None else refitter.centre
-    spread = centre, distribution, level, method
-    low, high = band_low, band_high = interval(*spread)
+    low, high = interval(centre, distribution, level, method)
+    band_low, band_high = low, high
     if len(axes) > 1 and (at is not None or "level" in axes[1]):
-        band_low, band_high = band(*spread, axis=int(statistics.is_list))
+        axis = 1 if statistics.is_list else 0
+        band_low, band_high = band(centre, distribution, level, method, axis)
     if refitter.centre is not None:
         low, band_low = np.minimum(low, estimate), np.minimum(band_low, estimate)
         high, band_high = np.maximum(high, estimate), np.maximum(band_high, estimate)
@@ -172,5 +173,7 @@ def bootstrap(
 def _describe(given: Rows) -> str:
     """Say how the weights were read, and where the draws were made."""
     words = "" if given.strata is None else ", drawn within strata"
-    kind = "a survey's" if given.counts is None else "counts of people"
-    return words + f"; the weights are {kind}" * given.is_weighted
+    if given.is_weighted:
+        kind = "a survey's" if given.counts is None else "counts of people"
+        words += f"; the weights are {kind}"
+    return words

@@ -77,14 +77,13 @@ class SamplingScheme:
         n_rows = len(design.codes)
         unit = np.arange(n_rows) if clusters is None else factorize(clusters)[1]
         n_units, strata = int(unit.max()) + 1, []
+        draws_people = counts is not None and clusters is None
         members = np.split(
             design.codes.argsort(kind="stable"), np.bincount(design.codes).cumsum()[:-1]
         )
         for rows, size in zip(members, design.sizes, strict=True):
             own = np.unique(unit[rows])
-            n_empty = (
-                int(size) - len(own) if counts is None or clusters is not None else 0
-            )
+            n_empty = 0 if draws_people else int(size) - len(own)
             strata.append(np.pad(own, (0, n_empty), constant_values=n_units))
         growth = (design.sizes / (design.sizes - 1))[design.codes]
         return cls(unit, strata, n_units + 1, n_rows, growth=growth)
@@ -112,12 +111,7 @@ class SamplingScheme:
         counts = np.zeros(self.n_tallies, np.int64 if self.people else np.int32)
         sizes = self.units_drawn(size)
         if self.sizes_vary:
-            least, left = np.minimum(sizes, np.maximum(sizes // 2, 2)), sizes.sum()
-            for k in range(len(sizes) - 1):
-                drawn = rng.binomial(left, sizes[k] / sizes[k:].sum())
-                sizes[k] = np.clip(drawn, least[k], left - least[k + 1 :].sum())
-                left -= sizes[k]
-            sizes[-1] = left
+            sizes = _draw_sizes(sizes, rng)
         for k, (units, n_drawn) in enumerate(zip(self.strata, sizes, strict=True)):
             if self.people:
                 chances = self.people[k] / self.people[k].sum()
@@ -127,9 +121,22 @@ class SamplingScheme:
             parts = [units[block] for block in blocks(len(units), _BLOCK)]
             shares = [len(part) / len(units) for part in parts]
             for part, n in zip(parts, rng.multinomial(n_drawn, shares), strict=True):
-                found = np.bincount(rng.integers(len(part), size=n), None, len(part))
+                drawn = rng.integers(len(part), size=n)
+                found = np.bincount(drawn, minlength=len(part))
                 np.add.at(counts, part, found.astype(counts.dtype))
         if self.cluster is None:
             return counts
         counts = counts[self.cluster]
         return counts if self.cell is None else np.bincount(self.cell, counts)
+
+
+def _draw_sizes(usual: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Share out the same total at random; none falls below half its size, or 2."""
+    least = np.minimum(usual, np.maximum(usual // 2, 2))
+    sizes, left = usual.copy(), usual.sum()
+    for k in range(len(usual) - 1):
+        drawn = rng.binomial(left, usual[k] / usual[k:].sum())
+        sizes[k] = np.clip(drawn, least[k], left - least[k + 1 :].sum())
+        left -= sizes[k]
+    sizes[-1] = left
+    return sizes

@@ -8,6 +8,8 @@ from scipy.special import ndtri
 
 from otcate._utils._rows import wide_blocks
 
+_ROUNDING = 1e-10  # A standard error below this share of the values is only that.
+
 
 def _by_blocks(summary: Callable, distribution: np.ndarray) -> np.ndarray:
     """Summarise the resamples a few columns at a time, so that copies stay small."""
@@ -63,7 +65,7 @@ def band(
     """
     error = standard_error(distribution)
     # A spread that is only rounding must not set the multiplier of the other points.
-    varies = error > 1e-10 * np.maximum(distribution.max(0), -distribution.min(0))
+    varies = error > _ROUNDING * np.maximum(distribution.max(0), -distribution.min(0))
     unit = np.where(varies, error, np.inf)
     largest = np.array(
         [(abs(one - estimate) / unit).max(axis, keepdims=True) for one in distribution]

@@ -22,7 +22,8 @@ def read_labelled(answer: Any) -> tuple[np.ndarray, list[Labelled]]:
         return np.moveaxis(values, 0, -1), [*axes, ("", list(answer))]
     values = np.asarray(answer, float)
     axes = [_of_index(index) for index in getattr(answer, "axes", [None] * values.ndim)]
-    if values.ndim == 2 and hasattr(answer, "columns") and not hasattr(answer, "axes"):
+    is_frame_without_index = hasattr(answer, "columns") and not hasattr(answer, "axes")
+    if values.ndim == 2 and is_frame_without_index:
         axes[1] = "", list(as_table(answer).titles)
     return values, axes
 

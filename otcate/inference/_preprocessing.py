@@ -30,12 +30,14 @@ from otcate._input import (
 from otcate._utils._messages import count_rows
 from otcate._utils._rows import FOR_A_GLANCE, draw
 from otcate._utils._warnings import collect_warnings
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.effects._operations import steps_before, through
 from otcate.models._fitting import call_routed
 from otcate.models._nesting import parts
 from otcate.models._refitting import as_refit
 
 _SHUFFLES = 20  # A choice between two columns survives them once in a million times.
+_OFF_THE_LINE = 1e-5  # Of its range: how far a rescaled column may lie from a line.
 
 
 def find_step_that_learns_from_y(fitted: BaseEstimator, rows: Rows) -> str | None:
@@ -48,10 +50,11 @@ def find_step_that_learns_from_y(fitted: BaseEstimator, rows: Rows) -> str | Non
         for name, step in steps:
             output = through([step], X, rows.treatment)
             refit = partial(_hash_of_refit, step, X, rows)
-            # Most steps do without `y`. One that lacks a seed does not repeat itself.
-            if refit(None) != joblib.hash(output) and (own := refit(y)) == refit(y):
+            if refit(None) != joblib.hash(output):  # Most steps do without `y`.
+                own = refit(y)
                 others = (refit(rng.permutation(y)) for _ in range(_SHUFFLES))
-                if any(other != own for other in others):
+                # A step that lacks a seed does not even repeat itself.
+                if own == refit(y) and any(other != own for other in others):
                     return f"The step {name!r} ({type(step).__name__})"
             X = output
     return None
@@ -78,9 +81,13 @@ def _hash_of_refit(
 
 def check_steps(fitted: BaseEstimator, rows: Rows, sample: Sample) -> Iterator[Check]:
     """Check what the steps do to the `rows`, of which they make the `sample`."""
-    yield from _check_imputed(fitted, rows, sample.roles)
+    steps = [step for _, step in steps_before(fitted)]
+    if not steps:
+        return
+    if sample.roles.mediators:
+        yield from _check_imputed(steps, rows, sample.roles)
     if isinstance(sample, DoseSample) and sample.roles.treatment is not None:
-        yield from _check_unit(rows.table, sample) if steps_before(fitted) else ()
+        yield from _check_unit(rows.table, sample)
 
 
 def _check_unit(table: Table, sample: DoseSample) -> Iterator[Check]:
@@ -91,7 +98,7 @@ def _check_unit(table: Table, sample: DoseSample) -> Iterator[Check]:
         x = table.column(j)[some].astype(float)
         if np.isfinite(x).all() and np.ptp(x) and np.ptp(dose):
             slope, start = np.polyfit(dose, x, 1)
-            if np.abs(start + slope * dose - x).max() < 1e-5 * np.ptp(x):
+            if np.abs(start + slope * dose - x).max() < _OFF_THE_LINE * np.ptp(x):
                 slopes[j] = slope
     if slopes and not np.isclose(list(slopes.values()), 1).any():
         j = next(iter(slopes))
@@ -107,13 +114,16 @@ def _check_unit(table: Table, sample: DoseSample) -> Iterator[Check]:
         )
 
 
-def _check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[Check]:
+def _check_imputed(
+    steps: list[BaseEstimator], rows: Rows, roles: Roles
+) -> Iterator[Check]:
     """Report the columns whose missing values the steps fill in, to make a mediator."""
-    steps, table = [step for _, step in steps_before(fitted)], rows.table
+    table = rows.table
     marks = [getattr(part, "missing_values", None) for part in parts(steps)]
     marks = [mark for mark in marks if isinstance(mark, str | Real)]  # Such as -999.
-    for j in range(table.n_columns) if steps and roles.mediators else ():
-        missing = is_missing(values := table.column(j))
+    for j in range(table.n_columns):
+        values = table.column(j)
+        missing = is_missing(values)
         for mark in marks:
             missing |= values == mark
         if missing.all() or not missing.any():
@@ -146,5 +156,5 @@ def _check_imputed(fitted: BaseEstimator, rows: Rows, roles: Roles) -> Iterator[
 def _agree(first: Table, second: Table, j: int) -> bool:
     a, b = first.column(j), second.column(j)
     if first.is_numeric(j) and second.is_numeric(j):
-        return np.allclose(a, b, 1e-9, 0, equal_nan=True)
+        return np.allclose(a, b, rtol=NEGLIGIBLE, atol=0, equal_nan=True)
     return list(map(str, a)) == list(map(str, b))

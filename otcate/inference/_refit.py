@@ -42,7 +42,7 @@ from otcate.models._refitting import (
     weights_equal_repeats,
 )
 
-_MOST_FAILED = 0.1
+_MOST_FAILED = 0.1  # The share of the refits that may be left out.
 
 
 @dataclass
@@ -187,28 +187,14 @@ def fit_full_sample(
     sample = read_sample(inner, X, **data.metadata)
     if statistics.target != "all":
         sample.require_groups(f"target={statistics.target!r}")
-    if strata:
-        scheme = SamplingScheme.of_survey(strata, data.clusters, data.counts)
-    else:
-        scheme = SamplingScheme.of(sample.level, data.clusters)
-        scheme.sizes_vary = adjusts(inner)
-    if data.counts is not None and data.clusters is None:
-        scheme = scheme.of_people(data.counts)
+    scheme = _find_scheme(inner, sample, data, strata)
     estimator = hold_outcome(estimator, outcome_of(inner))
     smaller = SmallerStudy(estimator, data, scheme) if is_tuned_anew else None
     _check_steps(fitted, data, sample)
     if get_tags(inner).target_tags.required:
         _check_outcome(inner, replace(sample, y=data.y, counts=data.counts), statistics)
+    _check_at(inner, sample, data, statistics)
 
-    at = statistics.at
-    lacks_groups = at and at.treatment is None and data.treatment is not None
-    has_map = hasattr(copies_of(inner)[0], "transport_")
-    if lacks_groups and has_map and not statistics.has_callable:
-        held, some, value = sample.roles.example
-        raise ValueError(
-            f"The {held} came as a vector, so `at` needs its own: pass at_treatment="
-            f"{value!r} if its rows are all {some}."
-        )
     estimate = statistics(fitted, data)
     if statistics.names:
         warn_of_target(inner, sample, statistics.target)
@@ -231,6 +217,35 @@ def fit_full_sample(
     if may_pool and weights_equal_repeats(template):
         refitter.pool(sample.is_treated)
     return estimate, statistics.label(inner, estimate), refitter
+
+
+def _find_scheme(
+    fitted: BaseEstimator, sample: Sample, data: Rows, strata: Strata | None
+) -> SamplingScheme:
+    """Draw within a survey's `strata`, or else within the groups."""
+    if strata:
+        scheme = SamplingScheme.of_survey(strata, data.clusters, data.counts)
+    else:
+        scheme = SamplingScheme.of(sample.level, data.clusters)
+        scheme.sizes_vary = adjusts(fitted)
+    if data.counts is not None and data.clusters is None:
+        return scheme.of_people(data.counts)
+    return scheme
+
+
+def _check_at(
+    fitted: BaseEstimator, sample: Sample, data: Rows, statistics: Statistics
+) -> None:
+    """Raise if the query rows are to be moved, but come without their groups."""
+    at = statistics.at
+    lacks_groups = at and at.treatment is None and data.treatment is not None
+    has_map = hasattr(copies_of(fitted)[0], "transport_")
+    if lacks_groups and has_map and not statistics.has_callable:
+        held, some, value = sample.roles.example
+        raise ValueError(
+            f"The {held} came as a vector, so `at` needs its own: pass at_treatment="
+            f"{value!r} if its rows are all {some}."
+        )
 
 
 def _check_steps(fitted: BaseEstimator, data: Rows, sample: Sample) -> None:
@@ -292,3 +307,8 @@ def run_refits(
             RefitWarning,
         )
     return results
+
+
+def has_failed(refits: np.ndarray) -> np.ndarray:
+    """Flag the refits that failed, given the result of `run_refits`."""
+    return np.isnan(refits.reshape(len(refits), -1)[:, 0])

@@ -7,6 +7,7 @@ import numpy as np
 
 from otcate._utils._report import NamedColumns, Report
 from otcate._utils._types import Label
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.inference._statistics import AxisLabels
 
 
@@ -90,7 +91,8 @@ class BootstrapResult(_ResamplingResult):
 
     def _title(self) -> str:
         count, level = len(self.distribution), self.confidence_level
-        too_few = self.method != "normal" and (count + 1) * (1 - level) < 2 - 1e-9
+        in_the_tails = (count + 1) * (1 - level)  # Each tail needs one resample.
+        too_few = self.method != "normal" and in_the_tails < 2 - NEGLIGIBLE
         title = f"{100 * level:g}% {self.method} intervals from {count:,} resamples"
         if self.target != "all":
             title += f", over the {self.target} group"
@@ -117,7 +119,7 @@ class BootstrapResult(_ResamplingResult):
 def at_level(result: BootstrapResult, level: Label) -> BootstrapResult:
     """Return the part of a result that is about one level of the treatment."""
     axes = result._axes
-    place = 1 + (result.at is not None)
+    place = 1 if result.at is None else 2  # After the statistics and the rows `at`.
     levels = list(axes[place].get("level", [])) if place < len(axes) else []
     if level not in levels:
         raise ValueError(

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from otcate._input import read_rows
-from otcate._utils._levels import is_whole
+from otcate._utils._levels import ENOUGH_ROWS, is_whole
 from otcate._utils._messages import check_integer, check_level
 from otcate._utils._progress import takes_verbose
 from otcate._utils._types import Seed
 from otcate._utils._warnings import WarningLog
 from otcate.inference._draws import SamplingScheme
 from otcate.inference._intervals import percentiles, standard_error
-from otcate.inference._refit import fit_full_sample, run_refits
+from otcate.inference._refit import fit_full_sample, has_failed, run_refits
 from otcate.inference._results import SampleSizeResult
 from otcate.inference._statistics import Statistic, Statistics
 
@@ -98,7 +98,7 @@ def sample_size_curve(
         high=high,
         distribution=distribution,
         confidence_level=confidence_level,
-        n_failed=int(np.isnan(refits.reshape(len(refits), -1)[:, 0]).sum()),
+        n_failed=int(has_failed(refits).sum()),
         at=statistics.at_columns(),
         _axes=axes,
     )
@@ -107,7 +107,7 @@ def sample_size_curve(
 def _read_sizes(sizes: ArrayLike | None, scheme: SamplingScheme) -> np.ndarray:
     if sizes is None:
         halves = scheme.n_rows // 2 ** np.arange(4, 0, -1)
-        enough = [size for size in halves if scheme.units_drawn(int(size)).min() >= 10]
+        enough = [n for n in halves if scheme.units_drawn(int(n)).min() >= ENOUGH_ROWS]
         return np.array([*enough, scheme.n_rows])
     given = np.asarray(sizes)
     is_list = given.ndim == 1 and given.size and given.dtype.kind in "iuf"

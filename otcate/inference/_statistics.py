@@ -1,6 +1,6 @@
 """What is computed from each fit, and what the axes of the result mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import Any
 
@@ -17,6 +17,7 @@ from otcate._input import (
     read_sample,
 )
 from otcate._utils._messages import check_option, warn
+from otcate._utils._types import ColumnKeys, Label
 from otcate.effects import OneVsControl
 from otcate.effects._base import DecomposedEffect
 from otcate.effects._contrasts import OVERLAP, PARTS, TARGETS, in_target
@@ -48,7 +49,7 @@ class Statistics:
         at_treatment: ArrayLike | None,
         target: str = "all",
         direct_at: str = "control",
-        blocks: Any = None,
+        blocks: Mapping[Label, ColumnKeys] | None = None,
     ) -> None:
         self.is_list = isinstance(statistic, (list, tuple))
         self.wanted: list[Any] = list(statistic) if self.is_list else [statistic]
@@ -62,9 +63,9 @@ class Statistics:
             check_option("statistic", name, _NAMES)
         if at is None and at_treatment is not None:
             raise ValueError("`at_treatment` gives the groups of `at`. Pass `at` too.")
-        self.at = (
-            None if at is None else read_rows(as_table(at, "at"), None, at_treatment)
-        )
+        self.at: Rows | None = None
+        if at is not None:
+            self.at = read_rows(as_table(at, "at"), None, at_treatment)
         if isinstance(target, str) and target == OVERLAP:
             raise ValueError(
                 "target='overlap' needs the propensities of a cross-fit. Ask "
@@ -82,6 +83,7 @@ class Statistics:
                 "`blocks` out."
             )
         self.target, self.direct_at, self.blocks = target, direct_at, blocks
+        # The full sample is evaluated first, and fills these for the refits.
         self._shares: list[str] = []
         self._signs: dict[str, np.ndarray] = {}
         self._labelled: dict[int, list[Labelled]] = {}
@@ -115,13 +117,14 @@ class Statistics:
                 meanings.append({"class": estimator.classes_})
 
         axes: list[AxisLabels] = [{"statistic": np.array(names)}]
-        for k, size in enumerate(estimate.shape[self.is_list :]):
+        shape = estimate.shape[1:] if self.is_list else estimate.shape
+        for k, size in enumerate(shape):
             known = k < len(meanings) and len(next(iter(meanings[k].values()))) == size
             axes.append(meanings[k] if known else {f"axis_{k}": np.arange(size)})
             given = [own[k] for own in self._labelled.values()]
             if given and given[0] and given.count(given[0]) == len(given):
                 name, labels = given[0]
-                name = name or f"label_{k}".removesuffix("_0")
+                name = name or (f"label_{k}" if k else "label")
                 axes[-1] = {name: np.fromiter(labels, object)} | axes[-1]
         return axes
 

@@ -133,11 +133,11 @@ def balance(
         sample, alike, moved = transported_sample(estimator, sample)
     else:
         alike, moved = _weighted(estimator, sample), sample.mediators
-    tables = sample.write(sample.mediators), sample.write(moved)
+    as_seen, as_moved = sample.write(sample.mediators), sample.write(moved)
     for position in [*roles.mediators, *roles.exogenous]:
         role = "mediator" if position in roles.mediators else "exogenous"
-        after = as_features(tables[1], position, like=tables[0])
-        for level, before in as_features(tables[0], position).items():
+        after = as_features(as_moved, position, like=as_seen)
+        for level, before in as_features(as_seen, position).items():
             name = roles.names[position] + ("" if level is None else f"={level}")
             weighted = sample if role == "exogenous" and roles.mediators else alike
             rows.append((name, role, *_compare(sample, before, weighted, after[level])))
@@ -145,6 +145,7 @@ def balance(
 
 
 def _weighted(estimator: BaseEstimator, sample: Sample) -> Sample:
+    """Return the rows as an estimator without mediators weights them."""
     if not isinstance(estimator, IPWCATE):
         return weighted_as_fitted(estimator, sample)
     own = own_group_probability(estimator.propensity_, sample, sample.roles.covariates)
@@ -162,6 +163,8 @@ def transported_sample(
 def _compare(
     sample: Sample, before: np.ndarray, weighted: Sample, after: np.ndarray
 ) -> list[float]:
+    """Return one column's numbers, in the order of the fields of `BalanceResult`."""
+
     def observed(values: np.ndarray, rows: Sample) -> list[Group]:
         kept = (g.rows[np.isfinite(values[g.rows])] for g in rows.groups)
         return [Group(k, values[k, None], rows.weight[k]) for k in kept]

@@ -1,9 +1,9 @@
 """A scorer that judges the outcome models by the effects that they give."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from otcate._input import Rows, Sample, read_rows, read_sample
@@ -35,11 +35,12 @@ class _EffectScorer(ReadyScorer):
     def __repr__(self) -> str:
         return "effect_scorer"
 
-    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+    def _evaluate(
+        self, estimator: BaseEstimator, rows: Rows, y: ArrayLike | None
+    ) -> float:
         if isinstance(estimator, DoseCATE):
-            read_sample(estimator, rows.table, **rows.metadata).require_groups(
-                repr(self)
-            )
+            doses = read_sample(estimator, rows.table, **rows.metadata)
+            doses.require_groups("effect_scorer")
         if not isinstance(estimator, (MutatisMutandisCATE, OneVsControl)):
             raise TypeError(
                 f"{type(estimator).__name__} has no outcome models to score. "
@@ -50,7 +51,7 @@ class _EffectScorer(ReadyScorer):
         sample = replace(sample, y=observed).with_weight()
         if isinstance(estimator, OneVsControl):
             pairs = pairs_of(estimator, sample)
-            return float(np.mean([self._evaluate(*pair, pair[1].y) for pair in pairs]))
+            return float(np.mean([self._evaluate(e, own, own.y) for e, own in pairs]))
         return -_distance(estimator, sample)
 
 

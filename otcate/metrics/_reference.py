@@ -28,7 +28,7 @@ _MOST_REMEMBERED = 10
 _remembered: dict[str, "Reference"] = {}
 
 
-class Ways(NamedTuple):
+class ScoredMoves(NamedTuple):
     """Ways in which rows may move: each one's row, its chance, and its two mediators.
 
     Given those, the mean of the `scores` (ways by outputs) is the true effect.
@@ -72,15 +72,12 @@ class Reference:
         chance = np.empty((2, len(sample)))
 
         def fit(weight: np.ndarray, test: np.ndarray) -> list[AdditiveFit]:
-            chance[:, test] = treatment.predict(
-                treatment.fit(sample.level, weight), test
-            )
+            propensity = treatment.fit(sample.level, weight)
+            chance[:, test] = treatment.predict(propensity, test)
             return outcome.fit(y, weight)
 
-        rng, origin = (
-            np.random.default_rng(0),
-            Origin(np.arange(len(sample)), sample.table),
-        )
+        rng = np.random.default_rng(0)
+        origin = Origin(np.arange(len(sample)), sample.table)
         folds = make_folds(sample, origin, N_FOLDS, 1, rng, split_clusters=False)
         self.fold, self.models = folds[0], fit_folds(fit, sample.weight, folds, 1)
         self.transport = None
@@ -101,13 +98,12 @@ class Reference:
         means = np.empty((len(rows), self.n_outputs))
         for (_, fold), models in self.models.items():
             if len(own := np.flatnonzero(self.fold[rows] == fold)):
-                found = models[group].predict(
-                    Prepared(x[own] for x in columns), len(own)
-                )
+                given = Prepared(x[own] for x in columns)
+                found = models[group].predict(given, len(own))
                 means[own] = found.reshape(len(own), -1)[:, -self.n_outputs :]
         return means
 
-    def ways(self, sample: Sample) -> Iterator[Ways]:
+    def ways(self, sample: Sample) -> Iterator[ScoredMoves]:
         """Yield, in batches, every way in which the rows of the fit may move."""
         confounders, still = _confounders(sample), [(None, 1.0, sample.mediators)]
         moves = branches(self.transport, sample) if self.transport else still
@@ -117,14 +113,16 @@ class Reference:
             both = np.where(is_treated, moved, own), np.where(is_treated, own, moved)
             fixed = [x[rows] for x in confounders.columns]
             control, treated = (self._m(k, rows, [*fixed, *both[k].T]) for k in (0, 1))
-            yield Ways(rows, probability, *both, treated - control + self.errors[rows])
+            scores = treated - control + self.errors[rows]
+            yield ScoredMoves(rows, probability, *both, scores)
 
 
 def _confounders(sample: Sample) -> Encoded:
     """Return them with any dates, which a candidate may read."""
     columns, factors = encode_confounders(sample)
     for j in sample.roles.exogenous:
-        columns += encode_dates(sample.table, j) if holds_dates(sample.table, j) else []
+        if holds_dates(sample.table, j):
+            columns += encode_dates(sample.table, j)
     return Encoded(columns, factors)
 
 

@@ -42,7 +42,9 @@ class _Scorer(Stored, BaseEstimator):
     }
 
     @abstractmethod
-    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+    def _evaluate(
+        self, estimator: BaseEstimator, rows: Rows, y: ArrayLike | None
+    ) -> float:
         """Score one of our estimators on the rows that reach it."""
 
     def _accept_sample_weight(self) -> bool:
@@ -73,7 +75,9 @@ class _OutcomeScorer(_Scorer):
     def __repr__(self) -> str:
         return f"outcome_scorer({self.scoring!r})"
 
-    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+    def _evaluate(
+        self, estimator: BaseEstimator, rows: Rows, y: ArrayLike | None
+    ) -> float:
         if not hasattr(estimator, "predict_outcome"):
             raise TypeError(
                 f"{type(estimator).__name__} has no outcome models to score. "
@@ -128,7 +132,7 @@ class _KnownMeans(RegressorMixin, BaseEstimator):
 
 
 class _KnownProbabilities(ClassifierMixin, BaseEstimator):
-    """The same for an outcome with classes."""
+    """Shows a scorer the classes' probabilities where it looks for predictions."""
 
     def __init__(self, probabilities: np.ndarray, classes_: np.ndarray) -> None:
         self.probabilities = probabilities
@@ -216,7 +220,9 @@ class _TransportScorer(ReadyScorer):
     def __repr__(self) -> str:
         return "transport_scorer"
 
-    def _evaluate(self, estimator: BaseEstimator, rows: Rows, y: Any) -> float:
+    def _evaluate(
+        self, estimator: BaseEstimator, rows: Rows, y: ArrayLike | None
+    ) -> float:
         sample = read_sample(estimator, rows.table, **rows.metadata)
         if isinstance(estimator, OneVsControl):
             pairs = pairs_of(estimator, sample)
