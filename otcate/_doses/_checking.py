@@ -51,14 +51,15 @@ def check_shift(sample: DoseSample) -> Iterator[Check]:
     is_heap = (shares > TOLERATED_SHARE) & (shift.apply(values) != values)
     is_heap &= np.bincount(codes, sample.counts) >= ENOUGH_ROWS
     arrivals = shift.flags(values, values[is_heap] + shift.amount)
-    is_heap[is_heap] = [_EMPTIER * (shares @ own) for own in arrivals] < shares[is_heap]
-    moves = (f"{v:g} to {v + shift.amount:g}" for v in values[is_heap])
+    already_there = np.array([shares @ flags for flags in arrivals])
+    lonely = np.flatnonzero(is_heap)[_EMPTIER * already_there < shares[is_heap]]
+    moves = (f"{v:g} to {v + shift.amount:g}" for v in values[lonely])
     yield Check(
         "heap moved",
         name,
-        shares[is_heap].sum(),
+        shares[lonely].sum(),
         0,
-        f"The shift moves {shares[is_heap].sum():.0%} of the rows from a heap to a "
+        f"The shift moves {shares[lonely].sum():.0%} of the rows from a heap to a "
         f"dose that hardly anyone has: from {listing(moves, 3)}.",
         f"{_EXTRAPOLATES} Choose a `shift` that leads to doses that people have, or "
         "one that leaves the heap where it is.",
@@ -86,7 +87,8 @@ def check_reach(
         "the dose, no data can show its effect.",
         OverlapWarning,
     )
-    for own in with_all if share <= limit else ():
+    if with_all and share <= limit:
+        (own,) = with_all
         yield Check(
             "overlap",
             "mediators",
@@ -123,7 +125,7 @@ class Review:
     def overlap(self) -> Iterator[Check]:
         """Check how far the shift takes the rows."""
         has_split = self.of_split and bool(self.sample.roles.mediators)
-        is_beyond = list(self._ratios.is_beyond[: 1 + has_split])
+        is_beyond = list(self._ratios.is_beyond[: 2 if has_split else 1])
         return check_reach(self.sample, is_beyond, self.sample.weight, "confounders")
 
     def weights(self) -> np.ndarray:

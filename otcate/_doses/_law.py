@@ -68,17 +68,22 @@ class WorkingLaw:
         cls, x: np.ndarray, heaps: np.ndarray, given: Encoded, weight: np.ndarray
     ) -> Self:
         """Fit the rows of positive `weight`."""
-        rows, names = np.flatnonzero(weight), [("", k) for k in range(len(given[0]))]
-        columns, alike = [own[rows] for own in given.columns], np.zeros(len(rows), bool)
-        x, weight, n_classes = x[rows], weight[rows], len(heaps) + 1
+        rows = np.flatnonzero(weight)
+        x, weight = x[rows], weight[rows]
+        columns = [own[rows] for own in given.columns]
+        names = [("", k) for k in range(len(columns))]
+        one_group = np.zeros(len(rows), bool)
         parents = Parents(
-            columns, names, given.factors, weight, alike, Choices(), "reml"
+            columns, names, given.factors, weight, one_group, Choices(), "reml"
         )
-        codes, classes = _classes(x, heaps, span := float(np.ptp(x)) or 1.0), None
+        span = float(np.ptp(x)) or 1.0
+        codes, n_classes = _classes(x, heaps, span), len(heaps) + 1
         shares = np.bincount(codes, weight, n_classes) / weight.sum()
+        classes = None
         if len(heaps):
             classes, _ = Unordered.fit(parents.within("class"), codes, n_classes)
-        if not len(others := np.flatnonzero(codes == len(heaps))):
+        others = np.flatnonzero(codes == len(heaps))
+        if not len(others):
             return cls(heaps, span, shares, classes, None)
         law, _ = fit_location_scale(parents.within("numbers", others), x[others])
         # A tail that thins out slowly goes on; one that ends at once does not.
@@ -104,7 +109,8 @@ class WorkingLaw:
 
         mean, spread = law.moments(parents, len(x))
         noise = ((law.scale.to(x) if law.scale else x) - mean) / spread
-        (low, high), room = self.reach, ROUNDING * self.span * (law.scale is None)
+        low, high = self.reach
+        room = ROUNDING * self.span if law.scale is None else 0.0
         is_far = is_other & ((noise < low - room) | (noise > high + room))
         centre, variance = moments(*law.masses)
         size = float(variance**0.5) or ROUNDING * self.span
@@ -120,9 +126,8 @@ class WorkingLaw:
         if self.classes:
             for rows in wide_blocks(len(codes), len(self.shares)):
                 own, given = codes[rows], [column[rows] for column in parents]
-                found[rows] = self.classes.chances(given, len(own))[
-                    own, np.arange(len(own))
-                ]
+                chances = self.classes.chances(given, len(own))
+                found[rows] = chances[own, np.arange(len(own))]
         return found.clip(NEGLIGIBLE)
 
 

@@ -24,6 +24,7 @@ from otcate._utils._weights import NEGLIGIBLE, rare_weight
 
 _LARGEST_GUESS = 6.0  # On the scale of log odds.
 _MOST_TIED = 500  # No spline could tell more doses apart.
+_TIE_WIDTH = 100  # Doses are tied on a grid of so many times `Shift.rounding`.
 
 
 @dataclass
@@ -133,14 +134,14 @@ class ShiftOdds:
             guess = _kept_small(before.log_density - now.log_density)
             own = dose, *shift.flags(dose, marks), now.noise, guess
             both.append([*given.columns, *own])
-        self.sample, self._rarity = sample, now.rarity
+        self.sample, self._rarity = sample, now.rarity  # That of the new doses.
         counted = np.array([shift.can_be_reached(sample.dose), sample.moves])
-        rows = counted, weight, counts, _ties(sample)
-        self._first = Odds.of(both, given.factors, *rows)
+        ties = _ties(sample)
+        self._first = Odds.of(both, given.factors, counted, weight, counts, ties)
         self._second = Odds(None, counted)
         if with_mediators and sample.roles.mediators:
             both = _describe_mediators(sample, given)
-            self._second = Odds.of(both, [], *rows)
+            self._second = Odds.of(both, [], counted, weight, counts, ties)
 
     def __call__(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Fit the rows of positive weight, and return `p` and `q` at these rows."""
@@ -169,10 +170,8 @@ def _ties(sample: DoseSample) -> np.ndarray | None:
     else the classifier would learn by heart which doses fall between the others.
     Where a dose is of both kinds, its ratio is real, and each row counts for itself.
     """
-    steps = np.rint(
-        np.concatenate(sample.both_doses) / sample.roles.shift.rounding / 100
-    )
-    values, codes = factorize(steps)
+    in_roundings = np.concatenate(sample.both_doses) / sample.roles.shift.rounding
+    values, codes = factorize(np.rint(in_roundings / _TIE_WIDTH))
     if len(values) >= min(_MOST_TIED, len(sample)):
         return None
     own, new = np.split(codes, 2)
@@ -212,12 +211,11 @@ class MarginalOdds:
         counts: np.ndarray | None,
     ) -> None:
         self._given, self._shift = given.columns, sample.roles.shift
-        self._law = WorkingLaw.fit(
-            sample.dose, np.array(self._shift.heaps), given, weight
-        )
+        heaps = np.array(self._shift.heaps)
+        self._law = WorkingLaw.fit(sample.dose, heaps, given, weight)
         self._overall = self._law.without_parents(sample.dose, weight)
-        doses, every = (sample.dose, _dealt(sample.dose, weight)), slice(None)
-        both = [self._columns(dose, every) for dose in doses]
+        doses = sample.dose, _dealt(sample.dose, weight)
+        both = [self._columns(dose, slice(None)) for dose in doses]
         counted = np.ones((2, len(weight)), bool)
         self.odds = Odds.of(both, given.factors, counted, weight, counts)
 

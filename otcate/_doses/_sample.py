@@ -6,7 +6,7 @@ and asks a model about them, works on them too. What compares two groups refuses
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -80,7 +80,7 @@ class DoseSample(Sample):
 
     @property
     def both_doses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those two."""
+        """Each row's own dose, and its new one."""
         return self.dose, self.new_dose
 
     @property
@@ -137,7 +137,7 @@ def read_doses(values: np.ndarray, subject: str) -> np.ndarray:
 def read_dose_sample(
     owner: BaseEstimator,
     rows: Rows,
-    amount: Any,
+    amount: float,
     choices: Choices,
     find_mediators: FindMediators | None,
     is_categorical: Callable[[Table, int], bool],

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,7 @@ class Shift:
 
     @classmethod
     def of(
-        cls, amount: Any, dose: np.ndarray, weight: np.ndarray, choices: Choices
+        cls, amount: float, dose: np.ndarray, weight: np.ndarray, choices: Choices
     ) -> Self:
         """Settle the rule on rows of positive weight. A refit keeps the same one."""
         is_number = isinstance(amount, Real) and not isinstance(amount, bool)
@@ -41,8 +41,8 @@ class Shift:
                 "counterfactual(X, to=...)."
             )
 
-        ends = float(dose.min()), float(dose.max())
-        ends += choices.make("doses", lambda: ends)
+        own = float(dose.min()), float(dose.max())
+        ends = *own, *choices.make("doses", lambda: own)
         heaps = choices.make("heaps", lambda: find_heaps(dose, weight))
         return cls(float(amount), min(ends), max(ends), heaps)
 
@@ -84,10 +84,8 @@ class Shift:
         That is 0 or 1, but at the two ends. A shift that is shorter than the gap to the
         next dose leaves a row near the first end, and brings none near the last.
         """
-        found, ahead = (
-            1.0 * self.is_seen(dose - self.amount),
-            np.sign(self.amount) * dose,
-        )
+        found = 1.0 * self.is_seen(dose - self.amount)
+        ahead = np.sign(self.amount) * dose
         if np.ptp(ahead):
             is_first, is_last = ahead == ahead.min(), ahead == ahead.max()
             gaps = (
@@ -105,7 +103,7 @@ class Shift:
 
 def find_heaps(x: np.ndarray, weight: np.ndarray) -> tuple[float, ...]:
     """Return the values that many rows share. Two values need no further column."""
-    ones, alike = np.ones(len(x)), np.zeros(len(x), bool)
     if is_two_valued(x):
         return ()
-    return find_ties(x, weight, ones, alike, HEAVY_AT_AN_END).heavy
+    ones, one_group = np.ones(len(x)), np.zeros(len(x), bool)
+    return find_ties(x, weight, ones, one_group, HEAVY_AT_AN_END).heavy

@@ -30,7 +30,7 @@ class DoseBuilder(StepBuilder):
         self._values[DOSE] = sample.roles.shift.columns(sample.dose)
 
     def move_in_turn(self, shares: Block) -> bool:
-        """They do: to rescale them after a joint move could not be undone."""
+        """Shares always do: a rescaling after a joint move could not be undone."""
         return True
 
     def _fit_smooth(self, block: Block, rows: Parents, bounds: list[Bounds]) -> Step:
@@ -106,7 +106,9 @@ class NoiseStep(SmoothLaws):
 
     def ways(self, kept: np.ndarray, parents: Columns, group: int) -> Moves:
         """Put each noise into the law at the new parents."""
-        values, each = [], zip(self.laws, self.lines, *np.split(kept, 2), strict=True)
+        noises, before = np.split(kept, 2)
+        each = zip(self.laws, self.lines, noises, before, strict=True)
+        values = []
         for (law, _), line, noise, x in each:
             mean, spread = law.moments(parents, len(x))
             moved = line.scale.back(mean + spread * noise) + (x - line.inside(x))
