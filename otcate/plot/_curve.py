@@ -1,7 +1,7 @@
 """The picture of an `EffectCurve`: the effects, and where the rows lie."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from otcate._utils._levels import FEW_VALUES
 from otcate._utils._types import Label
 from otcate.curves._result import EffectCurve, spread_of
 from otcate.curves._spread import Spread
+from otcate.distributions import DistributionEffects
 from otcate.plot._display import (
     CONTROL,
     DIRECT,
@@ -19,16 +20,56 @@ from otcate.plot._display import (
     LITERAL,
     TREATED,
     add_legend,
+    draw_band,
+    draw_interval,
     label_axes,
     label_ticks,
 )
 from otcate.plot._quantities import lines_to_draw
 
-STYLES = {"effect": (INK, "-", "o"), "direct": (DIRECT, "--", "s")}
-STYLES["indirect"] = INDIRECT, "-.", "^"
-STYLES["outcome"] = STYLES["effect"]
+Style = tuple[str, str, str]
+"""A colour, a dash and a marker."""
+
+STYLES = {
+    "effect": (INK, "-", "o"),
+    "direct": (DIRECT, "--", "s"),
+    "indirect": (INDIRECT, "-.", "^"),
+    "outcome": (INK, "-", "o"),
+}
 NAMES = {"effect": "total effect", "direct": "direct", "indirect": "indirect"}
-ENDS = "estimate", "low", "high", "band_low", "band_high"
+_ENDS = "estimate", "low", "high", "band_low", "band_high"
+
+
+def lines_of(
+    result: EffectCurve | DistributionEffects, chosen: np.ndarray, points: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return each statistic's `_ENDS` in the `chosen` lines, at some of its points."""
+    ends = np.array([getattr(result, name)[chosen] for name in _ENDS])
+    names = result.statistic[chosen]
+    return {str(k): ends[:, names == k][:, points] for k in dict.fromkeys(names)}
+
+
+def draw_statistic(
+    ax: Any,
+    name: str,
+    x: np.ndarray,
+    ends: np.ndarray,
+    style: Style,
+    *,
+    joined: bool,
+    has_band: bool,
+) -> dict[str, Any]:
+    """Draw its `_ENDS` as a curve or as single points, and return the artists."""
+    colour, dash, marker = style
+    value, low, high, band_low, band_high = ends
+    artists = {f"{name}_interval": draw_interval(ax, x, low, high, colour, joined)}
+    if has_band:
+        artists[f"{name}_band"] = draw_band(ax, x, band_low, band_high, colour, joined)
+    if joined:
+        (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
+    else:
+        (line,) = ax.plot(x, value, ls="none", marker=marker, color=colour)
+    return {name: line, **artists}
 
 
 @dataclass
@@ -65,9 +106,7 @@ class CurvePicture:
         spread = spread_of(curve)
         chosen, outcome = lines_to_draw(curve, level, pos_label, spread.outcome)
         x, first = np.unique(spread.points, return_index=True)
-        ends = np.array([getattr(curve, name)[chosen] for name in ENDS])
-        names = curve.statistic[chosen]
-        lines = {str(k): ends[:, names == k][:, first] for k in dict.fromkeys(names)}
+        lines = lines_of(curve, chosen, first)
         control, treated, *_ = spread.shares
         treated = treated if curve.level is None else curve.level[chosen][0]
         shares = [spread.shares[control], spread.shares[treated]]
@@ -93,7 +132,7 @@ class CurvePicture:
             lines,
             spread,
             shares,
-            curve.along + " without treatment" * spread.is_mediator,
+            f"{curve.along} without treatment" if spread.is_mediator else curve.along,
             y_label,
             f"{100 * curve.confidence_level:g}%",
             note,
@@ -115,9 +154,9 @@ class CurvePicture:
 
     def draw(self, axes: list[Any], artists: dict[str, Any]) -> list[str]:
         """Fill the panels and the `artists`, and return the sentences of the note."""
-        panels = (
-            [[name] for name in self.lines] if self.is_separate else [[*self.lines]]
-        )
+        panels = [list(self.lines)]
+        if self.is_separate:
+            panels = [[name] for name in self.lines]
         for ax, names in zip(axes, panels, strict=True):
             if ax is not axes[0]:
                 ax.sharey(axes[0])
@@ -126,19 +165,20 @@ class CurvePicture:
                 ax.axhline(0, color=GREY, lw=0.6)
             for k, name in enumerate(names):
                 offset = k - (len(names) - 1) / 2
-                artists |= self._draw_one(ax, name, offset, has_band=not k)
+                artists |= self._draw_one(ax, name, offset, has_band=k == 0)
             label_axes(ax, self.x_label, self.y_label if ax is axes[0] else "")
             strip = self._draw_rows(ax)
             artists.setdefault("densities", strip)
             if self.is_separate:
                 strip.set_title(NAMES[names[0]], size="medium", **LITERAL)
+        whose = ""
         if len(panels[0]) > 1:
+            whose = " of the total effect"
             low, high = axes[0].get_ylim()
             axes[0].set_ylim(low, high + 0.12 * (high - low))  # Room for the legend.
             add_legend(
                 axes[0], map(artists.get, self.lines), loc="upper center", ncols=3
             )
-        whose = " of the total effect" * (len(panels[0]) > 1)
         marks = ("Shaded", "Dotted") if self.is_joined.any() else ("Thick", "Thin")
         who = "controls (filled) and the treated (outlined)"
         return [
@@ -152,31 +192,22 @@ class CurvePicture:
         self, ax: Any, name: str, offset: float, has_band: bool
     ) -> dict[str, Any]:
         """Draw a curve where the points are joined, and bars at the others."""
-        (colour, dash, marker), ends = STYLES[name], self.lines[name]
-        is_joined = self.is_joined
-        line: Any = None
-        interval = band = None
+        ends, is_joined = self.lines[name], self.is_joined
+        draw = partial(draw_statistic, ax, name, style=STYLES[name], has_band=has_band)
+        artists = {}
         if not is_joined.all():
             width = np.ptp(self.x) or 1
             step = min(0.15 * np.diff(self.x).min(initial=width), 0.04 * (width + 1))
             step = 0.01 * width if is_joined.any() else step
             x = self.x[~is_joined] + offset * step
-            value, low, high, *outer = ends[:, ~is_joined]
-            interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
-            band = ax.vlines(x, *outer, colour, lw=0.8) if has_band else None
-            (line,) = ax.plot(x, value, ls="none", marker=marker, color=colour)
+            artists = draw(x, ends[:, ~is_joined], joined=False)
         if is_joined.any():
             breaks = np.flatnonzero(np.diff(self.stretch[is_joined])) + 1
-            joined = np.vstack([self.x, ends])[:, is_joined]
-            x, value, low, high, *outer = np.insert(joined, breaks, np.nan, axis=1)
-            interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
-            if has_band:
-                edges = np.r_[x, np.nan, x], np.r_[outer[0], np.nan, outer[1]]
-                (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
-            (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
-        found = {name: line, f"{name}_interval": interval, f"{name}_band": band}
-        line.set_label(NAMES.get(name, name))
-        return {key: artist for key, artist in found.items() if artist is not None}
+            x = np.insert(self.x[is_joined].astype(float), breaks, np.nan)
+            ends = np.insert(ends[:, is_joined], breaks, np.nan, axis=1)
+            artists = draw(x, ends, joined=True)
+        artists[name].set_label(NAMES.get(name, name))
+        return artists
 
     def _draw_rows(self, ax: Any) -> Any:
         """Put the groups' histograms above a panel."""

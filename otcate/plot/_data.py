@@ -37,6 +37,7 @@ from otcate.plot._display import as_text, import_pyplot
 from otcate.transport._base import branches
 
 _ROWS_FOR_TYPICAL_VALUES = 100_000
+_OFF_THE_LINE = 1e-6  # Of its range: how far a rescaled column may lie from a line.
 
 
 class Source(NamedTuple):
@@ -158,14 +159,17 @@ class PlotData:
 
     def stayers(self) -> list[str]:
         """Say how many rows keep their dose, if any do."""
-        if not isinstance(sample := self.sample, DoseSample):
+        sample = self.sample
+        if not isinstance(sample, DoseSample):
             return []
-        count, shift = (
-            np.count_nonzero(~sample.moves & (sample.weight > 0)),
-            sample.roles.shift,
-        )
-        note = f"Rows that would leave the range {shift.low:g} to {shift.high:g} stay, "
-        return [f"{note}with no effect: {count:,}."] * bool(count and shift.amount)
+        shift = sample.roles.shift
+        count = np.count_nonzero(~sample.moves & (sample.weight > 0))
+        if not (count and shift.amount):
+            return []
+        return [
+            f"Rows that would leave the range {shift.low:g} to {shift.high:g} stay, "
+            f"with no effect: {count:,}."
+        ]
 
     def find(self, features: ColumnKeys) -> list[int]:
         """Return the positions of the columns that the user asks for."""
@@ -304,6 +308,6 @@ def _trace(inner: Table, position: int, outer: Table) -> Source | None:
         if len(x) and np.ptp(x) and np.ptp(y):
             slope = (y[x.argmax()] - y[x.argmin()]) / np.ptp(x)
             offset = y[x.argmin()] - slope * x.min()
-            if np.abs(offset + slope * x - y).max() < 1e-6 * np.ptp(y):
+            if np.abs(offset + slope * x - y).max() < _OFF_THE_LINE * np.ptp(y):
                 return Source(j, offset, slope)
     return None

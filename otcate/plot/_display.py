@@ -18,7 +18,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a user's ``$`` or ``_`` is not typeset."""
 
 _NOTE_POINTS = 7.5
-_LETTERS_PER_INCH, _LONG_NAME = 12, 45
+_LETTERS_PER_INCH = 12
+_LONG_NAME = 45  # Letters. A shorter name is never broken.
 
 
 def import_pyplot() -> Any:
@@ -65,10 +66,9 @@ class Display(Stored, ABC):
             the text below them.
         """
         if ax is None:
-            size = self._natural_size()
-            return self._fill(
-                import_pyplot().figure(figsize=size, layout="constrained")
-            )
+            plt = import_pyplot()
+            figure = plt.figure(figsize=self._natural_size(), layout="constrained")
+            return self._fill(figure)
         return self._show(self._find_axes(ax), is_own_figure=False)
 
     def _natural_size(self) -> tuple[float, float]:
@@ -118,7 +118,8 @@ def _write_note(note: str, axes: list[Any], is_own_figure: bool) -> Any:
     ax = min(axes, key=lambda one: (one.bbox.y0, one.bbox.x0))
     points = 72 * (figure if is_own_figure else ax).bbox.width / figure.dpi
     width = max(20, int(points / (0.53 * _NOTE_POINTS)))
-    lines = textwrap.wrap(note.replace(" = ", "\0=\0"), width, break_on_hyphens=False)
+    glued = note.replace(" = ", "\0=\0")  # No line may end inside "sex = 1".
+    lines = textwrap.wrap(glued, width, break_on_hyphens=False)
     text = "\n".join(lines).replace("\0", " ")
     style = {"size": _NOTE_POINTS, "color": GREY, **LITERAL}
     if is_own_figure:
@@ -176,6 +177,25 @@ def add_legend(ax: Any, artists: Iterable[Any], **place: Any) -> None:
     inches = _width(ax) / place.get("ncols", 1)
     for text, artist in zip(legend.get_texts(), artists, strict=True):
         text.set(text=wrapped(artist.get_label(), inches), **LITERAL)
+
+
+def draw_interval(
+    ax: Any, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str, joined: bool
+) -> Any:
+    """Draw pointwise intervals: shaded along a `joined` curve, else as thick bars."""
+    if joined:
+        return ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
+    return ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
+
+
+def draw_band(
+    ax: Any, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str, joined: bool
+) -> Any:
+    """Draw a simultaneous band: dotted along a `joined` curve, else as thin bars."""
+    if joined:
+        edges = np.r_[x, np.nan, x], np.r_[low, np.nan, high]
+        return ax.plot(*edges, color=colour, lw=0.8, ls=":")[0]
+    return ax.vlines(x, low, high, colour, lw=0.8)
 
 
 def as_text(value: object) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from otcate._utils._types import Label
 from otcate.distributions._result import DistributionEffects, Wording, wording_of
-from otcate.plot._curve import ENDS, NAMES, STYLES
+from otcate.plot._curve import NAMES, STYLES, draw_statistic, lines_of
 from otcate.plot._display import (
     CONTROL,
     GREY,
@@ -89,8 +89,7 @@ class DistributionDisplay(Display):
         names = result.statistic[chosen]
         points = np.asarray(result.at if result.quantile is None else result.quantile)
         x, first = np.unique(points[chosen][names == "effect"], return_index=True)
-        ends = np.array([getattr(result, name)[chosen] for name in ENDS])
-        lines = {str(k): ends[:, names == k][:, first] for k in dict.fromkeys(names)}
+        lines = lines_of(result, chosen, first)
         note = f"The effect is treated minus control, over {words.target}."
         if "direct" in lines:
             note += f" Direct: the mediators held as in the {result.direct_at} group."
@@ -109,11 +108,15 @@ class DistributionDisplay(Display):
 
     def _draw(self, axes: list[Any]) -> list[str]:
         words = self._wording
-        groups = (as_text(words.control), as_text(words.treated))
-        labels = {
-            k: f"{words.treatment} = {g}"
-            for k, g in zip(_OUTCOMES, groups, strict=True)
+        labels = NAMES | {
+            "outcome_control": f"{words.treatment} = {as_text(words.control)}",
+            "outcome_treated": f"{words.treatment} = {as_text(words.treated)}",
         }
+        joined = len(self.x) > _MOST_MARKED
+        step = 0.0  # Between the single points of one panel.
+        if not joined:
+            nearest = np.diff(self.x).min(initial=np.inf)
+            step = min(0.03 * (np.ptp(self.x) or 1), nearest / 4)
         axes[1].axhline(0, color=GREY, lw=0.6)
         panels = (
             (_OUTCOMES, words.quantity),
@@ -126,34 +129,21 @@ class DistributionDisplay(Display):
             limits = finite.min() - room, finite.max() + room
             if np.ma.is_masked(finite):
                 ax.set_ylim(limits)
+            if not joined:
+                ax.set_xticks(self.x)
             for k, name in enumerate(names):
-                ends = self._lines[name].clip(*limits)
-                self._draw_one(ax, name, ends, styles[name], k - (len(names) - 1) / 2)
-                self.artists_[name].set_label((NAMES | labels)[name])
+                self.artists_ |= draw_statistic(
+                    ax,
+                    name,
+                    self.x + (k - (len(names) - 1) / 2) * step,
+                    self._lines[name].clip(*limits),
+                    styles[name],
+                    joined=joined,
+                    has_band=name == "effect",
+                )
+                self.artists_[name].set_label(labels[name])
             label_axes(ax, words.axis, quantity)
             add_legend(ax, map(self.artists_.get, names), loc="best")
-        is_open = any(np.isinf(ends).any() for ends in self._lines.values())
-        return [self._note, "Intervals that leave the panel have no end." * is_open]
-
-    def _draw_one(
-        self, ax: Any, name: str, ends: np.ndarray, style: tuple, offset: float
-    ) -> None:
-        (colour, dash, marker), (value, low, high, *band) = style, ends
-        if len(x := self.x) > _MOST_MARKED:
-            interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
-            if name == "effect":
-                edges = np.r_[x, np.nan, x], np.r_[band[0], np.nan, band[1]]
-                (self.artists_["effect_band"],) = ax.plot(
-                    *edges, ":", color=colour, lw=0.8
-                )
-            (line,) = ax.plot(x, value, color=colour, ls=dash, lw=1.8, zorder=3)
-        else:
-            ax.set_xticks(x)
-            x = x + offset * min(
-                0.03 * (np.ptp(x) or 1), np.diff(x).min(initial=np.inf) / 4
-            )
-            interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
-            if name == "effect":
-                self.artists_["effect_band"] = ax.vlines(x, *band, colour, lw=0.8)
-            (line,) = ax.plot(x, value, ls="none", marker=marker, color=colour)
-        self.artists_ |= {name: line, f"{name}_interval": interval}
+        if any(np.isinf(ends).any() for ends in self._lines.values()):
+            return [self._note, "Intervals that leave the panel have no end."]
+        return [self._note]

@@ -10,6 +10,7 @@ from otcate._ot._univariate import cumulative_share
 from otcate._utils._messages import check_option
 from otcate._utils._report import title_of
 from otcate._utils._types import ColumnKeys, Label
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.curves import EffectCurve
 from otcate.effects import IPWCATE
 from otcate.effects._smoothed import SmoothedEffect
@@ -20,6 +21,8 @@ from otcate.plot._display import (
     GREY,
     INK,
     add_legend,
+    draw_band,
+    draw_interval,
     import_pyplot,
     label_axes,
 )
@@ -208,16 +211,17 @@ class EffectDisplay(GridDisplay):
     def _draw(self, axes: list[Any]) -> list[str]:
         if self._picture:
             return self._picture.draw(axes, self.artists_)
-        sign = "The effect is {1} minus {0}.".format(*self._layout.groups)
+        control, treated = self._layout.groups
+        sign = f"The effect is {treated} minus {control}."
         if len(self.grid) == 1:
-            return [sign, self._draw_curves(axes), *self._notes()]
+            return [sign, self._draw_curves(axes[0]), *self._notes()]
         return [sign, self._draw_maps(axes), *self._notes()]
 
-    def _draw_curves(self, axes: list[Any]) -> str:
-        (ax,), curves, bounds = axes, [], []
+    def _draw_curves(self, ax: Any) -> str:
+        curves, bounds = [], []
         x = self.grid[0] if self._ranks is None else self._ranks
         ax.axhline(0, color=GREY, lw=0.6)
-        styles: Any = {
+        styles = {
             "effect": {"color": INK},
             "direct": {"color": DIRECT, "ls": "--"},
         }
@@ -237,13 +241,9 @@ class EffectDisplay(GridDisplay):
 
     def _draw_bounds(self, ax: Any, x: np.ndarray, key: str, colour: str) -> list[Any]:
         low, high, band_low, band_high = self._bounds[key]
-        if self._layout.levels:
-            interval = ax.vlines(x, low, high, colour, lw=3, alpha=0.4)
-            band = ax.vlines(x, band_low, band_high, colour, lw=0.8)
-        else:
-            interval = ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
-            edges = np.r_[x, np.nan, x], np.r_[band_low, np.nan, band_high]
-            (band,) = ax.plot(*edges, color=colour, lw=0.8, ls=":")
+        joined = not self._layout.levels
+        interval = draw_interval(ax, x, low, high, colour, joined)
+        band = draw_band(ax, x, band_low, band_high, colour, joined)
         interval.set_label(f"{self._level} pointwise interval")
         band.set_label(f"{self._level} simultaneous band")
         self.artists_ |= {f"{key}_interval": interval, f"{key}_band": band}
@@ -261,15 +261,16 @@ class EffectDisplay(GridDisplay):
             # Rounding error must not give a sign to an effect that is zero.
             sizes = np.abs(list(self.values.values()))
             reach = sizes.max() or 1.0
-            levels = reach * np.array([-2, -1e-9, 1e-9, 2])
+            levels = reach * np.array([-2, -NEGLIGIBLE, NEGLIGIBLE, 2])
             signs = {"negative": "#998EC3", "zero": "#FFFFFF", "positive": "#F1A340"}
-            if sizes.min() > 1e-9 * reach:
+            if sizes.min() > NEGLIGIBLE * reach:
                 levels = reach * np.array([-2, 0, 2])
                 del signs["zero"]
             style = {"levels": levels, "colors": list(signs.values())}
         for ax, (key, values) in zip(axes, self.values.items(), strict=True):
             filled = self._contours(ax, key, self._labels[key], 0, **style)
-            if values.min() < -1e-9 * reach and values.max() > 1e-9 * reach:
+            rounding = NEGLIGIBLE * reach
+            if values.min() < -rounding and values.max() > rounding:
                 ax.contour(*self.grid, values.T, [0], colors=INK, linewidths=0.8)
             if key in self._bounds:
                 low, high = self._bounds[key][2:]

@@ -29,6 +29,7 @@ from otcate.plot._display import (
 _ENDS = np.array([0.005, 0.995])
 _COMMON = 0.005  # The share of the rows that a value needs to be a point of its own.
 _MOST_DRAWN = 25  # With up to so many values, a column is drawn at just those.
+_FEWEST_POINTS = 10  # Whole or common values make a curve only if there are so many.
 
 ELLIPSE = "Dashed: the controls' 95% ellipse."
 
@@ -93,11 +94,12 @@ class Grid:
                 "or pair of values once."
             )
         self.points = points[self.order]
-        self.sample = data.read(rows.take(self.order))
+        ordered = rows.take(self.order)
+        self.sample = data.read(ordered)
 
         held = [j for j in used if j not in self.positions]
         self._held = [j for j in held if is_readable(data.table, j)]
-        self._held_at = data.numbers(self._held, rows.take(self.order))
+        self._held_at = data.numbers(self._held, ordered)
         self.notes = [f"Held at {data.describe(rows, held)}."] if held else []
         if unused := [data.names[j] for j in columns if j not in used]:
             self.notes.append(f"It does not depend on {quoted(unused)}.")
@@ -199,13 +201,14 @@ def _span(values: np.ndarray, mass: np.ndarray, size: int) -> np.ndarray:
     low, high = quantile((values, mass), _ENDS)
     low, high = (low, high) if low < high else (values[0], values[-1])
     even = np.linspace(low, high, size)
-    if is_whole(values) and high - low >= 10:
+    if is_whole(values) and high - low >= _FEWEST_POINTS:
         return np.unique(even.round())
     is_common = (mass >= _COMMON * mass.sum()) & (values >= low) & (values <= high)
-    are_shared = mass[is_common].sum() > 0.8 * mass.sum() and is_common.sum() >= 10
+    are_shared = mass[is_common].sum() > 0.8 * mass.sum()
     are_repeated = mass.max() >= 10 * mass.min()
-    fit = are_shared and are_repeated and is_common.sum() <= size - 2
-    return np.union1d(values[is_common], [low, high]) if fit else even
+    if are_shared and are_repeated and _FEWEST_POINTS <= is_common.sum() <= size - 2:
+        return np.union1d(values[is_common], [low, high])
+    return even
 
 
 def _ellipse(group: Group) -> np.ndarray:

@@ -75,6 +75,7 @@ class HeterogeneityDisplay(Display):
         ends = {
             key: getattr(result, key)[chosen] for key in ("estimate", "low", "high")
         }
+        # The first line is the calibration; the groups start at the third.
         value, low, high = (three_digits(own[0]) for own in ends.values())
         p = np.atleast_1d(result.flat_p_value)[chosen[0] // len(chosen)]
         note = f"Bars: {100 * result.confidence_level:g}% intervals. "
@@ -85,7 +86,8 @@ class HeterogeneityDisplay(Display):
         return cls(values, f"effect on the {outcome}", note).plot(ax)
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        (ax,), (value, low, high) = axes, self.values.values()
+        (ax,) = axes
+        value, low, high = self.values.values()
         x = np.arange(len(value))
         ax.axhline(0, color=GREY, lw=0.6)
         mean = ax.axhline(value.mean(), color=GREY, ls="--", label="mean of the groups")

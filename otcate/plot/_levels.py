@@ -61,10 +61,10 @@ def takes_levels(from_estimator: _F) -> _F:
         import_pyplot()  # If it is missing, say so before any other error.
         inner, reaching = unwrap(estimator, X, options.get("treatment"))
         levels = inner.levels_.tolist() if isinstance(inner, OneVsControl) else [None]
-        if level is not None or len(levels) == 1:
-            check_label("level", level := levels[0] if level is None else level, levels)
-        else:
+        if level is None and len(levels) > 1:
             return _draw_each(partial(draw, cls, estimator, X), levels, options)
+        level = levels[0] if level is None else level
+        check_label("level", level, levels)
         if level is None:
             return from_estimator(cls, estimator, X, **options)
 

@@ -16,6 +16,7 @@ from otcate._utils._report import title_of
 from otcate._utils._types import ColumnKeys, Label
 from otcate.averages import AverageEffects
 from otcate.averages._result import description_of, held_words_of, outcome_words_of
+from otcate.effects import OneVsControl
 from otcate.effects._operations import copies_of, effect_statistics
 from otcate.inference._results import BootstrapResult, at_level, axes_of
 from otcate.plot._data import PlotData
@@ -145,7 +146,8 @@ class MediationDisplay(Display):
             estimator, X, treatment, sample_weight, needs_both=False, takes_doses=True
         )
         inner, sample = data.estimator, data.unbalanced
-        check_has_outcomes(first := copies_of(inner)[0])
+        first = copies_of(inner)[0]
+        check_has_outcomes(first)
         index, outcome = choose_class(first, pos_label)
         named = name_blocks(blocks, sample)
         keys = ["effect", "direct", *(f"via {name}" for name in named)]
@@ -159,7 +161,7 @@ class MediationDisplay(Display):
         given = (f"via {data.names[j]}" for j in data.positions)
         names = keys if blocks else [*keys[:2], *given]
         values, bounds = dict[str, float](), dict[str, np.ndarray]()
-        levels = getattr(inner, "levels_", [None])
+        levels = list(inner.levels_) if isinstance(inner, OneVsControl) else [None]
         for k, level in enumerate(levels):
             own = parts if level is None else {key: v[k] for key, v in parts.items()}
             means = [own["effect"], own["direct"], *own["mediator_effects"]]
@@ -222,25 +224,30 @@ class MediationDisplay(Display):
         quantity = f"effect on the {outcome}, as {result.scale.replace('_', ' ')}"
         bounds = dict(zip(forest.keys, ends, strict=True))
         display = cls(values, bounds, quantity, description_of(result))
-        display._no_effect, display._forest = (
-            float(result.scale != "difference"),
-            forest,
-        )
+        display._no_effect = 0.0 if result.scale == "difference" else 1.0
+        display._forest = forest
         return display.plot(ax)
 
     def _figure_size(self, n_rows: int, n_columns: int) -> tuple[float, float]:
         if self._forest:
             return self._forest.size
-        n_lines = max(wrapped(name, 2.5).count("\n") + 1 for name in self.values)
+        n_lines = max(
+            wrapped(name, _NAME_INCHES).count("\n") + 1 for name in self.values
+        )
         return 6.0, 1.3 + max(0.42, 0.2 * n_lines) * len(self.values)
 
     def _draw(self, axes: list[Any]) -> list[str]:
-        (ax,), names = axes, list(self.values)
+        (ax,) = axes
         if self._forest:
             rows = [(x, *self._bounds[key]) for key, x in self.values.items()]
             self.artists_ |= self._forest.draw(ax, np.array(rows), self._no_effect)
             label_axes(ax, self._quantity)
             return [note.replace("`", "") for note in self._notes]
+        self._draw_bars(ax)
+        return self._notes
+
+    def _draw_bars(self, ax: Any) -> None:
+        names = list(self.values)
         kinds = self._kinds or ["effect", "direct", *["indirect"] * (len(names) - 2)]
         origin, colours = self._no_effect, [_COLOURS[kind] for kind in kinds]
         lengths = [value - origin for value in self.values.values()]
@@ -261,10 +268,11 @@ class MediationDisplay(Display):
         starts = [k - 0.5 for k, kind in enumerate(kinds) if k and kind == "effect"]
         for place in starts or [0.5]:
             ax.axhline(place, color=GREY, lw=0.5, ls=":")
-        for k in (k for k, kind in enumerate(kinds) if kind == "effect"):
-            names[k] = names[k].removesuffix("effect") + "total"
-        for k in (k for k, kind in enumerate(kinds) if kind == "indirect"):
-            names[k] = re.sub(r"(^|: )via ", r"\1share of ", names[k], count=1)
+        for k, kind in enumerate(kinds):
+            if kind == "effect":
+                names[k] = names[k].removesuffix("effect") + "total"
+            elif kind == "indirect":
+                names[k] = re.sub(r"(^|: )via ", r"\1share of ", names[k], count=1)
         label_ticks(ax.yaxis, names)
         label_axes(ax, self._quantity)
         ax.set_ylim(len(names) - 0.5, -0.5)
@@ -272,7 +280,6 @@ class MediationDisplay(Display):
         ax.tick_params(axis="y", length=0)
         ax.locator_params(axis="x", nbins=5)
         ax.use_sticky_edges = False
-        return self._notes
 
 
 def _check_intervals(
@@ -328,11 +335,8 @@ class Forest(Stored):
                 title.append(str(result.level[k]))
             if title and statistic == "effect":
                 labels.append(", ".join(title))
-            keys.append(
-                ": ".join(
-                    [*title, f"path {name}" if statistic == "path" else statistic]
-                )
-            )
+            key = f"path {name}" if statistic == "path" else statistic
+            keys.append(": ".join([*title, key]))
             places.append(len(labels))
             name = name if statistic == "path" else held_words_of(result)
             labels.append(_NAMES[statistic].format(name))
@@ -353,12 +357,11 @@ class Forest(Stored):
         if origin:
             ax.set_xscale("log")
         is_finite = np.isfinite(numbers) & ((numbers > 0) | (not origin))
+        # An invisible line sets the limits.
         ax.plot([origin, *numbers[is_finite]], np.zeros(is_finite.sum() + 1), ls="none")
         left, right = ax.get_xlim()
         value, low, high = numbers.clip(left, right).T  # An infinite limit runs off.
-        artists["bars"] = ax.barh(
-            places, numbers[:, 0].clip(left, right) - origin, 0.6, origin, visible=False
-        )
+        artists["bars"] = ax.barh(places, value - origin, 0.6, origin, visible=False)
         ax.axvline(origin, color=GREY, lw=0.8)
         artists["intervals"] = ax.hlines(places, low, high, INK, lw=1.2)
         for end, marker, side in (1, "<", left), (2, ">", right):
@@ -411,9 +414,7 @@ class Forest(Stored):
         side.set_yticks([-0.7, *self.places], [header, *texts], **LITERAL)
         side.get_yticklabels()[0].set(weight="bold", va="bottom", size="small")
         side.tick_params(axis="y", pad=8)
-        if (
-            ax.figure.figure.get_layout_engine() is None
-        ):  # Then nothing else makes room.
+        if ax.figure.figure.get_layout_engine() is None:  # Nothing else makes room.
             box, width = ax.get_position(), ax.figure.bbox.width / ax.figure.dpi
             left, right = (_inches(own) / width for own in (self.labels, texts))
             rest = max(box.width - left - right + 0.15, box.width / 4)
@@ -432,17 +433,15 @@ def _axis_for_numbers(ax: Any) -> Any:
 
 def _inches(texts: list[str]) -> float:
     """Return about how wide the longest line is."""
-    return _LETTER_INCHES * max(
-        len(line) for text in texts for line in text.split("\n")
-    )
+    lines = (line for text in texts for line in text.split("\n"))
+    return _LETTER_INCHES * max(map(len, lines))
 
 
 def _round_ratios(low: float, high: float) -> np.ndarray:
     """Return a few round values for a log axis."""
     if high / low < 4:
-        ticks = (
-            import_pyplot().MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
-        )
+        locator = import_pyplot().MaxNLocator(5, steps=[1, 2, 5, 10])
+        ticks = locator.tick_values(low, high)
     else:
         powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
         ticks = np.outer(powers, [1, 2, 5] if high / low < 200 else [1]).ravel()

@@ -1,5 +1,6 @@
 """Which numbers of an estimator or a result a display shows, and their names."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import BaseEstimator
 from otcate._input import Censored
 from otcate._utils._messages import quoted
 from otcate._utils._types import Label
+from otcate._utils._weights import NEGLIGIBLE
 from otcate.averages import AverageEffects
 from otcate.curves import EffectCurve
 from otcate.distributions import DistributionEffects
@@ -18,6 +20,8 @@ from otcate.heterogeneity import Heterogeneity
 from otcate.inference._results import BootstrapResult, axes_of
 from otcate.plot._display import as_text
 from otcate.plot._grid import Grid
+
+_SAME_ESTIMATE = 0.01  # Within so many standard errors, two estimates are the same.
 
 
 def check_has_outcomes(estimator: BaseEstimator) -> None:
@@ -36,13 +40,8 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
     """
     outcome = outcome_of(estimator)
     if not outcome.is_single:
-        if pos_label not in outcome.classes:
-            raise ValueError(
-                f"The outcome has the classes {quoted(outcome.classes)}. Choose one to "
-                f"draw, e.g. pos_label={outcome.classes[0]!r}; got {pos_label!r}."
-            )
-        index = ..., outcome.classes.index(pos_label)
-        return index, f"probability of class {as_text(pos_label)}"
+        name = _name_of_class(pos_label, outcome.classes)
+        return (..., outcome.classes.index(pos_label)), name
     if isinstance(outcome, Censored) and pos_label in (None, outcome.event):
         return ..., outcome.name
     own = outcome.positive_label if outcome.classes else estimator.pos_label
@@ -54,6 +53,16 @@ def choose_class(estimator: BaseEstimator, pos_label: Label) -> tuple[Any, str]:
     if own is not None:
         return ..., f"probability of class {as_text(own)}"
     return ..., "prediction" if isinstance(estimator, ModelAudit) else "outcome"
+
+
+def _name_of_class(pos_label: Label, classes: Sequence[Label]) -> str:
+    """Name the probability of the chosen class; raise if none of them is chosen."""
+    if pos_label not in classes:
+        raise ValueError(
+            f"The outcome has the classes {quoted(classes)}. Choose one to draw, "
+            f"e.g. pos_label={classes[0]!r}; got {pos_label!r}."
+        )
+    return f"probability of class {as_text(pos_label)}"
 
 
 def check_kind_of_result(result: object, kind: type, call: str) -> None:
@@ -70,13 +79,7 @@ def lines_to_draw(
 ) -> tuple[np.ndarray, str]:
     """Return the lines of one level and class, and the name of the outcome."""
     if result.outcome_class is not None:
-        classes = list(dict.fromkeys(result.outcome_class))
-        if pos_label not in classes:
-            raise ValueError(
-                f"The outcome has the classes {quoted(classes)}. Choose one to draw, "
-                f"e.g. pos_label={classes[0]!r}; got {pos_label!r}."
-            )
-        outcome = f"probability of class {as_text(pos_label)}"
+        outcome = _name_of_class(pos_label, list(dict.fromkeys(result.outcome_class)))
     elif pos_label is not None:
         raise ValueError(
             "The result has one outcome, so leave `pos_label` out. For another class, "
@@ -156,7 +159,7 @@ def match_intervals(
         if columns[0].size == len(value):
             columns = columns.reshape(len(fields), -1)[:, order]
             gap = np.abs(columns[0] - value)
-            room = 0.01 * columns[1] + 1e-9 * np.abs(table[0]).max()
+            room = _SAME_ESTIMATE * columns[1] + NEGLIGIBLE * np.abs(table[0]).max()
         if np.any(gap > room):
             raise ValueError(
                 f"The {name!r} in `intervals` differs from this estimator's by up to "

@@ -60,7 +60,7 @@ class SensitivityDisplay(Display):
     3
     """
 
-    def __init__(self, panels: list[Any]) -> None:
+    def __init__(self, panels: list["_Panel"]) -> None:
         self._panels = panels
 
     @classmethod
@@ -179,13 +179,13 @@ class SensitivityDisplay(Display):
 
 def _panels_of(
     result: object, subgroup: Label, level: Label, pos_label: Label
-) -> list[Any]:
+) -> list["_Panel"]:
     if not isinstance(result, ConfoundingSensitivity):
         raise TypeError(
             "Expected the result of confounding_sensitivity; got a "
             f"{type(result).__name__}. For a CrossFit, pass study.sensitivity()."
         )
-    table, labels, panels = result.averages, labels_of(result), list[Any]()
+    table, labels = result.averages, labels_of(result)
     wanted = choose_blocks(table, subgroup=subgroup, level=level, pos_label=pos_label)
     blocks = np.flatnonzero(wanted[table.statistic == "effect"])
     if len(blocks) > _MOST_BLOCKS:
@@ -193,6 +193,7 @@ def _panels_of(
             f"The result has {len(blocks)} blocks, and {_MOST_BLOCKS} are legible. "
             "Choose some with `subgroup`, `level` or `pos_label`."
         )
+    panels: list[_Panel] = []
     for k in blocks.tolist():
         title = ", ".join(f"{name} = {values[k]}" for name, values in labels)
         index = k if labels else ()
@@ -206,12 +207,18 @@ class _Contours:
     """The bound on the effect that is nearer to no effect."""
 
     def __init__(
-        self, result: ConfoundingSensitivity, index: Any, title: str, marks: dict
+        self,
+        result: ConfoundingSensitivity,
+        index: int | tuple[()],
+        title: str,
+        marks: dict,
     ) -> None:
         self.title, self.origin = title, float(result.averages.scale != "difference")
         self.value = np.asarray(result.robustness_value)[index]
+        # Each benchmark's name, treatment_r2 and outcome_r2.
         self.marks = [(name, *strengths[::-1]) for name, strengths in marks.items()]
-        reach = np.max([[max(self.value, 0.02)] * 2, *(m[1:] for m in self.marks)], 0)
+        least = max(self.value, 0.02)
+        reach = np.max([(least, least), *(mark[1:] for mark in self.marks)], axis=0)
         # Contours bend most near the axes.
         steps = np.linspace(0, 1, _N_POINTS) ** 2
         self.r2 = np.outer(np.minimum(1.4 * reach, [0.98, 1]), steps)
@@ -238,26 +245,34 @@ class _Contours:
         label = f"robustness value: {self.value:.1%}"
         point = ax.plot(self.value, self.value, "o", color=TREATED, label=label)
         add_legend(ax, point, loc="upper right", framealpha=0.9)
-        marks, names = [], dict[tuple, list[str]]()
-        for name, *place in self.marks:
-            place = np.minimum(place, ends := self.r2[:, -1])
-            marks += ax.plot(*place, "D", color=INK, ms=5, clip_on=False)
-            near = (p for p in names if math.hypot(*(p - place) / ends) < 0.05)
-            names.setdefault(next(near, tuple(place)), []).append(name)
-        for spot, own in names.items():
-            lift = -12 if spot[1] > 0.9 * self.r2[1, -1] else 4
-            offset = {"xytext": (5, lift), "textcoords": "offset points"}
-            ax.annotate(", ".join(own), spot, size="small", **offset, **LITERAL)
+        marks = self._draw_benchmarks(ax)
         title = f"{self.side} bound on the effect"
         title = f"{self.title}: {title}" if self.title else title
         label_axes(ax, "treatment_r2", "outcome_r2", title)
         return {"bound": [lines], "no_effect": [edge], "benchmarks": marks}
 
+    def _draw_benchmarks(self, ax: Any) -> list[Any]:
+        """Mark each, within the panel. Those that lie close together share a text."""
+        marks, ends = [], self.r2[:, -1]
+        names: dict[tuple, list[str]] = {}
+        for name, *place in self.marks:
+            place = np.minimum(place, ends)
+            marks += ax.plot(*place, "D", color=INK, ms=5, clip_on=False)
+            near = (p for p in names if math.hypot(*(p - place) / ends) < 0.05)
+            names.setdefault(next(near, tuple(place)), []).append(name)
+        for spot, own in names.items():
+            lift = -12 if spot[1] > 0.9 * ends[1] else 4
+            offset = {"xytext": (5, lift), "textcoords": "offset points"}
+            ax.annotate(", ".join(own), spot, size="small", **offset, **LITERAL)
+        return marks
+
 
 class _Indirect:
     """The indirect effect against `rho`."""
 
-    def __init__(self, result: ConfoundingSensitivity, index: Any, title: str) -> None:
+    def __init__(
+        self, result: ConfoundingSensitivity, index: int | tuple[()], title: str
+    ) -> None:
         self.title, self.origin = title, float(result.averages.scale != "difference")
         scale = result.averages.scale.replace("_", " ")
         self.scale = f" ({scale})" if self.origin else ""
@@ -304,11 +319,11 @@ class _Curves:
     @classmethod
     def of_rows(cls, result: MapSensitivity, pos_label: Label) -> Self:
         """Take the quantiles of the rows' effects at each correlation."""
-        effects, classes = result.effect, list[Label]([None])
+        classes: list[Label] = [None]
         if result.classes is not None:
             classes = result.classes.tolist()
         check_label("pos_label", pos_label, classes)
-        effects = np.atleast_3d(effects)[..., classes.index(pos_label)]
+        effects = np.atleast_3d(result.effect)[..., classes.index(pos_label)]
         x, names = np.linspace(0.02, 0.98, 49), ("quantile of the rows", "effect")
         return cls(x, np.quantile(effects, x, 0), result.rank_correlation, names, [])
 
@@ -327,3 +342,6 @@ class _Curves:
         if self.levels:
             label_ticks(ax.xaxis, self.levels)
         return {"curves": curves}
+
+
+_Panel = _Contours | _Indirect | _Curves

@@ -124,7 +124,7 @@ class TransportDisplay(GridDisplay):
     def _draw(self, axes: list[Any]) -> list[str]:
         if len(self.grid) == 2:
             return [self._draw_arrows(axes[0]), *self._notes()]
-        (ax,), (x,), (name,) = axes, self.grid, self._layout.names
+        ax, x, name = axes[0], self.grid[0], self._layout.names[0]
         if not self._layout.levels:
             (diagonal,) = ax.plot(x, x, color=GREY, lw=1, ls="--", label="no change")
             self.artists_["diagonal"] = diagonal
