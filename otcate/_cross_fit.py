@@ -57,9 +57,8 @@ class CrossFit(Report):
     def __init__(self, fitter: CrossFitter) -> None:
         self._fitter, study = fitter, fitter.study
         self.diagnostics = report((), told=fitter.checks)
-        self.folds = np.full(
-            (len(study.folds), study.origin.table.n_rows), -1, np.int32
-        )
+        shape = len(study.folds), study.origin.table.n_rows
+        self.folds = np.full(shape, -1, np.int32)
         self.folds[:, study.origin.rows] = study.folds
         labels, outcome = study.sample.roles.labels, study.outcome
         self.levels = list(labels[1:]) if study.names_levels else None
@@ -414,9 +413,8 @@ def cross_fit(
     >>> print(study.scores().mean().round(1))
     3.0
     """
-    rows = read_rows(
-        X, y, treatment, sample_weight, clusters, strata, weight_type
-    ).copy()
+    given = read_rows(X, y, treatment, sample_weight, clusters, strata, weight_type)
+    rows = given.copy()  # Later questions must not see the caller's later changes.
     study = read_imputed(
         estimator, rows, missing, n_imputations, cv, n_repeats, n_jobs, random_state
     )

@@ -61,7 +61,7 @@ class Censoring:
         wanted = np.quantile(events, anchor_ranks(len(events)), method="lower")
         times = np.union1d(ends[ends.searchsorted(wanted)], ends[-1:])
 
-        sums = np.zeros((len(StandIns._fields) - 1 + len(times), len(sample)))
+        sums = StandIns.zeros(len(times), len(sample))
         n_levels = len(sample.roles.labels) - 1
         for level in range(1, n_levels + 1):
             rows, pair = sample.pair(level)

@@ -88,16 +88,12 @@ def _check_hidden(
     study: Study, level: int, fitted: Nuisances, rows: np.ndarray, pair: Sample
 ) -> Iterator[Check]:
     """Probe the errors of the regressions on the confounders, then on all columns."""
-    own, observed, given = (
-        pair.level,
-        study.observed[:, rows].T,
-        encode_confounders(pair),
-    )
+    own, observed = pair.level, study.observed[:, rows].T
+    given = encode_confounders(pair)
     steps = [("effect", given, fitted.n[own, own, :, rows], fitted.p)]
     if pair.roles.mediators:
-        steps += [
-            ("direct", with_mediators(given, pair), fitted.m[own, :, rows], fitted.r)
-        ]
+        every = with_mediators(given, pair)
+        steps.append(("direct", every, fitted.m[own, :, rows], fitted.r))
     for statistic, columns, expected, odds in steps:
         chance = odds[1, rows] / odds[:, rows].sum(axis=0)
         left = Leftover(
@@ -142,10 +138,11 @@ def check_overlap(
         OverlapWarning,
     )
     if len(regimes) > 2 and share <= TOLERATED_SHARE:
+        share = unmatched(contrast, regimes[2], contrast.target, weight)
         yield Check(
             "overlap",
             "mediators" + where,
-            share := unmatched(contrast, regimes[2], contrast.target, weight),
+            share,
             TOLERATED_SHARE,
             f"The groups overlap poorly in the mediators{where}: {share:.0%} of the "
             "rows have values that the other group hardly has.",
@@ -162,9 +159,8 @@ def unmatched(
     rows, counted = contrast.groups[regime.outcome], contrast.members_of(target)
     most = rare_weight(contrast.study.sample.size_under(weight, rows))
     total = weight @ counted
-    far = np.flatnonzero(
-        contrast.odds(regime, target) > most * total / weight[rows].sum()
-    )
+    limit = most * total / weight[rows].sum()
+    far = np.flatnonzero(contrast.odds(regime, target) > limit)
     if len(far) and regime.outcome != regime.mediators:
         counted = contrast.weights(Regime(regime.mediators, regime.mediators)).factor
         total = weight @ counted

@@ -89,9 +89,8 @@ class DoseContrast(Contrast):
                 for rows in sampling.parts
             ]
             capped = np.flatnonzero(odds > cap)
-            self._known[regime] = Weights(
-                np.concatenate(parts), np.array([cap]), capped
-            )
+            factor = np.concatenate(parts)
+            self._known[regime] = Weights(factor, np.array([cap]), capped)
         return self._known[regime]
 
     def odds(self, regime: Regime, target: str) -> np.ndarray:
@@ -107,7 +106,7 @@ class DoseContrast(Contrast):
 
     @property
     def surprise(self) -> np.ndarray:
-        """The weights' distance from 1, with the deviation of a treatment of 0 or 1."""
+        """The weights less 1, scaled to vary as much as a coin's 0 and 1 do."""
         excess = self.weights(SHIFTED).factor - 1
         return excess / (2 * excess.std() or 1)
 

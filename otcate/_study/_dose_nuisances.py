@@ -55,14 +55,13 @@ class DoseRegression:
         *,
         of_outcome: bool = False,
     ) -> None:
-        sample, n_outputs = cast(DoseSample, study.sample), len(study.observed)
+        sample = cast(DoseSample, study.sample)
         self._given, self._shift = given.columns, sample.roles.shift
-        every = Encoded(
-            [*given.columns, *self._shift.columns(sample.dose)], given.factors
-        )
-        is_chance = of_outcome and study.outcome.is_chance
-        self._outputs = slice(-n_outputs if is_chance else 0, None)
-        n_classes = max(n_outputs, 2) if is_chance else None
+        columns = [*given.columns, *self._shift.columns(sample.dose)]
+        every = Encoded(columns, given.factors)
+        n_classes = study.n_classes if of_outcome else None
+        # Of two classes, the last is the outcome.
+        self._outputs = slice(-len(study.observed) if n_classes else 0, None)
         self.learner = default_learner(study, every, n_classes=n_classes, weight=weight)
         self.learner.check_size()
         self.name = self.learner.name
@@ -77,15 +76,17 @@ class DoseRegression:
         return np.atleast_2d(model.predict(columns).T)[self._outputs]
 
 
+LearnerAtDoses = DoseLearner | DoseRegression
+
+
 def outcome_learner(
     study: Study, given: Encoded, *, may_be_own: bool
-) -> tuple[Any, np.ndarray]:
+) -> tuple[LearnerAtDoses, np.ndarray]:
     """Return the user's learner of the outcome or the default, and `y` in its form."""
-    sample, observed = cast(DoseSample, study.sample), study.observed
+    sample = cast(DoseSample, study.sample)
     if may_be_own and (models := given_outcome_models(study.settled[0], sample.target)):
         return DoseLearner(models[0], sample, study.outcome), sample.target
-    y = observed.argmax(axis=0) if len(observed) > 1 else observed[0]
-    return DoseRegression(study, given, of_outcome=True), y
+    return DoseRegression(study, given, of_outcome=True), study.y_to_learn
 
 
 def fit_dose_nuisances(study: Study) -> list[DoseNuisances]:
@@ -153,12 +154,13 @@ class _FoldFit:
     def __call__(self, weight: np.ndarray, test: np.ndarray) -> Predictions:
         sample, found = self.sample, Predictions()
 
-        def at_both(learner: Any, model: Any) -> np.ndarray:
+        def at_both(learner: LearnerAtDoses, model: Any) -> np.ndarray:
             doses = sample.dose[test], sample.new_dose[test]
             return np.array([learner.at(model, dose, test) for dose in doses])
 
         found["odds"] = self.odds(weight, test)
-        found["m"] = at_both(self.m, model := self.m.fit(self.y, weight))
+        model = self.m.fit(self.y, weight)
+        found["m"] = at_both(self.m, model)
         if self.means:
             shift, every = sample.roles.shift, np.arange(len(sample))
             earlier = (sample.dose - shift.amount).clip(shift.low, shift.high)

@@ -16,6 +16,8 @@ from scipy.special import fdtrc, ndtr, stdtr, stdtrit
 from otcate._study._sampling import Sampling, Units
 from otcate.effects._contrasts import SCALES
 
+_DRAWS = 100_000  # For the width of a band.
+
 
 class Summary(NamedTuple):
     """What a table says of one estimate."""
@@ -33,8 +35,13 @@ def as_columns(lines: Iterable[Summary]) -> dict[str, np.ndarray]:
     return dict(zip(Summary._fields, np.transpose(list(lines)), strict=True))
 
 
+def join_columns(tables: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Return the columns of several tables, one below the other."""
+    return {name: np.concatenate([one[name] for one in tables]) for name in tables[0]}
+
+
 def as_fields(columns: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Return those for a result, which lacks the last unless values were imputed."""
+    """Return columns for a result; `missing_information` is None without imputing."""
     is_complete = np.isnan(columns["missing_information"]).all()
     return columns | ({"missing_information": None} if is_complete else {})
 
@@ -185,6 +192,7 @@ class Estimate:
         a, b, u, v = self.value, whole.value, self.influence, whole.influence
         ratio = a / b if b else np.nan
         square = stdtrit(whole.freedom, (1 + level) / 2) ** 2
+        # The ends are the roots r of (a - r b)**2 = square * |u - r v|**2.
         lead, middle = b**2 - square * (v @ v), a * b - square * (u @ v)
         if lead <= 0:
             return Summary(ratio, np.nan, np.nan, np.nan, np.nan)
@@ -203,11 +211,14 @@ def condensed(estimates: Sequence[Estimate]) -> list[Estimate]:
 
 
 def band(estimates: Sequence[Estimate], level: float, scale: str) -> list[Summary]:
-    """Return intervals that all hold at once, with the chance `level`."""
+    """Return intervals that all hold at once, with the chance `level`.
+
+    It is for a few estimates. Along many, `level_of_band` makes do with fewer draws.
+    """
     if len(estimates) > 1:
         units = np.array([e.influence / (e.error or 1) for e in estimates])
         draws = np.random.default_rng(0).multivariate_normal(
-            np.zeros(len(units)), units @ units.T, 100_000, check_valid="ignore"
+            np.zeros(len(units)), units @ units.T, _DRAWS, check_valid="ignore"
         )
         largest = np.quantile(np.abs(draws).max(axis=1), level)
         level = max(2 * ndtr(largest) - 1, level)

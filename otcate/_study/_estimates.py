@@ -154,4 +154,5 @@ def lines_along(
     lines["p_value"] = np.where(error > 0, p, value == 0)
     between = matrix @ [one.between for one in estimates]
     share = (between**2).sum(axis=1) / np.where(error > 0, error**2, 1)
-    return lines | {"missing_information": share if between.size else share + np.nan}
+    is_pooled = between.size > 0
+    return lines | {"missing_information": np.where(is_pooled, share, np.nan)}

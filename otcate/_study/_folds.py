@@ -94,9 +94,8 @@ def _given_folds(sample: Sample, origin: Origin, cv: Any) -> np.ndarray:
             DataWarning,
         )
     is_custom = not type(cv).__module__.startswith("sklearn")  # It may want them.
-    groups = (
-        unit if needs_groups or (is_custom and unit.max() + 1 < len(unit)) else None
-    )
+    has_clusters = unit.max() + 1 < len(unit)
+    groups = unit if needs_groups or (is_custom and has_clusters) else None
     splits = list(check_cv(cv).split(unit, sample.level, groups))
     if all(len(train) + len(test) == origin.table.n_rows for train, test in splits):
         # These are positions in X, which has the rows of weight 0 too.

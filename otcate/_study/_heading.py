@@ -18,9 +18,8 @@ def describe_rows(
     if sample.clusters is not None:
         rows += f", in {sample.clusters.max() + 1:,} clusters"
     if strata := study.sampling.strata:
-        count = (
-            "1 stratum" if len(strata.sizes) == 1 else f"{len(strata.sizes):,} strata"
-        )
+        n_strata = len(strata.sizes)
+        count = "1 stratum" if n_strata == 1 else f"{n_strata:,} strata"
         rows += f", from {count} with {strata.freedom:,.0f} degrees of freedom"
     change = study.describe_change() if with_change else []
     lines = [f"Rows: {rows}.", *change, *describe_design(study)]
@@ -28,8 +27,9 @@ def describe_rows(
         return [*lines, *_describe_follow_up(study, study.censoring, as_a_whole)]
     label = study.outcome.positive_label
     if as_a_whole:
-        is_coded = label is not None and sample.target.dtype.kind not in "iuf"
-        return lines + [f"Outcome: 1 if y = {label!r}, and else 0."] * is_coded
+        if label is not None and sample.target.dtype.kind not in "iuf":
+            lines.append(f"Outcome: 1 if y = {label!r}, and else 0.")
+        return lines
     if label is not None:
         lines.append(f"Outcome: the probability that y = {label!r}.")
     elif values := _codes(study):
@@ -59,9 +59,9 @@ def _describe_follow_up(
     study: Study, censoring: Censoring, as_a_whole: bool
 ) -> Iterator[str]:
     outcome = censoring.outcome
-    name = (
-        f"time to the event, up to {outcome.horizon:g}" if as_a_whole else outcome.name
-    )
+    name = outcome.name
+    if as_a_whole:
+        name = f"time to the event, up to {outcome.horizon:g}"
     way = Exits.of(censoring.y, outcome).way
     if (way == COMPETING).any() or outcome.event != 1:
         yield f"Outcome: the {name}. The event has the code {outcome.event}."
@@ -80,7 +80,7 @@ def describe_adjustment(study: Study) -> Iterator[str]:
     adjusted = listing((names[j] for j in study.adjusted), 12)
     own = listing(names[j] for j in study.unread if study.has_own_outcome_model)
     if adjusted or not own:
-        yield (f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for.")
+        yield f"Adjusted for: {adjusted}." if adjusted else "Nothing is adjusted for."
     if idle := study.sample.roles.idle:
         yield (
             f"Of those, the default regressions skip {len(idle):,}, which show no tie "

@@ -115,16 +115,14 @@ def _refit(study: Study, kept: Kept, tuned: list[Choices]) -> list[Nuisances]:
 
 def join_nuisances(parts: Sequence[list[_P]]) -> list[_P]:
     """Return those of several data sets' rows, one set after another."""
-    return [
-        replace(
-            own[0],
-            **{
-                k: np.concatenate([getattr(one, k) for one in own], -1)
-                for k in own[0].arrays
-            },
-        )
-        for own in zip(*parts, strict=True)
-    ]
+    joined = []
+    for of_level in zip(*parts, strict=True):
+        arrays = {
+            name: np.concatenate([getattr(one, name) for one in of_level], axis=-1)
+            for name in of_level[0].arrays
+        }
+        joined.append(replace(of_level[0], **arrays))
+    return joined
 
 
 def _cross_fit(fit: "_FoldFit") -> list[Nuisances]:
@@ -198,7 +196,8 @@ class _FoldFit:
         self.m: dict[int, tuple[Learner, np.ndarray]] = {
             k: make_m(study, every, k) for k in study.levels
         }
-        self.r, self.n = dict[int, Learner](), dict[int, list[Learner]]()
+        self.r: dict[int, Learner] = {}
+        self.n: dict[int, list[Learner]] = {}
         of_user = None if kept else _propensity_of_mediators(study)
         if isinstance(self.p, TreatmentLearner) and roles.mediators and not of_user:
             fit = partial(_fit_chances, self.p, sample.level)
@@ -250,7 +249,7 @@ class _FoldFit:
             if k in self.n:
                 m = np.zeros((2, n_outputs, len(sample)))
                 m[..., in_pair] = learner.predict(models, paired)[:, -n_outputs:]
-                n = _fit_means(self.n[k], np.concatenate(m), own, test)
+                n = regress_each(self.n[k], np.concatenate(m), own, test)
                 found["n", k] = n.reshape(2, 2, n_outputs, -1).swapaxes(0, 1)
         return found
 
@@ -261,7 +260,7 @@ def _fit_chances(
     return {"p": learner.predict(learner.fit(level, weight), test)[0]}
 
 
-def _fit_means(
+def regress_each(
     learners: Sequence[Learner],
     variables: np.ndarray,
     weight: np.ndarray,
@@ -278,7 +277,9 @@ def _fit_all_means(
     weight: np.ndarray,
     test: np.ndarray,
 ) -> Predictions:
-    return {k: _fit_means(own, variables, weight, test) for k, own in learners.items()}
+    return {
+        k: regress_each(own, variables, weight, test) for k, own in learners.items()
+    }
 
 
 def _constants(study: Study, variables: np.ndarray, level: int) -> np.ndarray:
@@ -344,24 +345,19 @@ def default_outcome_learner(
     study: Study, given: Encoded, level: int, weight: np.ndarray | None = None
 ) -> tuple[AdditiveLearner, np.ndarray]:
     """Return the same for the default model, given these columns."""
-    observed = study.observed
-    n_classes = max(len(observed), 2) if study.outcome.is_chance else None
     learner = default_learner(
-        study, given, level, by_group=True, n_classes=n_classes, weight=weight
+        study, given, level, by_group=True, n_classes=study.n_classes, weight=weight
     )
-    return learner, observed.argmax(axis=0) if len(observed) > 1 else observed[0]
+    return learner, study.y_to_learn
 
 
 def _given_propensity(
     study: Study, columns: Sequence[int], n_groups: int
 ) -> TreatmentLearner:
-    estimator = study.settled[0]
     model = fresh_copy(study.propensity, "propensity")
-    seed(model, seeds_of(estimator))
-    sample = study.sample
-    return TreatmentLearner(
-        model, sample.table.select(columns), sample.roles.labels[:n_groups]
-    )
+    seed(model, seeds_of(study.settled[0]))
+    table, labels = study.sample.table, study.sample.roles.labels
+    return TreatmentLearner(model, table.select(columns), labels[:n_groups])
 
 
 def _propensity_of_mediators(study: Study) -> TreatmentLearner | None:

@@ -104,9 +104,8 @@ class Settled:
     ) -> "Settled":
         """Fit what comes before our estimator, and read the rows."""
         _check_estimator(estimator)
-        seeds = make_rng(
-            int(rng.integers(2**31))
-        )  # The folds must not depend on its use.
+        # A stream of its own, so that the folds do not depend on how much it is used.
+        seeds = make_rng(int(rng.integers(2**31)))
         with collect_warnings() as caught:
             estimator = prepared(estimator, rows, seeds)
             inner, X = _reach(estimator, rows)
@@ -149,11 +148,8 @@ class Settled:
         self, given: Rows, origin: Origin, folding: Folding, n_jobs: int | None
     ) -> Study:
         """Draw the folds. The `origin` of the rows is among those `given`."""
-        sample, copies, are_fixed = (
-            self.sample,
-            copies_of(self.ours),
-            self.has_fixed_effects,
-        )
+        sample, copies = self.sample, copies_of(self.ours)
+        are_fixed = self.has_fixed_effects
         strata = read_strata(given, origin)
         kind: type[Study] = DoseStudy if isinstance(sample, DoseSample) else Study
         study = kind(

@@ -1,6 +1,5 @@
 """How a study's rows came about, which decides what a unit of sampling is."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -9,6 +8,8 @@ import numpy as np
 
 from otcate._input import Strata
 from otcate._utils._levels import distinct_rows
+
+_LEAST_LEFT = 0.001  # The share of the weight that is taken to remain without a unit.
 
 
 class Units(NamedTuple):
@@ -45,6 +46,11 @@ class Sampling:
         return Units(self.n_imputations, self.strata.freedom if self.strata else np.inf)
 
     @property
+    def unit_name(self) -> str:
+        """What a message calls the units."""
+        return "rows" if self.clusters is None else "clusters"
+
+    @property
     def parts(self) -> list[slice]:
         """The study's rows of each imputed data set."""
         starts = range(0, self.n_imputations * self.n_rows, self.n_rows)
@@ -60,15 +66,17 @@ class Sampling:
 
     def count_units(
         self, is_counted: np.ndarray, codes: np.ndarray, n_codes: int
-    ) -> Iterator[np.ndarray]:
-        """Yield, for each data set, how many people or clusters have each code."""
+    ) -> np.ndarray:
+        """Return, for each data set, how many people or clusters have each code."""
+        found = []
         for part in self.parts:
             rows, own = np.flatnonzero(is_counted[part]), codes[part]
             counts = None if self.counts is None else self.counts[rows]
             if self.clusters is not None:
                 rows = rows[distinct_rows([self.clusters[rows], own[rows]])[0]]
                 counts = None
-            yield np.bincount(own[rows], counts, n_codes)
+            found.append(np.bincount(own[rows], counts, n_codes))
+        return np.array(found)
 
     def jackknife(self, errors: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return how far a mean moves if each unit is left out.
@@ -89,7 +97,7 @@ class Sampling:
             shares -= (np.bincount(stratum, copies * shares) / sizes)[stratum]
             growth = (sizes / (sizes - 1))[stratum]
             errors, shares = errors * growth**0.5, shares * growth
-        influence = errors / np.maximum(1 - shares, 0.001)
+        influence = errors / np.maximum(1 - shares, _LEAST_LEFT)
         return influence if copies is None else influence * copies**0.5
 
     @cached_property

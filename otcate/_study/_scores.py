@@ -139,9 +139,8 @@ class Contrast:
             ]
             cap = np.repeat(caps, 1 if len(caps) == 1 else sampling.n_rows)
             capped = np.flatnonzero(is_member & (odds > cap))
-            self._known[regime] = Weights(
-                np.minimum(odds, cap) * is_member, cap, capped
-            )
+            factor = np.minimum(odds, cap) * is_member
+            self._known[regime] = Weights(factor, cap, capped)
         return self._known[regime]
 
     def _cap(self, odds: np.ndarray, is_member: np.ndarray, part: slice) -> float:
@@ -170,7 +169,7 @@ class Contrast:
         return self.study.sampling.normalised(factor, self.study.sample.weight)
 
     def odds(self, regime: Regime, target: str) -> np.ndarray:
-        """Return those weights for all rows and any target, without their cap."""
+        """Return the `weights` for all rows and any target, without their cap."""
         (a, b), p, r = regime, self.nuisances.p, self.nuisances.r
         if target == "all":
             odds = 1 / p[b]

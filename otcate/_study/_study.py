@@ -128,6 +128,12 @@ class Study:
         return range(1, len(self.settled) + 1)
 
     @property
+    def treatment_name(self) -> str:
+        """That of its column, if it has one."""
+        roles = self.sample.roles
+        return "treatment" if roles.treatment is None else roles.names[roles.treatment]
+
+    @property
     def outcome(self) -> Outcome:
         """What the effects are measured on."""
         return outcome_of(self.settled[0])
@@ -137,9 +143,20 @@ class Study:
         """The outcome as numbers, of shape (n_outputs, n_rows)."""
         return np.atleast_2d(self.outcome.observed(self.sample.target).T)
 
+    @property
+    def y_to_learn(self) -> np.ndarray:
+        """The same as one vector for a default model: numbers, or codes of classes."""
+        observed = self.observed
+        return observed.argmax(axis=0) if len(observed) > 1 else observed[0]
+
+    @property
+    def n_classes(self) -> int | None:
+        """The number of those classes; None if the model is one of numbers."""
+        return max(len(self.observed), 2) if self.outcome.is_chance else None
+
     @cached_property
     def seen(self) -> np.ndarray:
-        """The same in the form in which to count events."""
+        """The outcome in the form in which to count events."""
         if self.censoring is None:
             return self.observed
         return self.outcome.seen(self.censoring.y, self.sample.level)[None]
@@ -160,9 +177,8 @@ class Study:
         if strata := self.sampling.strata:
             codes = np.resize(strata.codes, len(is_event))
             if not np.isin(codes[is_event], codes[~is_event]).any():
-                weight = self.sample.weight / (
-                    1 if self.counts is None else self.counts
-                )
+                people = 1 if self.counts is None else self.counts
+                weight = self.sample.weight / people
                 size *= weight[is_event].mean() / weight.mean()
         return size
 
@@ -189,6 +205,17 @@ class Study:
             counts.append(f"{number:,.0f} {name}")
         return listing(counts, 12)
 
+    def fewest_units(
+        self,
+        level: int,
+        codes: np.ndarray,
+        n_codes: int,
+        among: np.ndarray | bool = True,
+    ) -> np.ndarray:
+        """Count a level's people or clusters by code; the least of any data set."""
+        is_counted = self.is_member(level) & among
+        return self.sampling.count_units(is_counted, codes, n_codes).min(axis=0)
+
     def describe_change(self) -> list[str]:
         """Say what the effect is of, if the groups do not."""
         return []
@@ -206,6 +233,11 @@ class Study:
     def adjusted(self) -> list[int]:
         """Those of the confounders among them: all but a column of known chances."""
         return [j for j in self.given if j != self.sample.roles.propensity]
+
+    @property
+    def unread(self) -> list[int]:
+        """The positions of the other confounders."""
+        return [j for j in self.sample.roles.exogenous if j not in self.adjusted]
 
     @cached_property
     def known_chances(self) -> np.ndarray | None:
@@ -230,7 +262,7 @@ class Study:
 
     @property
     def _dates(self) -> list[int]:
-        """Those that a user's model may read, so that the defaults beside it must."""
+        """The dates that a user's model may read, so the defaults beside it must."""
         exogenous = self.sample.roles.exogenous if self.has_own_outcome_model else []
         return [j for j in exogenous if holds_dates(self.sample.table, j)]
 
@@ -249,17 +281,10 @@ class Study:
         """
         table = self.sample.table
         given = self.before_steps or table
-        if table.names and given.names:
-            name = table.names[j]
-            return (
-                given.column(given.names.index(name)) if name in given.names else None
-            )
-        return given.column(j) if table.n_columns == given.n_columns else None
-
-    @property
-    def unread(self) -> list[int]:
-        """The positions of the other confounders."""
-        return [j for j in self.sample.roles.exogenous if j not in self.adjusted]
+        if not (table.names and given.names):
+            return given.column(j) if table.n_columns == given.n_columns else None
+        name = table.names[j]
+        return given.column(given.names.index(name)) if name in given.names else None
 
     @cached_property
     def is_binary(self) -> bool:

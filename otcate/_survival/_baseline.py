@@ -11,6 +11,7 @@ from otcate._utils._levels import factorize
 EVENT, COMPETING, CENSORED, FOLLOWED = range(4)
 """The ways to leave. At one and the same time, they come in this order."""
 
+_N_WAYS = FOLLOWED + 1
 _MOST_STEPS = 20
 _NEARLY_ALL = 1 - 1e-12  # A chance of 1 has no finite hazard.
 
@@ -72,10 +73,10 @@ class Baseline:
     def of(cls, exits: Exits, weight: np.ndarray, ends: np.ndarray) -> Self:
         """Estimate the curves from rows of positive weight."""
         times, codes = factorize(exits.time)
-        leaving = np.bincount(4 * codes + exits.way, weight, 4 * len(times))
+        leaving = np.bincount(_N_WAYS * codes + exits.way, weight, _N_WAYS * len(times))
         at_risk = leaving[::-1].cumsum()[::-1]
         chance = (leaving / np.where(at_risk > 0, at_risk, 1)).clip(0, _NEARLY_ALL)
-        hazards = -np.log1p(-chance.reshape(-1, 4).T[:FOLLOWED])
+        hazards = -np.log1p(-chance.reshape(-1, _N_WAYS).T[:FOLLOWED])
         return cls(ends, times, np.pad(hazards.cumsum(axis=1), [(0, 0), (1, 0)]))
 
     @property

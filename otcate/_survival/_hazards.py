@@ -13,7 +13,7 @@ from otcate._utils._choices import Choices
 from otcate._utils._rows import for_a_nuisance
 
 _MOST_ODDS = 1e12
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS, _TOLERANCE = 50, 1e-3
 
 
 @dataclass
@@ -82,6 +82,7 @@ class AtRisk:
 
         cases = np.flatnonzero(self.is_case)
         kept, of_cases = thinned(len(cases), most // 2)
+        # The other records are numbered row by row, and drawn without being listed.
         counts = steps.searchsorted(self.step + (~self.is_case & (self.share > 0)))
         ends = counts.cumsum()
         places, of_others = thinned(ends[-1], most)
@@ -150,6 +151,6 @@ class HazardLearner:
             slope = mean(chance * (1 - chance)).clip(1 / _MOST_ODDS)
             step = np.where(is_solved, (wanted - mean(chance)) / slope, 0).clip(-1, 1)
             shift += step
-            if np.abs(step).max() < 1e-3:
+            if np.abs(step).max() < _TOLERANCE:
                 break
         return np.exp(shift).reshape(self.hazards.shape)

@@ -60,6 +60,11 @@ class StandIns(NamedTuple):
     unfollowed: np.ndarray
     risks: np.ndarray
 
+    @staticmethod
+    def zeros(n_times: int, n_rows: int) -> np.ndarray:
+        """Return a table with the shape of ``np.vstack(stand_ins)``."""
+        return np.zeros((4 + n_times, n_rows))
+
     @classmethod
     def unstack(cls, table: np.ndarray) -> Self:
         """Undo ``np.vstack(stand_ins)``."""
@@ -169,7 +174,8 @@ class Covariates:
         """Return them as numbers."""
         columns, factors = Encoded([], [])
         for coding in self.codings:
-            factors += [len(columns)] * coding.is_factor
+            if coding.is_factor:
+                factors.append(len(columns))
             columns += coding.read(sample.table, quietly=True)
         columns += [encode_dates(sample.table, j)[0] for j in self.dates]
         return with_mediators(Encoded(columns, factors), sample)
@@ -191,7 +197,7 @@ class FollowUp:
         columns = self.covariates.read(sample).columns
         exits = Exits.of(sample.target, self.outcome)
         ends = self.courses[0].baseline.ends
-        found = np.empty((4 + len(times), len(sample)))
+        found = StandIns.zeros(len(times), len(sample))
         for group, members in sample.split():
             course = self.courses[group]
             for block in wide_blocks(len(members), len(ends)):
