@@ -68,11 +68,9 @@ class Column:
 
     def subject(self, table: Table) -> str:
         """Name it at the start of a message."""
-        return (
-            "y"
-            if self.position == OUTCOME
-            else f"Column {table.label(self.position or 0)}"
-        )
+        if self.position == OUTCOME:
+            return "y"
+        return f"Column {table.label(self.position or 0)}"
 
 
 def incomplete_columns(rows: Rows) -> list[Column]:
@@ -123,12 +121,10 @@ def arrange(rows: Rows, settled: Settled) -> tuple[list[Column], list[Column]]:
     later = list(_read(table, [j for j in after if j not in before | apart]))
     y = cast(np.ndarray, rows.y)  # Without one, `settled` has raised.
     if isinstance(settled.outcome, Censored):
-        return confounders, [
-            *later,
-            Column.of(y["event"], True),
-            Column.of(y["time"], False),
-        ]
-    return confounders, [*later, Column.of(y, bool(settled.outcome.classes), OUTCOME)]
+        later += [Column.of(y["event"], True), Column.of(y["time"], False)]
+    else:
+        later.append(Column.of(y, bool(settled.outcome.classes), OUTCOME))
+    return confounders, later
 
 
 def _read(table: Table, positions: Sequence[int]) -> Iterator[Column]:
@@ -144,10 +140,9 @@ def _design(settled: Settled) -> Iterator[Column]:
     sample = settled.sample
     if isinstance(sample, DoseSample):
         yield from map(Column, sample.roles.shift.columns(sample.dose))
-    has_clusters = sample.clusters is not None and sample.clusters.max() + 1 < len(
-        sample
-    )
-    labels = sample.clusters if has_clusters else sample.strata
+    labels = sample.clusters
+    if labels is None or labels.max() + 1 == len(sample):  # No two rows share one.
+        labels = sample.strata
     if labels is not None and not settled.has_fixed_effects:
         yield Column.of(labels, True)
 
@@ -173,13 +168,13 @@ def _sources(settled: Settled) -> dict[int | None, list[int]]:
     for j in range(rows.table.n_columns):
         shuffled = as_column(some.table, j, some.table.column(j)[order])
         for k, x in enumerate(made_of(some.table.replace({j: shuffled}))):
-            sources[k] += [j] * _has_changed(plain[k], x)
+            if _has_changed(plain[k], x):
+                sources[k].append(j)
     return sources
 
 
 def _has_changed(old: np.ndarray, new: np.ndarray) -> bool:
     if "O" in (old.dtype.kind, new.dtype.kind):
         return bool((old != new).any())
-    return not np.allclose(
-        old, new, 1e-6, 1e-9 * np.abs(np.nan_to_num(old)).max(), True
-    )
+    size = np.abs(np.nan_to_num(old)).max()
+    return not np.allclose(old, new, rtol=1e-6, atol=1e-9 * size, equal_nan=True)

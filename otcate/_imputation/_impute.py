@@ -65,9 +65,8 @@ def read_imputed(
     drawn = imputer.draw(n_imputations, int(rng.integers(2**63)), n_jobs)
     settled = Settled.of(estimator, imputer.fill(drawn[0]), rng)
     is_auto = isinstance(n_repeats, str) and n_repeats == "auto"
-    first = settled.study(
-        given, origin, Folding(cv, 1 if is_auto else n_repeats, rng), n_jobs
-    )
+    folding = Folding(cv, 1 if is_auto else n_repeats, rng)
+    first = settled.study(given, origin, folding, n_jobs)
     first.early_checks += imputer.checks
     others = [_with_rows(first, settled, imputer.fill(own)) for own in drawn[1:]]
     if first.censoring:
@@ -122,7 +121,7 @@ class Imputer:
         confounders, later = arrange(rows, settled)
         columns, sample = [*confounders, *later], settled.sample
         layout = Layout(len(confounders), [c.labels is not None for c in columns])
-        chains, checks = [], list[Check]()
+        chains, checks = [], []
         for level, own in sample.split():
             values = np.array([column.values[own] for column in columns])
             if (is_missing := np.isnan(values)).any():
@@ -130,7 +129,7 @@ class Imputer:
                 for j in chain.incomplete:
                     where = f" of the {sample.roles.group_name(level)}"
                     _check_known(columns[j], rows, own, where)
-                    checks += [_check_enough(chain, j, columns[j], rows, where)]
+                    checks.append(_check_enough(chain, j, columns[j], rows, where))
                 chains.append((own, chain))
         return cls(rows, columns, chains, checks)
 

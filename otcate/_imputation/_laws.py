@@ -28,6 +28,7 @@ _FARTHEST = 6.0  # The normal score of the outermost proposal.
 # A draw stays within so many times their range of the known values. Far beyond them a
 # later column's curve is flat, and could not stop a chain from running away.
 _REACH = 4
+# The normal scores at which the shape of the noise follows its quantiles.
 _KNOTS = np.array([-3, -2.3, -1.6, -0.9, -0.3, 0.3, 0.9, 1.6, 2.3, 3])
 _ROWS_BEYOND_A_KNOT, _PIECES = 4, 40
 
@@ -71,9 +72,8 @@ class Support:
 
     def classes(self, x: np.ndarray) -> np.ndarray:
         """Return each value's class."""
-        return np.where(
-            np.isin(x, self.heavy), self.heavy.searchsorted(x), len(self.heavy)
-        )
+        heavy = self.heavy
+        return np.where(np.isin(x, heavy), heavy.searchsorted(x), len(heavy))
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """Return the nearest values that the column can take, besides the heavy."""

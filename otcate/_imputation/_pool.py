@@ -73,10 +73,8 @@ def _shared(fitter: CrossFitter) -> Iterator[tuple[str, Any]]:
     for j in roles.covariates:
         kind = table.is_categorical(j), roles.levels.get(j)
         yield f"the type or the labels of column {table.label(j)}", kind
-        yield (
-            f"what is left missing in column {table.label(j)}",
-            is_missing(table.column(j)),
-        )
+        gaps = is_missing(table.column(j))
+        yield f"what is left missing in column {table.label(j)}", gaps
     yield "the models", fitter.nuisances[0].models
 
 
@@ -84,7 +82,8 @@ def _count_imputed(studies: Sequence[Study]) -> dict[str, int]:
     """Count the rows of each column that differ between the data sets."""
     tables = [study.before_steps or study.sample.table for study in studies]
     if not (differing := _differing(tables)):  # A step may have drawn the values.
-        differing = _differing(tables := [study.sample.table for study in studies])
+        tables = [study.sample.table for study in studies]
+        differing = _differing(tables)
     flags = {tables[0].titles[j]: own for j, own in differing.items()}
     if not studies[0].censoring:
         flags["y"] = _differ([study.sample.target for study in studies])
@@ -161,9 +160,8 @@ def stack(studies: Sequence[Study], imputed: dict[str, int]) -> Study:
 def _join_tables(tables: Sequence[Table], places: np.ndarray) -> Table:
     columns = {}
     for j in _differing(tables):
-        columns[j] = as_column(
-            tables[0], j, np.concatenate([t.column(j) for t in tables])
-        )
+        values = np.concatenate([table.column(j) for table in tables])
+        columns[j] = as_column(tables[0], j, values)
     repeated = tables[0].take(places)
     return repeated.replace(columns) if columns else repeated
 
