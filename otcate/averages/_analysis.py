@@ -13,6 +13,7 @@ from otcate._checks._table import Check, Diagnostics, report
 from otcate._study._estimate import Estimate
 from otcate._study._fitter import CrossFitter
 from otcate._study._scores import Contrast, Score, regimes_of
+from otcate._study._study import Study
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import check_level, check_option
 from otcate._utils._types import Label
@@ -51,6 +52,22 @@ class Block(NamedTuple):
     output: int
 
 
+def _check_odds(study: Study) -> None:
+    if study.censoring and not study.outcome.is_chance:
+        raise ValueError(
+            "A restricted mean has no odds. Use scale='ratio', or fit again with "
+            "summary='risk'."
+        )
+    check_has_odds(study.seen, "scale='odds_ratio'", "scale='ratio'")
+
+
+def _order_of_outputs(study: Study) -> Sequence[int]:
+    """Return their places; classes come in the order that `y` declares, if any."""
+    classes, outputs = study.outcome.classes, range(len(study.observed))
+    order = [classes.index(c) for c in study.sample.y_order if c in classes]
+    return order if order and len(outputs) > 1 else outputs
+
+
 class Analysis:
     """All that follows from the held-out predictions, for one question."""
 
@@ -67,23 +84,16 @@ class Analysis:
         if question.target != "all":
             self.study.sample.require_groups(f"target={question.target!r}")
         if question.scale == "odds_ratio":
-            if self.study.censoring and not self.study.outcome.is_chance:
-                raise ValueError(
-                    "A restricted mean has no odds. Use scale='ratio', or fit again "
-                    "with summary='risk'."
-                )
-            check_has_odds(self.study.seen, "scale='odds_ratio'", "scale='ratio'")
+            _check_odds(self.study)
         self.regimes = regimes_of(self.study, question.direct_at)
         self.split = Split.of(self.study, question.direct_at, paths, mediator_at)
         if self.split.held and self.subgroups.name:
             where = [f" of the subgroup {label!r}" for label in self.subgroups.labels]
             self.split.held.check_counts(self.study, self.subgroups.codes, where)
-        classes, outputs = self.study.outcome.classes, range(len(self.study.observed))
-        order = [classes.index(c) for c in self.study.sample.y_order if c in classes]
         places = product(
             range(len(self.subgroups.labels)),
             range(len(self.study.levels)),
-            order if order and len(outputs) > 1 else outputs,
+            _order_of_outputs(self.study),
         )
         self.blocks = [Block(*place) for place in places]
 
@@ -106,12 +116,15 @@ class Analysis:
         """The score of each."""
         return [[regime.score(c) for c, regime in own] for own in self.cases]
 
-    def labels(self) -> dict[str, np.ndarray | None]:
-        """Return each block's subgroup, level and class; None where all share one."""
+    def labels(self, n_lines: int = 1) -> dict[str, np.ndarray | None]:
+        """Return each line's subgroup, level and class; None where all share one.
+
+        Each block has `n_lines`.
+        """
         study, (subgroup, level, output) = self.study, np.transpose(self.blocks)
 
         def pick(labels: Sequence[Label], places: np.ndarray) -> np.ndarray:
-            return np.fromiter(labels, object)[places]
+            return np.fromiter(labels, object)[places].repeat(n_lines)
 
         found = dict.fromkeys(["subgroup", "level", "outcome_class"])
         if self.subgroups.name:
@@ -179,9 +192,8 @@ class Analysis:
                 size = self.study.size_of_event(block.output, events.usual)
                 deviation = size * np.sqrt(events.unseen / events.n_rows)
                 leverage = self.scores[block.level][k].leverage(weight)
-                own.append(
-                    mean.with_units(deviation * self.study.sample.per_person(leverage))
-                )
+                units = deviation * self.study.sample.per_person(leverage)
+                own.append(mean.with_units(units))
         return means
 
     @cached_property
@@ -219,28 +231,34 @@ class Analysis:
     @cached_property
     def checks(self) -> list[Check]:
         """The checks that depend on the question: overlap, follow-up and events."""
-        (name, labels, *_), checks = self.subgroups, list[Check]()
+        checks: list[Check] = []
         for contrast in self.contrasts:
-            weight, overlap = self.study.sample.weight, self.fitter.check_overlap
-            checks += overlap(contrast, self.regimes, weight, "confounders")
-            for k, label in enumerate(labels if name else ()):
-                own = self.weight(k), f"{name} = {label}"
-                checks += overlap(contrast, self.regimes[:2], *own)
+            checks += self._check_overlap(contrast)
             checks += self.fitter.check_categories(contrast)
             checks += check_subgroups(contrast, self.subgroups)
         checks += self._check_split()
         checks += self._check_follow_up()
+        checks += self._check_events()
+        return checks
+
+    def _check_overlap(self, contrast: Contrast) -> Iterator[Check]:
+        """Check all rows, and then each subgroup."""
+        check, weight = self.fitter.check_overlap, self.study.sample.weight
+        yield from check(contrast, self.regimes, weight, "confounders")
+        if self.subgroups.name:
+            for k, label in enumerate(self.subgroups.labels):
+                name = f"{self.subgroups.name} = {label}"
+                yield from check(contrast, self.regimes[:2], self.weight(k), name)
+
+    def _check_events(self) -> Iterator[Check]:
         outcome = self.study.outcome
         for block, each in self.events.items():
-            which = (
-                "" if outcome.is_single else f" for {outcome.classes[block.output]!r}"
-            )
-            checks += [
-                events.check(self._name(block, k), which, outcome)
-                for k, events in enumerate(each)
-                if events.unseen
-            ]
-        return checks
+            which = ""
+            if not outcome.is_single:
+                which = f" for {outcome.classes[block.output]!r}"
+            for k, events in enumerate(each):
+                if events.unseen:
+                    yield events.check(self._name(block, k), which, outcome)
 
     def _check_split(self) -> Iterator[Check]:
         """Check what a held mediator needs. A path needs no more than `indirect`."""

@@ -96,23 +96,23 @@ def average_effects(
 
 def tabulate(analysis: Analysis) -> AverageEffects:
     """Return the table of an analysis, and warn of the checks that fail."""
-    question, lines, parts = analysis.question, {}, {}
+    study, question, held = analysis.study, analysis.question, analysis.split.held
+    lines, parts = {}, {}
     for block in analysis.blocks:
         if block in analysis.finite_blocks:
             parts[block] = parts_of(analysis, block, question.scale)
         lines[block] = lines_of(analysis, block, parts.get(block))
     names, mediators = zip(*(x for own in lines.values() for x in own), strict=True)
     found = as_fields(as_columns(x for own in lines.values() for x in own.values()))
-    for name, labels in analysis.labels().items():
-        found[name] = None if labels is None else labels.repeat(len(lines[block]))
+    found |= analysis.labels(len(names) // len(analysis.blocks))
 
     description = describe(analysis)
-    heading = [*description, *describe_method(analysis)]
-    heading += analysis.split.describe(question.scale)
+    of_split = list(analysis.split.describe(question.scale))
+    heading = [*description, *describe_method(analysis), *of_split]
     for name, claim, p in _tests(analysis, parts):
         found[name] = np.array(p) if len(p) > 1 else p[0]
         heading.append(f"Test that {claim}: p = {listing(f'{one:.2g}' for one in p)}.")
-    if analysis.study.names_levels:
+    if study.names_levels:
         bands = _bands(parts, question)
         none = np.nan, np.nan
         ends = [bands.get((b, name), none) for b, own in lines.items() for name in own]
@@ -124,7 +124,7 @@ def tabulate(analysis: Analysis) -> AverageEffects:
             "the joint tests leave it out."
         )
     if np.isnan(found["low"]).any():
-        which = "A proportion" if analysis.split.held else "proportion_mediated"
+        which = "A proportion" if held else "proportion_mediated"
         heading.append(f"{which} has no interval where the effect is not significant.")
     return AverageEffects(
         statistic=np.array(names),
@@ -135,11 +135,9 @@ def tabulate(analysis: Analysis) -> AverageEffects:
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
         _description=description,
-        _set_to=held.words(analysis.study) if (held := analysis.split.held) else "",
-        _of_split=list(analysis.split.describe(question.scale)),
-        _outcome_words=analysis.study.outcome.name
-        if analysis.study.censoring
-        else "outcome",
+        _set_to=held.words(study) if held else "",
+        _of_split=of_split,
+        _outcome_words=study.outcome.name if study.censoring else "outcome",
     )
 
 
@@ -170,10 +168,9 @@ def _tests(
         p = list(map(equality_p_value, effects("level")))
         yield "level_p_value", "all levels have the same effect", p
     if analysis.study.names_levels:
-        p = [
-            equality_p_value([*(e * 0 for e in own[:1]), *own])
-            for own in effects("level")
-        ]
+        # The control is one more level, whose effect is 0.
+        with_control = [[own[0] * 0, *own] if own else [] for own in effects("level")]
+        p = list(map(equality_p_value, with_control))
         yield "no_effect_p_value", "no level has an effect", p
 
 

@@ -37,11 +37,10 @@ def describe_flatness(
 ) -> str:
     """Give each block's test for a constant effect."""
     labels = [own for own in analysis.labels().values() if own is not None]
-    texts = [
-        write_p_value(p)
-        + (f" for {quoted(own[k] for own in labels)}" if labels else "")
-        for k, p in enumerate(p_values)
-    ]
+    texts = []
+    for k, p in enumerate(p_values):
+        which = f" for {quoted(own[k] for own in labels)}" if labels else ""
+        texts.append(write_p_value(p) + which)
     return f"Test that the {what} is constant: {'; '.join(texts)}."
 
 
@@ -58,9 +57,8 @@ def describe_method(
     whole = [c for c in analysis.checks if c.check == "levels in one group"]
     whole += [c for c in overlap if c.column.startswith("confounders")]
     unmatched, more = max(c.value for c in whole), ""
-    if lacking := [
-        c.value for c in overlap if c.column.startswith("mediators") and not c.passed
-    ]:
+    of_mediators = [c for c in overlap if c.column.startswith("mediators")]
+    if lacking := [c.value for c in of_mediators if not c.passed]:
         more = f", and {max(lacking):.1%} lack them in the mediators"
     capped = [c.weights(r).capped for own in analysis.cases for c, r in own]
     n_capped = analysis.study.sample.n_people(np.unique(np.concatenate(capped)))

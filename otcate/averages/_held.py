@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from otcate._input import with_mediators
 from otcate._laws._ties import HEAVY_AT_AN_END, find_ties
 from otcate._study._checking import unmatched
 from otcate._study._folds import Predictions, predict_held_out
-from otcate._study._nuisances import default_learner, default_outcome_learner
+from otcate._study._nuisances import (
+    default_learner,
+    default_outcome_learner,
+    regress_each,
+)
 from otcate._study._scores import Contrast, Regime, Score, Term
 from otcate._study._study import Study
 from otcate._utils._levels import (
@@ -38,7 +42,9 @@ class Held(NamedTuple):
     earlier: tuple[int, ...]
 
     @classmethod
-    def of(cls, study: Study, position: int, value: Any, earlier: tuple) -> Self:
+    def of(
+        cls, study: Study, position: int, value: Label, earlier: tuple[int, ...]
+    ) -> Self:
         """Check that each group has the value."""
         sample, label = study.sample, study.sample.table.label(position)
         roles, ones = sample.roles, np.ones(len(sample))
@@ -72,20 +78,16 @@ class Held(NamedTuple):
 
     def words(self, study: Study) -> str:
         """Return ``"m = 0"``."""
-        shown = (
-            f"{self.value:.7g}" if isinstance(self.value, float) else repr(self.value)
-        )
+        value = self.value
+        shown = f"{value:.7g}" if isinstance(value, float) else repr(value)
         return f"{study.sample.roles.names[self.position]} = {shown}"
 
     def check_counts(self, study: Study, codes: np.ndarray, where: list[str]) -> None:
         """Raise if a group hardly has the value, in one of some sets of rows."""
-        sampling, flags = study.sampling, self.flags(study)
+        units, flags = study.sampling.unit_name, self.flags(study)
         for level in range(len(study.members)):
-            each = sampling.count_units(
-                flags & study.is_member(level), codes, len(where)
-            )
-            if (counts := np.min(list(each), axis=0)).min() < ENOUGH_ROWS:
-                units = "rows" if sampling.clusters is None else "clusters"
+            counts = study.fewest_units(level, codes, len(where), among=flags)
+            if counts.min() < ENOUGH_ROWS:
                 group = study.sample.roles.group_name(level) + where[counts.argmin()]
                 raise ValueError(
                     f"`mediator_at` sets {self.words(study)}, but too few {units} of "
@@ -104,7 +106,7 @@ def _as_given(study: Study, j: int) -> np.ndarray:
     return outer if n_pairs == len(distinct(inner)) == len(distinct(outer)) else inner
 
 
-def _is_same(own: Any, value: Any) -> bool:
+def _is_same(own: Label, value: Label) -> bool:
     """Whether a column's value is the user's; float32 has fewer digits than that."""
     if isinstance(own, np.float32) and isinstance(value, Real):
         return bool(own == np.float32(value))
@@ -118,6 +120,8 @@ def fit_held(study: Study, held: Held, level: int) -> Predictions:
 
 
 class _FoldFit:
+    """The learners of `HeldContrast.fitted`. Without earlier mediators, `n` is `m`."""
+
     def __init__(self, study: Study, held: Held, level: int) -> None:
         confounders, self.flags = study.confounders(), held.flags(study)
         given = with_mediators(confounders, study.sample, held.earlier)
@@ -125,7 +129,7 @@ class _FoldFit:
         self.m, self.y = default_outcome_learner(study, given, level, weight)
         self.chance = default_learner(study, given, level, by_group=True, n_classes=2)
         make = partial(default_learner, study, confounders, level, by_group=True)
-        self.n = [make() for _ in range(2 * self.n_outputs * bool(held.earlier))]
+        self.n = [make() for _ in range(2 * self.n_outputs)] if held.earlier else []
 
     def __call__(self, weight: np.ndarray, test: np.ndarray) -> Predictions:
         rows = np.arange(len(weight)) if self.n else test
@@ -134,10 +138,9 @@ class _FoldFit:
         found: Predictions = {"chance": self.chance.predict(fits, test)[:, 1]}
         if not self.n:
             return found | {"m": m, "n": m}
-        n = np.empty((2, self.n_outputs, len(test)))
-        for learner, (a, k) in zip(self.n, np.ndindex(n.shape[:2]), strict=True):
-            n[a, k] = learner.predict(learner.fit(m[a, k], weight), test)[a, 0]
-        return found | {"m": m[..., test], "n": n}
+        n = regress_each(self.n, np.concatenate(m), weight, test)
+        n = n.reshape(2, 2, self.n_outputs, -1)  # Each group's mean of each group's m.
+        return found | {"m": m[..., test], "n": n[[0, 1], [0, 1]]}
 
 
 @dataclass
@@ -175,10 +178,8 @@ class HeldContrast(Contrast):
         """Check that rows with the value are seen among all kinds of people."""
         weight, words = self.study.sample.weight, self.held.words(self.study)
         shares = [unmatched(self, Regime(a, a), self.target, weight) for a in (0, 1)]
-        groups = [self.study.sample.roles.group_name(a * self.level) for a in (0, 1)]
-        lacking = [
-            g for g, s in zip(groups, shares, strict=True) if s > TOLERATED_SHARE
-        ]
+        name = self.study.sample.roles.group_name
+        lacking = [name(a * self.level) for a in (0, 1) if shares[a] > TOLERATED_SHARE]
         return Check(
             "overlap",
             f"rows with {words}",

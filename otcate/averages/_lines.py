@@ -30,9 +30,8 @@ def lines_of(
     gaps = parts
     if gaps is None or scale != "difference":
         gaps = parts_of(analysis, block, "difference")
-    outcomes = [
-        _mean_line(analysis, block, k) for k in range(len(analysis.means[block]))
-    ]
+    n_means = len(analysis.means[block])
+    outcomes = [_mean_line(analysis, block, k) for k in range(n_means)]
     if parts is None:
         lines = _from_limits(analysis, outcomes, gaps)
     else:

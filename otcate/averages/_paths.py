@@ -58,9 +58,10 @@ class Split:
     def of(cls, study: Study, direct_at: str, paths: Any, mediator_at: Any) -> Self:
         """Read the arguments of those names."""
         for name, given in ("paths", paths), ("mediator_at", mediator_at):
-            if given is not None:
-                study.sample.require_groups(f"`{name}`")
-            if given is not None and not study.sample.roles.mediators:
+            if given is None:
+                continue
+            study.sample.require_groups(f"`{name}`")
+            if not study.sample.roles.mediators:
                 raise ValueError(
                     f"`{name}` is about mediators, but this study has none. Name them "
                     "in the estimator's `mediators`."
@@ -81,20 +82,22 @@ class Split:
         """
         regimes, level = regimes_of(self.study, self.direct_at), contrast.level
         cases = [Case(contrast, regime) for regime in regimes]
+        table = contrast.nuisances
         for first in accumulate(self.blocks[:-1]):
             kept = tuple(sorted(first))
-            own = fitter.keep(
-                ("paths", kept), partial(fit_nuisances, fitter.guided, kept)
-            )
-            nuisances = replace(own[level - 1], p=contrast.nuisances.p)
-            nuisances.of_all = contrast.nuisances.of_all
+            refit = partial(fit_nuisances, fitter.guided, kept)
+            own = fitter.keep(("paths", kept), refit)[level - 1]
+            nuisances = replace(own, p=table.p, of_all=table.of_all)
             cases.append(Case(replace(contrast, nuisances=nuisances), regimes[2]))
         if self.has_four_parts:
-            cases.append(Case(contrast, Regime(*regimes[2][::-1])))
+            other = Regime(outcome=regimes[2].mediators, mediators=regimes[2].outcome)
+            cases.append(Case(contrast, other))
         if held := self.held:
             fit = partial(fit_held, fitter.guided, held, level)
-            about = self.study, level, contrast.nuisances, contrast.target
-            with_value = HeldContrast(*about, held, fitter.keep((held, level), fit))
+            fitted = fitter.keep((held, level), fit)
+            with_value = HeldContrast(
+                self.study, level, table, contrast.target, held, fitted
+            )
             cases += [Case(with_value, regime) for regime in regimes[:2]]
         return cases
 
@@ -115,13 +118,12 @@ class Split:
             name = self._name([self.held.position])
             parts[Line("controlled_direct", name)] = controlled = rest[-1] - rest[-2]
         if self.has_four_parts and scale == "difference":
-            as_control, as_treated = (
-                rest[:2] if self.direct_at == "control" else rest[1::-1]
-            )
-            pure = as_treated - control
-            parts[Line("reference_interaction", name)] = (
-                as_control - control - controlled
-            )
+            # The two crossed means, named by the group whose mediator they have.
+            as_control, as_treated = rest[:2]
+            if self.direct_at == "treated":
+                as_control, as_treated = as_treated, as_control
+            pure, reference = as_treated - control, as_control - control - controlled
+            parts[Line("reference_interaction", name)] = reference
             parts[Line("mediated_interaction", name)] = treated - as_control - pure
             parts[Line("pure_indirect", name)] = pure
         return parts

@@ -53,14 +53,13 @@ def find_subgroups(study: Study, by: Any) -> Subgroups:
     labels, codes = _cut(column, study.sample.weight)
     if len(labels) == 1:
         raise ValueError(f"{column.subject} is constant. Leave `by` out.")
-    sample, sampling = study.sample, study.sampling
+    sample, units = study.sample, study.sampling.unit_name
     for level in range(len(study.members)):
-        each = sampling.count_units(study.is_member(level), codes, len(labels))
-        if (counts := np.min(list(each), axis=0)).min() < LEAST_UNITS:
-            what = "rows" if sampling.clusters is None else "clusters"
+        counts = study.fewest_units(level, codes, len(labels))
+        if counts.min() < LEAST_UNITS:
             raise ValueError(
                 f"The subgroup {labels[counts.argmin()]!r} of {column.name!r} has too "
-                f"few {what} in the {sample.roles.group_name(level)}: "
+                f"few {units} in the {sample.roles.group_name(level)}: "
                 f"{counts.min():.0f}, where {LEAST_UNITS} are needed. Merge it with "
                 "another, or drop its rows."
             )
