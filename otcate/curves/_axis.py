@@ -12,12 +12,13 @@ from otcate._utils._types import Label
 from otcate.averages._subgroups import LEAST_UNITS
 
 _HEAP_AT_AN_END, _HEAP_WITHIN = 0.01, 0.1  # The least shares of a group.
+_LEAST_TAIL, _MOST_TAIL = 0.005, 0.1
 _GAP = 0.2  # A stretch without rows counts from this share of the range.
 
 
 def tail_share(size: float) -> float:
     """Return the share of so many rows that lies beyond each end of their range."""
-    return float(np.clip(LEAST_UNITS / size, 0.005, 0.1))
+    return float(np.clip(LEAST_UNITS / size, _LEAST_TAIL, _MOST_TAIL))
 
 
 @dataclass
@@ -78,7 +79,7 @@ class CurveAxis:
             sampling.count_units(self.study.is_member(k), codes, len(self.distinct))
             for k in range(len(self.study.members))
         )
-        return np.array(list(map(sum, each))) / sampling.n_imputations
+        return np.array([own.sum(axis=0) for own in each]) / sampling.n_imputations
 
     @property
     def has_few_values(self) -> bool:
@@ -111,14 +112,14 @@ class CurveAxis:
     @cached_property
     def shared_range(self) -> tuple[float, float]:
         """The least and the greatest value between which all groups have rows."""
+        if self.has_few_values and len(self.common):
+            return self.common[0], self.common[-1]
         sample, ends = self.study.sample, []
         for group, rows in enumerate(self.study.members):
             size = min(sample.size_under(sample.weight, rows), self.units[group].sum())
             tail, shares = self._tail(size), self.shares[group]
             ends.append(quantile((self.distinct, shares), np.array([tail, 1 - tail])))
         low, high = np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]
-        if self.has_few_values and len(self.common):
-            return self.common[0], self.common[-1]
         heaps = np.intersect1d(self.apart, self.common)
         return min([low, *heaps]), max([high, *heaps])
 
@@ -145,10 +146,9 @@ class CurveAxis:
         own = (weight.cumsum() - weight / 2) / weight.sum()
         ranks = np.r_[0, self.shares[0 if self.is_mediator else group].cumsum()]
         reach = 0 if self.has_few_values else 2 / len(rows) ** 0.5  # On either side.
-        first = own.searchsorted(ranks[self.distinct.searchsorted(points)] - reach)
-        last = own.searchsorted(
-            ranks[self.distinct.searchsorted(points, "right")] + reach
-        )
+        low = ranks[self.distinct.searchsorted(points)] - reach
+        high = ranks[self.distinct.searchsorted(points, "right")] + reach
+        first, last = own.searchsorted(low), own.searchsorted(high)
         return [rows[a:b] for a, b in zip(first, last, strict=True)]
 
     def shown(self, points: np.ndarray) -> np.ndarray:

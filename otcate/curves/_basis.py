@@ -13,6 +13,7 @@ from otcate.curves._axis import CurveAxis, tail_share
 
 _ROWS_PER_STRETCH = 10  # The least, in the smaller group, for knots to be added.
 _MOST_STRETCHES = 40
+_STRETCHES_PER_ROOT = 0.72  # Of the coarsest basis, per fourth root of the rows.
 # Beyond its knots a curve is a line, for this share of their span. Then it is flat, so
 # that outliers cannot tilt it.
 _MARGIN = 0.25
@@ -70,7 +71,7 @@ class Basis:
         if axis.labels or not is_rest.any():  # The rare labels share one function.
             fixed = law[0][:1]
         size *= mass[is_rest].sum() / mass.sum()
-        n_stretches = max(round(0.72 * size**0.25), 2)
+        n_stretches = max(round(_STRETCHES_PER_ROOT * size**0.25), 2)
         return cls(atoms, law, size, n_stretches, fixed, axis.shared_range)
 
     def quantiles(self, n_stretches: int, law: Distribution) -> np.ndarray:

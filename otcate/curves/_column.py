@@ -1,7 +1,5 @@
 """Reading the column that `along` names, in the units that the user gave it."""
 
-from typing import Any
-
 import numpy as np
 
 from otcate._input import (
@@ -17,7 +15,7 @@ from otcate._utils._types import Label
 from otcate.curves._axis import CurveAxis
 
 
-def read_axis(study: Study, along: Any) -> CurveAxis:
+def read_axis(study: Study, along: Label) -> CurveAxis:
     """Read the argument of that name."""
     table, roles = study.sample.table, study.sample.roles
     if isinstance(along, list):
@@ -60,9 +58,8 @@ def read_axis(study: Study, along: Any) -> CurveAxis:
         )
     given = values if labels else as_given(study, j, values)
     values = values if given is None else given
-    return CurveAxis(
-        study, j, values, labels, is_ordered, is_as_given=given is not None
-    )
+    is_as_given = given is not None
+    return CurveAxis(study, j, values, labels, is_ordered, is_as_given)
 
 
 def as_given(study: Study, j: int, values: np.ndarray) -> np.ndarray | None:

@@ -7,9 +7,10 @@ Its weight is the density of its dose among all, over that among people like it.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from otcate._additive._fitted import AdditiveFit
@@ -18,7 +19,7 @@ from otcate._doses._odds import MarginalOdds, Odds
 from otcate._laws._scale import scale_of_skew
 from otcate._ot._univariate import quantile
 from otcate._study._dose import DoseStudy
-from otcate._study._dose_nuisances import outcome_learner
+from otcate._study._dose_nuisances import LearnerAtDoses, outcome_learner
 from otcate._study._fitter import CrossFitter
 from otcate._study._folds import Predictions, predict_held_out
 from otcate._study._heading import describe_adjustment, describe_rows
@@ -118,10 +119,8 @@ class Response:
         factor = found["odds"].clip(0, cap_of_weights(size))
 
         rows = np.arange(len(weight))[draw(weight, FOR_A_TRIAL)]
-        model, most = (
-            cast(AdditiveFit, odds.odds.fit(weight)),
-            rare_weight(_NEAR * size),
-        )
+        model = cast(AdditiveFit, odds.odds.fit(weight))
+        most = rare_weight(_NEAR * size)
         are_unseen = [odds.rarity(model, dose, rows) > most for dose in grid]
         unseen = np.average(are_unseen, 1, weight[rows])
         factor = study.sampling.normalised(factor, weight)
@@ -147,7 +146,7 @@ def _places(grid: np.ndarray, dose: np.ndarray) -> sparse.csr_array:
 
 
 def _fit_fold(
-    learner: Any,
+    learner: LearnerAtDoses,
     y: np.ndarray,
     odds: Odds,
     grid: np.ndarray,
@@ -161,7 +160,7 @@ def _fit_fold(
 
 
 def dose_response(
-    fitter: CrossFitter, at: Any, confidence_level: float
+    fitter: CrossFitter, at: ArrayLike | None, confidence_level: float
 ) -> DoseResponse:
     """Answer `CrossFit.dose_response`."""
     if not isinstance(study := fitter.study, DoseStudy):
@@ -231,12 +230,12 @@ def _project(
     analysis: Analysis, axis: DoseAxis, response: Response, basis: Basis
 ) -> Projection:
     study, places = axis.study, response.places
-    is_reached = basis.reaches(
-        axis.values
-    )  # Beyond, the spline cannot follow the rows.
+    # Where the spline has turned flat, it cannot follow the rows.
+    is_reached = basis.reaches(axis.values)
     factor = response.factor * is_reached
     scores = ExogenousScores(analysis.contrasts[0], basis, axis.values)
-    scores.stands_for, share = factor, study.sample.weight / study.sample.weight.sum()
+    scores.stands_for = factor
+    share = study.sample.weight / study.sample.weight.sum()
     mean = response.fitted @ share
     # The mean of the basis times each dose's share: how the mean predictions enter.
     mixing = sum(

@@ -1,19 +1,21 @@
 """The answer to `CrossFit.effect_curve`: its table, its heading and its checks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otcate._checks._table import TOLERATED_SHARE, Check, report
-from otcate._study._estimate import as_fields
+from otcate._study._estimate import as_fields, join_columns
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast, Regime, regimes_of
 from otcate._survival._checking import check_followed
 from otcate._utils._messages import quoted
 from otcate._utils._progress import begin
+from otcate._utils._types import Label
 from otcate.averages._analysis import Analysis, Question
 from otcate.averages._heading import describe_flatness, describe_method, target_words
 from otcate.curves._axis import CurveAxis
@@ -25,13 +27,15 @@ from otcate.curves._mediator import MediatorScores
 from otcate.curves._points import choose_points, read_points
 from otcate.curves._projection import Projection, project_effects, project_finely
 from otcate.curves._result import EffectCurve
-from otcate.curves._scores import ExogenousScores
+from otcate.curves._scores import CurveScores, ExogenousScores
 from otcate.curves._spread import Spread
 from otcate.exceptions import OverlapWarning
 
+_MOST_UNFOLLOWED = 0.5  # Lenient, as it judges the worst of many small sets of rows.
+
 
 def effect_curve(
-    fitter: CrossFitter, along: Any, at: Any, question: Question
+    fitter: CrossFitter, along: Label, at: ArrayLike | None, question: Question
 ) -> EffectCurve:
     """Answer `CrossFit.effect_curve`."""
     study, analysis = fitter.study, Analysis(fitter, question, by=None)
@@ -60,28 +64,25 @@ def tabulate_curves(
     least: float,
 ) -> dict[str, Any]:
     """Return a result's numbers and labels. A chance stays from `least` to 1."""
-    question, flat = analysis.question, []
-    lines, names = list[dict[str, np.ndarray]](), list[str]()
+    question = analysis.question
+    names, lines, flat = [], [], []
     for _, level, output in analysis.blocks:
-        own = curves[level].lines(output, points, question.confidence_level)
-        names += own
-        lines += own.values()
-        flat.append(curves[level].flat_p_value(output, axis))
-    found = {key: np.concatenate([own[key] for own in lines]) for key in lines[0]}
+        curve = curves[level]
+        for name, own in curve.lines(output, points, question.confidence_level).items():
+            names.append(name)
+            lines.append(own)
+        flat.append(curve.flat_p_value(output, axis))
+    found = join_columns(lines)
     if analysis.study.is_binary:
         ends = "estimate", "low", "high", "band_low", "band_high"
         found |= {key: found[key].clip(least, 1) for key in ends}
-    labels, each = analysis.labels(), len(found["low"]) // len(flat)
-    level_labels, classes = (
-        None if column is None else column.repeat(each)
-        for column in (labels["level"], labels["outcome_class"])
-    )
+    labels = analysis.labels(len(found["estimate"]) // len(analysis.blocks))
     return as_fields(found) | {
         "along": axis.name,
         "at": np.tile(axis.shown(points), len(names)),
         "statistic": np.repeat(names, len(points)),
-        "level": level_labels,
-        "outcome_class": classes,
+        "level": labels["level"],
+        "outcome_class": labels["outcome_class"],
         "flat_p_value": np.array(flat) if len(flat) > 1 else flat[0],
         "target": question.target,
         "direct_at": question.direct_at,
@@ -97,7 +98,7 @@ def _project(analysis: Analysis, axis: CurveAxis, contrast: Contrast) -> Project
     size = min(_size(axis, contrast, group, balanced[group]) for group in (0, 1))
     basis = Basis.of(axis, axis.masses(of_target, slice(None)), size)
     direct_at = analysis.question.direct_at
-    scores_on: Any = partial(ExogenousScores, contrast, x=x)
+    scores_on: Callable[[Basis], CurveScores] = partial(ExogenousScores, contrast, x=x)
     if axis.is_mediator:
         key = "curve", axis.position, contrast.level
         models = analysis.fitter.keep(key, partial(fit_models, axis, contrast))
@@ -127,9 +128,8 @@ def _describe(analysis: Analysis, axis: CurveAxis, is_whole: bool) -> Iterator[s
         yield f"People are taken to keep their rank in {axis.name}."
     if not axis.is_as_given:
         yield f"The values of {axis.name} are those that the Pipeline's steps give."
-    rare = np.setdiff1d(
-        axis.distinct if axis.has_few_values else axis.apart, axis.common
-    )
+    single = axis.distinct if axis.has_few_values else axis.apart
+    rare = np.setdiff1d(single, axis.common)
     if is_whole and len(rare):
         yield f"Not shown, as a group has too few rows: {quoted(axis.shown(rare))}."
 
@@ -177,4 +177,4 @@ def _check_follow_up(axis: CurveAxis, points: np.ndarray) -> Iterator[Check]:
         shown = f"{point:.4g}" if axis.labels is None else repr(point)
         where = f"Where {axis.name!r} is {shown}"
         check = check_followed(shares.max(), axis.name, where, censoring.outcome)
-        yield check._replace(limit=0.5)  # The worst of many small sets of rows.
+        yield check._replace(limit=_MOST_UNFOLLOWED)

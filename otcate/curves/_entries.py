@@ -30,7 +30,7 @@ class Entries:
     source : ndarray of shape (n_entries,)
         A row of the study that each is like.
     amounts : ndarray of shape (n_regimes, n_outputs, n_entries)
-        What each adds to a regime's mean outcome, apart from the regressions on `w`.
+        What each adds to a regime's mean outcome, but for the terms in `Nuisances.n`.
     """
 
     source: np.ndarray
@@ -107,7 +107,7 @@ def _carry_much(amounts: np.ndarray, crowd: np.ndarray) -> np.ndarray:
 def _cut(columns: list[np.ndarray], most: np.ndarray) -> np.ndarray:
     """Number pieces of equal rows, of about the size that is `most` for them."""
     first, alike = distinct_rows(columns)
-    n_pieces = -(-np.bincount(alike) // most[first].clip(1))
+    n_pieces = np.ceil(np.bincount(alike) / most[first].clip(1)).astype(np.intp)
     starts = n_pieces.cumsum() - n_pieces
     return starts[alike] + np.arange(len(alike)) % n_pieces[alike]
 
@@ -120,10 +120,8 @@ def _stand_ins(piece: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, ...]
     first, piece = distinct_rows([piece])
     sizes, width = np.bincount(piece), len(amounts)
     means = np.array([np.bincount(piece, own) / sizes for own in amounts])
-    centred, covariance = (
-        amounts - means[:, piece],
-        np.empty((len(sizes), width, width)),
-    )
+    centred = amounts - means[:, piece]
+    covariance = np.empty((len(sizes), width, width))
     for a, b in combinations_with_replacement(range(width), 2):
         products = np.bincount(piece, centred[a] * centred[b]) / sizes
         covariance[:, a, b] = covariance[:, b, a] = products

@@ -63,10 +63,8 @@ class FoldModels:
     def means(self, values: np.ndarray, regime: Regime) -> np.ndarray:
         """Return the mean outcomes at these values: outputs by values by rows."""
         n_rows = len(self.rows) if self.confounders else 1
-        each = (
-            f.sweep(self.confounders, n_rows, values) for f in self.outcomes[regime]
-        )
-        return np.concatenate(list(each))
+        fits = self.outcomes[regime]
+        return np.concatenate([f.sweep(self.confounders, n_rows, values) for f in fits])
 
 
 def fit_models(axis: CurveAxis, contrast: Contrast) -> list[FoldModels]:
@@ -76,10 +74,8 @@ def fit_models(axis: CurveAxis, contrast: Contrast) -> list[FoldModels]:
     But a part of the rows would hold too few of a rare value, and bias its point.
     """
     study, fit = axis.study, _FoldFit(axis, contrast)
-    found = fit_folds(
-        fit, study.to_learn(study.sample.weight), study.folds[:1], study.n_jobs
-    )
-    return list(found.values())
+    weight = study.to_learn(study.sample.weight)
+    return list(fit_folds(fit, weight, study.folds[:1], study.n_jobs).values())
 
 
 class _FoldFit:

@@ -60,11 +60,7 @@ class MediatorScores:
     """`CurveScores` along the value that a mediator has without treatment."""
 
     def __init__(
-        self,
-        contrast: Contrast,
-        basis: Basis,
-        axis: CurveAxis,
-        entries: Entries,
+        self, contrast: Contrast, basis: Basis, axis: CurveAxis, entries: Entries
     ) -> None:
         self.contrast, self.basis, self.cells = contrast, basis, []
         sample, cell = contrast.study.sample, np.zeros(len(axis.values), np.intp)
@@ -74,12 +70,8 @@ class MediatorScores:
             cell[rows] = own.edges.ravel().searchsorted(axis.values[rows])
         if can_merge(contrast) and not events_are_rare(contrast, len(basis.points)):
             entries = entries.merged(sample.level, axis.values, cell)
-        self.entries, self.weight, self.sampling = (
-            entries,
-            entries.weight,
-            entries.sampling,
-        )
-        source = entries.source
+        self.entries, source = entries, entries.source
+        self.weight, self.sampling = entries.weight, entries.sampling
         self.x, self.counted = axis.values[source], contrast.normalised(None)[source]
         self.factor = cache(lambda a, b: contrast.normalised(Regime(a, b))[source])
         self.stands_for = self.factor(0, 0)
@@ -111,8 +103,8 @@ class MediatorScores:
     def of_regimes(
         self, regimes: Sequence[Regime]
     ) -> Iterator[tuple[np.ndarray, list[RegimeScores]]]:
-        for own, *untreated in self._blocks():
-            yield own.rows, [self._score(r, own, *untreated) for r in regimes]
+        for own, is_below, chance in self._blocks():
+            yield own.rows, [self._score(r, own, is_below, chance) for r in regimes]
 
     def _score(
         self, regime: Regime, own: FoldModels, is_below: np.ndarray, chance: np.ndarray

@@ -1,9 +1,9 @@
 """The points at which a curve is reported: the user's, or round numbers."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otcate._input import as_array, as_numbers, tidy
 from otcate._utils._levels import is_whole
@@ -15,7 +15,7 @@ _MOST_STEPS, _STEPS_WITHIN = 60, 10
 _BETWEEN, _BEYOND = 0.1, 0.02  # The most rows between two points, and past an end.
 
 
-def read_points(axis: CurveAxis, at: Any) -> np.ndarray:
+def read_points(axis: CurveAxis, at: ArrayLike) -> np.ndarray:
     """Return the argument `at` as values of the axis."""
     given = np.atleast_1d(as_array(at))
     if given.ndim != 1 or not len(given):
@@ -59,8 +59,7 @@ def choose_points(axis: CurveAxis) -> np.ndarray:
 
 
 def _enough(axis: CurveAxis) -> str:
-    units = "rows" if axis.study.sample.clusters is None else "clusters"
-    return f"{LEAST_UNITS} {units} in each group"
+    return f"{LEAST_UNITS} {axis.study.sampling.unit_name} in each group"
 
 
 def _spanning(values: np.ndarray, share: np.ndarray, n_steps: int) -> np.ndarray:
@@ -79,9 +78,9 @@ def _round_steps(values: np.ndarray, most: int) -> np.ndarray:
     low, high = values[0], values[-1]
     least = (high - low) / most
     digits = -int(np.floor(np.log10(least)))
-    step = next(
-        k / 10.0**digits for k in (1, 2, 5, 10, 20) if k / 10.0**digits >= least
-    )
+    steps = [k / 10.0**digits for k in (1, 2, 5, 10, 20)]
+    step = next(one for one in steps if one >= least)
     step = max(step, 1) if is_whole(values) else step
     multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-    return (step * multiples).round(max(digits, 0)).clip(low, high) + 0.0
+    points = (step * multiples).round(max(digits, 0)).clip(low, high)
+    return points + 0.0  # The sum turns -0.0 into 0.0.

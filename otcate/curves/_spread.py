@@ -55,7 +55,6 @@ class Spread(Stored):
             points, n_bins = np.array([places[value] for value in points]), len(places)
         edges = _edges(np.unique(x), points.min(), points.max(), n_bins)
         shares = [np.histogram(x, edges, weights=own)[0] for own in axis.shares]
-        name = "treatment" if roles.treatment is None else roles.names[roles.treatment]
         return cls(
             points=points,
             stretch=stretch,
@@ -63,7 +62,7 @@ class Spread(Stored):
             shares=dict(zip(roles.labels, shares, strict=True)),
             has_labels=bool(axis.labels),
             is_mediator=axis.is_mediator,
-            treatment=name,
+            treatment=study.treatment_name,
             target=target,
             outcome=study.outcome.name,
             change=roles.change if isinstance(roles, DoseRoles) else "",

@@ -114,7 +114,8 @@ class _Series:
 
     def __init__(self, whole: AdditiveLearner, trial: AdditiveLearner) -> None:
         self.whole, self.trial = whole, trial
-        self.tuned, self.learners = dict[int, Choices](), dict[int, AdditiveLearner]()
+        self.tuned: dict[int, Choices] = {}
+        self.learners: dict[int, AdditiveLearner] = {}
 
     def at(
         self, anchor: int, leader: int, y: np.ndarray, weight: np.ndarray

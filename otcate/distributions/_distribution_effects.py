@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from otcate._checks._table import Check, report
 from otcate._input import as_array, as_numbers, tidy
-from otcate._study._estimate import as_columns, as_fields
+from otcate._study._estimate import as_columns, as_fields, join_columns
 from otcate._study._fitter import CrossFitter
 from otcate._study._heading import describe_rows
 from otcate._study._scores import Contrast
@@ -19,7 +19,7 @@ from otcate.averages._analysis import Analysis, Question
 from otcate.averages._heading import describe_method, target_words
 from otcate.distributions._anchors import fit_anchors
 from otcate.distributions._inequality import skewness, variance
-from otcate.distributions._law import Law
+from otcate.distributions._law import ROUNDING, Law
 from otcate.distributions._ordered import Ordered
 from otcate.distributions._result import DistributionEffects, Inequality, Wording
 from otcate.distributions._statistics import Comparison
@@ -30,7 +30,10 @@ _LEAST_BEYOND = 2  # With fewer rows beyond a quantile, no value bounds it.
 
 
 def distribution_effects(
-    fitter: CrossFitter, quantiles: Any, at: Any, question: Question
+    fitter: CrossFitter,
+    quantiles: ArrayLike | None,
+    at: ArrayLike | None,
+    question: Question,
 ) -> DistributionEffects:
     """Answer `CrossFit.distribution_effects`."""
     study, analysis = fitter.study, Analysis(fitter, question, by=None)
@@ -41,9 +44,8 @@ def distribution_effects(
 
     begin("Computing the distributions")
     ask = Comparison.by_quantile if by_rank else Comparison.by_value
-    names, lines = zip(
-        *(x for one in comparisons for x in ask(one, points)), strict=True
-    )
+    answers = [answer for one in comparisons for answer in ask(one, points)]
+    names, lines = zip(*answers, strict=True)
     axis, wording = np.tile(points, len(names)), _wording(analysis, by_rank)
     diagnostics = report([*analysis.checks, *checks], told=fitter.checks)
     heading = [
@@ -61,7 +63,7 @@ def distribution_effects(
         quantile=axis if by_rank else None,
         at=None if by_rank else axis,
         statistic=np.repeat(names, len(points)),
-        **as_fields({k: np.concatenate([own[k] for own in lines]) for k in lines[0]}),
+        **as_fields(join_columns(lines)),
         level=_levels(study, len(axis)),
         inequality=None if study.censoring else _inequality(study, comparisons),
         target=question.target,
@@ -74,7 +76,9 @@ def distribution_effects(
     )
 
 
-def _read_points(study: Study, quantiles: Any, at: Any) -> tuple[np.ndarray, bool]:
+def _read_points(
+    study: Study, quantiles: ArrayLike | None, at: ArrayLike | None
+) -> tuple[np.ndarray, bool]:
     """Return the points, and whether they are ranks."""
     horizon = study.censoring.outcome.horizon if study.censoring else None
     if quantiles is None and at is None:
@@ -128,8 +132,8 @@ def _check_ranks(
         for k, law in enumerate(comparison.laws)
     ]
     group, k, law = min(named, key=lambda one: one[2].reach)
-    if study.censoring and ranks.max() > law.reach + 1e-12:
-        whose = " with the other group's mediators" * (k > 1)
+    if study.censoring and ranks.max() > law.reach + ROUNDING:
+        whose = " with the other group's mediators" if k > 1 else ""
         raise ValueError(
             f"The quantile {ranks.max():g} is not reached: in the {group}{whose}, the "
             f"risk by horizon={study.censoring.outcome.horizon:g} is only "
@@ -159,7 +163,8 @@ def _levels(study: Study, n_lines: int) -> np.ndarray | None:
 
 def _inequality(study: Study, comparisons: list[Comparison]) -> Inequality:
     tables = [list(one.inequality()) for one in comparisons]
-    lines = [line for own in tables for line in own[: min(map(len, tables))]]
+    n_lines = min(map(len, tables))  # If one level has no Gini, none shows it.
+    lines = [line for own in tables for line in own[:n_lines]]
     measures, names, summaries = zip(*lines, strict=True)
     heading = "Effects on inequality."
     laws = [law for one in comparisons for law in one.laws[:2]]
@@ -178,18 +183,17 @@ def _inequality(study: Study, comparisons: list[Comparison]) -> Inequality:
 
 
 def _wording(analysis: Analysis, by_rank: bool) -> Wording:
-    roles = analysis.study.sample.roles
-    if analysis.study.censoring:
-        axis, quantity = (
-            ("quantile", "time to the event") if by_rank else ("time", "risk")
-        )
+    study = analysis.study
+    if study.censoring and by_rank:
+        axis, quantity = "quantile", "time to the event"
+    elif study.censoring:
+        axis, quantity = "time", "risk"
     elif by_rank:
         axis, quantity = "quantile", "outcome"
     else:
         axis, quantity = "outcome", "chance to lie at or below"
-    treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
-    control, treated = roles.labels[:2]
-    return Wording(axis, quantity, treatment, control, treated, target_words(analysis))
+    (control, treated), target = study.sample.roles.labels[:2], target_words(analysis)
+    return Wording(axis, quantity, study.treatment_name, control, treated, target)
 
 
 def _subject(wording: Wording, by_rank: bool) -> str:

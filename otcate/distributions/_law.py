@@ -9,8 +9,8 @@ from otcate._study._estimate import Estimate
 from otcate._study._scores import Contrast, Regime
 from otcate.distributions._ordered import Ordered
 
-_ROUNDING = 1e-12
-_MOST_ITERATIONS = 30
+ROUNDING = 1e-12
+_MOST_ITERATIONS, _TOLERANCE = 30, 1e-3
 
 
 class Law:
@@ -54,7 +54,7 @@ class Law:
         stretches = np.diff(self._rising(contrast), prepend=0, append=1)
         self.chances = stretches[self.stretch] * self.within
         self._scaling = stretches / np.where(totals > 0, totals, np.inf)
-        self._held = np.flatnonzero(self.chances > _ROUNDING / n_values)
+        self._held = np.flatnonzero(self.chances > ROUNDING / n_values)
         self._cumulative = self.chances[self._held].cumsum()
 
     def _sum_stretches(self, values: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Law:
 
     def places(self, ranks: np.ndarray) -> np.ndarray:
         """Return the quantiles at these ranks, as places in `Ordered.values`."""
-        found = self._cumulative.searchsorted(ranks - _ROUNDING)
+        found = self._cumulative.searchsorted(ranks - ROUNDING)
         return self._held.take(found, mode="clip")
 
     def chance_near(self, rank: float) -> Estimate:
@@ -134,6 +134,6 @@ def _balance(
         change = np.abs(step @ chances).max()
         tilt -= step / max(change, 1)
         weight = softmax(np.log(own) + tilt @ chances)
-        if change < 1e-3:
+        if change < _TOLERANCE:
             break
     return np.bincount(rows, weight, len(leverage))

@@ -95,9 +95,8 @@ class Combination:
             values = one.shifted(np.r_[ends, errors])
             if np.isinf(values[2]):  # The quantile may lie beyond the horizon.
                 open_ends.append(sign * np.inf)
-            values = values.clip(
-                max=one.law.ordered.anchors[-1] if open_ends else np.inf
-            )
+            if open_ends:
+                values = values.clip(max=one.law.ordered.anchors[-1])
             straight = np.interp(errors, ends, values[:3])
             sums += sign * (straight + self._heaped * (values[3:] - straight))
         every = np.r_[sums, self.value, open_ends]

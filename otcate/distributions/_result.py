@@ -125,11 +125,9 @@ class DistributionEffects(AxisReport):
 
     def _first_shown(self, step: int) -> int:
         """A curve of risk matters most at its end."""
-        return (
-            super()._first_shown(step)
-            if self.at is None
-            else (len(self._points) - 1) % step
-        )
+        if self.at is None:
+            return super()._first_shown(step)
+        return (len(self._points) - 1) % step
 
     def _columns(self) -> NamedColumns:
         names = ["quantile", "at", "level", "statistic", *Summary._fields]

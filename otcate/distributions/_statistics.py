@@ -40,9 +40,8 @@ class Comparison:
         return [(sign, one) for sign, one in pairs if sign]
 
     def _sum(self, name: str, estimates: Sequence[Estimate]) -> Estimate:
-        return reduce(
-            Estimate.__add__, (e * s for s, e in self._terms(name, estimates))
-        )
+        terms = (one * sign for sign, one in self._terms(name, estimates))
+        return reduce(Estimate.__add__, terms)
 
     def by_quantile(self, ranks: np.ndarray) -> Iterator[tuple[str, Lines]]:
         """Yield each statistic's lines at these ranks."""
@@ -63,9 +62,8 @@ class Comparison:
                 leverages[law.group] += sign * law.leverage
             sums = [self._sum(name, own) for own in chances]
             if rates.any():
-                units = np.sqrt(OF_UNSEEN * rates) @ self.laws[0].sample.per_person(
-                    leverages
-                )
+                per_person = self.laws[0].sample.per_person(leverages)
+                units = np.sqrt(OF_UNSEEN * rates) @ per_person
                 sums = list(map(Estimate.with_units, sums, units))
             lines = lines_along(sums, np.eye(len(values)), 0 * values, self.level)
             yield name, {key: column.clip(-1, 1) for key, column in lines.items()}

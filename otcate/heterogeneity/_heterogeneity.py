@@ -60,12 +60,6 @@ def assess_heterogeneity(
         lines += own.lines(confidence_level)
         traits += chain(*own.traits)
         flat.append(own.flat_p_value())
-    labels = analysis.labels()
-
-    def labels_of(n_lines: int) -> Iterator[np.ndarray | None]:
-        for own in labels["level"], labels["outcome_class"]:
-            yield None if own is None else own.repeat(n_lines // len(flat))
-
     heading = [
         f"Differences in the effect, with {100 * confidence_level:g}% intervals. The "
         f"rows are ranked by their predicted effect; group {n_groups} has the highest.",
@@ -76,17 +70,20 @@ def assess_heterogeneity(
     ]
     names = ["calibration", "autoc", *["effect"] * n_groups]
     groups = np.array([None, None, *range(1, n_groups + 1)], object)
-    level, outcome_class = labels_of(len(lines))
+    labels = analysis.labels(len(names))
+    of_traits = analysis.labels(len(traits) // len(flat))
+    column, lowest, highest, p_value = map(np.array, zip(*traits, strict=True))
+    profile = Profile(
+        column, lowest, highest, p_value, of_traits["level"], of_traits["outcome_class"]
+    )
     return Heterogeneity(
         statistic=np.tile(names, len(flat)),
         group=np.tile(groups, len(flat)),
         **as_fields(as_columns(lines)),
-        level=level,
-        outcome_class=outcome_class,
+        level=labels["level"],
+        outcome_class=labels["outcome_class"],
         flat_p_value=np.array(flat) if len(flat) > 1 else flat[0],
-        profile=Profile(
-            *map(np.array, zip(*traits, strict=True)), *labels_of(len(traits))
-        ),
+        profile=profile,
         confidence_level=confidence_level,
         heading="\n".join(heading),
         diagnostics=analysis.diagnose(),
@@ -118,10 +115,10 @@ class _Differences:
     ) -> Estimate:
         """Return the mean of `scores`, which hold the effect's times `lever`."""
         slopes = None if self.slopes is None else (lever * self.slopes)[None]
-        about = self.contrast, self.output
-        return Estimates.of_means(
-            *about, np.array([scores]), slopes, pull[None]
-        ).each()[0]
+        means = Estimates.of_means(
+            self.contrast, self.output, np.array([scores]), slopes, pull[None]
+        )
+        return means.each()[0]
 
     def _share(self, factor: np.ndarray) -> np.ndarray:
         return factor * self.weight / (factor @ self.weight)
@@ -135,9 +132,9 @@ class _Differences:
     def _slope(self, x: np.ndarray) -> Estimate | None:
         """Return the slope of the scores on `x` within the stages, if `x` varies."""
         ranking = self.ranking
-        x, y = ranking.centred(x) * (ranking.stage > 0), ranking.centred(self.scores)
-        if (ranking.high - ranking.low)[ranking.stage > 0].min() == 1:
+        if (ranking.high - ranking.low)[ranking.stage > 0].min() == 1:  # All are tied.
             return None
+        x, y = ranking.centred(x) * (ranking.stage > 0), ranking.centred(self.scores)
         lever = x / np.average(x**2, weights=self.weight)
         slope = np.average(lever * y, weights=self.weight)
         of_stage = self.weight / np.bincount(ranking.stage, self.weight)[ranking.stage]

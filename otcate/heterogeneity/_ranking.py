@@ -40,9 +40,8 @@ class Ranking:
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Return values less the mean of their stage."""
         totals = np.bincount(self.stage, self.weight)
-        means = np.bincount(self.stage, self.weight * values) / np.where(
-            totals, totals, 1
-        )
+        sums = np.bincount(self.stage, self.weight * values)
+        means = sums / np.where(totals > 0, totals, 1)
         return values - means[self.stage]
 
     def groups(self, n_groups: int) -> np.ndarray:
@@ -73,7 +72,7 @@ def rank_rows(study: Study, scores: np.ndarray, precision: np.ndarray) -> Rankin
         edges = np.append(0, np.bincount(codes, weight[rows]).cumsum())
         predicted[rows] = values
         low[rows], high[rows] = edges[codes] / edges[-1], edges[codes + 1] / edges[-1]
-    low = np.minimum(low, high - 1e-12)
+    low = np.minimum(low, high - 1e-12)  # A tiny weight may round its span to 0.
     return Ranking(stage, predicted, weight * (stage > 0), low, high)
 
 
