@@ -81,8 +81,11 @@ class Bounds:
 
         def biased(sign: int) -> list[Summary]:
             """A group's own mean has no bias; for all rows, try it on either mean."""
-            pairs = [(treated + bias * sign, control), (treated, control - bias * sign)]
-            pairs = {"control": pairs[:1], "treated": pairs[1:]}.get(target, pairs)
+            pairs = []
+            if target != "treated":
+                pairs.append((treated + bias * sign, control))
+            if target != "control":
+                pairs.append((treated, control - bias * sign))
             return [self._compare(*pair, scale, self.freedom[0]) for pair in pairs]
 
         down, up = biased(-1), biased(1)
@@ -128,9 +131,12 @@ class Bounds:
     def e_values(self, part: str = "effect") -> tuple[float, float]:
         """Return the E-value of a risk ratio, and that of its limit nearest to 1."""
         control, treated, crossed = *self.means[:2], self.means[-1]
-        is_first = (part == "direct") == (self.question.direct_at == "control")
-        pair = (crossed, control) if is_first else (treated, crossed)
-        pair = (treated, control) if part == "effect" else pair
+        direct, indirect = (crossed, control), (treated, crossed)
+        if self.question.direct_at == "treated":
+            direct, indirect = indirect, direct
+        pair = {"effect": (treated, control), "direct": direct, "indirect": indirect}[
+            part
+        ]
         freedom = self.freedom[{"effect": 0, "indirect": 1, "direct": -1}[part]]
         ratio = self._compare(*pair, "ratio", freedom)
         if not 0 < ratio.estimate < np.inf:

@@ -144,12 +144,15 @@ def _describe(analysis: Analysis) -> Words:
         roles.names[j] + (" (where known)" if count_missing(sample.table, j) else "")
         for j in analysis.study.adjusted
     ]
-    treatment = "treatment" if roles.treatment is None else roles.names[roles.treatment]
-    label, target = outcome.positive_label, target_words(analysis)
-    summary = outcome.name if analysis.study.censoring else ""
-    design = " ".join(describe_design(analysis.study))
     return Words(
-        treatment, roles.labels, label, target, adjusted, mediators, summary, design
+        treatment=analysis.study.treatment_name,
+        labels=roles.labels,
+        outcome=outcome.positive_label,
+        target=target_words(analysis),
+        adjusted=adjusted,
+        mediators=mediators,
+        summary=outcome.name if analysis.study.censoring else "",
+        design=" ".join(describe_design(analysis.study)),
     )
 
 

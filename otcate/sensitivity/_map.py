@@ -134,13 +134,14 @@ def map_sensitivity(
     sample = read_weighted_as_fitted(estimator, X, treatment, sample_weight)
     sample.require_groups("`map_sensitivity`")
     begin("Loosening the ranks")
-    effects = shuffled_effects(estimator, sample, np.append(1, values))
+    tried = np.append(1, values)
+    effects = shuffled_effects(estimator, sample, tried)
     # A row's sign holds down to a value if it holds at all those above it too.
     order = np.append(0, 1 + np.argsort(-values))
     agrees = np.sign(effects[:, order]) == np.sign(effects[:, :1])
     n_held = np.logical_and.accumulate(agrees, axis=1).sum(axis=1)
     classes = np.array(outcome_of(estimator).classes) if effects.ndim > 2 else None
-    holds_to = np.append(1, values)[order][n_held - 1]
+    holds_to = tried[order][n_held - 1]
     return MapSensitivity(values, effects[:, 1:], holds_to, classes, sample.weight)
 
 

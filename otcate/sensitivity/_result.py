@@ -1,7 +1,7 @@
 """What `confounding_sensitivity` returns: numbers, and the sentences that say them."""
 
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -148,11 +148,7 @@ class ConfoundingSensitivity(Report):
         )
 
     def _tabulate(
-        self,
-        title: str,
-        ask: Callable,
-        names: list[str],
-        **assumed: np.ndarray,
+        self, title: str, ask: Callable, names: list[str], **assumed: np.ndarray
     ) -> SensitivityTable:
         cases = list(zip(*(values.ravel() for values in assumed.values()), strict=True))
         found = np.array([[(*c, *ask(b, *c)) for c in cases] for b in self._bounds])
@@ -243,94 +239,111 @@ class ConfoundingSensitivity(Report):
         names = ["outcome_r2", "treatment_r2", "lower", "upper", "low", "high", "shift"]
         if self._words.mediators:
             names.append("rho")
-        found = np.empty((len(self._bounds), len(self._strengths), 8))
+        found = np.empty((len(self._bounds), len(self._strengths), len(names)))
         for k, own in enumerate(self._bounds):
             for j, strengths in enumerate(self._strengths.values()):
                 outcome_r2, treatment_r2, rho, shift = strengths[k]
                 ends = own.effect(*own.at_least(outcome_r2, treatment_r2, shift))
-                found[k, j] = outcome_r2, treatment_r2, *ends, shift, rho
+                line = outcome_r2, treatment_r2, *ends, shift, rho
+                found[k, j] = line[: len(names)]
         return SensitivityTable(
             "Observed columns, and the effect under a hidden cause as strong as each",
             self._labels,
             benchmark=np.tile(np.array(list(self._strengths), object), (len(found), 1)),
-            **dict(zip(names, np.moveaxis(found, -1, 0), strict=False)),
+            **dict(zip(names, np.moveaxis(found, -1, 0), strict=True)),
         )
 
     @property
     def text(self) -> str:
         """The sentences that print, with one paragraph per line."""
-        told = range(min(len(self._bounds), _MOST_TOLD))
-        lines = [line for k in told for line in self._tell(k)]
-        if len(told) < len(self._bounds):
+        lines = []
+        for k in range(min(len(self._bounds), _MOST_TOLD)):
+            lines.append(self._tell_effect(k))
+            if self._words.mediators:
+                lines.append(self._tell_indirect(k))
+        if len(self._bounds) > _MOST_TOLD:
             lines.append("The table has the other results.")
-        return "\n".join(filter(None, [*lines, self._words.design]))
+        if self._words.design:
+            lines.append(self._words.design)
+        return "\n".join(lines)
 
     @property
     def _level(self) -> str:
         return f"{100 * self.averages.confidence_level:g}%"
 
-    def _tell(self, k: int) -> Iterator[str]:
-        table, own = self.averages, {name: v[k] for name, v in self._summary.items()}
-        scale = {"ratio": ", as a ratio,", "odds_ratio": ", as an odds ratio,"}
+    def _numbers(self, k: int) -> dict[str, float]:
+        return {name: values[k] for name, values in self._summary.items()}
 
-        def line_of(name: str, default: Label = None) -> Label:
-            values = getattr(table, name)
-            lines = np.flatnonzero(table.statistic == "effect")
-            return default if values is None else plain(values[lines[k]])
+    def _subject(self, k: int) -> str:
+        """Say which effect a block has, as the start of a sentence."""
+        table, words = self.averages, self._words
+        line = np.flatnonzero(table.statistic == "effect")[k]
 
-        def estimate(statistic: str) -> str:
-            line = np.flatnonzero(table.statistic == statistic)[k]
-            return (
-                f"{scale.get(table.scale, '')} is {three_digits(table.estimate[line])} "
-                f"({self._level} interval {_span([table.low[line], table.high[line]])})"
-            )
+        def label(column: np.ndarray | None, default: Label = None) -> Label:
+            return default if column is None else plain(column[line])
 
-        names = self._words
-        where = f"Where {table.by} is {line_of('subgroup')}, the" if table.by else "The"
-        level = line_of("level", names.labels[1])
-        subject = f"{names.treatment} ({level} against {names.labels[0]})"
-        if (outcome := line_of("outcome_class", names.outcome)) is not None:
+        where = "The"
+        if table.by:
+            where = f"Where {table.by} is {label(table.subgroup)}, the"
+        groups = f"{label(table.level, words.labels[1])} against {words.labels[0]}"
+        subject = f"{where} average effect of {words.treatment} ({groups})"
+        if (outcome := label(table.outcome_class, words.outcome)) is not None:
             subject += f" on the probability of {outcome!r}"
-        if names.summary:
-            subject += f" on the {names.summary}"
+        if words.summary:
+            subject += f" on the {words.summary}"
         if table.target != "all":
-            subject += f" among {names.target}"
-        given = f", given {listing(names.adjusted, 12)}" if names.adjusted else ""
+            subject += f" among {words.target}"
+        return subject
+
+    def _is_estimated_as(self, k: int, statistic: str) -> str:
+        table = self.averages
+        scale = {"ratio": ", as a ratio,", "odds_ratio": ", as an odds ratio,"}
+        line = np.flatnonzero(table.statistic == statistic)[k]
+        return (
+            f"{scale.get(table.scale, '')} is {three_digits(table.estimate[line])} "
+            f"({self._level} interval {_span([table.low[line], table.high[line]])})"
+        )
+
+    def _tell_effect(self, k: int) -> str:
+        own, adjusted = self._numbers(k), self._words.adjusted
+        given = f", given {listing(adjusted, 12)}" if adjusted else ""
         limit = own["robustness_limit"]
         sure = f"; {limit:.1%} would bring the interval to no effect" if limit else ""
-        words = [
-            f"{where} average effect of {subject}{estimate('effect')}, assuming that "
+        sentences = [
+            f"{self._subject(k)}{self._is_estimated_as(k, 'effect')}, assuming that "
             f"nothing unmeasured affects both the treatment and the outcome{given}. To "
             "explain it away, a hidden cause would have to account for "
             f"{own['robustness_value']:.1%} of the remaining variation in both (the "
             f"robustness value){sure}."
         ]
         if np.isfinite(own.get("e_value", np.nan)):
-            words.append(
+            sentences.append(
                 f"The E-value is {own['e_value']:.2f}, and {own['e_value_limit']:.2f} "
                 "for the interval."
             )
         for name, strengths in benchmark_strengths(self, k).items():
             bounds = self._bounds[k].effect(*strengths)
-            words.append(
+            sentences.append(
                 f"A hidden cause as strong as {name} would leave an effect from "
                 f"{_span(bounds[:2])} ({self._level} limits {_span(bounds[2:])})."
                 if strengths[1] < 1
                 else f"A hidden cause as strong as {name} could explain any effect."
             )
-        yield " ".join(words)
-        if self._words.mediators:
-            noise = "the mediators (in their worst combination)"
-            if len(self._words.mediators) == 1:
-                noise = "the mediator"
-            yield (
-                f"The indirect effect through {listing(self._words.mediators)}"
-                f"{estimate('indirect')}, assuming also that nothing unmeasured "
-                "affects both a mediator and the outcome. It would vanish if the "
-                f"unexplained parts of {noise} and of the outcome had a correlation "
-                f"(rho) of {own['rho_at_zero']:z.2f}, if they are linearly related."
-                + _tell_e_values(own)
-            )
+        return " ".join(sentences)
+
+    def _tell_indirect(self, k: int) -> str:
+        own, mediators = self._numbers(k), self._words.mediators
+        noise = "the mediators (in their worst combination)"
+        if len(mediators) == 1:
+            noise = "the mediator"
+        return (
+            f"The indirect effect through {listing(mediators)}"
+            f"{self._is_estimated_as(k, 'indirect')}, assuming also that nothing "
+            "unmeasured affects both a mediator and the outcome. It would vanish if "
+            f"the unexplained parts of {noise} and of the outcome had a correlation "
+            f"(rho) of {own['rho_at_zero']:z.2f}, if they are linearly related."
+            + _tell_e_values(own)
+        )
 
     def _title(self) -> str:
         wrap = textwrap.TextWrapper(88, break_on_hyphens=False).fill
@@ -340,7 +353,7 @@ class ConfoundingSensitivity(Report):
         return [*self._labels, *self._summary.items()]
 
     def _appendix(self) -> list[SensitivityTable]:
-        return list(filter(None, [self.benchmarks]))
+        return [table] if (table := self.benchmarks) else []
 
     def _write(self, value: float, column: np.ndarray) -> str:
         return three_digits(value)
@@ -353,7 +366,9 @@ def _tell_e_values(numbers: dict[str, float]) -> str:
         for part in ("indirect", "direct")
         if np.isfinite(value := numbers.get(f"{part}_e_value", np.nan))
     ]
-    return f" For such a hidden cause, the E-value is {listing(found)}." * bool(found)
+    if not found:
+        return ""
+    return f" For such a hidden cause, the E-value is {listing(found)}."
 
 
 def labels_of(result: ConfoundingSensitivity) -> NamedColumns:

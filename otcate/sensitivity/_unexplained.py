@@ -95,7 +95,8 @@ def find_unexplained(analysis: Analysis, block: Block) -> Unexplained:
 def _pseudo_inverse(covariance: np.ndarray) -> np.ndarray:
     """Invert a covariance matrix where it can be, whatever the units."""
     deviation = np.sqrt(covariance.diagonal())
-    units = np.outer(deviation, deviation) + (np.outer(deviation, deviation) == 0)
+    units = np.outer(deviation, deviation)
+    units[units == 0] = 1
     return np.linalg.pinv(covariance / units, 1e-8, hermitian=True) / units
 
 
