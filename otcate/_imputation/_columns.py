@@ -7,7 +7,7 @@ from typing import Self, cast
 import numpy as np
 
 from otcate._doses._sample import DoseSample
-from otcate._imputation._pool import as_column
+from otcate._imputation._pool import as_column, outcome_title
 from otcate._input import (
     NEVER_IMPUTED,
     Censored,
@@ -64,7 +64,9 @@ class Column:
 
     def name(self, table: Table) -> str:
         """Name it in a heading."""
-        return "y" if self.position == OUTCOME else table.titles[self.position or 0]
+        if self.position == OUTCOME:
+            return outcome_title(table)
+        return table.titles[self.position or 0]
 
     def subject(self, table: Table) -> str:
         """Name it at the start of a message."""

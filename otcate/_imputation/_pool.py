@@ -84,14 +84,21 @@ def _count_imputed(studies: Sequence[Study]) -> dict[str, int]:
     if not (differing := _differing(tables)):  # A step may have drawn the values.
         tables = [study.sample.table for study in studies]
         differing = _differing(tables)
-    flags = {tables[0].titles[j]: own for j, own in differing.items()}
+    titles = tables[0].titles
+    flags = {titles[j]: own for j, own in differing.items()}
+    columns = {titles[j]: [table.column(j) for table in tables] for j in differing}
     if not studies[0].censoring:
-        flags["y"] = _differ([study.sample.target for study in studies])
-    columns = {tables[0].titles[j]: [t.column(j) for t in tables] for j in differing}
-    columns["y"] = [study.sample.target for study in studies]
+        name = outcome_title(tables[0])
+        columns[name] = [study.sample.target for study in studies]
+        flags[name] = _differ(columns[name])
     _check_imputed(flags, columns)
     counts = (studies[0].sample.n_people(np.flatnonzero(own)) for own in flags.values())
     return {name: round(n) for name, n in zip(flags, counts, strict=True) if n}
+
+
+def outcome_title(table: Table) -> str:
+    """Name the outcome beside these columns, of which one may be called y."""
+    return "the outcome" if "y" in table.titles else "y"
 
 
 def _check_imputed(

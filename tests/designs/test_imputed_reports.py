@@ -1,0 +1,25 @@
+"""What an imputed or a pooled study says of itself, and what it refuses early."""
+
+import numpy as np
+import pandas as pd
+
+from otcate import MutatisMutandisCATE, cross_fit, pool
+
+N = 300
+t = np.arange(N) % 2
+w, noise, error = np.random.default_rng(0).normal(size=(3, N))
+X = pd.DataFrame({"t": t, "m": t + noise, "w": w})
+y = X.m + w + error
+CATE = MutatisMutandisCATE(treatment="t", mediators=["m"])
+FIT = {"missing": "impute", "n_imputations": 2, "cv": 2}
+
+
+def test_a_column_called_y_is_counted_apart_from_the_outcome():
+    gaps = X.assign(w=X.w.mask(X.index < 40)).rename(columns={"w": "y"})
+    study = cross_fit(CATE, gaps, y.mask(X.index >= N - 10), **FIT)
+    assert "Imputed 2 times: 40 in y and 10 in the outcome." in repr(study)
+
+    guesses = np.random.default_rng(1).normal(size=(2, N))
+    filled = [gaps.assign(y=gaps.y.fillna(pd.Series(own))) for own in guesses]
+    pooled = pool(cross_fit(CATE, one, y, cv=2, n_repeats=1) for one in filled)
+    assert "Imputed 2 times: 40 in y." in repr(pooled)
