@@ -60,7 +60,8 @@ class ConfoundingSensitivity(Report):
     """How hidden causes would move the average effects. It prints in sentences.
 
     With subgroups, levels or over two classes, each number is an array that has one
-    entry per line of `to_frame()`.
+    entry per line of `to_frame()`. If values were imputed, that table has the
+    `missing_information` of `effect`, and `indirect_missing_information`.
 
     Attributes
     ----------
@@ -350,7 +351,13 @@ class ConfoundingSensitivity(Report):
         return "\n\n".join(map(wrap, self.text.splitlines())) + "\n"
 
     def _columns(self) -> NamedColumns:
-        return [*self._labels, *self._summary.items()]
+        table, columns = self.averages, [*self._labels, *self._summary.items()]
+        if (shares := table.missing_information) is not None:
+            columns.append(("missing_information", shares[table.statistic == "effect"]))
+            if self._words.mediators:
+                of_indirect = shares[table.statistic == "indirect"]
+                columns.append(("indirect_missing_information", of_indirect))
+        return columns
 
     def _appendix(self) -> list[SensitivityTable]:
         return [table] if (table := self.benchmarks) else []

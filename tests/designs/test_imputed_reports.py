@@ -23,3 +23,14 @@ def test_a_column_called_y_is_counted_apart_from_the_outcome():
     filled = [gaps.assign(y=gaps.y.fillna(pd.Series(own))) for own in guesses]
     pooled = pool(cross_fit(CATE, one, y, cv=2, n_repeats=1) for one in filled)
     assert "Imputed 2 times: 40 in y." in repr(pooled)
+
+
+def test_a_sensitivity_has_the_missing_information_of_its_averages():
+    found = cross_fit(CATE, X.assign(m=X.m.mask(X.index < 60)), y, **FIT).sensitivity()
+    shares = found.averages.to_frame().set_index("statistic").missing_information
+    table = found.to_frame()
+    assert table.missing_information.tolist() == [shares["effect"]]
+    assert table.indirect_missing_information.tolist() == [shares["indirect"]]
+
+    complete = cross_fit(CATE, X, y, cv=2, n_repeats=1).sensitivity()
+    assert "missing_information" not in complete.to_frame()
