@@ -15,7 +15,7 @@ from otcate._imputation._columns import Column, arrange, filled, incomplete_colu
 from otcate._imputation._pool import stack
 from otcate._input import Rows, as_table, assemble, rows_in_use
 from otcate._laws._parents import ROWS_PER_PARENT
-from otcate._study._folds import run_all
+from otcate._study._folds import check_folding, run_all
 from otcate._study._reading import Folding, Settled, read_study, with_stand_ins
 from otcate._study._study import Study
 from otcate._utils._levels import ENOUGH_ROWS
@@ -52,6 +52,7 @@ def read_imputed(
     )
     if missing is None or not incomplete_columns(given.with_weight()):
         return as_they_are()
+    check_folding(cv, n_repeats)  # Before the imputing takes its time.
     rows, origin = rows_in_use(given, singly=True)
     imputer = Imputer.of(estimator, rows, make_rng(deepcopy(random_state)))
     if not imputer.chains:
@@ -64,8 +65,7 @@ def read_imputed(
     rng = make_rng(random_state)
     drawn = imputer.draw(n_imputations, int(rng.integers(2**63)), n_jobs)
     settled = Settled.of(estimator, imputer.fill(drawn[0]), rng)
-    is_auto = isinstance(n_repeats, str) and n_repeats == "auto"
-    folding = Folding(cv, 1 if is_auto else n_repeats, rng)
+    folding = Folding(cv, 1 if n_repeats == "auto" else n_repeats, rng)
     first = settled.study(given, origin, folding, n_jobs)
     first.early_checks += imputer.checks
     others = [_with_rows(first, settled, imputer.fill(own)) for own in drawn[1:]]

@@ -1,6 +1,6 @@
 """The folds of cross-fitting, and predictions for the rows that each holds out."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing
 from functools import partial
 from numbers import Integral
@@ -30,6 +30,19 @@ FoldFit = Callable[[np.ndarray, np.ndarray], Predictions]
 """Fits learners under some weights, and predicts at the rows with these positions."""
 
 
+def check_folding(cv: Any, n_repeats: Any) -> None:
+    """Raise if these arguments are wrong whatever the rows."""
+    is_auto = isinstance(n_repeats, str) and n_repeats == "auto"
+    if not is_auto:
+        check_integer("n_repeats", n_repeats, least=1)
+    if isinstance(cv, Integral):
+        check_integer("cv", cv, least=2)
+    elif not is_auto and n_repeats > 1:
+        raise ValueError("`n_repeats` needs a number as `cv`. Leave one of them out.")
+    elif not isinstance(cv, Iterator):  # A look would use it up.
+        check_cv(cv)
+
+
 def make_folds(
     sample: Sample,
     origin: Origin,
@@ -43,22 +56,16 @@ def make_folds(
 
     The rows of a cluster stay together, unless the models need to `split_clusters`.
     """
-    unit = np.arange(len(sample)) if split_clusters else sample.unit
-    if isinstance(n_repeats, str) and n_repeats == "auto":
-        n_people = sample.n_people(np.arange(len(unit)))
-        chosen = next((n for most, n in _REPEATS.items() if n_people <= most), 1)
-        n_repeats = chosen if isinstance(cv, Integral) else 1
-    check_integer("n_repeats", n_repeats, least=1)
+    check_folding(cv, n_repeats)
     if not isinstance(cv, Integral):
-        if n_repeats > 1:
-            raise ValueError(
-                "`n_repeats` needs a number as `cv`. Leave one of them out."
-            )
         fold = _given_folds(sample, origin, seeded_splitter(cv, rng))
         _check_given_folds(sample, fold, split_clusters)
         return fold[None]
 
-    check_integer("cv", cv, least=2)
+    if n_repeats == "auto":
+        n_people = sample.n_people(np.arange(len(sample)))
+        n_repeats = next((n for most, n in _REPEATS.items() if n_people <= most), 1)
+    unit = np.arange(len(sample)) if split_clusters else sample.unit
     size = np.bincount(unit)
     mean_level = np.bincount(unit, sample.level) / size
     what, each = ("rows", 2) if size.max() == 1 else ("clusters", 1)

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
+from sklearn.model_selection import KFold
 
 from otcate import MutatisMutandisCATE, cross_fit, pool
+from otcate._imputation._impute import Imputer
 
 N = 300
 t = np.arange(N) % 2
@@ -34,3 +37,25 @@ def test_a_sensitivity_has_the_missing_information_of_its_averages():
 
     complete = cross_fit(CATE, X, y, cv=2, n_repeats=1).sensitivity()
     assert "missing_information" not in complete.to_frame()
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"cv": 1},
+        {"cv": 2.5},
+        {"cv": "five"},
+        {"n_repeats": 0},
+        {"cv": KFold(), "n_repeats": 2},
+    ],
+)
+def test_bad_folds_are_refused_before_the_imputing(bad, monkeypatch):
+    monkeypatch.setattr(Imputer, "draw", lambda *_: pytest.fail("It has imputed."))
+    with pytest.raises(ValueError, match="cv|n_repeats"):
+        cross_fit(CATE, X, y.mask(X.index < 30), **FIT | bad)
+
+
+def test_that_check_does_not_use_up_the_splits_of_a_generator():
+    splits = KFold(2).split(X)
+    study = cross_fit(CATE, X, y.mask(X.index < 30), **FIT | {"cv": splits})
+    assert study.folds.tolist() == [[0] * (N // 2) + [1] * (N // 2)]
