@@ -89,8 +89,11 @@ class Estimates:
             size = study.size_of_event(self.output, events.usual)
             is_event = study.seen[self.output, rows] != events.usual
             people = 1.0 if counts is None else counts[rows]
+            weight = study.weight_per_person[rows]
             for own, unit in zip(leverage[:, rows], units, strict=True):
-                unit[rows] = own * size * _unseen_rate(own, is_event, people) ** 0.5
+                # As in the table, an event counts as one, whatever its sampling weight.
+                rate = _unseen_rate(own / weight, is_event, people)
+                unit[rows] = own * size * rate**0.5
         return list(map(Estimate.with_units, estimates, units))
 
 

@@ -155,3 +155,25 @@ def test_the_heading_agrees_with_a_warning_of_the_mediators():
         result = average_effects(CATE, rows, X.m, n_repeats=1)
     assert "60.0% lack them in the mediators" in result.heading
     assert "Failed checks: overlap (mediators)." in result.heading
+
+
+@pytest.mark.parametrize("of_events", [1, 1 / 30])
+def test_a_weighted_curve_of_labels_has_the_errors_of_its_subgroups(of_events):
+    rng = np.random.default_rng(0)
+    t, sex = rng.random((2, 6_000)) < 0.5
+    y = rng.random(6_000) < 0.05
+    weight = rng.lognormal(size=6_000) * np.where(y, of_events, 1)
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
+    X = pd.DataFrame({"t": t, "sex": sex})
+    study = cross_fit(cate, X, y, sample_weight=weight, n_repeats=1)
+
+    def sandwich(rows):
+        errors = weight[rows] * (y[rows] - np.average(y[rows], weights=weight[rows]))
+        return np.linalg.norm(errors) / weight[rows].sum()
+
+    plain = [
+        np.hypot(*(sandwich((sex == s) & (t == a)) for a in (0, 1))) for s in (0, 1)
+    ]
+    for result in study.effect_curve("sex"), study.average_effects(by="sex"):
+        found = result.to_frame().query("statistic == 'effect'").standard_error
+        assert_allclose(found, plain, rtol=0.25)
