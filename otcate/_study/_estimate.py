@@ -160,10 +160,13 @@ class Estimate:
     @cached_property
     def complete_freedom(self) -> float:
         """Satterthwaite's degrees of freedom: few, if few units carry the variance."""
-        m, most = self.units
+        m, most, n_units = self.units
         shares = self.within / (np.linalg.norm(self.within) or 1)
         shares *= shares
-        matched = 3 / (shares @ shares or np.inf) / m
+        # A unit has an entry in each data set. Those that allow for events come last.
+        own, further = np.split(shares, [m * n_units if m > 1 else 0])
+        own = own.reshape(m, -1).sum(axis=0)
+        matched = 3 / (own @ own + m * (further @ further) or np.inf)
         return max(min(matched, np.count_nonzero(self.within != 0) / m - 1, most), 1)
 
     @cached_property

@@ -17,6 +17,8 @@ class Units(NamedTuple):
 
     n_imputations: int = 1
     most_freedom: float = np.inf
+    n_units: int = 0
+    """The entries of an influence, for each data set."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,14 @@ class Sampling:
     strata: Strata | None = None
     n_imputations: int = 1
 
-    @property
+    @cached_property
     def units(self) -> Units:
         """What its estimates must know."""
-        return Units(self.n_imputations, self.strata.freedom if self.strata else np.inf)
+        n_units = self.n_rows if self.clusters is None else int(self.clusters.max()) + 1
+        if not self.strata:
+            return Units(self.n_imputations, np.inf, n_units)
+        n_units += len(self.strata.sizes)
+        return Units(self.n_imputations, self.strata.freedom, n_units)
 
     @property
     def unit_name(self) -> str:

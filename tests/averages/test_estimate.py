@@ -79,3 +79,15 @@ def test_squares_and_ratios_hold_for_negative_values():
     assert ((b**2).value, (a / b).value, (b**0.5).value) == (4, -1.5, 0)
     assert_allclose((b**2).influence, [0, -4])
     assert_allclose((a / b).influence, [-1 / 2, -3 / 4])
+
+
+@pytest.mark.parametrize(("n_with_the_outlier", "freedom"), [(1, 48), (10, 3)])
+def test_pooled_freedom_counts_an_outlier_as_often_as_it_is_imputed(
+    n_with_the_outlier, freedom
+):
+    values = np.tile([-1.0, 1.0], (10, 5_000))
+    # In one data set it has a quarter of the mean variance; in all ten, nearly all.
+    values[:n_with_the_outlier, 0] = 183 if n_with_the_outlier == 1 else 1e4
+    sampling = Sampling(10_000, n_imputations=10)
+    mean = Estimate.of_mean(values.ravel(), np.ones(values.size), sampling)
+    assert mean.complete_freedom == pytest.approx(freedom, rel=0.02)
