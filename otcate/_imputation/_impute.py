@@ -11,14 +11,13 @@ from sklearn.base import BaseEstimator
 
 from otcate._checks._table import Check
 from otcate._imputation._chain import Chain, Layout
+from otcate._imputation._checking import check_enough, check_skipped, require_known
 from otcate._imputation._columns import Column, arrange, filled, incomplete_columns
 from otcate._imputation._pool import stack
 from otcate._input import Rows, as_table, assemble, rows_in_use
-from otcate._laws._parents import ROWS_PER_PARENT
 from otcate._study._folds import check_folding, run_all
 from otcate._study._reading import Folding, Settled, read_study, with_stand_ins
 from otcate._study._study import Study
-from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._memory import require_memory
 from otcate._utils._messages import check_integer, count_rows, make_rng
 from otcate._utils._progress import begin
@@ -112,7 +111,7 @@ class Imputer:
         """Find the roles of the columns, with guesses in place of missing values."""
         lacking = incomplete_columns(rows)
         for column in lacking:
-            _check_known(column, rows, slice(None), "")
+            require_known(column, rows, slice(None), "")
         guesses = [
             rng.choice(c.values[~c.is_missing], c.is_missing.sum()) for c in lacking
         ]
@@ -121,15 +120,15 @@ class Imputer:
         confounders, later = arrange(rows, settled)
         columns, sample = [*confounders, *later], settled.sample
         layout = Layout(len(confounders), [c.labels is not None for c in columns])
-        chains, checks = [], []
+        chains, checks = [], list(check_skipped(columns, rows))
         for level, own in sample.split():
             values = np.array([column.values[own] for column in columns])
             if (is_missing := np.isnan(values)).any():
                 chain = Chain(layout, values, is_missing, sample.weight[own])
                 for j in chain.incomplete:
                     where = f" of the {sample.roles.group_name(level)}"
-                    _check_known(columns[j], rows, own, where)
-                    checks.append(_check_enough(chain, j, columns[j], rows, where))
+                    require_known(columns[j], rows, own, where)
+                    checks.append(check_enough(chain, j, columns[j], rows, where))
                 chains.append((own, chain))
         return cls(rows, columns, chains, checks)
 
@@ -168,32 +167,3 @@ def _run(
     for rows, chain in chains:
         drawn[:, rows] = np.where(chain.is_missing, chain.imputed(rng), np.nan)
     return [x[is_drawn] for x in drawn if (is_drawn := ~np.isnan(x)).any()]
-
-
-def _check_known(
-    column: Column, rows: Rows, among: np.ndarray | slice, where: str
-) -> None:
-    if column.is_missing[among].all():
-        raise ValueError(
-            f"{column.subject(rows.table)} is missing in all rows{where}, so "
-            'missing="impute" has no value there to learn from. Leave that column out '
-            "of the study, or add rows in which it is known."
-        )
-
-
-def _check_enough(
-    chain: Chain, j: int, column: Column, rows: Rows, where: str
-) -> Check:
-    """Check that a column is known in enough of a group's rows to fit its law."""
-    n_known = int(np.count_nonzero(~chain.is_missing[j]))
-    needed = max(ROWS_PER_PARENT * len(chain.values), ENOUGH_ROWS)
-    return Check(
-        "few known values",
-        column.name(rows.table) + where,
-        max(needed - n_known, 0),
-        0,
-        f"{column.subject(rows.table)} is known in only {count_rows(n_known)}{where}, "
-        f"and a model of it needs {needed}.",
-        'So missing="impute" may draw it without regard to the other columns, which '
-        "biases the effects. Use fewer columns, or add rows.",
-    )

@@ -7,6 +7,7 @@ from sklearn.model_selection import KFold
 
 from otcate import MutatisMutandisCATE, cross_fit, pool
 from otcate._imputation._impute import Imputer
+from otcate._input import read_rows
 
 N = 300
 t = np.arange(N) % 2
@@ -59,3 +60,21 @@ def test_that_check_does_not_use_up_the_splits_of_a_generator():
     splits = KFold(2).split(X)
     study = cross_fit(CATE, X, y.mask(X.index < 30), **FIT | {"cv": splits})
     assert study.folds.tolist() == [[0] * (N // 2) + [1] * (N // 2)]
+
+
+@pytest.mark.parametrize(
+    ("n_skipped", "others_lack", "n_reported"),
+    [(10, 0.1, 10), (9, 0.1, 0), (12, 0.4, 12), (12, 0.5, 0)],
+)
+def test_a_question_that_some_were_not_asked(n_skipped, others_lack, n_reported):
+    rng, rows = np.random.default_rng(0), np.arange(400)
+    is_skipped = rows < n_skipped
+    lacks = is_skipped | (rows >= 400 * (1 - others_lack))
+    X = pd.DataFrame({"t": rows % 2, "smokes": np.where(is_skipped, "no", "yes")})
+    X["a day"] = np.where(lacks, np.nan, rng.normal(size=400))
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
+    imputer = Imputer.of(cate, read_rows(X, rng.normal(size=400), None, None), rng)
+    (check,) = (check for check in imputer.checks if check.check == "never known")
+    assert (check.value, check.passed) == (n_reported, not n_reported)
+    if n_reported:
+        assert f"all {n_skipped} rows in which smokes is 'no'" in check.finding
