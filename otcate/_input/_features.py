@@ -40,7 +40,8 @@ def holds_categories(table: Table, position: int) -> bool:
     """
     if table.is_numeric(position) or table.categories(position):
         return table.is_categorical(position)
-    return table.kinds(position) <= {str, Code, type(None)}
+    labels = str, bytes, Code, type(None)  # Readers of SAS files give bytes.
+    return all(issubclass(kind, labels) for kind in table.kinds(position))
 
 
 def holds_labels(table: Table, position: int) -> bool:

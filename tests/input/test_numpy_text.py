@@ -1,10 +1,13 @@
 """Text whose values are NumPy's strings is read as any other text."""
 
+from enum import StrEnum
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from otcate import ConditionalTransport, MutatisMutandisCATE, average_effects
+from otcate.exceptions import DataWarning
 
 
 def frames(dtype):
@@ -46,3 +49,16 @@ def test_a_mediator_may_mix_both_kinds_of_string():
         ConditionalTransport(treatment="t").fit_transform(X) for X in (python, mixed)
     )
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("kind", [str.encode, StrEnum("Region", "north south west")])
+def test_bytes_and_members_of_an_enum_are_labels_too(kind):
+    python, _, y = frames(object)
+    other = python.assign(region=pd.Series(map(kind, python["region"]), dtype=object))
+    python.loc[:29, "region"] = other.loc[:29, "region"] = None
+    cate = MutatisMutandisCATE(treatment="t", mediators=["m"])
+    with pytest.warns(DataWarning, match="missing"):
+        expected, found = (cate.fit(X, y).predict(X) for X in (python, other))
+    np.testing.assert_allclose(found, expected)
+    moved = ConditionalTransport(treatment="t").fit_transform(other[30:])
+    assert set(moved["region"]) == set(other["region"][30:])
