@@ -124,7 +124,7 @@ def check_levels(
         yield Check(
             "levels in one group",
             roles.names[j],
-            counts[only].sum() / counts.sum(),
+            counts[only].sum() / (counts.sum(axis=1) @ counted),
             _SHARE_OF_A_MEDIATOR if j in roles.mediators else 0,
             f"Column {table.label(j)} {problem}",
             _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, TargetEncoder
 
 from otcate import MutatisMutandisCATE, average_effects, cross_fit
-from otcate.exceptions import ConfoundingWarning
+from otcate.exceptions import ConfoundingWarning, OverlapWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::otcate.exceptions.OverlapWarning")
 
@@ -120,3 +120,14 @@ def test_the_seed_reaches_a_splitter_and_a_target_encoder():
     assert cv.random_state is None
     fits = (cate(model, random_state=0).fit(X, Y).predict(X) for _ in range(2))
     assert_array_equal(*fits)
+
+
+@pytest.mark.parametrize(("target", "share"), [("treated", "25.0%"), ("all", "10.0%")])
+def test_the_share_without_counterparts_is_of_the_rows_averaged_over(target, share):
+    rows = np.arange(400)
+    X = pd.DataFrame({"t": (rows < 40) | (rows % 3 == 0), "site": (rows // 40)})
+    y = np.random.default_rng(0).normal(size=400)
+    cate = MutatisMutandisCATE(treatment="t", mediators=[], propensity=0.4)
+    with pytest.warns(OverlapWarning):
+        table = average_effects(cate, X.astype({"site": str}), y, target=target)
+    assert f"Overlap: {share} of the rows" in table.heading
