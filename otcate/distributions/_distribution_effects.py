@@ -55,6 +55,11 @@ def distribution_effects(
         *describe_rows(study, as_a_whole=True),
         *describe_method(analysis, checks),
     ]
+    if any(one.n_on_heaps for one in comparisons):
+        heading.append(
+            "Some quantiles lie on values that many rows share. There the intervals "
+            "are wide, and the p-values too large; `at` gives sharper tests."
+        )
     if study.has_own_outcome_model:
         heading.append(
             "The chances have default models, as `estimator` gives one mean."

@@ -79,6 +79,11 @@ class Combination:
         heap = max(one.heap for _, one in terms)
         self._heaped = 1.0 if heap >= spread else heap / spread
 
+    @property
+    def is_on_a_heap(self) -> bool:
+        """Whether it moves only in jumps, within its error."""
+        return self._heaped == 1
+
     @cached_property
     def linear(self) -> Estimate:
         """Its error, as far as that is linear. On a heap only its direction counts."""

@@ -33,6 +33,7 @@ class Comparison:
             self._signs = split_effect(control, treated, crossed[0], question.direct_at)
         self.effects = list(self._signs)
         self._signs |= {"outcome_control": control, "outcome_treated": treated}
+        self.n_on_heaps = 0  # Of the effects at the ranks that were asked for.
 
     def _terms(self, name: str, of_laws: Sequence[_T]) -> list[tuple[float, _T]]:
         """Return what a statistic adds up, with the signs, given that of each law."""
@@ -48,6 +49,8 @@ class Comparison:
         quantiles = [[Quantile(law, rank) for law in self.laws] for rank in ranks]
         for name in self._signs:
             sums = [Combination(self._terms(name, own)) for own in quantiles]
+            if name == "effect":
+                self.n_on_heaps = sum(one.is_on_a_heap for one in sums)
             yield name, quantile_lines(sums, self.level, tests=name in self.effects)
 
     def by_value(self, values: np.ndarray) -> Iterator[tuple[str, Lines]]:

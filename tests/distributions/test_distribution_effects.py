@@ -277,3 +277,14 @@ def test_intervals_and_bands_cover_for_a_skewed_outcome():
     intervals, bands = np.mean([one["quantiles"] for one in found], axis=(0, 2))
     assert 0.93 <= intervals <= 0.975
     assert bands >= 0.92  # The Monte Carlo error is 0.012.
+
+
+@pytest.mark.parametrize("digits", [0, 6])
+def test_the_heading_says_if_quantiles_lie_on_heaps(digits):
+    t = np.arange(600) % 2
+    y = (t + np.random.default_rng(0).normal(size=600)).round(digits)
+    cate = MutatisMutandisCATE(treatment=0, mediators=[])
+    study = cross_fit(cate, t[:, None], y, n_repeats=1)
+    said = "p-values too large" in study.distribution_effects().heading
+    assert said == (digits == 0)
+    assert "p-values too large" not in study.distribution_effects(at=0).heading
