@@ -85,9 +85,12 @@ class BaseTransport(OneToOneFeatureMixin, TransformerMixin, Refittable, ABC):
     def _fit(self, sample: Sample) -> None:
         """Learn both maps, usually from ``control, treated = sample.groups``."""
 
-    @abstractmethod
     def _move(self, rows: Sample, group: int) -> np.ndarray:
-        """Return the mediators that rows of one group would have in the other."""
+        """Return the mediators that rows of one group would have in the other.
+
+        A subclass writes this, or else one method for each way: `_push` and `_pull`.
+        """
+        return getattr(self, "_pull" if group else "_push")(rows)
 
     def _default_mediators(
         self, table: Table, treatments: Sequence[int], chances: int | None

@@ -11,6 +11,7 @@ from sklearn.model_selection import GridSearchCV
 from otcate import ArrayTransport, ModelAudit, MutatisMutandisCATE, bootstrap
 from otcate.datasets import make_gaussian_sem
 from otcate.metrics import balance, transport_scorer
+from otcate.transport._base import BaseTransport
 
 SEM = make_gaussian_sem(400, random_state=0)
 X, y = SEM.data, SEM.target
@@ -94,3 +95,19 @@ def test_a_missing_method_is_named():
 
     with pytest.raises(TypeError, match="pull"):
         Half()
+
+
+def test_a_subclass_as_the_first_manual_wrote_it_still_works():
+    class Shift(BaseTransport):
+        def _fit(self, sample):
+            control, treated = sample.groups
+            self.shift_ = treated.mean - control.mean
+
+        def _push(self, controls):
+            return controls.mediators + self.shift_
+
+        def _pull(self, treated):
+            return treated.mediators - self.shift_
+
+    X = [[1, 0], [3, 0], [5, 1], [9, 1]]
+    assert Shift(treatment=1).fit(X).counterfactual(X)[:, 0].tolist() == [6, 8, 0, 4]
