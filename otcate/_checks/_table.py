@@ -118,7 +118,9 @@ def report(checks: Iterable[Check], told: Sequence[Check] = ()) -> Diagnostics:
             same = [check for check in alike if check.check == name]
             same.sort(key=lambda check: check.limit - check.value)
             said += [check.finding for check in same[:_MOST_SAID]]
-            if rest := [repr(check.column) for check in same[_MOST_SAID:]]:
+            named = {check.column for check in same[:_MOST_SAID]}
+            columns = dict.fromkeys(check.column for check in same)
+            if rest := [repr(column) for column in columns if column not in named]:
                 said.append(f"The same holds for {listing(rest)}.")
         warn(" ".join([*said, advice]), alike[0].category)
     return Diagnostics.of(_unique([*new, *told]))

@@ -118,7 +118,8 @@ def _read_times(values: np.ndarray) -> np.ndarray:
 
 
 def _read_events(values: np.ndarray) -> np.ndarray:
-    check_complete(values, "`event`", NEVER_IMPUTED)
+    remedy = f"{NEVER_IMPUTED} If these rows had no event, fill in 0."
+    check_complete(values, "`event`", remedy)
     if values.dtype.kind == "b":
         return values
     if values.dtype.kind == "O" or not is_whole(values) or (values < 0).any():

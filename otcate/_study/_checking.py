@@ -147,7 +147,8 @@ def check_overlap(
             f"The groups overlap poorly in the mediators{where}: {share:.0%} of the "
             "rows have values that the other group hardly has.",
             "So `direct` and `indirect` extrapolate, and their intervals are too "
-            "narrow; `effect` does not. Try the other `direct_at`.",
+            "narrow; `effect` does not. If the other `direct_at` fails this check too, "
+            "the data cannot split the effect.",
             OverlapWarning,
         )
 

@@ -70,7 +70,8 @@ def _warn_of_extrapolation(
             "there. If the map overshoots bounded mediators, try ConditionalTransport."
         )
     elif findings:
-        findings.append("Their sum, `effect`, does not.")
+        rest = f"so in only {whole:.0%}" if round(whole, 2) else "not"
+        findings.append(f"Their sum, `effect`, does {rest}.")
     if findings:
         warn(" ".join(findings), OverlapWarning)
 

@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
@@ -38,8 +39,13 @@ def classifies(model: BaseEstimator) -> bool:
 
 def own_threshold(model: BaseEstimator) -> float:
     """Return the probability at which a classifier decides; 0.5 unless it says so."""
-    final = model[-1] if isinstance(model, Pipeline) else model
-    own = getattr(final, "best_threshold_", getattr(final, "threshold", None))
+    if isinstance(model, FrozenEstimator):
+        return own_threshold(model.estimator)
+    if isinstance(model, Pipeline):
+        return own_threshold(model[-1])
+    if hasattr(model, "best_estimator_"):
+        return own_threshold(model.best_estimator_)
+    own = getattr(model, "best_threshold_", getattr(model, "threshold", None))
     return float(own) if isinstance(own, Real) else 0.5
 
 

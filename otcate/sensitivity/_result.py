@@ -248,7 +248,8 @@ class ConfoundingSensitivity(Report):
                 line = outcome_r2, treatment_r2, *ends, shift, rho
                 found[k, j] = line[: len(names)]
         return SensitivityTable(
-            "Observed columns, and the effect under a hidden cause as strong as each",
+            "Observed columns, and the effect under a hidden cause as strong as each.\n"
+            "The bounds reach at least as far as `shift`, even if a strength is 0.",
             self._labels,
             benchmark=np.tile(np.array(list(self._strengths), object), (len(found), 1)),
             **dict(zip(names, np.moveaxis(found, -1, 0), strict=True)),

@@ -10,8 +10,9 @@ from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import FixedThresholdClassifier
+from sklearn.model_selection import FixedThresholdClassifier, GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import LinearSVC
@@ -227,3 +228,12 @@ def test_a_function_that_reorders_its_rows_is_reported():
     sorts = ModelAudit(lambda X: X["pay"].sort_values(), **ROLES)
     with pytest.warns(DataWarning, match=r"another index.*\.loc\[X.index\]"):
         sorts.fit(shuffled).predict(shuffled)
+
+
+def test_a_threshold_inside_a_search_or_a_frozen_pipeline_warns_too():
+    model = FixedThresholdClassifier(LogisticRegression(), threshold=0.8)
+    search = GridSearchCV(model, {"threshold": [0.8]}, cv=2).fit(X, SCORE > 36)
+    frozen = FrozenEstimator(make_pipeline(model).fit(X, SCORE > 36))
+    for wrapped in (search, frozen):
+        with pytest.warns(DataWarning, match="decides at 0.8"):
+            ModelAudit(wrapped, **ROLES).fit(X).flips(X)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -117,3 +118,10 @@ def test_a_scale_with_names_is_read_by_name():
     assert_array_equal(
         named.coef_, GaussianTransport([100, 1]).fit(X, treatment=t).coef_
     )
+
+
+def test_a_scale_that_names_only_some_mediators_warns():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
+    transport = GaussianTransport(pd.Series({"B": 1, "a": 100}))
+    with pytest.warns(DataWarning, match=r"names \['a'\] .* by position"):
+        transport.fit(X, treatment=np.arange(40) % 2)
