@@ -1,4 +1,4 @@
-"""Run the studies, and write their tables into docs/benchmarks.md."""
+"""Run the studies, and write their tables into the manual."""
 
 import argparse
 from importlib import import_module

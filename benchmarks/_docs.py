@@ -1,10 +1,10 @@
-"""Writing a study's table into the page of benchmarks."""
+"""Writing a study's table into the pages of benchmarks."""
 
-import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS / f"{name}.md" for name in ("benchmarks", "accuracy", "coverage")]
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -14,15 +14,14 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def publish(name: str, text: str) -> None:
-    """Print `text`, and put it between the page's two markers for `name`."""
+    """Print `text`, and put it between the two markers for `name`."""
     print(text, flush=True)
     start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-    page, found = re.subn(
-        f"{start}.*{end}",
-        lambda _: f"{start}\n\n{text}\n\n{end}",
-        PAGE.read_text(encoding="utf-8"),
-        flags=re.DOTALL,
-    )
-    if not found:
-        raise LookupError(f"{PAGE} has no section between {start} and {end}.")
-    PAGE.write_text(page, encoding="utf-8")
+    for path in PAGES:
+        before, found, rest = path.read_text(encoding="utf-8").partition(start)
+        if found:
+            after = rest.partition(end)[2]
+            page = f"{before}{start}\n\n{text}\n\n{end}{after}"
+            path.write_text(page, encoding="utf-8")
+            return
+    raise LookupError(f"No page of benchmarks has a section that starts with {start}.")
