@@ -136,6 +136,22 @@ def test_the_overlap_of_three_levels_has_harmonic_weights():
     assert_allclose(table.estimate[[0, 3]], 4 * weights[1] / weights.sum(), atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::otcate.exceptions.ConfoundingWarning")
+def test_each_level_is_weighted_to_the_treated_of_all_levels():
+    rng = np.random.default_rng(0)
+    old = rng.integers(2, size=6_000)
+    chances = np.array([[0.4, 0.5, 0.1], [0.2, 0.2, 0.6]])
+    level = (rng.random(6_000)[:, None] > chances.cumsum(axis=1)[old]).sum(axis=1)
+    frame = pd.DataFrame({"t": level, "old": old})
+    outcome = pd.Series(rng.normal(2 * old * level))
+    # Without an outcome model, the weights alone must do it.
+    cate = OneVsControl(make(DummyRegressor(), propensity=None, mediators=[]))
+    table = average_effects(cate, frame, outcome, target="treated", **FIT)
+    cells = outcome.groupby([level, old]).mean().unstack().to_numpy()
+    means = cells[:, old[level > 0]].mean(axis=1)
+    assert_allclose(table.estimate[[0, 3]], means[1:] - means[0], atol=0.08)
+
+
 @pytest.mark.slow
 def test_the_seed_hardly_moves_the_overlap_of_lalondes_rows(data_dir):
     data = pd.read_csv(data_dir / "lalonde.csv.gz")
