@@ -113,6 +113,18 @@ def test_the_data_sets_differ_by_as_much_as_a_mean_is_uncertain():
     )
 
 
+def test_the_draws_follow_the_weighted_rows():
+    # No column tells who was sampled less often, and so only the weights can.
+    rng, n = np.random.default_rng(5), 2_000
+    treated, is_rare = rng.integers(2, size=(2, n))
+    outcome, weight = rng.normal(4 * treated * is_rare), 1 + 8 * is_rare
+    gaps = np.where(rng.random(n) < 0.4, np.nan, outcome)
+    cate = MutatisMutandisCATE(treatment=0, mediators=[])
+    table = average_effects(cate, treated[:, None], gaps, sample_weight=weight, **FIT)
+    means = [np.average(outcome, weights=weight * (treated == k)) for k in (0, 1)]
+    assert_allclose(table.estimate[1:], means, atol=0.2)
+
+
 @given(st.integers(0, 1_000), st.integers(1, 300))
 def test_a_shape_keeps_the_mean_and_has_a_density(seed, n_rows):
     noise = np.random.default_rng(seed).exponential(size=n_rows).round(1)
