@@ -179,6 +179,18 @@ def test_the_curve_of_few_doses_is_the_standardised_mean():
     assert_allclose(curve.standard_error, variance**0.5, rtol=0.12)
 
 
+def test_the_error_of_the_curve_counts_who_happens_to_be_in_the_sample():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(-1, 1, 2_000)
+    dose = rng.normal(w / 2)
+    # With so little noise, the curve is the dose plus the sample's mean of 5 w.
+    outcome, at = rng.normal(dose + 5 * w, 0.1), np.array([-1, 0, 1])
+    cate = DoseCATE(shift=0.1, treatment=0, mediators=[])
+    curve = cross_fit(cate, np.c_[dose, w], outcome, n_repeats=1).dose_response(at=at)
+    assert_allclose(curve.estimate, at + 5 * w.mean(), atol=0.02)
+    assert_allclose(curve.standard_error, 5 * w.std() / 2_000**0.5, rtol=0.05)
+
+
 def test_doses_that_some_people_never_get_are_left_out_or_warned_of():
     rng = np.random.default_rng(0)
     w = rng.uniform(size=2_000)
