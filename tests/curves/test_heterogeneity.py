@@ -77,6 +77,15 @@ def test_equal_predictions_share_their_groups():
     assert list(result.profile.column) == ["sex = m"]
 
 
+def test_the_groups_are_equal_in_weight():
+    sex = np.arange(N) % 2
+    rows, y = pd.DataFrame({"t": t, "sex": sex}), t * 2 * sex + noise / 4
+    study = cross_fit(CATE, rows, y, sample_weight=1 + 2 * sex, n_repeats=1)
+    # Three quarters of the weight have an effect of 2, and the rest have none.
+    autoc = -2 * 0.75 * np.log(0.75)
+    assert_allclose(study.heterogeneity().estimate, [1, autoc, 0, 2, 2, 2], atol=0.12)
+
+
 @given(sizes=st.lists(st.integers(1, 50), min_size=1, max_size=20), n=st.integers(2, 9))
 @settings(max_examples=20)
 def test_groups_are_equal_and_priorities_cancel_under_any_ties(sizes, n):
