@@ -81,6 +81,16 @@ def test_the_order_of_the_rows_and_the_scale_of_weights_do_not_matter():
     )
 
 
+def test_trees_learn_the_weighted_mean():
+    (rng, X), (_, new) = columns(6_000), columns(1_000, 1)
+    is_heavy = rng.random(6_000) < 0.5
+    y = corner(X) * 2 * is_heavy + rng.normal(size=6_000)
+    gam = GAMRegressor(lam="reml", boost="auto").fit(X, y, 1 + 4 * is_heavy)
+    # The heavy rows have five sixths of the weight, but only half of the rows.
+    slope = np.polyfit(corner(new), gam.predict(new), 1)[0]
+    assert slope == pytest.approx(2 * 5 / 6, rel=0.06)
+
+
 def test_copies_of_rows_are_no_reason_for_trees():
     rng, X = columns(150)
     y = X[:, 0] + rng.normal(size=150)
