@@ -60,6 +60,13 @@ def test_along_a_confounder_it_is_the_closed_form(study):
     assert_near(study.effect_curve("w", at=x), [2 + x, 1 + x, 1 + 0 * x], 0.35)
 
 
+@pytest.mark.parametrize("target", ["treated", "control", "overlap"])
+def test_along_the_only_confounder_the_target_does_not_matter(study, target):
+    x = np.array([-1, 0, 1])
+    curve = study.effect_curve("w", at=x, target=target)
+    assert_near(curve, [2 + x, 1 + x, 1 + 0 * x], 0.35)
+
+
 def test_along_labels_it_is_the_mean_of_the_scores(study):
     curve = study.effect_curve("site")
     assert list(curve.at[:3]) == ["a", "b", "c"]
