@@ -131,6 +131,18 @@ def test_few_cells_give_the_g_formula():
     assert_allclose(lines(first, "controlled_direct").estimate, free, atol=0.002)
 
 
+def test_a_controlled_effect_has_the_error_of_its_cells():
+    rng, (t, sex) = np.random.default_rng(0), np.divmod(np.arange(4_000) % 4, 2)
+    m = rng.random(4_000) < np.where(t == sex, 0.8, 0.3)
+    X, y = pd.DataFrame({"t": t, "m": m, "sex": sex}), rng.normal(t + m + sex)
+    cate = MutatisMutandisCATE(treatment="t", mediators=["m"])
+    table = average_effects(cate, X, y, mediator_at={"m": True}, n_repeats=1)
+    cells = pd.Series(y[m]).groupby([t[m], sex[m]])
+    found = lines(table, "controlled_direct")
+    assert_allclose(found.estimate, cells.mean() @ [-0.5, -0.5, 0.5, 0.5], atol=0.01)
+    assert_allclose(found.standard_error, np.linalg.norm(cells.sem()) / 2, rtol=0.05)
+
+
 def test_a_confounder_that_the_treatment_causes_is_no_exogenous_column():
     X, y = TWO.draw(1, 10_000)
     truth = TWO.truth("control", 200_000)[1:]
