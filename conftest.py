@@ -76,8 +76,8 @@ def can_answer():
 
 
 @pytest.fixture
-def _former_draws(monkeypatch):
-    """Draw by a row's place in its batch, as the released versions did.
+def _former_draws(monkeypatch, request):
+    """Draw by a row's place in its batch, in the cases of releases 1.0.0 and 1.1.0.
 
     That was wrong, and is corrected for loaded objects too. With it, every other part
     of their stored answers can still be compared.
@@ -96,7 +96,8 @@ def _former_draws(monkeypatch):
 
         return self._walk(self._values(rows), group, pick)[2]
 
-    monkeypatch.setattr(_stepwise.StepwiseTransport, "_move", move)
+    if request.node.callspec.id.startswith(("1.0.0", "1.1.0")):
+        monkeypatch.setattr(_stepwise.StepwiseTransport, "_move", move)
 
 
 @pytest.fixture(scope="session")

@@ -30,7 +30,7 @@ from otcate.transport import (
 
 _migrations.alias_old_paths()
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "IPWCATE",

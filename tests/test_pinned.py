@@ -9,7 +9,7 @@ import json
 import pickle
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 
@@ -32,8 +32,10 @@ PINNED = Path(__file__).parent / "pinned"
 in_the_repository = pytest.mark.skipif(
     (PINNED.parents[1] / "PKG-INFO").exists(), reason="the sdist has no pickles"
 )
+# On these 300 rows, one of the many studies fails this check by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:The models have missed some")
 MODULES = ["", ".inference", ".metrics", ".plot", ".datasets", ".exceptions"]
-MODULES += [".curves", ".heterogeneity", ".distributions"]
+MODULES += [".curves", ".heterogeneity", ".distributions", ".averages", ".sensitivity"]
 
 
 def signature(function):
@@ -66,7 +68,7 @@ def public_api():
 
 
 def fitted_attributes():
-    for thing in fit_everything().values():
+    for thing in (fit_everything() | ask_everything()).values():
         names = vars(thing) if isinstance(thing, BaseEstimator) else ()
         yield from (f"{type(thing).__name__}().{n}" for n in names if n.endswith("_"))
 
@@ -100,6 +102,9 @@ def keys_and_columns():
     for name in ("bootstrap", "curve", "balance", "averages", "hidden", "ranks"):
         result = fitted[name]
         yield f"{type(result).__name__}().to_frame(): {[*result.to_frame()]}"
+    for name, result in ask_everything().items():
+        if hasattr(result, "to_frame"):
+            yield f"{name}: {[*result.to_frame()]}"
     yield f"decompose(): {[*fitted['cate'].decompose(data()[0][:4])]}"
     for make in (make_gaussian_sem, make_births):
         yield f"{make.__name__}(): {[*make(3)]}"
@@ -183,6 +188,48 @@ def fit_everything():
     }
 
 
+@cache
+def ask_everything():
+    """Return the answers of studies, doses and repairs, which are not pickled here."""
+    X, y = data()
+    cate = otcate.MutatisMutandisCATE(treatment=4, mediators=[0, 3])
+    timed = otcate.MutatisMutandisCATE(treatment=4, mediators=[], horizon=2)
+    dose = otcate.DoseCATE(treatment=2, mediators=[0], random_state=0)
+    times, rows = otcate.censored(np.exp(y / 3), np.arange(300) % 4 > 0), np.arange(300)
+    survey = {
+        "clusters": rows // 5,
+        "strata": rows // 50,
+        "sample_weight": 1 + rows % 3,
+    }
+    counts = {"sample_weight": 1 + rows % 3, "weight_type": "frequency"}
+    gaps = np.where((rows % 7 == 0)[:, None] & [1, 0, 0, 0, 0], np.nan, X)
+    fit = partial(otcate.cross_fit, cv=2, n_repeats=1)
+    study, doses = fit(cate, X, y), fit(dose, X, y)
+    roles = {"treatment": 4, "mediators": [0, 3], "random_state": 0}
+    return {
+        "paths": study.average_effects(paths=[0, 3], mediator_at={3: 1}),
+        "overlap": study.average_effects(target="overlap"),
+        "along a mediator": study.effect_curve(0, at=[0, 1]),
+        "along a confounder": study.effect_curve(2, at=[0, 1]),
+        "heterogeneity": study.heterogeneity(),
+        "quantiles": study.distribution_effects(quantiles=[0.3, 0.6]),
+        "censored": fit(timed, X, times).average_effects(),
+        "survey": fit(cate, X, y, **survey).average_effects(),
+        "counts": fit(cate, X, y, **counts).average_effects(),
+        "imputed": fit(
+            cate, gaps, y, missing="impute", n_imputations=2
+        ).average_effects(),
+        "shift": doses.average_effects(),
+        "dose response": doses.dose_response(at=[0, 1]),
+        "dose": dose.fit(X, y),
+        "dose map": otcate.DoseTransport(treatment=2, mediators=[0]).fit(X),
+        "repair": otcate.FairRegressor(LinearRegression(), **roles).fit(X, y),
+        "repair classes": otcate.FairClassifier(LogisticRegression(), **roles).fit(
+            X, y > 2
+        ),
+    }
+
+
 def answers(thing):
     """Return the numbers that a fitted object or a result gives."""
     X, y = data()
@@ -199,6 +246,8 @@ def answers(thing):
     methods = ["predict_proba", "predict", "counterfactual", "mediator_effects"]
     values = [getattr(thing, m)(rows) for m in methods if hasattr(thing, m)]
     values = [v.select_dtypes("number") if hasattr(v, "iloc") else v for v in values]
+    if isinstance(thing, otcate.DoseCATE | otcate.DoseTransport):
+        return np.concatenate(values, axis=None).tolist()
     if hasattr(thing, "transform"):
         values.append(thing.score(X))
     if hasattr(thing, "transport_"):
@@ -209,7 +258,8 @@ def answers(thing):
 
 
 def seeded_results():
-    results = {name: answers(thing) for name, thing in fit_everything().items()}
+    things = fit_everything() | ask_everything()
+    results = {name: answers(thing) for name, thing in things.items()}
     for make in (make_gaussian_sem, make_births):
         results[make.__name__] = np.ravel(make(3, random_state=0).data).tolist()
     return results
