@@ -91,8 +91,8 @@ class Estimates:
             people = 1.0 if counts is None else counts[rows]
             weight = study.weight_per_person[rows]
             for own, unit in zip(leverage[:, rows], units, strict=True):
-                # As in the table, an event counts as one, whatever its sampling weight.
-                rate = _unseen_rate(own / weight, is_event, people)
+                # An event counts by its sampling weight, and not by the square of that.
+                rate = _unseen_rate(own / weight**0.5, is_event, people)
                 unit[rows] = own * size * rate**0.5
         return list(map(Estimate.with_units, estimates, units))
 

@@ -22,7 +22,6 @@ from otcate._input import (
 )
 from otcate._study._censoring import Censoring
 from otcate._study._sampling import Sampling
-from otcate._utils._levels import ENOUGH_ROWS
 from otcate._utils._messages import listing
 from otcate._utils._weights import NEGLIGIBLE
 from otcate.effects._modelled import ModelledEffect
@@ -169,21 +168,18 @@ class Study:
     def size_of_event(self, output: int, usual: float) -> float:
         """Return how far an event's outcome lies from the `usual` one, on average.
 
-        Events that were oversampled have small weights, and so would a further one,
-        whatever row it takes the place of. The size allows for that: fully if the
-        strata are cases and controls, and else as far as many events show it.
+        If the strata are cases and controls, an event has the weight of its stratum,
+        whatever row it takes the place of. The size then allows for that.
         """
         if not (is_event := self.seen[output] != usual).any():
             return 1.0
         size = float(np.abs(self.observed[output, is_event] - usual).mean())
-        weight = self.weight_per_person
         if strata := self.sampling.strata:
             codes = np.resize(strata.codes, len(is_event))
             if not np.isin(codes[is_event], codes[~is_event]).any():
-                return size * weight[is_event].mean() / weight.mean()
-        squares = np.mean(weight[is_event] ** 2) / np.mean(weight**2)
-        doubt = ENOUGH_ROWS / self.sample.n_people(np.flatnonzero(is_event))
-        return size * min(squares + doubt, 1) ** 0.5
+                weight = self.weight_per_person
+                size *= weight[is_event].mean() / weight.mean()
+        return size
 
     @property
     def weight_per_person(self) -> np.ndarray:

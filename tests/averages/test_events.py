@@ -157,15 +157,12 @@ def test_the_heading_agrees_with_a_warning_of_the_mediators():
     assert "Failed checks: overlap (mediators)." in result.heading
 
 
-@pytest.mark.parametrize("of_events", [1, 1 / 30])
-def test_a_weighted_curve_of_labels_has_the_errors_of_its_subgroups(of_events):
-    rng = np.random.default_rng(0)
-    t, sex = rng.random((2, 6_000)) < 0.5
-    y = rng.random(6_000) < 0.05
-    weight = rng.lognormal(size=6_000) * np.where(y, of_events, 1)
+def errors_by_sex(y, weight):
+    """Return those of the curve along a dummy, and those of the plain sandwich."""
+    t, sex = np.arange(len(y)) % 2, np.arange(len(y)) // 2 % 2
     cate = MutatisMutandisCATE(treatment="t", mediators=[])
     X = pd.DataFrame({"t": t, "sex": sex})
-    study = cross_fit(cate, X, y, sample_weight=weight, n_repeats=1)
+    curve = cross_fit(cate, X, y, sample_weight=weight, n_repeats=1).effect_curve("sex")
 
     def sandwich(rows):
         errors = weight[rows] * (y[rows] - np.average(y[rows], weights=weight[rows]))
@@ -174,6 +171,18 @@ def test_a_weighted_curve_of_labels_has_the_errors_of_its_subgroups(of_events):
     plain = [
         np.hypot(*(sandwich((sex == s) & (t == a)) for a in (0, 1))) for s in (0, 1)
     ]
-    for result in study.effect_curve("sex"), study.average_effects(by="sex"):
-        found = result.to_frame().query("statistic == 'effect'").standard_error
-        assert_allclose(found, plain, rtol=0.25)
+    return curve.to_frame().query("statistic == 'effect'").standard_error, plain
+
+
+def test_uneven_weights_hardly_widen_a_curve_with_many_events():
+    rng = np.random.default_rng(0)
+    found, plain = errors_by_sex(rng.random(6_000) < 0.05, rng.lognormal(size=6_000))
+    assert_allclose(found, plain, rtol=0.1)
+
+
+def test_a_curve_allows_for_an_event_among_heavy_rows_that_have_none():
+    is_heavy = np.arange(4_400) < 400
+    y = ~is_heavy & (np.random.default_rng(0).random(4_400) < 0.1)
+    found, plain = errors_by_sex(y, np.where(is_heavy, 100.0, 1.0))
+    assert max(plain) < 0.003
+    assert found.min() > 100 / 11_000  # What one such event would add to its mean.
