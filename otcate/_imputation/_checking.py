@@ -10,10 +10,10 @@ from otcate._imputation._chain import Chain
 from otcate._imputation._columns import Column
 from otcate._input import Rows
 from otcate._laws._parents import ROWS_PER_PARENT
-from otcate._utils._levels import ENOUGH_ROWS, MANY_VALUES, factorize
+from otcate._utils._levels import ENOUGH_ROWS, factorize
 from otcate._utils._messages import count_rows, quoted
 
-_BY_CHANCE = 1e-4  # For each value of another column.
+_BY_CHANCE = 1e-4  # For each other column.
 
 
 def require_known(
@@ -44,38 +44,45 @@ def check_enough(chain: Chain, j: int, column: Column, rows: Rows, where: str) -
     )
 
 
-def check_skipped(columns: Sequence[Column], rows: Rows) -> Iterator[Check]:
-    """Check for a question that some people were not asked, as non-smokers are not."""
+def check_skipped(
+    columns: Sequence[Column], rows: Rows, among: np.ndarray, where: str
+) -> Iterator[Check]:
+    """Check for a question that some of a group were not asked, like non-smokers."""
     own = [column for column in columns if column.position is not None]
-    coded = ((column, *factorize(column.values)) for column in own)
-    kinds = [kind for kind in coded if len(kind[1]) <= MANY_VALUES]
-    for column in (column for column in own if column.is_missing.any()):
-        found = (_never_known(column, rows, *kind) for kind in kinds)
-        n_rows, where = max(found, default=(0, ""))
-        yield Check(
-            "never known",
-            column.name(rows.table),
-            n_rows,
-            0,
-            f"{column.subject(rows.table)} is missing in all {n_rows:,} rows {where}.",
-            'So missing="impute" can only extrapolate from the other rows. If the '
-            "question does not apply to these, fill in 0 or a label of its own first.",
-        )
+    coded = [(column, *factorize(column.values[among])) for column in own]
+    for column in own:
+        if (is_missing := column.is_missing[among]).any():
+            n_rows, which = max(_never_known(is_missing, rows, *one) for one in coded)
+            yield Check(
+                "never known",
+                column.name(rows.table) + where,
+                n_rows,
+                0,
+                f"{column.subject(rows.table)} is missing in all {n_rows:,} "
+                f"rows{where} in which {which}.",
+                'So missing="impute" can only extrapolate from the other rows. If the '
+                "question does not apply to these, fill in 0 or a label first.",
+            )
 
 
 def _never_known(
-    column: Column, rows: Rows, other: Column, values: np.ndarray, codes: np.ndarray
+    is_missing: np.ndarray,
+    rows: Rows,
+    other: Column,
+    values: np.ndarray,
+    codes: np.ndarray,
 ) -> tuple[int, str]:
-    """Return the most rows of one value of `other` that all lack the `column`."""
-    n_rows, n_missing = len(codes), column.is_missing.sum()
+    """Return the most rows with one value of `other` that are all flagged."""
+    n_rows, n_missing = len(codes), is_missing.sum()
     sizes = np.bincount(codes, minlength=len(values))
-    lacking = np.bincount(codes[column.is_missing], minlength=len(values))
+    n_tests = np.count_nonzero(sizes >= ENOUGH_ROWS)
+    lacking = np.bincount(codes[is_missing], minlength=len(values))
     sizes[(lacking < sizes) | np.isnan(values)] = 0
     size, value = sizes.max(), values[sizes.argmax()]
-    # The chance that so many rows, drawn at random, would all lack it.
+    # The chance that so many rows, drawn at random, would all be flagged.
     log_chance = gammaln(n_missing + 1) - gammaln(n_missing - size + 1)
     log_chance -= gammaln(n_rows + 1) - gammaln(n_rows - size + 1)
-    if size < ENOUGH_ROWS or log_chance > np.log(_BY_CHANCE):
+    if size < ENOUGH_ROWS or log_chance > np.log(_BY_CHANCE / n_tests):
         return 0, ""
     label = value if other.labels is None else other.labels[int(value)]
-    return int(size), f"in which {other.name(rows.table)} is {quoted([label])}"
+    return int(size), f"{other.name(rows.table)} is {quoted([label])}"

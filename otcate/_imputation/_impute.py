@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from otcate._checks._table import Check
+from otcate._doses._sample import DoseSample
 from otcate._imputation._chain import Chain, Layout
 from otcate._imputation._checking import check_enough, check_skipped, require_known
 from otcate._imputation._columns import Column, arrange, filled, incomplete_columns
@@ -120,15 +121,19 @@ class Imputer:
         confounders, later = arrange(rows, settled)
         columns, sample = [*confounders, *later], settled.sample
         layout = Layout(len(confounders), [c.labels is not None for c in columns])
-        chains, checks = [], list(check_skipped(columns, rows))
+        dose = []
+        if isinstance(sample, DoseSample) and not settled.steps:
+            dose.append(Column.of(sample.dose, False, sample.roles.treatment))
+        chains, checks = [], list[Check]()
         for level, own in sample.split():
             values = np.array([column.values[own] for column in columns])
             if (is_missing := np.isnan(values)).any():
                 chain = Chain(layout, values, is_missing, sample.weight[own])
+                where = f" of the {sample.roles.group_name(level)}"
                 for j in chain.incomplete:
-                    where = f" of the {sample.roles.group_name(level)}"
                     require_known(columns[j], rows, own, where)
                     checks.append(check_enough(chain, j, columns[j], rows, where))
+                checks += check_skipped([*columns, *dose], rows, own, where)
                 chains.append((own, chain))
         return cls(rows, columns, chains, checks)
 

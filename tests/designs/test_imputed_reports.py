@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import KFold
 
-from otcate import MutatisMutandisCATE, cross_fit, pool
+from otcate import DoseCATE, MutatisMutandisCATE, cross_fit, pool
 from otcate._imputation._impute import Imputer
 from otcate._input import read_rows
 
@@ -67,14 +67,28 @@ def test_that_check_does_not_use_up_the_splits_of_a_generator():
     [(10, 0.1, 10), (9, 0.1, 0), (12, 0.4, 12), (12, 0.5, 0)],
 )
 def test_a_question_that_some_were_not_asked(n_skipped, others_lack, n_reported):
-    rng, rows = np.random.default_rng(0), np.arange(400)
+    rng, rows, t = np.random.default_rng(0), np.arange(800) // 2, np.arange(800) % 2
     is_skipped = rows < n_skipped
-    lacks = is_skipped | (rows >= 400 * (1 - others_lack))
-    X = pd.DataFrame({"t": rows % 2, "smokes": np.where(is_skipped, "no", "yes")})
-    X["a day"] = np.where(lacks, np.nan, rng.normal(size=400))
+    lacks = (is_skipped | (rows >= 400 * (1 - others_lack))) & (t == 1)
+    X = pd.DataFrame({"t": t, "smokes": np.where(is_skipped, "no", "yes")})
+    X["a day"] = np.where(lacks, np.nan, rng.normal(size=800))
     cate = MutatisMutandisCATE(treatment="t", mediators=[])
-    imputer = Imputer.of(cate, read_rows(X, rng.normal(size=400), None, None), rng)
+    imputer = Imputer.of(cate, read_rows(X, rng.normal(size=800), None, None), rng)
     (check,) = (check for check in imputer.checks if check.check == "never known")
     assert (check.value, check.passed) == (n_reported, not n_reported)
     if n_reported:
-        assert f"all {n_skipped} rows in which smokes is 'no'" in check.finding
+        assert (
+            f"{n_skipped} rows of the treated group (1) in which smokes is 'no'"
+            in check.finding
+        )
+
+
+def test_a_question_that_was_not_asked_at_a_heap_of_the_dose():
+    rng = np.random.default_rng(0)
+    dose = rng.normal(size=300).clip(0)
+    X = pd.DataFrame({"dose": dose, "m": np.where(dose, rng.normal(size=300), np.nan)})
+    rows = read_rows(X, rng.normal(size=300), None, None)
+    checks = Imputer.of(DoseCATE(treatment="dose", mediators=["m"]), rows, rng).checks
+    (check,) = (check for check in checks if not check.passed)
+    assert check.value == np.sum(dose == 0)
+    assert "dose is 0" in check.finding
