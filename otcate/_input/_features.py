@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 
 from otcate._input._table import Table
-from otcate._input._values import check_numbers, is_missing
+from otcate._input._values import as_text, check_numbers, is_missing
 from otcate._utils._levels import MANY_VALUES, distinct
 from otcate._utils._messages import Code, plain
 from otcate._utils._types import Label
@@ -49,7 +49,7 @@ def holds_labels(table: Table, position: int) -> bool:
     if table.is_numeric(position) or not holds_categories(table, position):
         return False
     labels = table.factorize(position)[0]
-    numerals = sum(bool(_DECIMAL.fullmatch(str(label))) for label in labels)
+    numerals = sum(bool(_DECIMAL.fullmatch(as_text(label))) for label in labels)
     return numerals <= max(MANY_VALUES, len(labels) / 2)
 
 

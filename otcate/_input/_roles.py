@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence, Sized
 from dataclasses import dataclass, field
+from enum import Enum
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -226,8 +227,9 @@ def find_treatments(keys: Any, table: Table) -> tuple[int, ...]:
 def encode(values: np.ndarray, levels: Sequence[Label], subject: str) -> np.ndarray:
     """Return each value's index in `levels`; any other value is an error."""
     codes = np.full(len(values), -1, np.int32)
-    has_tuples = any(isinstance(level, tuple) for level in levels)
-    if values.dtype.kind == "O" and (has_tuples or len(levels) > 8):  # In one pass.
+    # NumPy would turn these into something else, before it compares.
+    are_special = any(isinstance(level, tuple | Enum) for level in levels)
+    if values.dtype.kind == "O" and (are_special or len(levels) > 8):  # In one pass.
         index = {level: code for code, level in enumerate(levels)}
         codes[:] = [index.get(value, -1) for value in values]
     else:

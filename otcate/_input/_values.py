@@ -41,8 +41,8 @@ def tidy(values: np.ndarray) -> np.ndarray:
     values = values.astype(object, copy=False)
     types = set(map(type, values))
     if np.str_ in types:  # What `rng.choice` or a loop over an array leaves.
-        as_text = (str(v) if isinstance(v, np.str_) else v for v in values)
-        return tidy(np.fromiter(as_text, object, len(values)))
+        texts = (str(v) if isinstance(v, np.str_) else v for v in values)
+        return tidy(np.fromiter(texts, object, len(values)))
     if types <= {str}:
         return values
     missing = np.fromiter(map(_is_null, values), bool, len(values))
@@ -50,6 +50,11 @@ def tidy(values: np.ndarray) -> np.ndarray:
         numbers = np.array(np.where(missing, np.nan, values).tolist())
         return numbers if numbers.dtype.kind in "biuf" else numbers.astype(float)
     return np.where(missing, None, values)  # type: ignore[call-overload]
+
+
+def as_text(label: object) -> str:
+    """Return what a label spells, also if it is held as bytes."""
+    return label.decode("latin-1") if isinstance(label, bytes) else str(label)
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:

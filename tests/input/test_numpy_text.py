@@ -1,6 +1,6 @@
 """Text whose values are NumPy's strings is read as any other text."""
 
-from enum import StrEnum
+from enum import Enum, StrEnum
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ import pytest
 
 from otcate import ConditionalTransport, MutatisMutandisCATE, average_effects
 from otcate.exceptions import DataWarning
+
+NAMES = ["north", "south", "west"]
 
 
 def frames(dtype):
@@ -51,7 +53,14 @@ def test_a_mediator_may_mix_both_kinds_of_string():
     pd.testing.assert_frame_equal(found, expected)
 
 
-@pytest.mark.parametrize("kind", [str.encode, StrEnum("Region", "north south west")])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        str.encode,
+        StrEnum("Region", NAMES),
+        Enum("Region", {n: n for n in NAMES}, type=str),
+    ],
+)
 def test_bytes_and_members_of_an_enum_are_labels_too(kind):
     python, _, y = frames(object)
     other = python.assign(region=pd.Series(map(kind, python["region"]), dtype=object))
@@ -62,3 +71,10 @@ def test_bytes_and_members_of_an_enum_are_labels_too(kind):
     np.testing.assert_allclose(found, expected)
     moved = ConditionalTransport(treatment="t").fit_transform(other[30:])
     assert set(moved["region"]) == set(other["region"][30:])
+
+
+def test_decimals_as_bytes_are_refused_as_they_are_as_text():
+    X, _, y = frames(object)
+    X["m"] = [f"{value:.3f}".encode() for value in X["m"]]
+    with pytest.raises((TypeError, ValueError), match="Column 'm' holds .* convert"):
+        average_effects(MutatisMutandisCATE(treatment="t", mediators=[]), X, y)
