@@ -121,10 +121,13 @@ def check_levels(
                 "If they are quantities, convert the column to numbers, or the effect "
                 "may stay confounded. If they are codes, merge the rare ones."
             )
+        mass = np.array(
+            [np.bincount(codes[g.rows], g.weight, len(levels)) for g in sample.groups]
+        )
         yield Check(
             "levels in one group",
             roles.names[j],
-            counts[only].sum() / (counts.sum(axis=1) @ counted),
+            mass[only].sum() / (mass.sum(axis=1) @ counted),
             _SHARE_OF_A_MEDIATOR if j in roles.mediators else 0,
             f"Column {table.label(j)} {problem}",
             _SPLIT_EXTRAPOLATES if j in roles.mediators else advice,

@@ -122,12 +122,23 @@ def test_the_seed_reaches_a_splitter_and_a_target_encoder():
     assert_array_equal(*fits)
 
 
-@pytest.mark.parametrize(("target", "share"), [("treated", "25.0%"), ("all", "10.0%")])
-def test_the_share_without_counterparts_is_of_the_rows_averaged_over(target, share):
+@pytest.mark.parametrize(
+    ("target", "of_first", "share"),
+    [("treated", 1, "25.0%"), ("all", 1, "10.0%"), ("all", 9, "50.0%")],
+)
+def test_the_share_without_counterparts_is_of_the_rows_averaged_over(
+    target, of_first, share
+):
     rows = np.arange(400)
     X = pd.DataFrame({"t": (rows < 40) | (rows % 3 == 0), "site": (rows // 40)})
     y = np.random.default_rng(0).normal(size=400)
-    cate = MutatisMutandisCATE(treatment="t", mediators=[], propensity=0.4)
+    cate = MutatisMutandisCATE(treatment="t", mediators=[])
     with pytest.warns(OverlapWarning):
-        table = average_effects(cate, X.astype({"site": str}), y, target=target)
+        table = average_effects(
+            cate,
+            X.astype({"site": str}),
+            y,
+            target=target,
+            sample_weight=np.where(rows < 40, of_first, 1),
+        )
     assert f"Overlap: {share} of the rows" in table.heading
