@@ -39,6 +39,7 @@ from otcate.models._columns import ModelColumns
 from otcate.models._expectation import (
     check_prediction,
     classifies,
+    describe_cut,
     expected_outcome,
     own_threshold,
 )
@@ -303,8 +304,8 @@ class ModelAudit(TakesAttributes, TransportedEffect):
 
         if threshold == 0.5 and (own := own_threshold(self.model)) != 0.5:
             warn(
-                f"The model decides at {own:.3g}, but these flips are at 0.5. Pass "
-                "that value as `threshold` to count its own decisions.",
+                f"The model decides at {describe_cut(own)}, but these flips are at "
+                "0.5. Pass the probability at which it decides as `threshold`.",
                 DataWarning,
             )
 

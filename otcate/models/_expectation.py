@@ -37,8 +37,11 @@ def classifies(model: BaseEstimator) -> bool:
     return labels
 
 
-def own_threshold(model: BaseEstimator) -> float:
-    """Return the probability at which a classifier decides; 0.5 unless it says so."""
+def own_threshold(model: BaseEstimator) -> float | None:
+    """Return the second class's probability at which a classifier decides.
+
+    It is 0.5 unless the model says otherwise, and None for a cut in another score.
+    """
     if isinstance(model, FrozenEstimator):
         return own_threshold(model.estimator)
     if isinstance(model, Pipeline):
@@ -46,7 +49,18 @@ def own_threshold(model: BaseEstimator) -> float:
     if hasattr(model, "best_estimator_"):
         return own_threshold(model.best_estimator_)
     own = getattr(model, "best_threshold_", getattr(model, "threshold", None))
-    return float(own) if isinstance(own, Real) else 0.5
+    if not isinstance(own, Real):
+        return 0.5
+    if getattr(model, "response_method", None) == "decision_function":
+        return None if own else 0.5
+    positive = getattr(model, "pos_label", None)
+    is_first = positive is not None and positive == model.classes_[0]
+    return 1 - float(own) if is_first else float(own)
+
+
+def describe_cut(threshold: float | None) -> str:
+    """Name an `own_threshold` in a message."""
+    return "a cut in its own score" if threshold is None else f"{threshold:.3g}"
 
 
 def needs_positive_outcomes(model: BaseEstimator) -> bool:

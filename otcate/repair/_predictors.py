@@ -12,7 +12,7 @@ from otcate._input import Rows, as_numbers
 from otcate._utils._messages import warn
 from otcate._utils._types import ClassifierMixin, RegressorMixin
 from otcate.exceptions import DataWarning
-from otcate.models._expectation import classifies, own_threshold
+from otcate.models._expectation import classifies, describe_cut, own_threshold
 from otcate.models._fitting import fit_classifier, fit_model
 from otcate.repair._base import BaseRepair, classes_of
 
@@ -211,8 +211,8 @@ class FairClassifier(ClassifierMixin, BaseRepair):
         likeliest = self._predict(X, treatment).argmax(axis=1)
         if (threshold := own_threshold(self.estimator_)) != 0.5:
             warn(
-                f"The model decides at {threshold:.3g}, but the repair takes the "
-                "likeliest class. Put FixedThresholdClassifier or "
+                f"The model decides at {describe_cut(threshold)}, but the repair takes "
+                "the likeliest class. Put FixedThresholdClassifier or "
                 "TunedThresholdClassifierCV around the repair, not inside it.",
                 DataWarning,
             )

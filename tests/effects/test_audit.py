@@ -237,3 +237,17 @@ def test_a_threshold_inside_a_search_or_a_frozen_pipeline_warns_too():
     for wrapped in (search, frozen):
         with pytest.warns(DataWarning, match="decides at 0.8"):
             ModelAudit(wrapped, **ROLES).fit(X).flips(X)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"threshold": 0.2, "pos_label": False}, "at 0.8"),
+        ({"threshold": 1, "response_method": "decision_function"}, "its own score"),
+    ],
+)
+def test_the_warning_gives_no_threshold_on_another_scale(options, words):
+    model = FixedThresholdClassifier(LogisticRegression(), **options)
+    audit = ModelAudit(model.fit(X, SCORE > 36), **ROLES).fit(X)
+    with pytest.warns(DataWarning, match=words):
+        audit.flips(X)
