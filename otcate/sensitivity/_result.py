@@ -249,7 +249,7 @@ class ConfoundingSensitivity(Report):
                 found[k, j] = line[: len(names)]
         return SensitivityTable(
             "Observed columns, and the effect under a hidden cause as strong as each.\n"
-            "The bounds reach at least as far as `shift`, even if a strength is 0.",
+            "The bounds are widened, if needed, to reach as far as `shift`.",
             self._labels,
             benchmark=np.tile(np.array(list(self._strengths), object), (len(found), 1)),
             **dict(zip(names, np.moveaxis(found, -1, 0), strict=True)),
