@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -169,6 +169,8 @@ def test_rounded_values_keep_the_conditional_mean(unit):
 def test_without_parents_it_is_the_quantile_map(seed, decimals):
     rng = np.random.default_rng(seed)
     X, t = rng.normal(0, 3, (40, 1)).round(decimals), np.arange(40) % 3 == 0
+    # Three equal values in so few rows can be a heap, which has a step of its own.
+    assume(np.unique(X, return_counts=True)[1].max() < 3)
     weight = rng.integers(1, 4, 40)
     new = np.where(t, *(rng.uniform(X[g].min(), X[g].max(), 40) for g in (t, ~t)))[
         :, None
