@@ -70,6 +70,16 @@ def test_trees_learn_the_chances_of_classes(n_classes):
     assert rms(found - truth) < 0.45 * rms(truth - 1 / n_classes)
 
 
+def test_many_rows_are_learned_and_predicted_like_few():
+    rng, X = columns(70_000)
+    y = np.exp(X.sum(axis=1) / 2) + corner(X) + rng.normal(size=70_000)
+    model = GAMRegressor(boost="auto").fit(X, y)
+    assert model.n_trees_
+    last = model.predict(X)[-100:]
+    assert_allclose(last, model.predict(X[-100:]), atol=1e-6)
+    assert rms(last - y[-100:]) < 1.2
+
+
 def test_the_order_of_the_rows_and_the_scale_of_weights_do_not_matter():
     rng, X = columns(800)
     y, weight = corner(X) + rng.normal(size=800), rng.random(800) + 0.5
