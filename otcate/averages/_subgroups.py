@@ -103,8 +103,10 @@ def _read_vector(study: Study, by: Any) -> _Column:
 def _cut(column: _Column, weight: np.ndarray) -> tuple[list[Label], np.ndarray]:
     """Return the labels, or the quartiles of many numbers, and each row's code."""
     levels, codes = factorize(column.values)
-    labels: list[Any] = [plain(level) for level in levels]
-    if not column.holds_labels and len(levels) > FEW_VALUES:
+    labels: list[Any]
+    if column.holds_labels or len(levels) <= FEW_VALUES:
+        labels = [plain(level) for level in levels]
+    else:
         mass = np.bincount(codes, weight)
         _, quartile = factorize(4 * (mass.cumsum() - mass / 2) // mass.sum())
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
