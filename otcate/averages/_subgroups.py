@@ -103,14 +103,14 @@ def _read_vector(study: Study, by: Any) -> _Column:
 def _cut(column: _Column, weight: np.ndarray) -> tuple[list[Label], np.ndarray]:
     """Return the labels, or the quartiles of many numbers, and each row's code."""
     levels, codes = factorize(column.values)
-    labels: list[Any]
+    labels: list[Label]
     if column.holds_labels or len(levels) <= FEW_VALUES:
         labels = [plain(level) for level in levels]
     else:
         mass = np.bincount(codes, weight)
         _, quartile = factorize(4 * (mass.cumsum() - mass / 2) // mass.sum())
         members = (levels[quartile == k] for k in range(quartile.max() + 1))
-        labels, codes = _ranges([v[[0, -1]] for v in members]), quartile[codes]
+        labels, codes = list(_ranges([v[[0, -1]] for v in members])), quartile[codes]
     if order := column.order:
         if empty := [label for label in order if label not in labels]:
             raise ValueError(
