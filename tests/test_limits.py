@@ -112,6 +112,17 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
         )
 
 
+def test_products_of_columns_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    x = noise(60_000, 12)
+    pairs = x.sum(axis=1) ** 2 - (x**2).sum(axis=1)
+    model = GAMRegressor(lam="reml", interactions="auto")
+    monkeypatch.setattr(_memory, "_headrooms", lambda: [4e7])
+    with pytest.raises(MemoryError, match=r"products of columns on .* GB.*a sample"):
+        model.fit(x, pairs)
+    monkeypatch.setattr(_memory, "_headrooms", lambda: [4e8])
+    assert len(model.fit(x, pairs).interactions_) >= 66
+
+
 def test_the_default_propensity_of_thousands_of_levels_is_their_shares():
     site = np.arange(N) // 2 % 2_000
     treated = (t == 1) | ((site % 2 == 1) & (np.arange(N) < 4_000))

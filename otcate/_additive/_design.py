@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from otcate._additive._joint import Products, Slopes
+from otcate._additive._size import check_products
 from otcate._additive._terms import Term
 from otcate._utils._progress import advance
 from otcate._utils._rows import as_slice, blocks, recode
@@ -136,6 +137,8 @@ class DesignMatrix:
         self.depth = len(self._by_level)
         self.names = [(), *((t.name, k) for t in terms for k in range(len(t.parts)))]
         # What no table holds is kept row by row, as ``_extras @ _loading``.
+        products = (term for term in terms if isinstance(term, Products))
+        check_products(sum(len(term.parts) for term in products), n_rows)
         extras, loading = [], []
         for term, span in zip(terms, spans(terms), strict=True):
             for values, factors in term.extras(codes, rests or {}):

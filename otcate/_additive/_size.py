@@ -50,3 +50,13 @@ def check_memory(
         f"coefficients on {n_rows:,} rows",
         _REMEDY,
     )
+
+
+def check_products(n_products: int, n_rows: int) -> None:
+    """Refuse products of columns that do not fit; each is held twice for a moment."""
+    require_memory(
+        16 * n_products * n_rows,
+        f"An additive model with {n_products:,} products of columns on {n_rows:,} rows",
+        "The search for interactions adds them where they predict better. Use a sample "
+        "of the rows, or fewer columns.",
+    )
