@@ -150,7 +150,8 @@ def _ranges(ends: list[np.ndarray]) -> list[str]:
     """Write each range with whole numbers in full, and enough digits to differ."""
     whole = len(f"{np.abs(ends).max():.0f}")
     for digits in range(max(4, whole), max(18, whole + 1)):
-        labels = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in ends]
-        if len(set(labels)) == len(labels):
+        texts = [(f"{low:.{digits}g}", f"{high:.{digits}g}") for low, high in ends]
+        keeps_ends = [len(set(pair)) for pair in texts] == [len(set(e)) for e in ends]
+        if keeps_ends and len(set(texts)) == len(texts):
             break
-    return labels
+    return [" to ".join(pair) for pair in texts]

@@ -348,6 +348,12 @@ def test_quartiles_of_large_numbers_have_distinct_labels():
     assert found["day"].unique()[1] == "20200500 to 20200999"
 
 
+def test_the_ends_of_a_quartile_are_written_apart():
+    year = np.linspace(2000, 2003, len(X))
+    found = table(cate(), X.assign(year=year), by="year")
+    assert found["year"].unique()[1] == "2000.8 to 2001.5"
+
+
 def study(data, treatment, mediators, outcome, others, **options):
     estimator = MutatisMutandisCATE(treatment=treatment, mediators=mediators.split())
     columns = [treatment, *mediators.split(), *others.split()]
