@@ -336,7 +336,7 @@ def exact(work: str, groups, target: int) -> Iterator[list[str]]:
         measure_steadily(our_coupling, *groups, "exact"),
         measure_steadily(dense_emd, *groups),
     )
-    accuracy = f"costs differ by {abs(ours.result / theirs.result - 1):.0e}"
+    accuracy = f"costs differ by {abs(ours.result / theirs.result - 1):.1g}"
     yield row(
         f"Exact coupling, {work}", "dense `ot.emd`", ours, theirs, target, accuracy
     )
@@ -356,7 +356,7 @@ def multiscale() -> Iterator[list[str]]:
         our_coupling, groups[0], groups[1][:700_000], "multiscale", weight
     )
     cost = f"{duration(ours.seconds[0])}, {ours.megabytes[0]:,.0f} MB"
-    yield ["The same, 1,000,000 by 700,000, weighted", cost, "none", "", "", ""]
+    yield ["The same, 1,000,000 by 700,000, weighted", cost, "none", "", ""]
 
 
 def our_kernel(X, y, at):
