@@ -136,9 +136,9 @@ class DesignMatrix:
         self.width = 1 + sum(len(term.parts) for term in terms)
         self.depth = len(self._by_level)
         self.names = [(), *((t.name, k) for t in terms for k in range(len(t.parts)))]
-        # What no table holds is kept row by row, as ``_extras @ _loading``.
         products = (term for term in terms if isinstance(term, Products))
         check_products(sum(len(term.parts) for term in products), n_rows)
+        # What no table holds is kept row by row, as ``_extras @ _loading``.
         extras, loading = [], []
         for term, span in zip(terms, spans(terms), strict=True):
             for values, factors in term.extras(codes, rests or {}):

@@ -221,7 +221,12 @@ class SumOfProducts:
         return read
 
     def _sum(self, lines: Mapping[int, np.ndarray]) -> np.ndarray:
-        return self.coef @ np.array(list(multiply(lines, self.members)))
+        n_rows = lines[self.members[0][0]].shape[1]
+        total = np.empty((len(self.coef), n_rows))
+        for rows in blocks(n_rows):  # A row may have hundreds of products.
+            products = multiply({j: x[:, rows] for j, x in lines.items()}, self.members)
+            total[:, rows] = self.coef @ np.array(list(products))
+        return total
 
     def sweep(
         self, columns: Sequence[np.ndarray], n_rows: int, values: np.ndarray

@@ -24,7 +24,6 @@ from otcate._additive._splines import cubic_basis
 from otcate._additive._style import Style
 from otcate._tuning._residuals import Trial
 from otcate._tuning._trees import RATE, Bins, Forest
-from otcate._utils._rows import blocks
 
 _FINE = 100  # Splines; enough for some 25 cycles.
 
@@ -122,11 +121,7 @@ class Trees:
             level = np.minimum(inputs[j], len(order) - 1).astype(np.intp)
             inputs[j] = order.take(level)
         for guide in self.guides:
-            # In blocks: a row may have hundreds of products of columns.
-            read, first = guide.reader(columns), rows.start
-            parts = blocks(rows.stop - first)
-            outputs = [read(slice(first + p.start, first + p.stop)) for p in parts]
-            inputs.extend(np.hstack(outputs))
+            inputs.extend(guide.reader(columns)(rows))
         return inputs
 
     def inputs(self, columns: Prepared, rows: slice) -> Inputs:
